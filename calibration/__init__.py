@@ -1,0 +1,1 @@
+"""Estimating, storing and checking each channel's delay, phase and gain."""

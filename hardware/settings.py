@@ -1,0 +1,49 @@
+"""The base of every table in a station file: strict about keys and numbers, easy about case."""
+
+import difflib
+from typing import Any, Literal, get_args, get_origin
+
+from pydantic import BaseModel, ConfigDict, ValidationInfo, field_validator, model_validator
+
+
+class UnknownKeyError(ValueError):
+    """Carries the key, so that a reader can point at its line."""
+
+    def __init__(self, key: str, known: list[str]) -> None:
+        near = difflib.get_close_matches(key.lower(), known, n=1, cutoff=0.5)
+        remedy = f"Did you mean {near[0]}?" if near else f"The keys here are {', '.join(known)}."
+        super().__init__(f"unknown key. {remedy}")
+        self.key = key
+
+
+def _leaves(annotation: Any) -> list[Any]:
+    """The types and literal values that an annotation is made of."""
+    inner = get_args(annotation)
+    if get_origin(annotation) is Literal:
+        return list(inner)
+    return [leaf for part in inner for leaf in _leaves(part)] if inner else [annotation]
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, table: Any) -> Any:
+        if isinstance(table, dict):
+            for key in table:
+                if key not in cls.model_fields:
+                    raise UnknownKeyError(str(key), list(cls.model_fields))
+        return table
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _read_value(cls, value: Any, info: ValidationInfo) -> Any:
+        leaves = _leaves(cls.model_fields[str(info.field_name)].annotation)
+        if isinstance(value, str):
+            choices = {leaf.lower(): leaf for leaf in leaves if isinstance(leaf, str)}
+            return choices.get(value.strip().lower(), value)
+        items = value if isinstance(value, list | tuple) else [value]
+        if bool not in leaves and any(isinstance(item, bool) for item in items):
+            raise ValueError("true and false have no meaning here. Give a value")
+        return value

@@ -1,0 +1,144 @@
+"""The source interface: blocks of samples, and what is known to be wrong with them."""
+
+from dataclasses import dataclass, replace
+from enum import Flag, auto
+from typing import Protocol, runtime_checkable
+
+from dsp.arrays import Iq, Samples, as_iq
+
+
+class Mark(Flag):
+    """Why samples are not to be trusted."""
+
+    NONE = 0
+    LOST = auto()
+    """Samples are missing in or just before these, and nobody can count them."""
+    CLIPPED = auto()
+    OUT_OF_SYNC = auto()
+    """The channels' alignment is unknown."""
+    CALIBRATING = auto()
+    """The noise source is on, or may be."""
+    SETTLING = auto()
+    """A switch or a retune is taking effect, or a filter reaches past the samples at hand."""
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The sky frequency at 0 Hz of the baseband and the sample rate, as they really are."""
+
+    center_hz: float
+    sample_rate_hz: float
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Consecutive samples of every channel. Once handed on, a block never changes."""
+
+    start: int
+    """Index of the first sample. Lost samples keep their indices, so a loss is a jump."""
+    samples: Samples
+    tuning: Tuning
+    scale: float = 1.0
+    """Multiplies `samples` so that the converter's full scale is 1."""
+    time_ns: int | None = None
+    """UTC of the first sample since 1970, where it is known."""
+    marks: Mark = Mark.NONE
+    clipped: tuple[int, ...] = ()
+    """The channels behind `Mark.CLIPPED`, where they are known."""
+    epoch: int = 0
+    """Goes up whenever the channels' relative delays or phases may have changed.
+
+    The engine marks the stream out of sync from then on, until it is calibrated again.
+    """
+    notes: tuple[str, ...] = ()
+    """What happened just before this block, in words for the user."""
+
+    def __len__(self) -> int:
+        return int(self.samples.shape[1])
+
+    @property
+    def stop(self) -> int:
+        return self.start + len(self)
+
+    def iq(self) -> Iq:
+        """The samples as complex64 (channel, sample), with a full scale of 1."""
+        return as_iq(self.samples, self.scale)
+
+    def time_at(self, index: int) -> int | None:
+        """UTC in nanoseconds of any sample index, by this block's clock."""
+        if self.time_ns is None:
+            return None
+        return self.time_ns + round((index - self.start) * 1e9 / self.tuning.sample_rate_hz)
+
+    def cut(self, start: int, stop: int) -> "Block":
+        """The part of this block between two sample indices, without a copy."""
+        start = min(max(start, self.start), self.stop)
+        part = self.samples[:, start - self.start : max(stop, start) - self.start]
+        notes = self.notes if start == self.start else ()
+        return replace(self, start=start, samples=part, time_ns=self.time_at(start), notes=notes)
+
+
+@dataclass(frozen=True)
+class StreamInfo:
+    """What an open source delivers at present."""
+
+    channels: int
+    tuning: Tuning
+    devices: tuple[str, ...] = ()
+    """One line that identifies each device."""
+    gain_db: tuple[float | None, ...] = ()
+    """Each channel's gain as read back; empty or None where it is unknown."""
+    device_settings: tuple[str, ...] = ()
+    """Other choices on which a calibration depends, each as `device: name=value`."""
+    unconnected: tuple[int, ...] = ()
+    """Channels that no radio serves. They carry zeros."""
+    real: bool = False
+    """The samples have no imaginary part, so the band lies above `center_hz` alone."""
+    samples: int | None = None
+    """Samples per channel that will come, where that is known."""
+    live: bool = False
+    """Samples are lost unless they are read in time, so nothing may make the reader wait."""
+    warnings: tuple[str, ...] = ()
+
+
+class Source(Protocol):
+    """A radio, the simulator or a capture. It is open, and `info` valid, once constructed."""
+
+    @property
+    def info(self) -> StreamInfo: ...
+
+    def start(self) -> None:
+        """Begin to stream."""
+
+    def read(self) -> Block | None:
+        """The next block, or None if there was none within about 0.2 s.
+
+        Raises EOFError after the last block.
+        """
+
+    def close(self) -> None: ...
+
+
+@runtime_checkable
+class LiveSource(Source, Protocol):
+    """A source with controls. They may be called from any thread while another one reads."""
+
+    @property
+    def trouble(self) -> str | None:
+        """What keeps samples from coming just now, with the remedy."""
+
+    @property
+    def has_noise_switch(self) -> bool: ...
+
+    def tune(self, center_hz: float) -> None:
+        """Move to another sky frequency. Blocks tell when it took effect, and the real value."""
+
+    def set_gain(self, gain_db: float) -> None:
+        """Set the gain of every channel."""
+
+    def switch_noise(self, on: bool) -> None:
+        """Switch the calibration noise source.
+
+        Every block that may hold its noise is marked CALIBRATING, and those in which it may not
+        be steadily on are marked SETTLING too.
+        """

@@ -1,0 +1,39 @@
+"""The `luneburg` command. Each command's module imports its heavy libraries only when it runs."""
+
+from importlib import import_module
+from importlib.util import find_spec
+
+import typer
+
+from dsp.errors import InputError, RunError
+from receiver.cli.terminal import tell
+
+COMMANDS = ("init", "live", "run", "replay", "pattern", "calibrate", "info", "export", "check")
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+@app.callback()
+def _luneburg() -> None:
+    """A receiver for arrays of three Luneburg lenses."""
+
+
+for _name in COMMANDS:
+    if find_spec(f"receiver.cli.{_name}"):
+        app.command(_name)(getattr(import_module(f"receiver.cli.{_name}"), _name))
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    try:
+        app(arguments, prog_name="luneburg")
+    except SystemExit as done:
+        return int(done.code or 0)
+    except (InputError, RunError) as error:
+        tell(f"error: {error}")
+        return 2 if isinstance(error, InputError) else 1
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        tell(f"error: {where}{error.strerror or error}. Check the path, its rights and free space.")
+        return 1
+    return 0

@@ -21,4 +21,4 @@ def as_iq(samples: Samples, scale: float = 1.0) -> Iq:
     if samples.dtype == np.int16:
         pairs = np.multiply(samples, np.float32(scale), dtype=np.float32, order="C")
         return pairs.view(np.complex64)[..., 0]
-    return samples if scale == 1.0 else samples * np.float32(scale)
+    return samples if scale == 1.0 else np.asarray(samples * np.float32(scale))

@@ -12,7 +12,7 @@ def manifold(geometry: Geometry, lens: Lens, azimuth_deg: Floats, frequency_hz: 
     """Channel voltages (azimuth, channel) for a wave of amplitude 1 and phase 0 at A1."""
     later_s = np.outer(np.sin(np.radians(azimuth_deg)), geometry.lens_x_m) / SPEED_OF_LIGHT_M_S
     arrival = np.repeat(np.exp(-2j * np.pi * frequency_hz * later_s), geometry.feeds, axis=1)
-    return lens.voltages(geometry, azimuth_deg, frequency_hz) * arrival
+    return np.asarray(lens.voltages(geometry, azimuth_deg, frequency_hz) * arrival)
 
 
 def response(

@@ -1,0 +1,87 @@
+"""A beam's figures of merit. Each is NaN where the curve does not hold it.
+
+A curve is a voltage response, complex or not, against ascending azimuth. Its levels count from
+the response in the steering direction.
+"""
+
+import math
+
+import numpy as np
+
+from dsp.arrays import Complexes, Floats
+from dsp.geometry import LENSES
+
+FLOOR_DB = -300.0
+SIDELOBE_WIDTHS = 2
+"""Sidelobes are counted from this many times the width asked, on either side of the steering."""
+
+
+def decibels(voltage: Floats | Complexes) -> Floats:
+    return np.asarray(20 * np.log10(np.maximum(np.abs(voltage), 10 ** (FLOOR_DB / 20))))
+
+
+def _relative(azimuth_deg: Floats, response: Floats | Complexes, steer_deg: float) -> Floats:
+    level = np.abs(response)
+    on_axis = float(np.interp(steer_deg, azimuth_deg, level)) if len(level) else 0.0
+    return np.asarray(level / (on_axis if on_axis > 0 else math.nan), dtype=np.float64)
+
+
+def _half_power_deg(azimuth_deg: Floats, level: Floats, before: int) -> float:
+    """Where the level passes half power between points `before` and `before + 1`."""
+    around = slice(max(before - 1, 0), before + 3)
+    steps = np.diff(level[around])
+    if not ((steps > 0).all() or (steps < 0).all()):
+        around = slice(before, before + 2)
+    # A cubic, as the feeds of ideal lenses leave only a few points on a slope.
+    x = azimuth_deg[around] - azimuth_deg[before]
+    fine = np.linspace(0, azimuth_deg[before + 1] - azimuth_deg[before], 501)
+    curve = np.polyval(np.linalg.solve(np.vander(x), level[around]), fine)
+    return float(azimuth_deg[before] + fine[np.abs(curve - math.sqrt(0.5)).argmin()])
+
+
+def width_deg(
+    azimuth_deg: Floats,
+    response: Floats | Complexes,
+    steer_deg: float = 0.0,
+    fringes_within_deg: float = 0.0,
+) -> float:
+    """The half-power width of the lobe in the steering direction.
+
+    Other lobes that pass half power within `fringes_within_deg` of the steering count as its
+    fringes, and the width then spans them all.
+    """
+    level = _relative(azimuth_deg, response, steer_deg)
+    below = level < math.sqrt(0.5)
+    offset_deg = azimuth_deg - steer_deg
+    lit_deg = offset_deg[~below & (np.abs(offset_deg) < fringes_within_deg)]
+    left = np.flatnonzero(below & (offset_deg < lit_deg.min(initial=0)))
+    right = np.flatnonzero(below & (offset_deg > lit_deg.max(initial=0)))
+    if not (left.size and right.size):
+        return math.nan
+    return _half_power_deg(azimuth_deg, level, int(right[0]) - 1) - _half_power_deg(
+        azimuth_deg, level, int(left[-1])
+    )
+
+
+def highest_sidelobe_db(
+    azimuth_deg: Floats, response: Floats | Complexes, hpbw_deg: float, steer_deg: float = 0.0
+) -> float:
+    """The highest level from twice `hpbw_deg`, the width asked, outward."""
+    outside = np.abs(azimuth_deg - steer_deg) >= SIDELOBE_WIDTHS * hpbw_deg - 1e-9
+    level = _relative(azimuth_deg, response, steer_deg)[outside]
+    return float(decibels(level).max()) if level.size else math.nan
+
+
+def noise_cost_db(factors: Complexes, wave: Complexes) -> float:
+    """The SNR given up against the matched sum, with equal noise in every channel.
+
+    `factors` is `Weights.at(f)`, and `wave` the `manifold` in the steering direction.
+    """
+    best = float(np.linalg.norm(factors) * np.linalg.norm(wave))
+    return float(-decibels(np.asarray(wave @ factors / best))) if best > 0 else math.nan
+
+
+def lens_shares(factors: Complexes) -> Floats:
+    """The part of Σ|weight|² that falls on A1, A2 and A3."""
+    power = (np.abs(factors) ** 2).reshape(LENSES, -1).sum(axis=1)
+    return np.asarray(power / (power.sum() or math.nan))

@@ -1,0 +1,131 @@
+"""What is known of one channel: its measurement, and the fixed paths that lead to it."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, replace
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import ConfigDict, Field, with_config
+
+from dsp.arrays import Floats
+from hardware.source import Tuning
+
+STRICT = ConfigDict(extra="forbid", allow_inf_nan=False)
+MAX_DELAY_SAMPLES = 1 << 24
+MAX_GAIN_DB = 300
+DB_PER_NEPER = 20 / math.log(10)
+
+_Gain = Annotated[float, Field(ge=-MAX_GAIN_DB, le=MAX_GAIN_DB)]
+_Sigma = Annotated[float, Field(ge=0, le=1e9)]
+
+
+def wrap_deg(phase_deg: Any) -> Any:
+    """The same angle, from −180° up to 180°."""
+    return (phase_deg + 180.0) % 360.0 - 180.0
+
+
+@with_config(STRICT)
+@dataclass(frozen=True)
+class Channel:
+    """x(t) = 10^(gain_db / 20) · exp(j · phase) · x_reference(t − delay), in baseband.
+
+    The numbers mean something only where the state is "measured".
+    """
+
+    state: Literal["measured", "dead", "uncalibrated"]
+    delay_samples: Annotated[float, Field(ge=-MAX_DELAY_SAMPLES, le=MAX_DELAY_SAMPLES)] = 0.0
+    phase_deg: float = 0.0
+    gain_db: _Gain = 0.0
+    delay_sigma_samples: _Sigma = 0.0
+    """Like the next two, one standard deviation against the reference."""
+    phase_sigma_deg: _Sigma = 0.0
+    gain_sigma_db: _Sigma = 0.0
+    coherence: Annotated[float, Field(ge=0, le=1)] = 0.0
+    relative_error: _Sigma = 0.0
+    """The RMS complex error over the band that is this channel's own."""
+    note: str = ""
+    """Why it is dead, or what is suspect about it."""
+
+    @property
+    def measured(self) -> bool:
+        return self.state == "measured"
+
+    @property
+    def values(self) -> Floats:
+        """Delay, phase and gain. Those of paths in series add."""
+        return np.array([self.delay_samples, self.phase_deg, self.gain_db])
+
+    @property
+    def sigmas(self) -> Floats:
+        return np.array([self.delay_sigma_samples, self.phase_sigma_deg, self.gain_sigma_db])
+
+    def with_values(self, values: Floats, sigmas: Floats) -> "Channel":
+        """A copy with these numbers, rounded far below any uncertainty so that files read well."""
+        delay, phase, gain = values.tolist()
+        delay_sigma, phase_sigma, gain_sigma = sigmas.tolist()
+        return replace(
+            self,
+            delay_samples=round(delay, 7) + 0.0,
+            phase_deg=round(wrap_deg(phase), 5) + 0.0,
+            gain_db=round(gain, 6) + 0.0,
+            delay_sigma_samples=round(delay_sigma, 7),
+            phase_sigma_deg=round(phase_sigma, 5),
+            gain_sigma_db=round(gain_sigma, 6),
+        )
+
+    def row(self) -> dict[str, Any]:
+        """The fields by name, with None for every number that was not measured."""
+        return {
+            key: value if self.measured or isinstance(value, str) else None
+            for key, value in asdict(self).items()
+        }
+
+
+@with_config(STRICT)
+@dataclass(frozen=True)
+class FixedPath:
+    """A cable or a splitter port that only the sky, or only the noise, passes through."""
+
+    channel: Annotated[int, Field(ge=0)]
+    carries: Literal["sky", "noise"]
+    delay_s: Annotated[float, Field(ge=-1, le=1)]
+    phase_deg: float
+    """The whole phase at `frequency_hz`. At other frequencies the delay turns it."""
+    gain_db: _Gain
+    frequency_hz: Annotated[float, Field(ge=0, le=1e15)]
+
+    def values(self, tuning: Tuning) -> Floats:
+        """Delay in samples, phase at the centre of the band, and gain."""
+        turns = ((tuning.center_hz - self.frequency_hz) * self.delay_s) % 1.0
+        delay_samples = self.delay_s * tuning.sample_rate_hz
+        return np.array([delay_samples, self.phase_deg - 360 * turns, self.gain_db])
+
+
+def sky_minus_noise(paths: Iterable[FixedPath], channels: int, tuning: Tuning) -> Floats:
+    """What the sky meets beyond what the noise source shows, as (channel, delay/phase/gain)."""
+    total = np.zeros((channels, 3))
+    for path in paths:
+        total[path.channel] += path.values(tuning) * (1 if path.carries == "sky" else -1)
+    return total
+
+
+def name_channels(channels: Iterable[int]) -> str:
+    """Such as "channel 3" or "channels 0-4, 7"."""
+    numbers = sorted(set(channels))
+    runs: list[list[int]] = []
+    for number in numbers:
+        if runs and runs[-1][1] == number - 1:
+            runs[-1][1] = number
+        else:
+            runs.append([number, number])
+    listed = ", ".join(str(first) if first == last else f"{first}-{last}" for first, last in runs)
+    return f"channel {listed}" if len(numbers) == 1 else f"channels {listed}"
+
+
+def name_notes(notes: Iterable[tuple[int, str]]) -> list[str]:
+    """One line for each different note, which names the channels that have it."""
+    having: dict[str, list[int]] = {}
+    for channel, note in notes:
+        having.setdefault(note, []).append(channel)
+    return [f"{name_channels(channels)}: {note}" for note, channels in having.items()]

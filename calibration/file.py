@@ -1,0 +1,243 @@
+"""A calibration, the conditions under which it holds, and its file."""
+
+import json
+import math
+from dataclasses import asdict, dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field, TypeAdapter, ValidationError, with_config
+
+from calibration.channel import STRICT, Channel, FixedPath, name_channels, sky_minus_noise
+from dsp.arrays import Complexes, Floats
+from dsp.errors import InputError
+from hardware.source import StreamInfo, Tuning
+from hardware.text import read_text, write_text
+
+FORMAT = "luneburg-calibration"
+VERSION = 1
+MAX_FILE_BYTES = 16 << 20
+
+_REMEDY = "Calibrate again with `luneburg calibrate`."
+# Radios read back a rate or a frequency that differs from the one asked in its last digits.
+_SAME_RATE = 1e-6
+_SAME_CENTER = 1e-9
+
+
+@with_config(STRICT)
+@dataclass(frozen=True)
+class Calibration:
+    channels: tuple[Channel, ...]
+    """What a noise source shows. With most radios it changes at every start and retune."""
+    reference: Annotated[int, Field(ge=0)]
+    time_ns: Annotated[int, Field(ge=0, lt=1 << 63)]
+    """UTC since 1970."""
+    center_hz: Annotated[float, Field(ge=0)] | None = None
+    sample_rate_hz: Annotated[float, Field(gt=0)] | None = None
+    method: str = "noise"
+    samples: Annotated[int, Field(ge=0)] = 0
+    radio_gain_db: tuple[float | None, ...] = ()
+    devices: tuple[str, ...] = ()
+    device_settings: tuple[str, ...] = ()
+    fixed_paths: tuple[FixedPath, ...] = ()
+    """What a noise source cannot show, and what stays from one start to the next."""
+
+    def __len__(self) -> int:
+        return len(self.channels)
+
+    @property
+    def time_utc(self) -> str:
+        return f"{datetime.fromtimestamp(self.time_ns // 10**9, UTC):%Y-%m-%dT%H:%M:%SZ}"
+
+    @property
+    def measured(self) -> tuple[int, ...]:
+        return self._in_state("measured")
+
+    @property
+    def dead(self) -> tuple[int, ...]:
+        """Channels to leave out."""
+        return self._in_state("dead")
+
+    @property
+    def uncalibrated(self) -> tuple[int, ...]:
+        """Channels that were never measured."""
+        return self._in_state("uncalibrated")
+
+    def _in_state(self, state: str) -> tuple[int, ...]:
+        return tuple(k for k, channel in enumerate(self.channels) if channel.state == state)
+
+    @property
+    def relative_error(self) -> Floats:
+        """The RMS complex error that remains, (channel,): 1 if uncalibrated, 0 if dead."""
+        error = np.array([channel.relative_error for channel in self.channels])
+        error[list(self.uncalibrated)] = 1.0
+        error[list(self.dead)] = 0.0
+        return error
+
+    def rows(self) -> list[dict[str, Any]]:
+        """One dict for each channel: `channel` and the fields of `Channel`, None if unknown."""
+        return [{"channel": k, **channel.row()} for k, channel in enumerate(self.channels)]
+
+    def corrections(self, tuning: Tuning) -> tuple[Floats, Complexes]:
+        """The baseband delay in samples and the factor that undo each channel's errors.
+
+        Both are (channel,). A channel that is later than the reference gets a negative delay.
+        """
+        # The noise's own path has to come out only of a measurement that it went into.
+        paths = [
+            path
+            for path in self.fixed_paths
+            if path.carries == "sky" or self.channels[path.channel].measured
+        ]
+        total = sky_minus_noise(paths, len(self), tuning)
+        for k in self.measured:
+            total[k] += self.channels[k].values
+        total[list(self.dead)] = 0.0
+        factor = 10 ** (-total[:, 2] / 20) * np.exp(-1j * np.radians(total[:, 1]))
+        factor[list(self.dead)] = 0.0
+        return 0.0 - total[:, 0], factor
+
+    def check(self, info: StreamInfo) -> list[str]:
+        """Warnings about what differs in this stream. Raises InputError if it cannot serve."""
+        if info.channels != len(self):
+            raise InputError(
+                f"The calibration has {len(self)} channels and the stream has {info.channels}. "
+                + _REMEDY
+            )
+        warnings = self._check_tuning(info.tuning)
+        gains = enumerate(zip(self.radio_gain_db, info.gain_db, strict=False))
+        changed = {k: (a, b) for k, (a, b) in gains if a is not None and b is not None and a != b}
+        if changed:
+            then, now = changed[min(changed)]
+            warnings.append(
+                f"The gain of {name_channels(changed)} is not that of the calibration "
+                f"({then:g} dB then, {now:g} dB now on channel {min(changed)}). {_REMEDY}"
+            )
+        for what, before, present in (
+            ("devices", self.devices, info.devices),
+            ("device settings", self.device_settings, info.device_settings),
+        ):
+            if before and present and before != present:
+                warnings.append(
+                    f"The {what} are not those of the calibration "
+                    f"({_difference(before, present)}). {_REMEDY}"
+                )
+        if missing := set(self.uncalibrated) - set(info.unconnected):
+            warnings.append(f"The calibration did not measure {name_channels(missing)}.")
+        if dead := set(self.dead) - set(info.unconnected):
+            warnings.append(f"The calibration leaves out {name_channels(dead)} as dead.")
+        return warnings
+
+    def _check_tuning(self, tuning: Tuning) -> list[str]:
+        rate_hz, center_hz = tuning.sample_rate_hz, tuning.center_hz
+        if self.sample_rate_hz and abs(rate_hz / self.sample_rate_hz - 1) > _SAME_RATE:
+            raise InputError(
+                f"The calibration was made at {self.sample_rate_hz:,.10g} samples a second and "
+                f"the stream has {rate_hz:,.10g}. {_REMEDY}"
+            )
+        if self.center_hz is None or self.sample_rate_hz is None:
+            return ["The calibration does not say at which frequency and rate it was made."]
+        if math.isnan(center_hz) or math.isclose(center_hz, self.center_hz, rel_tol=_SAME_CENTER):
+            return []
+        differs = (
+            f"The calibration was made at {self.center_hz:,.12g} Hz and the stream is at "
+            f"{center_hz:,.12g} Hz"
+        )
+        if abs(center_hz - self.center_hz) > self.sample_rate_hz / 2:
+            raise InputError(f"{differs}, outside the band that it measured. {_REMEDY}")
+        return [f"{differs}. A retune changes the phases of most radios. {_REMEDY}"]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain JSON types, from which `from_dict` gives an equal calibration."""
+        fields = {
+            key: list(value) if isinstance(value, tuple) else value
+            for key, value in asdict(self).items()
+            if key != "channels"
+        }
+        rows = [{key: v for key, v in row.items() if v not in (None, "")} for row in self.rows()]
+        head = {"format": FORMAT, "version": VERSION, "time_utc": self.time_utc}
+        return {**head, **fields, "channels": rows}
+
+    @classmethod
+    def from_dict(cls, data: Any, origin: object) -> "Calibration":
+        """Read what `to_dict` gave. `origin` names the file in a refusal."""
+        if not isinstance(data, dict) or data.get("format") != FORMAT:
+            raise InputError(f"{origin}: not a calibration. Make one with `luneburg calibrate`.")
+        if data.get("version") != VERSION:
+            raise InputError(
+                f"{origin}: a calibration of version {data.get('version')!r}, and this program "
+                f"reads version {VERSION}. Update luneburg-receiver, or calibrate again."
+            )
+        fields = {k: v for k, v in data.items() if k not in ("format", "version", "time_utc")}
+        try:
+            if isinstance(rows := fields.get("channels"), list):
+                fields["channels"] = [_without_number(row, k) for k, row in enumerate(rows)]
+            calibration = TypeAdapter(cls).validate_json(json.dumps(fields), strict=True)
+            calibration._check_numbering()
+        except ValidationError as error:
+            first = error.errors()[0]
+            key = ".".join(map(str, first["loc"]))
+            cause = "unknown key" if first["type"].startswith("unexpected") else first["msg"]
+            raise InputError(f"{origin}: {key}: {cause}. {_REMEDY}") from None
+        except ValueError as error:
+            raise InputError(f"{origin}: {error}. {_REMEDY}") from None
+        return calibration
+
+    def _check_numbering(self) -> None:
+        if self.reference not in self.measured:
+            raise ValueError(f"reference: channel {self.reference} is not a measured channel")
+        for path in self.fixed_paths:
+            if path.channel >= len(self):
+                raise ValueError(f"fixed_paths: there is no channel {path.channel}")
+
+
+def _without_number(row: Any, k: int) -> dict[str, Any]:
+    """A row of the file, once it is known to be whole and in its place."""
+    if not isinstance(row, dict) or row.get("channel") != k:
+        raise ValueError(f"channels: the entry for channel {k} is missing or out of order")
+    for key in ("delay_samples", "phase_deg", "gain_db"):
+        if row.get("state") == "measured" and key not in row:
+            raise ValueError(f"channels.{k}: {key} is missing")
+    return {key: value for key, value in row.items() if key != "channel"}
+
+
+def _difference(before: tuple[str, ...], present: tuple[str, ...]) -> str:
+    gone = [line for line in before if line not in present]
+    new = [line for line in present if line not in before]
+    if not gone and not new:
+        return "the same ones in another order or number"
+    return f"then: {'; '.join(gone) or 'fewer'}; now: {'; '.join(new) or 'fewer'}"
+
+
+def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise ValueError(f"the key {key} is there twice")
+        table[key] = value
+    return table
+
+
+def load_calibration(path: Path) -> Calibration:
+    text = read_text(path, MAX_FILE_BYTES)
+    try:
+        data = json.loads(text, object_pairs_hook=_once_each)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path}: not a calibration, or a damaged one ({error}). {_REMEDY}"
+        ) from None
+    return Calibration.from_dict(data, path)
+
+
+def save_calibration(calibration: Calibration, path: Path) -> None:
+    """Write JSON with one line for each channel. A failure leaves the old file as it was."""
+    entries = []
+    for key, value in calibration.to_dict().items():
+        text = json.dumps(value, ensure_ascii=False, allow_nan=False)
+        if key in ("channels", "fixed_paths") and value:
+            lines = (json.dumps(row, ensure_ascii=False) for row in value)
+            text = "[\n    " + ",\n    ".join(lines) + "\n  ]"
+        entries.append(f'  "{key}": {text}')
+    write_text(path, "{\n" + ",\n".join(entries) + "\n}\n")

@@ -1,0 +1,55 @@
+"""The station file's `[calibration]` table."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field, field_validator
+
+from hardware.settings import Settings
+
+MIN_SAMPLES = 512
+MAX_SAMPLES = 1 << 24
+DEFAULT_SAMPLES = 65_536
+
+_File = Annotated[str, Field(min_length=1)]
+_Channel = Annotated[int, Field(ge=0)]
+
+
+class CalibrationSettings(Settings):
+    file: _File | None = None
+    """The calibration to apply."""
+    fixed_paths: tuple[_File, ...] = ()
+    """CSV or Touchstone files of what the sky passes through and the noise does not."""
+    noise_paths: tuple[_File, ...] = ()
+    """The same, of what the noise passes through and the sky does not."""
+    automatic: bool = True
+    """Calibrate while running, if the source can switch its noise."""
+    interval_s: float = Field(default=600.0, ge=0, le=1e7)
+    """Seconds of samples between automatic calibrations. 0 repeats one only when it is void."""
+    samples: int = Field(default=DEFAULT_SAMPLES, ge=MIN_SAMPLES, le=MAX_SAMPLES)
+    reference: _Channel = 0
+    channels: Annotated[tuple[_Channel, ...], Field(min_length=2)] | None = None
+    """The channels that the noise reaches, if not all."""
+    max_delay_samples: int | None = Field(default=None, ge=1, le=MAX_SAMPLES)
+    """The largest offset between two channels. Only a signal that repeats needs it."""
+    max_dead_share: float = Field(default=0.1, ge=0, le=1)
+    """The share of channels that an automatic calibration may leave out and still succeed."""
+
+    @field_validator("fixed_paths", "noise_paths", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str) else value
+
+    def resolved(self, folder: Path) -> "CalibrationSettings":
+        """A copy whose paths are absolute, taking relative ones from `folder`."""
+
+        def absolute(name: str) -> str:
+            return str((folder / name).absolute())
+
+        return self.model_copy(
+            update={
+                "file": self.file and absolute(self.file),
+                "fixed_paths": tuple(map(absolute, self.fixed_paths)),
+                "noise_paths": tuple(map(absolute, self.noise_paths)),
+            }
+        )

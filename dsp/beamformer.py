@@ -1,0 +1,148 @@
+"""Runs the kernel over a stream, however that is cut into blocks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsp.arrays import Complexes, Floats, Iq, Samples, as_iq
+from dsp.branches import plan_branches
+from dsp.errors import InputError
+from dsp.kernel import Kernel, available_threads
+from dsp.weights import Weights
+
+MAX_DELAY_SAMPLES = 100_000
+
+
+def make_kernel(
+    beams: Sequence[Weights],
+    center_hz: float,
+    sample_rate_hz: float,
+    corrections: tuple[Floats, Complexes] | None = None,
+) -> Kernel:
+    """Fold the carrier rotation into the weights, and plan the delays in samples.
+
+    `corrections` are a further delay in samples and a factor for each channel. They act on the
+    baseband, so their delay does not rotate the carrier.
+    """
+    extra_samples, factor = corrections or (0.0, 1.0)
+    plans = []
+    for beam in beams:
+        delay_samples = beam.delay_s * sample_rate_hz + extra_samples
+        longest = np.abs(delay_samples).max()
+        if not longest <= MAX_DELAY_SAMPLES:
+            raise InputError(
+                f"a delay of {longest:,.0f} samples is past the limit of {MAX_DELAY_SAMPLES:,}. "
+                "Check spacing_m, sample_rate_hz, the beam's frequency_hz and the calibration."
+            )
+        plans.append(plan_branches(delay_samples, np.asarray(beam.at(center_hz) * factor)))
+    return Kernel(plans)
+
+
+@dataclass(frozen=True, eq=False)
+class Formed:
+    """Consecutive output samples of one kernel."""
+
+    kernel: Kernel
+    start: int
+    samples: Iq
+    """(beam, sample)"""
+
+
+class Beamformer:
+    """Output n belongs to the instant of input n: the filters' latency is taken out.
+
+    The output therefore trails the input until `flush`. The input counts as zero before the
+    first sample and after the last.
+    """
+
+    def __init__(
+        self, kernel: Kernel, channels: int, start: int = 0, threads: int | None = None
+    ) -> None:
+        self._threads = threads or available_threads()
+        self._kernels = [(start, kernel)]
+        self._start = self._formed = self._taken = self._known = start
+        self._history = np.zeros((channels, 0), np.complex64)
+
+    def switch(self, kernel: Kernel) -> bool:
+        """Use `kernel` from exactly the instant of the next input sample.
+
+        Returns False if it reaches back further than the samples that were kept. Its first
+        `kernel.behind` outputs are then incomplete.
+        """
+        if self._kernels[-1][0] == self._taken:
+            self._kernels.pop()
+        self._kernels.append((self._taken, kernel))
+        return max(self._taken - kernel.behind, self._start) >= self._known
+
+    def process(self, samples: Samples, scale: float = 1.0) -> list[Formed]:
+        """Take the next samples, and return the output that they complete."""
+        return self._advance(samples, scale, limit=self._taken + samples.shape[1])
+
+    def flush(self) -> list[Formed]:
+        """End the stream, and return the rest of the output."""
+        lookahead = max(kernel.lookahead for _, kernel in self._kernels)
+        zeros = np.zeros((len(self._history), lookahead), np.complex64)
+        return self._advance(zeros, 1.0, limit=self._taken)
+
+    def _advance(self, samples: Samples, scale: float, limit: int) -> list[Formed]:
+        taken = self._taken + samples.shape[1]
+        pieces = []
+        while True:
+            kernel = self._kernels[0][1]
+            end = self._kernels[1][0] if len(self._kernels) > 1 else None
+            stop = min(limit if end is None else end, taken - kernel.lookahead)
+            if stop > self._formed:
+                out = self._form(kernel, samples, scale, self._formed, stop)
+                pieces.append(Formed(kernel, self._formed, out))
+                self._formed = stop
+            if end is None or self._formed < end:
+                break
+            del self._kernels[0]
+
+        # Twice what the present beams need, so that steering elsewhere finds its past too.
+        oldest = self._formed - 2 * max(kernel.behind for _, kernel in self._kernels)
+        self._history = self._joined(samples, scale, oldest, taken)
+        self._taken, self._known = taken, max(self._known, oldest)
+        return pieces
+
+    def _form(self, kernel: Kernel, samples: Samples, scale: float, start: int, stop: int) -> Iq:
+        """Only the outputs that reach back into the block before are formed from a copy."""
+        out = np.empty((kernel.beams, stop - start), np.complex64)
+        seam = min(max(self._taken + kernel.behind, start), stop)
+
+        def form_seam() -> None:
+            if seam > start:
+                copy = self._joined(samples, scale, start - kernel.behind, seam + kernel.lookahead)
+                kernel.run(copy, kernel.behind, out, slice(0, seam - start), 1.0, self._threads)
+
+        if seam == stop:
+            form_seam()
+        else:
+            rest = slice(seam - start, None)
+            kernel.run(samples, seam - self._taken, out, rest, scale, self._threads, form_seam)
+        return out
+
+    def _joined(self, samples: Samples, scale: float, start: int, stop: int) -> Iq:
+        """A copy of the input between two indices, from the history and the new samples."""
+        joined = np.zeros((len(self._history), stop - start), np.complex64)
+        parts = (
+            (self._taken - self._history.shape[1], self._history, 1.0),
+            (self._taken, samples, scale),
+        )
+        for first, part, factor in parts:
+            low, high = max(start, first), min(stop, first + part.shape[1])
+            if high > low:
+                joined[:, low - start : high - start] = as_iq(
+                    part[:, low - first : high - first], factor
+                )
+        return joined
+
+
+def form_beams(
+    kernel: Kernel, samples: Samples, scale: float = 1.0, threads: int | None = None
+) -> Iq:
+    """The beams (beam, sample) of a whole signal, with as many samples as it has."""
+    beamformer = Beamformer(kernel, len(samples), threads=threads)
+    pieces = beamformer.process(samples, scale) + beamformer.flush()
+    return np.hstack([np.zeros((kernel.beams, 0), np.complex64), *(p.samples for p in pieces)])

@@ -1,0 +1,37 @@
+import runpy
+import sys
+import types
+
+import numba
+import pytest
+
+SOURCE = "from dsp.jit import compiled\n@compiled\ndef double(x):\n    return 2 * x\n"
+
+
+@pytest.fixture
+def fresh(tmp_path, monkeypatch):
+    """Gives the same function as a new process would see it."""
+    (tmp_path / "doubling.py").write_text(SOURCE)
+    monkeypatch.setitem(sys.modules, "doubling", types.ModuleType("doubling"))
+    monkeypatch.setattr(numba.core.config, "CACHE_DIR", "")
+    return lambda: runpy.run_path(str(tmp_path / "doubling.py"), run_name="doubling")["double"]
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("content", [b"", b"\x80\x05 rubbish"])
+def test_a_damaged_cache_is_rebuilt(fresh, tmp_path, suffix, content):
+    assert fresh()(2) == 4
+    (file,) = tmp_path.rglob(f"*.{suffix}")
+    file.write_bytes(content)
+    assert fresh()(3) == 6
+    mended = fresh()
+    assert mended(4) == 8
+    assert sum(mended.stats.cache_hits.values()) == 1
+
+
+def test_with_nowhere_to_cache_the_function_still_runs(fresh, tmp_path, monkeypatch):
+    # A file in the way stops root too, which permissions would not.
+    (tmp_path / "__pycache__").write_text("")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "__pycache__" / "below"))
+    assert fresh()(5) == 10
+    assert not list(tmp_path.rglob("*.nbi"))

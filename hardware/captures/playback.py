@@ -1,0 +1,174 @@
+"""A capture as a source, with the controls of a player."""
+
+import math
+import threading
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+from dsp.errors import InputError
+from hardware.captures.capture import Capture
+from hardware.source import Block, StreamInfo
+
+_WAIT_S = 0.2
+_PACED_BLOCK_S = 0.025
+# A longer gap is skipped rather than sat through, and a reader further behind is not caught up.
+_MAX_LAG_S = 1.0
+
+
+def _checked_speed(speed: float | None) -> float | None:
+    if speed is not None and not 0 < speed < math.inf:
+        raise InputError(f"The speed of a replay is {speed}. Give a finite number above 0.")
+    return speed
+
+
+class CaptureSource:
+    """Plays part of a capture. Any thread may use the controls while another one reads.
+
+    Blocks keep the capture's indices, and `epoch` goes up at each seek and each loop. `speed` is
+    1 for real time and None for as fast as possible. With `hold` the source waits at the end, so
+    that it can be sent back. Seconds count from the start of the part that is played.
+    """
+
+    def __init__(
+        self,
+        capture: Capture,
+        *,
+        start_s: float | None = None,
+        duration_s: float | None = None,
+        loop: bool = False,
+        speed: float | None = None,
+        hold: bool = False,
+        block_samples: int | None = None,
+    ) -> None:
+        self.capture = capture
+        capture.tuning_at(capture.start)
+        self.first, self.last = capture.span(start_s, duration_s)
+        """The stream indices at which playing starts and stops."""
+        capture.require_tuning(self.first, self.last)
+        self._zero_s = capture.seconds_at(self.first)
+        self.length_s = capture.seconds_at(self.last) - self._zero_s
+        self._info = StreamInfo(
+            capture.channels,
+            capture.tuning_at(self.first),
+            devices=(f"{capture.format} capture {capture.name}",),
+            real=capture.real,
+            samples=capture.count(self.first, self.last),
+            warnings=capture.warnings,
+        )
+        self._hold, self._block_samples = hold, block_samples
+        self._loop, self._speed, self._paused = loop, _checked_speed(speed), False
+        self._control = threading.Condition()
+        self._closed = False
+        self._index, self._epoch = self.first, 0
+        self._due: float | None = None
+        """When, by the monotonic clock, the samples before `_index` had all been played."""
+        # These two belong to the thread that reads.
+        self._blocks: tuple[int, Iterator[Block]] | None = None
+        self._next: Block | None = None
+
+    @property
+    def info(self) -> StreamInfo:
+        return replace(self._info, samples=None) if self._loop else self._info
+
+    @property
+    def position_s(self) -> float:
+        return self.capture.seconds_at(self._index) - self._zero_s
+
+    @property
+    def paused(self) -> bool:
+        return self._paused
+
+    @paused.setter
+    def paused(self, paused: bool) -> None:
+        with self._control:
+            self._paused, self._due = paused, None
+            self._control.notify_all()
+
+    @property
+    def loop(self) -> bool:
+        return self._loop
+
+    @loop.setter
+    def loop(self, loop: bool) -> None:
+        with self._control:
+            self._loop = loop
+            self._control.notify_all()
+
+    @property
+    def speed(self) -> float | None:
+        return self._speed
+
+    @speed.setter
+    def speed(self, speed: float | None) -> None:
+        with self._control:
+            self._speed, self._due = _checked_speed(speed), None
+            self._control.notify_all()
+
+    def seek(self, seconds: float) -> None:
+        with self._control:
+            index = self.capture.index_at(self._zero_s + seconds)
+            self._index, self._due = min(max(index, self.first), self.last), None
+            self._epoch += 1
+            self._control.notify_all()
+
+    def start(self) -> None:
+        """Nothing flows until it is read."""
+
+    def close(self) -> None:
+        """Stop playing. The capture stays open, for whoever opened it to close."""
+        with self._control:
+            self._closed = True
+            self._control.notify_all()
+
+    def read(self) -> Block | None:
+        with self._control:
+            if self._index >= self.last and self._loop:
+                self._index, self._epoch = self.first, self._epoch + 1
+            ended = self._index >= self.last
+            if self._closed or (ended and not self._hold):
+                self._blocks = self._next = None
+                raise EOFError
+            if self._paused or ended:
+                self._control.wait(_WAIT_S)
+                return None
+            index, epoch = self._index, self._epoch
+        # The disk may be slow, and the controls must not wait for it.
+        block = self._fetch(index, epoch)
+        with self._control:
+            if self._speed is not None and epoch == self._epoch:
+                block = self._paced(block, self._speed)
+                if not len(block):
+                    return None
+            if epoch != self._epoch or self._paused:
+                return None
+            self._index = block.stop
+            return block
+
+    def _fetch(self, index: int, epoch: int) -> Block:
+        """The samples from `index` to the end of the block that holds them."""
+        if self._blocks is None or self._blocks[0] != epoch:
+            self._blocks = epoch, self.capture.blocks(index, self.last, self._block_samples)
+            self._next = None
+        if self._next is None or self._next.stop <= index:
+            # A generator that has raised is spent, so a further read starts a new one.
+            blocks, self._blocks = self._blocks, None
+            self._next, self._blocks = replace(next(blocks[1]), epoch=epoch), blocks
+        block = self._next
+        return block.cut(index, block.stop) if index > block.start else block
+
+    def _paced(self, block: Block, speed: float) -> Block:
+        """The start of `block` once it is due, or none of it if that takes too long."""
+        per_s = block.tuning.sample_rate_hz * speed
+        block = block.cut(block.start, block.start + math.ceil(min(per_s * _PACED_BLOCK_S, 1e9)))
+        now = time.monotonic()
+        if self._due is None:
+            self._due = now
+        gap_s = min((block.start - self._index) / per_s, _MAX_LAG_S)
+        due = max(self._due + gap_s + len(block) / per_s, now - _MAX_LAG_S)
+        if due > now:
+            self._control.wait(min(due - now, _WAIT_S))
+        if self._due is None or time.monotonic() < due:
+            return block.cut(block.start, block.start)
+        self._due = due
+        return block

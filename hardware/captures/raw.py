@@ -1,0 +1,39 @@
+"""Samples with no header, as GNU Radio and rtl_sdr write them."""
+
+from dsp.errors import InputError
+from hardware.captures.contents import Contents, Segment, check_channels, whole_frames
+from hardware.captures.encoding import from_format
+from hardware.captures.files import File
+from hardware.captures.stores import Interleaved
+
+# The first bytes of the header that GNU Radio's File Meta Sink puts among the samples.
+_META_SINK_KEYS = (b"rx_rate", b"rx_time", b"strt")
+
+
+def read_raw(file: File, format: str, channels: int | None) -> Contents:
+    encoding = from_format(format)
+    assert encoding is not None
+    head = file.read(0, 256)
+    if all(key in head for key in _META_SINK_KEYS):
+        raise InputError(
+            f"{file.name}: it has the headers of GNU Radio's File Meta Sink among its samples. "
+            "Pass it through a File Meta Source into a plain File Sink."
+        )
+    warnings = []
+    if channels is None:
+        warnings.append(f"{file.name}: read as one channel. If it holds more, give --channels.")
+    other = from_format(file.name.rpartition(".")[2])
+    if other and other != encoding:
+        warnings.append(f"{file.name}: read as {format}, although its name says {other.name}.")
+    count = check_channels(file.name, 1 if channels is None else channels)
+    length = whole_frames(file.name, file.size, count * encoding.sample_bytes, warnings)
+    return Contents(
+        file.name,
+        "raw",
+        encoding.name,
+        count,
+        not encoding.complex,
+        [Segment(0, length, Interleaved(file, count, encoding))] if length else [],
+        warnings,
+        "assumed" if channels is None else "the option --channels",
+    )

@@ -1,0 +1,198 @@
+"""The recorder: feeds or a beam to SigMF, without ever holding up a live stream."""
+
+import errno
+import json
+import math
+import queue
+import tempfile
+import threading
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from dsp.errors import InputError, RunError
+from hardware.captures.contents import State
+from hardware.captures.extension import DATA, META, split_part_name
+from hardware.captures.writer import Writer
+from hardware.source import Block
+
+QUEUE_BYTES = 512 << 20
+# What a queued block costs beside its samples, so that tiny blocks are bounded too.
+_BLOCK_BYTES = 1024
+_KEPT_NOTES = 16
+
+
+def _as_json(state: State | None) -> str:
+    def plain(value: Any) -> Any:
+        return value.tolist() if hasattr(value, "tolist") else str(value)
+
+    return json.dumps(state, default=plain)
+
+
+def existing_parts(stem: Path) -> list[Path]:
+    """The files of every part of the recording at `stem`."""
+    if not stem.parent.is_dir():
+        return []
+    return sorted(
+        path
+        for path in stem.parent.iterdir()
+        if path.suffix in (META, DATA) and stem.name in (path.stem, split_part_name(path.stem)[0])
+    )
+
+
+class Recorder:
+    """Writes `stem`.sigmf-meta and -data, and further parts as `stem`.part0002 and so on.
+
+    A `live` recorder writes from its own thread and counts what the disk loses. Any other
+    writes at once and raises RunError. With `real`, only the real parts are stored.
+    """
+
+    def __init__(
+        self,
+        stem: Path,
+        *,
+        state: State | None,
+        description: str,
+        live: bool,
+        overwrite: bool = False,
+        split_bytes: int | None = None,
+        split_s: float | None = None,
+        real: bool = False,
+    ) -> None:
+        if not all(limit is None or 0 < limit < math.inf for limit in (split_bytes, split_s)):
+            raise InputError(f"{stem}: the size or time of a part must be finite and above 0.")
+        self.check_free(stem, overwrite)
+        try:
+            stem.parent.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=stem.parent).close()
+            # Unlinked rather than cut, so that whoever has them mapped is not killed.
+            for path in existing_parts(stem):
+                path.unlink()
+        except OSError as error:
+            kind = RunError if error.errno in (errno.ENOSPC, errno.EDQUOT) else InputError
+            raise kind(
+                f"{stem.parent}: cannot record there: {error.strerror}. Choose another folder."
+            ) from None
+        self._stem = stem
+        self._writer = Writer(stem, _as_json(state), description, real, split_bytes, split_s)
+        self._closed = False
+        self._fault: str | None = None
+        self._notes: tuple[str, ...] = ()
+        # Each counter is written by one thread alone, so none needs a lock.
+        self._dropped = self._failed = self._queued_bytes = self._written_bytes = 0
+        self._failed_notes: tuple[str, ...] = ()
+        self._jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
+        self._thread = None
+        if live:
+            self._thread = threading.Thread(target=self._work, name="recorder", daemon=True)
+            self._thread.start()
+
+    @staticmethod
+    def check_free(stem: Path, overwrite: bool) -> None:
+        """Refuse to go on if a recording at `stem` would replace something unasked."""
+        if not overwrite and (found := existing_parts(stem)):
+            raise InputError(f"{found[0]} exists. Choose another place, or give --overwrite.")
+
+    @property
+    def lost_samples(self) -> int:
+        """Samples per channel that the recorder was given and the disk did not take."""
+        return self._dropped + self._failed
+
+    @property
+    def trouble(self) -> str | None:
+        """Why the recording is incomplete, with the remedy. It stays once it has happened."""
+        if self._fault or not self._dropped:
+            return self._fault
+        return (
+            f"{self._stem}{DATA}: the disk is too slow, and samples were not recorded. "
+            "Use a faster disk, fewer channels or a lower sample rate."
+        )
+
+    @property
+    def paths(self) -> list[Path]:
+        """The metadata and the data file of each part so far."""
+        return list(self._writer.paths)
+
+    def write(self, block: Block) -> None:
+        if self._closed:
+            raise ValueError("the recorder is closed")
+        if self._notes:
+            block, self._notes = replace(block, notes=self._notes + block.notes), ()
+        size = block.samples.nbytes + _BLOCK_BYTES
+        waiting = self._queued_bytes - self._written_bytes
+        if not len(block):
+            self._notes = block.notes
+        elif waiting and waiting + size > QUEUE_BYTES:
+            self._dropped += len(block)
+            self._notes = _kept(block, "The disk was too slow to record the samples before these.")
+        else:
+            self._queued_bytes += size
+            self._submit(partial(self._store, block, size))
+
+    def change(self, index: int, label: str, state: State) -> None:
+        """Note the whole state in force from a stream index on, best before writing that sample."""
+        self._submit(partial(self._writer.change, int(index), label, _as_json(state)))
+
+    def close(self) -> None:
+        """Write what is queued and finish the files. A recording of no samples leaves none."""
+        if self._closed:
+            return
+        self._closed = True
+        self._submit(self._finish)
+        if self._thread:
+            self._jobs.put(None)
+            self._thread.join()
+
+    def _submit(self, job: Callable[[], None]) -> None:
+        if self._thread:
+            self._jobs.put(job)
+            return
+        try:
+            job()
+        except OSError as error:
+            self._fault = self._explain(error)
+            raise RunError(self._fault) from None
+
+    def _work(self) -> None:
+        while job := self._jobs.get():
+            try:
+                job()
+            except Exception as error:  # Whatever it is, it must be reported and the beams go on.
+                self._fault = self._explain(error)
+            del job  # It holds a block.
+
+    def _explain(self, error: Exception) -> str:
+        cause = getattr(error, "strerror", None) or repr(error)
+        return (
+            f"{self._stem}{DATA}: samples were not recorded: {cause}. What was written can be "
+            "replayed. Free some space or record to another disk."
+        )
+
+    def _store(self, block: Block, size: int) -> None:
+        before = self._writer.samples
+        if self._failed_notes:
+            block = replace(block, notes=self._failed_notes + block.notes)
+        try:
+            self._writer.write(block)
+        finally:
+            self._written_bytes += size
+            lost = len(block) - (self._writer.samples - before)
+            self._failed += lost
+            rest = block.cut(block.stop - lost, block.stop)
+            note = "The disk refused the samples before these."
+            self._failed_notes = _kept(rest, note) if lost else ()
+
+    def _finish(self) -> None:
+        try:
+            self._writer.close(self.lost_samples)
+        except OSError as error:
+            # The metadata on disk is valid as it stands, and lacks only the closing fields.
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise
+
+
+def _kept(block: Block, note: str) -> tuple[str, ...]:
+    """The notes of a lost block, and why it was lost, for the next block to carry."""
+    return tuple(dict.fromkeys((*block.notes, note)))[-_KEPT_NOTES:]

@@ -1,0 +1,103 @@
+"""Two calibrations that share channels: joining them, and finding what has changed."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calibration.channel import Channel, wrap_deg
+from calibration.file import Calibration
+from dsp.arrays import Floats
+
+TOLERANCE = np.array([0.01, 0.5, 0.1])
+"""Samples, degrees and dB. Each is an error of about 1%, which leaves a floor near −45 dB."""
+_SIGMAS = 5
+UNTIED = "holds only among the feeds measured with it, as none of them was known before"
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """Now less then, in delay, phase and gain."""
+
+    values: Floats
+    sigmas: Floats
+
+    @property
+    def matters(self) -> bool:
+        """Whether it is beyond both the tolerance and what noise explains."""
+        return bool((np.abs(self.values) > np.maximum(TOLERANCE, _SIGMAS * self.sigmas)).any())
+
+    def __str__(self) -> str:
+        delay, phase, gain = self.values
+        return f"{delay:+.3f} samples, {phase:+.2f}°, {gain:+.2f} dB"
+
+
+def references_for(base: Calibration) -> list[int]:
+    """The references, best first, that tie a new measurement to `base`."""
+    return sorted(
+        base.measured, key=lambda k: (k != base.reference, base.channels[k].relative_error)
+    )
+
+
+def changes(then: Calibration, now: Calibration) -> dict[int, Change]:
+    """For every channel that both measured."""
+    shared = [k for k in now.measured if then.channels[k].measured]
+
+    def against(anchor: int) -> dict[int, Change]:
+        found = {}
+        for k in shared:
+            values, sigmas = np.zeros((2, 3))
+            if k != anchor:
+                for calibration, sign in ((now, 1), (then, -1)):
+                    channel, base = calibration.channels[k], calibration.channels[anchor]
+                    values += sign * (channel.values - base.values)
+                    sigmas = np.linalg.norm([sigmas, channel.sigmas, base.sigmas], axis=0)
+            values[1] = wrap_deg(values[1])
+            found[k] = Change(values, sigmas)
+        return found
+
+    def count(found: dict[int, Change]) -> int:
+        return sum(change.matters for change in found.values())
+
+    if not shared:
+        return {}
+    found = against(now.reference if now.reference in shared else shared[0])
+    if 2 * count(found) > len(shared):
+        # If most have changed alike, it is the reference that has moved.
+        found = min([found, *map(against, shared[:: max(len(shared) // 4, 1)])], key=count)
+    return found
+
+
+def _moved(channel: Channel, by: Floats, anchor: Channel) -> Channel:
+    return channel.with_values(channel.values + by, np.hypot(channel.sigmas, anchor.sigmas))
+
+
+def join(base: Calibration, new: Calibration, keep_base: Collection[int] = ()) -> Calibration:
+    """`base` with the channels that `new` tried, tied on through the reference of `new`.
+
+    The channels in `keep_base` stay as they were, if they were measured.
+    """
+    anchor = base.channels[new.reference]
+    # Each of the two measurements of the anchor is in error for all that hang on it.
+    joint_error = new.channels[new.reference].relative_error
+    if new.reference != base.reference:
+        joint_error = float(np.hypot(joint_error, anchor.relative_error))
+    channels = list(base.channels)
+    for k, channel in enumerate(new.channels):
+        kept = channels[k].measured and (k in keep_base or k == new.reference)
+        if channel.state == "uncalibrated" or kept:
+            continue
+        if channel.measured and anchor.measured:
+            error = round(float(np.hypot(channel.relative_error, joint_error)), 7)
+            channel = replace(_moved(channel, anchor.values, anchor), relative_error=error)
+        elif channel.measured:
+            channel = replace(channel, note="; ".join(filter(None, [channel.note, UNTIED])))
+        channels[k] = channel
+
+    reference = base.reference
+    if not channels[reference].measured:
+        reference, anchor = new.reference, channels[new.reference]
+        channels = [_moved(c, -anchor.values, anchor) if c.measured else c for c in channels]
+        channels[reference] = anchor.with_values(np.zeros(3), np.zeros(3))
+    method = base.method if new.method in base.method else f"{base.method}, {new.method}"
+    return replace(new, channels=tuple(channels), reference=reference, method=method)

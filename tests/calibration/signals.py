@@ -1,0 +1,53 @@
+"""Test signals with planted errors, made without any code of the product."""
+
+import numpy as np
+
+
+def noise(rng, *shape):
+    """Complex Gaussian noise of power 1."""
+    return rng.standard_normal((*shape, 2), dtype=np.float32).view(np.complex64)[..., 0] * 0.5**0.5
+
+
+def planted(rng, channels, delay_samples=20.0):
+    """(channel, delay/phase/gain) errors, with none on channel 0."""
+    truth = rng.uniform(-1, 1, (channels, 3)) * [delay_samples, 180, 3]
+    truth[0] = 0
+    return truth
+
+
+def received(rng, truth, samples, snr_db, band=(-0.5, 0.5), envelope=None, response=None):
+    """One noise through every channel's errors. `snr_db` is within the band, one or per channel.
+
+    The signal is longer than the samples, so that a delay brings in new samples, as in a radio.
+    """
+    length = 1 << int(np.ceil(np.log2(samples + 2 * np.abs(truth[:, 0]).max() + 200)))
+    start = (length - samples) // 2
+    source = noise(rng, length)
+    if envelope is not None:
+        source = source * envelope(np.arange(length) - start)
+    frequency = np.fft.fftfreq(length)
+    common = np.fft.fft(source) * ((band[0] <= frequency) & (frequency <= band[1]))
+    noise_level = np.broadcast_to(10 ** (-np.asarray(snr_db) / 20), len(truth))
+    result = np.empty((len(truth), samples), dtype=np.complex64)
+    for k, (delay, phase_deg, gain_db) in enumerate(truth):
+        bins = common * np.exp(-2j * np.pi * frequency * delay)
+        if response is not None:
+            bins = bins * response(k, frequency)
+        clean = np.fft.ifft(bins)[start : start + samples]
+        factor = 10 ** (gain_db / 20) * np.exp(1j * np.radians(phase_deg))
+        result[k] = factor * (clean + noise_level[k] * noise(rng, samples))
+    return result
+
+
+def errors(channels, truth, reference=0):
+    """Measured less true, and the stated sigmas, each (channel, delay/phase/gain)."""
+    error = np.array([channel.values for channel in channels]) - (truth - truth[reference])
+    error[:, 1] = (error[:, 1] + 180) % 360 - 180
+    return error, np.array([channel.sigmas for channel in channels])
+
+
+def bound(snr_db, samples):
+    """The Cramér–Rao bound of a pair: delay in samples, phase in degrees, and gain in dB."""
+    coherence = 1 / (1 + 10 ** (-snr_db / 10))
+    phase = np.sqrt((1 - coherence**2) / (2 * samples * coherence**2))
+    return phase * np.array([np.sqrt(12) / (2 * np.pi), 180 / np.pi, 20 / np.log(10)])

@@ -1,5 +1,6 @@
 """The `luneburg` command. Each command's module imports its heavy libraries only when it runs."""
 
+import os
 from importlib import import_module
 from importlib.util import find_spec
 
@@ -25,6 +26,8 @@ for _name in COMMANDS:
 
 def main(arguments: list[str] | None = None) -> int:
     """Run one command and return its exit status."""
+    # Read when numpy loads. The kernel has all the cores, and BLAS would only spin against it.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         app(arguments, prog_name="luneburg")
     except SystemExit as done:

@@ -76,3 +76,7 @@ Channels = Annotated[
         "--channels", metavar="N", min=1, help="The number of channels.", rich_help_panel=_CAPTURE
     ),
 ]
+Screenshot = Annotated[
+    Path | None,
+    typer.Option("--screenshot", metavar="PNG", help="Save a picture of the window at the end."),
+]

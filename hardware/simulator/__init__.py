@@ -1,0 +1,1 @@
+"""A source that computes what the feeds would receive. It shares no delay with the beamformer."""

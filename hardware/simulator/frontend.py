@@ -1,0 +1,71 @@
+"""The simulator's loops over every channel: receiver noise, adding a wave, and the converter."""
+
+from functools import cache
+from statistics import NormalDist
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsp.arrays import Floats, Iq
+from dsp.jit import compiled
+
+STEP = 256
+"""A moving emitter stands still for this many samples. Blocks are whole steps."""
+
+
+@cache
+def normal_quantiles() -> NDArray[np.float32]:
+    """65,536 equally likely values of I or Q in complex Gaussian noise of power 1."""
+    upper = np.array([NormalDist().inv_cdf(0.5 + (n + 0.5) / 65536) for n in range(32768)])
+    return (np.r_[-upper, upper] / np.sqrt(2 * np.mean(upper**2))).astype(np.float32)
+
+
+@compiled
+def fill_with_noise(
+    out: Iq, start: int, keys: NDArray[np.uint64], rms: Floats, quantiles: NDArray[np.float32]
+) -> None:
+    """Noise that depends on each channel's key and the sample's index alone.
+
+    One SplitMix64 hash picks four quantiles. numpy's generators would take most of a core for
+    the published array, and could not jump over a loss.
+    """
+    bits = np.empty(out.shape[1] // 2, np.uint64)
+    picks = bits.view(np.uint16)
+    for channel in range(len(out)):
+        for pair in range(len(bits)):
+            z = keys[channel] + np.uint64(start // 2 + pair) * np.uint64(0x9E3779B97F4A7C15)
+            z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+            z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+            bits[pair] = z ^ (z >> np.uint64(31))
+        lanes, level = out[channel].view(np.float32), np.float32(rms[channel])
+        for lane in range(len(lanes)):
+            lanes[lane] = level * quantiles[picks[lane]]
+
+
+@compiled
+def add_wave(out: Iq, channels: NDArray[np.intp], gains: Iq, wave: Iq) -> None:
+    """Add `wave` to some channels, times `gains` (step, channel)."""
+    for channel in channels:
+        for step in range(len(gains)):
+            gain = gains[step, channel]
+            if gain != 0:
+                target, source = out[channel, step * STEP :], wave[step * STEP :]
+                for sample in range(STEP):
+                    target[sample] += gain * source[sample]
+
+
+@compiled
+def quantise(samples: Iq, full_scale: int, out: NDArray[np.int16]) -> NDArray[np.bool_]:
+    """Round into `out` (channel, sample, I/Q), and return which channels clipped."""
+    clipped = np.zeros(len(samples), np.bool_)
+    low, high = np.float32(-full_scale), np.float32(full_scale - 1)
+    for channel in range(len(samples)):
+        lanes, counts = samples[channel].view(np.float32), out[channel].reshape(-1)
+        over = 0
+        for lane in range(len(lanes)):
+            value = np.rint(lanes[lane] * np.float32(full_scale))
+            held = min(max(value, low), high)
+            over += held != value
+            counts[lane] = np.int32(held)
+        clipped[channel] = over > 0
+    return clipped

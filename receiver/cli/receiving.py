@@ -1,0 +1,89 @@
+"""What `run`, `live` and `replay` share: stopping cleanly, and the summary."""
+
+import signal
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from dsp.errors import RunError
+from receiver.cli.progress import shown
+from receiver.cli.terminal import print_json, say, tell, warn
+from receiver.delivery import Delivery, Wanted
+from receiver.observation import Observation
+
+_SIGNALS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
+]
+
+
+@contextmanager
+def stopping_on_signals(stop: Callable[[], None]) -> Iterator[list[int]]:
+    """Call `stop` on Ctrl-C and the like, so that files are finished. Yields the signals seen."""
+    seen: list[int] = []
+
+    def handle(number: int, _frame: object) -> None:
+        seen.append(number)
+        stop()
+
+    # A signal that is ignored stays so: that is how nohup works.
+    heeded = [n for n in _SIGNALS if n == signal.SIGINT or signal.getsignal(n) != signal.SIG_IGN]
+    before = {number: signal.signal(number, handle) for number in heeded}
+    try:
+        yield seen
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def deliver(observation: Observation, wanted: Wanted) -> Delivery:
+    """Attach the outputs, or close the observation and say why not."""
+    try:
+        delivery = Delivery(observation, wanted)
+    except BaseException:
+        observation.close()
+        raise
+    for name, address in delivery.addresses.items():
+        tell(f"The beam {name} is published at {address}.")
+    return delivery
+
+
+def receive(observation: Observation, wanted: Wanted, as_json: bool, **more: Any) -> int | None:
+    """Run to the end without a window. Returns the signal that cut it short, if one did."""
+    with stopping_on_signals(observation.stop) as signals:
+        delivery = deliver(observation, wanted)
+        with shown(observation):
+            observation.run()
+    conclude(observation, delivery, as_json, interrupted=bool(signals), **more)
+    return signals[0] if signals else None
+
+
+def conclude(observation: Observation, delivery: Delivery, as_json: bool, **more: Any) -> None:
+    """Print the summary, and raise RunError if some of what was asked for is missing."""
+    summary = delivery.summary() | more
+    if summary["lost_samples"]:
+        warn(f"{summary['lost_samples']:,} samples of each channel were lost.")
+    if summary["uncounted_losses"]:
+        warn(f"{summary['uncounted_losses']} losses of unknown length occurred.")
+    for name, count in summary["marked_samples"].items():
+        warn(f"{count:,} samples are marked as {name.replace('_', ' ')}.")
+    if as_json:
+        print_json(summary)
+    else:
+        say("\n".join([*_lines(summary), *delivery.remarks()]))
+    if faults := [*filter(None, [observation.fault]), *delivery.troubles]:
+        raise RunError("\n".join(faults))
+
+
+def _lines(summary: dict[str, Any]) -> Iterator[str]:
+    yield (
+        f"{summary['samples']:,} samples of {summary['channels']} channels "
+        f"({summary['duration_s']:.4g} s), {summary['lost_samples']:,} lost, "
+        f"at {summary['realtime_factor']:.3g} × real time"
+    )
+    if "frames_per_s" in summary:
+        yield f"window: {summary['frames_per_s']:.1f} frames a second"
+    for beam in summary["beams"]:
+        power = beam["power_dbfs"]
+        level = "none unmarked" if power is None else f"mean power {power:.2f} dBFS"
+        yield f"beam {beam['name']}: {beam['samples']:,} samples at {beam['sample_rate_hz']:,.10g} S/s, {level}"
+    yield from (f"wrote {path}" for path in summary["files"])

@@ -1,0 +1,147 @@
+"""Each beam's total power and spectrum, averaged over fixed intervals and written as CSV."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dsp.errors import InputError
+from dsp.spectra import bin_offsets_hz, energy, power_db, summed_spectra
+from hardware.source import Block, Tuning
+from receiver.outputs import Output, numbered_names
+from receiver.outputs.csv_log import CsvLog, check_free, utc_text
+from receiver.setup import Setup
+from receiver.station.beam import Beam
+
+MAX_BINS = 1 << 16
+_COLUMNS = ("utc", "start_s", "length_s", "center_hz", "steer_deg")
+
+
+@dataclass(frozen=True)
+class IntegrationOptions:
+    folder: Path
+    interval_s: float
+    bins: int = 1024
+    overwrite: bool = False
+
+    def paths(self, name: str) -> tuple[Path, Path]:
+        return self.folder / f"{name}.power.csv", self.folder / f"{name}.spectra.csv"
+
+    def check_free(self, setup: Setup, tuning: Tuning) -> None:
+        if self.bins % 2 or not 2 <= self.bins <= MAX_BINS:
+            raise InputError(f"--bins is {self.bins}. Give an even number from 2 to {MAX_BINS:,}.")
+        for beam in setup.station.beam:
+            least_s = self.bins / beam.output_tuning(tuning).sample_rate_hz
+            if not least_s <= self.interval_s <= 1e9:
+                raise InputError(
+                    f"One spectrum of {self.bins} bins takes {least_s:.4g} s of the beam "
+                    f"{beam.name}. Give a longer --integrate, or fewer --bins."
+                )
+            for path in self.paths(beam.name):
+                check_free(path, self.overwrite)
+
+
+class _Integrator:
+    """One beam. A row ends at the end of its interval, or early if the beam or tuning changes."""
+
+    def __init__(self, options: IntegrationOptions, name: str, rate_hz: float, live: bool) -> None:
+        self._bins = options.bins
+        self._length = max(round(options.interval_s * rate_hz), 1)
+        power, spectra = options.paths(name)
+        offsets = (f"{offset:.10g}" for offset in bin_offsets_hz(options.bins, rate_hz))
+        self.logs = (
+            CsvLog(power, (*_COLUMNS, "samples", "power", "power_dbfs"), live=live),
+            CsvLog(spectra, (*_COLUMNS, "frames", *offsets), live=live),
+        )
+        self._row: tuple[Beam, Tuning, int] | None = None
+        self._start = self._stop = 0
+        self._time_ns: int | None = None
+        self._clear()
+
+    def _clear(self) -> None:
+        self._energy, self._samples = 0.0, 0
+        self._spectrum, self._frames = np.zeros(self._bins), 0
+        self._rest = np.zeros(0, np.complex64)
+
+    def add(self, beam: Beam, block: Block) -> None:
+        for number in range(block.start // self._length, (block.stop - 1) // self._length + 1):
+            part = block.cut(number * self._length, (number + 1) * self._length)
+            if self._row != (beam, block.tuning, number):
+                self.finish_row()
+                self._row = beam, block.tuning, number
+                self._start, self._time_ns = part.start, part.time_ns
+            if part.marks or part.start != self._stop:
+                self._rest = self._rest[:0]  # no frame spans a gap
+            self._stop = part.stop
+            if not part.marks:
+                self._energy += energy(part.samples[0])
+                self._samples += len(part)
+                samples = np.concatenate([self._rest, part.samples[0]])
+                spectrum, frames = summed_spectra(samples, self._bins)
+                self._spectrum += spectrum
+                self._frames += frames
+                self._rest = samples[frames * self._bins // 2 :]
+
+    def finish_row(self) -> None:
+        if self._row is None:
+            return
+        (beam, tuning, _), self._row = self._row, None
+        seconds = (n / tuning.sample_rate_hz for n in (self._start, self._stop - self._start))
+        head = (
+            utc_text(self._time_ns),
+            *map(repr, seconds),
+            repr(tuning.center_hz),
+            beam.steer_deg,
+        )
+        power = self._energy / max(self._samples, 1)
+        levels = (power, float(power_db(power))) if self._samples else ("", "")
+        self.logs[0].write((*head, self._samples, *levels))
+        spectrum = (self._spectrum / self._frames).tolist() if self._frames else [""] * self._bins
+        self.logs[1].write((*head, self._frames, *spectrum))
+        self._clear()
+
+
+class Integration(Output):
+    """Marked samples are left out, and each row says how many it holds."""
+
+    def __init__(
+        self, options: IntegrationOptions, setup: Setup, tuning: Tuning, *, live: bool
+    ) -> None:
+        options.check_free(setup, tuning)
+        self._options, self._live = options, live
+        self._current = {
+            beam.name: _Integrator(
+                options, beam.name, beam.output_tuning(tuning).sample_rate_hz, live
+            )
+            for beam in setup.station.beam
+        }
+        self._all = list(self._current.values())
+
+    @property
+    def trouble(self) -> str | None:
+        return next((log.trouble for one in self._all for log in one.logs if log.trouble), None)
+
+    @property
+    def paths(self) -> list[Path]:
+        return [log.path for one in self._all for log in one.logs]
+
+    def beam(self, beam: Beam, block: Block, setup: Setup) -> None:
+        if beam.name not in self._current:
+            names = numbered_names(beam.name)
+            name = next(n for n in names if not any(map(Path.exists, self._options.paths(n))))
+            self._all.append(
+                _Integrator(self._options, name, block.tuning.sample_rate_hz, self._live)
+            )
+            self._current[beam.name] = self._all[-1]
+        self._current[beam.name].add(beam, block)
+
+    def beam_ended(self, beam: Beam) -> None:
+        self._current.pop(beam.name, None)
+
+    def close(self) -> None:
+        with ExitStack() as stack:
+            for one in self._all:
+                for log in one.logs:
+                    stack.callback(log.close)
+                stack.callback(one.finish_row)

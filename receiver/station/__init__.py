@@ -1,0 +1,1 @@
+"""The station file: its tables, reading and writing it, and the presets."""

@@ -1,0 +1,54 @@
+"""A `[[beam]]` table."""
+
+import re
+from typing import Annotated, Literal
+
+from pydantic import Field, field_validator
+
+from dsp.decimator import decimation
+from hardware.settings import Settings
+from hardware.source import Tuning
+
+Method = Literal["cosine", "cosine-wideband", "designed", "adaptive"]
+
+FEEDS_NAME = "feeds"
+_PLAIN_NAME = re.compile(r"\w([\w .+-]{0,58}[\w+-])?")
+# Devices on Windows, and the parts of a split recording.
+_RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|.*\.part\d+", re.IGNORECASE)
+
+
+class Beam(Settings):
+    name: str = "main"
+    method: Method = "cosine"
+    hpbw_deg: Annotated[float, Field(ge=0.01, le=90)] = 10.0
+    steer_deg: Annotated[float, Field(ge=-90, le=90)] = 0.0
+    frequency_hz: Annotated[float, Field(ge=1, le=1e13)] | None = None
+    bandwidth_hz: Annotated[float, Field(gt=0)] | None = None
+
+    @field_validator("name")
+    @classmethod
+    def _plain_file_name(cls, name: str) -> str:
+        if not _PLAIN_NAME.fullmatch(name) or _RESERVED.fullmatch(name):
+            raise ValueError(
+                f"{name[:80]!r} is not a plain file name. Use up to 60 letters, digits, spaces "
+                "and _ . + -, and begin with a letter or a digit"
+            )
+        if name.casefold() == FEEDS_NAME:
+            raise ValueError(f"{name!r} is the name of the feeds' recording. Choose another")
+        return name
+
+    def frequency_at(self, tuning: Tuning) -> float:
+        """The sky frequency that the beam is made for."""
+        return tuning.center_hz if self.frequency_hz is None else self.frequency_hz
+
+    def decimation_at(self, tuning: Tuning) -> int:
+        """Input samples for each of the beam's."""
+        if self.bandwidth_hz is None:
+            return 1
+        return decimation(self.bandwidth_hz, tuning.sample_rate_hz)
+
+    def output_tuning(self, tuning: Tuning) -> Tuning:
+        """The centre and rate of the beam's own samples."""
+        if self.bandwidth_hz is None:
+            return tuning
+        return Tuning(self.frequency_at(tuning), tuning.sample_rate_hz / self.decimation_at(tuning))

@@ -1,0 +1,117 @@
+"""Says where in a station file something is wrong, and what to do about it."""
+
+import difflib
+import re
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import ValidationError
+
+from dsp.errors import InputError
+from hardware.settings import UnknownKeyError
+from receiver.station.tables import SOURCE_KINDS, Key, KeyedError
+
+_HEADER = re.compile(r"\s*(\[\[?)([\w\s.\"'-]+)\]")
+_ASSIGNMENT = re.compile(r"\s*([\w\s.\"'-]+?)\s*=")
+
+_REMEDIES = {
+    "missing": "missing. Add it",
+    "finite_number": "{input} is not a finite number. Give one",
+    "greater_than": "{input} is out of range. Give a value above {gt:g}",
+    "greater_than_equal": "{input} is out of range. Give at least {ge:g}",
+    "less_than": "{input} is out of range. Give a value below {lt:g}",
+    "less_than_equal": "{input} is past the limit. Give at most {le:g}",
+    "too_long": "too many entries. Give at most {max_length}",
+    "too_short": "too few entries. Give at least {min_length}",
+    "float_parsing": "{input} is not a number. Write it as 1.5e6, with no unit and no quotes",
+    "float_type": "{input} is not a number. Write it as 1.5e6",
+    "int_from_float": "{input} is not a whole number. Give one",
+    "string_type": "{input} is not text. Put it in quotes",
+    "tuple_type": "this takes a list. Write [a, b], or [[name]] above each of several tables",
+    "model_type": "this takes a table. Write [name] on a line of its own, and its keys below",
+}
+
+
+def _parts(dotted: str) -> list[str]:
+    return [part.strip(" \t\"'") for part in dotted.split(".")]
+
+
+def _lines(text: str) -> dict[Key, int]:
+    """The line of each table and key, since TOML parsers do not keep them."""
+    lines: dict[Key, int] = {}
+    seen: Counter[Key] = Counter()
+    table: Key = ()
+    for number, line in enumerate(text.split("\n"), 1):
+        if header := _HEADER.match(line):
+            table, parts = (), _parts(header[2])
+            for depth, part in enumerate(parts, 1):
+                table += (part,)
+                lines.setdefault(table, number)
+                seen[table] += header[1] == "[[" and depth == len(parts)
+                if seen[table]:
+                    table += (seen[table] - 1,)
+            lines.setdefault(table, number)
+        elif assignment := _ASSIGNMENT.match(line):
+            lines.setdefault((*table, *_parts(assignment[1])), number)
+    return lines
+
+
+def _key_in(data: Any, location: Key) -> Key:
+    """pydantic's location without the names that it gives to the members of a union."""
+    key: Key = ()
+    for part in location:
+        if (isinstance(data, dict) and part in data) or (isinstance(data, list | tuple) and isinstance(part, int) and part < len(data)):
+            key, data = (*key, part), data[part]
+    return key
+
+
+def _not_a_choice(value: Any, choices: list[str]) -> str:
+    near = difflib.get_close_matches(str(value).lower(), choices, n=1)
+    hint = f'Did you mean "{near[0]}"? ' if near else ""
+    return f"{str(value)[:60]!r} is not a choice. {hint}Use one of {', '.join(choices)}"
+
+
+def _explain(data: Any, error: Mapping[str, Any]) -> tuple[Key, str]:
+    key, kind, context = _key_in(data, error["loc"]), error["type"], error.get("ctx", {})
+    cause = context.get("error")
+    if isinstance(cause, UnknownKeyError):
+        return (*key, cause.key), str(cause)
+    if isinstance(cause, KeyedError):
+        return (*key, *cause.key), str(cause)
+    if isinstance(cause, ValueError):
+        return key, str(cause)
+    if kind == "union_tag_invalid":
+        return (*key, "kind"), _not_a_choice(context["tag"], list(SOURCE_KINDS))
+    if kind == "literal_error":
+        return key, _not_a_choice(error["input"], re.findall(r"'(.*?)'", context["expected"]))
+    if kind == "missing":
+        key = (*key, error["loc"][-1])
+    if kind in _REMEDIES:
+        return key, _REMEDIES[kind].format(input=repr(error["input"])[:60], **context)
+    return key, f"{error['input']!r:.60} will not do. {error['msg']}"
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The file, preset or capture that a station came from."""
+
+    name: str
+    text: str = ""
+
+    def error(self, key: Key, message: str) -> InputError:
+        lines = _lines(self.text)
+        line = next((lines[key[:n]] for n in range(len(key), 0, -1) if key[:n] in lines), None)
+        where = self.name if line is None else f"{self.name}, line {line}"
+        path = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p:.60}" for p in key)[1:]
+        ending = "" if message.endswith((".", "?")) else "."
+        return InputError(f"{where}: {path + ': ' if path else ''}{message}{ending}")
+
+    def invalid(self, data: Any, error: ValidationError) -> InputError:
+        """The first fault. Of a union's members, the one that suits the value's type speaks."""
+        faults = [(fault["type"], *_explain(data, fault)) for fault in error.errors()]
+        first = faults[0][1]
+        same_value = [fault for fault in faults if fault[1][: len(first)] == first]
+        _, key, message = min(same_value, key=lambda fault: fault[0].endswith("_type"))
+        return self.error(key, message)

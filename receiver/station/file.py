@@ -1,0 +1,86 @@
+"""Reads a station from a file or a preset, and writes one."""
+
+import difflib
+import json
+import tomllib
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from dsp.errors import InputError
+from hardware.text import read_text
+from receiver.station.errors import Origin
+from receiver.station.tables import Station
+
+MAX_FILE_BYTES = 1 << 20
+
+_PRESETS = files("receiver") / "presets"
+
+
+def preset_names() -> list[str]:
+    names = (entry.name for entry in _PRESETS.iterdir())
+    return sorted(name.removesuffix(".toml") for name in names if name.endswith(".toml"))
+
+
+def preset_text(name: str, otherwise: str = "no such preset") -> str:
+    names = preset_names()
+    if name.lower() not in names:
+        near = difflib.get_close_matches(name.lower(), names, n=1)
+        hint = f"Did you mean {near[0]}? " if near else ""
+        raise InputError(f"{name}: {otherwise}. {hint}The presets are {', '.join(names)}.")
+    own = (_PRESETS / f"{name.lower()}.toml").read_text("utf-8")
+    return own + "\n" + (_PRESETS / "radios.txt").read_text("utf-8")
+
+
+def station_from(data: Any, origin: Origin) -> Station:
+    try:
+        return Station.model_validate(data)
+    except ValidationError as error:
+        raise origin.invalid(data, error) from None
+
+
+def _parse(origin: Origin) -> dict[str, Any]:
+    try:
+        return tomllib.loads(origin.text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{origin.name}: not valid TOML: {error}. Write each key once, as key = value, with "
+            'text in "straight quotes" and a point in numbers.'
+        ) from None
+
+
+def read_station(name: str | Path) -> tuple[Station, Origin]:
+    """The station in this file or, if there is none, the preset of this name.
+
+    The files that it names get absolute paths, taken from the station file's folder.
+    """
+    path = Path(name)
+    if not path.exists() or path.is_dir():
+        origin = Origin(f"preset {name}", preset_text(str(name), "no such station file or preset"))
+        return station_from(_parse(origin), origin), origin
+
+    origin = Origin(str(path), read_text(path, MAX_FILE_BYTES, legacy=True))
+    data = _parse(origin)
+    station = station_from(data, origin)
+    if not json.dumps(data, ensure_ascii=False).isascii():
+        # A code page does no harm in a comment, but a name must not be guessed at.
+        read_text(path, MAX_FILE_BYTES)
+    lens = station.lens
+    if lens.file is not None:
+        lens = lens.model_copy(update={"file": str((path.parent / lens.file).absolute())})
+    calibration = station.calibration.resolved(path.parent)
+    return station.model_copy(update={"lens": lens, "calibration": calibration}), origin
+
+
+def station_text(station: Station) -> str:
+    """A station file that reads back as `station`."""
+    import tomlkit
+
+    data = station.model_dump(mode="json", exclude_none=True, exclude_defaults=True)
+    whole = station.to_dict()
+    sources = zip(whole["source"], data.get("source", ()), strict=True)
+    if station.source:
+        data["source"] = [{"kind": full["kind"]} | short for full, short in sources]
+    return tomlkit.dumps({"version": station.version} | data | {"beam": whole["beam"]})

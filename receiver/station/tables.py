@@ -1,0 +1,173 @@
+"""What a station file holds. docs/station.md describes each key."""
+
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Discriminator, Field, Tag, field_validator, model_validator
+
+from calibration.settings import CalibrationSettings
+from dsp.geometry import Geometry
+from hardware.radios.settings import IioSettings, RadioSettings, SoapySettings
+from hardware.settings import Settings
+from hardware.simulator.scene import Azimuth, Scene
+from receiver.station.beam import Beam
+
+VERSION = 1
+MAX_FEEDS = 1024
+MAX_BEAMS = 64
+SOURCE_KINDS = ("simulated", "soapy", "iio")
+
+Key = tuple[str | int, ...]
+"""The way to a value, such as ("beam", 0, "name")."""
+
+_Metres = Annotated[float, Field(gt=0, le=1e6)]
+
+
+class KeyedError(ValueError):
+    """A fault that shows only beside other values. `key` is the one to change."""
+
+    def __init__(self, key: Key, message: str) -> None:
+        super().__init__(message)
+        self.key = key
+
+
+class ArrayTable(Settings):
+    spacing_m: tuple[_Metres, _Metres]
+    feeds: Annotated[int, Field(ge=1, le=MAX_FEEDS)] | None = None
+    span_deg: tuple[Azimuth, Azimuth] | None = None
+    feed_angles_deg: (
+        Annotated[tuple[Azimuth, ...], Field(min_length=1, max_length=MAX_FEEDS)] | None
+    ) = None
+
+    @model_validator(mode="after")
+    def _one_layout(self) -> Self:
+        listed = self.feed_angles_deg
+        if listed is None and self.feeds is None:
+            raise ValueError("the feeds are missing. Give feeds and span_deg, or feed_angles_deg")
+        if listed is not None and self.span_deg is not None:
+            raise KeyedError(("span_deg",), "feed_angles_deg places the feeds already. Remove one")
+        if listed is not None and self.feeds not in (None, len(listed)):
+            raise KeyedError(("feeds",), f"feed_angles_deg lists {len(listed)}. Make them agree")
+        if any(a >= b for a, b in pairwise(self.angles_deg)):
+            key = "span_deg" if listed is None else "feed_angles_deg"
+            raise KeyedError((key,), "channels count in ascending azimuth. Put the lowest first")
+        return self
+
+    @property
+    def angles_deg(self) -> tuple[float, ...]:
+        if self.feed_angles_deg is not None:
+            return self.feed_angles_deg
+        low, high = self.span_deg or (-90.0, 90.0)
+        if self.feeds == 1:
+            return ((low + high) / 2,)
+        return tuple(np.linspace(low, high, self.feeds or 0).tolist())
+
+
+class LensTable(Settings):
+    model: Literal["ideal", "aperture", "measured"] = "ideal"
+    diameter_m: _Metres | None = None
+    edge_taper_db: Annotated[float, Field(ge=0, le=100)] | None = None
+    file: Annotated[str, Field(min_length=1)] | None = None
+
+    @model_validator(mode="after")
+    def _keys_suit_the_model(self) -> Self:
+        needed = {"ideal": [], "aperture": ["diameter_m"], "measured": ["diameter_m", "file"]}
+        for key in needed[self.model]:
+            if getattr(self, key) is None:
+                raise KeyedError((key,), f'missing. Add it, as model = "{self.model}" needs it')
+        for key, models in (
+            ("diameter_m", ("aperture", "measured")),
+            ("edge_taper_db", ("aperture",)),
+            ("file", ("measured",)),
+        ):
+            if getattr(self, key) is not None and self.model not in models:
+                raise KeyedError(
+                    (key,),
+                    f'model = "{self.model}" would ignore it. Remove it, or use "{models[0]}"',
+                )
+        return self
+
+
+class TuningTable(Settings):
+    center_hz: Annotated[float, Field(ge=0, le=1e13)]
+    sample_rate_hz: Annotated[float, Field(ge=1, le=1e11)]
+    converter_lo_hz: Annotated[float, Field(ge=-1e13, le=1e13)] | None = None
+    inverted: bool | None = None
+
+
+def _kind(source: Any) -> str:
+    kind = source.get("kind") if isinstance(source, dict) else getattr(source, "kind", None)
+    return str(kind).strip().lower()
+
+
+_Source = Annotated[
+    Annotated[Scene, Tag("simulated")]
+    | Annotated[SoapySettings, Tag("soapy")]
+    | Annotated[IioSettings, Tag("iio")],
+    Discriminator(_kind),
+]
+
+
+class Station(Settings):
+    version: int = VERSION
+    array: ArrayTable
+    lens: LensTable = LensTable()
+    tuning: TuningTable | None = None
+    beam: Annotated[tuple[Beam, ...], Field(min_length=1, max_length=MAX_BEAMS)] = (Beam(),)
+    source: tuple[_Source, ...] = ()
+    calibration: CalibrationSettings = CalibrationSettings()
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _known_version(cls, table: Any, validate: Any) -> Any:
+        # Ahead of all else, since a newer file would otherwise be refused for its new keys.
+        if isinstance(table, dict) and table.get("version", VERSION) != VERSION:
+            raise KeyedError(
+                ("version",),
+                f"this program reads version {VERSION}, not {table['version']!r}. "
+                "Update luneburg-receiver",
+            )
+        return validate(table)
+
+    @field_validator("beam")
+    @classmethod
+    def _names_differ(cls, beams: tuple[Beam, ...]) -> tuple[Beam, ...]:
+        names = [beam.name.casefold() for beam in beams]
+        for number, name in enumerate(names):
+            if name in names[:number]:
+                raise KeyedError(
+                    (number, "name"), f"another beam is called {name!r}. Give each its own name"
+                )
+        return beams
+
+    @model_validator(mode="after")
+    def _parts_agree(self) -> Self:
+        diameter_m = self.lens.diameter_m or 0
+        if min(self.array.spacing_m) < diameter_m:
+            raise KeyedError(
+                ("array", "spacing_m"),
+                f"lenses of diameter_m = {diameter_m:g} would overlap. "
+                f"Space them at least {diameter_m:g} m apart",
+            )
+        if self.scene is not None and len(self.source) > 1:
+            raise KeyedError(
+                ("source", 1), "the simulator serves all channels. Keep it alone, or remove it"
+            )
+        return self
+
+    @property
+    def geometry(self) -> Geometry:
+        return Geometry(self.array.spacing_m, self.array.angles_deg)
+
+    @property
+    def scene(self) -> Scene | None:
+        return next((source for source in self.source if isinstance(source, Scene)), None)
+
+    @property
+    def radios(self) -> tuple[RadioSettings, ...]:
+        return tuple(source for source in self.source if not isinstance(source, Scene))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every value, defaults too, so that a later change of default cannot alter it."""
+        return self.model_dump(mode="json", exclude_none=True)

@@ -1,0 +1,31 @@
+"""Small stations for tests, and their beams read back without our own reader."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import tomlkit
+
+SMALL = {
+    "array": {"spacing_m": [150.0, 300.0], "feeds": 11, "span_deg": [-20, 20]},
+    "tuning": {"center_hz": 1e6, "sample_rate_hz": 200e3},
+    "beam": [{"name": "main", "method": "cosine", "hpbw_deg": 10}],
+}
+
+
+def scene(*emitters, **keys):
+    """The `source` tables of a simulator that runs as fast as it can."""
+    return [{"kind": "simulated", "paced": False, "emitter": list(emitters), **keys}]
+
+
+def write_station(path, **tables):
+    """Write the 33-channel SMALL station with some tables replaced, or left out if None."""
+    tables = SMALL | {"source": scene({"level_dbfs": 0})} | tables
+    Path(path).write_text(tomlkit.dumps({k: v for k, v in tables.items() if v is not None}))
+    return Path(path)
+
+
+def read_beam(stem):
+    """The samples and the metadata."""
+    metadata = json.loads(Path(f"{stem}.sigmf-meta").read_text())
+    return np.fromfile(f"{stem}.sigmf-data", "<c8"), metadata

@@ -101,7 +101,7 @@ class AutoCalibrator:
         return None
 
     def close(self) -> None:
-        """Give up what is under way, and switch the noise off. Call it before closing the source."""
+        """Give up what is under way and switch the noise off, before the source is closed."""
         self._closed.set()
         if job := self._job:
             job.gathered.set()

@@ -166,8 +166,8 @@ def _coherences(spectra: list[Spectrum], fit: Fit, reference: int) -> Floats:
         used = fit.band & channel.clean & spectra[reference].clean
         common = inner(undone(channel.bins, fit.delay_samples[k], 1), base) @ used
         power = (channel.power @ used) * (spectra[reference].power @ used)
-        coherence[k] = min(abs(common) / np.sqrt(power + 1e-30), 1)
-    return coherence
+        coherence[k] = abs(common) / np.sqrt(power + 1e-30)
+    return np.minimum(coherence, 1)
 
 
 def _residual_deg(fit: Fit) -> Floats:

@@ -97,7 +97,7 @@ class Calibration:
         total[list(self.dead)] = 0.0
         factor = 10 ** (-total[:, 2] / 20) * np.exp(-1j * np.radians(total[:, 1]))
         factor[list(self.dead)] = 0.0
-        return 0.0 - total[:, 0], factor
+        return 0.0 - total[:, 0], np.asarray(factor, dtype=np.complex128)
 
     def check(self, info: StreamInfo) -> list[str]:
         """Warnings about what differs in this stream. Raises InputError if it cannot serve."""

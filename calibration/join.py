@@ -1,6 +1,5 @@
 """Two calibrations that share channels: joining them, and finding what has changed."""
 
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -72,11 +71,8 @@ def _moved(channel: Channel, by: Floats, anchor: Channel) -> Channel:
     return channel.with_values(channel.values + by, np.hypot(channel.sigmas, anchor.sigmas))
 
 
-def join(base: Calibration, new: Calibration, keep_base: Collection[int] = ()) -> Calibration:
-    """`base` with the channels that `new` tried, tied on through the reference of `new`.
-
-    The channels in `keep_base` stay as they were, if they were measured.
-    """
+def join(base: Calibration, new: Calibration) -> Calibration:
+    """`base` with the channels that `new` tried, tied on through the reference of `new`."""
     anchor = base.channels[new.reference]
     # Each of the two measurements of the anchor is in error for all that hang on it.
     joint_error = new.channels[new.reference].relative_error
@@ -84,8 +80,7 @@ def join(base: Calibration, new: Calibration, keep_base: Collection[int] = ()) -
         joint_error = float(np.hypot(joint_error, anchor.relative_error))
     channels = list(base.channels)
     for k, channel in enumerate(new.channels):
-        kept = channels[k].measured and (k in keep_base or k == new.reference)
-        if channel.state == "uncalibrated" or kept:
+        if channel.state == "uncalibrated" or (k == new.reference and anchor.measured):
             continue
         if channel.measured and anchor.measured:
             error = round(float(np.hypot(channel.relative_error, joint_error)), 7)

@@ -67,6 +67,12 @@ def read_fixed_paths(
 
 def _read_csv(file: Path, carries: _Carries) -> list[FixedPath]:
     table = read_table(file, _COLUMNS)
+    lengths = [heading for heading in table.ignored if "length" in heading.lower()]
+    if lengths and "delay" not in table.values:
+        raise InputError(
+            f"{file}: {lengths[0]!r} does not give a delay without the cable's velocity "
+            "factor. Add delay_ns, which is 3.3356 × metres / velocity factor."
+        )
     if not table.values.keys() & {"delay", "phase", "gain", "loss"}:
         raise InputError(f"{file}: no column tells of a path. Add delay_ns, phase_deg or gain_db.")
     paths: dict[int, FixedPath] = {}

@@ -1,6 +1,9 @@
-"""Test signals with planted errors, made without any code of the product."""
+"""Test signals with planted errors, which share no formula with the product."""
 
 import numpy as np
+
+from calibration.channel import Channel
+from calibration.file import Calibration
 
 
 def noise(rng, *shape):
@@ -51,3 +54,17 @@ def bound(snr_db, samples):
     coherence = 1 / (1 + 10 ** (-snr_db / 10))
     phase = np.sqrt((1 - coherence**2) / (2 * samples * coherence**2))
     return phase * np.array([np.sqrt(12) / (2 * np.pi), 180 / np.pi, 20 / np.log(10)])
+
+
+def calibration_of(values, reference=0, sigmas=(0.001, 0.1, 0.01), **fields):
+    """A calibration from rows of delay, phase and gain, or of a state's name."""
+    channels = tuple(
+        Channel(row)
+        if isinstance(row, str)
+        else Channel(
+            "measured", *map(float, row), *(s * (k != reference) for s in sigmas), 0.99, 0.002
+        )
+        for k, row in enumerate(values)
+    )
+    fields = {"center_hz": 1e9, "sample_rate_hz": 1e6, **fields}
+    return Calibration(channels, reference, 1_700_000_000_123_456_789, **fields)

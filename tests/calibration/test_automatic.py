@@ -1,0 +1,203 @@
+import threading
+import time
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from calibration import automatic
+from calibration.automatic import AutoCalibrator
+from calibration.settings import CalibrationSettings
+from dsp.errors import InputError, RunError
+from hardware.source import Block, Mark, StreamInfo, Tuning
+from tests.calibration.signals import calibration_of, noise
+
+LENGTH = 1000
+
+
+class Bench:
+    """Radios behind a switch whose first block shows other phases, as while a relay bounces."""
+
+    def __init__(self, has_noise_switch=True):
+        self.has_noise_switch = has_noise_switch
+        self.info = StreamInfo(4, Tuning(1e9, 1e4), gain_db=(0.0,) * 4)
+        self.phase_deg = np.array([0, 40, -100, 170])
+        self.lit, self.marks = np.ones(4), Mark.NONE
+        self.on, self.was_on, self.refusals = False, False, 0
+        self.start = self.epoch = 0
+        self.switched_at, self.switching_threads = [], set()
+        self.rng = np.random.default_rng(3)
+
+    def switch_noise(self, on):
+        self.switching_threads.add(threading.current_thread())
+        if not on and self.refusals:
+            self.refusals -= 1
+            raise RunError("the radio is away")
+        self.on = on
+        self.switched_at += [self.start] * on
+
+    def read(self):
+        on, samples, marks = self.on, 0.1 * noise(self.rng, 4, LENGTH), self.marks
+        if on or not self.has_noise_switch:
+            bounce = on and not self.was_on
+            factor = self.lit * np.exp(1j * np.radians(self.phase_deg * (-1 if bounce else 1)))
+            samples += np.outer(factor, noise(self.rng, LENGTH))
+            marks |= (Mark.CALIBRATING if on else marks) | (Mark.SETTLING if bounce else marks)
+        self.was_on, self.start = on, self.start + LENGTH
+        return Block(self.start - LENGTH, samples, self.info.tuning, marks=marks, epoch=self.epoch)
+
+
+@pytest.fixture
+def running():
+    made = []
+
+    def make(bench, previous=None, **keys):
+        made.append(AutoCalibrator(bench, CalibrationSettings(samples=4096, **keys), previous))
+        return made[-1]
+
+    yield make
+    for calibrator in made:
+        calibrator.close()
+
+
+def until(condition):
+    deadline = time.monotonic() + 60
+    while not (result := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.0005)
+    return result
+
+
+def outcome_of(calibrator, bench):
+    return until(lambda: calibrator.offer(bench.read()))
+
+
+def stays_idle(calibrator, bench, blocks):
+    return not any(calibrator.offer(bench.read()) or calibrator.busy for _ in range(blocks))
+
+
+def phases(outcome):
+    return [channel.phase_deg for channel in outcome.calibration.channels]
+
+
+def test_it_calibrates_at_the_start_and_at_the_interval(running):
+    bench = Bench()
+    calibrator = running(bench, interval_s=5)
+    outcome = outcome_of(calibrator, bench)
+    assert phases(outcome) == pytest.approx(bench.phase_deg, abs=0.4)
+    assert "Calibrated 4 of 4" in outcome.message
+    assert not bench.on
+    assert threading.current_thread() not in bench.switching_threads
+    assert stays_idle(calibrator, bench, 50)
+    assert not stays_idle(calibrator, bench, 1)
+
+
+@pytest.mark.parametrize("change", ["epoch", "tuning", "gain"])
+def test_it_calibrates_again_when_the_last_one_is_void(running, change):
+    bench = Bench()
+    calibrator = running(bench, interval_s=0)
+    outcome_of(calibrator, bench)
+    assert stays_idle(calibrator, bench, 20)
+    bench.phase_deg = bench.phase_deg // 2
+    if change == "epoch":
+        bench.epoch = 3
+    elif change == "tuning":
+        bench.info = replace(bench.info, tuning=Tuning(2e9, 1e4))
+    else:
+        bench.info = replace(bench.info, gain_db=(9.0,) * 4)
+    outcome = outcome_of(calibrator, bench)
+    assert phases(outcome) == pytest.approx(bench.phase_deg, abs=0.4)
+    assert outcome.epoch == bench.epoch
+    assert outcome.calibration.check(bench.info) == []
+
+
+def test_a_result_that_is_void_before_it_is_ready_is_dropped(running):
+    bench = Bench()
+    calibrator = running(bench)
+    calibrator.offer(bench.read())
+    until(lambda: bench.on)
+    # The noise goes off before the estimate begins, so no result is out by then.
+    until(lambda: not bench.on or calibrator.offer(bench.read()))
+    bench.epoch, bench.phase_deg = 1, -bench.phase_deg
+    outcome = outcome_of(calibrator, bench)
+    assert (outcome.epoch, phases(outcome)) == (1, pytest.approx(bench.phase_deg, abs=0.4))
+
+
+def test_failures_are_retried_ever_later(running):
+    bench = Bench()
+    bench.lit[2] = 0
+    calibrator = running(bench)
+    for wait_s in (2, 4):
+        outcome = outcome_of(calibrator, bench)
+        assert (outcome.calibration, bench.on) == (None, False)
+        assert "channel 2: no signal in common" in outcome.message
+        assert stays_idle(calibrator, bench, 10 * wait_s)
+    bench.lit[2] = 1
+    assert outcome_of(calibrator, bench).calibration.dead == ()
+
+
+def test_a_few_dead_channels_may_be_left_out(running):
+    bench = Bench()
+    bench.lit[0] = 0
+    outcome = outcome_of(running(bench, max_dead_share=0.25), bench)
+    assert (outcome.calibration.dead, outcome.calibration.reference) == ((0,), 1)
+    assert "Left out channel 0" in outcome.message
+
+
+def test_what_the_noise_does_not_reach_is_kept_until_it_is_void(running):
+    bench = Bench()
+    bench.lit[3] = 0
+    previous = calibration_of([(0, 0, 0), (0, 1, 0), (0, 2, 0), (0, 3, 0)])
+    calibrator = running(bench, previous, channels=[0, 1, 2])
+    assert phases(outcome_of(calibrator, bench)) == pytest.approx([0, 40, -100, 3], abs=0.4)
+    bench.epoch = 1
+    assert outcome_of(calibrator, bench).calibration.uncalibrated == (3,)
+
+
+def test_a_stream_full_of_losses_fails_and_the_noise_goes_off(running):
+    bench = Bench()
+    bench.marks = Mark.LOST
+    assert "unbroken" in outcome_of(running(bench), bench).message
+    assert not bench.on
+
+
+def test_the_noise_goes_off_when_the_stream_stalls(running, monkeypatch):
+    monkeypatch.setattr(automatic, "_STALL_S", 0.01)
+    bench = Bench()
+    running(bench).offer(bench.read())
+    assert until(lambda: bench.switched_at and not bench.on)
+
+
+def test_the_noise_goes_off_when_the_radio_is_back(running, monkeypatch):
+    monkeypatch.setattr(automatic, "_SWITCH_RETRY_S", 0.001)
+    bench = Bench()
+    bench.refusals = 3
+    assert outcome_of(running(bench), bench).calibration
+    assert until(lambda: not bench.on)
+
+
+def test_closing_midway_switches_the_noise_off(running):
+    bench = Bench()
+    calibrator = running(bench)
+    calibrator.offer(bench.read())
+    until(lambda: bench.on)
+    calibrator.close()
+    assert (bench.on, calibrator.busy) == (False, False)
+
+
+@pytest.mark.parametrize(("switch", "keys"), [(False, {}), (True, {"automatic": False})])
+def test_otherwise_it_waits_to_be_asked(running, switch, keys):
+    bench = Bench(switch)
+    calibrator = running(bench, **keys)
+    assert stays_idle(calibrator, bench, 20)
+    calibrator.request()
+    assert calibrator.busy
+    assert phases(outcome_of(calibrator, bench)) == pytest.approx(bench.phase_deg, abs=0.4)
+    assert len(bench.switched_at) == switch
+
+
+def test_a_mistake_in_the_settings_stops_the_start(running):
+    with pytest.raises(InputError, match="channel 4"):
+        running(Bench(), channels=[0, 4])
+    with pytest.raises(InputError, match=r"missing\.csv"):
+        running(Bench(), fixed_paths="missing.csv")

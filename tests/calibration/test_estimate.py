@@ -1,0 +1,268 @@
+import numpy as np
+import pytest
+from scipy.io import loadmat
+
+from calibration.estimate import estimate
+from dsp.errors import InputError
+from tests.calibration.signals import bound, errors, noise, planted, received
+
+
+def trials(count, channels, samples, snr_db, spoil=None, delay_samples=20, **shape):
+    """Errors and stated sigmas of all but the reference, as (trial × channel, 3)."""
+    rng = np.random.default_rng(4)
+    found = []
+    for _ in range(count):
+        truth = planted(rng, channels, delay_samples)
+        stream = received(rng, truth, samples, snr_db, **shape)
+        result = estimate(spoil(rng, stream) if spoil else stream, threads=1)
+        assert result.causes == []
+        found.append(errors(result.channels, truth))
+    return np.moveaxis(np.array(found)[:, :, 1:], 1, 0).reshape(2, -1, 3)
+
+
+def rms(values):
+    return np.sqrt(np.mean(values**2, axis=0))
+
+
+def tone(rng, channels, samples, cycles=None):
+    cycles = rng.uniform(-0.4, 0.4) if cycles is None else cycles
+    return np.exp(2j * np.pi * (rng.random((channels, 1)) + cycles * np.arange(samples)))
+
+
+def bursts(index):
+    return index % 2000 < 300
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)
+
+
+@pytest.fixture
+def four(rng):
+    truth = planted(rng, 4)
+    return truth, received(rng, truth, 8192, 20)
+
+
+def test_the_bound_of_the_tests_is_the_published_one():
+    assert bound(10, 65_536)[:2] == pytest.approx([0.0007, 0.073], rel=0.01)
+
+
+@pytest.mark.parametrize("snr_db", [0, 10, 20])
+def test_errors_are_at_the_bound_and_covered_as_often_as_claimed(snr_db):
+    error, sigma = trials(80, 4, 4096, snr_db)
+    assert (rms(error) < 1.25 * bound(snr_db, 4096)).all()
+    assert np.mean(np.abs(error) < sigma, axis=0) == pytest.approx([0.683] * 3, abs=0.09)
+    assert np.mean(np.abs(error) < 2 * sigma, axis=0) == pytest.approx([0.954] * 3, abs=0.045)
+
+
+@pytest.mark.parametrize("snr_db", [0, 20])
+def test_two_channels_are_at_the_bound(snr_db):
+    error, sigma = trials(60, 2, 4096, snr_db)
+    assert (rms(error) < 1.3 * bound(snr_db, 4096)).all()
+    assert rms(error / sigma)[:2] == pytest.approx([1, 1], abs=0.25)
+
+
+def test_the_worst_of_45_channels():
+    error, _ = trials(1, 45, 65_536, 10)
+    assert (np.abs(error).max(axis=0) < [0.005, 0.35, 0.05]).all()
+
+
+def test_a_later_channel_has_a_positive_delay(rng):
+    source = noise(rng, 5000)
+    result = estimate(np.array([source[3:], 2j * source[:-3]]))
+    assert result.channels[1].values == pytest.approx([3, 90, 6.0206], abs=1e-4)
+    assert result.channels[1].coherence == pytest.approx(1)
+
+
+def test_the_coherence_is_that_of_the_pair(rng):
+    result = estimate(received(rng, planted(rng, 3), 16_384, [10, 10, 0]))
+    expected = [1, 10 / 11, (10 / 11 / 2) ** 0.5]
+    assert [channel.coherence for channel in result.channels] == pytest.approx(expected, abs=0.01)
+
+
+def with_spur(level):
+    return lambda rng, x: x + 5 * noise(rng, len(x), 1) + level * tone(rng, *x.shape)
+
+
+def with_own_spurs(rng, x):
+    return x + np.concatenate([3 * tone(rng, 1, x.shape[1]) for _ in x])
+
+
+@pytest.mark.parametrize(
+    ("samples", "snr_db", "loss", "conditions"),
+    [
+        pytest.param(8192, 20, 1, {"spoil": with_spur(0.05)}, id="weak spur"),
+        pytest.param(8192, 20, 1, {"spoil": with_spur(30)}, id="strong spur"),
+        pytest.param(8192, 20, 1, {"spoil": with_own_spurs}, id="a spur each"),
+        pytest.param(8192, 10, 11.2, {"band": (0.1, 0.3)}, id="a fifth of the band"),
+        pytest.param(8192, 10, 2.6, {"envelope": bursts}, id="bursts"),
+        pytest.param(4096, [20, 0, 10, 5], 1, {}, id="unequal noise"),
+        pytest.param(8192, [-12, 20, 20, 20], 1, {}, id="weak reference"),
+        pytest.param(1000, 10, 1, {}, id="few samples"),
+        pytest.param(16_384, 10, 1.3, {"delay_samples": 3000}, id="far offsets"),
+    ],
+)
+def test_it_stands_up_to_real_receivers(samples, snr_db, loss, conditions):
+    """`loss` is what the missing band, time or overlap must cost the bound."""
+    error, sigma = trials(16, 4, samples, snr_db, **conditions)
+    assert (rms(error) < 1.5 * loss * bound(np.min(snr_db), samples)).all()
+    assert rms(error / sigma) == pytest.approx([1, 1, 1], abs=0.45)
+
+
+def test_a_weak_reference_does_not_spoil_the_others(rng):
+    truth = planted(rng, 5)
+    result = estimate(received(rng, truth, 8192, [-12, 20, 20, 20, 20]))
+    error, _ = errors(result.channels, truth)
+    assert (np.abs(error[2:] - error[1]) < 4 * bound(20, 8192)).all()
+    assert result.channels[0].relative_error > 20 * result.channels[1].relative_error
+    assert "noisier" in result.channels[0].note
+
+
+def test_the_stated_relative_error_is_the_real_one(rng):
+    truth = planted(rng, 60)
+    result = estimate(received(rng, truth, 4096, 10))
+    error, _ = errors(result.channels, truth)
+    spread = error.std(axis=0) * [2 * np.pi * 0.4 / 3**0.5, np.pi / 180, np.log(10) / 20]
+    stated = [channel.relative_error for channel in result.channels]
+    assert stated == pytest.approx([np.linalg.norm(spread)] * 60, rel=0.25)
+
+
+@pytest.mark.parametrize("shape", [{"band": (-0.2, 0.1)}, {"envelope": bursts}])
+def test_two_channels_take_their_noise_from_an_idle_band_or_a_pause(shape):
+    error, _ = trials(8, 2, 8192, [20, 3], **shape)
+    assert rms(error)[2] < 0.3  # the ratio of levels is off by 1.7 dB or more
+
+
+def test_two_channels_admit_that_unequal_noise_hides_their_gain():
+    error, sigma = trials(4, 2, 8192, [20, 3])
+    assert (np.abs(error[:, 2]) < 2.2 * sigma[:, 2]).all()
+
+
+@pytest.mark.parametrize("level", [1e-20, 1e15])
+def test_any_level(four, level):
+    truth, stream = four
+    error, _ = errors(estimate(stream * level).channels, truth)
+    assert (np.abs(error) < 4 * bound(20, 8192)).all()
+
+
+def test_real_samples(rng):
+    truth = planted(rng, 3) * [1, 0, 1]
+    error, sigma = errors(estimate(received(rng, truth, 8192, 20).real).channels, truth)
+    assert (np.abs(error) <= 4 * sigma).all()
+    assert sigma[:, 0].max() < 0.005
+
+
+def test_it_leaves_its_input_alone(four):
+    before = four[1].copy()
+    estimate(four[1])
+    assert (four[1] == before).all()
+
+
+def clipped(rng, x):
+    return np.clip(x.view(np.float32), -1.5 * x.std(), 1.5 * x.std()).view(np.complex64)
+
+
+def slipped(rng, x):
+    return np.concatenate([x[:6000], x[6007:], x[:7]])
+
+
+@pytest.mark.parametrize("channel", [0, 2])
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (lambda rng, x: 0 * x + 0.3, "no signal, as"),
+        (lambda rng, x: noise(rng, len(x)), "no signal in common"),
+        (clipped, "clipped"),
+        (lambda rng, x: np.where(np.arange(len(x)) == 9, np.nan, x), "not finite"),
+        (lambda rng, x: x * np.exp(1j * np.linspace(0, 1, len(x))), "phase drifts"),
+        (lambda rng, x: x * np.where(np.arange(len(x)) < 4000, 1, 0.7), "changed midway"),
+        (slipped, "changed midway"),
+    ],
+)
+def test_a_bad_channel_is_named_and_the_rest_are_measured(rng, four, channel, spoil, cause):
+    truth, stream = four
+    stream[channel] = spoil(rng, stream[channel])
+    result = estimate(stream, references=range(4))
+    assert result.failed == (channel,)
+    assert result.causes[0].startswith(f"channel {channel}: ")
+    assert cause in result.causes[0]
+    assert result.reference == (1 if channel == 0 else 0)
+    error, _ = errors(result.channels, truth, result.reference)
+    assert (np.abs(np.delete(error, channel, axis=0)) < 4 * bound(20, 8192)).all()
+
+
+@pytest.mark.parametrize("step", [0.25, 0.7])
+def test_a_coarse_converter_is_not_taken_for_clipping(four, step):
+    assert estimate(np.round(four[1] / step)).causes == []
+
+
+@pytest.mark.parametrize("channels", [2, 9])
+def test_unrelated_noise_never_gives_a_number(rng, channels):
+    for _ in range(20):
+        stream = noise(rng, channels, 2048) + 3
+        assert estimate(stream, threads=1).failed == tuple(range(channels))
+
+
+@pytest.mark.parametrize("samples", [1000, 16_384])
+@pytest.mark.parametrize("snr_db", [0, 20, 38, 45, 300])
+@pytest.mark.parametrize("cycles", [0.125, 0.0371234, 0.002])
+def test_a_lone_tone_never_gives_a_number(rng, samples, snr_db, cycles):
+    stream = tone(rng, 3, samples, cycles) + 10 ** (-snr_db / 20) * noise(rng, 3, samples)
+    result = estimate(stream)
+    assert result.failed == (0, 1, 2)
+    assert all("tone" in cause for cause in result.causes)
+
+
+def test_a_few_tones_never_give_a_number(rng):
+    stream = tone(rng, 3, 8192) + tone(rng, 3, 8192) + 0.1 * noise(rng, 3, 8192)
+    assert estimate(stream).failed == (0, 1, 2)
+
+
+@pytest.mark.parametrize("period", [127, 1024])
+def test_a_repeating_signal_needs_a_limit(rng, period):
+    source = np.tile(noise(rng, period), 16_500 // period + 1)
+    stream = np.array([source[40 - d :][:16_384] for d in (0, 7, -30)])
+    stream += 0.1 * noise(rng, *stream.shape)
+    assert "repeats" in estimate(stream).causes[0]
+    result = estimate(stream, max_delay_samples=50)
+    assert [c.delay_samples for c in result.channels] == pytest.approx([0, 7, -30], abs=0.01)
+
+
+def test_an_offset_past_half_the_samples_is_not_taken_for_its_alias(rng):
+    source = noise(rng, 14_000)
+    assert estimate(np.array([source[:8192], source[5000:13_192]])).failed == (0, 1)
+
+
+def test_the_largest_set_that_shares_a_signal_is_found(rng):
+    stream = noise(rng, 20, 2048)
+    stream[11:] += 3 * noise(rng, 2048)
+    stream[:2] += 3 * noise(rng, 2048)
+    assert estimate(stream).failed == tuple(range(11))
+
+
+def test_a_filter_that_differs_shows_as_ripple(rng):
+    def response(channel, frequency):
+        return np.exp(1j * np.radians(3) * np.cos(4 * np.pi * frequency) * (channel == 2))
+
+    result = estimate(received(rng, planted(rng, 12), 16_384, 20, response=response))
+    assert [k for k, channel in enumerate(result.channels) if channel.note] == [2]
+    assert result.channels[2].relative_error == pytest.approx(np.radians(3) / 2**0.5, rel=0.2)
+    middles = (np.arange(32) + 0.5) / 32 - 0.5
+    residual_deg = result.residual_deg[2] - result.residual_deg[0]
+    assert residual_deg == pytest.approx(3 * np.cos(4 * np.pi * middles), abs=0.9)
+
+
+def test_too_little_input_is_refused(rng):
+    with pytest.raises(InputError, match="two or more"):
+        estimate(noise(rng, 1, 4096))
+    with pytest.raises(InputError, match="512 samples"):
+        estimate(noise(rng, 2, 100))
+
+
+def test_a_real_capture_agrees_with_plain_correlation(shared):
+    contents = loadmat(shared / "captures/renew/mimo_60_145_try_2.mat")
+    (stream,) = (value for key, value in contents.items() if not key.startswith("__"))
+    values = np.array([channel.values for channel in estimate(stream).channels[1:]])
+    assert values[:, 0] == pytest.approx([1.22, 1.31, 0.81, 1.09, 0.97, -0.08, 1.30], abs=0.03)
+    assert values[:, 1] == pytest.approx([-76, 117, -116, -26, 149, 160, -23], abs=2)

@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+
+from calibration.channel import FixedPath
+from calibration.groups import on_channels, plan_groups
+from calibration.join import UNTIED, changes, join
+from dsp.errors import InputError
+from tests.calibration.signals import calibration_of
+
+NOT = "uncalibrated"
+BASE = calibration_of([(0, 0, 0), (2, 170, 1), (5, 10, 0), NOT, NOT])
+
+
+def test_a_group_is_tied_on_through_its_reference():
+    joined = join(BASE, calibration_of([NOT, (0, 0, 0), NOT, (1.5, 20, -3), "dead"], reference=1))
+    assert joined.channels[:3] == BASE.channels[:3]
+    assert joined.channels[3].values == pytest.approx([3.5, -170, -2])
+    assert joined.channels[3].phase_sigma_deg == pytest.approx(0.1 * 2**0.5, abs=1e-5)
+    assert joined.channels[3].relative_error == pytest.approx(0.002 * 3**0.5, abs=1e-7)
+    assert (joined.reference, joined.dead) == (0, (4,))
+
+
+def test_a_reference_that_has_died_is_replaced():
+    joined = join(BASE, calibration_of(["dead", (0, 0, 0), NOT, (1, 1, 1), NOT], reference=1))
+    assert (joined.reference, joined.dead) == (1, (0,))
+    values = np.array([channel.values for channel in joined.channels[1:4]])
+    assert values == pytest.approx(np.array([(0, 0, 0), (3, -160, -1), (1, 1, 1)]))
+
+
+def test_channels_that_nothing_ties_on_say_so():
+    joined = join(BASE, calibration_of([NOT, NOT, NOT, (0, 0, 0), (1, 2, 3)], reference=3))
+    assert [channel.note for channel in joined.channels] == ["", "", "", UNTIED, UNTIED]
+
+
+@pytest.mark.parametrize(
+    ("now", "reference", "moved"),
+    [
+        ([(0, 0, 0), (2.001, 170.2, 1.02), (5, 10, 0), (9, 9, 9), NOT], 0, []),
+        ([(-2, -170, -1), (0, 0, 0), (3, -160, -1), NOT, NOT], 1, []),
+        ([(0, 0, 0), (2, -178, 1), (5, 10, 0), NOT, NOT], 0, [1]),
+        ([(0, 0, 0), (3, 170, 1), (6, 10, 0), NOT, NOT], 0, [0]),
+    ],
+)
+def test_changes_name_the_channel_that_moved(now, reference, moved):
+    found = changes(BASE, calibration_of(now, reference))
+    assert [k for k, change in found.items() if change.matters] == moved
+
+
+@pytest.mark.parametrize("ways", [2, 3, 4, 5, 8, 16, 24])
+def test_a_plan_covers_every_channel_and_keeps_a_feed_together(ways):
+    channels = [k for k in range(21) if k != 5]
+    groups = plan_groups(7, channels, ways, reference=10)
+    assert {k for group in groups for k in group} == set(channels)
+    assert all(group[0] == 10 and 2 <= len(group) <= ways for group in groups)
+    ports = {(k, port) for group in groups for port, k in enumerate(group)}
+    assert len(ports) == len(channels)
+    if ways > 3:
+        for feed in range(7):
+            assert any(set(channels) & {feed, feed + 7, feed + 14} <= set(g) for g in groups)
+
+
+def test_a_port_s_path_goes_to_every_channel_that_was_on_it():
+    port = FixedPath(1, "noise", 0, 5, 0, 0)
+    assert [path.channel for path in on_channels([port], [[0, 3, 4], [0, 6]], 3)] == [3, 6]
+    with pytest.raises(InputError, match="from 0 to 2"):
+        on_channels([FixedPath(3, "noise", 0, 5, 0, 0)], [[0, 3, 4]], 3)

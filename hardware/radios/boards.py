@@ -8,7 +8,7 @@ class Board:
     """Names of attributes of a pyadi-iio class."""
 
     chips: tuple[str, ...]
-    """The transceivers, each with two inputs at most. None where converters sample directly."""
+    """The transceivers, each with two inputs at most. Empty where converters sample directly."""
     oscillators: tuple[str, ...] = ()
     """One for each chip. Without them the board is tuned by its NCOs."""
     gains: tuple[str, ...] = ()

@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from dsp.errors import InputError
 from dsp.geometry import Geometry
 from hardware.radios.boards import BOARDS
+from hardware.radios.radio import parse_args
 from hardware.settings import Settings
 
 MAX_RADIOS = 512
@@ -31,12 +32,6 @@ Gain = Annotated[float, Field(ge=-200, le=200)]
 Text = Annotated[str, Field(min_length=1, max_length=1000, pattern=r"^[^\x00]*$")]
 LensName = Annotated[Literal["A1", "A2", "A3"], BeforeValidator(_upper)]
 Value = Text | bool | int | float
-
-
-def parse_args(args: str) -> dict[str, str]:
-    """SoapySDR's `key=value,key=value`."""
-    pairs = (part.partition("=") for part in args.split(","))
-    return {key.strip(): value.strip() for key, _, value in pairs if key.strip()}
 
 
 class _Switch(Settings):

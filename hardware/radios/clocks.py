@@ -1,0 +1,70 @@
+"""Puts the clocks of all radios on one time scale: UTC in nanoseconds, as well as it is known."""
+
+import time
+from collections.abc import Sequence
+from threading import Event
+
+from dsp.errors import RunError
+from hardware.radios.link import Link, call_all
+
+_SECOND_NS = 1_000_000_000
+# A pulse this near to a whole second of the computer's clock is taken to mark that second.
+_GPS_NS = 100_000_000
+# Clocks that were set by different pulses are whole seconds apart, and one that was set at once
+# is most of a second off. So this only has to exceed the error of reading a clock.
+_SAME_PULSE_NS = 100_000_000
+_SET_WELL_NS = 20_000_000
+_ATTEMPTS = 3
+
+
+class Clocks:
+    def __init__(self, closing: Event) -> None:
+        self.offset_ns = time.time_ns() - time.monotonic_ns()
+        """The time scale less the monotonic clock."""
+        self._closing = closing
+        self._pulse_ns: int | None = None
+
+    def synchronise(self, links: Sequence[Link]) -> list[int | None]:
+        """Returns each radio's clock less the time scale: 0 if it could be set, None if absent."""
+        if pulsed := [link for link in links if link.description.pps]:
+            self._set_by_pulse(pulsed)
+            self.offset_ns = pulsed[0].call("clock_offset")[0]
+
+        shifts: dict[Link, int] = dict.fromkeys(pulsed, 0)
+        free = [link for link in links if link.description.has_clock and link not in shifts]
+        call_all(free, "set_clock", self.offset_ns)
+        for link, (offset_ns, error_ns) in zip(free, call_all(free, "clock_offset"), strict=True):
+            shift_ns = offset_ns - self.offset_ns
+            shifts[link] = shift_ns if abs(shift_ns) > _SET_WELL_NS + error_ns else 0
+        return [shifts.get(link) for link in links]
+
+    def _astray(self, links: Sequence[Link]) -> list[Link]:
+        readings = zip(links, call_all(links, "clock_offset"), strict=True)
+        return [
+            link
+            for link, (offset_ns, error_ns) in readings
+            if abs(offset_ns - self.offset_ns) > _SAME_PULSE_NS + error_ns
+        ]
+
+    def _set_by_pulse(self, links: Sequence[Link]) -> None:
+        # A busy computer can let a pulse slip by between one step and the next.
+        for _ in range(_ATTEMPTS):
+            seen_ns = max(call_all(links, "await_pulse"))
+            self._pulse_ns = self._name_pulse(seen_ns + self.offset_ns)
+            call_all(links, "set_clock_at_pulse", self._pulse_ns + _SECOND_NS)
+            self.offset_ns = self._pulse_ns - seen_ns
+            self._closing.wait((seen_ns - time.monotonic_ns()) / 1e9 + 1.05)
+            if not (astray := self._astray(links)):
+                return
+        raise RunError(
+            f"{astray[0].name}: its clock is not set by the same pulse as the others, or not by a "
+            "pulse at all. Feed all radios from one PPS, and check time_source."
+        )
+
+    def _name_pulse(self, about_ns: int) -> int:
+        """The time of a pulse. All are whole seconds apart, which keeps losses countable."""
+        known_ns = self._pulse_ns or 0
+        whole_ns = known_ns + (about_ns - known_ns + _SECOND_NS // 2) // _SECOND_NS * _SECOND_NS
+        if self._pulse_ns is not None or abs(whole_ns - about_ns) < _GPS_NS:
+            return whole_ns
+        return round(about_ns, -7)

@@ -1,0 +1,127 @@
+"""What an adapter offers to the process that reads it, and what that process reports."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from dsp.arrays import Samples
+
+
+@dataclass(frozen=True)
+class Description:
+    """An open radio, as read back."""
+
+    identity: str
+    serial: str | None
+    """Together with the driver, where the radio tells it."""
+    rates_hz: tuple[float, ...]
+    """Of every channel or chip."""
+    dtype: str
+    """Of I and of Q."""
+    full_scale: float
+    has_clock: bool = False
+    pps: bool = False
+    """Its clock is set by a pulse that other radios can share."""
+    timestamps: bool = False
+    """Timestamps are to be believed, if they come."""
+    reports_loss: bool = False
+    """Every loss is reported, although there are no timestamps."""
+    latency_s: float = 0.0
+    """How long samples may queue in the radio although they are read at once."""
+    settings: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+class Read(NamedTuple):
+    samples: int
+    time_ns: int | None = None
+    overflow: bool = False
+    """Samples were dropped between these and the next."""
+
+
+class StreamError(Exception):
+    """The stream cannot go on as it is, so it has to be started again."""
+
+    def __init__(self, message: str, *, reopen: bool = False) -> None:
+        super().__init__(message)
+        self.reopen = reopen
+
+
+class Radio(Protocol):
+    """`read` runs in one thread while the controls are called in another."""
+
+    description: Description
+    stops_to_change: bool
+    """Tuning and gain are changed with the stream stopped."""
+
+    def tune(self, frequency_hz: float) -> tuple[float, ...]:
+        """Returns the real frequency of every channel or oscillator."""
+
+    def set_gain(self, gain_db: Sequence[float] | None) -> tuple[float | None, ...]:
+        """Returns each channel's real gain. None changes nothing."""
+
+    def switch_noise(self, on: bool) -> None: ...
+
+    def start_at(self, clock_ns: int) -> bool:
+        """Ask for a start at this time of the radio's clock. False if it cannot do that."""
+
+    def start(self) -> None: ...
+
+    def read(self, into: Samples, offset: int, limit: int) -> Read:
+        """Put at most `limit` samples at `offset` of `into`, which is (channel, sample, I/Q)."""
+
+    def stop(self) -> None: ...
+
+    def close(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class Start:
+    """The order to stream. Indices count samples on the time scale that all radios share."""
+
+    run: int
+    index: int
+    """Of the sample that is taken at the start."""
+    monotonic_s: float
+    clock_ns: int | None
+    """The start by the radio's own clock."""
+    block_samples: int
+    inverted: bool
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Consecutive samples of one radio that lie in its ring."""
+
+    run: int
+    start: int
+    stop: int
+    position: int
+    """Samples that were put into the ring before these."""
+    zero_s: float
+    """When sample 0 was taken, by the monotonic clock, to judge from when samples arrive."""
+    on_clock: bool
+    """The indices come from the radio's clock, and not from counting."""
+    clipped: tuple[int, ...]
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Break:
+    """The end of a run."""
+
+    run: int
+    fault: str | None
+    """None if the radio stopped in order to change a setting."""
+    reopen: bool = False
+
+
+def as_text(value: str | bool | float) -> str:
+    """A value of the station file as drivers spell it."""
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def parse_args(args: str) -> dict[str, str]:
+    """SoapySDR's `key=value,key=value`."""
+    pairs = (part.partition("=") for part in args.split(","))
+    return {key.strip(): value.strip() for key, _, value in pairs if key.strip()}

@@ -1,0 +1,126 @@
+"""Gives every read of a radio its sample index, or finds that this cannot be done."""
+
+from hardware.radios.radio import Description, Read, Start, StreamError
+
+# The most that a radio's crystal and the computer's may differ.
+_DRIFT = 200e-6
+# A first timestamp further than this from the start is not a reading of the radio's clock.
+_LATE_START_S = 5.0
+# No sample arrives before it is taken. This allows for not knowing the link's least latency.
+_EARLY_S = 0.1
+# Samples that come this much later than they used to, for this long, have gaps among them.
+_LAG_S, _LAG_FOR_S = 0.25, 3.0
+_GAPS_IN_A_ROW = 16
+
+_TURN_OFF = "If this driver's timestamps are at fault, set timestamps = false"
+
+
+class Timeline:
+    """One run of one radio. Raises StreamError where samples may be missing, uncounted."""
+
+    def __init__(self, description: Description, start: Start, *, timestamps: bool) -> None:
+        self._description = description
+        self._start = start
+        self._rate_hz = description.rates_hz[0]
+        self._timed = timestamps
+        self._anchor: tuple[int, int] | None = None
+        self._last_ns: int | None = None
+        self._overflow = False
+        self._gaps_in_a_row = 0
+        self._seen_s = self._punctual_s = start.monotonic_s
+        self.next = start.index
+        self.zero_s = start.monotonic_s - start.index / self._rate_hz
+        self.on_clock = False
+        self.stood_still = False
+        self.confirmed = True
+        """False while the latest index rests on one timestamp, which may yet prove to be junk."""
+        self.notes: list[str] = []
+
+    def ahead_of_time(self, now_s: float) -> bool:
+        """Whether more has come than could have been sampled, as from a driver that plays files."""
+        elapsed_s = now_s - self._start.monotonic_s
+        return (self.next - self._start.index) / self._rate_hz > elapsed_s * (1 + _DRIFT) + 1
+
+    def place(self, read: Read, now_s: float) -> int:
+        """The index of the first sample of `read`, which returned at `now_s`."""
+        index = self.next
+        if read.samples:
+            self.zero_s += _DRIFT * max(now_s - self._seen_s, 0)
+            self._seen_s = now_s
+            if self._anchor is None and read.time_ns is None:
+                self._timed = False
+            if self._timed and read.time_ns is not None:
+                index = self._by_timestamp(read.time_ns, now_s)
+            elif self._overflow:
+                raise StreamError("overflow, and no timestamp tells how much was lost")
+            else:
+                self.confirmed = True
+            self.next = index + read.samples
+            self._watch_pace(now_s)
+        if read.overflow:
+            if not self._timed:
+                raise StreamError("overflow, and no timestamp tells how much was lost")
+            self._overflow = True
+        return index
+
+    def _by_timestamp(self, time_ns: int, now_s: float) -> int:
+        last_ns, self._last_ns = self._last_ns, time_ns
+        if self._anchor is None:
+            return self._first(time_ns)
+        if time_ns == last_ns:
+            self.stood_still = True
+            raise StreamError(
+                "its timestamps stand still, so its samples are counted from now on "
+                "and a loss cannot be measured"
+            )
+        index = self._index(time_ns)
+        gap = index - self.next
+        if gap < 0:
+            raise StreamError(f"its timestamps went back by {-gap:,} samples. {_TURN_OFF}")
+        if gap and self.zero_s + index / self._rate_hz > now_s + _EARLY_S:
+            raise StreamError(
+                f"its timestamps jumped {gap / self._rate_hz:.3g} s into the future. {_TURN_OFF}"
+            )
+        # Some drivers report an overflow only on the call after the gap.
+        if self._overflow and not gap and not self._gaps_in_a_row:
+            raise StreamError("overflow, and its timestamps do not show how much was lost")
+        self._gaps_in_a_row = self._gaps_in_a_row + 1 if gap else 0
+        if self._gaps_in_a_row >= _GAPS_IN_A_ROW:
+            raise StreamError(f"its timestamps jump at every read. {_TURN_OFF}")
+        if gap:
+            cause = "overflow" if self._overflow else "a gap in its timestamps"
+            self.notes.append(f"{cause}, {gap:,} sample{'s' * (gap > 1)} lost")
+        self._overflow = False
+        self.confirmed = not gap
+        return index
+
+    def _first(self, time_ns: int) -> int:
+        start = self._start
+        self._anchor = (start.index, time_ns)
+        if start.clock_ns is not None and abs(time_ns - start.clock_ns) < _LATE_START_S * 1e9:
+            self._anchor = (start.index, start.clock_ns)
+            # Anchoring on a real sample keeps the rounding steady where the radio's samples lie
+            # half a period off those of the time scale.
+            self._anchor = (self._index(time_ns), time_ns)
+            self.on_clock = True
+        self._overflow = self.confirmed = False
+        return self._anchor[0]
+
+    def _index(self, time_ns: int) -> int:
+        assert self._anchor is not None
+        index, anchor_ns = self._anchor
+        # Subtract as integers first: a float64 holds times since 1970 to 256 ns only.
+        return index + round((time_ns - anchor_ns) * self._rate_hz / 1e9)
+
+    def _watch_pace(self, now_s: float) -> None:
+        zero_s = now_s - self.next / self._rate_hz
+        self.zero_s = min(self.zero_s, zero_s)
+        lag_s = zero_s - self.zero_s
+        if lag_s < _LAG_S + self._description.latency_s or self.ahead_of_time(now_s):
+            self._punctual_s = now_s
+        blind = not self._timed and not self._description.reports_loss
+        if blind and now_s - self._punctual_s > _LAG_FOR_S:
+            raise StreamError(
+                f"its samples have fallen {lag_s:.2f} s behind the clock, so some were lost "
+                "without a report. Lower the sample rate, or use a faster link"
+            )

@@ -1,0 +1,66 @@
+"""Reading a source in tests, and judging the Soapy stand-in's counting signal."""
+
+import time
+from itertools import pairwise
+
+import numpy as np
+
+from hardware.radios.settings import SoapySettings
+from tests.standins.soapy import COUNT_PERIOD, decode
+
+
+def read_until(source, done, blocks=None):
+    """Read until `done(block)`, and return the blocks, after any that are given."""
+    blocks = [] if blocks is None else blocks
+    deadline = time.monotonic() + 60
+    source.start()
+    while time.monotonic() < deadline:
+        if (block := source.read()) is not None:
+            blocks.append(block)
+            if done(block):
+                return blocks
+    raise AssertionError(f"gave up after {len(blocks)} blocks: {source.trouble} {notes(blocks)}")
+
+
+def read_samples(source, stop, blocks=None):
+    return read_until(source, lambda block: block.stop >= stop, blocks)
+
+
+def await_trouble(source, words, blocks):
+    deadline = time.monotonic() + 60
+    source.start()
+    while words not in (source.trouble or ""):
+        assert time.monotonic() < deadline, source.trouble
+        blocks += filter(None, [source.read()])
+
+
+def notes(blocks):
+    return "\n".join(note for block in blocks for note in block.notes)
+
+
+def gaps(blocks):
+    return [(a.stop, b.start - a.stop) for a, b in pairwise(blocks) if b.start != a.stop]
+
+
+def devices(soapy_args, *options, channels=1, **keys):
+    """Stand-ins with consecutive labels. Their clocks are right unless `options` say otherwise."""
+    return [
+        SoapySettings(
+            args=soapy_args(
+                f"s{n}", **{"channels": channels, "first": n * channels, "clock": "gps"} | own
+            ),
+            channels=range(channels),
+            **keys,
+        )
+        for n, own in enumerate(options)
+    ]
+
+
+def assert_counts(blocks):
+    """Each sample has the count of its index, in every channel, and each channel its label."""
+    origin = int(blocks[0].samples[0, 0, 0]) - blocks[0].start
+    for block in blocks:
+        count, label, _, _ = decode(block.samples)
+        expected = (origin + np.arange(block.start, block.stop)) % COUNT_PERIOD
+        assert (count == expected).all(), f"wrong samples in the block at {block.start}"
+        assert (label == np.arange(len(label))[:, None]).all()

@@ -1,0 +1,95 @@
+"""Each injected fault gives its report, and never a sample at a wrong index."""
+
+import pytest
+
+from dsp.errors import RunError
+from hardware.source import Mark
+from tests.hardware.radios.streams import (
+    assert_counts,
+    await_trouble,
+    devices,
+    gaps,
+    notes,
+    read_samples,
+    read_until,
+)
+
+PPS = {"clock_source": "external", "time_source": "external"}
+
+
+def test_timestamps_count_an_overflow_and_an_unflagged_gap_exactly(radios, soapy_args):
+    overflow = {"fault": "overflow", "at": 40_001, "lose": 30_777, "short_reads": 1}
+    gap = {"fault": "gap", "at": 150_000, "lose": 1}
+    blocks = read_samples(radios(*devices(soapy_args, overflow, {}, gap)), 200_000)
+
+    assert gaps(blocks) == [(40_001, 30_777), (150_000, 1)]
+    assert_counts(blocks)
+    assert {(block.marks, block.epoch) for block in blocks} == {(Mark.NONE, 0)}
+    first, second = notes(blocks).splitlines()
+    assert (first[:8], first.split("): ")[1]) == ("source 1", "overflow, 30,777 samples lost.")
+    assert second.endswith("a gap in its timestamps, 1 sample lost.")
+    assert [block.start for block in blocks if block.notes] == [70_778, 150_001]
+
+
+@pytest.mark.parametrize(
+    ("options", "report"),
+    [
+        ({"fault": "overflow", "lose": 999, "clock": "none"}, "no timestamp tells how much"),
+        ({"fault": "still"}, "its timestamps stand still"),
+        ({"fault": "junk", "lose": -5}, "its timestamps went back by 5 samples"),
+        ({"fault": "error"}, "corrupt or misaligned samples"),
+        ({"fault": "stall"}, "it stalled, and sent nothing for 0.5 s"),
+        ({"fault": "crash"}, "the driver crashed (status 9)"),
+    ],
+    ids=lambda value: value["fault"] if isinstance(value, dict) else "",
+)
+def test_a_loss_that_cannot_be_counted_is_marked(radios, soapy_args, options, report):
+    source = radios(*devices(soapy_args, options | {"at": 60_000}, channels=3, timeout_s=0.5))
+    blocks = read_until(source, lambda block: report in "".join(block.notes))
+    *before, after = blocks
+
+    # A crash takes the block that was being filled with it.
+    stop = 2 * len(before[0]) if options["fault"] == "crash" else 60_000
+    assert before[-1].stop == stop < after.start
+    assert_counts(before)
+    assert_counts(read_samples(source, after.stop + 20_000, [after]))
+    assert (after.marks, after.epoch) == (Mark.LOST, 1)
+    assert f"about {after.start - stop:,} samples lost" in after.notes[-1]
+    assert source.trouble is None
+
+
+def test_a_driver_that_hangs_is_ended_and_opened_again(radios, soapy_args, tmp_path, monkeypatch):
+    monkeypatch.setattr("hardware.radios.link._EXIT_S", 0.2)
+    source = radios(*devices(soapy_args, {"fault": "hang", "at": 60_000}, timeout_s=0.5))
+    blocks = read_until(source, lambda block: block.epoch)
+    assert "it stalled" in notes(blocks)
+    assert (tmp_path / "s0.log").read_text() == "open\nopen\n"
+
+
+def test_on_a_shared_pulse_even_a_disconnection_is_counted_exactly(radios, soapy_args, tmp_path):
+    # Each clock starts somewhere else, and the pulse is not on the whole second.
+    free = {"clock": "free", "pulse_ms": 480}
+    unplugged = free | {"fault": "unplug", "at": 60_000}
+    source = radios(*devices(soapy_args, free, unplugged, free, gain_db=12, **PPS))
+    assert source.info.warnings == ()
+    blocks = []
+    await_trouble(source, "cannot be opened: no such device", blocks)
+    with pytest.raises(RunError, match="while a radio is away"):
+        source.tune(1.1e9)
+    (tmp_path / "s1.unplugged").unlink()
+    read_until(source, lambda block: block.epoch, blocks)
+
+    ((stop, lost),) = gaps(blocks)
+    assert stop == 60_000
+    assert_counts(blocks)
+    assert (blocks[-1].marks, blocks[-1].epoch, source.trouble) == (Mark.NONE, 1, None)
+    assert "the driver failed: USB transfer failed" in notes(blocks)
+    assert f"realigned, {lost:,} samples lost" in notes(blocks)
+    assert source.info.gain_db == (12, 12, 12)
+    assert (tmp_path / "s0.log").read_text() == "open\n"
+
+
+def test_a_missing_pulse_is_named(radios, soapy_args):
+    source = radios(*devices(soapy_args, {"clock": "free"}, {"no_pulse": 1}, **PPS))
+    with pytest.raises(RunError, match=r"source 2 .*no PPS pulse reaches it"):
+        source.start()

@@ -1,0 +1,42 @@
+"""Fixtures that skip where a library is missing, except in CI, where they fail."""
+
+import os
+from contextlib import ExitStack
+
+import pytest
+
+from dsp.errors import RunError
+from hardware.radios.iio import load_driver
+from tests.standins import soapy
+from tests.standins.iiod import Iiod
+
+
+def _missing(error):
+    if os.environ.get("CI", "").lower() not in ("", "0", "false"):
+        pytest.fail(str(error))
+    pytest.skip(str(error))
+
+
+@pytest.fixture
+def soapy_args(tmp_path):
+    """Makes the `args` of a stand-in device that is patient with a busy computer."""
+    try:
+        soapy.install()
+    except soapy.NotInstalledError as error:
+        _missing(error)
+
+    def args(serial, **options):
+        return soapy.args(serial, **{"folder": tmp_path, "buffer_ms": 20_000} | options)
+
+    return args
+
+
+@pytest.fixture
+def iiod():
+    """Starts stand-in boards, and stops them after the test."""
+    try:
+        load_driver()
+    except RunError as error:
+        _missing(error)
+    with ExitStack() as servers:
+        yield lambda board, **options: servers.enter_context(Iiod(board, **options))

@@ -1,0 +1,87 @@
+"""Builds the stand-in SoapySDR driver, and describes its devices.
+
+`args(serial, **options)` gives a device's `args`. The options:
+
+    channels, first     how many it has, and the label of its first
+    table, noise_table  files from `write_table` that it repeats, without and with the noise source.
+                        Otherwise it counts: see `decode`.
+    format, full_scale  its native format
+    clock               "gps" is always right, "fixed" cannot be set, "none" gives no timestamps
+    pulse_ms, no_pulse  when in the second its PPS comes, or that none does
+    timed_start         "unsupported" or "throws"
+    late, short_reads   it starts this many samples late; it returns random lengths
+    mtu, buffer_ms      its longest read; it overflows if it is not read for this long
+    rate_step, frequency_step, max_hz, clamp    how it rounds, and refuses or clamps
+    deaf, unlocked, stuck_switch                its clock source, lock or noise switch fails
+    fault, at, lose     after `at` samples, once: overflow, gap, junk (timestamps off by `lose`),
+                        still, error, stall, hang, crash or unplug
+    folder              holds SERIAL.log, and SERIAL.unplugged for as long as it cannot be opened
+"""
+
+import hashlib
+import os
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+COUNT_PERIOD = 30011
+PACKAGES = "apt install --no-install-recommends g++ libsoapysdr-dev"
+
+_SOURCE = Path(__file__).with_name("soapy_module.cpp")
+
+
+class NotInstalledError(Exception):
+    """A system package that the stand-in needs is missing."""
+
+
+def build():
+    """Compile the module, unless that was done before, and return its folder."""
+    digest = hashlib.sha256(_SOURCE.read_bytes()).hexdigest()[:16]
+    folder = _SOURCE.parent / "__pycache__" / f"soapy-{digest}"
+    module = folder / "libstandin.so"
+    if not module.exists():
+        if not shutil.which("g++"):
+            raise NotInstalledError(f"there is no C++ compiler: {PACKAGES}")
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+            draft = Path(scratch, module.name)
+            flags = ["-std=c++17", "-O1", "-shared", "-fPIC"]
+            command = ["g++", *flags, _SOURCE, "-o", draft, "-lSoapySDR"]
+            done = subprocess.run(command, capture_output=True, text=True, check=False)
+            if "SoapySDR/Device.hpp: No such file" in done.stderr:
+                raise NotInstalledError(f"SoapySDR's headers are missing: {PACKAGES}")
+            assert done.returncode == 0, done.stderr
+            draft.replace(module)
+    return folder
+
+
+def install():
+    """Make the stand-in the only module that SoapySDR finds, here and in child processes."""
+    folder = build()
+    os.environ["SOAPY_SDR_ROOT"] = str(folder / "no-other-modules")
+    os.environ["SOAPY_SDR_PLUGIN_PATH"] = str(folder)
+
+
+def args(serial, **options):
+    pairs = {"driver": "standin", "serial": serial} | options
+    return ",".join(f"{key}={value}" for key, value in pairs.items())
+
+
+def write_table(path, iq, full_scale=32768):
+    """Save one period of complex samples (channel, sample) for a device to repeat."""
+    pairs = np.stack([iq.real, iq.imag], axis=-1) * full_scale
+    pairs.round().clip(-32768, 32767).astype("<i2").tofile(path)
+    return path
+
+
+def decode(samples):
+    """What the counting signal in int16 (channel, sample, I/Q) says, each as (channel, sample).
+
+    These are the count, the channel's label, whether the noise source was on, and the
+    frequency in MHz, modulo 16.
+    """
+    q = samples[..., 1].astype(int)
+    return samples[..., 0].astype(int), q % 512, q // 512 % 2 == 1, q // 1024

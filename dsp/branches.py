@@ -64,7 +64,7 @@ def _spectra(delay_samples: Floats) -> Floats:
 def _tap_spectra() -> tuple[Floats, Floats]:
     """The spectrum of each tap, and the matrix that fits taps to a spectrum."""
     spectra = _spectra(np.arange(HALF_TAPS, -HALF_TAPS - 1, -1.0))
-    return spectra, np.linalg.pinv(spectra)
+    return spectra, np.asarray(np.linalg.pinv(spectra), np.float64)
 
 
 def _group_stops(fraction: Floats) -> list[int]:
@@ -86,7 +86,7 @@ def _outer_shares(offset: Floats, node: Floats) -> Floats:
     omega = _NODE * _EDGE
     odd = np.sin(omega * offset) / np.sin(omega * node)
     even = (np.sin(omega * offset / 2) / np.sin(omega * node / 2)) ** 2
-    return np.column_stack([even - odd, even + odd]) / 2
+    return np.column_stack([(even - odd) / 2, (even + odd) / 2])
 
 
 def plan_branches(delay_samples: Floats, weight: Complexes) -> Branches:

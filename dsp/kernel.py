@@ -163,7 +163,7 @@ def _work(
 
     filtered = np.empty(tile, np.complex64)
     sums_row = (_CARRY + tile) * 8
-    sums = -(-np.int64(scratch.ctypes.data) // _LINE) * _LINE + _CARRY * 8
+    sums = -(-int(np.int64(scratch.ctypes.data)) // _LINE) * _LINE + _CARRY * 8
     planar = sums + beams * MAX_BRANCHES * sums_row
     # An odd number of cache lines, or the rows would all fall into a few sets of the cache.
     row = ((tile + spread) * item // _LINE + 2 | 1) * _LINE if interleaved else channel_stride
@@ -299,7 +299,7 @@ class Kernel:
             first < self.behind
             or first + count + self.lookahead > samples.shape[1]
             or len(samples) < self._channels
-            or (len(out), out.dtype, out.flags.c_contiguous) != (self.beams, np.complex64, True)
+            or not (len(out) == self.beams and out.dtype == np.complex64 and out.flags.c_contiguous)
         ):
             raise ValueError("the arrays do not hold all that these beams read and write")
 
@@ -315,10 +315,10 @@ class Kernel:
         tickets = np.zeros(1, np.int64)
 
         def work() -> None:
-            source = samples.ctypes.data + first * samples.strides[1]
-            layout = len(samples), samples.strides[0], samples.strides[1], int16, float(scale)
+            across, along = samples.strides[0], samples.strides[1]
+            source = samples.ctypes.data + first * along, len(samples), across, along, int16
             job = out, count, start, tile, chunk, _scratch(size), tickets
-            _work(self._tables, source, *layout, *job)
+            _work(self._tables, *source, float(scale), *job)
 
         others = min(threads, -(-count // chunk)) - 1
         helpers = [_pool(os.getpid()).submit(work) for _ in range(others)]

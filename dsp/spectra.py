@@ -17,7 +17,7 @@ def window(bins: int) -> NDArray[np.float32]:
 
 def bin_offsets_hz(bins: int, sample_rate_hz: float) -> Floats:
     """Each bin's distance from the centre, in ascending order."""
-    return (np.arange(bins) - bins // 2) * (sample_rate_hz / bins)
+    return np.asarray((np.arange(bins) - bins // 2) * (sample_rate_hz / bins), np.float64)
 
 
 def summed_spectra(samples: Iq, bins: int) -> tuple[Floats, int]:

@@ -1,4 +1,4 @@
-"""Turns blocks of feeds into blocks of beams. Live, simulated and replayed samples all pass here."""
+"""Turns blocks of feeds into blocks of beams. Live, simulated and replayed samples pass here."""
 
 from dataclasses import dataclass
 

@@ -1,10 +1,13 @@
 """Small stations for tests, and their beams read back without our own reader."""
 
 import json
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
 import tomlkit
+
+from receiver.outputs import Output
 
 SMALL = {
     "array": {"spacing_m": [150.0, 300.0], "feeds": 11, "span_deg": [-20, 20]},
@@ -29,3 +32,25 @@ def read_beam(stem):
     """The samples and the metadata."""
     metadata = json.loads(Path(f"{stem}.sigmf-meta").read_text())
     return np.fromfile(f"{stem}.sigmf-data", "<c8"), metadata
+
+
+class Collector(Output):
+    """Keeps every beam's blocks, and the changes."""
+
+    def __init__(self):
+        self.blocks, self.changes = defaultdict(list), []
+
+    def beam(self, beam, block, setup):
+        self.blocks[beam.name].append(block)
+
+    def change(self, index, label, plan):
+        self.changes.append((index, label))
+
+    def samples(self, name):
+        return np.concatenate([block.samples[0] for block in self.blocks[name]])
+
+    def indices(self, name):
+        return np.concatenate([np.arange(block.start, block.stop) for block in self.blocks[name]])
+
+    def marks(self, name):
+        return [block.marks for block in self.blocks[name] for _ in range(len(block))]

@@ -24,7 +24,7 @@ def pulses(period_samples: float, width_samples: float) -> Envelope:
             math.fmod(start, period_samples) - delay_samples + np.arange(count)
         ) % period_samples
         widths = (time - period_samples / 2) / width_samples
-        return np.exp2(-2 * np.minimum(widths**2, 30)).astype(np.complex64)
+        return np.asarray(np.exp2(-2 * np.minimum(widths**2, 30)), np.complex64)
 
     return envelope
 
@@ -55,6 +55,7 @@ def noise(bandwidth: float, seed: tuple[int, ...]) -> Envelope:
         spectra[:, bins] = np.stack([series(number) for number in numbers]) * ramp
         frames = np.fft.ifft(spectra)
         frames *= np.sin(np.pi * (np.arange(length) + advance) / length).astype(np.float32)
-        return (frames[1:, :hop] + frames[:-1, hop:]).ravel()[skip : skip + count]
+        summed = np.asarray(frames[1:, :hop] + frames[:-1, hop:], np.complex64)
+        return summed.ravel()[skip : skip + count]
 
     return envelope

@@ -17,7 +17,7 @@ STEP = 256
 def normal_quantiles() -> NDArray[np.float32]:
     """65,536 equally likely values of I or Q in complex Gaussian noise of power 1."""
     upper = np.array([NormalDist().inv_cdf(0.5 + (n + 0.5) / 65536) for n in range(32768)])
-    return (np.r_[-upper, upper] / np.sqrt(2 * np.mean(upper**2))).astype(np.float32)
+    return np.asarray(np.r_[-upper, upper] / np.sqrt(2 * np.mean(upper**2)), np.float32)
 
 
 @compiled

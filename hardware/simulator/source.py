@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dsp.arrays import Floats, Iq, Samples
+from dsp.arrays import Complexes, Floats, Iq, Samples
 from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.lens import Lens
@@ -60,7 +60,7 @@ class Simulator:
         self.emitters: list[Emitter] = list(scene.emitter)
         self._waves = [self._wave(number, tuning) for number in range(len(scene.emitter))]
         self._error_samples, phase_deg, gain_db = planted_errors(scene, channels)
-        self._gain = 10 ** (gain_db / 20) * np.exp(1j * np.radians(phase_deg))
+        self._gain: Complexes = 10 ** (gain_db / 20) * np.exp(1j * np.radians(phase_deg))
         self._alive = 1 - _mask("errors.dead", scene.errors.dead, channels)
         self._keys = np.random.default_rng((scene.seed, 1)).integers(
             0, 1 << 64, channels, np.uint64
@@ -116,7 +116,7 @@ class Simulator:
 
     def _render(self, start: int, count: int) -> Block:
         scene, tuning = self._scene, self.info.tuning
-        gain = self._gain * 10 ** ((self.info.gain_db[0] or 0.0) / 20)
+        gain: Complexes = self._gain * 10 ** ((self.info.gain_db[0] or 0.0) / 20)
         out = self._receiver_noise(start, count, np.abs(gain))
         gain = gain * self._alive
         if self._noise_on and scene.noise_source:
@@ -178,4 +178,6 @@ class Simulator:
         """Hold an emitter, counted from 0, at this azimuth."""
         with self._lock:
             fixed = {"azimuth_deg": azimuth_deg, "sweep_to_deg": None}
-            self.emitters[number] = Emitter(**(self.emitters[number].model_dump() | fixed))
+            self.emitters[number] = Emitter.model_validate(
+                self.emitters[number].model_dump() | fixed
+            )

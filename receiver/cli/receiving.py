@@ -85,5 +85,6 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
     for beam in summary["beams"]:
         power = beam["power_dbfs"]
         level = "none unmarked" if power is None else f"mean power {power:.2f} dBFS"
-        yield f"beam {beam['name']}: {beam['samples']:,} samples at {beam['sample_rate_hz']:,.10g} S/s, {level}"
+        rate = f"{beam['sample_rate_hz']:,.10g} S/s"
+        yield f"beam {beam['name']}: {beam['samples']:,} samples at {rate}, {level}"
     yield from (f"wrote {path}" for path in summary["files"])

@@ -62,7 +62,8 @@ def _key_in(data: Any, location: Key) -> Key:
     """pydantic's location without the names that it gives to the members of a union."""
     key: Key = ()
     for part in location:
-        if (isinstance(data, dict) and part in data) or (isinstance(data, list | tuple) and isinstance(part, int) and part < len(data)):
+        places = range(len(data)) if isinstance(data, list | tuple) else ()
+        if part in (data if isinstance(data, dict) else places):
             key, data = (*key, part), data[part]
     return key
 

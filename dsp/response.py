@@ -1,11 +1,18 @@
 """The predicted response of the array to a plane wave."""
 
+import math
+
 import numpy as np
 
 from dsp.arrays import Complexes, Floats
-from dsp.geometry import SPEED_OF_LIGHT_M_S, Geometry
-from dsp.lens import Lens
+from dsp.cosine import alignment_s
+from dsp.figures import width_deg
+from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, Geometry
+from dsp.lens import IdealLens, Lens
 from dsp.weights import Weights
+
+# Azimuths at a time, which keeps a fine grid of a large array within a few megabytes.
+_CHUNK = 1024
 
 
 def manifold(geometry: Geometry, lens: Lens, azimuth_deg: Floats, frequency_hz: float) -> Complexes:
@@ -19,4 +26,52 @@ def response(
     geometry: Geometry, lens: Lens, weights: Weights, azimuth_deg: Floats, frequency_hz: float
 ) -> Complexes:
     """The beam's output voltage (azimuth,) for those waves."""
-    return manifold(geometry, lens, azimuth_deg, frequency_hz) @ weights.at(frequency_hz)
+    return np.asarray(lens_responses(geometry, lens, weights, azimuth_deg, frequency_hz).sum(1))
+
+
+def lens_responses(
+    geometry: Geometry, lens: Lens, weights: Weights, azimuth_deg: Floats, frequency_hz: float
+) -> Complexes:
+    """Each lens's part (azimuth, lens) of the response. Their magnitudes add up to its envelope."""
+    factors = weights.at(frequency_hz)
+    parts = [
+        (manifold(geometry, lens, some_deg, frequency_hz) * factors)
+        .reshape(-1, LENSES, geometry.feeds)
+        .sum(axis=2)
+        for some_deg in np.array_split(azimuth_deg, len(azimuth_deg) // _CHUNK + 1)
+    ]
+    return np.concatenate(parts)
+
+
+def steering_delays_s(geometry: Geometry, steer_deg: float) -> Floats:
+    """The true delays (channel,) that bring a wave from `steer_deg` into step on all lenses."""
+    return np.repeat(alignment_s(geometry.spacing_m, np.array([steer_deg])), geometry.feeds)
+
+
+def feed_width_deg(geometry: Geometry, lens: Lens, frequency_hz: float) -> float:
+    """The half-power width of the middle feed's own pattern, and at most 90°."""
+    feed = geometry.feeds // 2
+    reach_deg = np.geomspace(0.005, 90, 150)
+    azimuth_deg = geometry.feed_angles_deg[feed] + np.concatenate([-reach_deg[::-1], reach_deg])
+    level = np.abs(lens.voltages(geometry, azimuth_deg, frequency_hz)[:, feed])
+    width = width_deg(azimuth_deg, level, float(azimuth_deg[level.argmax()]))
+    return width if width < 90 else 90.0
+
+
+def lens_ripple(geometry: Geometry, lens: Lens, frequency_hz: float) -> float:
+    """How fast one lens's pattern can turn, in radians per radian of azimuth: about π·D/λ."""
+    if isinstance(lens, IdealLens):
+        return 0.0
+    # A tapered aperture's half-power width is about 1.15·λ/D.
+    return 1.15 * math.pi / math.radians(feed_width_deg(geometry, lens, frequency_hz))
+
+
+def fringe_ripple(geometry: Geometry, frequency_hz: float) -> float:
+    """The same for the phase of an outer lens against the middle of the array."""
+    return math.pi * sum(geometry.spacing_m) * frequency_hz / SPEED_OF_LIGHT_M_S
+
+
+def resolving_step_deg(geometry: Geometry, lens: Lens, frequency_hz: float) -> float:
+    """A step of azimuth that misses the top of no lobe by more than 0.1 dB."""
+    ripple = lens_ripple(geometry, lens, frequency_hz) + fringe_ripple(geometry, frequency_hz)
+    return math.degrees(0.3 / ripple)

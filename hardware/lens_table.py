@@ -102,7 +102,8 @@ def _pattern(where: str, angle_deg: Floats, voltage: Complexes, lines: Floats) -
             f"at {wrapped_deg[row]:g}°. Keep one cut and one polarisation, or tell the feeds apart "
             "with a feed or channel column."
         )
-    mean = (np.bincount(slot, voltage.real) + 1j * np.bincount(slot, voltage.imag)) / count
+    mean = np.zeros(len(offset_deg), np.complex128)
+    np.add.at(mean, slot, voltage / count[slot])
     if offset_deg[0] == -180:
         offset_deg, mean = np.append(offset_deg, 180.0), np.append(mean, mean[0])
     return FeedPattern(offset_deg, mean)

@@ -124,7 +124,8 @@ def _find_header(
             cells = _split(line.strip(" ").lstrip("#!%/ "), separator)
             named = sum(any(_unit(cell, c) is not None for cell in cells) for c in columns)
             # A title may name the columns too, but no row of numbers follows it.
-            numbers = any(_CELL.fullmatch(_plain(cell)) for cell in _split(following, separator))
+            below = [_CELL.fullmatch(_plain(c)) for c in _split(following, separator) if c]
+            numbers = 2 * sum(map(bool, below)) > len(below)
             if named and (named, numbers) > best_score:
                 best, best_score = (index, separator, cells), (named, numbers)
     if best is None:

@@ -167,5 +167,7 @@ class Delivery:
         return self._bearings.lines() if self._bearings else []
 
     @property
-    def troubles(self) -> list[str]:
-        return [output.trouble for output in self.outputs if output.trouble]
+    def faults(self) -> list[str]:
+        """Why some of what was asked for is missing."""
+        troubles = [self._observation.fault, *(output.trouble for output in self.outputs)]
+        return [trouble for trouble in troubles if trouble]

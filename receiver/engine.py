@@ -31,12 +31,17 @@ def _band(beam: Beam) -> tuple[str, float | None, float | None]:
     return beam.name, beam.bandwidth_hz, beam.frequency_hz if beam.bandwidth_hz else None
 
 
+def same_band(one: Beam, other: Beam) -> bool:
+    return _band(one) == _band(other)
+
+
 class Engine:
     """No filter reaches across a loss or a retune: each ends a run, and another one begins."""
 
-    def __init__(self, plan: Plan, outputs: list[Output]) -> None:
+    def __init__(self, plan: Plan, outputs: list[Output], threads: int | None = None) -> None:
         self.plan = plan
         self.outputs = outputs
+        self._threads = threads
         self._beamformer: Beamformer | None = None
         self._plans = [plan]
         self._beams: tuple[Beam, ...] = ()
@@ -57,7 +62,7 @@ class Engine:
             self.end_run()
         if self._beamformer is None:
             channels = len(block.samples)
-            self._beamformer = Beamformer(plan.kernel, channels, block.start)
+            self._beamformer = Beamformer(plan.kernel, channels, block.start, self._threads)
             self._plans, self._trail = [plan], MarkTrail()
             self._trail.add(block.start, block.start, Mark.SETTLING)
         elif plan is not self.plan:
@@ -108,9 +113,8 @@ class Engine:
 
     def _retire(self, beams: tuple[Beam, ...], clock: Block) -> None:
         """End the beams that `beams` do not continue."""
-        bands = {_band(beam) for beam in beams}
         for beam in self._beams:
-            if _band(beam) not in bands:
+            if not any(same_band(beam, other) for other in beams):
                 if _band(beam) in self._lanes:
                     self._close_lane(_band(beam), clock)
                 for output in self.outputs:

@@ -34,12 +34,14 @@ class Observation:
     blocks.
     """
 
-    def __init__(self, source: Source, setup: Setup, report: Report) -> None:
+    def __init__(
+        self, source: Source, setup: Setup, report: Report, threads: int | None = None
+    ) -> None:
         self.source, self.report = source, report
         self.setup = setup
         """The latest settings, which the engine may not have reached yet."""
         info = source.info
-        self._engine = Engine(make_plan(setup, info.tuning, info.real), [])
+        self._engine = Engine(make_plan(setup, info.tuning, info.real), [], threads)
         checks = setup.calibration.check(info) if setup.calibration else []
         for warning in (*info.warnings, *checks, *beam_warnings(setup, info.tuning)):
             report(warning)
@@ -148,23 +150,29 @@ class Observation:
 
     def step(self) -> bool:
         """Take one block, if one comes soon. False says that no more will."""
-        if self._began_s is None and not self.stopped:
-            self._start()
+        if self.stopped:
+            return False
+        if self._began_s is None:
+            self._prepare()
+            self._began_s = time.monotonic()
+        self._obey()
         try:
-            block = None if self.stopped else self._read()
+            self._advance()
         except EOFError:
             return False
+        return True
+
+    def _advance(self) -> None:
+        block = self._read()
         self._obey()
         if block is not None and len(block):
             self._take(block)
-        return not self.stopped
 
-    def _start(self) -> None:
+    def _prepare(self) -> None:
         # The kernel has all the cores. BLAS's threads would only spin against it.
         self._cleanup.enter_context(threadpool_limits(1, "blas"))
         self._engine.warm_up()
         self.source.start()
-        self._began_s = time.monotonic()
 
     def _read(self) -> Block | None:
         return self.source.read()
@@ -181,12 +189,16 @@ class Observation:
         self._tally.lost_samples += count
         self.report(f"{count:,} samples were lost at sample {self._next or 0:,}.")
 
-    def _take(self, block: Block) -> None:
+    def _note(self, block: Block) -> None:
+        """Tell what happened before this block."""
         for note in block.notes:
             self.report(note)
         if self._next is not None and block.start > self._next:
             self._lose(block.start - self._next)
         self._next = block.stop
+
+    def _take(self, block: Block) -> None:
+        self._note(block)
         cuts = self._adaptation.cuts(self._in_force, block)
         for start, stop in pairwise([block.start, *cuts, block.stop]):
             began_s = time.monotonic()

@@ -47,9 +47,11 @@ class Playback(Observation):
         loop: bool = False,
         speed: float | None = None,
         hold: bool = False,
+        opened: tuple[Capture, Schedule] | None = None,
+        threads: int | None = None,
     ) -> None:
         self.replay = replay
-        self.capture, self.schedule = replay.open()
+        self.capture, self.schedule = opened or replay.open()
         try:
             source = CaptureSource(
                 self.capture,
@@ -59,8 +61,8 @@ class Playback(Observation):
                 speed=speed,
                 hold=hold,
             )
-            self._scheduled = self.schedule.setup_at(self.capture.start)
-            super().__init__(source, self._scheduled, report)
+            self._scheduled = self.schedule.setup_at(source.first)
+            super().__init__(source, self._scheduled, report, threads)
         except BaseException:
             self.capture.close()
             raise

@@ -15,12 +15,15 @@ from receiver.sources import open_source
 
 # How long past the end of a timed run a radio that is away may still come back.
 _GRACE_S = 3.0
+_LONGEST_S = 366 * 86_400
 
 
 class Reception(Observation):
     source: LiveSource
 
     def __init__(self, setup: Setup, report: Report, duration_s: float | None = None) -> None:
+        if duration_s is not None and not 0 < duration_s <= _LONGEST_S:
+            raise InputError(f"A duration of {duration_s} s is out of range. Give up to a year.")
         make_plan(setup, setup.tuning)  # a fault in the file is told before any radio is touched
         source = open_source(setup)
         try:

@@ -70,8 +70,8 @@ def conclude(observation: Observation, delivery: Delivery, as_json: bool, **more
         print_json(summary)
     else:
         say("\n".join([*_lines(summary), *delivery.remarks()]))
-    if faults := [*filter(None, [observation.fault]), *delivery.troubles]:
-        raise RunError("\n".join(faults))
+    if delivery.faults:
+        raise RunError("\n".join(delivery.faults))
 
 
 def _lines(summary: dict[str, Any]) -> Iterator[str]:

@@ -3,10 +3,11 @@
 import threading
 from dataclasses import dataclass, field, replace
 
-from calibration.channel import name_notes
-from calibration.collect import Stretch, joined_samples, wanted_channels
+from calibration.channel import name_channels, name_notes
+from calibration.collect import Stretch, joined_samples, refuse_unknown, wanted_channels
 from calibration.file import Calibration
-from calibration.join import join, references_for
+from calibration.join import follow, join, references_for
+from calibration.measurement import Measurement
 from calibration.paths import read_fixed_paths
 from calibration.settings import CalibrationSettings
 from dsp.errors import InputError, RunError
@@ -55,6 +56,7 @@ class AutoCalibrator:
         self, source: LiveSource, settings: CalibrationSettings, previous: Calibration | None
     ) -> None:
         self._source, self._settings, self._previous = source, settings, previous
+        self._original = previous
         self._automatic = settings.automatic and source.has_noise_switch
         self._requested, self._closed = threading.Event(), threading.Event()
         self._job: _Job | None = None
@@ -63,10 +65,30 @@ class AutoCalibrator:
         self._previous_state: object = None
         self._due: float = 0
         self._retry_s = _FIRST_RETRY_S
+        self.warnings = self._check(source.info)
+        """What to tell the user at the start."""
+
+    def _check(self, info: StreamInfo) -> list[str]:
+        # A mistake in the station file should stop the start, not fail all night.
+        settings, given = self._settings, self._original
+        stored = given.fixed_paths if given else ()
+        paths = read_fixed_paths(settings, info.channels, info.tuning, stored)
+        refuse_unknown([k for members in settings.locked for k in members], info.channels)
         if self._automatic:
-            # A mistake in the station file should stop the start, not fail all night.
-            wanted_channels(source.info, settings.channels, settings.samples)
-            read_fixed_paths(settings, source.info.channels, source.info.tuning)
+            wanted_channels(info, settings.channels, settings.samples)
+            return []
+        warnings = []
+        if set(paths) != set(stored):
+            warnings.append(
+                "The station's fixed paths are not applied, as no calibration was made with "
+                "them. Run `luneburg calibrate`."
+            )
+        if given and info.live:
+            warnings.append(
+                f"The calibration is from {given.time_utc}, and most radios' phases change at "
+                "every start. `luneburg calibrate --verify` shows whether these do."
+            )
+        return warnings
 
     @property
     def busy(self) -> bool:
@@ -186,25 +208,43 @@ class AutoCalibrator:
         paths = read_fixed_paths(
             settings, info.channels, info.tuning, previous.fixed_paths if previous else ()
         )
-        # What the noise does not reach keeps its values, but only while nothing has voided them.
-        if settings.channels is None or job.measured_state != self._previous_state:
-            previous = None
         references = [*(references_for(previous) if previous else ()), settings.reference, *wanted]
         # One thread, as the other cores have beams to form.
         found = estimate(joined_samples(blocks), wanted, references, settings.max_delay_samples, 1)
         if found.reference is None or len(found.failed) > settings.max_dead_share * len(wanted):
             raise RunError(" ".join(found.causes))
         calibration = found.as_calibration(info, blocks[0].time_ns, paths)
-        if previous and previous.channels[found.reference].measured:
-            calibration = join(previous, calibration)
-        worst_deg = max(found.channels[k].phase_sigma_deg for k in wanted)
-        notes = name_notes(
-            (k, c.note) for k, c in enumerate(found.channels) if c.measured and c.note
-        )
-        words = [
-            f"Calibrated {len(wanted) - len(found.failed)} of {info.channels} channels"
-            f"{'' if job.switched else ' on the stream as it is'}, to ±{worst_deg:.2f}°.",
-            *(f"Left out {cause}" for cause in found.causes),
-            *(f"Suspect {note}." for note in notes[:3]),
-        ]
-        return Outcome(calibration, blocks[0].epoch, " ".join(words))
+        if self._original and self._holds_for(self._original, info):
+            calibration = follow(calibration, self._original, settings.locked)
+        # What is still unknown keeps its values, but only while nothing has voided them.
+        unreached = set(calibration.uncalibrated)
+        kept = set(previous.measured) & unreached if previous else set()
+        if previous and kept and self._holds_for(previous, info):
+            tied = previous.channels[found.reference].measured
+            if tied and job.measured_state == self._previous_state:
+                calibration = join(previous, calibration)
+        return Outcome(calibration, blocks[0].epoch, _summary(job, found, calibration, unreached))
+
+    @staticmethod
+    def _holds_for(calibration: Calibration, info: StreamInfo) -> bool:
+        try:
+            return not calibration.differences(info)
+        except InputError:
+            return False
+
+
+def _summary(job: _Job, found: Measurement, calibration: Calibration, unreached: set[int]) -> str:
+    measured = {k: channel for k, channel in enumerate(found.channels) if channel.measured}
+    worst_deg = max(channel.phase_sigma_deg for channel in measured.values())
+    suspects = name_notes((k, channel.note) for k, channel in measured.items() if channel.note)
+    words = [
+        f"Calibrated {len(measured)} of {len(calibration)} channels"
+        f"{'' if job.switched else ' on the stream as it is'}, to ±{worst_deg:.2f}°.",
+        *(f"Left out {cause}" for cause in found.causes),
+        *(f"Suspect {note}." for note in suspects[:3]),
+    ]
+    if kept := unreached & set(calibration.measured):
+        words.append(f"Kept unchecked, as the noise does not reach them: {name_channels(kept)}.")
+    if calibration.uncalibrated:
+        words.append(f"Not calibrated: {name_channels(calibration.uncalibrated)}.")
+    return " ".join(words)

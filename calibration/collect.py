@@ -13,13 +13,17 @@ MAX_VALUES = 1 << 27
 """Channels times samples: 1 GB of complex64, and as much again while it is measured."""
 
 
-def wanted_channels(info: StreamInfo, channels: Sequence[int] | None, samples: int) -> list[int]:
-    """Those of `channels`, or of all, that a radio serves. Refuses what cannot be measured."""
-    if beyond := [k for k in channels or () if k >= info.channels]:
+def refuse_unknown(channels: Sequence[int], count: int) -> None:
+    if beyond := [k for k in channels if k >= count]:
         raise InputError(
             f"The calibration is to use {name_channels(beyond)}, and the stream has "
-            f"{info.channels} channels. Use numbers from 0 to {info.channels - 1}."
+            f"{count} channels. Use numbers from 0 to {count - 1}."
         )
+
+
+def wanted_channels(info: StreamInfo, channels: Sequence[int] | None, samples: int) -> list[int]:
+    """Those of `channels`, or of all, that a radio serves. Refuses what cannot be measured."""
+    refuse_unknown(channels or (), info.channels)
     wanted = sorted(set(channels or range(info.channels)) - set(info.unconnected))
     if len(wanted) < 2:
         raise InputError(

@@ -100,7 +100,18 @@ class Calibration:
         return 0.0 - total[:, 0], np.asarray(factor, dtype=np.complex128)
 
     def check(self, info: StreamInfo) -> list[str]:
-        """Warnings about what differs in this stream. Raises InputError if it cannot serve."""
+        """Warnings about its use on this stream. Raises InputError if it cannot serve."""
+        warnings = self.differences(info)
+        if self.center_hz is None or self.sample_rate_hz is None:
+            warnings.append("The calibration does not say at which frequency and rate it was made.")
+        if missing := set(self.uncalibrated) - set(info.unconnected):
+            warnings.append(f"The calibration did not measure {name_channels(missing)}.")
+        if dead := set(self.dead) - set(info.unconnected):
+            warnings.append(f"The calibration leaves out {name_channels(dead)} as dead.")
+        return warnings
+
+    def differences(self, info: StreamInfo) -> list[str]:
+        """What is known to differ in this stream. Raises InputError if that rules it out."""
         if info.channels != len(self):
             raise InputError(
                 f"The calibration has {len(self)} channels and the stream has {info.channels}. "
@@ -124,10 +135,6 @@ class Calibration:
                     f"The {what} are not those of the calibration "
                     f"({_difference(before, present)}). {_REMEDY}"
                 )
-        if missing := set(self.uncalibrated) - set(info.unconnected):
-            warnings.append(f"The calibration did not measure {name_channels(missing)}.")
-        if dead := set(self.dead) - set(info.unconnected):
-            warnings.append(f"The calibration leaves out {name_channels(dead)} as dead.")
         return warnings
 
     def _check_tuning(self, tuning: Tuning) -> list[str]:
@@ -137,15 +144,15 @@ class Calibration:
                 f"The calibration was made at {self.sample_rate_hz:,.10g} samples a second and "
                 f"the stream has {rate_hz:,.10g}. {_REMEDY}"
             )
-        if self.center_hz is None or self.sample_rate_hz is None:
-            return ["The calibration does not say at which frequency and rate it was made."]
-        if math.isnan(center_hz) or math.isclose(center_hz, self.center_hz, rel_tol=_SAME_CENTER):
+        if self.center_hz is None or math.isnan(center_hz):
+            return []
+        if math.isclose(center_hz, self.center_hz, rel_tol=_SAME_CENTER):
             return []
         differs = (
             f"The calibration was made at {self.center_hz:,.12g} Hz and the stream is at "
             f"{center_hz:,.12g} Hz"
         )
-        if abs(center_hz - self.center_hz) > self.sample_rate_hz / 2:
+        if abs(center_hz - self.center_hz) > (self.sample_rate_hz or rate_hz) / 2:
             raise InputError(f"{differs}, outside the band that it measured. {_REMEDY}")
         return [f"{differs}. A retune changes the phases of most radios. {_REMEDY}"]
 

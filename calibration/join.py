@@ -1,5 +1,6 @@
 """Two calibrations that share channels: joining them, and finding what has changed."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,7 +29,7 @@ class Change:
 
     def __str__(self) -> str:
         delay, phase, gain = self.values
-        return f"{delay:+.3f} samples, {phase:+.2f}°, {gain:+.2f} dB"
+        return f"{delay:+z.3f} samples, {phase:+z.2f}°, {gain:+z.2f} dB"
 
 
 def references_for(base: Calibration) -> list[int]:
@@ -96,3 +97,22 @@ def join(base: Calibration, new: Calibration) -> Calibration:
         channels[reference] = anchor.with_values(np.zeros(3), np.zeros(3))
     method = base.method if new.method in base.method else f"{base.method}, {new.method}"
     return replace(new, channels=tuple(channels), reference=reference, method=method)
+
+
+def follow(new: Calibration, previous: Calibration, locked: Sequence[Sequence[int]]) -> Calibration:
+    """Fill in what `new` did not reach, from a measured channel of the same locked set."""
+    channels = list(new.channels)
+    for members in locked:
+        leads = [k for k in members if new.channels[k].measured and previous.channels[k].measured]
+        if not leads:
+            continue
+        now, then = new.channels[leads[0]], previous.channels[leads[0]]
+        for k in members:
+            old = previous.channels[k]
+            if channels[k].state == "uncalibrated" and old.measured:
+                error = np.linalg.norm([c.relative_error for c in (old, now, then)])
+                moved = _moved(_moved(old, -then.values, then), now.values, now)
+                channels[k] = replace(moved, relative_error=round(float(error), 7))
+            elif channels[k].state == "uncalibrated":
+                channels[k] = old
+    return replace(new, channels=tuple(channels))

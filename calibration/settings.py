@@ -30,6 +30,8 @@ class CalibrationSettings(Settings):
     reference: _Channel = 0
     channels: Annotated[tuple[_Channel, ...], Field(min_length=2)] | None = None
     """The channels that the noise reaches, if not all."""
+    locked: tuple[tuple[_Channel, ...], ...] = ()
+    """Sets of channels that move as one at a restart, so that the noise need reach only one."""
     max_delay_samples: int | None = Field(default=None, ge=1, le=MAX_SAMPLES)
     """The largest offset between two channels. Only a signal that repeats needs it."""
     max_dead_share: float = Field(default=0.1, ge=0, le=1)

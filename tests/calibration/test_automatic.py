@@ -147,11 +147,34 @@ def test_a_few_dead_channels_may_be_left_out(running):
 def test_what_the_noise_does_not_reach_is_kept_until_it_is_void(running):
     bench = Bench()
     bench.lit[3] = 0
-    previous = calibration_of([(0, 0, 0), (0, 1, 0), (0, 2, 0), (0, 3, 0)])
+    previous = calibration_of([(0, 0, 0), (0, 1, 0), (0, 2, 0), (0, 3, 0)], sample_rate_hz=1e4)
     calibrator = running(bench, previous, channels=[0, 1, 2])
     assert phases(outcome_of(calibrator, bench)) == pytest.approx([0, 40, -100, 3], abs=0.4)
     bench.epoch = 1
     assert outcome_of(calibrator, bench).calibration.uncalibrated == (3,)
+
+
+def test_a_channel_follows_the_one_that_it_is_locked_to(running):
+    bench = Bench()
+    bench.lit[3] = 0
+    previous = calibration_of([(0, 0, 0), (0, 1, 0), (0, 2, 0), (0, 7, 0)], sample_rate_hz=1e4)
+    calibrator = running(bench, previous, channels=[0, 1, 2], locked=[[2, 3]])
+    assert phases(outcome_of(calibrator, bench))[2:] == pytest.approx([-100, -95], abs=0.4)
+    bench.epoch, bench.phase_deg[2] = 1, 60
+    assert phases(outcome_of(calibrator, bench))[2:] == pytest.approx([60, 65], abs=0.4)
+    bench.info = replace(bench.info, tuning=Tuning(2e9, 1e4))
+    assert outcome_of(calibrator, bench).calibration.uncalibrated == (3,)
+
+
+def test_it_warns_of_what_nothing_will_put_right(running, tmp_path):
+    (tmp_path / "t.csv").write_text("channel,gain_db\n1,-2\n")
+    bench, given = Bench(False), calibration_of([(0, 0, 0)] * 4)
+    assert running(bench, given).warnings == []
+    assert "not applied" in running(bench, fixed_paths=str(tmp_path / "t.csv")).warnings[0]
+    bench.info = replace(bench.info, live=True)
+    assert "every start" in running(bench, given).warnings[0]
+    bench.has_noise_switch = True
+    assert running(bench, given).warnings == []
 
 
 def test_a_stream_full_of_losses_fails_and_the_noise_goes_off(running):

@@ -1,0 +1,1 @@
+"""The procedures of `luneburg calibrate`, and its report."""

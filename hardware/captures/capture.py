@@ -31,6 +31,7 @@ class Capture:
         self._checksums = contents.checksums
         self.segments = contents.segments
         self.name = contents.name
+        self.paths = contents.paths
         self.format = contents.format
         self.datatype = contents.datatype
         self.description = contents.description
@@ -88,8 +89,12 @@ class Capture:
             )
         return Tuning(segment.center_hz, self._rate_hz(segment))
 
+    def segment_at(self, index: int) -> Segment:
+        """The segment that holds a stream index, or the one before the gap that does."""
+        return self.segments[self._number_at(index)]
+
     def tuning_at(self, index: int) -> Tuning:
-        return self._tuning(self.segments[self._number_at(index)])
+        return self._tuning(self.segment_at(index))
 
     @cached_property
     def _rates(self) -> list[tuple[int, float, float]]:

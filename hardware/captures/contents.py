@@ -1,6 +1,7 @@
 """What the reader of each format returns: the file's own account, before options fill it in."""
 
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 from dsp.errors import InputError
@@ -84,6 +85,8 @@ class Contents:
     changes: list[Change] = field(default_factory=list)
     checksums: list[tuple[File, str]] = field(default_factory=list)
     """Files with the SHA-512 that their metadata states."""
+    paths: list[Path] = field(default_factory=list)
+    """The files that it is read from, where they are more than the one that was named."""
 
 
 def check_channels(name: str, channels: int) -> int:

@@ -34,8 +34,13 @@ def _duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:.1f} hours"
 
 
-def disk_warnings(folder: Path, bytes_per_s: float, duration_s: float | None) -> list[str]:
-    """What speaks against recording to `folder`, which need not exist yet."""
+def disk_warnings(
+    folder: Path, bytes_per_s: float, duration_s: float | None, *, live: bool = True
+) -> list[str]:
+    """What speaks against recording to `folder`, which need not exist yet.
+
+    A stream that is not `live` waits for the disk, so only the size matters.
+    """
     place = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     free = shutil.disk_usage(place).free
     needed = bytes_per_s * (_WARN_BELOW_S if duration_s is None else duration_s)
@@ -46,7 +51,7 @@ def disk_warnings(folder: Path, bytes_per_s: float, duration_s: float | None) ->
             f"({free / 1e9:.3g} GB free, {bytes_per_s / 1e6:,.1f} MB/s to record). "
             "Free some space, record for less long or choose another disk."
         )
-    if bytes_per_s > _SLOW_BYTES_PER_S and min(needed, free / 4) > _CACHED_BYTES:
+    if live and bytes_per_s > _SLOW_BYTES_PER_S and min(needed, free / 4) > _CACHED_BYTES:
         try:
             rate = write_rate(place)
         except OSError:

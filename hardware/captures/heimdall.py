@@ -87,6 +87,8 @@ def _frames(file: File, warnings: list[str]) -> Iterator[_Frame]:
             return
         if frame.length and frame.type in (_DATA, _CALIBRATION):
             yield _Frame(file.part(at - size, size), *fields)
+        elif frame.length:
+            warnings.append(f"{file.name}: its dummy, ramp and trigger-wait frames are left out.")
 
 
 def _lost(before: _Frame, frame: _Frame, usual_blocks: float) -> int | None:

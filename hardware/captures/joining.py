@@ -97,4 +97,5 @@ def join_channels(name: str, format: str, origin: str, members: list[Contents]) 
         origin,
         changes=members[0].changes,
         checksums=[checksum for member in members for checksum in member.checksums],
+        paths=[path for member in members for path in member.paths],
     )

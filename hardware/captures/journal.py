@@ -14,28 +14,36 @@ from typing import Any
 from hardware.text import write_text
 
 PAGE_BYTES = 4096
+_OPENING = '{\n  "global": {'
+# Spaces after the opening, where the closing counts can go when the disk is full.
+_CLOSING_BYTES = 160
 
 
 def _list(lines: list[str]) -> str:
     return "[" + ",".join(f"\n    {line}" for line in lines)
 
 
+def _fields(table: dict[str, Any]) -> str:
+    return ",".join(f"\n    {json.dumps(key)}: {json.dumps(value)}" for key, value in table.items())
+
+
+def _text(fields: str, segments: list[str], annotations: list[str]) -> str:
+    """The file up to the end of its last segment."""
+    return (
+        f'{_OPENING}{fields}\n  }},\n  "annotations": {_list(annotations)}\n  ],\n'
+        f'  "captures": {_list(segments)}'
+    )
+
+
 class Journal:
     def __init__(self, path: Path, header: dict[str, Any]) -> None:
         self._path = path
-        self._header = header
+        self._header = _fields(header)
         self._segments: list[str] = []
         self._room = 0
         self._last: tuple[int, int] | None = None
         self.size = 0
         """Bytes in use. The text is ASCII, so they are characters too."""
-
-    def _text(self, header: dict[str, Any], segments: list[str], annotations: list[str]) -> str:
-        fields = ",".join(f"\n    {json.dumps(k)}: {json.dumps(v)}" for k, v in header.items())
-        return (
-            f'{{\n  "global": {{{fields}\n  }},\n  "annotations": {_list(annotations)}\n  ],\n'
-            f'  "captures": {_list(segments)}'
-        )
 
     def _overwrite(self, at: int, text: str) -> None:
         with self._path.open("r+b", buffering=0) as file:
@@ -51,7 +59,7 @@ class Journal:
             self._overwrite(at, text)
             self._last, self.size = (at, len(text)), at + len(text)
         else:
-            text = self._text(self._header, [*self._segments, line], [])
+            text = _text(" " * _CLOSING_BYTES + self._header, [*self._segments, line], [])
             room = 2 * len(text) + 4 * PAGE_BYTES
             write_text(self._path, text.ljust(room) + "\n  ]\n}\n")
             self._last, self.size, self._room = None, len(text), room
@@ -70,5 +78,9 @@ class Journal:
     def finish(self, fields: dict[str, Any], annotations: list[dict[str, Any]]) -> None:
         """Write the file for the last time, with more global fields and without the spaces."""
         lines = [json.dumps(annotation) for annotation in annotations]
-        text = self._text(self._header | fields, self._segments, lines)
-        write_text(self._path, text + "\n  ]\n}\n")
+        text = _text(f"{self._header},{_fields(fields)}", self._segments, lines)
+        try:
+            write_text(self._path, text + "\n  ]\n}\n")
+        except OSError:
+            counts = {key: value for key, value in fields.items() if isinstance(value, int)}
+            self._overwrite(len(_OPENING), _fields(counts) + ",")

@@ -80,7 +80,8 @@ def _variable(element: File, compressed: bool, order: str) -> Variable | None:
     shape = tuple(np.frombuffer(fields[1], f"{order}i4").tolist())
     if not (name := fields[2].decode("ascii", "replace")[:64]):
         return None  # MATLAB keeps the innards of objects in a nameless array.
-    encoding = encoding_of(*_CLASSES[flags & 0xFF], bool(flags & _COMPLEX), order)
+    kind, width = _CLASSES[flags & 0xFF]
+    encoding = encoding_of(kind, width, bool(flags & _COMPLEX), order)
 
     def parts() -> Iterator[tuple[File, Encoding]]:
         body = Scratch().add(element.name, _inflate(element)) if compressed else element

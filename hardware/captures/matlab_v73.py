@@ -1,5 +1,6 @@
 """The numeric variables of a MATLAB file of version 7.3, which is HDF5."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -40,6 +41,27 @@ def _opened(file: File) -> Iterator[Any]:
         raise damaged(file.name, f"{error!s:.100}") from None
 
 
+def _touch_chunks(dataset: Any, where: list[slice]) -> None:
+    """Fail on a chunk that a damaged index hides, for which a plain read would give zeros."""
+    spans = [part.indices(size) for part, size in zip(where, dataset.shape, strict=True)]
+    grid = [range(a - a % n, b, n) for (a, b, _), n in zip(spans, dataset.chunks, strict=True)]
+    for corner in itertools.product(*grid):
+        dataset.id.read_direct_chunk(corner)
+
+
+def _chunks_are_whole(file: File, dataset: Any) -> bool:
+    full = math.prod(dataset.chunks) * dataset.dtype.itemsize
+    counts = (-(-n // c) for n, c in zip(dataset.shape, dataset.chunks, strict=True))
+
+    def odd(chunk: Any) -> bool | None:
+        packed = dataset.compression and not chunk.filter_mask
+        fits = chunk.size <= file.size if packed else chunk.size == full + 4 * dataset.fletcher32
+        return None if fits else True  # None asks for the next chunk.
+
+    complete = dataset.id.get_num_chunks() == math.prod(counts)
+    return complete and full <= _MAX_CHUNK_BYTES and not dataset.id.chunk_iter(odd)
+
+
 @dataclass(frozen=True)
 class _Dataset:
     file: File
@@ -52,6 +74,8 @@ class _Dataset:
             dataset = root[self.name]
             span = slice(position, position + count)
             where = [span if size == self.axes.samples else slice(None) for size in dataset.shape]
+            if dataset.chunks:
+                _touch_chunks(dataset, where)
             data = np.ascontiguousarray(dataset[tuple(where)]).reshape(-1).view(np.uint8)
         flat, scale = self.encoding.decode(data)
         if self.axes.planar:
@@ -68,9 +92,7 @@ def _store(file: File, name: str, encoding: Encoding, axes: Axes) -> Store:
         dataset = root[name]
         size = math.prod(dataset.shape) * dataset.dtype.itemsize
         if dataset.chunks:
-            counts = (-(-n // c) for n, c in zip(dataset.shape, dataset.chunks, strict=True))
-            whole = dataset.id.get_num_chunks() == math.prod(counts)
-            whole &= math.prod(dataset.chunks) * dataset.dtype.itemsize <= _MAX_CHUNK_BYTES
+            whole = _chunks_are_whole(file, dataset)
         else:
             whole = dataset.id.get_storage_size() == size
         if not whole or dataset.external or dataset.is_virtual or size > _MAX_RATIO * file.size:

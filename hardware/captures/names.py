@@ -8,13 +8,15 @@ _START, _END = r"(?<![a-z0-9])(?<![0-9][.,])", r"(?![a-z0-9])"
 _NUMBER = r"([0-9]{1,13}(?:[.,][0-9]{1,9})?(?:e[0-9]{1,2})?)"
 _PREFIX = r"([kmg]?)"
 _RATE_WORD = r"(?:fs|sr|rate|samp_?rate|sample_?rate)[=_-]?"
-_CENTER_WORD = r"(?:fc|cf|freq|center|centre)[=_-]?"
+_CENTER_WORD = r"(?:fc|freq|center|centre)[=_-]?"
 _POWERS = {"": 0, "k": 3, "m": 6, "g": 9}
+# A smaller number with no unit is something else, as in fc32 or in fc1420 for megahertz.
+_MIN_BARE_HZ = 8000
 
 # Each pattern yields a number and its prefix. The first pattern that matches decides.
 _RATES = (
     r"^gqrx_[0-9]{8}_[0-9]{6}_[0-9]+_([0-9]{1,13})()_fc",
-    rf"{_START}{_NUMBER} ?{_PREFIX}(?:sps|s_s){_END}",
+    rf"{_START}{_NUMBER} ?{_PREFIX}sps{_END}",
     rf"{_START}{_RATE_WORD}{_NUMBER}{_PREFIX}(?:hz)?{_END}",
     rf"_[0-9.]+m_{_NUMBER}(k)\.[a-z0-9]+$",  # rtl_433
 )
@@ -37,12 +39,15 @@ class NameFacts:
 
 def _find(patterns: tuple[str, ...], name: str) -> float | None:
     for pattern in patterns:
-        if found := set(re.findall(pattern, name)):
-            number, prefix = found.pop()
-            # Two values are no answer, and nor is a comma, which may or may not be a decimal one.
-            if found or "," in number:
+        found = set()
+        for match in re.finditer(pattern, name):
+            if "," in match[1]:  # It may or may not be a decimal comma.
                 return None
-            return float(Decimal(number).scaleb(_POWERS[prefix]))
+            value = float(Decimal(match[1]).scaleb(_POWERS[match[2]]))
+            if value >= _MIN_BARE_HZ or match[2] or match[0].endswith(("hz", "sps")):
+                found.add(value)
+        if found:
+            return found.pop() if len(found) == 1 else None
     return None
 
 

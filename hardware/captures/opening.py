@@ -19,6 +19,7 @@ from hardware.captures.joining import join_channels, natural_order
 from hardware.captures.matlab import read_matlab
 from hardware.captures.npy import read_npy
 from hardware.captures.raw import read_raw
+from hardware.captures.sigmf_fields import read_json
 from hardware.captures.sigmf_sets import read_collection, read_obvious, read_sigmf, recordings
 from hardware.captures.wav import read_wav
 
@@ -44,10 +45,17 @@ _FORMATS = "cf32, cs16, cs8, cu8, a SigMF datatype, wav, npy, mat or heimdall"
 _NOT_SAMPLES = (".txt", ".md", ".json", ".toml", ".csv", ".log", ".png", ".pdf", ".grc", ".py")
 
 
+def _is_named_dataset(path: Path) -> bool:
+    """Whether SigMF metadata of the same name describes this very file."""
+    meta = path.with_suffix(META)
+    header = read_json(File.at(meta)).get("global") if os.path.lexists(meta) else None
+    return isinstance(header, dict) and header.get("core:dataset") == path.name
+
+
 def _kind(path: Path, format: str | None) -> str:
     """The container that a file is, or else the name of its raw format."""
     suffix = path.suffix.lower()
-    # Our own datasets are known by their metadata, whatever their first samples look like.
+    # A SigMF dataset is known by its metadata, whatever its first samples look like.
     if suffix in (META, COLLECTION) or (suffix == DATA and path.with_suffix(META).exists()):
         return "sigmf"
     head = File.at(path).read(0, 512)
@@ -56,7 +64,7 @@ def _kind(path: Path, format: str | None) -> str:
             return kind
     if format:
         return format
-    if path.with_suffix(META).exists() or suffix == DATA:
+    if suffix == DATA or _is_named_dataset(path):
         return "sigmf"
     for kind, suffixes in _SUFFIXES.items():
         if suffix in suffixes:
@@ -231,6 +239,6 @@ def open_capture(
     origins = {"channels": contents.channels_origin}
     for field, option in (("sample_rate_hz", sample_rate_hz), ("center_hz", center_hz)):
         contents, origins[field] = fill(contents, field, option, names)
-    capture = Capture(contents, origins)
+    capture = Capture(replace(contents, paths=contents.paths or paths), origins)
     capture.verify(_VERIFY_BYTES)
     return capture

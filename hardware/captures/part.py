@@ -17,10 +17,28 @@ from hardware.source import Block, Mark
 
 # Blocks that were cut from one another round their times separately.
 _TIME_TOLERANCE_NS = 2
+_TILE_BYTES = 4 << 20
 
 
 def datatype_of(block: Block, real: bool) -> str:
     return "rf32_le" if real else "ci16_le" if block.samples.dtype == np.int16 else "cf32_le"
+
+
+def _transposed(values: Samples) -> Samples:
+    channels, length = values.shape
+    if channels == 1 or values.strides[0] < values.strides[1]:
+        return np.ascontiguousarray(values.T)
+    # Rows a power of two apart compete for the same cache lines, which makes a direct copy three
+    # to five times slower than one through a tile whose rows are an odd number of lines apart.
+    width = min(length, _TILE_BYTES // (channels * values.itemsize))
+    line = 64 // values.itemsize
+    tile = np.empty((channels, (-(-width // line) | 1) * line), values.dtype)
+    result = np.empty((length, channels), values.dtype)
+    for at in range(0, length, width):
+        rows = values[:, at : at + width]
+        tile[:, : rows.shape[1]] = rows
+        result[at : at + width] = tile[:, : rows.shape[1]].T
+    return result
 
 
 def interleave(block: Block, real: bool) -> Bytes:
@@ -34,7 +52,7 @@ def interleave(block: Block, real: bool) -> Bytes:
         values = pairs.view(np.uint32)[..., 0]
     else:
         values = block.iq()
-    return np.ascontiguousarray(values.T).reshape(-1).view(np.uint8)
+    return _transposed(values).reshape(-1).view(np.uint8)
 
 
 class Part:

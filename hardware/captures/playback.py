@@ -51,7 +51,6 @@ class CaptureSource:
         self._info = StreamInfo(
             capture.channels,
             capture.tuning_at(self.first),
-            devices=(f"{capture.format} capture {capture.name}",),
             real=capture.real,
             samples=capture.count(self.first, self.last),
             warnings=capture.warnings,

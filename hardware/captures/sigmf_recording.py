@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import or_
+from pathlib import Path
 from typing import Any
 
 from dsp.errors import InputError
@@ -260,5 +261,6 @@ def read_recording(folder: Folder, stem: str) -> Recording:
         description=str(header.table.get("core:description") or ""),
         changes=_changes(header, captures, start, stop),
         checksums=[(data, checksum)] if checksum and isinstance(checksum, str) else [],
+        paths=[each.holder for each in (file, data) if isinstance(each.holder, Path)],
     )
     return Recording(contents, header)

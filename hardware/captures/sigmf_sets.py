@@ -63,6 +63,7 @@ def _join_parts(parts: list[Recording], warnings: list[str]) -> Contents:
         segments=[segment for part in filled for segment in part.segments],
         warnings=[w for part in parts for w in part.contents.warnings] + warnings,
         changes=in_force,
+        paths=[path for part in parts for path in part.contents.paths],
     )
 
 

@@ -97,22 +97,25 @@ def _walk(file: File, warnings: list[str]) -> _Chunks:
                 if size == _UNKNOWN_SIZE and len(chunks.first.get(b"ds64", b"")) >= 16:
                     (size,) = struct.unpack_from("<Q", chunks.first[b"ds64"], 8)
                 size = _data_size(file, at, size, chunks.order, warnings)
-            elif at + size > file.size:
-                if file.size - at > 2 * chunks.data[0][1]:
-                    raise _damaged(file, f"the chunk at byte {at - 8:,} has a wrong length")
-                warnings.append(f"{file.name}: its last chunk was cut short.")
+            elif at + size > file.size and size > chunks.data[0][1]:
+                raise _damaged(file, f"the chunk at byte {at - 8:,} has a wrong length")
             chunks.data.append((at, min(size, file.size - at)))
         elif name == b"kiwi" and size == 10:
             if len(head) == 18:
                 seconds, nanoseconds = struct.unpack_from("<II", head, 10)
                 chunks.stamps[len(chunks.data)] = seconds + nanoseconds * 1e-9
         elif not _NAME.fullmatch(name) or (chunks.stamps and not _TRAILERS.fullmatch(name)):
-            raise _damaged(file, f"no chunk begins at byte {at - 8:,}")
+            if len(chunks.data) != 1 or chunks.stamps:
+                raise _damaged(file, f"no chunk begins at byte {at - 8:,}")
+            warnings.append(f"{file.name}: what follows byte {at - 8:,} is no chunk: left out.")
+            break
         elif (others := others + 1) > _MAX_OTHER_CHUNKS:
             raise _damaged(file, f"it has over {_MAX_OTHER_CHUNKS} chunks that are not samples")
         else:
             chunks.first.setdefault(name, file.read(at, min(size, 4096)))
         at += size + size % 2
+    if (chunks.stamps or len(chunks.data) > 1) and at != file.size:
+        warnings.append(f"{file.name}: its last chunk is cut short or damaged.")
     return chunks
 
 

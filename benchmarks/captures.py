@@ -1,0 +1,144 @@
+"""Captures: memory against length, reading speed, and recording 45 channels at 2.4 MS/s.
+
+Needs about 12 GB free in --folder. `--scale 0.05` gives a quick trial.
+"""
+
+import argparse
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from hardware.captures import Recorder, open_capture
+from hardware.captures.disk import write_rate
+from hardware.source import Block, Tuning
+
+TUNING = Tuning(1e6, 2.4e6)
+BLOCK_SAMPLES = 1 << 16
+
+
+def report(name, figure, target, met):
+    print(f"{'ok  ' if met else 'MISS'} {name}: {figure} (target: {target})", flush=True)
+    return met
+
+
+def noise(channels, samples):
+    return np.random.default_rng(0).integers(-2000, 2000, (channels, samples, 2), np.int16)
+
+
+def write_capture(stem, size_bytes):
+    samples = noise(273, 8192).swapaxes(0, 1).copy().swapaxes(0, 1)
+    recorder = Recorder(stem, state=None, description="noise", live=False, overwrite=True)
+    for number in range(max(1, round(size_bytes / samples.nbytes))):
+        recorder.write(Block(number * 8192, samples, TUNING, 2.0**-15))
+    recorder.close()
+
+
+def replay_peak_bytes(stem):
+    """The peak resident memory of a whole `luneburg replay`, mapped samples included."""
+    # The peak that wait4 reports would include this process's own, from before the fork.
+    code = (
+        "import sys, receiver.cli; status = receiver.cli.main();"
+        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]); sys.exit(status)"
+    )
+    out = ["--station", "published", "--out", stem.parent / "beams", "--overwrite"]
+    done = subprocess.run(
+        [sys.executable, "-c", code, "replay", stem, *out], capture_output=True, text=True
+    )
+    if done.returncode:
+        sys.exit(done.stderr)
+    return int(done.stdout.split()[-1]) * 1024
+
+
+def reading(stem):
+    """Blocks from the page cache, with every byte looked at, against the same from memory."""
+
+    def through_blocks():
+        with open_capture(stem) as capture:
+            return sum(look_at(block.samples.swapaxes(0, 1)) for block in capture.blocks())
+
+    def look_at(samples):
+        samples.reshape(-1).view(np.int32).max()
+        return samples.nbytes
+
+    def best(work):
+        rates = []
+        for _ in range(3):
+            began = time.perf_counter()
+            rates.append(work() / (time.perf_counter() - began))
+        return max(rates)
+
+    memory = np.ones(1 << 28, np.int16)
+    rate, plain = best(through_blocks), best(lambda: look_at(memory))
+    figure = f"{rate / 1e9:.1f} GB/s, {rate / plain:.0%} of reading memory"
+    return report("Reading 273 ci16 channels", figure, "40%", rate >= 0.4 * plain)
+
+
+def memory_and_reading(folder, scale):
+    stem, peaks = folder / "capture", []
+    write_capture(stem, 1e9 * scale)
+    replay_peak_bytes(stem)  # Compiling the kernel would count towards the first peak.
+    peaks.append(replay_peak_bytes(stem))
+    fast = reading(stem)
+    write_capture(stem, 10e9 * scale)
+    peaks.append(replay_peak_bytes(stem))
+    Path(f"{stem}.sigmf-data").unlink()
+    name = f"Peak memory replaying {scale:g} GB and {10 * scale:g} GB"
+    figure = f"{peaks[0] / 1e6:.0f} MB and {peaks[1] / 1e6:.0f} MB"
+    flat = max(peaks) < 1e9 and peaks[1] <= 1.1 * peaks[0]
+    return report(name, figure, "within 10%, under 1 GB", flat) & fast
+
+
+def recording(folder, duration_s):
+    """Planar blocks arrive on time, as from radios, each in memory of its own."""
+    samples = noise(45, BLOCK_SAMPLES)
+    count = round(duration_s * TUNING.sample_rate_hz / BLOCK_SAMPLES)
+    os.sync()
+    recorder = Recorder(folder / "feeds", state=None, description="noise", live=True)
+    began, cpu_began, own_began = time.perf_counter(), time.process_time(), time.thread_time()
+    longest_s = 0.0
+    for number in range(count):
+        block = Block(number * BLOCK_SAMPLES, samples.copy(), TUNING, 2.0**-15)
+        time.sleep(max(0, began + block.stop / TUNING.sample_rate_hz - time.perf_counter()))
+        called = time.perf_counter()
+        recorder.write(block)
+        longest_s = max(longest_s, time.perf_counter() - called)
+    late_s = time.perf_counter() - began - count * BLOCK_SAMPLES / TUNING.sample_rate_hz
+    recorder.close()
+    load = (time.process_time() - cpu_began - time.thread_time() + own_began) / duration_s
+    with open_capture(folder / "feeds") as capture:
+        last = list(capture.blocks(capture.stop - 1000))[-1]
+        intact = np.array_equal(last.samples, samples[:, -len(last) :])
+        lost = count * BLOCK_SAMPLES - capture.samples
+    Path(f"{folder}/feeds.sigmf-data").unlink()
+    os.sync()
+    needed, disk = 45 * 4 * TUNING.sample_rate_hz, write_rate(folder, duration_s / 4, 4e9)
+    figure = (
+        f"{lost:,} samples lost, {load:.0%} of a core, longest call {longest_s * 1e3:.1f} ms; "
+        f"needs {needed / 1e6:.0f} MB/s, and plain writes reach {disk / 1e6:.0f} MB/s"
+    )
+    met = intact and late_s < 0.5 and lost == recorder.lost_samples and (not lost or disk < needed)
+    name = f"Recording 45 channels at 2.4 MS/s for {duration_s:g} s"
+    return report(name, figure, "nothing lost, or the disk is the limit", met)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--folder", type=Path, default=Path(), help="on the disk to be tried")
+    parser.add_argument("--scale", type=float, default=1.0, help="of the sizes and the duration")
+    arguments = parser.parse_args()
+    if shutil.disk_usage(arguments.folder).free < 12e9 * arguments.scale:
+        sys.exit(f"{arguments.folder} needs {12 * arguments.scale:g} GB free. Give --folder.")
+    with tempfile.TemporaryDirectory(prefix="captures-", dir=arguments.folder) as folder:
+        met = memory_and_reading(Path(folder), arguments.scale)
+        met &= recording(Path(folder), 20 * arguments.scale)
+    return 0 if met else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

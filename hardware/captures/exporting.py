@@ -1,0 +1,144 @@
+"""Copying a time range and some channels of a capture to SigMF, interleaved or as a collection."""
+
+import hashlib
+import json
+from collections import deque
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from dsp.errors import InputError
+from hardware.captures.capture import Capture
+from hardware.captures.extension import COLLECTION, DATA, META, SIGMF_VERSION
+from hardware.captures.recorder import Recorder, existing_parts
+from hardware.source import Block, Mark
+from hardware.text import write_text
+
+# Each recorder holds a file open, and the usual limit is 1,024.
+_RECORDERS_AT_ONCE = 300
+
+
+@dataclass(frozen=True)
+class Exported:
+    path: Path
+    """The file to open."""
+    files: list[Path]
+    samples: int
+    warnings: list[str]
+
+
+def _pick(block: Block, channels: Sequence[int]) -> Block:
+    if list(channels) == list(range(len(block.samples))):
+        return block
+    clipped = tuple(n for n, channel in enumerate(channels) if channel in block.clipped)
+    marks = block.marks & ~Mark.CLIPPED if block.clipped and not clipped else block.marks
+    return replace(block, samples=block.samples[list(channels)], marks=marks, clipped=clipped)
+
+
+def _make_room(capture: Capture, stem: Path, overwrite: bool) -> None:
+    """Remove any earlier export of this name, in either form, if that is allowed."""
+    stems = {stem}
+    if stem.parent.is_dir():
+        for path in stem.parent.iterdir():
+            head, _, number = path.stem.rpartition("-ch")
+            if path.suffix in (META, DATA) and head == stem.name and number.isdecimal():
+                stems.add(path.with_suffix(""))
+    old = [path for each in sorted(stems) for path in existing_parts(each)]
+    old += filter(Path.exists, [Path(f"{stem}{COLLECTION}")])
+    own = {path.resolve() for path in capture.paths}
+    for path in old:
+        if path.resolve() in own:
+            raise InputError(f"{path} is part of the capture itself. Give another --out or --name.")
+    if old and not overwrite:
+        raise InputError(f"{old[0]} exists. Choose another place, or give --overwrite.")
+    for path in old:
+        path.unlink()
+
+
+def _copy(
+    capture: Capture,
+    span: tuple[int, int],
+    outputs: dict[Path, Sequence[int]],
+    with_state: bool,
+    advance: Callable[[int], None],
+    warnings: list[str],
+) -> list[Path]:
+    """One pass over the capture. The first output carries the states, if any does."""
+    changes = deque(capture.changes if with_state else [])
+    state = None
+    while changes and changes[0].index <= span[0]:
+        state = changes.popleft().state
+    with ExitStack() as stack:
+        recorders: list[Recorder] = []
+        for stem, channels in outputs.items():
+            which = f", channels {', '.join(map(str, channels))}" * (
+                len(channels) < capture.channels
+            )
+            recorder = Recorder(
+                stem,
+                state=None if recorders else state,
+                description=f"From {Path(capture.name).name}{which}. {capture.description}".strip(),
+                live=False,
+                real=capture.real,
+            )
+            stack.callback(recorder.close)
+            recorders.append(recorder)
+        for block in capture.blocks(*span):
+            while changes and changes[0].index < block.stop:
+                change = changes.popleft()
+                recorders[0].change(change.index, change.label, change.state)
+            for recorder, channels in zip(recorders, outputs.values(), strict=True):
+                part = _pick(block, channels)
+                if not (
+                    warnings or part.samples.dtype == np.int16 or np.isfinite(part.samples).all()
+                ):
+                    warnings.append(f"{capture.name}: it holds NaN or infinity, copied as it is.")
+                recorder.write(part)
+                advance(len(part) * len(channels))
+    return [path for recorder in recorders for path in recorder.paths]
+
+
+def _write_collection(path: Path, stems: list[Path], description: str) -> None:
+    hashes = [hashlib.sha512(Path(f"{stem}{META}").read_bytes()).hexdigest() for stem in stems]
+    collection = {
+        "core:version": SIGMF_VERSION,
+        "core:description": description,
+        "core:streams": [{"name": s.name, "hash": h} for s, h in zip(stems, hashes, strict=True)],
+    }
+    write_text(path, json.dumps({"collection": collection}, indent=2) + "\n")
+
+
+def export_capture(
+    capture: Capture,
+    stem: Path,
+    span: tuple[int, int],
+    channels: Sequence[int],
+    *,
+    collection: bool,
+    overwrite: bool,
+    advance: Callable[[int], None],
+) -> Exported:
+    """Copy `channels` between two stream indices. `advance` is told of every channel's samples."""
+    capture.require_tuning(*span)
+    _make_room(capture, stem, overwrite)
+    outputs = [(stem, channels)]
+    if collection:
+        outputs = [(Path(f"{stem}-ch{channel:03d}"), [channel]) for channel in channels]
+    # A station and a calibration describe all the channels, in their order.
+    whole = list(channels) == list(range(capture.channels))
+    warnings: list[str] = []
+    files: list[Path] = []
+    for at in range(0, len(outputs), _RECORDERS_AT_ONCE):
+        batch = dict(outputs[at : at + _RECORDERS_AT_ONCE])
+        files += _copy(capture, span, batch, whole and not at, advance, warnings)
+    if collection:
+        files.insert(0, Path(f"{stem}{COLLECTION}"))
+        _write_collection(files[0], [each for each, _ in outputs], capture.description)
+    if capture.states and not whole:
+        warnings.append("The recorded station does not fit these channels, and is left out.")
+    if any(span[0] < gap.start < span[1] for gap in capture.gaps):
+        warnings.append("The range has gaps. They are in the metadata, but many tools splice them.")
+    return Exported(files[0], files, capture.count(*span), warnings)

@@ -1,0 +1,94 @@
+"""`luneburg export`: a time range or some channels of a capture, as SigMF."""
+
+import re
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dsp.errors import InputError
+from receiver.cli import options
+from receiver.cli.terminal import print_json, say, warn
+
+
+def _selected(text: str | None, count: int) -> list[int]:
+    if text is None:
+        return list(range(count))
+    channels: list[int] = []
+    for item in text.split(","):
+        match = re.fullmatch(r"\s*([0-9]{1,9})\s*(?:-\s*([0-9]{1,9})\s*)?", item)
+        first, last = (int(match[1]), int(match[2] or match[1])) if match else (1, 0)
+        if first > last:
+            raise InputError(f"--select {text}: give channels and rising ranges, as in 0,2,5-8.")
+        if last >= count:
+            raise InputError(f"--select {text}: the capture's channels are 0 to {count - 1}.")
+        channels += range(first, last + 1)
+        if len(set(channels)) < len(channels):
+            raise InputError(f"--select {text}: a channel comes twice. Give each one once.")
+    return channels
+
+
+def export(
+    capture: options.CapturePath,
+    out: Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the copy.")],
+    name: Annotated[
+        str | None,
+        typer.Option("--name", metavar="NAME", help="The name of the copy, if not the capture's."),
+    ] = None,
+    start: options.Start = None,
+    duration: options.Duration = None,
+    select: Annotated[
+        str | None,
+        typer.Option("--select", metavar="LIST", help="The channels to keep, as in 0,2,5-8."),
+    ] = None,
+    collection: Annotated[
+        bool,
+        typer.Option("--collection", help="Write a file for each channel, as inspectrum needs."),
+    ] = False,
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+    sample_rate: options.SampleRate = None,
+    center: options.Center = None,
+    format: options.Format = None,
+    channels: options.Channels = None,
+) -> None:
+    """Copy a time range or some channels of a recording to SigMF."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from hardware.captures import open_capture
+    from hardware.captures.exporting import export_capture
+
+    if name is not None and not re.fullmatch(r"\w[\w .+-]{0,99}", name):
+        raise InputError(f"--name {name}: give a plain file name of letters, digits and dashes.")
+    with open_capture(
+        capture, sample_rate_hz=sample_rate, center_hz=center, format=format, channels=channels
+    ) as opened:
+        for warning in opened.warnings:
+            warn(warning)
+        picked = _selected(select, opened.channels)
+        opened.tuning_at(opened.start)
+        span = opened.span(start, duration)
+        name = name or re.sub(r"[^\w.+-]", "", Path(opened.name).stem).strip(".")[:100] or "capture"
+        console = Console(stderr=True)
+        with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+            task = bar.add_task("Exporting", total=opened.count(*span) * len(picked))
+            done = export_capture(
+                opened,
+                out / name,
+                span,
+                picked,
+                collection=collection,
+                overwrite=overwrite,
+                advance=lambda samples: bar.advance(task, samples),
+            )
+        tuning = opened.tuning_at(span[0])
+    for warning in done.warnings:
+        warn(warning)
+    if as_json:
+        result = {"path": done.path, "files": done.files, "channels": len(picked)}
+        print_json(result | {"samples": done.samples, "origins": opened.origins})
+        return
+    say(f"Wrote {done.path}: {len(picked)} × {done.samples:,} samples")
+    say(f"Sample rate {tuning.sample_rate_hz:,.12g} Hz, from {opened.origins['sample_rate_hz']}")
+    say(f"Centre {tuning.center_hz:,.12g} Hz, from {opened.origins['center_hz']}")

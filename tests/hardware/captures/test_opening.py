@@ -1,0 +1,167 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from dsp.errors import InputError
+from hardware.captures import open_capture
+from hardware.captures.names import facts_in_name
+from tests.hardware.captures import formats
+from tests.hardware.captures.formats import FORMATS, TUNED, noise, read, rounding, samples_of
+
+
+@pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.parametrize("channels", [1, 12])
+def test_every_format_gives_the_samples_and_any_range_of_them(tmp_path, name, channels):
+    x = noise(channels)
+    write, bits = FORMATS[name]
+    path, options = write(tmp_path, x)
+    with open_capture(path, **options) as capture:
+        assert (capture.channels, capture.samples, capture.real) == (channels, 321, False)
+        assert capture.tuning_at(0) == formats.TUNING
+        assert not capture.gaps
+        assert "files" in name or not capture.warnings
+        assert np.abs(samples_of(capture) - x).max() <= rounding(bits)
+        assert np.abs(samples_of(capture, 63, 300, 19) - x[:, 63:300]).max() <= rounding(bits)
+        assert max(map(len, capture.blocks(63, 300, 19))) == 19
+
+
+@pytest.mark.parametrize("datatype", ["cf32_le", "ci16_le"])
+def test_native_samples_are_read_only_views_of_the_mapped_file(tmp_path, datatype, monkeypatch):
+    monkeypatch.setattr("hardware.captures.capture._WINDOW_BYTES", 3 << 20)
+    x = noise(3, 300_001)
+    path, _ = formats.sigmf(tmp_path, x, datatype)
+    with open_capture(path) as capture:
+        blocks = list(capture.blocks(7, None, 10_000))
+    assert not blocks[0].samples.flags.writeable
+    assert np.abs(np.hstack([b.iq() for b in blocks]) - x[:, 7:]).max() <= rounding(16)
+    with (tmp_path / "x.sigmf-data").open("r+b") as file:
+        file.write(bytes(1000))
+    assert not blocks[0].samples[:, :10].any()
+
+
+def test_a_file_cut_after_opening_is_reported(tmp_path):
+    capture = open_capture(formats.sigmf(tmp_path, noise(3, 100_000))[0])
+    os.truncate(tmp_path / "x.sigmf-data", 2400)
+    with pytest.raises(InputError, match="cut or replaced"):
+        samples_of(capture)
+
+
+def test_importing_loads_no_heavy_library():
+    code = "import sys, hardware.captures; print({'scipy', 'sigmf', 'h5py'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "rate_hz", "center_hz"),
+    [
+        ("gqrx_20240101_120000_1420405752_2400000_fc.raw", 2.4e6, 1420405752),
+        ("SDRSharp_20200101_120000Z_433920000Hz_IQ.wav", None, 433.92e6),
+        ("HDSDR_20200101_120000Z_7100kHz_RF.wav", None, 7.1e6),
+        ("baseband_100000000Hz_12-00-00_01-01-2024.wav", None, 1e8),
+        ("763450KHz_7680KSPS_low_gain.cs16", 7.68e6, 763.45e6),
+        ("g001_433.92M_250k.cu8", 250e3, 433.92e6),
+        ("sky_fc=1.4204GHz_fs=2.4MHz.cf32", 2.4e6, 1.4204e9),
+        ("sky_fs2e6_fc1420e6.cf32", 2e6, 1420e6),
+        ("sky_bw2MHz_1420MHz.cf32", None, 1420e6),
+        ("20200813T065220Z_77500_HB9ODP_iq.wav", None, 77500),
+        ("sweep_100MHz_200MHz.cf32", None, None),
+        ("sky_433,92MHz_2,4Msps.cf32", None, None),
+        ("sky_fc1420_fs2.fc32", None, None),
+        ("mimo_60_145_try_2.mat", None, None),
+    ],
+)
+def test_file_names(name, rate_hz, center_hz):
+    facts = facts_in_name(name)
+    assert (facts.sample_rate_hz, facts.center_hz) == (rate_hz, center_hz)
+
+
+def test_the_file_comes_before_an_option_and_an_option_before_the_name(tmp_path):
+    path, _ = formats.sigmf(tmp_path, noise(), name="5MHz_3Msps", captures=[])
+    capture = open_capture(path, sample_rate_hz=4e6)
+    assert (capture.sample_rate_hz, capture.origins["sample_rate_hz"]) == (200e3, "the file")
+    assert (capture.center_hz, capture.origins["center_hz"]) == (5e6, "the file's name")
+    assert "--sample-rate 4000000 is not used" in capture.warnings[0]
+    assert "name suggests a sample rate of 3000000" in capture.warnings[1]
+    capture = open_capture(path, center_hz=6e6)
+    assert (capture.center_hz, capture.origins["center_hz"]) == (6e6, "the option --center")
+
+
+@pytest.mark.parametrize(
+    ("known", "flag"), [("center_hz", "--sample-rate"), ("sample_rate_hz", "--center")]
+)
+def test_an_unknown_tuning_opens_but_gives_no_block(tmp_path, known, flag):
+    capture = open_capture(formats.npy(tmp_path, noise())[0], **{known: 1e6})
+    assert capture.samples == 321
+    with pytest.raises(InputError, match=flag):
+        next(capture.blocks())
+
+
+@pytest.mark.parametrize("name", ["sigmf", "sigmf-tar", "wav-16", "npy", "mat", "heimdall"])
+@pytest.mark.parametrize("option", [{"channels": 5}, {"format": "cu8"}])
+def test_an_option_that_contradicts_a_header_is_refused(tmp_path, name, option):
+    path, _ = FORMATS[name][0](tmp_path, noise())
+    with pytest.raises(InputError, match=f"Leave out --{next(iter(option))}"):
+        open_capture(path, **option)
+
+
+def test_raw_samples_need_a_format_and_tell_what_was_assumed(tmp_path):
+    path, _ = formats.raw(tmp_path, noise(), "cs16")
+    with pytest.raises(InputError, match="--format"):
+        open_capture(path)
+    with pytest.raises(InputError, match="cs17 is not known"):
+        open_capture(path, format="cs17")
+    assert "--channels" in open_capture(path, format="CS16").warnings[0]
+    path = path.rename(tmp_path / "x.cs16")
+    assert "its name says ci16_le" in open_capture(path, format="cu8", channels=1).warnings[0]
+
+
+def test_metadata_of_the_same_name_does_not_replace_the_file_that_was_named(tmp_path):
+    formats.sigmf(tmp_path, noise())
+    noise(1, seed=1).tofile(tmp_path / "x.cf32")
+    assert np.array_equal(read(tmp_path / "x.cf32")[1], noise(1, seed=1))
+
+
+def test_a_folder_of_channels_is_in_numeric_order_and_cut_to_the_shortest(tmp_path):
+    x = noise(12)
+    formats.raw_files(tmp_path, x, "cf32")
+    (tmp_path / "notes.txt").write_text("roof")
+    os.truncate(tmp_path / "1MHz_200ksps_ch10.cf32", 800)
+    (tmp_path / "1MHz_200ksps_ch4.cf32").unlink()
+    capture, y = read(tmp_path)
+    assert np.array_equal(y, np.delete(x, 4, 0)[:, :100])
+    assert "ch3.cf32 by number is missing" in capture.warnings[1]
+    assert "only the 100 samples" in capture.warnings[2]
+
+
+def test_files_of_different_tunings_are_not_channels(tmp_path):
+    for name in ("a_1MHz.cf32", "a_2MHz.cf32"):
+        noise(1).tofile(tmp_path / name)
+    with pytest.raises(InputError, match="not channels of one capture"):
+        open_capture(tmp_path)
+
+
+def test_what_is_no_capture_is_refused(tmp_path):
+    os.mkfifo(tmp_path / "pipe.cf32")
+    (tmp_path / "empty.cf32").touch()
+    (tmp_path / "folder").mkdir()
+    for name, cause in [
+        ("pipe.cf32", "not a regular file"),
+        ("empty.cf32", "no samples"),
+        ("folder", "no capture there"),
+        ("absent.wav", "no capture there"),
+        ("long" * 100, "no capture there"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            open_capture(tmp_path / name)
+
+
+@pytest.mark.parametrize("name", ["wav-double", "npy", "mat", "mat73", "heimdall"])
+def test_a_converted_sample_that_is_not_finite_is_named(tmp_path, name):
+    x = noise()
+    x[2, 17] = complex(0, np.inf)
+    path, _ = FORMATS[name][0](tmp_path, x)
+    with pytest.raises(InputError, match="sample 17 of channel 2"):
+        read(path, **TUNED)

@@ -1,0 +1,116 @@
+import threading
+
+import numpy as np
+import pytest
+
+from dsp.errors import InputError
+from hardware.captures import CaptureSource, open_capture, playback
+from tests.hardware.captures.formats import noise, sigmf
+
+X = noise(2, 2000)
+
+
+@pytest.fixture
+def capture(tmp_path):
+    """One second of samples, a gap of half a second, and another second."""
+    captures = [{"global_index": 100}, {"sample_start": 1000, "global_index": 1600}]
+    path, _ = sigmf(tmp_path, X, captures=captures, sample_rate=1000)
+    return open_capture(path, center_hz=1e6)
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """Time passes only while the source waits."""
+
+    class Clock:
+        now = 0.0
+
+        @staticmethod
+        def monotonic():
+            return Clock.now
+
+    def wait(_, seconds):
+        assert 0 < seconds <= 0.2
+        Clock.now += seconds + 1e-9
+
+    monkeypatch.setattr(playback, "time", Clock)
+    monkeypatch.setattr(threading.Condition, "wait", wait)
+    return Clock
+
+
+def _play(source):
+    blocks = []
+    try:
+        for _ in range(10_000):
+            blocks += filter(None, [source.read()])
+    except EOFError:
+        return blocks
+    pytest.fail("it never ended")
+
+
+def test_start_and_duration_count_the_gap(capture):
+    source = CaptureSource(capture, start_s=0.9, duration_s=0.8)
+    assert (source.info.samples, source.length_s) == (300, pytest.approx(0.8))
+    blocks = _play(source)
+    assert [(b.start, b.stop, b.epoch) for b in blocks] == [(1000, 1100, 0), (1600, 1800, 0)]
+    assert np.array_equal(np.hstack([b.iq() for b in blocks]), X[:, 900:1200])
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"start_s": 1e300}, "not before its end, at 2.5 s"),
+        ({"start_s": 1.1, "duration_s": 0.2}, "holds no sample"),
+        ({"speed": 0}, "above 0"),
+    ],
+)
+def test_what_cannot_be_played_is_refused(capture, options, cause):
+    with pytest.raises(InputError, match=cause):
+        CaptureSource(capture, **options)
+
+
+@pytest.mark.parametrize(("speed", "seconds"), [(None, 0), (1, 2.5), (10, 0.25), (0.5, 5)])
+def test_pace(capture, clock, speed, seconds):
+    blocks = _play(CaptureSource(capture, speed=speed))
+    assert np.array_equal(np.hstack([b.iq() for b in blocks]), X)
+    assert clock.now == pytest.approx(seconds, abs=1e-6)
+
+
+def test_a_loop_and_a_seek_each_begin_an_epoch(capture):
+    source = CaptureSource(capture, loop=True)
+    assert source.info.samples is None
+    places = [(b.start, b.epoch) for b in (source.read() for _ in range(3))]
+    assert places == [(100, 0), (1600, 0), (100, 1)]
+    source.seek(2.0)
+    assert source.position_s == 2.0
+    source.loop = False
+    assert [(b.start, b.epoch) for b in _play(source)] == [(2100, 2)]
+
+
+def test_pause_and_hold_lose_nothing(capture, clock):
+    source = CaptureSource(capture, speed=1, hold=True)
+    first = source.read()
+    source.paused = True
+    assert [source.read() for _ in range(20)] == [None] * 20
+    source.paused, paused_at = False, clock.now
+    assert source.read().start == first.stop
+    assert clock.now - paused_at == pytest.approx(0.025)
+    source.seek(99)
+    assert (source.read(), source.position_s) == (None, 2.5)
+    source.seek(-1)
+    assert source.read().start == 100
+    source.close()
+    assert not _play(source)
+
+
+def test_seeking_from_another_thread_never_looks_like_a_loss(capture):
+    source = CaptureSource(capture, duration_s=1, loop=True, block_samples=7)
+    seeker = threading.Thread(target=lambda: [source.seek(n % 97 / 100) for n in range(20_000)])
+    before = source.read()
+    seeker.start()
+    while seeker.is_alive():
+        if block := source.read():
+            assert block.epoch > before.epoch or block.start == before.stop
+            assert np.array_equal(block.iq(), X[:, block.start - 100 : block.stop - 100])
+            before = block
+    assert source.read().epoch >= 20_000

@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+import sigmf
+
+from hardware.captures import Gap, Recorder, open_capture
+from hardware.source import Block, Mark, Tuning
+from tests.hardware.captures import formats
+from tests.hardware.captures.formats import noise, rounding, samples_of
+
+X = noise(4, 2000)
+NOON_NS = 1_704_110_400 * 10**9
+
+
+@pytest.fixture
+def night(tmp_path):
+    """Two seconds of samples around a gap of half a second, with three changes."""
+    recorder = Recorder(tmp_path / "night/feeds", state={"n": 0}, description="", live=False)
+    for n, index in enumerate((100, 1600, 2400), 1):
+        recorder.change(index, f"change {n}", {"n": n})
+    tuning = Tuning(1e6, 1e3)
+    recorder.write(Block(0, X[:, :1000], tuning, time_ns=NOON_NS))
+    recorder.write(Block(1500, X[:, 1000:], tuning, marks=Mark.CLIPPED, clipped=(3,)))
+    recorder.close()
+    return "night"
+
+
+@pytest.mark.parametrize("form", [[], ["--collection"]])
+def test_a_time_range_keeps_its_gap_times_marks_and_states(luneburg, night, form):
+    outcome = luneburg("export", night, "--out", "cut", "--start", 0.5, "--duration", 1.5, *form)
+    assert "4 × 1,000 samples" in outcome.out
+    assert "has gaps" in outcome.err
+    capture = open_capture("cut")
+    assert not capture.warnings
+    assert np.array_equal(samples_of(capture), X[:, 500:1500])
+    assert (capture.gaps, capture.time_ns) == ([Gap(1000, 500)], NOON_NS + 500_000_000)
+    assert capture.states == [(500, {"n": 1}), (1600, {"n": 2})]
+    assert (capture.segments[-1].marks, capture.segments[-1].clipped) == (Mark.CLIPPED, (3,))
+
+
+@pytest.mark.parametrize(
+    ("select", "order", "clipped"), [("3,0-1", [3, 0, 1], (0,)), ("2", [2], ())]
+)
+def test_some_channels(luneburg, night, select, order, clipped):
+    outcome = luneburg("export", night, "--out", "cut", "--select", select, "--json")
+    capture = open_capture(outcome.json["path"])
+    assert np.array_equal(samples_of(capture), X[order])
+    last = capture.segments[-1]
+    assert (last.clipped, bool(last.marks), capture.states) == (clipped, bool(clipped), [])
+    assert "station does not fit" in outcome.err
+
+
+def test_the_library_reads_a_collection_made_from_another_format(luneburg, tmp_path, monkeypatch):
+    monkeypatch.setattr("hardware.captures.exporting._RECORDERS_AT_ONCE", 3)
+    path, _ = formats.wav(tmp_path, X, "ci16_le")
+    done = luneburg("export", path, "--out", "cut", "--collection", "--name", "a.b", "--json").json
+    collection = sigmf.fromfile(tmp_path / done["path"])
+    collection.verify_stream_hashes()
+    assert len(collection) == 4
+    for n in range(4):
+        stream = sigmf.fromfile(tmp_path / f"cut/{collection.get_stream_names()[n]}.sigmf-meta")
+        stream.validate()
+        assert np.abs(stream.read_samples() - X[n]).max() <= rounding(16)
+
+
+def test_real_samples_stay_real_and_nan_is_reported(luneburg, tmp_path):
+    formats.sigmf(tmp_path, X, "rf64_be")
+    luneburg("export", "x", "--out", "real")
+    assert np.array_equal(np.fromfile("real/x.sigmf-data", "<f4"), X.real.T.ravel())
+    formats.sigmf(tmp_path, X * np.nan)
+    assert "NaN" in luneburg("export", "x", "--out", "nan").err
+
+
+def test_nothing_is_replaced_unasked_and_never_the_capture(luneburg, night, tmp_path):
+    assert luneburg("export", night, "--out", "cut", "--collection").code == 0
+    assert "--overwrite" in luneburg("export", night, "--out", "cut").err
+    assert luneburg("export", night, "--out", "cut", "--overwrite").code == 0
+    assert len(list((tmp_path / "cut").iterdir())) == 2
+    outcome = luneburg("export", night, "--out", night, "--overwrite", "--duration", 0.1)
+    assert (outcome.code, "the capture itself" in outcome.err) == (2, True)
+    assert open_capture(night).samples == 2000
+
+
+@pytest.mark.parametrize(
+    ("option", "value", "cause"),
+    [
+        ("--select", "4", "0 to 3"),
+        ("--select", "2-1", "rising ranges"),
+        ("--select", "1,0-2", "twice"),
+        ("--select", "", "as in 0,2,5-8"),
+        ("--name", "../up", "plain file name"),
+        ("--start", "2.5", "not before its end"),
+    ],
+)
+def test_bad_options_write_nothing(luneburg, night, tmp_path, option, value, cause):
+    outcome = luneburg("export", night, "--out", "cut", option, value)
+    assert (outcome.code, cause in outcome.err) == (2, True)
+    assert not (tmp_path / "cut").exists()

@@ -1,12 +1,18 @@
 """Speed and accuracy of the calibration. Run as `python -m benchmarks.calibration`."""
 
 import argparse
+import io
 import sys
+import tempfile
 import time
+from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
 
 import numpy as np
 
 from calibration.estimate import estimate
+from receiver.cli import main as luneburg
+from tests.calibration.published import highest_sidelobe_db, write_published
 from tests.calibration.signals import bound, errors, planted, received
 
 
@@ -63,12 +69,40 @@ def worst_of_45() -> bool:
     return show("worst of 45 channels at 10 dB", figure, "0.005, 0.35°, 0.05 dB", met)
 
 
+def pattern(samples: int, ways: int) -> list[bool]:
+    """The highest response of `published` from 20° outward, through the command line."""
+    with tempfile.TemporaryDirectory() as folder:
+        station, file = Path(folder, "station.toml"), Path(folder, "calibration.json")
+        write_published(station)
+        lost_db = highest_sidelobe_db(station, None)
+        met = [show("published, uncalibrated", f"{lost_db:.1f} dB", "above -20 dB", lost_db > -20)]
+        command = [
+            "calibrate",
+            str(station),
+            f"--samples={samples}",
+            f"--out={file}",
+            "--overwrite",
+        ]
+        for name, more, target_db in (
+            ("all at once", [], -60),
+            (f"with a splitter of {ways} ports", [f"--ways={ways}", "--no-wait"], -55),
+        ):
+            with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()) as told:
+                assert luneburg(command + more) == 0, told.getvalue()
+            level_db = highest_sidelobe_db(station, file)
+            figure, target = f"{level_db:.1f} dB", f"below {target_db} dB"
+            met.append(show(f"published, calibrated {name}", figure, target, level_db < target_db))
+    return met
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=65_536)
     parser.add_argument("--trials", type=int, default=50)
+    parser.add_argument("--ways", type=int, default=8)
     options = parser.parse_args()
     met = [*speed(options.samples), *accuracy(options.samples, options.trials), worst_of_45()]
+    met += pattern(options.samples, options.ways)
     return 0 if all(met) else 1
 
 

@@ -14,18 +14,19 @@ _CLIPPED_SHARE = 1e-3
 
 def fault(samples: Iq) -> str | None:
     """Why this channel cannot be measured, with the remedy."""
-    values = np.ascontiguousarray(samples).view(np.float32)
-    high, low = values.max(), values.min()
-    if not (np.isfinite(high) and np.isfinite(low)):
-        return NOT_FINITE
-    if (samples == samples[0]).all():
-        return SILENT
-    if not samples.imag.any():
-        values = samples.real
+    piled = 0
+    varies = False
+    # I and Q have rails of their own once a radio has taken out its DC offset.
+    for values in (samples.real.copy(), samples.imag.copy()):
         high, low = values.max(), values.min()
-    span = float(high) - float(low)
-    piled = _pile(values, high, span) + _pile(-values, -low, span)
-    return CLIPPED if piled > max(4, _CLIPPED_SHARE * values.size) else None
+        if not (np.isfinite(high) and np.isfinite(low)):
+            return NOT_FINITE
+        if span := float(high) - float(low):
+            varies = True
+            piled += _pile(values, high, span) + _pile(-values, -low, span)
+    if not varies:
+        return SILENT
+    return CLIPPED if piled > max(4, _CLIPPED_SHARE * 2 * len(samples)) else None
 
 
 def _pile(values: np.ndarray, top: float, span: float) -> int:
@@ -38,7 +39,5 @@ def _pile(values: np.ndarray, top: float, span: float) -> int:
     if count < 3:
         return 0
     below = values[values < top]
-    if below.size == 0:
-        return count
     near = np.count_nonzero(below >= min(below.max(), top - span / 500))
     return count if count > 1.5 * near else 0

@@ -33,7 +33,7 @@ def save_plot(report: Report, path: Path) -> None:
         ("p", "Phase (°)", values[1], sigmas[1]),
         ("g", "Gain (dB)", values[2], sigmas[2]),
         ("c", "Coherence", np.array([c.coherence for c in measured]), 0 * error_db),
-        ("e", "Remaining error (dB)", error_db, 0 * error_db),
+        ("e", "Error left (dB)", error_db, 0 * error_db),
     ):
         axes = panels[key]
         for chosen, name, colour, marker in (

@@ -76,7 +76,8 @@ def scan_grid_deg(geometry: Geometry, lens: Lens, frequency_hz: float) -> Floats
         raise InputError(
             f"the lenses are too far apart for direction finding at {frequency_hz / 1e6:g} MHz: "
             f"their fringes need {(high - low) / step_deg:,.0f} azimuths, and the limit for "
-            f"{geometry.channels} channels is {LARGEST_SCAN // geometry.channels:,}. Turn it off."
+            f"{geometry.channels} channels is {LARGEST_SCAN // geometry.channels:,}. Leave out "
+            "--bearings, or check spacing_m."
         )
     # Round steps, so that the azimuths of a table read well.
     step_deg = min(0.1, 10.0 ** math.floor(math.log10(step_deg)) * 5)
@@ -113,7 +114,8 @@ class _Search:
         """The mean frequency of what stands above the noise in the sum `toward`ᴴ·x."""
         power, moment = (float((toward.conj() @ m @ toward).real) for m in self.excess)
         clear = power > 0.5 * float(np.vdot(toward, toward).real)
-        return self.band_center_hz + (moment / power if clear else 0.0)
+        offset_hz = moment / power if clear else 0.0
+        return max(self.band_center_hz + offset_hz, 1e-3 * self.band_center_hz)
 
     @cached_property
     def scan_hz(self) -> float:
@@ -214,7 +216,7 @@ class _Search:
             if power < max(1e-4 * powers.diagonal().real.max(), 1e-300) or variances[index] <= 0:
                 continue
             misfit, expected = float(space.misfit(wave[None])[0]), space.expected_misfit(wave)
-            unexplained = max(misfit - expected * (1 + 2 / math.sqrt(len(wave))), 0)
+            unexplained = max(misfit - expected * (1 + 3 / math.sqrt(len(wave))), 0)
             # Errors of gain that would leave such a misfit move the bearing too.
             errors = np.maximum(self.errors[space.live] ** 2, 2.5 * unexplained)
             steepness = np.vdot(slope, slope).real
@@ -249,15 +251,17 @@ def find_directions(
     band_center_hz: float,
     *,
     methods: tuple[Method, ...] = METHODS,
+    emitters: int | None = None,
     dead: tuple[int, ...] = (),
     errors: tuple[float, ...] = (),
 ) -> Sky | None:
     """All three spectra, and the bearings by `methods`; None if the covariance is too thin.
 
     `covariance` is that of the calibrated channels, `grid_deg` comes from `scan_grid_deg`, and
-    `errors` is each channel's RMS error of complex gain.
+    `errors` is each channel's RMS error of complex gain. `emitters` is the number of bearings
+    to look for, where that is known.
     """
-    space = split(covariance, dead)
+    space = split(covariance, dead, emitters or 0)
     if space is None:
         return None
     gain_errors = np.array(errors) if errors else np.zeros(geometry.channels)
@@ -267,5 +271,7 @@ def find_directions(
         "capon": -10 * np.log10(search.power(search.scan, -1)),
         "music": -10 * np.log10(space.misfit(search.scan)),
     }
-    bearings = {method: search.bearings(method) if space.signals else () for method in methods}
+    bearings = {
+        method: search.bearings(method)[:emitters] if space.signals else () for method in methods
+    }
     return Sky(grid_deg, spectra_db, bearings, space.signals, space.samples)

@@ -107,7 +107,9 @@ class Subspace:
         """The misfit that a true signal's wave shows because the samples are few."""
         values = self.values[: self.signals]
         parts = np.abs(wave @ self.vectors[:, : self.signals].conj()) ** 2
-        spread = np.sum(parts * values / (values - 1) ** 2) / max(parts.sum(), 1e-300)
+        spread = np.sum(parts * values / np.maximum(values - 1, 1e-6) ** 2) / max(
+            parts.sum(), 1e-300
+        )
         return float((len(self.live) - self.signals) / self.samples * spread)
 
 
@@ -118,8 +120,8 @@ def _noise_edge(channels: int, samples: float) -> float:
     return float(1.02 * root**2 + 5 * deviation)
 
 
-def split(covariance: Covariance, dead: tuple[int, ...] = ()) -> Subspace | None:
-    """Find each channel's noise, then the signals. None if there is too little to go by."""
+def split(covariance: Covariance, dead: tuple[int, ...] = (), least: int = 0) -> Subspace | None:
+    """Find each channel's noise, then at least `least` signals. None if the samples are too few."""
     matrix, samples = covariance.products / covariance.samples, covariance.samples
     live = np.setdiff1d(np.arange(len(matrix)), dead)
     floor = DYNAMIC_RANGE * matrix.diagonal().real[live].max(initial=0)
@@ -134,7 +136,7 @@ def split(covariance: Covariance, dead: tuple[int, ...] = ()) -> Subspace | None
     for rounds_left in range(4, -1, -1):
         values, vectors = np.linalg.eigh(matrix / np.sqrt(np.outer(noise, noise)))
         values, vectors = values[::-1], vectors[:, ::-1]
-        signals = min(int((values > edge).sum()), len(live) - 1)
+        signals = min(max(int((values > edge).sum()), least), len(live) - 1)
         if rounds_left:
             # Factor analysis: outside the signals' span, every channel should show a power of 1.
             outside = np.abs(vectors[:, signals:]) ** 2 + 1e-12

@@ -64,7 +64,7 @@ def _refusal(geometry: Geometry, lens: Lens, request: Request, least_db: float) 
     kind = "smooth beam" if request.smooth else "beam with fringes"
     asked = f"a {kind} {request.hpbw_deg:g}° wide at {request.steer_deg:g}°"
     asked += " with these nulls" if request.nulls_deg else ""
-    asked += f" without its {len(request.dead)} dead feeds" if request.dead else ""
+    asked += f" without the {len(request.dead)} dead or uncalibrated feeds" if request.dead else ""
     if math.isfinite(least_db):
         cause = f"{asked} gives up at least {least_db:.2f} dB of SNR on this array"
     else:

@@ -28,15 +28,16 @@ def _relative(azimuth_deg: Floats, response: Floats | Complexes, steer_deg: floa
 
 def _half_power_deg(azimuth_deg: Floats, level: Floats, before: int) -> float:
     """Where the level passes half power between points `before` and `before + 1`."""
-    around = slice(max(before - 1, 0), before + 3)
-    steps = np.diff(level[around])
-    if not ((steps > 0).all() or (steps < 0).all()):
-        around = slice(before, before + 2)
-    # A cubic, as the feeds of ideal lenses leave only a few points on a slope.
-    x = azimuth_deg[around] - azimuth_deg[before]
-    fine = np.linspace(0, azimuth_deg[before + 1] - azimuth_deg[before], 501)
+    # Ideal lenses leave only a few points on a slope, so as many as keep to it are used.
+    for reach in (2, 1, 0):
+        around = slice(max(before - reach, 0), before + 2 + reach)
+        steps = np.diff(level[around])
+        if (steps > 0).all() or (steps < 0).all():
+            break
+    step_deg = azimuth_deg[before + 1] - azimuth_deg[before]
+    x, fine = (azimuth_deg[around] - azimuth_deg[before]) / step_deg, np.linspace(0, 1, 1001)
     curve = np.polyval(np.linalg.solve(np.vander(x), level[around]), fine)
-    return float(azimuth_deg[before] + fine[np.abs(curve - math.sqrt(0.5)).argmin()])
+    return float(azimuth_deg[before] + step_deg * fine[np.abs(curve - math.sqrt(0.5)).argmin()])
 
 
 def width_deg(

@@ -19,6 +19,9 @@ class Lens(Protocol):
         """Feed voltages (azimuth, channel) for a wave of amplitude 1 at each lens's own centre."""
         ...
 
+    def __hash__(self) -> int:
+        """A lens never changes, so designs can be cached by it."""
+
 
 @dataclass(frozen=True)
 class IdealLens:

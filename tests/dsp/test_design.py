@@ -47,11 +47,12 @@ def test_delays_are_true_so_the_wanted_wave_adds_up_far_from_the_centre():
 
 def test_more_loss_buys_lower_sidelobes_and_the_limit_is_kept():
     levels_db = []
-    for loss_db in (0.15, 1.0):
-        weights = design(BENCH, SMALL, replace(WIDE, smooth=False, max_snr_loss_db=loss_db))
-        assert noise_cost_db(weights.at(5.8e9), bench_waves(0)) <= loss_db + 1e-4
-        levels_db.append(highest_sidelobe_db(AZIMUTH_DEG, bench_curve(weights), 14))
-    assert levels_db[1] < levels_db[0] - 0.5
+    for loss_db in (0.3, 1.0):
+        weights = design(HYDROGEN, APERTURE, replace(TEN, smooth=False, max_snr_loss_db=loss_db))
+        factors = weights.at(HYDROGEN_HZ)
+        assert noise_cost_db(factors, wave(0)) <= loss_db + 1e-4
+        levels_db.append(highest_sidelobe_db(AZIMUTH_DEG, wave(AZIMUTH_DEG) @ factors, 10))
+    assert levels_db[1] < levels_db[0] - 1
 
 
 def test_uneven_feeds():

@@ -1,0 +1,227 @@
+"""Bearings and the spectrum against azimuth, for each interval of a run."""
+
+import math
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dsp.bearings import METHODS, MOST_BEARINGS, Bearing, Method, Sky
+from dsp.covariance import SHORTEST_STRETCH, Covariance
+from dsp.errors import InputError
+from hardware.source import Block, StreamInfo
+from receiver.directions import Directions
+from receiver.outputs import Output
+from receiver.outputs.csv_log import CsvLog, check_free, utc_text
+from receiver.plan import Plan
+from receiver.setup import Setup
+from receiver.stretches import STRETCH_SAMPLES, Picker, Stretch, rest_s
+
+FILES = ("bearings.csv", "azimuth-spectra.csv", "bearings.png")
+REMEMBERED_BEARINGS = 10_000
+_WHEN = ("utc", "start_s", "length_s", "samples")
+_MOST_WAITING = 32
+# The stretches at the start of a stream that are all used, so that a short run has enough.
+_FIRST_STRETCHES = 8
+
+
+@dataclass
+class _Interval:
+    directions: Directions
+    number: int
+    start: int
+    stop: int
+    time_ns: int | None
+    picker: Picker
+    covariance: Covariance | None = None
+
+    def add(self, stretch: Stretch) -> None:
+        if latest := self.directions.gauge.measure(stretch):
+            self.covariance = self.covariance.joined(latest) if self.covariance else latest
+
+
+class BearingFinder(Output):
+    """Uses every sample of a capture, and a share of a stream's. Marked samples are left out."""
+
+    def __init__(
+        self,
+        method: str,
+        setup: Setup,
+        info: StreamInfo,
+        *,
+        emitters: int | None,
+        interval_s: float | None,
+        folder: Path | None,
+        overwrite: bool,
+    ) -> None:
+        chosen = [known for known in METHODS if known == method.strip().lower()]
+        if not chosen:
+            raise InputError(f"--bearings is {method[:40]!r}. Use one of {', '.join(METHODS)}.")
+        most = min(MOST_BEARINGS, setup.geometry.channels - 1)
+        if emitters is not None and emitters > most:
+            raise InputError(f"--emitters is {emitters}. Give at most {most}.")
+        self._method: Method = chosen[0]
+        self._emitters, self._info = emitters, info
+        try:
+            self._directions = Directions(setup, info.tuning, info.real)
+        except InputError as error:
+            raise setup.origin.error(("array", "spacing_m"), str(error)) from None
+        self._azimuth_deg = self._directions.azimuth_deg
+        rate_hz = info.tuning.sample_rate_hz
+        least = max(SHORTEST_STRETCH, 4 * info.channels) + self._directions.gauge.spread
+        if interval_s is not None and interval_s * rate_hz < least:
+            raise InputError(
+                f"A bearing needs {least:,} samples here. Give --integrate {least / rate_hz:.2g} "
+                "or more."
+            )
+        self._length = 1 << 62 if interval_s is None else round(min(interval_s * rate_hz, 1 << 62))
+        self._files = [] if folder is None else [folder / name for name in FILES]
+        for path in self._files:
+            check_free(path, overwrite)
+
+        self.paths: list[Path] = []
+        self._logs: list[CsvLog] = []
+        self._interval: _Interval | None = None
+        self._begun, self._skipped = False, 0
+        self._worker = ThreadPoolExecutor(1, "bearings")
+        self._jobs: deque[Future[None]] = deque()
+        self._rows: deque[dict[str, Any]] = deque(maxlen=REMEMBERED_BEARINGS)
+        self._latest: tuple[dict[str, Any], Sky] | None = None
+
+    @property
+    def trouble(self) -> str | None:
+        return next((log.trouble for log in self._logs if log.trouble), None)
+
+    def feeds(self, block: Block, plan: Plan) -> None:
+        used = self._directions
+        changed = plan.setup is not used.setup and plan.setup.calibration != used.setup.calibration
+        if changed or block.tuning != used.tuning:
+            used = self._directions = Directions(plan.setup, block.tuning, self._info.real)
+        for number in range(block.start // self._length, (block.stop - 1) // self._length + 1):
+            part = block.cut(number * self._length, (number + 1) * self._length)
+            interval = self._interval
+            if not interval or interval.number != number or interval.directions is not used:
+                self._end_interval()
+                interval = self._interval = self._begin(number, part)
+            interval.stop = part.stop
+            self._gather(interval, interval.picker.add(part))
+
+    def _begin(self, number: int, part: Block) -> _Interval:
+        length = STRETCH_SAMPLES + 4 * self._directions.gauge.spread
+        stride = math.ceil(rest_s(self._info.channels) * part.tuning.sample_rate_hz / length)
+        whole, first = self._info.samples is not None, not self._begun
+        self._begun = True
+
+        def wanted(slot: int) -> bool:
+            return whole or slot % stride == 0 or (first and slot < _FIRST_STRETCHES)
+
+        picker = Picker(length, wanted, part.start)
+        return _Interval(self._directions, number, part.start, part.stop, part.time_ns, picker)
+
+    def _has_room(self) -> bool:
+        """Waits for the worker, unless the stream is live."""
+        jobs, live = self._jobs, self._info.live
+        while jobs and (jobs[0].done() or (not live and len(jobs) >= _MOST_WAITING)):
+            jobs.popleft().result()
+        return len(jobs) < _MOST_WAITING
+
+    def _gather(self, interval: _Interval, stretches: list[Stretch]) -> None:
+        for stretch in stretches:
+            if self._has_room():
+                self._jobs.append(self._worker.submit(interval.add, stretch))
+
+    def _end_interval(self, last: bool = False) -> None:
+        interval, self._interval = self._interval, None
+        if interval is not None:
+            self._gather(interval, interval.picker.flush())
+            if self._has_room() or last or len(self._jobs) < 2 * _MOST_WAITING:
+                self._jobs.append(self._worker.submit(self._conclude, interval))
+            else:
+                self._skipped += 1
+
+    def _conclude(self, interval: _Interval) -> None:
+        covariance, rate_hz = interval.covariance, interval.directions.tuning.sample_rate_hz
+        sky = covariance and interval.directions.sky(covariance, self._method, self._emitters)
+        if self._files and not self._logs:
+            self._open_logs()
+        if not sky:
+            return
+        seconds = (n / rate_hz for n in (interval.start, interval.stop - interval.start))
+        head = (utc_text(interval.time_ns), *seconds, round(sky.samples))
+        when = dict(zip(_WHEN, head, strict=True))
+        rows = [when | asdict(bearing) for bearing in sky.bearings[self._method]]
+        self._rows += rows
+        self._latest = when, sky
+        if self._logs:
+            for row in rows:
+                self._logs[0].write(
+                    f"{v:.12g}" if isinstance(v, float) else v for v in row.values()
+                )
+            level_db = np.interp(self._azimuth_deg, sky.azimuth_deg, sky.spectra_db[self._method])
+            self._logs[1].write((*head, sky.signals, *level_db.round(3).tolist()))
+
+    def _open_logs(self) -> None:
+        headers = (
+            (*_WHEN, *(field.name for field in fields(Bearing))),
+            (*_WHEN, "signals", *self._azimuth_deg.tolist()),
+        )
+        for path, header in zip(self._files, headers, strict=False):
+            self._logs.append(CsvLog(path, header, live=self._info.live))
+            self.paths.append(path)
+
+    def _close_logs(self) -> None:
+        with ExitStack() as stack:
+            for log in self._logs:
+                stack.callback(log.close)
+
+    def close(self) -> None:
+        with ExitStack() as stack:
+            stack.callback(self._close_logs)
+            stack.callback(self._worker.shutdown)
+            self._end_interval(last=True)
+            while self._jobs:
+                self._jobs.popleft().result()
+        if self._files and self._latest and self._files[2] not in self.paths:
+            from receiver.pattern.plots import plot_sky
+
+            plot_sky(self._latest[1], self._method, self._files[2])
+            self.paths.append(self._files[2])
+
+    def result(self) -> dict[str, Any]:
+        """Every interval's bearings, and the spectrum of the last one."""
+        spectrum = None
+        if self._latest:
+            when, sky = self._latest
+            level_db = sky.spectra_db[self._method].round(3)
+            curve = {"azimuth_deg": sky.azimuth_deg, "level_db": level_db}
+            spectrum = when | {"method": self._method, "signals": sky.signals} | curve
+        return {"bearings": list(self._rows), "azimuth_spectrum": spectrum}
+
+    def lines(self) -> list[str]:
+        if self._latest is None:
+            return ["no bearings: too few unmarked samples, or nothing but zeros"]
+        when, sky = self._latest
+        bearings = sky.bearings[self._method]
+        start_s, stop_s = when["start_s"], when["start_s"] + when["length_s"]
+        lines = [f"bearings by {self._method}, {start_s:.6g} to {stop_s:.6g} s:"]
+        for bearing in bearings:
+            rival = bearing.alternative_deg
+            lines.append(
+                f"  {bearing.azimuth_deg:+8.3f}° ± {bearing.uncertainty_deg:.2g}°, "
+                f"SNR {bearing.snr_db:.1f} dB per lens, at {bearing.frequency_hz / 1e6:.4f} MHz"
+                + ("" if rival is None else f"; {rival:+.3f}° fits nearly as well")
+            )
+        if not sky.signals:
+            lines.append("  no signal stands out from the noise")
+        if (unplaced := min(sky.signals, self._emitters or sky.signals) - len(bearings)) > 0:
+            lines.append(
+                f"  signals that fit no direction: {unplaced}. They may move, be echoed, or come "
+                "from beyond the feeds; or the calibration or the lens model is wrong."
+            )
+        if self._skipped:
+            lines.append(f"  {self._skipped:,} intervals were skipped. Give a longer --integrate.")
+        return lines

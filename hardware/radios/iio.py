@@ -5,6 +5,7 @@ So everything that is set here is looked up first and read back afterwards.
 """
 
 import socket
+import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -99,7 +100,7 @@ class IioRadio:
             dtype="int16",
             full_scale=2.0 ** (bits - 1),
             reports_loss=self._watched,
-            latency_s=2 * self._sdr.rx_buffer_size / max(rates_hz[0], 1.0),
+            latency_s=2 * self._buffer_s,
             settings=tuple(dict.fromkeys(self._choices)),
             warnings=tuple(self._warnings),
         )
@@ -207,6 +208,7 @@ class IioRadio:
         sdr.rx_enabled_channels = list(channels)
         samples = min(rate_hz * _BUFFER_S, _BUFFER_LIMIT_BYTES / (4 * len(channels)))
         sdr.rx_buffer_size = 1024 * max(round(samples / 1024), 1)
+        self._buffer_s: float = sdr.rx_buffer_size / max(rate_hz, 1.0)
         sdr._rxadc.set_kernel_buffers_count(_KERNEL_BUFFERS)
         return int(self._bits)
 
@@ -279,8 +281,8 @@ class IioRadio:
         self._sdr.ctx.set_timeout(round(1000 * max(self._settings.timeout_s, 30.0)))
         if self._sdr._rxbuf.step != 4 * len(self._columns):
             raise StreamError("it sends other channels than were asked for. List all of them")
-        if self._watched:
-            self._overflowed()
+        # A flag at the first refill is from before the start, unless the queue had time to fill.
+        self._stale_until_s = time.monotonic() + (_KERNEL_BUFFERS - 1) * self._buffer_s
 
     def _overflowed(self) -> bool:
         """Read the overflow flag, and clear it."""
@@ -302,8 +304,9 @@ class IioRadio:
             raise StreamError(
                 f"its link dropped or stalled ({error.strerror})", reopen=True
             ) from None
+        stale, self._stale_until_s = time.monotonic() < self._stale_until_s, 0.0
         # The gap may lie in this buffer or in any that is queued, so all of them are given up.
-        if overflow:
+        if overflow and not stale:
             raise StreamError(
                 "overflow, and no timestamp tells how much was lost. "
                 "If it recurs, lower the sample rate or use a faster link"

@@ -52,6 +52,8 @@ class Link:
         (control, their_control), (self.events, their_events) = (socket.socketpair() for _ in "12")
         self._control = Connection(control.detach())
         self.events.setblocking(False)
+        # The reports of a whole ring have to fit.
+        their_events.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1 << 20)
         with their_control, their_events:
             files = (their_control.fileno(), their_events.fileno(), self._ring_file)
             root = Path(__file__).resolve().parents[2]
@@ -73,6 +75,7 @@ class Link:
             self._control.send((self._asked, name, arguments))
 
     def answer(self, timeout_s: float = _ANSWER_S) -> Any:
+        """A radio that fails, as opposed to refusing, is left to be opened again."""
         deadline = time.monotonic() + timeout_s
         cause = f"the driver gave no answer in {timeout_s:g} s"
         try:
@@ -82,12 +85,14 @@ class Link:
                 number, result = self._control.recv() if self._control.poll(0.1) else (0, None)
                 if number != self._asked:
                     continue
+                if isinstance(result, RunError):
+                    self.hang_up()
                 if isinstance(result, InputError | RunError):
                     raise type(result)(f"{self.name}: {result}")
                 return result
         except (EOFError, OSError):
             cause = self.last_words()
-        self.broken = True
+        self.hang_up()
         raise RunError(f"{self.name}: {cause}. Check the radio's power, its link and its driver.")
 
     def call(self, name: str, *arguments: Any) -> Any:

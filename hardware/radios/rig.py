@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from threading import Event
 
 import numpy as np
@@ -52,7 +52,12 @@ class Rig:
     """Not for two threads at once. Frequencies are those of the radios, not of the sky."""
 
     def __init__(
-        self, sources: Sequence[RadioSettings], frequency_hz: float, rate_hz: float, closing: Event
+        self,
+        sources: Sequence[RadioSettings],
+        frequency_hz: float,
+        rate_hz: float,
+        closing: Event,
+        first_index: int = 0,
     ) -> None:
         self.sources = sources
         self.links: list[Link] = []
@@ -65,7 +70,7 @@ class Rig:
         self._origin_ns -= self._origin_ns % 1_000_000_000
         self._run = 0
         try:
-            for index, source in enumerate(sources):
+            for index, source in enumerate(sources, first_index):
                 self.links.append(Link(radio_name(index, source), closing))
             self._open(self.links)
             self.rate_hz = self._common_rate()
@@ -129,7 +134,7 @@ class Rig:
             self.frequency_hz = self._tune(self.links, frequency_hz)
             self._asked_hz = frequency_hz
         except (InputError, RunError):
-            self._restore()
+            self._restore(self._apply_frequency)
             raise
 
     def set_gain(self, gain_db: float) -> None:
@@ -138,23 +143,24 @@ class Rig:
         try:
             self.gains_db, self.asked_gains = self._set_gains(self.links, gains), gains
         except (InputError, RunError):
-            self._restore()
+            self._restore(self._apply_gains)
             raise
 
-    def _restore(self) -> None:
-        """Go back to the values in force. A radio that fails to is left to be opened again."""
+    def _restore(self, apply: Callable[[Link], None]) -> None:
+        """A radio that does not go back to the value in force is left to be opened again."""
         for link in self.links:
             try:
                 if not link.broken:
-                    self._apply(link)
+                    apply(link)
             except (InputError, RunError):
                 link.hang_up()
 
-    def _apply(self, link: Link) -> None:
-        """Give one radio the tuning and the gains that are in force."""
+    def _apply_frequency(self, link: Link) -> None:
         real_hz = self._tune([link], self._asked_hz)
         if abs(real_hz - self.frequency_hz) > _SAME_FREQUENCY_HZ:
             raise RunError(f"{link.name} now tunes to {real_hz:.15g} Hz. Start the program again.")
+
+    def _apply_gains(self, link: Link) -> None:
         index = self.links.index(link)
         known = tuple(gain for gain in self.gains_db[index] if gain is not None)
         self.gains_db[index] = link.call("set_gain", self.asked_gains[index] or known or None)
@@ -205,7 +211,8 @@ class Rig:
                         f"{link.name} came back with another sample rate or format. "
                         "Set it up as it was, or start the program again."
                     )
-                self._apply(link)
+                self._apply_frequency(link)
+                self._apply_gains(link)
             except (InputError, RunError) as error:
                 link.description = before
                 link.hang_up()

@@ -5,6 +5,7 @@ Its Python binding is not on PyPI and fits one version of Python only. The C lib
 
 import ctypes.util
 from collections.abc import Callable
+from contextlib import suppress
 from ctypes import (
     CDLL,
     CFUNCTYPE,
@@ -22,7 +23,6 @@ from ctypes import (
     c_uint,
     c_void_p,
 )
-from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -33,7 +33,8 @@ HAS_TIME, END_ABRUPT = 4, 8
 TIMEOUT, STREAM_ERROR, CORRUPTION, OVERFLOW, NOT_SUPPORTED, TIME_ERROR = -1, -2, -3, -4, -5, -6
 
 _ABI = "0.8"
-_METHODS_SEARCHED = 64
+# Its place among the virtual methods of Device.hpp, whose order is part of that interface.
+_SET_IQ_BALANCE_MODE_SLOT = 40
 _INSTALL = (
     f"Install SoapySDR {_ABI} and the module for the radio. On Debian: "
     f"apt install --no-install-recommends libsoapysdr{_ABI} soapysdr{_ABI}-module-DRIVER"
@@ -202,19 +203,19 @@ class Device:
         return result.as_dict() if isinstance(result, _Kwargs) else result
 
     def _set_iq_balance_mode(self, direction: int, channel: int, automatic: bool) -> None:
-        """Call the C++ method itself, where its slot in the table of virtual methods is found.
+        """Call the C++ method itself, if the library's table of virtual methods is as expected.
 
         The C function of 0.8.1 calls setIQBalance by mistake, with the flag as a correction.
         """
+        slot = _SET_IQ_BALANCE_MODE_SLOT
         with suppress(ValueError):
-            table = (c_void_p * _METHODS_SEARCHED).in_dll(self._soapy, "_ZTVN8SoapySDR6DeviceE")
+            # Two words precede the methods in the base class's table.
+            base = (c_void_p * (slot + 3)).in_dll(self._soapy, "_ZTVN8SoapySDR6DeviceE")
             method = c_int.in_dll(self._soapy, "_ZN8SoapySDR6Device16setIQBalanceModeEimb")
-            # Two words precede the methods. A linker may merge empty methods into one.
-            (slot,) = (n for n, address in enumerate(table[2:]) if address == addressof(method))
-            own = ctypes.cast(self.handle, POINTER(POINTER(c_void_p)))[0][slot]
-            CFUNCTYPE(None, c_void_p, *_CHANNEL, c_bool)(own)(
-                self.handle, direction, channel, automatic
-            )
+            if base[slot + 2] == addressof(method):
+                own = ctypes.cast(self.handle, POINTER(POINTER(c_void_p)))[0][slot]
+                call = CFUNCTYPE(None, c_void_p, *_CHANNEL, c_bool)(own)
+                call(self.handle, direction, channel, automatic)
 
     def names(self, name: str, *arguments: Any) -> list[str]:
         """The result of a call that lists choices, or the keys of one that lists settings."""

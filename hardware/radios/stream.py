@@ -22,7 +22,8 @@ from hardware.radios.settings import RadioSettings, channel_map
 from hardware.source import Block, Mark, StreamInfo, Tuning
 
 _READ_S = 0.2
-# From the order to start until the first sample. It grows after each failure.
+# From the order to start until the first sample. It grows after each failure, for radios that
+# calibrate themselves when they are started.
 _LEAD_S, _LEAD_LIMIT_S = 0.1, 2.0
 _BACK_OFF_S, _BACK_OFF_LIMIT_S = 0.125, 15.0
 # After streaming this long, the next fault is met without back-off.
@@ -30,6 +31,12 @@ _HEALTHY_S = 5.0
 _FIRST_ATTEMPTS = 4
 # For oscillators to lock and filters to empty, and for the least latency of a link.
 _SETTLE_S = 0.03
+
+
+def probe(index: int, source: RadioSettings, tuning: Tuning, converter_lo_hz: float | None) -> None:
+    """Open and tune the source at this index of the station file alone, and release it."""
+    radio_hz = Converter.before(tuning.center_hz, converter_lo_hz, None).radio_hz(tuning.center_hz)
+    Rig([source], radio_hz, tuning.sample_rate_hz, Event(), index).close()
 
 
 class RadioSource:
@@ -93,7 +100,7 @@ class RadioSource:
 
     def _begin_run(self) -> None:
         rig = self._rig
-        lead_s = min(_LEAD_S * 2 ** min(self._failures, 8), _LEAD_LIMIT_S) + 0.002 * len(rig.links)
+        lead_s = min(_LEAD_S * 3 ** min(self._failures, 8), _LEAD_LIMIT_S) + 0.002 * len(rig.links)
         start = rig.start(lead_s, self._next, self._converter.inverted)
         lanes = [
             Lane(link, rows, source.timeout_s)
@@ -238,10 +245,13 @@ class RadioSource:
         return self._next if self._merger is None else self._merger.taken_after(_SETTLE_S + delay_s)
 
     def _change(self, what: str, apply: Callable[[], None], done: Callable[[], str]) -> None:
-        # Asked before waiting for the radios too, since reopening one can take long.
-        if any(link.broken for link in self._rig.links):
-            raise RunError(f"the {what} cannot be changed while a radio is away. Wait for it.")
+        away = RunError(f"the {what} cannot be changed while a radio is away. Wait for it.")
+        # Reopening a radio can hold the controls for a long time.
+        if self._trouble is not None:
+            raise away
         with self._controlling(Mark.SETTLING):
+            if any(link.broken for link in self._rig.links):
+                raise away
             note = f"the {what} could not be changed, and was set back."
             try:
                 apply()

@@ -1,5 +1,7 @@
 """Gives every read of a radio its sample index, or finds that this cannot be done."""
 
+import math
+
 from hardware.radios.radio import Description, Read, Start, StreamError
 
 # The most that a radio's crystal and the computer's may differ.
@@ -55,6 +57,9 @@ class Timeline:
                 raise StreamError("overflow, and no timestamp tells how much was lost")
             else:
                 self.confirmed = True
+            if self.next == self._start.index and not self.on_clock:
+                # Without a clock, only its samples tell how late the radio has started.
+                self.zero_s = math.inf
             self.next = index + read.samples
             self._watch_pace(now_s)
         if read.overflow:

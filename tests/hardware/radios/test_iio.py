@@ -10,6 +10,7 @@ import pytest
 from dsp.errors import InputError, RunError
 from hardware.radios.boards import BOARDS
 from hardware.radios.iio import IioRadio, load_driver
+from hardware.radios.radio import StreamError
 from hardware.radios.settings import IioSettings
 from hardware.source import Mark
 from tests.hardware.radios.streams import (
@@ -84,6 +85,18 @@ def test_what_cannot_be_vouched_for_is_said(iiod):
     assert server.values("rf_bandwidth")[::2] == ["800000", "800000"]
 
 
+def test_an_overflow_from_before_the_start_is_not_taken_for_a_loss(iiod, monkeypatch):
+    monkeypatch.setattr("hardware.radios.iio._KERNEL_BUFFERS", 1000)
+    server, samples = iiod("Pluto"), np.zeros((1, 60_000, 2), np.int16)
+    with opened(server, "Pluto") as radio:
+        radio.start()
+        server.status = 4
+        assert radio.read(samples, 0, 60_000).samples == 50_176
+        server.status = 4
+        with pytest.raises(StreamError, match="overflow"):
+            radio.read(samples, 0, 60_000)
+
+
 def test_an_unknown_host_never_reaches_libiio(iiod, monkeypatch):
     def unknown(*_):
         raise socket.gaierror
@@ -109,7 +122,8 @@ def assert_counts_from_zero(blocks, channels):
     ("fault", "report"),
     [("overflow", "no timestamp tells how much"), ("stall", "stalled"), ("drop", "link dropped")],
 )
-def test_a_fault_is_marked_and_nothing_is_spliced(radios, iiod, fault, report):
+def test_a_fault_is_marked_and_nothing_is_spliced(radios, iiod, monkeypatch, fault, report):
+    monkeypatch.setattr("hardware.radios.link._EXIT_S", 0.2)
     server = iiod("ad9361", fault=fault, at=2)
     source = radios(IioSettings(device="ad9361", uri=server.uri, channels=(0, 1), timeout_s=0.6))
     blocks = []
@@ -145,13 +159,3 @@ def test_a_retune_drops_the_queue_and_a_noise_switch_does_not(radios, iiod, soap
     read_until(source, lambda block: block.tuning.center_hz == 2e9 and not block.marks, blocks)
     assert server.buffers_opened == 2
     assert "tuned to 2000000000 Hz" in notes(blocks)
-
-
-def test_a_board_that_never_streams_is_an_error(radios, iiod):
-    def overflowing(channels, index):
-        server.status = 4
-        return counting(channels, index)
-
-    server = iiod("Pluto", signal=overflowing)
-    with pytest.raises(RunError, match=r"overflow.*No samples came in 4 attempts"):
-        read_samples(radios(IioSettings(device="Pluto", uri=server.uri)), 1)

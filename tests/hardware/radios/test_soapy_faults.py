@@ -89,7 +89,8 @@ def test_on_a_shared_pulse_even_a_disconnection_is_counted_exactly(radios, soapy
     assert (tmp_path / "s0.log").read_text() == "open\n"
 
 
-def test_a_missing_pulse_is_named(radios, soapy_args):
-    source = radios(*devices(soapy_args, {"clock": "free"}, {"no_pulse": 1}, **PPS))
-    with pytest.raises(RunError, match=r"source 2 .*no PPS pulse reaches it"):
-        source.start()
+def test_a_radio_that_never_streams_is_an_error(radios, soapy_args, monkeypatch):
+    monkeypatch.setattr("hardware.radios.stream._FIRST_ATTEMPTS", 2)
+    source = radios(*devices(soapy_args, {"fault": "crash", "at": 0, "folder": "/dev/null"}))
+    with pytest.raises(RunError, match=r"the driver crashed.*No samples came in 2 attempts"):
+        read_samples(source, 1)

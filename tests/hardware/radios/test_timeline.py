@@ -1,0 +1,93 @@
+"""The timeline alone, on a made-up clock, for faults that take seconds or odd rates."""
+
+from fractions import Fraction
+
+import pytest
+
+from hardware.radios.radio import Description, Read, Start, StreamError
+from hardware.radios.timeline import Timeline
+
+EPOCH_NS = 1_800_000_000_000_000_000
+
+
+def timeline(rate_hz=1e6, *, timestamps=True, **description):
+    description = Description("radio", None, (rate_hz,), "int16", 2048, **description)
+    return Timeline(description, Start(1, 0, 0.0, EPOCH_NS, 1024, False), timestamps=timestamps)
+
+
+def place(line, stamped, samples=1000, now_s=None):
+    """A read at 1 MS/s whose timestamp is that of the sample `stamped`."""
+    now_s = (line.next + samples) / 1e6 if now_s is None else now_s
+    return line.place(Read(samples, EPOCH_NS + 1000 * stamped), now_s)
+
+
+@pytest.mark.parametrize("rate_hz", [2.4e6, 61.44e6 / 7, 245.76e6])
+@pytest.mark.parametrize("phase", [0, Fraction(1, 2)])
+def test_timestamps_since_1970_are_exact_for_a_day(rate_hz, phase):
+    line, step = timeline(rate_hz), round(rate_hz * 86.4) + 1
+    indices = []
+    for n in range(1000):
+        time_ns = EPOCH_NS + round((n * step + phase) * 10**9 / Fraction(rate_hz))
+        indices.append(line.place(Read(step, time_ns), (n + 1) * 86.4))
+    assert [index - indices[0] for index in indices] == [n * step for n in range(1000)]
+    assert (line.notes, line.on_clock) == ([], True)
+
+
+def test_a_jump_is_a_loss_only_if_that_much_time_has_passed():
+    line = timeline()
+    place(line, 0)
+    assert place(line, 2_001_000, now_s=2.002) == 2_001_000
+    assert not line.confirmed
+    place(line, 2_002_000)
+    assert line.confirmed
+    with pytest.raises(StreamError, match="jumped 2 s into the future"):
+        place(line, 4_003_000)
+
+
+def test_an_overflow_that_the_timestamps_hide_is_not_believed():
+    line = timeline()
+    place(line, 0)
+    line.place(Read(0, overflow=True), 0.002)
+    with pytest.raises(StreamError, match="do not show how much"):
+        place(line, 1000)
+
+
+def test_an_overflow_that_is_reported_after_its_gap_is_counted_once():
+    line = timeline()
+    place(line, 0)
+    place(line, 1500)
+    line.place(Read(0, overflow=True), 0.003)
+    assert place(line, 2500) == 2500
+    assert line.notes == ["a gap in its timestamps, 500 samples lost"]
+
+
+def test_timestamps_that_step_255_for_254_are_refused_unless_turned_off():
+    counted, timed = timeline(timestamps=False), timeline()
+    assert [place(counted, 255 * n, 254) for n in range(99)] == [254 * n for n in range(99)]
+    with pytest.raises(StreamError, match=r"jump at every read.*timestamps = false"):
+        [place(timed, 255 * n, 254) for n in range(99)]
+
+
+def test_timestamps_of_another_clock_still_count_gaps():
+    line = timeline()
+    assert [line.place(Read(10, 1000 * n), 0.1) for n in (7, 17, 30)] == [0, 10, 23]
+    assert not line.on_clock
+
+
+def receive_blind(line, lag_s):
+    for n in range(1, 1000):
+        line.place(Read(100_000), n / 10 + lag_s(n / 10))
+
+
+def test_without_timestamps_a_lasting_lag_is_a_loss():
+    with pytest.raises(StreamError, match=r"fallen 0\.40 s behind"):
+        receive_blind(timeline(), lambda now_s: 0.4 * (now_s > 50))
+
+
+@pytest.mark.parametrize(
+    "lag_s", [lambda t: 1e-4 * t, lambda t: 1.5, lambda t: max(51 - t, 0) * (t > 50)]
+)
+def test_drift_a_slow_start_and_a_backlog_that_clears_are_no_loss(lag_s):
+    line = timeline()
+    receive_blind(line, lag_s)
+    assert line.zero_s == pytest.approx(lag_s(99.9), abs=1e-3)

@@ -103,7 +103,6 @@ class Delivery:
         self.recording: Recording | None = None
         self._integration: Integration | None = None
         self._bearings: BearingFinder | None = None
-        self.addresses: dict[str, str] = {}
         with ExitStack() as on_failure:
 
             def add(output: Output) -> None:
@@ -114,7 +113,8 @@ class Delivery:
                 from receiver.outputs.publisher import Publisher
 
                 add(publisher := Publisher(wanted.zmq, setup))
-                self.addresses = publisher.addresses
+                for name, address in publisher.addresses.items():
+                    observation.report(f"The beam {name} is published at {address}.")
             if wanted.out is not None:
                 make_folder(wanted.out)
             if wanted.bearings is not None:

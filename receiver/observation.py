@@ -74,6 +74,10 @@ class Observation:
         return None
 
     @property
+    def started(self) -> bool:
+        return self._began_s is not None
+
+    @property
     def stopped(self) -> bool:
         return self._stopping.is_set()
 

@@ -33,6 +33,8 @@ class Reception(Observation):
         except BaseException:
             source.close()
             raise
+        for warning in self.calibrator.warnings:
+            report(warning)
         self.outcome: Outcome | None = None
         """Of the latest calibration during this run."""
         self._duration_s = duration_s

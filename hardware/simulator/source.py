@@ -55,12 +55,12 @@ class Simulator:
             tuning,
             devices=(f"simulator, seed {scene.seed}",),
             gain_db=(0.0,) * channels,
-            live=scene.paced and scene.buffer_s is not None,
+            live=scene.paced,
         )
         self.emitters: list[Emitter] = list(scene.emitter)
         self._waves = [self._wave(number, tuning) for number in range(len(scene.emitter))]
         self._error_samples, phase_deg, gain_db = planted_errors(scene, channels)
-        self._gain: Complexes = 10 ** (gain_db / 20) * np.exp(1j * np.radians(phase_deg))
+        self._gain = np.asarray(10 ** (gain_db / 20) * np.exp(1j * np.radians(phase_deg)), complex)
         self._alive = 1 - _mask("errors.dead", scene.errors.dead, channels)
         self._keys = np.random.default_rng((scene.seed, 1)).integers(
             0, 1 << 64, channels, np.uint64
@@ -173,6 +173,11 @@ class Simulator:
             raise InputError("The scene has no noise switch. Add a [source.noise_source] table.")
         with self._lock:
             self._noise_on = on
+
+    def azimuth_deg(self, number: int) -> float:
+        """Where an emitter, counted from 0, is now."""
+        time_s = np.array([self._next / self.info.tuning.sample_rate_hz])
+        return float(sky.azimuth_deg(self.emitters[number], time_s)[0])
 
     def move(self, number: int, azimuth_deg: float) -> None:
         """Hold an emitter, counted from 0, at this azimuth."""

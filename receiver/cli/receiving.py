@@ -7,7 +7,7 @@ from typing import Any
 
 from dsp.errors import RunError
 from receiver.cli.progress import shown
-from receiver.cli.terminal import print_json, say, tell, warn
+from receiver.cli.terminal import print_json, say, warn
 from receiver.delivery import Delivery, Wanted
 from receiver.observation import Observation
 
@@ -38,13 +38,10 @@ def stopping_on_signals(stop: Callable[[], None]) -> Iterator[list[int]]:
 def deliver(observation: Observation, wanted: Wanted) -> Delivery:
     """Attach the outputs, or close the observation and say why not."""
     try:
-        delivery = Delivery(observation, wanted)
+        return Delivery(observation, wanted)
     except BaseException:
         observation.close()
         raise
-    for name, address in delivery.addresses.items():
-        tell(f"The beam {name} is published at {address}.")
-    return delivery
 
 
 def receive(observation: Observation, wanted: Wanted, as_json: bool, **more: Any) -> int | None:

@@ -1,0 +1,77 @@
+"""Where the signals are: power against azimuth with the bearings, and its waterfall."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pyqtgraph as pg
+
+from receiver.monitor.directions import Directions
+from receiver.window import theme
+from receiver.window.panel import (
+    Levels,
+    Panel,
+    Table,
+    Waterfall,
+    add_colour_scale,
+    add_curve,
+    azimuth_axis,
+    chooser,
+    number,
+)
+
+_NAMED = 3
+
+
+class DirectionsPanel(Panel):
+    shown: Directions | str | None
+
+    def __init__(self, choose: Callable[..., None]) -> None:
+        super().__init__("Directions")
+        methods = {"Bartlett": "bartlett", "Capon": "capon", "MUSIC": "music"}
+        self.method = chooser(methods, "The method", lambda method: choose(method=method))
+        self.header.addWidget(self.method)
+        self.plot = self.add_plot(0, "dB", None)
+        self.plot.showGrid(True, True, 0.15)
+        below = self.add_plot(1, "Age (s)", "Azimuth (°)")
+        for plot in (self.plot, below):
+            azimuth_axis(plot)
+        self.canvas.ci.layout.setRowStretchFactor(0, 2)
+        self.canvas.ci.layout.setRowStretchFactor(1, 3)
+        self.curve = add_curve(self.plot, theme.BLUE)
+        self._marks = pg.ScatterPlotItem(symbol="t", size=9, pen=None, brush=theme.ORANGE)
+        self.plot.addItem(self._marks)
+        add_colour_scale(self.plot)
+        self._waterfall, self._levels = Waterfall(below), Levels()
+
+    def draw(self, directions: Directions | str) -> None:
+        if isinstance(directions, str):
+            self.readout.setText(directions)
+            self.curve.clear()
+            self._marks.clear()
+            return
+        azimuth_deg, level_db = directions.azimuth_deg, directions.level_db
+        if self._levels.follow(0, max(float(level_db.max()) + 5, 10)):
+            self.plot.setYRange(-2, (self._levels.range or (0, 1))[1], padding=0)
+        self.curve.setData(azimuth_deg, level_db)
+        found_deg = np.array([bearing.azimuth_deg for bearing in directions.bearings])
+        top_db = (self._levels.range or (0, 1))[1]
+        self._marks.setData(found_deg, np.full(len(found_deg), 0.93 * top_db))
+        self._waterfall.draw(directions.waterfall, -90, 90, (-2, top_db))
+        named = [
+            f"{number(b.azimuth_deg, '°', 2)} ± {max(b.uncertainty_deg, 0.01):.2f}°"
+            + ("" if b.alternative_deg is None else f" or {number(b.alternative_deg, '°')}")
+            for b in directions.bearings
+        ]
+        text = ", ".join(named[:_NAMED] + ["…"] * (len(named) > _NAMED)) or "no bearing"
+        if directions.feeds_used < directions.feeds:
+            text += f" (from the {directions.feeds_used} strongest feeds)"
+        self.readout.setText(text)
+        self.readout.setToolTip("\n".join(named))
+
+    def table(self) -> Table:
+        if not isinstance(self.shown, Directions):
+            return {"azimuth_deg": [], "level_db": []}
+        return {
+            "azimuth_deg": self.shown.azimuth_deg,
+            f"{self.shown.method}_db": self.shown.level_db,
+        }

@@ -1,0 +1,176 @@
+"""The feeds: a map of their levels, the spectrum of one, and the delays in force."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from PySide6.QtCore import QRectF, Qt
+
+from dsp.arrays import Floats
+from dsp.geometry import LENSES
+from dsp.weights import Weights
+from receiver.monitor.feeds import Feeds
+from receiver.monitor.monitor import Monitor
+from receiver.window import theme
+from receiver.window.panel import (
+    FrequencyAxis,
+    Levels,
+    Panel,
+    Table,
+    add_curve,
+    frequency_unit,
+    number,
+    set_ticks,
+)
+
+_STATES = {
+    "dead": ("x", "✖", theme.RED),
+    "clipping": ("t1", "▲", theme.ORANGE),
+    "uncalibrated": ("o", "●", theme.PURPLE),
+}
+
+
+def _name(feeds: Feeds, channel: int) -> str:
+    lens, feed = divmod(channel, len(feeds.angles_deg))
+    return f"channel {channel}, A{lens + 1} at {number(feeds.angles_deg[feed], '°')}"
+
+
+class FeedsPanel(Panel):
+    shown: Feeds | None
+
+    def __init__(self, picked: Callable[[int], None]) -> None:
+        super().__init__("Feeds")
+        self._picked = picked
+        self.plot = self.add_plot(0, "Lens", "Azimuth of the feed (°)")
+        self.plot.invertY()
+        self.plot.vb.setCursor(Qt.CursorShape.PointingHandCursor)
+        set_ticks(self.plot, "left", ((lens, f"A{lens + 1}") for lens in range(LENSES)))
+        self._image, self._levels = pg.ImageItem(), Levels()
+        self.plot.addItem(self._image)
+        self._scale = pg.ColorBarItem(
+            interactive=False, width=8, colorMap=theme.COLOUR_MAP, label="dBFS"
+        )
+        self._scale.setImageItem(self._image, insert_in=self.plot)
+        self.marks = {}
+        for state, (symbol, _, colour) in _STATES.items():
+            self.marks[state] = pg.ScatterPlotItem(symbol=symbol, pen=theme.GROUND, brush=colour)
+            self.plot.addItem(self.marks[state])
+        self._frame = add_curve(self.plot, theme.TEXT)
+        self.canvas.scene().sigMouseClicked.connect(self._clicked)
+
+    def _clicked(self, event: Any) -> None:
+        if self.shown is not None and self.plot.vb.sceneBoundingRect().contains(event.scenePos()):
+            point, feeds = self.plot.vb.mapSceneToView(event.scenePos()), len(self.shown.angles_deg)
+            lens, feed = np.clip(np.rint([point.y(), point.x()]), 0, [LENSES - 1, feeds - 1])
+            self._picked(int(lens * feeds + feed))
+
+    def draw(self, feeds: Feeds) -> None:
+        count = len(feeds.angles_deg)
+        self._image.setImage(feeds.level_db.reshape(LENSES, count), autoLevels=False)
+        if self.shown is None or self.shown.angles_deg != feeds.angles_deg:
+            self._image.setRect(QRectF(-0.5, -0.5, count, LENSES))
+            self.plot.setRange(xRange=(-0.5, count - 0.5), yRange=(-0.5, LENSES - 0.5), padding=0)
+            every = range(0, count, max(-(-(count - 1) // 9), 1))
+            set_ticks(self.plot, "bottom", ((n, number(feeds.angles_deg[n], "", 0)) for n in every))
+        top_db = float(feeds.level_db.max())
+        alive_db = np.delete(feeds.level_db, feeds.dead)
+        if self._levels.follow(max(float(alive_db.min(initial=top_db)), top_db - 100), top_db):
+            self._scale.setLevels(self._levels.range)
+        counts = []
+        for state, (_, sign, _) in _STATES.items():
+            lens, feed = np.divmod(np.array(getattr(feeds, state), int), count)
+            self.marks[state].setData(
+                feed, lens, size=6 if count > 40 and state == "uncalibrated" else 10
+            )
+            counts.append(f"{sign} {len(feed)} {state}")
+        self.readout.setText("    ".join(counts))
+        lens_at, feed_at = divmod(feeds.channel, count)
+        corners = np.array([[-1, 1, 1, -1, -1], [-1, -1, 1, 1, -1]]) * 0.48
+        self._frame.setData(feed_at + corners[0], lens_at + corners[1])
+
+    def table(self) -> Table:
+        assert self.shown is not None
+        feeds, channel = self.shown, np.arange(len(self.shown.level_db))
+        return {
+            "channel": channel,
+            "lens": channel // len(feeds.angles_deg) + 1,
+            "azimuth_deg": np.tile(feeds.angles_deg, LENSES),
+            "level_dbfs": feeds.level_db,
+            **{state: np.isin(channel, getattr(feeds, state)).astype(int) for state in _STATES},
+        }
+
+
+class FeedSpectrumPanel(Panel):
+    shown: Feeds | None
+
+    def __init__(self) -> None:
+        super().__init__("Feed spectrum")
+        self.plot = self.add_plot(
+            0, "dBFS", "Sky frequency", axisItems={"bottom": FrequencyAxis("bottom")}
+        )
+        self.plot.showGrid(True, True, 0.15)
+        self.curve, self._levels = add_curve(self.plot, theme.BLUE), Levels()
+
+    def draw(self, feeds: Feeds) -> None:
+        unit_hz, unit = frequency_unit(feeds.frequency_hz)
+        x, top_db = feeds.frequency_hz / unit_hz, float(feeds.spectrum_db.max())
+        self.plot.setLabel("bottom", f"Sky frequency ({unit})")
+        self.plot.setXRange(x[0], x[-1], padding=0)
+        if self._levels.follow(max(float(np.median(feeds.spectrum_db)) - 5, top_db - 140), top_db):
+            self.plot.setYRange(*self._levels.range or (0, 1), padding=0)
+        self.curve.setData(x, feeds.spectrum_db)
+        self.readout.setText(
+            f"{_name(feeds, feeds.channel)}: {number(feeds.level_db[feeds.channel], ' dBFS')}"
+        )
+
+    def table(self) -> Table:
+        assert self.shown is not None
+        return {"frequency_hz": self.shown.frequency_hz, "level_dbfs": self.shown.spectrum_db}
+
+
+class DelaysPanel(Panel):
+    """τA1–τA3 of the selected beam, without the calibration's part."""
+
+    shown: Weights | None
+
+    def __init__(self) -> None:
+        super().__init__("Delays")
+        self.plot = self.add_plot(0, "ns", "Azimuth of the feed (°)")
+        self.plot.showGrid(True, True, 0.15)
+        self.plot.enableAutoRange()
+        legend = pg.LegendItem(offset=(-2, -2), colCount=LENSES, labelTextSize="8pt")
+        legend.setParentItem(self.plot.vb)
+        styles = (
+            (theme.BLUE, Qt.PenStyle.SolidLine),
+            (theme.ORANGE, Qt.PenStyle.DashLine),
+            (theme.GREEN, Qt.PenStyle.DotLine),
+        )
+        self.curves = [
+            add_curve(self.plot, colour, style=style, width=2) for colour, style in styles
+        ]
+        for lens, curve in enumerate(self.curves):
+            legend.addItem(curve, f"τA{lens + 1}")
+        self._angles_deg: Floats = np.zeros(0)
+        self._steer_deg = 0.0
+
+    def follow(self, monitor: Monitor) -> None:
+        plan, number = monitor.plan, monitor.beam_number(monitor.plan)
+        self._angles_deg = np.array(plan.setup.geometry.feed_angles_deg)
+        self._steer_deg = plan.beams[number].steer_deg
+        self.offer(plan.weights[number])
+
+    def draw(self, weights: Weights) -> None:
+        delay_ns = weights.delay_s.reshape(LENSES, -1) * 1e9
+        for curve, row in zip(self.curves, delay_ns, strict=True):
+            curve.setData(self._angles_deg, row)
+        feed = int(np.abs(self._angles_deg - self._steer_deg).argmin())
+        values = ", ".join(f"{value:.3f}" for value in delay_ns[:, feed])
+        self.readout.setText(f"τA1–τA3 at {number(self._angles_deg[feed], '°')}: {values} ns")
+
+    def table(self) -> Table:
+        assert self.shown is not None
+        delay_ns = self.shown.delay_s.reshape(LENSES, -1) * 1e9
+        return {"azimuth_deg": self._angles_deg} | {
+            f"tau_a{n + 1}_ns": row for n, row in enumerate(delay_ns)
+        }

@@ -78,12 +78,8 @@ def start_recording(observation: Observation, options: RecordingOptions) -> Reco
     make_folder(options.folder)
     duration_s = None if samples is None else samples / info.tuning.sample_rate_hz
     bytes_per_s = options.bytes_per_s(setup, info)
-    if not info.live and duration_s is not None:
-        # The stream will wait for the disk, so only its size can matter.
-        bytes_per_s, duration_s = 1.0, duration_s * bytes_per_s
-    if info.live or duration_s is not None:
-        for warning in disk_warnings(options.folder, bytes_per_s, duration_s):
-            observation.report(warning)
+    for warning in disk_warnings(options.folder, bytes_per_s, duration_s, live=info.live):
+        observation.report(warning)
     return Recording(options, setup, info)
 
 

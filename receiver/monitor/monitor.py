@@ -74,7 +74,7 @@ class Monitor:
             _Kept[Scanner](),
         )
         self._clear_peak, self._closed = threading.Event(), threading.Event()
-        self._slow_due_s = 0.0
+        self._slow_due_s = self._scan_s = 0.0
         self._scanned: object = None
         observation.attach(self._tap)
         self._threads = [
@@ -180,5 +180,5 @@ class Monitor:
             self.directions = (
                 found or "No directions: too few samples in this band, or none but zeros."
             )
-        rest_s = (time.thread_time() - began_s) * (1 / _DIRECTIONS_SHARE - 1)
-        return min(max(rest_s, _SLOW_LOOK_S / 2), 1.0)
+        self._scan_s += (time.thread_time() - began_s - self._scan_s) / 4
+        return min(max(self._scan_s * (1 / _DIRECTIONS_SHARE - 1), _SLOW_LOOK_S / 2), 1.0)

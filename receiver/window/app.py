@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from PySide6.QtCore import QEvent, QEventLoop, QSettings, QTimer
+from PySide6.QtCore import QEvent, QEventLoop, QSettings, QTimer, qInstallMessageHandler
 from PySide6.QtWidgets import QApplication
 
 from receiver.observation import Report
@@ -32,7 +32,9 @@ class Viewed:
 @contextmanager
 def open_window(opening: Opening, report: Report, settings: QSettings) -> Iterator[Window]:
     """A shown window. On the way out, its files are finished and its widgets deleted."""
-    application = QApplication.instance() or QApplication(["luneburg"])
+    if (application := QApplication.instance()) is None:
+        application = QApplication(["luneburg"])
+        qInstallMessageHandler(_qt_message)
     assert isinstance(application, QApplication)
     apply_theme(application)
     interval_s = sys.getswitchinterval()
@@ -56,6 +58,12 @@ def open_window(opening: Opening, report: Report, settings: QSettings) -> Iterat
         gc.collect()
         gc.enable()
         sys.setswitchinterval(interval_s)
+
+
+def _qt_message(_kind: object, _context: object, text: str) -> None:
+    # Off the screen, Qt remarks on this at every change of layout.
+    if "propagateSizeHints" not in text:
+        print(text, file=sys.stderr)
 
 
 def _collect() -> None:

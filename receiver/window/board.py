@@ -16,11 +16,10 @@ from receiver.window.spectrum import PowerPanel, SpectrumPanel
 _LOG_LINES = 5000
 
 
-def _column(*parts: tuple[QWidget, int]) -> QSplitter:
+def _column(*widgets: QWidget) -> QSplitter:
     splitter = QSplitter(Qt.Orientation.Vertical)
-    for number, (widget, height) in enumerate(parts):
+    for widget in widgets:
         splitter.addWidget(widget)
-        splitter.setStretchFactor(number, height)
     return splitter
 
 
@@ -49,8 +48,8 @@ class Board(QSplitter):
             (self.log, "Log"),
         ):
             self.tabs.addTab(widget, title)
-        self.left = _column((self.response, 1), (self.directions, 1), (self.feeds, 0))
-        self.right = _column((self.spectrum, 2), (self.power, 1), (self.tabs, 1))
+        self.left = _column(self.response, self.directions, self.feeds)
+        self.right = _column(self.spectrum, self.power, self.tabs)
         self.addWidget(self.left)
         self.addWidget(self.right)
         self.reset()
@@ -73,8 +72,8 @@ class Board(QSplitter):
 
     def reset(self) -> None:
         self.setSizes([5400, 5200])
-        self.left.setSizes([2800, 2400, 1350])
-        self.right.setSizes([3100, 1400, 2050])
+        self.left.setSizes([2700, 2450, 1300])
+        self.right.setSizes([3150, 1450, 1900])
 
     def eventFilter(self, watched: QObject, event: QEvent) -> bool:
         if event.type() == QEvent.Type.Paint and self._unpainted:

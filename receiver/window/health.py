@@ -24,7 +24,9 @@ def _state(runner: Runner) -> Sign:
     if runner.activity is not None:
         return Sign(Grade.DOUBTFUL, runner.activity)
     if runner.finished or observation is None:
-        return Sign(Grade.BAD if runner.error else Grade.IDLE, "Stopped")
+        return Sign(
+            Grade.BAD if runner.error else Grade.IDLE, "Stopped" if runner.error else "Finished"
+        )
     if isinstance(observation, Playback):
         source = observation.source
         if source.paused or source.position_s >= source.length_s:

@@ -15,7 +15,7 @@ from receiver.window import theme
 Table = dict[str, Any]
 """Columns of equal length, by their headings."""
 
-_AXIS_WIDTH = 52
+_AXIS_WIDTH = 48
 
 
 def plain_label(text: str = "", *, shrinks: bool = False) -> QLabel:
@@ -104,13 +104,16 @@ class Panel(QWidget):
 
     def add_plot(self, row: int, left: str, bottom: str | None, **options: Any) -> Any:
         plot = self.canvas.addPlot(row=row, col=0, enableMenu=False, **options)
+        small = self.font()
+        small.setPointSizeF(0.88 * small.pointSizeF())
         plot.hideButtons()
         plot.setMouseEnabled(False, False)
         plot.disableAutoRange()
         for side, label in (("left", left), ("bottom", bottom)):
             axis = plot.getAxis(side)
             axis.enableAutoSIPrefix(False)
-            axis.setStyle(maxTickLevel=1)
+            axis.setStyle(maxTickLevel=1, tickFont=small)
+            axis.label.setFont(small)
             axis.setLabel(label)
         plot.getAxis("left").setWidth(_AXIS_WIDTH)
         if bottom is None:

@@ -27,4 +27,6 @@ def apply_theme(application: QApplication) -> None:
         palette.setColor(text, QColor(TEXT))
         palette.setColor(QPalette.ColorGroup.Disabled, text, QColor(FAINT))
     application.setPalette(palette)
+    # Fusion outlines a check box in a darker shade of the ground, which cannot be seen.
+    application.setStyleSheet(f"QCheckBox::indicator:unchecked {{ border: 1px solid {FAINT} }}")
     pg.setConfigOptions(background=GROUND, foreground=TEXT, imageAxisOrder="row-major")

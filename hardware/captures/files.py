@@ -7,7 +7,7 @@ import stat
 import tempfile
 import weakref
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -20,6 +20,7 @@ Bytes = NDArray[np.uint8]
 
 CHUNK_BYTES = 1 << 20
 _SCRATCH_MARGIN_BYTES = 256 << 20
+_MAX_HEADER_BYTES = 32 << 20
 
 
 class Scratch:
@@ -119,11 +120,12 @@ class File:
         lead = part.offset % mmap.ALLOCATIONGRANULARITY
         # One call that fills the page table costs far less than a fault on every few pages.
         flags = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
-        with self._opened() as descriptor:
+        with self._opened() as descriptor, suppress(OSError):
             memory = mmap.mmap(
                 descriptor, lead + part.size, flags, mmap.PROT_READ, offset=part.offset - lead
             )
-        return np.frombuffer(memory, np.uint8, offset=lead)
+            return np.frombuffer(memory, np.uint8, offset=lead)
+        return self.gather([part])  # Some network file systems cannot be mapped.
 
 
 class Cursor:
@@ -134,7 +136,10 @@ class Cursor:
         self._at = 0
 
     def read(self, size: int = -1) -> bytes:
-        data = self._file.read(self._at, self._file.size if size < 0 else size)
+        part = self._file.part(self._at, self._file.size if size < 0 else size)
+        if part.size > _MAX_HEADER_BYTES:
+            raise ValueError(f"a header of {part.size:,} bytes")
+        data = part.read(0, part.size)
         self._at += len(data)
         return data
 

@@ -57,11 +57,11 @@ def fill(
             )
         if None in values and option is not None:
             origin = f"the file, and {flag} where it is silent"
-        elif None in values and len(stated) == 1:
+        elif None in values and stated == values[:1]:
             value = stated[0]
             warnings.append(
                 f"{name}: some segments state no {what}, and are given the {value:.12g} Hz of "
-                f"the others. If that is wrong, give {flag}."
+                f"the first. If that is wrong, give {flag}."
             )
     elif option is not None:
         origin = f"the option {flag}"

@@ -78,6 +78,11 @@ def _members(file: File) -> Iterator[tuple[str, File]]:
         scratch = Scratch()
         with zipfile.ZipFile(cast(IO[bytes], Cursor(file))) as bundle:
             for entry in bundle.infolist():
+                # zipfile unpacks the other methods without any bound on memory.
+                if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                    raise InputError(
+                        f"{file.name}: its compression is not deflate. Unzip it first."
+                    )
                 name = f"{file.name}:{entry.filename}"
                 yield entry.filename, scratch.add(name, _chunks(bundle.open(entry)))
         return

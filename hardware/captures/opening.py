@@ -11,7 +11,7 @@ from hardware.captures import heimdall
 from hardware.captures.capture import Capture
 from hardware.captures.contents import MAX_CHANNELS, Contents
 from hardware.captures.encoding import from_format
-from hardware.captures.extension import COLLECTION, DATA, META
+from hardware.captures.extension import COLLECTION, DATA, META, split_part_name
 from hardware.captures.files import File
 from hardware.captures.filling import fill
 from hardware.captures.folders import DiskFolder, open_archive
@@ -180,7 +180,13 @@ def _candidates(paths: list[Path]) -> list[Path]:
         for path in paths
         if not path.name.startswith(".") and path.suffix.lower() not in _NOT_SAMPLES
     }
-    return sorted(filter(Path.is_file, found), key=lambda path: natural_order(str(path)))
+    firsts: dict[Path, Path] = {}
+    for path in sorted(
+        filter(Path.is_file, found), key=lambda p: natural_order(p.stem), reverse=True
+    ):
+        whole = split_part_name(path.stem)[0] + META if path.suffix == META else path.name
+        firsts[path.with_name(whole)] = path
+    return sorted(firsts.values(), key=lambda path: natural_order(str(path)))
 
 
 def _read(path: Path, format: str | None, channels: int | None) -> tuple[Contents, list[Path]]:

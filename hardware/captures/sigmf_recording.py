@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import or_
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from dsp.errors import InputError
@@ -84,8 +84,10 @@ def _dataset(folder: Folder, stem: str, header: Fields) -> File:
             "Get the whole recording."
         )
     name = header.table.get("core:dataset") or stem + DATA
-    if not isinstance(name, str) or "/" in name:
+    if not isinstance(name, str):
         raise header.refuse("core:dataset", "the name of a file beside the metadata")
+    # Some tools store a whole path, which must not lead out of the folder.
+    name = PureWindowsPath(name).name if name != stem + DATA else name
     if not folder.has(name):
         raise InputError(
             f"{header.where}: its samples are missing. Put {name:.200} beside the metadata."

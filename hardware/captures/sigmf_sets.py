@@ -73,9 +73,9 @@ def read_sigmf(folder: Folder, stem: str, names: list[str] | None = None) -> Con
     identity = first.header.table.get("luneburg:recording")
     if identity is None:
         return first.contents
-    base, number = split_part_name(stem)
-    warnings = []
+    base, number, warnings = stem, 1, []
     if (stated := first.header.count("luneburg:part") or 1) > 1:
+        base, number = split_part_name(stem)
         warnings.append(f"{first.contents.name}: this is part {stated}. Earlier ones are not read.")
     listed = [name for name in names or folder.names() if name.startswith(f"{base}.part")]
     parts = [first]

@@ -67,7 +67,7 @@ def test_nan_in_mapped_samples_does_not_pass_in_silence(luneburg, folder):
     x = X.copy()
     x[1, 500] = np.nan
     outcome = _replay(luneburg, *FORMATS["sigmf"][0](folder, x))
-    assert (outcome.code, "NaN" in outcome.err) == (2, True)
+    assert (outcome.code, "finite" in outcome.err) == (2, True)
 
 
 def _record(*arguments, prelude=""):

@@ -136,6 +136,11 @@ def test_a_folder_of_channels_is_in_numeric_order_and_cut_to_the_shortest(tmp_pa
     assert "only the 100 samples" in capture.warnings[2]
 
 
+def test_a_pattern_does_not_take_the_parts_of_a_recording_for_channels(tmp_path):
+    formats.recorded(tmp_path, noise())
+    assert np.array_equal(read(tmp_path / "x*")[1], noise())
+
+
 def test_files_of_different_tunings_are_not_channels(tmp_path):
     for name in ("a_1MHz.cf32", "a_2MHz.cf32"):
         noise(1).tofile(tmp_path / name)

@@ -175,13 +175,13 @@ def test_upkeep_is_proportional_to_the_metadata(tmp_path, monkeypatch):
     )
     state = {"calibration": list(range(20_000)), "station": "#" * 5000 + "steer_deg = 0"}
     recorder = _recorder(tmp_path, state=state)
-    for n in range(3000):
-        if n % 30 == 0:
+    for n in range(1500):
+        if n % 15 == 0:
             recorder.change(n, "steering", state | {"station": state["station"] + str(n)})
         recorder.write(Block(n, noise(1, 1), TUNING, marks=Mark(n % 2)))
     recorder.close()
     size = recorder.paths[0].stat().st_size
-    assert size < len(json.dumps(state)) + 3000 * 200
+    assert size < len(json.dumps(state)) + 1500 * 200
     assert sum(rewritten) < 5 * size
 
 

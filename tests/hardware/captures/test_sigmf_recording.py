@@ -73,6 +73,17 @@ def test_a_segment_does_not_inherit_a_frequency_in_silence(tmp_path):
     sigmf(tmp_path, X, captures=[*captures, {"sample_start": 200, "frequency": 2e6}])
     with pytest.raises(InputError, match="unknown from sample 100 on"):
         list(open_capture(path).blocks())
+    sigmf(tmp_path, X, captures=[{"sample_start": 0}, {"sample_start": 200, "frequency": 2e6}])
+    assert open_capture(path).center_hz is None
+
+
+def test_a_dataset_is_looked_for_beside_its_metadata_only(tmp_path):
+    (tmp_path / "inner").mkdir()
+    path, _ = sigmf(tmp_path / "inner", X, dataset="../x.dat")
+    with pytest.raises(InputError, match="samples are missing"):
+        open_capture(path)
+    (tmp_path / "x.dat").rename(tmp_path / "inner/x.dat")
+    assert np.array_equal(read(path)[1], X)
 
 
 @pytest.mark.parametrize("named", ["x.sigmf-meta", "x.dat", "x"])
@@ -129,7 +140,6 @@ def _required(name, version="1.0.0"):
         ({"num_channels": 2.5}, "not a whole number"),
         ({"num_channels": None, "num_chanels": 3}, "Write core:num_channels"),
         ({"metadata_only": True}, "without samples"),
-        ({"dataset": "./x.dat"}, "beside the metadata"),
         ({"sha512": "0" * 128}, "does not match core:sha512"),
         (_required("cipher"), "requires extensions unknown here \\(cipher\\)"),
         (_required("luneburg", "2.0.0"), "version 2.0.0 of the luneburg extension"),

@@ -205,7 +205,7 @@ def _noise_source(source: LiveSource, setup: Setup, without: Floats) -> Finding:
         return Finding("noise source", "ok", "it raises the level of every channel.")
     return Finding(
         "noise source",
-        "warning",
+        "warning" if raised.any() else "failed",
         f"it raises {name_channels(missed)} by less than {_NOISE_RISE_DB:g} dB. "
         "Check noise_switch, the source's power and its cables.",
     )

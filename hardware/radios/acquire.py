@@ -55,11 +55,13 @@ class Acquisition:
         self.stopping = Event()
 
     def run(self) -> None:
-        start, fault, reopen = self._start, None, False
+        start, fault, reopen, late = self._start, None, False, False
         try:
             if start.clock_ns is None or not self._radio.start_at(start.clock_ns):
                 self.stopping.wait(start.monotonic_s - time.monotonic())
                 self._radio.start()
+            else:
+                late = time.monotonic() > start.monotonic_s
             while not self.stopping.is_set():
                 self._step()
         except StreamError as error:
@@ -68,7 +70,8 @@ class Acquisition:
             fault, reopen = f"the driver failed: {error}", True
         if self.timeline.confirmed:
             self._flush()
-        self._send(Break(start.run, fault, reopen))
+        late &= not reopen and self.timeline.next == start.index
+        self._send(Break(start.run, fault, reopen, late))
 
     def _step(self) -> None:
         ring, block = self._ring, self._start.block_samples

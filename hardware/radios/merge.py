@@ -12,7 +12,7 @@ from dsp.arrays import Samples
 from hardware.radios.link import Link
 from hardware.radios.radio import Break, Chunk, Start
 
-_NOTES_LIMIT = 20
+NOTES_LIMIT = 20
 
 
 @dataclass
@@ -138,7 +138,7 @@ class Merger:
         for lane in self.lanes:
             while lane.chunks:
                 chunk = lane.chunks[0]
-                if chunk is not lane.noted and len(self.notes) < _NOTES_LIMIT:
+                if chunk is not lane.noted and len(self.notes) < NOTES_LIMIT:
                     self.notes += [f"{lane.link.name}: {note}." for note in chunk.notes]
                 lane.noted = chunk
                 if chunk.stop > self._next:

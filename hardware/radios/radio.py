@@ -114,6 +114,8 @@ class Break:
     fault: str | None
     """None if the radio stopped in order to change a setting."""
     reopen: bool = False
+    late: bool = False
+    """The fault is only that the time of the start had passed when the radio was ready."""
 
 
 def as_text(value: str | bool | float) -> str:

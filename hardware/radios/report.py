@@ -14,7 +14,7 @@ _SHORT_RING_S = 2.0
 def _ranges(numbers: Sequence[int]) -> str:
     """Ascending numbers as "0, 2–5"."""
     runs = ([n for _, n in run] for _, run in groupby(enumerate(numbers), lambda p: p[1] - p[0]))
-    return ", ".join(f"{run[0]}–{run[-1]}" if run[1:] else str(run[0]) for run in runs)
+    return ", ".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs)
 
 
 def _tuning_warnings(rig: Rig, asked: Tuning, real: Tuning) -> list[str]:

@@ -15,7 +15,7 @@ from dsp.errors import InputError, RunError
 from dsp.geometry import Geometry
 from hardware.radios.changes import Changes, Step
 from hardware.radios.converter import Converter
-from hardware.radios.merge import Lane, Merger
+from hardware.radios.merge import NOTES_LIMIT, Lane, Merger
 from hardware.radios.report import stream_info
 from hardware.radios.rig import Rig
 from hardware.radios.settings import RadioSettings, channel_map
@@ -187,16 +187,17 @@ class RadioSource:
         return Mark.LOST
 
     def _end_run(self, merger: Merger) -> None:
-        faults = []
+        faults, notes = [], [*self._notes, *merger.notes]
         for lane in merger.lanes:
             if lane.end is not None and lane.end.fault is not None:
                 lane.link.broken |= lane.end.reopen
                 faults.append(f"{lane.link.name}: {lane.end.fault}.")
+                notes += [] if lane.end.late else faults[-1:]
         if not self._new_run:
             self._countable = merger.on_one_clock
         if self._next - self._run_start > _HEALTHY_S * self._rig.rate_hz:
             self._failures = 0
-        self._notes = list(dict.fromkeys([*self._notes, *merger.notes, *faults]))[:20]
+        self._notes = list(dict.fromkeys(notes))[:NOTES_LIMIT]
         self._merger = None
         self._recovery = Thread(target=self._recover, args=(merger, faults), daemon=True)
         self._recovery.start()

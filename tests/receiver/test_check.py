@@ -43,7 +43,7 @@ def test_a_working_radio_is_described_with_what_is_amiss(luneburg, soapy_args):
     assert "0.5 and 1 wavelengths apart" in passed["geometry"]
     warnings = " ".join(text for _, text in findings(outcome, "warning"))
     for words in (
-        "zeros: 3–5",
+        "zeros: 3-5",
         "clipping in channel 1.",
         "at all in channel 2.",
         "raises channel 1 by",

@@ -67,11 +67,8 @@ def assert_pattern(luneburg, sources, **converter):
         index = np.arange(start + 100, start + 900)
         voltage = np.mean(beam[index] * np.exp(-2j * np.pi * OFFSET_HZ * index / RATE_HZ))
         measured_db[list(PATTERN_DB)[lit[start]]] = 20 * np.log10(abs(voltage) / LEVEL)
-    # The kernel is within 1e-4 of exact, and the table is rounded to 0.001 dB.
-    for azimuth_deg, expected_db in PATTERN_DB.items():
-        assert 10 ** (measured_db[azimuth_deg] / 20) == pytest.approx(
-            10 ** (expected_db / 20), abs=1e-4
-        )
+    # Rounding to 16 bits leaves about 0.01 dB at the lowest point.
+    assert measured_db == pytest.approx(PATTERN_DB, abs=0.02)
 
 
 def test_three_soapy_devices_behind_an_inverting_converter_give_the_pattern(luneburg, soapy_args):
@@ -143,7 +140,8 @@ def test_after_an_uncounted_loss_the_beam_is_out_of_sync(luneburg, soapy_args):
     assert status.marked_samples["out_of_sync"] == status.samples - 7000
     assert status.lost_samples == min(b.start for b in blocks if b.start >= 7000) - 7000 > 0
     assert all((Mark.OUT_OF_SYNC in block.marks) == (block.start >= 7000) for block in blocks)
-    assert any(Mark.LOST in block.marks for block in blocks)
+    lost = next(block for block in blocks if Mark.LOST in block.marks)
+    assert "overflow, and no timestamp tells how much was lost" in lost.notes[0]
 
 
 def test_a_radio_that_never_returns_leaves_a_whole_recording(luneburg, soapy_args, monkeypatch):

@@ -9,6 +9,7 @@
     clock               "gps" is always right, "fixed" cannot be set, "none" gives no timestamps
     pulse_ms, no_pulse  when in the second its PPS comes, or that none does
     timed_start         "unsupported" or "throws"
+    activation_ms       it takes this long to get ready, and so misses a start that is too near
     late, short_reads   it starts this many samples late; it returns random lengths
     mtu, buffer_ms      its longest read; it overflows if it is not read for this long
     rate_step, frequency_step, max_hz, clamp    how it rounds, and refuses or clamps

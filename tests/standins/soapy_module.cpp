@@ -141,6 +141,7 @@ public:
         const bool timed = flags & SOAPY_SDR_HAS_TIME;
         if (timed && text("timed_start") == "unsupported") return SOAPY_SDR_NOT_SUPPORTED;
         if (timed && text("timed_start") == "throws") throw std::runtime_error("no timed start");
+        sleepNs(1000000 * number("activation_ms"));
         const long long start = timed ? ns - shift() : worldNs();
         tooLate = timed && start < worldNs();
         next = ticks(start) + number("late");

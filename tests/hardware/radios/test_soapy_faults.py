@@ -34,9 +34,8 @@ def test_timestamps_count_an_overflow_and_an_unflagged_gap_exactly(radios, soapy
 @pytest.mark.parametrize(
     ("options", "report"),
     [
-        ({"fault": "overflow", "lose": 999, "clock": "none"}, "no timestamp tells how much"),
         ({"fault": "still"}, "its timestamps stand still"),
-        ({"fault": "junk", "lose": -5}, "its timestamps went back by 5 samples"),
+        ({"fault": "junk", "lose": 10**8}, "its timestamps jumped 100 s into the future"),
         ({"fault": "error"}, "corrupt or misaligned samples"),
         ({"fault": "stall"}, "it stalled, and sent nothing for 0.5 s"),
         ({"fault": "crash"}, "the driver crashed (status 9)"),

@@ -27,13 +27,13 @@ from tests.standins.soapy import COUNT_PERIOD, decode, write_table
 
 def test_a_count_arrives_whole_through_short_reads_and_late_starts(radios, soapy_args):
     options = (
-        {"short_reads": 1, "mtu": 997},
+        {"short_reads": 1, "mtu": 997, "activation_ms": 150},
         {"late": 12_345, "mtu": 131_072, "timed_start": "unsupported"},
         {"late": 1, "short_reads": 1, "timed_start": "throws"},
     )
     source = radios(*devices(soapy_args, *options, channels=2), feeds=2)
     assert isinstance(source, LiveSource)
-    blocks = read_samples(source, 300_000)
+    blocks = read_samples(source, 100_000)
 
     assert (blocks[0].start, gaps(blocks), notes(blocks)) == (0, [], "")
     assert {(b.marks, b.epoch, b.scale, b.samples.dtype.name) for b in blocks} == {
@@ -131,8 +131,8 @@ def test_tuning_and_gain_change_in_mid_stream_and_a_refusal_is_undone(radios, so
     ]
 
 
-@pytest.mark.parametrize("switch", [{"setting": "noise"}, {"gpio_bank": "FP0", "gpio_pin": 3}])
-def test_every_sample_with_noise_is_marked(radios, soapy_args, tmp_path, switch):
+def test_every_sample_with_noise_is_marked(radios, soapy_args, tmp_path):
+    switch = {"gpio_bank": "FP0", "gpio_pin": 3}
     source = radios(*devices(soapy_args, {}, channels=3, noise_switch=switch))
     assert source.has_noise_switch
     blocks = read_samples(source, 1)

@@ -42,6 +42,8 @@ def test_a_jump_is_a_loss_only_if_that_much_time_has_passed():
     assert line.confirmed
     with pytest.raises(StreamError, match="jumped 2 s into the future"):
         place(line, 4_003_000)
+    with pytest.raises(StreamError, match="went back by 5 samples"):
+        place(line, 2_002_995)
 
 
 def test_an_overflow_that_the_timestamps_hide_is_not_believed():

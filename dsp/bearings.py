@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 from typing import Literal
 
 import numpy as np
@@ -42,6 +43,8 @@ class Bearing:
     """The mean sky frequency of the signal."""
     alternative_deg: float | None
     """Another fringe that fits nearly as well, if there is one."""
+    spread_deg: float = 0.0
+    """The RMS extent of a source that moved or is not a point. The uncertainty includes it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -240,7 +243,27 @@ class _Search:
                     rivals_deg[int(close.argmax())] if close.any() else None,
                 )
             )
-        return tuple(sorted(result, key=lambda bearing: -bearing.snr_db))
+        return tuple(result)
+
+    def joined(self, bearings: tuple[Bearing, ...]) -> tuple[Bearing, ...]:
+        """Bearings with nothing but fitting azimuths between them are one extended source."""
+        breaks_deg = self.grid_deg[self.space.misfit(self.scan) > MODEL_MISFIT]
+        in_order = sorted(bearings, key=lambda bearing: bearing.azimuth_deg)
+        runs = groupby(in_order, lambda b: int(np.searchsorted(breaks_deg, b.azimuth_deg)))
+        return tuple(_extended(list(run)) for _, run in runs)
+
+
+def _extended(parts: list[Bearing]) -> Bearing:
+    if len(parts) == 1:
+        return parts[0]
+    powers = 10 ** (np.array([part.snr_db for part in parts]) / 10)
+    rows = np.array([(p.azimuth_deg, p.uncertainty_deg, p.frequency_hz) for p in parts])
+    mean_deg, uncertainty_deg, frequency_hz = np.average(rows, axis=0, weights=powers).tolist()
+    spread_deg = math.sqrt(np.average((rows[:, 0] - mean_deg) ** 2, weights=powers))
+    snr_db = 10 * math.log10(powers.sum())
+    return Bearing(
+        mean_deg, math.hypot(uncertainty_deg, spread_deg), snr_db, frequency_hz, None, spread_deg
+    )
 
 
 def find_directions(
@@ -271,7 +294,10 @@ def find_directions(
         "capon": -10 * np.log10(search.power(search.scan, -1)),
         "music": -10 * np.log10(space.misfit(search.scan)),
     }
-    bearings = {
-        method: search.bearings(method)[:emitters] if space.signals else () for method in methods
-    }
+    bearings = {}
+    for method in methods:
+        found = search.bearings(method) if space.signals else ()
+        if emitters is None or len(found) > emitters:
+            found = search.joined(found)
+        bearings[method] = tuple(sorted(found, key=lambda bearing: -bearing.snr_db))[:emitters]
     return Sky(grid_deg, spectra_db, bearings, space.signals, space.samples)

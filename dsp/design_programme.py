@@ -150,6 +150,17 @@ class _Problem:
         main = _between(max(low, -90), min(high, 90), min(step_deg, hpbw_deg / 6))
         return main, np.concatenate([_between(-90, low, step_deg), _between(high, 90, step_deg)])
 
+    def staggered_deg(self) -> Floats:
+        """The sidelobes' grid for every other frequency. Half a step along, it fills the gaps."""
+        side_deg = self.azimuths_deg[1]
+        if self.ideal:
+            return side_deg
+        halves = (
+            side_deg[side_deg < self.request.steer_deg],
+            side_deg[side_deg > self.request.steer_deg],
+        )
+        return np.concatenate([[*h[:1], *(h[1:] + h[:-1]) / 2, *h[-1:]] for h in halves])
+
     def waves(self, azimuth_deg: Floats, band_hz: Floats, *, phased: bool) -> Complexes:
         """Voltages (frequency and azimuth, live channel) after the steering delays.
 
@@ -173,7 +184,7 @@ class _Problem:
     def hold_down(
         self, programme: Programme, azimuth_deg: Floats, band_hz: Floats, limit: Forms
     ) -> None:
-        if azimuth_deg.size:
+        if azimuth_deg.size and band_hz.size:
             waves = self.waves(azimuth_deg, band_hz, phased=self.fringes)
             whole = self.fringes
             parts = [programme.times_weights(waves)] if whole else self.by_lens(programme, waves)
@@ -294,7 +305,8 @@ def lowest_sidelobes(
     sidelobe, cost = programme.new_bound(), programme.new_bound()
     programme.each_within(noise, programme.constants(10 ** (loss_db / 20)))
     programme.each_within(sidelobe, programme.constants(10 ** (HIGHEST_SIDELOBE_DB / 20)))
-    problem.hold_down(programme, problem.azimuths_deg[1], problem.band_hz, sidelobe)
+    problem.hold_down(programme, problem.azimuths_deg[1], problem.band_hz[::2], sidelobe)
+    problem.hold_down(programme, problem.staggered_deg(), problem.band_hz[1::2], sidelobe)
     # In thousandths, which is the size at which the solver's tolerances resolve it.
     terms = [sidelobe, 2 * leak, WORTHWHILE_LEVEL * noise]
     programme.norm_within([1e3 * term for term in terms], cost)

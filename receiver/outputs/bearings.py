@@ -214,10 +214,12 @@ class BearingFinder(Output):
                 f"  {bearing.azimuth_deg:+8.3f}° ± {bearing.uncertainty_deg:.2g}°, "
                 f"SNR {bearing.snr_db:.1f} dB per lens, at {bearing.frequency_hz / 1e6:.4f} MHz"
                 + ("" if rival is None else f"; {rival:+.3f}° fits nearly as well")
+                + "; it moved, or is extended" * (bearing.spread_deg > 0)
             )
         if not sky.signals:
             lines.append("  no signal stands out from the noise")
-        if (unplaced := min(sky.signals, self._emitters or sky.signals) - len(bearings)) > 0:
+        unplaced = min(sky.signals, self._emitters or sky.signals) - len(bearings)
+        if unplaced > 0 and not any(bearing.spread_deg for bearing in bearings):
             lines.append(
                 f"  signals that fit no direction: {unplaced}. They may move, be echoed, or come "
                 "from beyond the feeds; or the calibration or the lens model is wrong."

@@ -26,7 +26,7 @@ _METHODS: dict[str, dict[str, Any]] = {
     "adaptive, in noise": {"method": "adaptive"},
 }
 # Above the least loss. Most of the fall in sidelobes comes within the first tenths of a decibel.
-_EXTRA_LOSSES_DB = (0.02, 0.08, 0.25, 0.8, 2.5)
+_EXTRA_LOSSES_DB = (0.002, 0.02, 0.1, 0.4, 1.5)
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def _trades(setup: Setup, beam: Beam, errors: Errors, pool: ThreadPoolExecutor) 
         with suppress(InputError):  # the table of methods gives the cause
             least_db = least_loss_db(geometry, lens, kind)
             if least_db < LARGEST_LOSS_DB:
-                losses_db = (math.ceil(100 * (least_db + db)) / 100 for db in _EXTRA_LOSSES_DB)
+                losses_db = (math.ceil(1e3 * (least_db + db)) / 1e3 for db in _EXTRA_LOSSES_DB)
                 jobs += [pool.submit(trade, kind, loss_db) for loss_db in losses_db]
     return [point for job in jobs if (point := job.result())]
 

@@ -168,25 +168,30 @@ def plot_methods(comparison: Comparison, own: Study, path: Path) -> None:
 
 
 def plot_trades(comparison: Comparison, own: Study, errors: Errors, path: Path) -> None:
-    figure, (panel,) = _figure(f"{_title(own)}: sidelobes against SNR cost", 1, 1, 6)
+    figure, (methods, designs) = _figure(f"{_title(own)}: sidelobes against SNR cost", 1, 2, 6)
+    erring = f"with {errors.phase_deg:g}° and {errors.gain_db:g} dB of error"
+    for (label, study, colour), marker in zip(_studies(comparison), "Dvos^", strict=False):
+        figures = study.figures
+        for level_db, keys in (
+            (figures.highest_sidelobe_db, {"label": label}),
+            (figures.sidelobe_with_errors_db, {"markerfacecolor": "none"}),
+        ):
+            point = [figures.noise_cost_db], [max(level_db, FLOOR_DB)]
+            methods.plot(*point, marker, c=colour, markersize=8)[0].set(**keys)
+    methods.set(title=f"Each method (hollow: {erring})", xlabel="SNR below the matched sum (dB)")
     for kind, colour in (("smooth", BLUE), ("fringes", ORANGE)):
         points = [trade for trade in comparison.trades if trade.main_lobe == kind]
-        cost_db = [point.noise_cost_db for point in points]
+        allowed_db = [point.max_snr_loss_db for point in points]
         for key, dashes, label in (
-            ("highest_sidelobe_db", ".-", f"{kind}, as max_snr_loss_db rises"),
-            (
-                "sidelobe_with_errors_db",
-                ":",
-                f"{kind}, with {errors.phase_deg:g}° and {errors.gain_db:g} dB of error",
-            ),
+            ("highest_sidelobe_db", ".-", kind),
+            ("sidelobe_with_errors_db", ":", f"{kind}, with those errors"),
         ):
-            level_db = [max(getattr(point, key), FLOOR_DB) for point in points]
-            panel.plot(cost_db, level_db, dashes, c=colour, label=label)
-    for (label, study, colour), marker in zip(_studies(comparison), "Dxos^", strict=False):
-        level_db = [max(study.figures.highest_sidelobe_db, FLOOR_DB)]
-        panel.plot([study.figures.noise_cost_db], level_db, marker, c=colour, ms=8, label=label)
-    panel.set(xlabel="SNR below the matched sum (dB)", ylabel="highest sidelobe (dB)")
-    figure.legend(loc="outside right center", frameon=False)
+            levels_db = [max(getattr(point, key), FLOOR_DB) for point in points]
+            designs.plot(allowed_db, levels_db, dashes, c=colour, label=label)
+    designs.set(title="The designed beam", xlabel="max_snr_loss_db")
+    for panel in (methods, designs):
+        panel.set_ylabel(f"highest sidelobe (dB, shown down to {FLOOR_DB})")
+        panel.legend()
     figure.savefig(path, format="png")
 
 

@@ -39,7 +39,7 @@ class Figures:
     noise_cost_db: float
     gain_db: float
     envelope_width_deg: float
-    """That of the three lenses' magnitudes added up, under which any fringes lie. Not for `cosine`."""
+    """That of the lenses' magnitudes added up, under which any fringes lie. Not for `cosine`."""
     lens_shares: list[float]
     sidelobe_across_band_db: float
     sidelobe_with_errors_db: float

@@ -43,7 +43,7 @@ def _channel_gains(setup: Setup, cycles: float) -> Complexes:
     elif setup.calibration is not None:
         # The channels are taken to be as the calibration found them.
         correction, factor = setup.calibration.corrections(setup.tuning)
-        delay_samples, gain = -correction, 1 / np.where(factor == 0, 1, factor)
+        delay_samples, gain = -correction, np.reciprocal(np.where(factor == 0, 1, factor))
     working = ~np.isin(np.arange(len(gain)), setup.dead)
     return np.asarray(working * gain * np.exp(-2j * np.pi * cycles * delay_samples))
 

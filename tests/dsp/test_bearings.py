@@ -107,6 +107,22 @@ def test_fringes_that_cannot_be_told_apart_are_said_to_be():
     assert abs(bearing.alternative_deg - bearing.azimuth_deg) == pytest.approx(0.403, abs=0.01)
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_a_source_that_moves_is_one_bearing_that_covers_its_track(method):
+    rng = np.random.default_rng(8)
+    iq = received(rng, [(-20, 20)]) + 30 * wave(np.linspace(10, 14, 4096)).T * noise(rng, 4096)
+    moving, still = sky_of(iq.astype(np.complex64), methods=(method,)).bearings[method]
+    assert moving.azimuth_deg == pytest.approx(12, abs=0.4)
+    assert moving.uncertainty_deg == pytest.approx(4 / np.sqrt(12), rel=0.3)
+    assert (still.azimuth_deg, still.spread_deg) == (pytest.approx(-20, abs=0.01), 0)
+
+
+def test_close_sources_are_split_when_their_number_is_given():
+    iq = received(np.random.default_rng(9), [(5, 20), (5.5, 20)])
+    assert azimuths(sky_of(iq), "music") == pytest.approx([5.25], abs=0.03)
+    assert azimuths(sky_of(iq, emitters=2), "music") == pytest.approx([5, 5.5], abs=0.02)
+
+
 def test_scan_spans_what_the_feeds_cover():
     assert aperture_voltage(GRID_DEG[-1] - 42) ** 2 == pytest.approx(0.12, abs=0.03)
     with pytest.raises(InputError, match="too far apart"):

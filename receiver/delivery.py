@@ -79,7 +79,7 @@ def start_recording(observation: Observation, options: RecordingOptions) -> Reco
     duration_s = None if samples is None else samples / info.tuning.sample_rate_hz
     bytes_per_s = options.bytes_per_s(setup, info)
     for warning in disk_warnings(options.folder, bytes_per_s, duration_s, live=info.live):
-        observation.report(warning)
+        observation.report(f"warning: {warning}")
     return Recording(options, setup, info)
 
 

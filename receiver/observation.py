@@ -44,7 +44,7 @@ class Observation:
         self._engine = Engine(make_plan(setup, info.tuning, info.real), [], threads)
         checks = setup.calibration.check(info) if setup.calibration else []
         for warning in (*info.warnings, *checks, *beam_warnings(setup, info.tuning)):
-            report(warning)
+            report(f"warning: {warning}")
         self.fault: str | None = None
         """Why the run ended short of its duration."""
         self._in_force = setup
@@ -115,7 +115,7 @@ class Observation:
             before = beam_warnings(self.setup, info.tuning)
             for warning in beam_warnings(setup, info.tuning):
                 if warning not in before:
-                    self.report(warning)
+                    self.report(f"warning: {warning}")
             self.setup = setup
             self._orders.put(lambda: self._adopt(setup, label))
 

@@ -34,7 +34,7 @@ class Reception(Observation):
             source.close()
             raise
         for warning in self.calibrator.warnings:
-            report(warning)
+            report(f"warning: {warning}")
         self.outcome: Outcome | None = None
         """Of the latest calibration during this run."""
         self._duration_s = duration_s
@@ -81,7 +81,7 @@ class Reception(Observation):
             self.source.set_gain(gain_db)
             if setup.calibration is not None:
                 for warning in setup.calibration.check(self.source.info):
-                    self.report(warning)
+                    self.report(f"warning: {warning}")
             return setup
 
         self.change(f"gain_db = {gain_db}", edit)

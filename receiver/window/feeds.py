@@ -71,7 +71,8 @@ class FeedsPanel(Panel):
         if self.shown is None or self.shown.angles_deg != feeds.angles_deg:
             self._image.setRect(QRectF(-0.5, -0.5, count, LENSES))
             self.plot.setRange(xRange=(-0.5, count - 0.5), yRange=(-0.5, LENSES - 0.5), padding=0)
-            every = range(0, count, max(-(-(count - 1) // 9), 1))
+            step = max(-(-(count - 1) // 6), 1) if count > 16 else 1
+            every = range(count // 2 % step, count, step)
             set_ticks(self.plot, "bottom", ((n, number(feeds.angles_deg[n], "", 0)) for n in every))
         top_db = float(feeds.level_db.max())
         alive_db = np.delete(feeds.level_db, feeds.dead)
@@ -138,8 +139,8 @@ class DelaysPanel(Panel):
         super().__init__("Delays")
         self.plot = self.add_plot(0, "ns", "Azimuth of the feed (°)")
         self.plot.showGrid(True, True, 0.15)
-        self.plot.enableAutoRange()
-        legend = pg.LegendItem(offset=(-2, -2), colCount=LENSES, labelTextSize="8pt")
+        self.plot.enableAutoRange(x=True, y=False)
+        legend = pg.LegendItem(offset=(-2, 1), colCount=LENSES, labelTextSize="8pt")
         legend.setParentItem(self.plot.vb)
         styles = (
             (theme.BLUE, Qt.PenStyle.SolidLine),
@@ -164,6 +165,8 @@ class DelaysPanel(Panel):
         delay_ns = weights.delay_s.reshape(LENSES, -1) * 1e9
         for curve, row in zip(self.curves, delay_ns, strict=True):
             curve.setData(self._angles_deg, row)
+        # With room above the curves for the legend.
+        self.plot.setYRange(0, 1.4 * max(float(delay_ns.max()), 1e-3))
         feed = int(np.abs(self._angles_deg - self._steer_deg).argmin())
         values = ", ".join(f"{value:.3f}" for value in delay_ns[:, feed])
         self.readout.setText(f"τA1–τA3 at {number(self._angles_deg[feed], '°')}: {values} ns")

@@ -113,6 +113,7 @@ class Panel(QWidget):
             axis = plot.getAxis(side)
             axis.enableAutoSIPrefix(False)
             axis.setStyle(maxTickLevel=1, tickFont=small)
+            axis.setTickDensity(1.5 if side == "left" else 1.0)
             axis.label.setFont(small)
             axis.setLabel(label)
         plot.getAxis("left").setWidth(_AXIS_WIDTH)

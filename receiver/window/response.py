@@ -60,12 +60,13 @@ class ResponsePanel(Panel):
         self._web = self._polar_grid()
         self._axis = add_curve(self.plot, theme.FAINT, style=Qt.PenStyle.DashLine)
         self.predicted = add_curve(self.plot, theme.BLUE)
-        self._at_feeds = add_curve(self.plot, theme.TEXT, style=Qt.PenStyle.DotLine)
+        self._between = add_curve(self.plot, theme.DIM_BLUE)
+        self._between.setZValue(-1)
         self.measured = pg.ScatterPlotItem(size=4, pen=None, brush=theme.ORANGE)
         self._newest = pg.ScatterPlotItem(size=10, pen=theme.YELLOW, brush=None)
         self.plot.addItem(self.measured)
         self.plot.addItem(self._newest)
-        self._legend = pg.LegendItem(offset=(2, 0), verSpacing=-8, labelTextSize="8pt")
+        self._legend = pg.LegendItem(offset=(2, 1), verSpacing=-8, labelTextSize="8pt")
         self._legend.setParentItem(self.plot.vb)
         self._legend.addItem(self.predicted, "predicted")
         self._legend.addItem(self.measured, "measured")
@@ -131,14 +132,16 @@ class ResponsePanel(Panel):
 
     def _draw_prediction(self, response: Response) -> None:
         self.readout.setText(f"of {response.beam.name}; drag to steer")
-        self.predicted.setData(*self._place(response.azimuth_deg, response.predicted_db))
-        self._at_feeds.setData(*self._place(*(response.at_feeds or (np.zeros(0), np.zeros(0)))))
+        everywhere = response.azimuth_deg, response.predicted_db
+        self.predicted.setData(*self._place(*(response.at_feeds or everywhere)))
+        self._between.setData(*self._place(*everywhere))
+        self._between.setVisible(response.at_feeds is not None)
         if self._ideal != (response.at_feeds is not None):
             self._ideal = not self._ideal
             if self._ideal:
-                self._legend.addItem(self._at_feeds, "at the feeds")
+                self._legend.addItem(self._between, "between feeds")
             else:
-                self._legend.removeItem(self._at_feeds)
+                self._legend.removeItem(self._between)
         self._top_db = max(5.0, float(response.predicted_db.max()) + 2)
         if not self.polar.isChecked():
             self.plot.setYRange(_FLOOR_DB - 2, self._top_db, padding=0)

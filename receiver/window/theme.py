@@ -13,6 +13,7 @@ BLUE, ORANGE, GREEN, YELLOW, RED, PURPLE = (
     "#d55e00",
     "#cc79a7",
 )
+DIM_BLUE = "#2b556f"
 COLOUR_MAP = "viridis"
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibration.channel import sky_minus_noise
+from calibration.channel import FixedPath, sky_minus_noise, wrap_deg
 from calibration.file import Calibration
 from dsp.arrays import Floats
 from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, Geometry
@@ -63,3 +63,21 @@ def without_arrival(seen: Calibration, expected: Floats, tuning: Tuning) -> Cali
         for k, channel in enumerate(seen.channels)
     )
     return replace(seen, channels=channels, method="beacon")
+
+
+def with_paths_apart(by_beacon: Calibration, by_noise: Calibration) -> Calibration:
+    """The same corrections, with what the noise cannot show kept as fixed paths.
+
+    They then outlast later calibrations on noise. Both must have the same reference.
+    """
+    tuning, channels, paths = by_beacon.tuning, list(by_beacon.channels), []
+    for k in by_beacon.measured:
+        whole, radio = channels[k], by_noise.channels[k]
+        channels[k] = whole.with_values(radio.values, whole.sigmas)
+        delay, phase_deg, gain_db = (whole.values - radio.values).tolist()
+        delay_s = delay / tuning.sample_rate_hz
+        paths.append(
+            FixedPath(k, "beacon", delay_s, wrap_deg(phase_deg), gain_db, tuning.center_hz)
+        )
+    fixed_paths = (*by_beacon.fixed_paths, *paths)
+    return replace(by_beacon, channels=tuple(channels), fixed_paths=fixed_paths)

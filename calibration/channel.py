@@ -88,7 +88,8 @@ class FixedPath:
     """A cable or a splitter port that only the sky, or only the noise, passes through."""
 
     channel: Annotated[int, Field(ge=0)]
-    carries: Literal["sky", "noise"]
+    carries: Literal["sky", "noise", "beacon"]
+    """A beacon's is what it showed of the sky's path beyond those that were entered."""
     delay_s: Annotated[float, Field(ge=-1, le=1)]
     phase_deg: float
     """The whole phase at `frequency_hz`. At other frequencies the delay turns it."""
@@ -106,7 +107,7 @@ def sky_minus_noise(paths: Iterable[FixedPath], channels: int, tuning: Tuning) -
     """What the sky meets beyond what the noise source shows, as (channel, delay/phase/gain)."""
     total = np.zeros((channels, 3))
     for path in paths:
-        total[path.channel] += path.values(tuning) * (1 if path.carries == "sky" else -1)
+        total[path.channel] += path.values(tuning) * (-1 if path.carries == "noise" else 1)
     return total
 
 

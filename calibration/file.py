@@ -52,6 +52,12 @@ class Calibration:
         return f"{datetime.fromtimestamp(self.time_ns // 10**9, UTC):%Y-%m-%dT%H:%M:%SZ}"
 
     @property
+    def tuning(self) -> Tuning:
+        """NaN where it is unknown."""
+        center_hz = math.nan if self.center_hz is None else self.center_hz
+        return Tuning(center_hz, self.sample_rate_hz or math.nan)
+
+    @property
     def measured(self) -> tuple[int, ...]:
         return self._in_state("measured")
 
@@ -89,7 +95,7 @@ class Calibration:
         paths = [
             path
             for path in self.fixed_paths
-            if path.carries == "sky" or self.channels[path.channel].measured
+            if path.carries != "noise" or self.channels[path.channel].measured
         ]
         total = sky_minus_noise(paths, len(self), tuning)
         for k in self.measured:

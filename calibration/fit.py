@@ -173,8 +173,10 @@ def fit_channels(spectra: list[Spectrum], guesses: list[Guess]) -> Fit:
     delay_samples = np.array([0.0, *(guess.delay_samples for guess in guesses)])
     product = np.array([0j, *(guess.product for guess in guesses)])
     band = _signal_band(spectra, delay_samples, product)
-    # The best pair's product stands in for the pivot's signal power.
-    factor = product / np.abs(product).max()
+    # The best partner's ratio of levels sets the scale, which the products leave open.
+    best = int(np.abs(product).argmax())
+    level = np.sqrt(spectra[best].power.sum() / spectra[0].power.sum())
+    factor = product * level / abs(product[best])
     factor[0] = 1
     for _ in range(_MAX_PASSES):
         fit, step = _one_pass(spectra, delay_samples, factor, band)

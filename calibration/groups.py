@@ -44,4 +44,4 @@ def on_channels(paths: Sequence[FixedPath], groups: list[list[int]], ways: int) 
     moved = [
         replace(p, channel=k) for k, port in port_of.items() for p in ports if p.channel == port
     ]
-    return [path for path in paths if path.carries == "sky"] + moved
+    return [path for path in paths if path.carries != "noise"] + moved

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibration.channel import Channel, wrap_deg
+from calibration.channel import Channel, sky_minus_noise, wrap_deg
 from calibration.file import Calibration
 from dsp.arrays import Floats
+from dsp.errors import InputError
 
 TOLERANCE = np.array([0.01, 0.5, 0.1])
 """Samples, degrees and dB. Each is an error of about 1%, which leaves a floor near −45 dB."""
@@ -39,8 +40,25 @@ def references_for(base: Calibration) -> list[int]:
     )
 
 
+def _through_splitter_of(new: Calibration, old: Calibration) -> Calibration:
+    """What `old` would have shown, had its noise come along the paths of `new`."""
+    now, then = ([p for p in c.fixed_paths if p.carries == "noise"] for c in (new, old))
+    if set(now) == set(then):
+        return old
+    shift = sky_minus_noise(then, len(old), new.tuning) - sky_minus_noise(now, len(old), new.tuning)
+    if np.isnan(shift).any():
+        raise InputError("Noise paths depend on the tuning. Give --center and --sample-rate.")
+    shift -= shift[old.reference]
+    channels = tuple(
+        c.with_values(c.values + shift[k], c.sigmas) if c.measured else c
+        for k, c in enumerate(old.channels)
+    )
+    return replace(old, channels=channels)
+
+
 def changes(then: Calibration, now: Calibration) -> dict[int, Change]:
     """For every channel that both measured."""
+    then = _through_splitter_of(now, then)
     shared = [k for k in now.measured if then.channels[k].measured]
 
     def against(anchor: int) -> dict[int, Change]:
@@ -74,6 +92,7 @@ def _moved(channel: Channel, by: Floats, anchor: Channel) -> Channel:
 
 def join(base: Calibration, new: Calibration) -> Calibration:
     """`base` with the channels that `new` tried, tied on through the reference of `new`."""
+    base = _through_splitter_of(new, base)
     anchor = base.channels[new.reference]
     # Each of the two measurements of the anchor is in error for all that hang on it.
     joint_error = new.channels[new.reference].relative_error
@@ -101,6 +120,7 @@ def join(base: Calibration, new: Calibration) -> Calibration:
 
 def follow(new: Calibration, previous: Calibration, locked: Sequence[Sequence[int]]) -> Calibration:
     """Fill in what `new` did not reach, from a measured channel of the same locked set."""
+    previous = _through_splitter_of(new, previous)
     channels = list(new.channels)
     for members in locked:
         leads = [k for k in members if new.channels[k].measured and previous.channels[k].measured]

@@ -29,10 +29,10 @@ _SECONDS = {"ns": 1e-9, "ps": 1e-12, "us": 1e-6, "s": 1.0}
 _HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 _COLUMNS = (
     Column("channel", ("ch", "chan", "port"), whole=True),
-    Column("delay", ("group delay",), _SECONDS, required=False, blank=0.0),
-    Column("phase", (), DEGREES, required=False, blank=0.0),
-    Column("gain", (), DECIBELS, required=False, blank=0.0),
-    Column("loss", ("attenuation", "insertion loss"), DECIBELS, required=False, blank=0.0),
+    Column("delay", ("group delay",), _SECONDS, required=False),
+    Column("phase", (), DEGREES, required=False),
+    Column("gain", (), DECIBELS, required=False),
+    Column("loss", ("attenuation", "insertion loss"), DECIBELS, required=False),
     Column("frequency", ("freq",), _HERTZ, required=False, blank=math.nan),
 )
 
@@ -41,7 +41,7 @@ def read_fixed_paths(
     settings: CalibrationSettings, channels: int, tuning: Tuning, stored: Sequence[FixedPath] = ()
 ) -> tuple[FixedPath, ...]:
     """The paths that `settings` names. Where it names none of a kind, those `stored` stay."""
-    paths: list[FixedPath] = []
+    paths = [path for path in stored if path.carries == "beacon"]
     kinds: dict[_Carries, tuple[str, ...]] = {
         "sky": settings.fixed_paths,
         "noise": settings.noise_paths,

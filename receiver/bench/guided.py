@@ -125,9 +125,11 @@ class GuidedRun:
                 result = measure(taken, channels, [self._reference], self._settings, self._paths)
             new, faults = result.calibration, result.causes
             usable = new is not None and new.reference == self._reference
-            if new is not None and not usable:
+            if new is None:
+                faults.append("To pass over these feeds, stop, and resume with --only.")
+            elif not usable:
                 faults.append("Every step needs the reference. Mend it, or give --reference.")
-            elif new is not None and self._done and not again and taken.epoch == self._epoch:
+            elif self._done and not again and taken.epoch == self._epoch:
                 moved = moved_channels(self._done, new)
                 faults += [f"{line} since the steps before. Check its cable." for line in moved]
                 usable = not moved

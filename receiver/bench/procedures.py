@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from calibration.beacon import Beacon, lit_channels, without_arrival
+from calibration.beacon import Beacon, lit_channels, with_paths_apart, without_arrival
 from calibration.channel import Channel, FixedPath, name_channels, name_notes
 from calibration.collect import wanted_channels
 from calibration.estimate import estimate
@@ -14,7 +14,7 @@ from calibration.paths import read_fixed_paths
 from calibration.settings import CalibrationSettings
 from dsp.arrays import Floats
 from dsp.errors import InputError
-from receiver.bench.taking import Bench, Taken
+from receiver.bench.taking import Bench, LiveBench, Taken
 from receiver.setup import Setup
 
 
@@ -53,8 +53,12 @@ def measure_once(
     setup: Setup | None,
     beacon: Beacon | None,
     earlier: Calibration | None,
+    split: bool,
 ) -> Result:
-    """The reference is one that `earlier` has measured too, if there is any."""
+    """The reference is one that `earlier` has measured too, if there is any.
+
+    With `split`, a switched noise source tells the radios' part of a beacon's result from the rest.
+    """
     info = bench.info
     wanted = wanted_channels(info, settings.channels, settings.samples)
     paths = read_fixed_paths(
@@ -73,11 +77,24 @@ def measure_once(
             f"A beacon at {beacon.azimuth_deg:g}° lights fewer than two of the channels. "
             "Place it where the feeds look."
         )
-    result = measure(bench.take(), lit, references, settings, paths)
+    taken = bench.take()
+    noise = bench.on_noise() if split and isinstance(bench, LiveBench) else None
+    on_noise = noise.take() if noise else None
+    result = measure(taken, lit, references, settings, paths)
     if result.calibration is None:
         return result
     calibration = without_arrival(result.calibration, expected, info.tuning)
-    return replace(result, channels=calibration.channels, calibration=calibration)
+    warnings = []
+    if on_noise:
+        radios = measure(on_noise, calibration.measured, [calibration.reference], settings, paths)
+        if radios.calibration and not radios.failed and on_noise.epoch == taken.epoch:
+            calibration = with_paths_apart(calibration, radios.calibration)
+        else:
+            warnings.append(
+                "The noise source could not be measured beside the beacon, so the next automatic "
+                f"calibration drops what the beacon showed. {' '.join(radios.causes)}"
+            )
+    return Result(calibration.channels, calibration, result.residual_deg, result.failed, warnings)
 
 
 def moved_channels(then: Calibration, now: Calibration) -> list[str]:
@@ -89,7 +106,13 @@ def extend(base: Calibration, result: Result, may_be_untied: bool) -> Result:
     """`base` with what `result` measured."""
     if (new := result.calibration) is None:
         return result
-    warnings = []
+    warnings = list(result.warnings)
+    entered = [{p for p in c.fixed_paths if p.carries == "sky"} for c in (base, new)]
+    if "beacon" in base.method and entered[0] != entered[1]:
+        raise InputError(
+            "The calibration to extend was made on a beacon with other fixed paths, and a change "
+            "would count twice. Give the same ones, or begin a new calibration."
+        )
     if not base.channels[new.reference].measured:
         untied = f"None of {name_channels(new.measured)} is measured in the calibration to extend"
         if not may_be_untied:

@@ -9,7 +9,6 @@ from calibration.file import Calibration
 from dsp.cosine import LENS_WEIGHTS
 from dsp.errors import InputError
 from dsp.response import manifold
-from hardware.source import Tuning
 from receiver.beams import beam_weights
 from receiver.setup import Setup
 
@@ -29,9 +28,9 @@ def beam_floors_db(calibration: Calibration, setup: Setup) -> dict[str, float]:
 
     It counts the measured channels alone. A beam that cannot be formed has no entry.
     """
-    if calibration.center_hz is None or calibration.sample_rate_hz is None:
+    tuning = calibration.tuning
+    if math.isnan(tuning.center_hz + tuning.sample_rate_hz):
         return {}
-    tuning = Tuning(calibration.center_hz, calibration.sample_rate_hz)
     setup = replace(setup, calibration=calibration)
     error = calibration.relative_error * [channel.measured for channel in calibration.channels]
     azimuth_deg = np.union1d(setup.geometry.feed_angles_deg, np.arange(-90.0, 90.1, 0.5))

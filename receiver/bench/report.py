@@ -48,10 +48,16 @@ class Report:
         errors = "The remaining errors" if whole else "The measured channels' errors"
         if not self.floors_db:
             return [f"{errors} let three lenses cancel to {cancellation_db(calibration):.0f} dB."]
-        return [
+        lines = [
             f"{errors} put a floor of {floor_db:.0f} dB under the beam {name}."
             for name, floor_db in self.floors_db.items()
         ]
+        if calibration.dead:
+            lines.append(
+                "Where a dead feed looks, a cosine beam does not cancel. `luneburg pattern "
+                "--calibration FILE` shows the effect."
+            )
+        return lines
 
     def lines(self) -> Iterator[str]:
         channels, calibration = self.result.channels, self.result.calibration

@@ -96,7 +96,9 @@ class Session:
                 )
                 result = GuidedRun(bench, self._settings, self._setup.geometry, guide).run()
             else:
-                result = measure_once(bench, self._settings, self._setup, request.beacon, earlier)
+                result = measure_once(
+                    bench, self._settings, self._setup, request.beacon, earlier, not request.verify
+                )
         if request.extend and earlier:
             result = extend(earlier, result, may_be_untied=request.beacon is not None)
         for warning in result.warnings:

@@ -42,6 +42,11 @@ class LiveBench:
         self._source, self._samples = source, samples
         self._switched = noise and source.has_noise_switch
 
+    def on_noise(self) -> "LiveBench | None":
+        """This source with its noise on, if it has a switch."""
+        source = self._source
+        return LiveBench(source, self._samples, True) if source.has_noise_switch else None
+
     @property
     def info(self) -> StreamInfo:
         return self._source.info

@@ -52,7 +52,7 @@ def _ask(prompt: str) -> str:
 def calibrate(
     station: Annotated[
         str | None,
-        typer.Argument(metavar="[STATION]", help="A station file, or the name of a preset."),
+        typer.Argument(metavar="STATION", help="A station file, or the name of a preset."),
     ] = None,
     capture: Annotated[
         Path | None, _option("--capture", "FILE", "Measure a recording, not the station's source.")

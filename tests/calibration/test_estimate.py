@@ -134,6 +134,14 @@ def test_two_channels_take_their_noise_from_an_idle_band_or_a_pause(shape):
     assert rms(error)[2] < 0.3  # the ratio of levels is off by 1.7 dB or more
 
 
+def test_a_burst_under_unequal_spurs_is_not_taken_for_a_fade():
+    def spoil(rng, x):
+        return x + np.array([[2], [9]]) * tone(rng, *x.shape)
+
+    error, _ = trials(4, 2, 8192, 20, spoil, envelope=lambda index: index < 3000)
+    assert (np.abs(error) < 6 * bound(20, 8192)).all()
+
+
 def test_two_channels_admit_that_unequal_noise_hides_their_gain():
     error, sigma = trials(4, 2, 8192, [20, 3])
     assert (np.abs(error[:, 2]) < 2.2 * sigma[:, 2]).all()

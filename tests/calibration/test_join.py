@@ -20,6 +20,18 @@ def test_a_group_is_tied_on_through_its_reference():
     assert (joined.reference, joined.dead) == (0, (4,))
 
 
+def test_groups_may_be_measured_through_different_splitters():
+    """The channels have no errors, so all that was measured is each splitter's own."""
+
+    def ports(*phases_deg):
+        return tuple(FixedPath(k, "noise", 0, phase, 0, 0) for k, phase in phases_deg)
+
+    first = calibration_of([(0, 0, 0), (0, 7, 0), NOT], fixed_paths=ports((0, 3), (1, 10)))
+    second = calibration_of([NOT, (0, 0, 0), (0, 30, 0)], 1, fixed_paths=ports((1, 20), (2, 50)))
+    _, factor = join(first, second).corrections(first.tuning)
+    assert factor / factor[0] == pytest.approx([1, 1, 1])
+
+
 def test_a_reference_that_has_died_is_replaced():
     joined = join(BASE, calibration_of(["dead", (0, 0, 0), NOT, (1, 1, 1), NOT], reference=1))
     assert (joined.reference, joined.dead) == (1, (0,))

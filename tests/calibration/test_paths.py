@@ -42,7 +42,7 @@ def network(path, delays_s, frequency_hz=None, form="ri"):
     [
         (TABLE, "utf-8"),
         (TABLE, "utf-16"),
-        ("Längen;;\nChannel;Delay (ns);Loss [dB]\n2;0,5;\n1;10,25;1,5\n", "cp1252"),
+        ("Längen;;\nChannel;Delay (ns);Loss [dB]\n2;0,5;0\n1;10,25;1,5\n", "cp1252"),
         ("ch,delay_ps,phase,gain,freq_MHz\n1,10250,-81,-1.5,997.5609756\n2,500,0,0,\n", "ascii"),
     ],
 )
@@ -77,6 +77,7 @@ def test_stored_paths_stay_unless_the_settings_name_others_of_their_kind(tmp_pat
         ("channel,delay_ns\n1,1\n1,2\n", "line 3: channel 1 is there twice"),
         ("channel,delay_s\n1,12\n", "line 2: a delay of over 1 ms"),
         ("channel,delay\n1,12\n", "delay_ns"),
+        ("channel,delay_ns,gain_db\n1,,2\n", "line 2, delay: the cell is empty"),
         ("channel,loss_db\n1,-2\n", "a loss below 0"),
         ("channel,delay_ns,phase_deg\n1,12,30\n", "Add frequency_hz"),
         ("channel,length_m\n1,12\n", "length_m"),

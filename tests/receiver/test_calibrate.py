@@ -12,7 +12,7 @@ from matplotlib.image import imread
 from calibration.file import load_calibration
 from hardware.simulator.scene import Scene
 from hardware.simulator.source import Simulator, planted_errors
-from hardware.source import Tuning
+from hardware.source import Mark, Tuning
 from tests.calibration.signals import errors, noise, planted, received
 from tests.stations import read_beam, scene, write_station
 
@@ -24,7 +24,7 @@ TOLERANCE = np.array([0.004, 0.35, 0.06])
 def station(*emitters, name="s.toml", tables=None, **keys):
     """Writes nine channels with planted errors, at 20 dB SNR, and returns the errors."""
     keys = {"seed": 5, "noise_dbfs": -40, "errors": ERRORS, "noise_source": {}} | keys
-    (source,) = scene(*emitters, **keys)
+    (source,) = scene(*emitters, **{key: v for key, v in keys.items() if v is not None})
     tables = {"array": NINE, "calibration": {"samples": 8192}} | (tables or {})
     write_station(name, source=[source], **tables)
     return np.transpose(planted_errors(Scene(**source), 3 * tables["array"]["feeds"]))
@@ -169,7 +169,7 @@ def test_groups_of_one_s_own_are_joined_through_a_shared_channel(luneburg):
 
 def test_a_beacon_calibrates_the_feeds_that_it_lights(luneburg):
     Path("t.csv").write_text("channel,delay_ns,gain_db\n5,100,-2\n")
-    truth = station({"kind": "noise", "azimuth_deg": 30})
+    truth = station({"kind": "noise", "azimuth_deg": 30}, noise_source=None)
     done = luneburg("calibrate", "s.toml", "--beacon", 30, "--out", "c.json")
     assert "Not measured: channels 0-1, 3-4, 6-7" in done.out
     assert_right("c.json", truth, [2, 5, 8])
@@ -181,6 +181,27 @@ def test_a_beacon_calibrates_the_feeds_that_it_lights(luneburg):
     assert luneburg("calibrate", "s.toml", "--beacon", -30).code == 1
 
 
+def test_what_a_beacon_shows_beyond_the_noise_outlasts_the_radios(luneburg, monkeypatch):
+    render = Simulator.read
+
+    def with_a_longer_cable(simulator):
+        block = render(simulator)
+        if Mark.CALIBRATING not in block.marks:
+            block.samples[5] *= 0.5j
+        return block
+
+    monkeypatch.setattr(Simulator, "read", with_a_longer_cable)
+    truth = station({"kind": "noise", "azimuth_deg": 30})
+    assert luneburg("calibrate", "s.toml", "--beacon", 30, "--out", "c.json").code == 0
+    assert_right("c.json", truth, [2, 5, 8])
+    assert luneburg("calibrate", "s.toml", "--beacon", 30, "--verify", "c.json").code == 0
+    truth = station(errors=ERRORS | {"phase_deg": 70})
+    assert luneburg("calibrate", "s.toml", "--extend", "c.json", "--overwrite").code == 0
+    _, factor = load_calibration(Path("c.json")).corrections(Tuning(1e6, 200e3))
+    left = factor * 10 ** (truth[:, 2] / 20) * np.exp(1j * np.radians(truth[:, 1]))
+    assert left[[5, 8]] / left[2] == pytest.approx([1 / 0.5j, 1], rel=0.01)
+
+
 def test_a_beacon_is_walked_across_real_lenses(luneburg):
     tables = {
         "array": {"spacing_m": [2.2, 3.3], "feeds": 3, "span_deg": [-6, 6]},
@@ -189,7 +210,9 @@ def test_a_beacon_is_walked_across_real_lenses(luneburg):
     }
     for azimuth_deg, where in ((-3, ["--out"]), (3, ["--overwrite", "--extend"])):
         truth = station(
-            {"kind": "noise", "azimuth_deg": azimuth_deg, "level_dbfs": -10}, tables=tables
+            {"kind": "noise", "azimuth_deg": azimuth_deg, "level_dbfs": -10},
+            tables=tables,
+            noise_source=None,
         )
         done = luneburg("calibrate", "s.toml", "--beacon", azimuth_deg, *where, "c.json")
         assert (done.code, done.err) == (0, "")

@@ -11,8 +11,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks.calibration import show
 from dsp.adaptive import Pointing, adaptive_weights
 from dsp.bearings import METHODS, find_directions, scan_grid_deg
-from dsp.design import design
 from receiver.beams import request
+from receiver.designer import designer
 from receiver.reception import Reception
 from receiver.setup import load_setup
 from tests.dsp import scenes
@@ -22,13 +22,13 @@ from tests.dsp.scenes import APERTURE, HYDROGEN, HYDROGEN_HZ, covariance_of, rec
 def speed() -> list[bool]:
     setup, met = load_setup("hydrogen-line"), []
     for name, keys in (
-        ("smooth", {}),
+        ("smooth, with start-up", {}),
         ("smooth, steered to 15°", {"steer_deg": 15}),
         ("fringes", {"main_lobe": "fringes", "max_snr_loss_db": 1}),
     ):
         asked = request(setup, setup.station.beam[0].model_copy(update=keys), setup.tuning)
         began_s = time.perf_counter()
-        design(setup.geometry, setup.lens, asked)
+        designer.design(setup.geometry, setup.lens, asked)
         taken_s = time.perf_counter() - began_s
         met.append(show(f"45-channel design, {name}", f"{taken_s:.2f} s", "under 2 s", taken_s < 2))
     return met

@@ -2,12 +2,11 @@
 
 from typing import Any
 
+import clarabel
 import numpy as np
 from scipy import sparse
 
 from dsp.arrays import Complexes, Floats
-from dsp.errors import RunError
-from dsp.solver import Cones, solve
 
 Forms = Any
 """A sparse matrix, each row f of which stands for f·(Re w, Im w, bounds, 1).
@@ -23,7 +22,7 @@ class Programme:
         self._size = 2 * weights + bounds
         self._next_bound = 2 * weights
         self._rows: list[Forms] = []
-        self._cones: Cones = []
+        self._cones: list[Any] = []
 
     def times_weights(self, matrix: Complexes) -> Forms:
         """The forms `matrix @ w`."""
@@ -45,14 +44,15 @@ class Programme:
 
     def zero(self, forms: Forms) -> None:
         """Re form = 0, row by row."""
-        self._add(forms.real, [(True, forms.shape[0])])
+        self._add(forms.real, [clarabel.ZeroConeT(forms.shape[0])])
 
     def each_within(self, forms: Forms, limit: Forms) -> None:
         """|form| ≤ Re limit, with one limit for all forms or one for each."""
         count = forms.shape[0]
         limits = limit[np.arange(count) % limit.shape[0]].real
         rows = sparse.vstack([limits, forms.real, forms.imag], format="csr")
-        self._add(rows[np.arange(3 * count).reshape(3, -1).T.ravel()], [(False, 3)] * count)
+        cone_by_cone = np.arange(3 * count).reshape(3, -1).T.ravel()
+        self._add(rows[cone_by_cone], [clarabel.SecondOrderConeT(3)] * count)
 
     def sum_within(self, parts: list[Forms], limit: Forms) -> None:
         """The greatest |form| of each part, summed over the parts, is at most the limit."""
@@ -66,9 +66,9 @@ class Programme:
         """The length of all the forms together is at most the limit."""
         stack = sparse.vstack(forms, format="csr")
         rows = sparse.vstack([limit, stack.real, stack.imag], format="csr")
-        self._add(rows, [(False, rows.shape[0])])
+        self._add(rows, [clarabel.SecondOrderConeT(rows.shape[0])])
 
-    def _add(self, rows: Forms, cones: Cones) -> None:
+    def _add(self, rows: Forms, cones: list[Any]) -> None:
         if rows.shape[0]:
             self._rows.append(rows)
             self._cones += cones
@@ -78,13 +78,20 @@ class Programme:
         rows = sparse.csc_matrix(sparse.vstack(self._rows))
         rows.eliminate_zeros()
         used = self._next_bound
-        try:
-            x = solve(
-                cost.toarray()[0, :used], -rows[:, :used], rows[:, -1].toarray()[:, 0], self._cones
-            )
-        except OSError as error:
-            raise RunError(f"The solver's process failed: {error}. Check free memory.") from None
-        if x is None:
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        # One thread and one factorisation give the same bits every time, which a replay relies on.
+        settings.max_threads = 1
+        settings.direct_solve_method = "qdldl"
+        solution = clarabel.DefaultSolver(
+            sparse.csc_matrix((used, used)),
+            cost.toarray()[0, :used],
+            -rows[:, :used],
+            rows[:, -1].toarray()[:, 0],
+            self._cones,
+            settings,
+        ).solve()
+        if str(solution.status) not in ("Solved", "AlmostSolved"):
             return None
-        real, imag = np.reshape(x[: 2 * self._weights], (2, -1))
+        real, imag = np.reshape(solution.x[: 2 * self._weights], (2, -1))
         return np.asarray(real + 1j * imag)

@@ -5,14 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from dsp.design_programme import Request, least_loss_db, lowest_sidelobes, steered_wave
+from dsp.design_programme import least_loss_db, lowest_sidelobes, steered_wave
+from dsp.design_request import Request
 from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.lens import Lens
 from dsp.response import feed_width_deg, steering_delays_s
 from dsp.weights import Weights
-
-__all__ = ["Request", "design"]
 
 SMOOTH_LOSS_DB = 6.0
 FRINGES_LOSS_DB = 1.0

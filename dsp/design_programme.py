@@ -13,12 +13,12 @@ import numpy as np
 
 from dsp.arrays import Complexes, Floats
 from dsp.cones import Forms, Programme
+from dsp.design_request import Request
 from dsp.errors import InputError
 from dsp.figures import SIDELOBE_WIDTHS, noise_cost_db
 from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, Geometry
 from dsp.lens import IdealLens, Lens
 from dsp.response import fringe_ripple, lens_ripple
-from dsp.solver import ENTRIES_IN_PROCESS
 
 SMOOTH_TOLERANCE = 0.05
 ENVELOPE_TOLERANCE = 0.15
@@ -33,23 +33,8 @@ GRID_TURN = 0.9
 LENS_GRID_TURN = 0.5
 NARROW_TURN = 0.01
 # Limits on azimuths × frequencies × channels: for following the fringes, and for any design.
-FRINGE_POINTS = ENTRIES_IN_PROCESS // 3
+FRINGE_POINTS = 50_000
 LARGEST_POINTS = 3_000_000
-
-
-@dataclass(frozen=True)
-class Request:
-    frequency_hz: float
-    bandwidth_hz: float
-    hpbw_deg: float
-    steer_deg: float = 0.0
-    max_snr_loss_db: float | None = None
-    """Against the matched sum of the working feeds. None takes what is usual, or what is needed."""
-    smooth: bool = True
-    nulls_deg: tuple[float, ...] = ()
-    dead: tuple[int, ...] = ()
-    errors: tuple[float, ...] = ()
-    """Each channel's RMS error of complex gain, relative to 1; empty where there is none."""
 
 
 def steered_wave(geometry: Geometry, lens: Lens, request: Request) -> Complexes:
@@ -124,10 +109,12 @@ class _Problem:
 
     @cached_property
     def band_hz(self) -> Floats:
-        if self._points(self.fringes) > LARGEST_POINTS:
+        # The solver's work on each point grows with the feeds.
+        largest = min(LARGEST_POINTS, 100 * LARGEST_POINTS // self.geometry.feeds)
+        if self._points(self.fringes) > largest:
             raise InputError(
                 f"the design needs {self._points(False):,.0f} points of azimuth, frequency and "
-                f"channel, and the limit is {LARGEST_POINTS:,}. Lower bandwidth_hz, or check the "
+                f"channel, and the limit is {largest:,}. Lower bandwidth_hz, or check the "
                 "lens's diameter."
             )
         count = self._sampling(self.fringes)[1]

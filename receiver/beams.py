@@ -2,24 +2,22 @@
 
 import math
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dsp.adaptive import Pointing, matched_weights
 from dsp.cosine import cosine_weights, wideband_weights
+from dsp.design_request import Request
 from dsp.errors import InputError
-from dsp.figures import noise_cost_db
+from dsp.figures import highest_sidelobe_db, noise_cost_db, width_deg
 from dsp.geometry import Geometry
 from dsp.lens import IdealLens, Lens
 from dsp.prediction import Aim
 from dsp.weights import Weights
 from hardware.source import Tuning
+from receiver.designer import designer
 from receiver.setup import Setup
 from receiver.station.beam import Beam
-
-if TYPE_CHECKING:
-    from dsp.design import Request
 
 # What drifts between calibrations, about 0.4° and 0.06 dB. A design allows for at least this.
 LEAST_ERROR = 0.01
@@ -51,10 +49,8 @@ def pointing(setup: Setup, beam: Beam, tuning: Tuning) -> Pointing:
     )
 
 
-def request(setup: Setup, beam: Beam, tuning: Tuning) -> "Request":
+def request(setup: Setup, beam: Beam, tuning: Tuning) -> Request:
     """Rounded, so that a radio's read-back or a new calibration seldom calls for a new design."""
-    from dsp.design import Request
-
     frequency_hz = beam.frequency_at(tuning)
     reach_hz = max(abs(edge_hz - frequency_hz) for edge_hz in beam.band_at(tuning))
     errors = channel_errors(setup) or (0.0,) * setup.geometry.channels
@@ -72,10 +68,8 @@ def request(setup: Setup, beam: Beam, tuning: Tuning) -> "Request":
 
 
 @lru_cache(256)
-def _designed(geometry: Geometry, lens: Lens, asked: "Request") -> Weights:
-    from dsp.design import design
-
-    return design(geometry, lens, asked)
+def _designed(geometry: Geometry, lens: Lens, asked: Request) -> Weights:
+    return designer.design(geometry, lens, asked)
 
 
 def beam_weights(setup: Setup, beam: Beam, tuning: Tuning) -> Weights:
@@ -107,8 +101,22 @@ def _cosine_sidelobe_db(target: Aim, wideband: bool) -> float:
 
 
 @lru_cache(256)
-def _designed_sidelobe_db(target: Aim, weights: Weights) -> float:
-    return target.sidelobe_db(weights, target.exact_deg(0.5, most=3601))
+def _sidelobe_and_width(target: Aim, weights: Weights) -> tuple[float, float]:
+    azimuth_deg = target.exact_deg(0.5, most=3601)
+    parts = target.parts(weights, azimuth_deg)
+    return (
+        highest_sidelobe_db(azimuth_deg, parts.sum(axis=1), target.hpbw_deg, target.steer_deg),
+        width_deg(azimuth_deg, np.abs(parts).sum(axis=1), target.steer_deg),
+    )
+
+
+def _adaptive_warning(setup: Setup, beam: Beam, tuning: Tuning) -> str | None:
+    azimuth_deg = np.array([beam.steer_deg, *setup.geometry.feed_angles_deg])
+    voltages = setup.lens.voltages(setup.geometry, azimuth_deg, beam.frequency_at(tuning))
+    power = (np.abs(voltages) ** 2).sum(axis=1)
+    if power[0] >= 0.1 * power.max():
+        return None
+    return "it is steered where the feeds receive over 10 dB less. Steer towards the feeds."
 
 
 def _cosine_warning(setup: Setup, beam: Beam, tuning: Tuning) -> str | None:
@@ -130,12 +138,14 @@ def _cosine_warning(setup: Setup, beam: Beam, tuning: Tuning) -> str | None:
 
 def _designed_warning(setup: Setup, beam: Beam, tuning: Tuning) -> str | None:
     target, weights = aim(setup, beam, tuning), beam_weights(setup, beam, tuning)
-    level_db = _designed_sidelobe_db(target, weights)
+    level_db, got_deg = _sidelobe_and_width(target, weights)
     if level_db > POOR_SIDELOBE_DB:
         return (
-            f"the design's sidelobes are only {-level_db:.0f} dB down. Widen the beam, steer "
+            f"the design's sidelobes reach {level_db:+.0f} dB. Widen the beam, steer "
             "nearer to the middle feeds, or raise max_snr_loss_db."
         )
+    if isinstance(setup.lens, IdealLens) and not abs(got_deg / beam.hpbw_deg - 1) < 0.15:
+        return "the feeds do not allow this width here. Widen the beam, or steer further inward."
     wave = target.wave()
     wave[list(left_out(setup))] = 0
     loss_db = noise_cost_db(weights.at(target.frequency_hz), wave)
@@ -156,6 +166,8 @@ def beam_warnings(setup: Setup, tuning: Tuning) -> list[str]:
             found.append(_designed_warning(setup, beam, tuning))
         elif beam.nulls_deg:
             found.append('nulls_deg has no effect without method = "designed".')
+        if beam.method == "adaptive":
+            found.append(_adaptive_warning(setup, beam, tuning))
         if beam.method.startswith("cosine"):
             found.append(_cosine_warning(setup, beam, tuning))
         warnings += [f"Beam {beam.name}: {text}" for text in found if text]

@@ -6,14 +6,15 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from dsp.design import LARGEST_LOSS_DB, Request
+from dsp.design import LARGEST_LOSS_DB
 from dsp.design_programme import least_loss_db, lowest_sidelobes
+from dsp.design_request import Request
 from dsp.errors import InputError
 from dsp.figures import noise_cost_db
 from dsp.kernel import available_threads
 from dsp.response import steering_delays_s
 from dsp.weights import Weights
-from receiver.beams import aim, beam_weights, request
+from receiver.beams import aim, request
 from receiver.pattern.study import Errors, Study, study
 from receiver.setup import Setup
 from receiver.station.beam import Beam
@@ -94,17 +95,14 @@ def _trades(setup: Setup, beam: Beam, errors: Errors, pool: ThreadPoolExecutor) 
 
 def compare(setup: Setup, beam: Beam, errors: Errors, *, trades: bool) -> Comparison:
     """Every method at this beam's width, steering and band."""
-    variants = {label: _variant(beam, keys) for label, keys in _METHODS.items()}
+    methods: dict[str, Study | str] = {}
+    for label, keys in _METHODS.items():
+        try:
+            methods[label] = study(setup, _variant(beam, keys), errors)
+        except InputError as refusal:
+            methods[label] = str(refusal)
     pool = ThreadPoolExecutor(min(available_threads(), 4), "design")
     try:
-        designs = [pool.submit(beam_weights, setup, v, setup.tuning) for v in variants.values()]
-        methods: dict[str, Study | str] = {}
-        for (label, variant), design in zip(variants.items(), designs, strict=True):
-            try:
-                design.result()
-                methods[label] = study(setup, variant, errors)
-            except InputError as refusal:
-                methods[label] = str(refusal)
         return Comparison(beam, methods, _trades(setup, beam, errors, pool) if trades else [])
     finally:
         pool.shutdown(cancel_futures=True)

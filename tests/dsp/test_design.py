@@ -4,9 +4,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dsp import solver
-from dsp.design import Request, design
-from dsp.errors import InputError, RunError
+from dsp.design import design
+from dsp.design_request import Request
+from dsp.errors import InputError
 from dsp.figures import decibels, highest_sidelobe_db, lens_shares, noise_cost_db, width_deg
 from dsp.geometry import Geometry
 from dsp.lens import ApertureLens, IdealLens
@@ -150,12 +150,3 @@ def test_no_working_feed():
 def test_a_design_past_the_limit_is_refused_at_once():
     with pytest.raises(InputError, match="limit is 3,000,000"):
         design(HYDROGEN, ApertureLens(500), Request(100e9, 1e9, 1))
-
-
-def test_a_process_of_its_own_gives_the_same_bits(monkeypatch):
-    here = design(BENCH, SMALL, WIDE)
-    monkeypatch.setattr(solver, "ENTRIES_IN_PROCESS", 0)
-    assert np.array_equal(design(BENCH, SMALL, WIDE).weight, here.weight)
-    monkeypatch.setattr(solver.sys, "executable", "/bin/false")
-    with pytest.raises(RunError, match="exit status 1"):
-        design(BENCH, SMALL, WIDE)

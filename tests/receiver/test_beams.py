@@ -2,9 +2,9 @@ import threading
 
 import pytest
 
-import dsp.design
 from hardware.source import Tuning
 from receiver.beams import beam_warnings, beam_weights
+from receiver.designer import designer
 from receiver.reception import Reception
 from receiver.setup import load_setup
 from tests.dsp.scenes import HYDROGEN_HZ
@@ -27,16 +27,19 @@ def test_cosine_on_real_lenses_warns_in_the_same_words_however_it_is_steered(war
     assert warnings_of({"method": "cosine", "steer_deg": 7}) == [warning]
 
 
-def test_ideal_lenses_give_no_warning():
+def test_ideal_lenses_warn_only_of_a_beam_narrower_than_their_feeds():
     setup = load_setup("published")
     assert beam_warnings(setup, setup.tuning) == []
+    narrow = setup.with_tables(beam=[DESIGNED | {"hpbw_deg": 0.5}])
+    assert "do not allow this width" in beam_warnings(narrow, setup.tuning)[0]
 
 
 @pytest.mark.parametrize(
     ("beam", "words"),
     [
         (DESIGNED | {"hpbw_deg": 30}, "gives up about 9 dB"),
-        (DESIGNED | {"hpbw_deg": 4.5, "max_snr_loss_db": 12.7}, "sidelobes are only"),
+        (DESIGNED | {"hpbw_deg": 4.5, "max_snr_loss_db": 12.7}, "sidelobes reach -1"),
+        ({"method": "adaptive", "steer_deg": 60}, "Steer towards the feeds"),
         ({"method": "adaptive", "nulls_deg": [30]}, "nulls_deg has no effect"),
     ],
 )
@@ -62,7 +65,7 @@ def test_the_stream_goes_on_while_a_beam_is_designed(tmp_path, monkeypatch):
     station = hydrogen(DESIGNED | {"max_snr_loss_db": 6}, path=tmp_path / "s.toml", source=source)
     reception, beams = Reception(load_setup(station), print), Collector()
     reception.attach(beams)
-    designing, streamed, design = threading.Event(), threading.Event(), dsp.design.design
+    designing, streamed, design = threading.Event(), threading.Event(), designer.design
     designers = []
 
     def held_design(*arguments):
@@ -71,7 +74,7 @@ def test_the_stream_goes_on_while_a_beam_is_designed(tmp_path, monkeypatch):
         assert streamed.wait(30)
         return design(*arguments)
 
-    monkeypatch.setattr(dsp.design, "design", held_design)
+    monkeypatch.setattr(designer, "design", held_design)
     steering = threading.Thread(target=reception.set_beam, args=("main",), kwargs={"steer_deg": 21})
     steering.start()
     assert designing.wait(30)

@@ -1,5 +1,6 @@
 """Opens the outputs that a command asks for, all or none, and sums a run up."""
 
+import shutil
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +16,8 @@ from receiver.outputs.totals import Totals
 
 if TYPE_CHECKING:
     from receiver.outputs.bearings import BearingFinder
+
+_BEAMS_RESERVE = 0.05
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,10 @@ def start_recording(observation: Observation, options: RecordingOptions) -> Reco
     bytes_per_s = options.bytes_per_s(setup, info)
     for warning in disk_warnings(options.folder, bytes_per_s, duration_s, live=info.live):
         observation.report(f"warning: {warning}")
-    return Recording(options, setup, info)
+    free = shutil.disk_usage(options.folder).free
+    fits = duration_s is not None and bytes_per_s * duration_s < free
+    reserved = info.live and options.beams and not fits
+    return Recording(options, setup, info, int(_BEAMS_RESERVE * free) if reserved else 0)
 
 
 class Delivery:

@@ -4,6 +4,7 @@ import errno
 import json
 import math
 import queue
+import shutil
 import tempfile
 import threading
 from collections.abc import Callable
@@ -46,7 +47,8 @@ class Recorder:
     """Writes `stem`.sigmf-meta and -data, and further parts as `stem`.part0002 and so on.
 
     A `live` recorder writes from its own thread and counts what the disk loses. Any other
-    writes at once and raises RunError. With `real`, only the real parts are stored.
+    writes at once and raises RunError. With `real`, only the real parts are stored. The disk
+    counts as full once only `reserve_bytes` are free.
     """
 
     def __init__(
@@ -60,6 +62,7 @@ class Recorder:
         split_bytes: int | None = None,
         split_s: float | None = None,
         real: bool = False,
+        reserve_bytes: int = 0,
     ) -> None:
         if not all(limit is None or 0 < limit < math.inf for limit in (split_bytes, split_s)):
             raise InputError(f"{stem}: the size or time of a part must be finite and above 0.")
@@ -75,7 +78,7 @@ class Recorder:
             raise kind(
                 f"{stem.parent}: cannot record there: {error.strerror}. Choose another folder."
             ) from None
-        self._stem = stem
+        self._stem, self._reserve_bytes = stem, reserve_bytes
         self._writer = Writer(stem, _as_json(state), description, real, split_bytes, split_s)
         self._closed = False
         self._fault: str | None = None
@@ -175,6 +178,9 @@ class Recorder:
         if self._failed_notes:
             block = replace(block, notes=self._failed_notes + block.notes)
         try:
+            reserve = self._reserve_bytes
+            if reserve and shutil.disk_usage(self._stem.parent).free < reserve + size:
+                raise OSError(errno.ENOSPC, "the rest of the disk is kept for the beams")
             self._writer.write(block)
         finally:
             self._written_bytes += size

@@ -168,12 +168,11 @@ class RadioSource:
         self._new_run, self._trouble = False, None
         if self._first is None:
             self._first = index
-            pulsed = len(merger.lanes) > 1 and all(n.link.description.pps for n in merger.lanes)
-            if pulsed and not merger.on_one_clock:
+            if len(merger.lanes) > 1 and not merger.on_one_clock:
                 self._epoch += 1
                 self._notes.append(
-                    "a radio gives no usable timestamps, so nothing shows that all started on the "
-                    "same sample. Calibrate."
+                    "a radio gives no usable timestamps from a shared PPS, so nothing shows that "
+                    "all started on the same sample. Calibrate."
                 )
             return Mark.NONE
         self._epoch += 1

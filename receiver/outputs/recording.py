@@ -40,8 +40,12 @@ class RecordingOptions:
 
 
 class Recording(Output):
-    def __init__(self, options: RecordingOptions, setup: Setup, info: StreamInfo) -> None:
+    def __init__(
+        self, options: RecordingOptions, setup: Setup, info: StreamInfo, reserve_bytes: int = 0
+    ) -> None:
+        """The feeds leave `reserve_bytes` of the disk to the beams, which last far longer on it."""
         options.check_free(setup)
+        self._reserve_bytes = reserve_bytes
         self.options, self._info, self._setup = options, info, setup
         self._all: dict[Path, Recorder] = {}
         self._current = {stem.name: self._open(stem, setup) for stem in options.stems(setup)}
@@ -54,6 +58,7 @@ class Recording(Output):
             description="The feeds of three Luneburg lenses" if feeds else f"The beam {stem.name}",
             live=self._info.live,
             real=feeds and self._info.real,
+            reserve_bytes=self._reserve_bytes if feeds else 0,
             overwrite=self.options.overwrite,
             split_bytes=self.options.split_bytes,
             split_s=self.options.split_s,

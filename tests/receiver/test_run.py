@@ -3,12 +3,14 @@
 import json
 import os
 import pty
+import shutil
 import signal
 import subprocess
 import sys
 import time
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -204,3 +206,17 @@ def test_help_loads_nothing_heavy():
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
     assert "typer" in loaded.split()
     assert not {"numpy", "numba", "pydantic", "PySide6"} & set(loaded.split())
+
+
+def test_feeds_that_fill_the_disk_leave_room_for_the_beams(luneburg, monkeypatch):
+    def usage(folder):
+        used = sum(path.stat().st_size for path in Path("out").glob("*.sigmf-data"))
+        return SimpleNamespace(free=10_000_000 - used)
+
+    monkeypatch.setattr(shutil, "disk_usage", usage)
+    write_station("s.toml", source=scene({}, paced=True))
+    outcome = luneburg("run", "s.toml", "--duration", 0.3, "--out", "out", "--record", "--json")
+    assert (outcome.code, "kept for the beams" in outcome.err) == (1, True)
+    recorded = Path("out/feeds.sigmf-data").stat().st_size // (33 * 8)
+    assert 25_000 < recorded == 60_000 - json.loads(outcome.out)["unrecorded_samples"] < 37_000
+    assert len(read_beam("out/main")[0]) == 60_000

@@ -24,8 +24,8 @@ def test_timestamps_count_an_overflow_and_an_unflagged_gap_exactly(radios, soapy
 
     assert gaps(blocks) == [(40_001, 30_777), (150_000, 1)]
     assert_counts(blocks)
-    assert {(block.marks, block.epoch) for block in blocks} == {(Mark.NONE, 0)}
-    first, second = notes(blocks).splitlines()
+    assert {(block.marks, block.epoch) for block in blocks} == {(Mark.NONE, 1)}
+    _no_pps, first, second = notes(blocks).splitlines()
     assert (first[:8], first.split("): ")[1]) == ("source 1", "overflow, 30,777 samples lost.")
     assert second.endswith("a gap in its timestamps, 1 sample lost.")
     assert [block.start for block in blocks if block.notes] == [70_778, 150_001]
@@ -91,5 +91,6 @@ def test_on_a_shared_pulse_even_a_disconnection_is_counted_exactly(radios, soapy
 def test_a_radio_that_never_streams_is_an_error(radios, soapy_args, monkeypatch):
     monkeypatch.setattr("hardware.radios.stream._FIRST_ATTEMPTS", 2)
     source = radios(*devices(soapy_args, {"fault": "crash", "at": 0, "folder": "/dev/null"}))
-    with pytest.raises(RunError, match=r"the driver crashed.*No samples came in 2 attempts"):
+    # The crash may come before the radio has answered the order to start, or after.
+    with pytest.raises(RunError, match=r"the driver crashed.*(in 2 attempts|its link)"):
         read_samples(source, 1)

@@ -35,9 +35,11 @@ def test_a_count_arrives_whole_through_short_reads_and_late_starts(radios, soapy
     assert isinstance(source, LiveSource)
     blocks = read_samples(source, 100_000)
 
-    assert (blocks[0].start, gaps(blocks), notes(blocks)) == (0, [], "")
+    assert (blocks[0].start, gaps(blocks)) == (0, [])
+    # With no PPS, real radios would not have started together: the stream begins out of sync.
+    assert "nothing shows that all started on the same sample" in notes(blocks)
     assert {(b.marks, b.epoch, b.scale, b.samples.dtype.name) for b in blocks} == {
-        (Mark.NONE, 0, 2**-15, "int16")
+        (Mark.NONE, 1, 2**-15, "int16")
     }
     assert_counts(blocks)
     # The stand-in counts microseconds since 1970.
@@ -110,12 +112,12 @@ def test_tuning_and_gain_change_in_mid_stream_and_a_refusal_is_undone(radios, so
     )
     blocks = read_samples(source, 1)
     source.tune(1.002e9)
-    read_until(source, lambda block: block.epoch == 1, blocks)
+    read_until(source, lambda block: block.epoch == 2, blocks)
     with pytest.raises(InputError, match=r"source 3 .* refuses 1005000000 .*out of range"):
         source.tune(1.005e9)
-    read_until(source, lambda block: block.epoch == 2, blocks)
-    source.set_gain(20.2)
     read_until(source, lambda block: block.epoch == 3, blocks)
+    source.set_gain(20.2)
+    read_until(source, lambda block: block.epoch == 4, blocks)
 
     assert gaps(blocks) == []
     assert_counts(blocks)
@@ -124,7 +126,7 @@ def test_tuning_and_gain_change_in_mid_stream_and_a_refusal_is_undone(radios, so
     for block in steady:
         assert (decode(block.samples)[3] == block.tuning.center_hz // 1e6 % 16).all()
     assert source.info.gain_db == (20, 20, 20)
-    assert notes(blocks).splitlines() == [
+    assert notes(blocks).splitlines()[1:] == [
         "tuned to 1002000000 Hz.",
         "the frequency could not be changed, and was set back.",
         "the gain is now 20 dB.",

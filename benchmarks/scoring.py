@@ -1,0 +1,50 @@
+"""What the benchmarks share: figures beside their targets, and the programs that they run."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+LUNEBURG = [sys.executable, "-m", "receiver"]
+
+
+class Score:
+    def __init__(self) -> None:
+        self.missed = 0
+
+    def add(self, name: str, figure: str, target: str, met: bool) -> None:
+        self.missed += not met
+        print(f"{name}: {figure}   target {target}   {'ok' if met else 'MISSED'}", flush=True)
+
+    def at_least(self, name: str, value: float, target: float, unit: str = "×") -> None:
+        self.add(name, f"{value:.3g} {unit}", f"≥ {target:g}", value >= target)
+
+    def at_most(self, name: str, value: float, target: float, unit: str = "×") -> None:
+        self.add(name, f"{value:.3g} {unit}", f"≤ {target:g}", value <= target)
+
+    @property
+    def status(self) -> int:
+        return 1 if self.missed else 0
+
+
+def use_two_cores() -> list[int]:
+    """Keep this process and its children to the same two cores."""
+    cores = sorted(os.sched_getaffinity(0))[:2]
+    os.sched_setaffinity(0, cores)
+    return cores
+
+
+def gnuradio(*arguments: object) -> list[str]:
+    """The command that runs gnuradio_peer.py."""
+    python = os.environ.get("GNURADIO_PYTHON", "/usr/bin/python3")
+    if subprocess.run([python, "-c", "import gnuradio.gr"], capture_output=True).returncode:
+        sys.exit("GNU Radio is missing: apt-get install --no-install-recommends gnuradio")
+    return [python, str(Path(__file__).with_name("gnuradio_peer.py")), *map(str, arguments)]
+
+
+def resident_mb(pid: int) -> float:
+    """The memory of a process and all below it, with shared pages counted once."""
+    import psutil
+
+    parent = psutil.Process(pid)
+    return sum(p.memory_full_info().pss for p in (parent, *parent.children(True))) / 1e6

@@ -28,7 +28,7 @@ def test_timestamps_count_an_overflow_and_an_unflagged_gap_exactly(radios, soapy
     _no_pps, first, second = notes(blocks).splitlines()
     assert (first[:8], first.split("): ")[1]) == ("source 1", "overflow, 30,777 samples lost.")
     assert second.endswith("a gap in its timestamps, 1 sample lost.")
-    assert [block.start for block in blocks if block.notes] == [70_778, 150_001]
+    assert [block.start for block in blocks if block.notes] == [0, 70_778, 150_001]
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,7 @@ from tests.stations import write_station
 
 ACCURACY_DB = -80
 BLOCK = 50_000
-ROUNDS = 9
+ROUNDS = 15
 RATE_HZ = 2.4e6
 RNG = np.random.default_rng(8)
 
@@ -105,6 +106,10 @@ def read_all(words):
     return total
 
 
+def read_blocks(blocks):
+    return [read_all(block.view(np.uint64).ravel()) for block in blocks]
+
+
 def streaming(beams, blocks, threads):
     kernel = make_kernel(beams, 0, 1)
 
@@ -132,18 +137,21 @@ def score_kernel(score, beams, peers):
     large, small = noise_blocks(273, 20), noise_blocks(45, 60)
     one, eight = [beams[273]], [random_beam(273) for _ in range(8)]
     values = 273 * BLOCK * len(large)
+    pool = ThreadPoolExecutor(2)
     seconds = median_seconds(
         {
-            "read": lambda: [read_all(block.view(np.uint64).ravel()) for block in large],
+            "read": lambda: read_blocks(large),
+            "read on two": lambda: list(pool.map(read_blocks, (large[::2], large[1::2]))),
             "one core": streaming(one, large, 1),
             "273": streaming(one, large, 2),
             "45": streaming([beams[45]], small, 2),
             "eight": streaming(eight, large, 2),
+            "eight, one core": streaming(eight, large, 1),
             "27": streaming([random_beam(27)], [block[:27] for block in large], 2),
             "tenth": streaming(one, large[:2], 2),
         }
     )
-    rates = {name: values / seconds[name] for name in ("read", "one core", "273")}
+    rates = {name: values / seconds[name] for name in ("read", "read on two", "one core", "273")}
     rates["45"] = 45 * BLOCK * len(small) / seconds["45"]
     print("million channel-samples a second:", {name: round(r / 1e6) for name, r in rates.items()})
     score.at_least("Kernel, 273 channels, against GNU Radio", rates["273"] / peers[273], 20)
@@ -152,6 +160,10 @@ def score_kernel(score, beams, peers):
         "One core against reading the input", 100 * rates["one core"] / rates["read"], 50, "%"
     )
     score.at_least("Two cores against one", seconds["one core"] / seconds["273"], 1.7)
+    print(f"  merely reading the input: {seconds['read'] / seconds['read on two']:.2f} ×")
+    print(
+        f"  eight beams, which wait less for memory: {seconds['eight, one core'] / seconds['eight']:.2f} ×"
+    )
     score.at_most("Eight beams against one", seconds["eight"] / seconds["273"], 5)
     score.at_most("273 channels against 27", seconds["273"] / seconds["27"], 12)
     score.at_most("Ten times the length", seconds["273"] / seconds["tenth"], 12)

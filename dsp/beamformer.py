@@ -1,14 +1,16 @@
 """Runs the kernel over a stream, however that is cut into blocks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from dsp.arrays import Complexes, Floats, Iq, Samples, as_iq
 from dsp.branches import plan_branches
+from dsp.crew import available_threads
 from dsp.errors import InputError
-from dsp.kernel import Kernel, available_threads
+from dsp.kernel import Kernel
 from dsp.weights import Weights
 
 MAX_DELAY_SAMPLES = 100_000
@@ -85,43 +87,62 @@ class Beamformer:
         zeros = np.zeros((len(self._history), lookahead), np.complex64)
         return self._advance(zeros, 1.0, limit=self._taken)
 
-    def _advance(self, samples: Samples, scale: float, limit: int) -> list[Formed]:
-        taken = self._taken + samples.shape[1]
-        pieces = []
+    def _spans(self, taken: int, limit: int) -> list[tuple[Kernel, int, int]]:
+        """Move on over the outputs that the input up to `taken` completes, kernel by kernel."""
+        spans = []
         while True:
             kernel = self._kernels[0][1]
             end = self._kernels[1][0] if len(self._kernels) > 1 else None
             stop = min(limit if end is None else end, taken - kernel.lookahead)
             if stop > self._formed:
-                out = self._form(kernel, samples, scale, self._formed, stop)
-                pieces.append(Formed(kernel, self._formed, out))
+                spans.append((kernel, self._formed, stop))
                 self._formed = stop
             if end is None or self._formed < end:
-                break
+                return spans
             del self._kernels[0]
 
+    def _advance(self, samples: Samples, scale: float, limit: int) -> list[Formed]:
+        taken = self._taken + samples.shape[1]
+        spans = self._spans(taken, limit)
         # Twice what the present beams need, so that steering elsewhere finds its past too.
         oldest = self._formed - 2 * max(kernel.behind for _, kernel in self._kernels)
-        self._history = self._joined(samples, scale, oldest, taken)
-        self._taken, self._known = taken, max(self._known, oldest)
+
+        @cache
+        def history() -> Iq:
+            return self._joined(samples, scale, oldest, taken)
+
+        pieces = [self._form(*span, samples, scale, history) for span in spans]
+        self._history, self._taken, self._known = history(), taken, max(self._known, oldest)
         return pieces
 
-    def _form(self, kernel: Kernel, samples: Samples, scale: float, start: int, stop: int) -> Iq:
-        """Only the outputs that reach back into the block before are formed from a copy."""
+    def _form(
+        self,
+        kernel: Kernel,
+        start: int,
+        stop: int,
+        samples: Samples,
+        scale: float,
+        chore: Callable[[], object],
+    ) -> Formed:
+        """Only the outputs that reach back into the block before are formed from a copy.
+
+        This thread sees to those, and to `chore`, while the others begin on the rest.
+        """
         out = np.empty((kernel.beams, stop - start), np.complex64)
         seam = min(max(self._taken + kernel.behind, start), stop)
 
-        def form_seam() -> None:
+        def meanwhile() -> None:
             if seam > start:
                 copy = self._joined(samples, scale, start - kernel.behind, seam + kernel.lookahead)
                 kernel.run(copy, kernel.behind, out, slice(0, seam - start), 1.0, self._threads)
+            chore()
 
         if seam == stop:
-            form_seam()
+            meanwhile()
         else:
             rest = slice(seam - start, None)
-            kernel.run(samples, seam - self._taken, out, rest, scale, self._threads, form_seam)
-        return out
+            kernel.run(samples, seam - self._taken, out, rest, scale, self._threads, meanwhile)
+        return Formed(kernel, start, out)
 
     def _joined(self, samples: Samples, scale: float, start: int, stop: int) -> Iq:
         """A copy of the input between two indices, from the history and the new samples."""

@@ -8,15 +8,12 @@ dsp/branches.py explains the arithmetic. This file is about moving the data:
   for memory and the others do not.
 - A group's three sums stay in registers while its channels are added.
 - The processor cannot follow hundreds of short streams by itself, so each load prefetches the
-  same place in a channel that comes a little later.
+  same place in a channel of the next group.
 - Interleaved input is transposed a tile at a time, and 16-bit input is widened in registers.
 """
 
-import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,13 +22,13 @@ from numpy.typing import NDArray
 from dsp import simd
 from dsp.arrays import Iq, Samples
 from dsp.branches import HALF_TAPS, MAX_BRANCHES, TAPS, Branches
+from dsp.crew import share
 from dsp.jit import compiled
 from dsp.simd import SQUARE_BYTES, STEP
 
 _TILE = 256
 _CHUNK = 4096
 _CARRY = 64  # room before a branch's tile for the TAPS − 1 sums that its filter still needs
-_PREFETCH_CHANNELS = 16
 _LINE = 64
 
 Ints = NDArray[np.int64]
@@ -50,6 +47,16 @@ class _Tables(NamedTuple):
     beam_edge: Ints
     branches: Ints
     taps: Singles
+
+
+class _Source(NamedTuple):
+    address: int
+    """Of channel 0 at the first output's instant. It and the strides are in bytes."""
+    channels: int
+    channel_stride: int
+    sample_stride: int
+    int16: bool
+    scale: float
 
 
 @compiled
@@ -140,12 +147,7 @@ def _transpose(
 @compiled
 def _work(
     tables: _Tables,
-    source: int,
-    channels: int,
-    channel_stride: int,
-    sample_stride: int,
-    int16: bool,
-    scale: float,
+    source: _Source,
     out: Iq,
     count: int,
     out_start: int,
@@ -154,7 +156,8 @@ def _work(
     scratch: Bytes,
     tickets: Ints,
 ) -> None:
-    """Take chunks until none is left. `source` is the address of the first output's sample."""
+    """Take chunks until none is left."""
+    address, channels, channel_stride, sample_stride, int16, scale = source
     item = 4 if int16 else 8
     beams = len(tables.branches)
     longest = tables.shift.max()
@@ -170,19 +173,20 @@ def _work(
     offset = tables.channel * row + (longest - tables.shift) * item
     later = offset.copy()
     used = tables.group_edge[tables.beam_edge[1]]
+    ahead = np.diff(tables.group_edge[: tables.beam_edge[1] + 1]).max()
     for c in range(used):
-        tiles, other = divmod(c + _PREFETCH_CHANNELS, used)
+        tiles, other = divmod(c + ahead, used)
         later[c] = offset[other] + tiles * tile * item
 
     while True:
-        first = simd.take_ticket(tickets.ctypes.data) * chunk
+        first = simd.fetch_add(tickets.ctypes.data, 1) * chunk
         if first >= count:
             return
         stop = min(first + chunk, count)
         # The filters trail the sums by HALF_TAPS, and their first TAPS − 1 outputs are of no use.
         for at in range(first - HALF_TAPS, stop + HALF_TAPS, tile):
             length = -(-min(tile, stop + HALF_TAPS - at) // STEP) * STEP
-            rows = source + (at - longest) * sample_stride
+            rows = address + (at - longest) * sample_stride
             if interleaved:
                 _transpose(rows, sample_stride, channels, length + spread, int16, planar, row)
                 rows = planar
@@ -205,17 +209,6 @@ def _work(
                 target = out[beam, out_start + low :].view(np.float32)
                 for lane in range(2 * (high - low)):
                     target[lane] = good[lane] * np.float32(scale)
-
-
-def available_threads() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One pool for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(max(available_threads(), 4), "kernel")
 
 
 _local = threading.local()
@@ -306,24 +299,22 @@ class Kernel:
         int16 = samples.dtype == np.int16
         item = 4 if int16 else 8
         interleaved = samples.strides[1] != item
-        # Each transposed tile repeats the spread of the delays, so it must be the longer.
-        tile = _TILE * (1 + 2 * self._spread // _TILE) if interleaved else _TILE
+        if interleaved:  # each transposed tile repeats the spread of the delays
+            tile = _TILE * (1 + 2 * self._spread // _TILE)
+        else:  # memory is read fastest in long runs, and a lone beam need not find them again
+            tile = _TILE * (4 if self.beams == 1 else 2)
         chunk = max(_CHUNK // tile, 1) * tile - 2 * HALF_TAPS
         size = (self.beams * MAX_BRANCHES + 1) * (_CARRY + tile) * 8
         if interleaved:
             size += len(samples) * ((tile + self._spread) * item + 4 * _LINE)
         tickets = np.zeros(1, np.int64)
 
-        def work() -> None:
-            across, along = samples.strides[0], samples.strides[1]
-            source = samples.ctypes.data + first * along, len(samples), across, along, int16
-            job = out, count, start, tile, chunk, _scratch(size), tickets
-            _work(self._tables, *source, float(scale), *job)
+        across, along = samples.strides[0], samples.strides[1]
+        source = _Source(
+            samples.ctypes.data + first * along, len(samples), across, along, int16, float(scale)
+        )
 
-        others = min(threads, -(-count // chunk)) - 1
-        helpers = [_pool(os.getpid()).submit(work) for _ in range(others)]
-        meanwhile()
-        work()
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+        def work() -> None:
+            _work(self._tables, source, out, count, start, tile, chunk, _scratch(size), tickets)
+
+        share(work, min(threads, -(-count // chunk)), meanwhile)

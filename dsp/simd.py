@@ -128,11 +128,11 @@ def prefetch(builder: Any, address: Any) -> None:
     builder.call(function, [pointer, _I32(0), _I32(2), _I32(1)])
 
 
-@_operation(_INT, _INT)
-def take_ticket(builder: Any, address: Any) -> Any:
-    """Add 1 to an int64 that several threads share, and return what it was."""
+@_operation(_INT, _INT, _INT)
+def fetch_add(builder: Any, address: Any, amount: Any) -> Any:
+    """Add to an int64 that several threads share, and return what it was."""
     pointer = builder.inttoptr(address, _I64.as_pointer())
-    return builder.atomic_rmw("add", pointer, _I64(1), "monotonic")
+    return builder.atomic_rmw("add", pointer, amount, "monotonic")
 
 
 def _transposer(item_bytes: int) -> Emit:

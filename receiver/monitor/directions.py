@@ -77,9 +77,11 @@ class Scanner:
         geometry, gauge = setup.geometry, Gauge.of(setup, block.tuning, beam.band_at(block.tuning))
         used = _strongest_channels(block, setup, gauge)
         covariance = _covariance(block, gauge, used) if len(used) else None
+        if covariance is None:
+            return None
         # Bearings take several times as long as the curve.
         methods = () if self._looks % _LOOKS_A_BEARING else (self._method,)
-        sky = covariance and find_directions(
+        sky = find_directions(
             geometry,
             setup.lens,
             self._grid_deg,

@@ -11,7 +11,7 @@ from dsp.design_programme import least_loss_db, lowest_sidelobes
 from dsp.design_request import Request
 from dsp.errors import InputError
 from dsp.figures import noise_cost_db
-from dsp.kernel import available_threads
+from dsp.crew import available_threads
 from dsp.response import steering_delays_s
 from dsp.weights import Weights
 from receiver.beams import aim, request

@@ -1,6 +1,6 @@
 """The kernel, replay and start-up against their targets and against GNU Radio, in one run.
 
-Run as `python -m benchmarks.throughput`. It needs GNU Radio, 6 GB of memory and 6 GB of disk.
+Run as `python -m benchmarks.throughput`. It needs GNU Radio, 16 GB of memory and 11 GB of disk.
 """
 
 import json
@@ -202,7 +202,7 @@ def score_replay(score, peer, folder):
     # Lenses so far apart that the delays take every fraction of a sample.
     station = write_station(folder / "s.toml", array={"spacing_m": [150, 300], "feeds": 91})
     results = {}
-    for seconds in (0.2, 2.0):
+    for seconds in (0.4, 4.0):
         arguments = "--station", station, "--out", folder / "out", "--overwrite", "--json"
         capture = write_capture(folder / "capture", seconds)
         runs = [run_command("replay", capture, *arguments) for _ in range(6)][1:]
@@ -212,7 +212,7 @@ def score_replay(score, peer, folder):
         print(f"replay of {seconds} s: {factor:.2f} × real time, {wall_s:.2f} s, {peak_mb:.0f} MB")
     (short, _, short_mb), (factor, wall_s, peak_mb) = results.values()
     score.at_least("Replay of ci16 against GNU Radio", factor * 273 * RATE_HZ / peer, 9)
-    print(f"  with start-up and exit, on this capture: {2 / wall_s * 273 * RATE_HZ / peer:.3g} ×")
+    print(f"  with start-up and exit, on this capture: {4 / wall_s * 273 * RATE_HZ / peer:.3g} ×")
     score.at_least("Replay of 273 channels at 2.4 MS/s", factor, 1, "× real time")
     score.at_most("Replay of ten times the length, time", 10 * short / factor, 12)
     score.at_most("Replay of ten times the length, memory", peak_mb / short_mb, 1.1)

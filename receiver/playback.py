@@ -14,6 +14,10 @@ from receiver.observation import Observation, Report
 from receiver.schedule import Schedule
 from receiver.setup import Setup
 
+# Channels × samples in a block at full speed: enough for the work between two blocks, which one
+# core does alone, to be a small part. Memory grows with it.
+_FAST_VALUES = 1 << 24
+
 
 @dataclass(frozen=True)
 class Replay:
@@ -60,6 +64,9 @@ class Playback(Observation):
                 loop=loop,
                 speed=speed,
                 hold=hold,
+                block_samples=None
+                if speed
+                else min(_FAST_VALUES // self.capture.channels, 1 << 17),
             )
             self._scheduled = self.schedule.setup_at(source.first)
             super().__init__(source, self._scheduled, report, threads)

@@ -1,8 +1,9 @@
 """The `luneburg` command. Each command's module imports its heavy libraries only when it runs."""
 
+import atexit
+import gc
 import os
 from importlib import import_module
-from importlib.util import find_spec
 
 import typer
 
@@ -20,14 +21,15 @@ def _luneburg() -> None:
 
 
 for _name in COMMANDS:
-    if find_spec(f"receiver.cli.{_name}"):
-        app.command(_name)(getattr(import_module(f"receiver.cli.{_name}"), _name))
+    app.command(_name)(getattr(import_module(f"receiver.cli.{_name}"), _name))
 
 
 def main(arguments: list[str] | None = None) -> int:
     """Run one command and return its exit status."""
     # Read when numpy loads. The kernel has all the cores, and BLAS would only spin against it.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Files are finished by then, and collecting the libraries' objects would take half a second.
+    atexit.register(gc.freeze)
     try:
         app(arguments, prog_name="luneburg")
     except SystemExit as done:

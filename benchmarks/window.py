@@ -8,7 +8,7 @@ import tempfile
 import time
 from contextlib import contextmanager
 
-from PySide6.QtCore import QEventLoop, QSettings, QTimer
+from PySide6.QtCore import QEvent, QEventLoop, QObject, QSettings, QTimer
 
 from benchmarks.scoring import Score, use_two_cores
 from receiver.setup import load_setup
@@ -40,17 +40,26 @@ def running_window(opening):
             yield window
 
 
+class PaintWatcher(QObject):
+    """Knows the steering of the response that was painted last."""
+
+    def __init__(self, panel):
+        super().__init__()
+        self.panel, self.steer_deg = panel, None
+        panel.canvas.viewport().installEventFilter(self)
+
+    def eventFilter(self, watched, event):
+        if event.type() == QEvent.Type.Paint:
+            self.steer_deg = self.panel.shown.beam.steer_deg
+        return False
+
+
 def steering_s(window, steer_deg):
     """From the control to a painted frame that holds the beam which the kernel now forms."""
-    board, frames = window.board, []
-
-    def painted():
-        if not frames and board.response.shown.beam.steer_deg == steer_deg:
-            frames.append(board.frames)
-        return frames and board.frames > frames[0]
-
+    panel = window.board.response
+    watcher = PaintWatcher(panel)
     window.beam.steer.setValue(steer_deg)
-    return wait(2, painted)
+    return wait(2, lambda: watcher.steer_deg == steer_deg)
 
 
 def score_preset(score, preset, cosine_beam):

@@ -24,12 +24,13 @@ from dsp.arrays import Iq, Samples
 from dsp.branches import HALF_TAPS, MAX_BRANCHES, TAPS, Branches
 from dsp.crew import share
 from dsp.jit import compiled
-from dsp.simd import SQUARE_BYTES, STEP
+from dsp.simd import REGISTER_BYTES, STEP
 
 _TILE = 256
 _CHUNK = 4096
 _CARRY = 64  # room before a branch's tile for the TAPS − 1 sums that its filter still needs
 _LINE = 64
+_convolve = simd.convolver(TAPS)
 
 Ints = NDArray[np.int64]
 Singles = NDArray[np.float32]
@@ -105,18 +106,14 @@ def _filter_branches(
     taps: Singles, branches: int, count: int, sums: int, sums_row: int, target: int
 ) -> None:
     """Filter and add the branches, and keep the end of each for the next tile."""
-    zero = simd.splat(np.float32(0))
+    zero, first_tap = simd.splat(np.float32(0)), np.int64(taps.ctypes.data)
     for sample in range(0, count, STEP):
-        # Two totals, so that a multiply-add need not wait for the one before it.
-        even, odd = zero, zero
+        total = zero
         for branch in range(branches):
             oldest = sums + branch * sums_row + (sample - TAPS + 1) * 8
-            even = simd.multiply_add(simd.load(oldest), simd.splat(taps[branch, 0]), even)
-            for tap in range(1, TAPS, 2):
-                at = oldest + tap * 8
-                odd = simd.multiply_add(simd.load(at), simd.splat(taps[branch, tap]), odd)
-                even = simd.multiply_add(simd.load(at + 8), simd.splat(taps[branch, tap + 1]), even)
-        simd.store(target + sample * 8, simd.add(even, odd))
+            # Each branch from zero, so that it need not wait for the one before.
+            total = simd.add(total, _convolve(oldest, first_tap + branch * TAPS * 4, zero))
+        simd.store(target + sample * 8, total)
     for branch in range(branches):
         for sample in range(-_CARRY, 0, STEP):
             at = sums + branch * sums_row + sample * 8
@@ -129,12 +126,12 @@ def _transpose(
 ) -> None:
     """Copy `count` interleaved samples, rounded up to a square's side, into rows."""
     item = 4 if int16 else 8
-    side = SQUARE_BYTES // item
+    side = REGISTER_BYTES // item
     for sample in range(0, count, side):
         later = source + (sample + 2 * side) * source_row
         for first in range(0, channels, side):
-            for line in range(0, side * SQUARE_BYTES, _LINE):
-                simd.prefetch(later + first * SQUARE_BYTES + line)
+            for line in range(0, side * REGISTER_BYTES, _LINE):
+                simd.prefetch(later + first * REGISTER_BYTES + line)
             channel = min(first, channels - side)  # the last square overlaps its neighbour
             square = source + sample * source_row + channel * item
             rows = target + channel * row + sample * item
@@ -231,7 +228,7 @@ def _readable(samples: Samples) -> Samples:
         )
     item = 4 if int16 else 8
     planar = samples.strides[1] == item
-    interleaved = samples.strides[0] == item and len(samples) * item >= SQUARE_BYTES
+    interleaved = samples.strides[0] == item and len(samples) * item >= REGISTER_BYTES
     if (planar or interleaved) and (not int16 or samples.strides[2] == 2):
         return samples
     return samples.copy(order="C")

@@ -19,8 +19,8 @@ _WIDE = "+avx512f" in _FEATURES
 STEP = 32 if _WIDE else 8
 """Complex samples in a vector: several registers, and few enough that five vectors fit."""
 
-SQUARE_BYTES = 64 if _WIDE else 32
-"""The length of a row of the squares that are transposed: one register."""
+REGISTER_BYTES = 64 if _WIDE else 32
+"""Also the length of a row of the squares that are transposed."""
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _LANES = 2 * STEP
@@ -78,6 +78,15 @@ def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(first, second, mask)
 
 
+def _splat(builder: Any, value: Any, kind: Any) -> Any:
+    first = builder.insert_element(ir.Constant(kind, ir.Undefined), value, _I32(0))
+    return _shuffle(builder, first, first, [0] * kind.count)
+
+
+def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+
+
 @_operation(_VECTOR, _INT)
 def load(builder: Any, address: Any) -> Any:
     return _load(builder, address, _FLOATS)
@@ -95,8 +104,7 @@ def store(builder: Any, address: Any, vector: Any) -> None:
 
 @_operation(_VECTOR, _FLOAT)
 def splat(builder: Any, value: Any) -> Any:
-    first = builder.insert_element(ir.Constant(_FLOATS, ir.Undefined), value, _I32(0))
-    return _shuffle(builder, first, first, [0] * _LANES)
+    return _splat(builder, value, _FLOATS)
 
 
 @_operation(_VECTOR, _VECTOR, _VECTOR)
@@ -106,7 +114,7 @@ def add(builder: Any, a: Any, b: Any) -> Any:
 
 @_operation(_VECTOR, _VECTOR, _VECTOR, _VECTOR)
 def multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+    return _multiply_add(builder, a, b, c)
 
 
 @_operation(_VECTOR, _VECTOR, _VECTOR, _VECTOR)
@@ -114,9 +122,40 @@ def rotate(builder: Any, samples: Any, real: Any, imaginary: Any) -> Any:
     """Complex samples times one complex number, whose parts are splatted."""
     swapped = _shuffle(builder, samples, samples, [lane ^ 1 for lane in range(_LANES)])
     signed = builder.fmul(imaginary, ir.Constant(_FLOATS, [-1.0, 1.0] * STEP))
-    straight = builder.fmul(samples, real, flags=["contract"])
-    crossed = builder.fmul(swapped, signed, flags=["contract"])
-    return builder.fadd(straight, crossed, flags=["contract"])
+    return _multiply_add(builder, samples, real, builder.fmul(swapped, signed))
+
+
+def convolver(length: int) -> Emit:
+    """Make `convolve(samples, taps, total)`: total + Σ taps[k] · the vector k samples on."""
+    lanes = REGISTER_BYTES // 4
+    width, count = lanes // 2, _LANES // lanes
+    register = ir.VectorType(ir.FloatType(), lanes)
+
+    @_operation(_VECTOR, _INT, _INT, _VECTOR)
+    def convolve(builder: Any, samples: Any, taps: Any, total: Any) -> Any:
+        # Loads that straddle cache lines would bound a plain loop. Taps that lie a register's
+        # width apart meet the same registers, one place further on, so those are loaded once.
+        sums = [
+            _shuffle(builder, total, total, [*range(n, n + lanes)]) for n in range(0, _LANES, lanes)
+        ]
+        for first in range(width):
+            own = range(first, length, width)
+            places = (first + n * width for n in range(len(own) + count - 1))
+            loaded = [_load(builder, builder.add(samples, _I64(8 * at)), register) for at in places]
+            for later, tap in enumerate(own):
+                value = _load(builder, builder.add(taps, _I64(4 * tap)), ir.FloatType())
+                factor = _splat(builder, value, register)
+                sums = [
+                    _multiply_add(builder, loaded[later + n], factor, s) for n, s in enumerate(sums)
+                ]
+        while len(sums) > 1:
+            both = [*range(2 * sums[0].type.count)]
+            sums = [
+                _shuffle(builder, a, b, both) for a, b in zip(sums[::2], sums[1::2], strict=True)
+            ]
+        return sums[0]
+
+    return convolve
 
 
 @_operation(types.void, _INT)
@@ -136,7 +175,7 @@ def fetch_add(builder: Any, address: Any, amount: Any) -> Any:
 
 
 def _transposer(item_bytes: int) -> Emit:
-    side = SQUARE_BYTES // item_bytes
+    side = REGISTER_BYTES // item_bytes
     half = side // 2
     row_kind = ir.VectorType(ir.IntType(8 * item_bytes), side)
     zips = [[at + lane // 2 + lane % 2 * side for lane in range(side)] for at in (0, half)]

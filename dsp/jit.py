@@ -1,7 +1,9 @@
 """Numba compilation with a disk cache that can never stop a run."""
 
 import contextlib
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
@@ -10,9 +12,18 @@ from numba.core.caching import FunctionCache
 P = ParamSpec("P")
 R = TypeVar("R")
 
+# Numba notices a change in a function's own file only, and these go into code in other files.
+_INLINED = tuple(
+    zlib.crc32(Path(__file__).with_name(name).read_bytes())
+    for name in ("branches.py", "crew.py", "jit.py", "simd.py")
+)
+
 
 class _ForgivingCache(FunctionCache):  # type: ignore[misc]
     """Numba's own cache raises when its files are damaged or its disk is full."""
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        return *super()._index_key(signature, codegen), _INLINED
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
@@ -27,13 +38,22 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
             super().save_overload(signature, compiled)
 
 
-def compiled(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile `function` to run outside the GIL, and cache it on disk where that is possible.
-
-    The cache follows the function's own file alone: after editing something that it calls from
-    another file, touch this one too.
-    """
-    dispatcher = numba.njit(nogil=True, error_model="numpy", fastmath={"contract"})(function)
+def _compile(function: Callable[P, R], **options: bool) -> Callable[P, R]:
+    jit = numba.njit(nogil=True, error_model="numpy", fastmath={"contract"}, **options)
+    dispatcher = jit(function)
     with contextlib.suppress(RuntimeError):  # no folder for the cache can be written
         dispatcher._cache = _ForgivingCache(function)
     return cast(Callable[P, R], dispatcher)
+
+
+def compiled(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile `function` to run outside the GIL, and cache it on disk where that is possible."""
+    return _compile(function)
+
+
+def compiled_bare(function: Callable[P, R]) -> Callable[P, R]:
+    """The same, for a function that allocates nothing.
+
+    It counts no references to its arrays, which threads that share them would fight over.
+    """
+    return _compile(function, _nrt=False)

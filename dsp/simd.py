@@ -125,6 +125,14 @@ def rotate(builder: Any, samples: Any, real: Any, imaginary: Any) -> Any:
     return _multiply_add(builder, samples, real, builder.fmul(swapped, signed))
 
 
+@_operation(types.void, _INT, _INT, _INT)
+def copy(builder: Any, target: Any, source: Any, size: Any) -> None:
+    pointer = ir.IntType(8).as_pointer()
+    cgutils.raw_memcpy(
+        builder, builder.inttoptr(target, pointer), builder.inttoptr(source, pointer), size, 1
+    )
+
+
 def convolver(length: int) -> Emit:
     """Make `convolve(samples, taps, total)`: total + Σ taps[k] · the vector k samples on."""
     lanes = REGISTER_BYTES // 4
@@ -171,7 +179,7 @@ def prefetch(builder: Any, address: Any) -> None:
 def fetch_add(builder: Any, address: Any, amount: Any) -> Any:
     """Add to an int64 that several threads share, and return what it was."""
     pointer = builder.inttoptr(address, _I64.as_pointer())
-    return builder.atomic_rmw("add", pointer, amount, "monotonic")
+    return builder.atomic_rmw("add", pointer, amount, "seq_cst")
 
 
 def _transposer(item_bytes: int) -> Emit:

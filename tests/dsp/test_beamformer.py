@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -121,6 +122,16 @@ def test_output_depends_neither_on_blocks_nor_on_threads(seed, cuts, threads, lo
     )
     whole = form_beams(kernel, x, threads=1)
     assert error_db(np.hstack([p.samples for p in pieces]), whole) < -120
+
+
+def test_threads_may_share_a_kernel():
+    rng = np.random.default_rng(7)
+    x = [band_noise(rng, 9, 30_000) for _ in range(3)]
+    kernel = kernel_of(random_beam(rng, 9))
+    expected = [form_beams(kernel, one, threads=1) for one in x]
+    with ThreadPoolExecutor(3) as pool:
+        found = pool.map(lambda n: form_beams(kernel, x[n % 3], threads=3), range(300))
+        assert all(np.array_equal(y, expected[n % 3]) for n, y in enumerate(found))
 
 
 def test_every_short_block_length():

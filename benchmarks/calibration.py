@@ -10,15 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.scoring import show
 from calibration.estimate import estimate
 from receiver.cli import main as luneburg
 from tests.calibration.published import highest_sidelobe_db, write_published
 from tests.calibration.signals import bound, errors, planted, received
-
-
-def show(name: str, figure: str, target: str, met: bool) -> bool:
-    print(f"{name:<52} {figure:>24}   target {target:<22} {'ok' if met else 'MISSED'}", flush=True)
-    return met
 
 
 def speed(samples: int) -> list[bool]:

@@ -6,7 +6,6 @@ Needs about 12 GB free in --folder. `--scale 0.05` gives a quick trial.
 import argparse
 import os
 import shutil
-import subprocess
 import sys
 import tempfile
 import time
@@ -14,17 +13,13 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.scoring import run_luneburg, show
 from hardware.captures import Recorder, open_capture
 from hardware.captures.disk import write_rate
 from hardware.source import Block, Tuning
 
 TUNING = Tuning(1e6, 2.4e6)
 BLOCK_SAMPLES = 1 << 16
-
-
-def report(name, figure, target, met):
-    print(f"{'ok  ' if met else 'MISS'} {name}: {figure} (target: {target})", flush=True)
-    return met
 
 
 def noise(channels, samples):
@@ -39,20 +34,9 @@ def write_capture(stem, size_bytes):
     recorder.close()
 
 
-def replay_peak_bytes(stem):
-    """The peak resident memory of a whole `luneburg replay`, mapped samples included."""
-    # The peak that wait4 reports would include this process's own, from before the fork.
-    code = (
-        "import sys, receiver.cli; status = receiver.cli.main();"
-        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]); sys.exit(status)"
-    )
-    out = ["--station", "published", "--out", stem.parent / "beams", "--overwrite"]
-    done = subprocess.run(
-        [sys.executable, "-c", code, "replay", stem, *out], capture_output=True, text=True
-    )
-    if done.returncode:
-        sys.exit(done.stderr)
-    return int(done.stdout.split()[-1]) * 1024
+def replay_peak_mb(stem):
+    out = "--out", stem.parent / "beams", "--overwrite"
+    return run_luneburg("replay", stem, "--station", "published", *out)[1]
 
 
 def reading(stem):
@@ -76,22 +60,22 @@ def reading(stem):
     memory = np.ones(1 << 28, np.int16)
     rate, plain = best(through_blocks), best(lambda: look_at(memory))
     figure = f"{rate / 1e9:.1f} GB/s, {rate / plain:.0%} of reading memory"
-    return report("Reading 273 ci16 channels", figure, "40%", rate >= 0.4 * plain)
+    return show("Reading 273 ci16 channels", figure, "40%", rate >= 0.4 * plain)
 
 
 def memory_and_reading(folder, scale):
     stem, peaks = folder / "capture", []
     write_capture(stem, 1e9 * scale)
-    replay_peak_bytes(stem)  # Compiling the kernel would count towards the first peak.
-    peaks.append(replay_peak_bytes(stem))
+    replay_peak_mb(stem)  # Compiling the kernel would count towards the first peak.
+    peaks.append(replay_peak_mb(stem))
     fast = reading(stem)
     write_capture(stem, 10e9 * scale)
-    peaks.append(replay_peak_bytes(stem))
+    peaks.append(replay_peak_mb(stem))
     Path(f"{stem}.sigmf-data").unlink()
     name = f"Peak memory replaying {scale:g} GB and {10 * scale:g} GB"
-    figure = f"{peaks[0] / 1e6:.0f} MB and {peaks[1] / 1e6:.0f} MB"
-    flat = max(peaks) < 1e9 and peaks[1] <= 1.1 * peaks[0]
-    return report(name, figure, "within 10%, under 1 GB", flat) & fast
+    figure = f"{peaks[0]:.0f} MB and {peaks[1]:.0f} MB"
+    flat = max(peaks) < 1000 and peaks[1] <= 1.1 * peaks[0]
+    return show(name, figure, "within 10%, under 1 GB", flat) & fast
 
 
 def recording(folder, duration_s):
@@ -124,7 +108,7 @@ def recording(folder, duration_s):
     )
     met = intact and late_s < 0.5 and lost == recorder.lost_samples and (not lost or disk < needed)
     name = f"Recording 45 channels at 2.4 MS/s for {duration_s:g} s"
-    return report(name, figure, "nothing lost, or the disk is the limit", met)
+    return show(name, figure, "nothing lost, or the disk is the limit", met)
 
 
 def main():

@@ -8,7 +8,7 @@ import time
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.calibration import show
+from benchmarks.scoring import show
 from dsp.adaptive import Pointing, adaptive_weights
 from dsp.bearings import METHODS, find_directions, scan_grid_deg
 from receiver.beams import request

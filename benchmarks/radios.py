@@ -1,7 +1,6 @@
 """Paced stand-in radios through the whole receiver. Run as `python -m benchmarks.radios`."""
 
 import argparse
-import os
 import resource
 import sys
 import tempfile
@@ -11,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.scoring import show, use_two_cores
 from receiver.outputs.totals import Totals
 from receiver.reception import Reception
 from receiver.setup import load_setup
@@ -71,20 +71,18 @@ def receive(station: Path, name: str, duration_s: float, *, busy: bool = False) 
     cores = (cpu_s() - began_cpu_s) / (time.monotonic() - began_s)
     status = reception.status
     met = status.samples == round(duration_s * RATE_HZ) and not status.uncounted_losses
-    print(
-        f"45 channels at 2.4 MS/s, one beam, {duration_s:g} s{name}: {status.lost_samples:,} "
-        f"samples lost, {status.uncounted_losses} uncounted losses, {cores:.2f} cores in use"
-        f"   target none lost   {'ok' if met else 'MISSED'}",
-        flush=True,
+    figure = (
+        f"{status.lost_samples:,} samples lost, {status.uncounted_losses} uncounted losses, "
+        f"{cores:.2f} cores in use"
     )
-    return met
+    return show(f"45 channels at 2.4 MS/s, {duration_s:g} s{name}", figure, "none lost", met)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--duration", type=float, default=120.0)
     duration_s = parser.parse_args().duration
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+    use_two_cores()
     with tempfile.TemporaryDirectory() as folder:
         station = write_radio_station(Path(folder))
         met = [

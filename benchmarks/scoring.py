@@ -3,9 +3,15 @@
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 LUNEBURG = [sys.executable, "-m", "receiver"]
+
+
+def show(name: str, figure: str, target: str, met: bool) -> bool:
+    print(f"{name}: {figure}   target {target}   {'ok' if met else 'MISSED'}", flush=True)
+    return met
 
 
 class Score:
@@ -13,8 +19,7 @@ class Score:
         self.missed = 0
 
     def add(self, name: str, figure: str, target: str, met: bool) -> None:
-        self.missed += not met
-        print(f"{name}: {figure}   target {target}   {'ok' if met else 'MISSED'}", flush=True)
+        self.missed += not show(name, figure, target, met)
 
     def at_least(self, name: str, value: float, target: float, unit: str = "×") -> None:
         self.add(name, f"{value:.3g} {unit}", f"≥ {target:g}", value >= target)
@@ -25,6 +30,23 @@ class Score:
     @property
     def status(self) -> int:
         return 1 if self.missed else 0
+
+
+# The peak that wait4 reports would include the parent's own, from before the fork.
+_WITH_PEAK = (
+    "import sys, receiver.cli; status = receiver.cli.main();"
+    "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]); sys.exit(status)"
+)
+
+
+def run_luneburg(*arguments: object) -> tuple[float, float, str]:
+    """A command's wall time, its peak memory in MB with mapped samples, and what it printed."""
+    began_s, command = time.perf_counter(), [sys.executable, "-c", _WITH_PEAK, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(done.stderr)
+    printed, _, peak_kib = done.stdout.rstrip().rpartition("\n")
+    return time.perf_counter() - began_s, int(peak_kib) * 1024 / 1e6, printed
 
 
 def use_two_cores() -> list[int]:

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.scoring import LUNEBURG, Score, gnuradio, use_two_cores
+from benchmarks.scoring import LUNEBURG, Score, gnuradio, run_luneburg, use_two_cores
 from dsp.beamformer import Beamformer, form_beams, make_kernel
 from dsp.jit import compiled
 from dsp.weights import Weights
@@ -161,9 +161,8 @@ def score_kernel(score, beams, peers):
     )
     score.at_least("Two cores against one", seconds["one core"] / seconds["273"], 1.7)
     print(f"  merely reading the input: {seconds['read'] / seconds['read on two']:.2f} ×")
-    print(
-        f"  eight beams, which wait less for memory: {seconds['eight, one core'] / seconds['eight']:.2f} ×"
-    )
+    scaling = seconds["eight, one core"] / seconds["eight"]
+    print(f"  eight beams, which wait less for memory: {scaling:.2f} ×")
     score.at_most("Eight beams against one", seconds["eight"] / seconds["273"], 5)
     score.at_most("273 channels against 27", seconds["273"] / seconds["27"], 12)
     score.at_most("Ten times the length", seconds["273"] / seconds["tenth"], 12)
@@ -187,17 +186,6 @@ def write_capture(stem, seconds):
     return meta
 
 
-def run_command(*arguments):
-    """Its wall time, its peak memory in MB and what it printed."""
-    began = time.perf_counter()
-    command = [*LUNEBURG, *map(str, arguments)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
-        printed = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0, command
-    return time.perf_counter() - began, usage.ru_maxrss / 1e3, printed
-
-
 def score_replay(score, peer, folder):
     # Lenses so far apart that the delays take every fraction of a sample.
     station = write_station(folder / "s.toml", array={"spacing_m": [150, 300], "feeds": 91})
@@ -205,7 +193,7 @@ def score_replay(score, peer, folder):
     for seconds in (0.4, 4.0):
         arguments = "--station", station, "--out", folder / "out", "--overwrite", "--json"
         capture = write_capture(folder / "capture", seconds)
-        runs = [run_command("replay", capture, *arguments) for _ in range(6)][1:]
+        runs = [run_luneburg("replay", capture, *arguments) for _ in range(6)][1:]
         factor = statistics.median(json.loads(run[2])["realtime_factor"] for run in runs)
         wall_s, peak_mb = (statistics.median(run[n] for run in runs) for n in (0, 1))
         results[seconds] = factor, wall_s, peak_mb
@@ -245,9 +233,8 @@ def main():
         folder = Path(name)
         beams = {channels: random_beam(channels) for channels in (273, 45)}
         peers = {channels: fastest_flowgraph(beam, folder) for channels, beam in beams.items()}
-        # Before the kernel's arrays exist, as a child's peak memory counts from its parent's.
         score_replay(score, peers[273], folder)
-        help_s = statistics.median(run_command("--help")[0] for _ in range(5))
+        help_s = statistics.median(run_luneburg("--help")[0] for _ in range(5))
         score.at_most("--help", help_s, 0.4, "s")
         first_s = statistics.median(first_samples_s(folder) for _ in range(5))
         score.at_most("First samples on disk", first_s, 2.5, "s")

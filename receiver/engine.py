@@ -22,7 +22,8 @@ class _Lane:
     beam: Beam
     plan: Plan
     decimator: Decimator | None
-    start: int
+    unsettled: tuple[int, int]
+    """Formed samples that do not yet make this beam, though the feeds have no fault."""
     notes: tuple[str, ...] = ()
 
 
@@ -102,6 +103,9 @@ class Engine:
             for beam, samples in zip(plan.beams, piece.samples, strict=True):
                 lane = self._lane(beam, plan, piece.start)
                 lane.notes += notes
+                if beam in plan.unadapted:
+                    begun = lane.unsettled[0] if lane.unsettled[1] == piece.start else piece.start
+                    lane.unsettled = begun, piece.start + len(samples)
                 if lane.decimator is None:
                     self._emit(lane, piece.start, samples, clock)
                 else:
@@ -130,7 +134,7 @@ class Engine:
                 decimator = Decimator(
                     offset_hz, beam.bandwidth_hz, plan.tuning.sample_rate_hz, start
                 )
-            lane = self._lanes[_band(beam)] = _Lane(beam, plan, decimator, start)
+            lane = self._lanes[_band(beam)] = _Lane(beam, plan, decimator, (start, start))
         lane.beam, lane.plan = beam, plan
         return lane
 
@@ -145,14 +149,11 @@ class Engine:
         kernel, tuning = lane.plan.kernel, lane.beam.output_tuning(lane.plan.tuning)
         reach, factor = (lane.decimator.reach, lane.decimator.factor) if lane.decimator else (0, 1)
         behind, ahead = kernel.behind + reach, kernel.ahead + reach
-        # A beam that is added during a run has its own filter to fill.
-        filling = (
-            [(lane.start - kernel.behind, lane.start - kernel.behind, Mark.SETTLING)]
-            if reach
-            else []
-        )
+        # Only the decimator spreads these, and it has to fill even if there are none.
+        first, end = lane.unsettled
+        own = [(first + kernel.ahead, end - kernel.behind, Mark.SETTLING)]
         stop = start + len(samples)
-        for low, high, marks in self._trail.split(start, stop, behind, ahead, factor, filling):
+        for low, high, marks in self._trail.split(start, stop, behind, ahead, factor, own):
             part = samples[None, low - start : high - start]
             if Mark.CALIBRATING in marks:
                 # Not every reader of a beam can see marks, and the noise source is not the sky.

@@ -22,6 +22,8 @@ class Plan:
     weights: tuple[Weights, ...]
     """For each beam, before the calibration is folded in."""
     kernel: Kernel
+    unadapted: tuple[Beam, ...]
+    """The adaptive beams that have yet to see the stream, and so let interferers through."""
 
     @property
     def beams(self) -> tuple[Beam, ...]:
@@ -69,4 +71,7 @@ def make_plan(
         kernel = make_kernel(weights, tuning.center_hz, tuning.sample_rate_hz, corrections)
     except InputError as error:
         raise setup.origin.error(("array", "spacing_m"), str(error)) from None
-    return Plan(setup, tuning, tuple(weights), kernel)
+    unadapted = (
+        b for b in setup.station.beam if b.method == "adaptive" and b not in (adapted or {})
+    )
+    return Plan(setup, tuning, tuple(weights), kernel, tuple(unadapted))

@@ -6,12 +6,12 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+from dsp.crew import available_threads
 from dsp.design import LARGEST_LOSS_DB
 from dsp.design_programme import least_loss_db, lowest_sidelobes
 from dsp.design_request import Request
 from dsp.errors import InputError
 from dsp.figures import noise_cost_db
-from dsp.crew import available_threads
 from dsp.response import steering_delays_s
 from dsp.weights import Weights
 from receiver.beams import aim, request

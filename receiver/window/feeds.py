@@ -166,7 +166,7 @@ class DelaysPanel(Panel):
         for curve, row in zip(self.curves, delay_ns, strict=True):
             curve.setData(self._angles_deg, row)
         # With room above the curves for the legend.
-        self.plot.setYRange(0, 1.4 * max(float(delay_ns.max()), 1e-3))
+        self.plot.setYRange(0, 1.4 * max(float(delay_ns.max()), 1.0))
         feed = int(np.abs(self._angles_deg - self._steer_deg).argmin())
         values = ", ".join(f"{value:.3f}" for value in delay_ns[:, feed])
         self.readout.setText(f"τA1–τA3 at {number(self._angles_deg[feed], '°')}: {values} ns")

@@ -99,3 +99,12 @@ def test_samples_that_are_not_numbers_are_refused():
     samples[4, 4000] = np.nan
     with pytest.raises(InputError, match=r"not finite.* near sample 3,9\d\d"):
         form(Block(0, samples, TUNING))
+
+
+@pytest.mark.parametrize(("name", "marked"), [("full", 3000), ("cut", 600 + 35)])
+def test_an_adaptive_beam_is_marked_until_it_has_adapted(name, marked):
+    setup = SETUP.with_tables(beam=[beam | {"method": "adaptive"} for beam in BEAMS])
+    first = make_plan(setup, TUNING)
+    adapted = make_plan(setup, TUNING, adapted=dict(zip(first.beams, first.weights, strict=True)))
+    beams = form((part(0, 1000), first), (part(1000, 3000), first), (part(3000, 6000), adapted))
+    assert beams.marks(name).index(Mark.NONE) == marked

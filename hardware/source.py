@@ -99,6 +99,8 @@ class StreamInfo:
     live: bool = False
     """Samples are lost unless they are read in time, so nothing may make the reader wait."""
     warnings: tuple[str, ...] = ()
+    sample_bytes: int | None = None
+    """Bytes that one sample of one channel takes in a recording, where that is known."""
 
 
 class Source(Protocol):

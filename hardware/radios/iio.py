@@ -63,6 +63,11 @@ def _flat(value: Any) -> list[Any]:
     return [leaf for item in value for leaf in _flat(item)] if isinstance(value, list) else [value]
 
 
+def _stated_rates(channels: Sequence[Any]) -> tuple[float, ...]:
+    name = "sampling_frequency"
+    return tuple(float(c.attrs[name].value) for c in channels if c and name in c.attrs)
+
+
 class IioRadio:
     # The kernel queues buffers, so samples from before a change would follow it.
     stops_to_change = True
@@ -135,10 +140,10 @@ class IioRadio:
                 f"it refuses {_flat(value)[0]} as {key}: {error}. Choose a value within its range."
             ) from None
 
-    def _inputs(self) -> list[Any]:
-        """The control channels of every chip."""
+    def _inputs(self, each: int = 2) -> list[Any]:
+        """The first `each` control channels of every chip."""
         chips = [getattr(self._sdr, name) for name in self._board.chips]
-        found = (chip.find_channel(f"voltage{n}", False) for chip in chips for n in (0, 1))
+        found = (chip.find_channel(f"voltage{n}", False) for chip in chips for n in range(each))
         return [channel for channel in found if channel]
 
     def _set_rate(self, rate_hz: float) -> tuple[float, ...]:
@@ -147,17 +152,19 @@ class IioRadio:
             self._set("sample_rate", round(rate_hz), "sample_rate_hz")
         if not self._board.chips:
             return tuple(map(float, _flat(getattr(self._sdr, self._board.rate))))
-        # The FPGA may decimate what the chips deliver, and then its own figure counts.
+        # A chip has one rate, which is set through its first channel.
+        rates_hz = _stated_rates(self._inputs(1))
+        if not rates_hz:
+            raise InputError(
+                f"the board there is no {self._settings.device}. Check device and uri."
+            )
+        # The FPGA may decimate what the chips deliver, which only its own rounded figure shows.
         streamed = self._sdr._rxadc.find_channel(self._sdr.rx_channel_names[0])
-        for channels in ([streamed] if self._settings.device == "Pluto" else []), self._inputs():
-            rates = [
-                c.attrs["sampling_frequency"]
-                for c in channels
-                if c and "sampling_frequency" in c.attrs
-            ]
-            if rates:
-                return tuple(float(rate.value) for rate in rates)
-        raise InputError(f"the board there is no {self._settings.device}. Check device and uri.")
+        for streamed_hz in _stated_rates([streamed]):
+            factor = round(rates_hz[0] / max(streamed_hz, 1.0))
+            if factor > 1 and abs(rates_hz[0] / factor - streamed_hz) <= 1:
+                return tuple(rate_hz / factor for rate_hz in rates_hz)
+        return rates_hz
 
     def _configure_chips(self) -> None:
         settings = self._settings

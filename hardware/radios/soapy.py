@@ -99,7 +99,7 @@ class SoapyRadio:
         args = parse_args(settings.args)
         serial = device("getHardwareInfo").get("serial") or args.get("serial")
         return Description(
-            identity=f"{device('getHardwareKey')} ({settings.args})",
+            identity=f"{device('getHardwareKey') or args['driver']} ({settings.args})",
             serial=serial and f"{args['driver']} {serial}",
             rates_hz=rates_hz,
             dtype=_DTYPES[self._format],

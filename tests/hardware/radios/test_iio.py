@@ -85,6 +85,16 @@ def test_what_cannot_be_vouched_for_is_said(iiod):
     assert server.values("rf_bandwidth")[::2] == ["800000", "800000"]
 
 
+@pytest.mark.parametrize("device", ["Pluto", "ad9361", "adrv9009"])
+@pytest.mark.parametrize(("stated_hz", "rate_hz"), [(125_000, 125_000.5), (1_000_004, 1_000_004)])
+def test_the_rate_is_that_after_the_fpgas_decimator(iiod, device, stated_hz, rate_hz):
+    server = iiod(device, rate_hz=1_000_004)
+    data = next(each for each in server.devices.values() if each.scan)
+    data.channels[data.scan[0]] = {"sampling_frequency": stated_hz}
+    with opened(server, device, rate_hz=1_000_004) as radio:
+        assert radio.description.rates_hz == (rate_hz,)
+
+
 def test_an_overflow_from_before_the_start_is_not_taken_for_a_loss(iiod, monkeypatch):
     monkeypatch.setattr("hardware.radios.iio._KERNEL_BUFFERS", 1000)
     server, samples = iiod("Pluto"), np.zeros((1, 60_000, 2), np.int16)

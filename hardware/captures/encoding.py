@@ -51,8 +51,9 @@ class Encoding:
             return pairs, self.scale
         if self.complex and self.width == 1:
             # Doubling makes whole numbers of samples whose zero lies between two codes.
-            doubled = numbers.astype(np.int16) * np.int16(2) - np.int16(2 * self.zero)
-            return doubled.reshape(-1, 2), self.scale / 2
+            factor = 2 if self.zero % 1 else 1
+            whole = numbers.astype(np.int16) * np.int16(factor) - np.int16(factor * self.zero)
+            return whole.reshape(-1, 2), self.scale / factor
         with np.errstate(all="ignore"):  # What is not finite is reported with its place, later.
             values = (numbers - self.zero if self.zero else numbers).astype(np.float32)
             values *= np.float32(self.scale)
@@ -88,13 +89,13 @@ def from_datatype(name: str) -> Encoding | None:
     return replace(encoding, zero=127.5) if encoding.name == "cu8" else encoding
 
 
+# Not f32, which is real to inspectrum and complex to SatDump.
 _ALIASES = {
     "cf32": ("fc32", "cfile", "complex64"),
     "cf64": ("fc64", "complex128"),
     "ci32": ("cs32", "sc32"),
     "ci16": ("cs16", "sc16"),
     "ci8": ("cs8", "sc8"),
-    "rf32": ("f32",),
 }
 
 

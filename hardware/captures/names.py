@@ -29,6 +29,8 @@ _CENTERS = (
 )
 # A rate or a bandwidth in hertz must not be taken for the centre.
 _NOT_CENTER = rf"{_START}(?:{_RATE_WORD}|bw[=_-]?){_NUMBER}{_PREFIX}hz"
+# Universal Radio Hacker writes 433_92MHz, and run_2_100MHz looks the same: as unclear as a comma.
+_UNDERSCORE_POINT = rf"{_START}(?<![0-9]-[0-9]{{2}}-)([0-9]{{1,4}})_(?=[0-9]{{1,3}}[kmg](?:hz|sps))"
 
 
 @dataclass(frozen=True)
@@ -52,5 +54,5 @@ def _find(patterns: tuple[str, ...], name: str) -> float | None:
 
 
 def facts_in_name(name: str) -> NameFacts:
-    name = name.lower()
+    name = re.sub(_UNDERSCORE_POINT, r"\1,", name.lower())
     return NameFacts(_find(_RATES, name) or None, _find(_CENTERS, re.sub(_NOT_CENTER, "", name)))

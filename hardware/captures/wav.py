@@ -144,7 +144,7 @@ def _format(file: File, chunks: _Chunks) -> tuple[Encoding, int, int]:
 def _center_hz(auxi: bytes) -> int | None:
     """The centre in an auxi chunk: in SDR Console's XML, or after SpectraVue's two times."""
     text = auxi.replace(b"\0", b"")
-    if b"<?xml" in text[:16]:
+    if re.match(rb"\W*<[?A-Z][A-Za-z]{2}", text):
         match = re.search(rb'RadioCenterFreq="([0-9]{1,13})"', text)
         return int(match[1]) if match else None
     return int.from_bytes(auxi[32:36], "little") or None if len(auxi) >= 36 else None

@@ -69,6 +69,11 @@ def test_importing_loads_no_heavy_library():
         ("20200813T065220Z_77500_HB9ODP_iq.wav", None, 77500),
         ("sweep_100MHz_200MHz.cf32", None, None),
         ("sky_433,92MHz_2,4Msps.cf32", None, None),
+        ("RTL-SDR-20250510_080358-433_92MHz-2_4MSps.complex", None, None),
+        ("486_375MHz-1MSps.complex64", 1e6, None),
+        ("2023-08-05_08-02-00_16000000SPS_2274000000Hz.s8", 16e6, 2274e6),
+        ("2023-08-05_433MHz_ch0_250ksps.cf32", 250e3, 433e6),
+        ("04-Jan-2023 210307.838 500.512MHz 000.wav", None, 500.512e6),
         ("sky_fc1420_fs2.fc32", None, None),
         ("mimo_60_145_try_2.mat", None, None),
     ],
@@ -76,6 +81,12 @@ def test_importing_loads_no_heavy_library():
 def test_file_names(name, rate_hz, center_hz):
     facts = facts_in_name(name)
     assert (facts.sample_rate_hz, facts.center_hz) == (rate_hz, center_hz)
+
+
+def test_a_suffix_that_is_real_to_some_tools_and_complex_to_others_is_not_guessed(tmp_path):
+    noise(1).tofile(path := tmp_path / "2023-08-05_18-02-45_16000000SPS_2284000000Hz.f32")
+    with pytest.raises(InputError, match="Give --format"):
+        open_capture(path)
 
 
 def test_the_file_comes_before_an_option_and_an_option_before_the_name(tmp_path):

@@ -37,6 +37,7 @@ def test_a_length_that_wrapped_past_4_gb(tmp_path):
     [
         bytes(32) + struct.pack("<I", 7_100_000) + bytes(128),
         '<?xml version="1.0"?><Definition RadioCenterFreq="7100000"/>'.encode("utf-16-le"),
+        '<SDR-XML-Root><Definition RadioCenterFreq="7100000"/></SDR-XML-Root>'.encode("utf-16"),
     ],
 )
 def test_chunks_around_the_data(tmp_path, auxi):

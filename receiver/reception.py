@@ -96,6 +96,8 @@ class Reception(Observation):
         if self._end is None and self.expected_samples is not None:
             self._end = block.start + self.expected_samples
         if self._end is not None and block.start >= self._end:
+            for note in block.notes:
+                self.report(note)
             self._lose(self._end - (self._next or 0))
             raise EOFError
         if outcome := self.calibrator.offer(block):
@@ -115,10 +117,10 @@ class Reception(Observation):
 
     def _take(self, block: Block) -> None:
         in_sync = block.epoch == self._trusted_epoch
-        if self._in_sync and not in_sync:
-            self.report(f"Out of sync from sample {block.start:,}, until it is calibrated again.")
-        self._in_sync = in_sync
+        just_lost, self._in_sync = self._in_sync and not in_sync, in_sync
         super()._take(block if in_sync else replace(block, marks=block.marks | Mark.OUT_OF_SYNC))
+        if just_lost:  # after the block's notes, which give the cause
+            self.report(f"Out of sync from sample {block.start:,}, until it is calibrated again.")
 
     def _apply(self, outcome: Outcome) -> None:
         try:

@@ -18,10 +18,16 @@ from hardware.source import Block, Mark
 # Blocks that were cut from one another round their times separately.
 _TIME_TOLERANCE_NS = 2
 _TILE_BYTES = 4 << 20
+_SAMPLE_BYTES = {"ci8": 2, "ci16_le": 4, "rf32_le": 4, "cf32_le": 8}
 
 
 def datatype_of(block: Block, real: bool) -> str:
-    return "rf32_le" if real else "ci16_le" if block.samples.dtype == np.int16 else "cf32_le"
+    samples = block.samples
+    if real or samples.dtype != np.int16:
+        return "rf32_le" if real else "cf32_le"
+    # Blocks hold 8-bit samples in 16 bits. Their full scale tells them, if the driver keeps to it.
+    narrow = 1 / 128 <= block.scale <= 1 / 127 and -128 <= samples.min() <= samples.max() <= 127
+    return "ci8" if narrow else "ci16_le"
 
 
 def _transposed(values: Samples) -> Samples:
@@ -41,12 +47,14 @@ def _transposed(values: Samples) -> Samples:
     return result
 
 
-def interleave(block: Block, real: bool) -> Bytes:
+def interleave(block: Block, datatype: str) -> Bytes:
     """The block as it is stored. numpy makes the copy, if one is needed, outside the GIL."""
     values: Samples
-    if real:
+    if datatype == "rf32_le":
         values = block.iq().real
-    elif block.samples.dtype == np.int16:
+    elif datatype == "ci8":
+        values = block.samples.astype(np.int8, order="C").view(np.uint16)[..., 0]
+    elif datatype == "ci16_le":
         # Moving I and Q as one word is several times faster than moving each.
         pairs = block.samples if block.samples.strides[2] == 2 else block.samples.copy()
         values = pairs.view(np.uint32)[..., 0]
@@ -61,7 +69,7 @@ class Part:
         self._real = real
         self._shape = self._shape_of(first)
         datatype, channels, sample_rate_hz = self._shape
-        self.frame_bytes = channels * (8 if datatype == "cf32_le" else 4)
+        self.frame_bytes = channels * _SAMPLE_BYTES[datatype]
         self.samples = 0
         self.stop = first.start
         """The stream index after the last sample on disk."""
@@ -113,7 +121,7 @@ class Part:
         }
         optional = {
             "core:datetime": None if block.time_ns is None else format_utc(block.time_ns),
-            "luneburg:scale": float(block.scale) if self._shape[0] == "ci16_le" else None,
+            "luneburg:scale": float(block.scale) if self._shape[0].startswith("ci") else None,
             "luneburg:marks": mark_names(block.marks),
             "luneburg:clipped": [int(channel) for channel in block.clipped],
             "luneburg:notes": list(block.notes),
@@ -131,7 +139,7 @@ class Part:
 
     def write(self, block: Block) -> None:
         """Store a described block. After an OSError, `samples` and `stop` tell how much stayed."""
-        data, done = interleave(block, self._real).data, 0
+        data, done = interleave(block, self._shape[0]).data, 0
         offset = self.samples * self.frame_bytes
         try:
             while done < len(data):

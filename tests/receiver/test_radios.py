@@ -121,6 +121,27 @@ def test_a_counted_loss_is_a_gap_in_the_recording_at_the_radios_width(luneburg, 
         assert all(index - start == 1234 * (start >= 7000) for start, index in segments)
 
 
+def test_eight_bit_samples_are_recorded_in_eight_bits(luneburg, soapy_args):
+    counts = np.array([[127 - 128j], [3 + 4j], [-5j]])
+    table = write_table(Path("a.iq"), np.tile(counts, 100), 1)
+    station = one_radio(soapy_args("a", channels=3, table=table, format="CS8", full_scale=128))
+    assert luneburg("run", station, "--duration", 0.01, "--out", "out", "--record").code == 0
+    assert luneburg("export", "out", "--out", "cut").code == 0
+    for folder in ("out", "cut"):
+        stored = np.fromfile(f"{folder}/feeds.sigmf-data", "i1").reshape(2000, 3, 2)
+        assert (stored @ [1, 1j] == counts.T).all()
+    assert luneburg("replay", "cut", "--out", "again").code == 0
+    assert read_beam("again/main")[0] == pytest.approx(read_beam("out/main")[0], abs=1e-6)
+    assert read_beam("again/main")[0][1000] == pytest.approx((133 - 125j) / 512, abs=1e-3)
+
+
+def test_the_cause_of_a_loss_that_reaches_past_the_end_is_told(luneburg, soapy_args):
+    station = one_radio(soapy_args("a", channels=3, fault="overflow", at=1500, lose=1234))
+    outcome = luneburg("run", station, "--duration", 0.01, "--json")
+    assert outcome.json["lost_samples"] == 500
+    assert "overflow, 1,234 samples lost" in outcome.err
+
+
 def receive_until(station, done):
     """For what takes a time that a busy computer stretches. Returns the status and the beam."""
     reception, beams = Reception(load_setup(station), print, 60), Collector()

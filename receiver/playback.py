@@ -67,8 +67,11 @@ class Playback(Observation):
                 block_samples=None
                 if speed
                 else min(_FAST_VALUES // self.capture.channels, 1 << 17),
+                unconnected=self.schedule.unconnected,
             )
-            self._scheduled = self.schedule.setup_at(source.first)
+            for warning in self.schedule.warnings:
+                report(f"warning: {warning}")
+            self._scheduled = self._first_setup(source)
             super().__init__(source, self._scheduled, report, threads)
         except BaseException:
             self.capture.close()
@@ -77,6 +80,20 @@ class Playback(Observation):
         self._own_beams = False
         self._epoch: int | None = None
         self._shift = 0
+
+    def _first_setup(self, source: CaptureSource) -> Setup:
+        """A replay may begin after a retune, where the run had no fitting calibration yet.
+
+        That is no fault of the user's. The calibration then comes in as a change at the first
+        sample, and marks the beams as it did in the run.
+        """
+        setup = self.schedule.setup_at(source.first)
+        if setup.calibration is not None and self.schedule.has_recorded_calibration(source.first):
+            try:
+                setup.calibration.check(source.info)
+            except InputError:
+                return replace(setup, calibration=None)
+        return setup
 
     @property
     def expected_samples(self) -> int | None:

@@ -40,6 +40,7 @@ class CaptureSource:
         speed: float | None = None,
         hold: bool = False,
         block_samples: int | None = None,
+        unconnected: tuple[int, ...] = (),
     ) -> None:
         self.capture = capture
         capture.tuning_at(capture.start)
@@ -51,6 +52,7 @@ class CaptureSource:
         self._info = StreamInfo(
             capture.channels,
             capture.tuning_at(self.first),
+            unconnected=unconnected,
             real=capture.real,
             samples=capture.count(self.first, self.last),
             warnings=capture.warnings,

@@ -56,6 +56,6 @@ def summarise(capture: Capture) -> dict[str, Any]:
         ],
         "marked_samples": dict(marked),
         "clipped_channels": sorted({n for segment in capture.segments for n in segment.clipped}),
-        "carries": [k for k, v in capture.states[0][1].items() if v] if capture.states else [],
+        "carries": list({key: None for _, state in capture.states for key in state if state[key]}),
         "warnings": capture.warnings,
     }

@@ -10,7 +10,7 @@ import numpy as np
 
 from dsp.arrays import Samples
 from hardware.radios.link import Link
-from hardware.radios.radio import Break, Chunk, Start
+from hardware.radios.radio import Break, Chunk, Start, shared_full_scale
 
 NOTES_LIMIT = 20
 
@@ -47,10 +47,8 @@ class Merger:
         self._channels, self._start = channels, start
         self._next = start.index
         self._unconnected = sorted(set(range(channels)).difference(*(lane.rows for lane in lanes)))
-        formats = {(d.dtype, d.full_scale) for d in (lane.link.description for lane in lanes)}
-        integers = all(dtype != "float32" for dtype, _ in formats)
-        scales = {full_scale for _, full_scale in formats}
-        self._integer_scale = 1 / scales.pop() if integers and len(scales) == 1 else None
+        full_scale = shared_full_scale([lane.link.description for lane in lanes])
+        self._integer_scale = None if full_scale is None else 1 / full_scale
 
     def receive(self) -> None:
         for lane in self.lanes:

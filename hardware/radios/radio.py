@@ -32,6 +32,12 @@ class Description:
     warnings: tuple[str, ...] = ()
 
 
+def shared_full_scale(descriptions: Sequence[Description]) -> float | None:
+    """That of the merged stream if it stays in integers, or None if it takes floats."""
+    scales = {None if d.dtype == "float32" else d.full_scale for d in descriptions}
+    return scales.pop() if len(scales) == 1 else None
+
+
 class Read(NamedTuple):
     samples: int
     time_ns: int | None = None

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import groupby
 
 from dsp.geometry import Geometry
+from hardware.radios.radio import shared_full_scale
 from hardware.radios.rig import Rig
 from hardware.source import StreamInfo, Tuning
 
@@ -66,6 +67,7 @@ def stream_info(
             f"zeros: {_ranges(unconnected)}."
         )
     descriptions = [link.description for link in rig.links]
+    full_scale = shared_full_scale(descriptions)
     return StreamInfo(
         channels=geometry.channels,
         tuning=real,
@@ -74,5 +76,6 @@ def stream_info(
         device_settings=tuple(f"{d.identity}: {item}" for d in descriptions for item in d.settings),
         unconnected=tuple(unconnected),
         live=True,
+        sample_bytes=8 if full_scale is None else 2 if full_scale in (127, 128) else 4,
         warnings=tuple(dict.fromkeys(warnings)),
     )

@@ -27,11 +27,10 @@ class RecordingOptions:
         return [self.folder / name for name in names + [FEEDS_NAME] * self.feeds]
 
     def bytes_per_s(self, setup: Setup, info: StreamInfo) -> float:
-        """At the least: the feeds may be wider than 16 bits."""
         beams = setup.station.beam if self.beams else ()
         of_beams = sum(8 / beam.decimation_at(info.tuning) for beam in beams)
         scene = setup.station.scene
-        width = 8 if scene is not None and scene.adc_bits is None else 4
+        width = info.sample_bytes or {None: 8, 8: 2}.get(scene.adc_bits if scene else 16, 4)
         return (of_beams + self.feeds * width * info.channels) * info.tuning.sample_rate_hz
 
     def check_free(self, setup: Setup) -> None:

@@ -135,6 +135,22 @@ def test_eight_bit_samples_are_recorded_in_eight_bits(luneburg, soapy_args):
     assert read_beam("again/main")[0][1000] == pytest.approx((133 - 125j) / 512, abs=1e-3)
 
 
+@pytest.mark.parametrize(("format", "full_scale"), [("CS8", 128), ("CS16", 2048), ("CF32", 2048)])
+def test_the_disk_is_foreseen_at_the_radios_width(
+    luneburg, soapy_args, monkeypatch, format, full_scale
+):
+    foreseen = []
+
+    def note(folder, bytes_per_s, duration_s, live):
+        foreseen.append(bytes_per_s * duration_s)
+        return []
+
+    monkeypatch.setattr("receiver.delivery.disk_warnings", note)
+    station = one_radio(soapy_args("a", channels=3, format=format, full_scale=full_scale))
+    assert luneburg("run", station, "--duration", 0.01, "--out", "out", "--record").code == 0
+    assert foreseen == [sum(path.stat().st_size for path in Path("out").glob("*-data"))]
+
+
 def test_the_cause_of_a_loss_that_reaches_past_the_end_is_told(luneburg, soapy_args):
     station = one_radio(soapy_args("a", channels=3, fault="overflow", at=1500, lose=1234))
     outcome = luneburg("run", station, "--duration", 0.01, "--json")

@@ -212,3 +212,14 @@ def test_version_1_of_the_extension_still_reads():
     ]
     assert (blocks[0].time_ns, blocks[2].tuning.center_hz) == (NOON_NS, 2e6)
     assert blocks[2].iq()[1].tolist() == [(12 + 13j) / 2048, (14 + 15j) / 2048]
+
+
+@pytest.mark.parametrize(("fraction", "warned"), [("000500", False), ("010500", True)])
+def test_a_small_jump_in_time_is_not_passed_over_in_silence(tmp_path, fraction, warned):
+    captures = [
+        {"core:sample_start": start, "core:datetime": f"2024-01-01T00:00:00.{digits}Z"}
+        for start, digits in ((0, "0"), (100, fraction))
+    ]
+    capture = open_capture(sigmf(tmp_path, X, captures=captures)[0])
+    assert not capture.gaps
+    assert ["may be a loss" in warning for warning in capture.warnings] == [True] * warned

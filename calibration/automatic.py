@@ -8,7 +8,7 @@ from calibration.collect import Stretch, joined_samples, refuse_unknown, wanted_
 from calibration.file import Calibration
 from calibration.join import follow, join, references_for
 from calibration.measurement import Measurement
-from calibration.paths import read_fixed_paths
+from calibration.paths import path_warnings, read_fixed_paths
 from calibration.settings import CalibrationSettings
 from dsp.errors import InputError, RunError
 from hardware.source import Block, LiveSource, Mark, StreamInfo
@@ -71,18 +71,12 @@ class AutoCalibrator:
     def _check(self, info: StreamInfo) -> list[str]:
         # A mistake in the station file should stop the start, not fail all night.
         settings, given = self._settings, self._original
-        stored = given.fixed_paths if given else ()
-        paths = read_fixed_paths(settings, info.channels, info.tuning, stored)
+        read_fixed_paths(settings, info.channels, info.tuning)
         refuse_unknown([k for members in settings.locked for k in members], info.channels)
         if self._automatic:
             wanted_channels(info, settings.channels, settings.samples)
             return []
-        warnings = []
-        if set(paths) != set(stored):
-            warnings.append(
-                "The station's fixed paths are not applied, as no calibration was made with "
-                "them. Run `luneburg calibrate`."
-            )
+        warnings = path_warnings(settings, given, info.channels, info.tuning)
         if given and info.live:
             warnings.append(
                 f"The calibration is from {given.time_utc}, and most radios' phases change at "

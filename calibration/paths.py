@@ -11,6 +11,7 @@ from typing import Literal
 import numpy as np
 
 from calibration.channel import MAX_GAIN_DB, FixedPath
+from calibration.file import Calibration
 from calibration.settings import CalibrationSettings
 from dsp.arrays import Complexes, Floats
 from dsp.errors import InputError
@@ -63,6 +64,24 @@ def read_fixed_paths(
                 )
             paths += found
     return tuple(paths)
+
+
+def path_warnings(
+    settings: CalibrationSettings, calibration: Calibration | None, channels: int, tuning: Tuning
+) -> list[str]:
+    """Paths are applied only as part of a calibration. This tells of those that it lacks."""
+    stored = calibration.fixed_paths if calibration else ()
+    if calibration and not math.isnan(calibration.tuning.center_hz):
+        tuning = Tuning(calibration.tuning.center_hz, tuning.sample_rate_hz)
+    try:
+        if set(read_fixed_paths(settings, channels, tuning, stored)) == set(stored):
+            return []
+    except InputError as error:
+        return [f"The station's fixed paths cannot be compared with those applied: {error}"]
+    return [
+        "The station's fixed paths are not applied, as no calibration was made with them. "
+        "Run `luneburg calibrate` with this station."
+    ]
 
 
 def _read_csv(file: Path, carries: _Carries) -> list[FixedPath]:

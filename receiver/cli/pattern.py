@@ -39,6 +39,7 @@ def pattern(
     """Sweep a wave through the kernel, and compare the methods. --out saves plots and tables."""
     from threadpoolctl import threadpool_limits
 
+    from calibration.paths import path_warnings
     from hardware.source import StreamInfo
     from receiver.beams import beam_warnings
     from receiver.delivery import make_folder
@@ -59,7 +60,10 @@ def pattern(
                 check_free(picture, overwrite)
                 check_free(table, overwrite)
     info = StreamInfo(setup.geometry.channels, tuning)
-    remarks = setup.calibration.check(info) if setup.calibration else []
+    remarks = []
+    if given := setup.calibration:
+        remarks += given.check(info)
+        remarks += path_warnings(setup.station.calibration, given, info.channels, tuning)
     make_plan(setup, tuning)
     if simulated_errors(setup):
         remarks.append("The waves carry the errors that the simulator gives its channels.")

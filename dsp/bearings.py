@@ -27,6 +27,8 @@ COVERED = 0.1
 # A bearing's wave may have this share of its power outside the signals' span, for what the lens
 # model and the calibration leave, beside what the noise explains.
 MODEL_MISFIT = 0.1
+# Next to waves that are found already, less than this part of another means nothing.
+DISTINCT = 0.2
 
 Score = Callable[[Complexes], Floats]
 """How badly each whitened wave (azimuth, channel) does. Bearings are its minima."""
@@ -61,6 +63,13 @@ class Sky:
 
 def _unit(waves: Complexes) -> Complexes:
     return np.asarray(waves / np.maximum(np.linalg.norm(waves, axis=1, keepdims=True), 1e-150))
+
+
+def _is_new(wave: Complexes, others: Complexes) -> bool:
+    """The powers of waves that nearly make up each other cannot be told apart, and run away."""
+    basis = np.linalg.qr(others.T)[0]
+    rest = wave - basis @ (basis.conj().T @ wave)
+    return bool(np.linalg.norm(rest) > DISTINCT * np.linalg.norm(wave))
 
 
 def _minima(values: Floats) -> list[int]:
@@ -144,8 +153,7 @@ class _Search:
         def score(waves: Complexes) -> Floats:
             waves = _unit(waves)
             rest = waves - (waves @ basis.conj()) @ basis.T
-            # Next to a wave that is out, the little that is left of another means nothing.
-            return np.where(np.linalg.norm(rest, axis=1) > 0.2, -self.power(rest, 1), 0.0)
+            return np.where(np.linalg.norm(rest, axis=1) > DISTINCT, -self.power(rest, 1), 0.0)
 
         return score
 
@@ -185,7 +193,10 @@ class _Search:
         score: Score = self.space.misfit if method == "music" else lambda w: self.power(w, -1)
         found_deg = self.one_by_one(count) if method == "bartlett" else self.best(score, count)
         waves = self.waves(np.array(found_deg), self.scan_hz)
-        kept = [index for index, wave in enumerate(waves) if self.fits(wave)]
+        kept: list[int] = []
+        for index, wave in enumerate(waves):
+            if self.fits(wave) and _is_new(wave, waves[kept]):
+                kept.append(index)
         if not kept:
             return ()
         found_deg, waves = [found_deg[index] for index in kept], waves[kept]

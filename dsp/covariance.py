@@ -120,6 +120,19 @@ def _noise_edge(channels: int, samples: float) -> float:
     return float(1.02 * root**2 + 5 * deviation)
 
 
+def _noise_step(values: Floats, vectors: Complexes, samples: float) -> Floats:
+    """Factor analysis: what to multiply each channel's noise by, to make these eigenvalues 1.
+
+    The few channels that a source lights must be solved for together. Taken one by one they
+    settle wrongly, and with many samples their errors then pass for signals.
+    """
+    coupling = np.abs(vectors @ vectors.conj().T) ** 2
+    # What these samples cannot tell apart stays as it is.
+    damping = np.eye(len(vectors)) * (1e-4 + 10 / samples)
+    change = np.linalg.solve(coupling + damping, np.abs(vectors) ** 2 @ (values - 1))
+    return np.asarray(np.clip(1 + change, 0.5, 2))
+
+
 def split(covariance: Covariance, dead: tuple[int, ...] = (), least: int = 0) -> Subspace | None:
     """Find each channel's noise, then at least `least` signals. None if the samples are too few."""
     matrix, samples = covariance.products / covariance.samples, covariance.samples
@@ -138,7 +151,6 @@ def split(covariance: Covariance, dead: tuple[int, ...] = (), least: int = 0) ->
         values, vectors = values[::-1], vectors[:, ::-1]
         signals = min(max(int((values > edge).sum()), least), len(live) - 1)
         if rounds_left:
-            # Factor analysis: outside the signals' span, every channel should show a power of 1.
-            outside = np.abs(vectors[:, signals:]) ** 2 + 1e-12
-            noise = np.maximum(noise * (outside @ values[signals:]) / outside.sum(axis=1), lowest)
+            step = _noise_step(values[signals:], vectors[:, signals:], samples)
+            noise = np.maximum(noise * step, lowest)
     return Subspace(live, noise, values, vectors, signals, samples)

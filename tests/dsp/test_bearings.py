@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from dsp.bearings import METHODS, find_directions, scan_grid_deg
+from dsp.covariance import Covariance
 from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.lens import ApertureLens
@@ -115,6 +116,20 @@ def test_a_source_that_moves_is_one_bearing_that_covers_its_track(method):
     assert moving.azimuth_deg == pytest.approx(12, abs=0.4)
     assert moving.uncertainty_deg == pytest.approx(4 / np.sqrt(12), rel=0.3)
     assert (still.azimuth_deg, still.spread_deg) == (pytest.approx(-20, abs=0.01), 0)
+
+
+@pytest.mark.parametrize("method", ["capon", "music"])
+def test_a_strong_source_that_creeps_is_not_counted_twice(method):
+    for first_deg in np.linspace(-40, 40, 12):
+        track = 300 * wave(first_deg + np.linspace(0, 0.3, 20))
+        exact = 4096 * (np.eye(45) + track.T @ track.conj() / len(track))
+        covariance = Covariance(exact, HYDROGEN_HZ * exact, 4096)
+        sky = find_directions(
+            HYDROGEN, APERTURE, GRID_DEG, covariance, HYDROGEN_HZ, methods=(method,)
+        )
+        (bearing,) = sky.bearings[method]
+        assert bearing.azimuth_deg == pytest.approx(first_deg + 0.15, abs=0.16)
+        assert bearing.snr_db == pytest.approx(49.5, abs=3)
 
 
 def test_close_sources_are_split_when_their_number_is_given():

@@ -30,6 +30,7 @@ _UNITS = np.array([1.0, 180 / np.pi, DB_PER_NEPER])
 _WORST_SIGMA = np.array([0.5, np.radians(6), 0.5])
 _WORST_DRIFT_DEG = 20
 _WORST_FADE = 0.1
+_NOTABLE_FADE = 0.01
 # What single precision leaves, even without noise.
 _LEAST_SIGMA = 3e-6
 _FEWEST_CELLS = 8
@@ -206,8 +207,10 @@ def _describe(
     others = np.arange(len(spectra)) != reference
     sigma[:, others] = np.hypot(sigma[:, others], _LEAST_SIGMA)
     own[0] *= 2 * np.pi * _RMS_FREQUENCY
-    drift_deg = np.array([_drift(fit, k)[1] for k in range(len(spectra))])
-    relative_error = np.linalg.norm([*own, *ripple, np.radians(drift_deg) / np.sqrt(12)], axis=0)
+    fade, drift_deg = np.array([_drift(fit, k) for k in range(len(spectra))]).T
+    fade *= len(spectra) > 2
+    changes = np.array([fade, np.radians(drift_deg)]) / np.sqrt(12)
+    relative_error = np.linalg.norm([*own, *ripple, *changes], axis=0)
 
     values = (values - values[:, [reference]]).T * _UNITS
     coherence = _coherences(spectra, fit, reference)
@@ -219,6 +222,8 @@ def _describe(
             relative_error=round(float(relative_error[k]), 7),
         ).with_values(values[k], sigma[:, k] * _UNITS)
         doubts = _doubts(own[1], values[:, 2], ripple[:, k], drift_deg[k], k)
+        if fade[k] > _NOTABLE_FADE:
+            doubts.append("its level changed, or it lost samples near the start or the end")
         channels.append(replace(channel, note="; ".join(doubts)))
     return channels, _residual_deg(fit)
 

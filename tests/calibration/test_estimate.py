@@ -200,6 +200,15 @@ def test_a_bad_channel_is_named_and_the_rest_are_measured(rng, four, channel, sp
     assert (np.abs(np.delete(error, channel, axis=0)) < 4 * bound(20, 8192)).all()
 
 
+def test_samples_lost_near_the_end_make_a_suspect(rng):
+    stream = received(rng, planted(rng, 4), 65_536, 15)
+    sound = estimate(stream).channels
+    stream[3, 62_000:] = np.roll(stream[3], 100)[62_000:]
+    channels = estimate(stream).channels
+    assert ["lost samples" in channel.note for channel in channels] == [False, False, False, True]
+    assert channels[3].relative_error > 5 * sound[3].relative_error
+
+
 @pytest.mark.parametrize("step", [0.25, 0.7])
 def test_a_coarse_converter_is_not_taken_for_clipping(four, step):
     assert estimate(np.round(four[1] / step)).causes == []

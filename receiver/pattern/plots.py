@@ -93,7 +93,7 @@ def plot_response(study: Study, path: Path) -> None:
     _whole_and_main_lobe(study, whole, main)
     figures = study.figures
     whole.set_title(
-        f"width {figures.width_deg:.2f}°, highest sidelobe {figures.highest_sidelobe_db:+.1f} dB, "
+        f"width {figures.width_deg:.3g}°, highest sidelobe {figures.highest_sidelobe_db:+.1f} dB, "
         f"noise cost {figures.noise_cost_db:.1f} dB",
         fontsize="medium",
     )

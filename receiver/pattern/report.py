@@ -19,7 +19,7 @@ def _level(level_db: float) -> str:
 
 
 def _angle(angle_deg: float) -> str:
-    return "-" if math.isnan(angle_deg) else f"{angle_deg:.4g}°"
+    return "-" if math.isnan(angle_deg) else f"{angle_deg:.3g}°"
 
 
 def _cost(figures: Figures) -> str:

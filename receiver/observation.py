@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from dsp.errors import InputError
 from dsp.weights import Weights
-from hardware.source import Block, Mark, Source
+from hardware.source import Block, LiveSource, Mark, Source
 from receiver.adaptive import Adaptation
 from receiver.beams import beam_warnings
 from receiver.engine import Engine
@@ -58,6 +58,7 @@ class Observation:
         self._tally = Tally()
         self._next: int | None = None
         self._began_s: float | None = None
+        self._heard_s: float | None = None
         self._ended_s: float | None = None
         self._cleanup = ExitStack()
         self._cleanup.callback(source.close)
@@ -199,7 +200,14 @@ class Observation:
             self.report(note)
         if self._next is not None and block.start > self._next:
             self._lose(block.start - self._next)
-        self._next = block.stop
+        self._next, self._heard_s = block.stop, time.monotonic()
+
+    def _count_absence(self) -> None:
+        """A loss shows at the block after it, which never comes if a radio is away at the end."""
+        source, since_s = self.source, self._heard_s
+        if since_s and not self.fault and isinstance(source, LiveSource) and source.trouble:
+            self._tally.uncounted_losses += 1
+            self._lose(round((time.monotonic() - since_s) * source.info.tuning.sample_rate_hz))
 
     def _take(self, block: Block) -> None:
         self._note(block)
@@ -243,5 +251,7 @@ class Observation:
                 outputs.callback(output.close)
             outputs.callback(setattr, self._engine, "outputs", [])
             outputs.callback(self._engine.end_run)
-            self._ended_s = self._ended_s or time.monotonic()
-            self._cleanup.close()
+            outputs.callback(self._cleanup.close)
+            if self._ended_s is None:
+                self._ended_s = time.monotonic()
+                self._count_absence()

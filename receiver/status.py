@@ -27,6 +27,19 @@ class Status:
     """What is wrong just now, each with its remedy."""
 
 
+class News:
+    """Picks out the troubles that have just begun, for a log."""
+
+    def __init__(self) -> None:
+        self._known: set[str] = set()
+
+    def of(self, status: Status) -> list[str]:
+        # A trouble that counts something would otherwise be new every time.
+        present = {"".join(filter(str.isalpha, trouble)): trouble for trouble in status.troubles}
+        known, self._known = self._known, set(present)
+        return [trouble for words, trouble in present.items() if words not in known]
+
+
 @dataclass
 class Tally:
     """The engine's thread counts here, and any thread reads."""

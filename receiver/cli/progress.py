@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 
-from receiver.cli.terminal import tell, warn
+from receiver.cli.terminal import tell
 from receiver.marks import mark_names
 from receiver.observation import Observation
-from receiver.status import Status
+from receiver.status import News, Status
 
 _LOG_INTERVAL_S = 10.0
 _REPORTS_A_SECOND = 20
@@ -49,18 +49,11 @@ def status_line(status: Status) -> str:
 
 def _statuses(observation: Observation, done: threading.Event) -> Iterator[Status]:
     """The status five times a second. Each trouble is told when it begins."""
-    known = 0, ""
+    news = News()
     while not done.wait(0.2):
         status = observation.status
-        # A trouble that counts something would otherwise be new every time.
-        present = (
-            len(status.troubles),
-            "".join(c for t in status.troubles for c in t if c.isalpha()),
-        )
-        if present != known:
-            for trouble in status.troubles:
-                warn(trouble)
-        known = present
+        for trouble in news.of(status):
+            tell(f"{_clock()} warning: {trouble}")
         yield status
 
 

@@ -60,7 +60,7 @@ def conclude(observation: Observation, delivery: Delivery, as_json: bool, **more
     if summary["lost_samples"]:
         warn(f"{summary['lost_samples']:,} samples of each channel were lost.")
     if summary["uncounted_losses"]:
-        warn(f"{summary['uncounted_losses']} losses of unknown length occurred.")
+        warn(f"Losses of unknown length: {summary['uncounted_losses']:,}.")
     for name, count in summary["marked_samples"].items():
         warn(f"{count:,} samples are marked as {name.replace('_', ' ')}.")
     if as_json:

@@ -1,3 +1,4 @@
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from dsp.errors import InputError
 from hardware.source import Block, Mark
 from receiver.engine import Engine
 from receiver.plan import make_plan
+from receiver.reception import Reception
 from receiver.setup import load_setup
 from tests.signals import band_noise, error_db
 from tests.stations import Collector
@@ -108,3 +110,14 @@ def test_an_adaptive_beam_is_marked_until_it_has_adapted(name, marked):
     adapted = make_plan(setup, TUNING, adapted=dict(zip(first.beams, first.weights, strict=True)))
     beams = form((part(0, 1000), first), (part(1000, 3000), first), (part(3000, 6000), adapted))
     assert beams.marks(name).index(Mark.NONE) == marked
+
+
+def test_a_radio_that_is_still_away_at_the_end_counts_as_a_loss():
+    reception = Reception(load_setup("bench"), lambda text: None)
+    reception.step()
+    reception.source.trouble = "It is unplugged."
+    time.sleep(0.05)
+    reception.close()
+    reception.close()
+    assert reception.status.lost_samples >= 0.05 * 2e6
+    assert reception.status.uncounted_losses == 1

@@ -126,7 +126,11 @@ class Station(Settings):
             raise KeyedError(
                 ("version",),
                 f"this program reads version {VERSION}, not {table['version']!r}. "
-                "Update luneburg-receiver",
+                + (
+                    "Update luneburg-receiver"
+                    if isinstance(table["version"], int) and table["version"] > VERSION
+                    else f"Write version = {VERSION}"
+                ),
             )
         return validate(table)
 

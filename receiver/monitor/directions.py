@@ -10,7 +10,7 @@ from dsp.bearings import Bearing, Method, find_directions, scan_grid_deg
 from dsp.covariance import Covariance
 from dsp.geometry import LENSES
 from dsp.weights import Weights
-from hardware.source import Block
+from hardware.source import Block, Mark
 from receiver.beams import channel_errors, left_out
 from receiver.monitor.history import History, Past
 from receiver.setup import Setup
@@ -20,9 +20,13 @@ from receiver.stretches import Gauge
 MOST_FEEDS = 16
 """The cost grows with the cube of the channels, so larger arrays use their strongest feeds."""
 _SAMPLES = 1024
+_LONGEST_SAMPLES = 8192
+_LEAST_BINS = 256
+"""A covariance needs several times as many as it has channels."""
 _COLUMNS = 360
 _LONGEST_HOLD_S = 3.0
-_LOOKS_A_BEARING = 3
+# Every curve has the bearings of its own samples. Bartlett's own would take three times as long.
+_BEARINGS_BY: Method = "music"
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +39,22 @@ class Directions:
     """Its columns divide −90° to 90° evenly."""
     feeds_used: int
     feeds: int
+    widened_hz: float | None
+    """The width of the band searched, if that of the beam was too narrow."""
+    doubt: str | None
+    """Why the channels' phases, and so the bearings, are not to be trusted."""
+
+
+def _doubt(block: Block, setup: Setup) -> str | None:
+    if Mark.OUT_OF_SYNC in block.marks:
+        return "out of sync"
+    return "not calibrated" if setup.station.radios and setup.calibration is None else None
+
+
+def _searched_band_hz(block: Block, band_hz: tuple[float, float]) -> tuple[float, float]:
+    least_hz = _LEAST_BINS * block.tuning.sample_rate_hz / min(len(block), _LONGEST_SAMPLES)
+    more_hz = max(min(least_hz, block.tuning.sample_rate_hz / 2) - (band_hz[1] - band_hz[0]), 0) / 2
+    return max(band_hz[0] - more_hz, min(band_hz[0], 0)), band_hz[1] + more_hz
 
 
 def _strongest_channels(block: Block, setup: Setup, gauge: Gauge) -> NDArray[np.intp]:
@@ -49,7 +69,7 @@ def _strongest_channels(block: Block, setup: Setup, gauge: Gauge) -> NDArray[np.
 def _covariance(block: Block, gauge: Gauge, used: NDArray[np.intp]) -> Covariance | None:
     """That of the end of the block, with zeros for the channels that are not used."""
     share = np.ptp(gauge.band_hz) / block.tuning.sample_rate_hz
-    length = int(_SAMPLES / max(share, 1 / 8)) + gauge.spread
+    length = min(int(_SAMPLES / share), _LONGEST_SAMPLES) + gauge.spread
     weights = Weights(gauge.weights.delay_s[used], gauge.weights.weight[used])
     few = replace(gauge, weights=weights).measure(
         [replace(block, samples=block.samples[used, -length:])]
@@ -69,32 +89,28 @@ class Scanner:
         self._grid_deg = scan_grid_deg(setup.geometry, setup.lens, frequency_hz)
         self._column = np.minimum((self._grid_deg + 90) / 180 * _COLUMNS, _COLUMNS - 1).astype(int)
         self._history = History(_COLUMNS)
-        self._time_s, self._looks = 0.0, 0
-        self._bearings: tuple[Bearing, ...] = ()
+        self._time_s = 0.0
 
     def look(self, block: Block, setup: Setup, beam: Beam, span_s: float) -> Directions | None:
         """Search the beam's band."""
-        geometry, gauge = setup.geometry, Gauge.of(setup, block.tuning, beam.band_at(block.tuning))
+        geometry, band_hz = setup.geometry, beam.band_at(block.tuning)
+        gauge = Gauge.of(setup, block.tuning, _searched_band_hz(block, band_hz))
         used = _strongest_channels(block, setup, gauge)
         covariance = _covariance(block, gauge, used) if len(used) else None
         if covariance is None:
             return None
-        # Bearings take several times as long as the curve.
-        methods = () if self._looks % _LOOKS_A_BEARING else (self._method,)
         sky = find_directions(
             geometry,
             setup.lens,
             self._grid_deg,
             covariance,
             sum(gauge.band_hz) / 2,
-            methods=methods,
+            methods=(_BEARINGS_BY,),
             dead=tuple(np.setdiff1d(np.arange(geometry.channels), used).tolist()),
             errors=channel_errors(setup),
         )
         if sky is None:
             return None
-        self._looks += 1
-        self._bearings = sky.bearings.get(self._method, self._bearings)
 
         level_db, row = sky.spectra_db[self._method], np.full(_COLUMNS, np.nan)
         np.fmax.at(row, self._column, 10 ** (level_db / 10))
@@ -105,8 +121,10 @@ class Scanner:
             self._method,
             self._grid_deg,
             level_db,
-            self._bearings,
+            sky.bearings[_BEARINGS_BY],
             past,
             min(feeds, MOST_FEEDS),
             feeds,
+            None if gauge.band_hz == band_hz else gauge.band_hz[1] - gauge.band_hz[0],
+            _doubt(block, setup),
         )

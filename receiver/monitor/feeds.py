@@ -6,8 +6,9 @@ import numpy as np
 
 from dsp.arrays import Floats, as_iq
 from dsp.geometry import LENSES
-from dsp.spectra import bin_offsets_hz, power_db, summed_spectra
+from dsp.spectra import power_db, summed_spectra
 from hardware.source import Block
+from receiver.monitor.spectrum import sky_bins
 from receiver.setup import Setup
 
 _LEVEL_SAMPLES = 1024
@@ -30,7 +31,9 @@ class Feeds:
     """Of that channel."""
 
 
-def look_at_feeds(block: Block, setup: Setup, clipping: tuple[int, ...], channel: int) -> Feeds:
+def look_at_feeds(
+    block: Block, setup: Setup, clipping: tuple[int, ...], channel: int, real: bool
+) -> Feeds:
     recent = as_iq(block.samples[:, -_LEVEL_SAMPLES:], block.scale)
     level_db = power_db((recent.real**2 + recent.imag**2).mean(axis=1))
     alike_db = np.tile(np.median(level_db.reshape(LENSES, -1), axis=0), LENSES)
@@ -40,7 +43,9 @@ def look_at_feeds(block: Block, setup: Setup, clipping: tuple[int, ...], channel
     if setup.calibration is None and setup.station.radios:
         uncalibrated = set(range(len(level_db)))
     own = as_iq(block.samples[channel : channel + 1, -16 * _BINS :], block.scale)[0]
-    total, frames = summed_spectra(own, _BINS)
+    bins = max(min(_BINS, len(own) // 2 * 2), 2)
+    total, frames = summed_spectra(own, bins)
+    kept, frequency_hz = sky_bins(block.tuning, bins, real)
     return Feeds(
         setup.geometry.feed_angles_deg,
         level_db,
@@ -48,6 +53,6 @@ def look_at_feeds(block: Block, setup: Setup, clipping: tuple[int, ...], channel
         clipping,
         tuple(sorted(uncalibrated - dead)),
         channel,
-        block.tuning.center_hz + bin_offsets_hz(_BINS, block.tuning.sample_rate_hz),
-        power_db(total / max(frames, 1)),
+        frequency_hz,
+        power_db(total[kept] / max(frames, 1)),
     )

@@ -8,6 +8,7 @@ from enum import Enum
 from hardware.source import Mark
 from receiver.observation import Observation
 from receiver.outputs.recording import Recording
+from receiver.playback import Playback
 from receiver.reception import Reception
 from receiver.status import Status
 
@@ -63,7 +64,9 @@ def _calibration(observation: Observation) -> Sign:
     return Sign(Grade.GOOD, text)
 
 
-def _losses(status: Status, live: bool) -> Sign:
+def _losses(status: Status, live: bool, interrupted: bool) -> Sign:
+    if interrupted:  # they can be counted only once the stream is back
+        return Sign(Grade.BAD, "Losing samples")
     if not status.lost_samples and not status.uncounted_losses:
         return Sign(Grade.GOOD, "No samples lost")
     advice = "Samples were lost. See the log for where; lower the rate, or check the radios' links."
@@ -75,6 +78,13 @@ def _clipping(channels: tuple[int, ...], status: Status) -> Sign:
     if channels or Mark.CLIPPED in status.marks:
         return Sign(Grade.BAD, "Clipping", "A converter is overloaded. Lower the gain.")
     return Sign(Grade.GOOD, "No clipping")
+
+
+def _replay_load(status: Status, speed: float) -> Sign:
+    load = status.load * speed
+    if load > 1:
+        return Sign(Grade.DOUBTFUL, f"Load {load:.0%}: slower than asked")
+    return Sign(Grade.GOOD, f"Load {load:.0%}")
 
 
 def _load(status: Status, live: bool) -> Sign:
@@ -99,7 +109,7 @@ def _recording(observation: Observation, recording: Recording | None) -> Sign:
     if recording.trouble:
         return Sign(Grade.BAD, text)
     if left_s < _LOW_DISK_S:
-        return Sign(Grade.DOUBTFUL, text, "The disk is nearly full. Free some space, or stop.")
+        return Sign(Grade.DOUBTFUL, text, "The disk will soon be full. Free some space, or stop.")
     return Sign(Grade.GOOD, text)
 
 
@@ -111,9 +121,13 @@ def signs(
     found = [
         _sync(status),
         _calibration(observation),
-        _losses(status, live),
+        _losses(
+            status, live, isinstance(observation, Reception) and bool(observation.source.trouble)
+        ),
         _clipping(clipping, status),
-        _load(status, live),
+        _replay_load(status, observation.source.speed or 1.0)
+        if isinstance(observation, Playback)
+        else _load(status, live),
         _recording(observation, recording),
     ]
     advice = [*status.troubles, *(sign.advice for sign in found if sign.advice)]

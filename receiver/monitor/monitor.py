@@ -24,6 +24,7 @@ T = TypeVar("T")
 
 _LOOK_S = 0.025
 _SLOW_LOOK_S = 0.2
+_LEAST_SCAN_REST_S = 0.125
 _DIRECTIONS_SHARE = 0.15
 """Of one core."""
 
@@ -58,7 +59,8 @@ class Monitor:
     def __init__(self, observation: Observation, choices: Choices) -> None:
         self.choices = choices
         self.response: Response | None = None
-        self.spectrum: Spectrum | None = None
+        self.spectrum: Spectrum | str | None = None
+        """Or why there is none yet."""
         self.power: Past | None = None
         self.feeds: Feeds | None = None
         self.directions: Directions | str | None = None
@@ -144,27 +146,30 @@ class Monitor:
             of, block = tap.beam_blocks.popleft()
             add_power(self._powers[of.name], block)
             own += [block] * (of.name == beam.name and block.tuning == tuning)
+        real = observation.source.info.real
         analyser = self._analyser.get(
-            (beam.name, tuning, choices.bins), lambda: Analyser(tuning, choices.bins)
+            (beam.name, tuning, choices.bins),
+            lambda: Analyser(tuning, choices.bins, real and beam.bandwidth_hz is None),
         )
         if self._clear_peak.is_set():
             self._clear_peak.clear()
             analyser.clear_peak()
-        self.spectrum = analyser.look(own, choices.average_s, choices.span_s) or self.spectrum
+        analyser.look(own, choices.average_s, choices.span_s)
+        self.spectrum = analyser.latest
 
         if began_s >= self._slow_due_s and blocks:
             self._slow_due_s = began_s + _SLOW_LOOK_S
             channel = min(choices.channel, geometry.channels - 1)
-            self.feeds = look_at_feeds(blocks[-1], setup, tap.clipped, channel)
+            self.feeds = look_at_feeds(blocks[-1], setup, tap.clipped, channel, real)
             self.power = self._powers[beam.name].past(choices.span_s)
         return max(began_s + _LOOK_S - time.monotonic(), 0)
 
     def _scan(self) -> float:
         began_s, plan, choices = time.thread_time(), self.plan, self.choices
         block = next(reversed(list(self._tap.blocks)), None)
-        if block is None or block.tuning != plan.tuning or self._scanned == (block.start, choices):
+        if block is None or block.tuning != plan.tuning or self._scanned == (block.stop, choices):
             return _LOOK_S
-        self._scanned = block.start, choices
+        self._scanned = block.stop, choices
         if not block.marks & (Mark.CALIBRATING | Mark.SETTLING):
             beam, setup = plan.beams[self.beam_number(plan)], plan.setup
             frequency_hz = beam.frequency_at(plan.tuning)
@@ -181,4 +186,4 @@ class Monitor:
                 found or "No directions: too few samples in this band, or none but zeros."
             )
         self._scan_s += (time.thread_time() - began_s - self._scan_s) / 4
-        return min(max(self._scan_s * (1 / _DIRECTIONS_SHARE - 1), _SLOW_LOOK_S / 2), 1.0)
+        return min(max(self._scan_s * (1 / _DIRECTIONS_SHARE - 1), _LEAST_SCAN_REST_S), 1.0)

@@ -48,7 +48,8 @@ class Survey:
 
     def __init__(self, setup: Setup, frequency_hz: float) -> None:
         geometry, lens = setup.geometry, setup.lens
-        self._frequency_hz, self._ideal = frequency_hz, isinstance(lens, IdealLens)
+        self._frequency_hz = frequency_hz
+        self._ideal = isinstance(lens, IdealLens) and geometry.feeds > 1  # one point is no curve
         points = max(1801, round(360 / resolving_step_deg(geometry, lens, frequency_hz)))
         even_deg = np.linspace(-90, 90, min(points, _GRID_VALUES // geometry.channels) | 1)
         self._grid_deg: Floats = np.unique(np.r_[even_deg, geometry.feed_angles_deg].round(9))

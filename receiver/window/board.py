@@ -92,7 +92,11 @@ class Board(QSplitter):
 
     def follow(self, monitor: Monitor) -> None:
         self.response.offer(monitor.response)
-        self._unpainted |= self.spectrum.offer(monitor.spectrum)
+        if isinstance(spectrum := monitor.spectrum, str):
+            self.spectrum.clear()  # or the last one would pass for that of this beam and tuning
+            self.spectrum.figures.setText(spectrum)
+        else:
+            self._unpainted |= self.spectrum.offer(spectrum)
         self.directions.offer(monitor.directions)
         self.power.offer(monitor.power)
         self.feeds.offer(monitor.feeds)

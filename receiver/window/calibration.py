@@ -6,7 +6,7 @@ from calibration.channel import Channel
 from calibration.file import Calibration
 from receiver.observation import Observation
 from receiver.reception import Reception
-from receiver.window.panel import plain_label
+from receiver.window.panel import plain_label, shortened
 
 _HEADINGS = ["Delay (samples)", "Phase (°)", "Gain (dB)", "Coherence", "Note"]
 
@@ -40,7 +40,7 @@ class CalibrationView(QWidget):
     def follow(self, observation: Observation) -> None:
         calibration = observation.setup.calibration
         if isinstance(observation, Reception) and observation.outcome is not None:
-            self.summary.setText(observation.outcome.message[:200])
+            self.summary.setText(shortened(observation.outcome.message, 200))
         elif calibration is not None:
             self.summary.setText(
                 f"Made {calibration.time_utc}, against channel {calibration.reference}."

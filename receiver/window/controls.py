@@ -1,9 +1,11 @@
 """The column of controls. Each group shows what is in force, and sends what the user changes."""
 
+import math
 from collections.abc import Callable
 from typing import Any, get_args
 
 from PySide6.QtCore import QLocale, Qt
+from PySide6.QtGui import QWheelEvent
 from PySide6.QtWidgets import (
     QCheckBox,
     QComboBox,
@@ -39,7 +41,13 @@ class Spin(QDoubleSpinBox):
         self.setSuffix(unit)
         self.setKeyboardTracking(False)
         self.setMinimumWidth(60)
+        self.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
         self.valueChanged.connect(lambda value: changed(value))
+
+    def wheelEvent(self, event: QWheelEvent) -> None:
+        # A stray turn of the wheel must not retune the radios, and so cost their calibration.
+        if self.hasFocus():
+            super().wheelEvent(event)
 
     def show_value(self, value: float) -> None:
         typing = self.hasFocus() and self.lineEdit().isModified()
@@ -212,7 +220,8 @@ class ReplayControls(Group):
             self.position.blockSignals(True)
             self.position.setValue(round(source.position_s / source.length_s * _SLIDER_STEPS))
             self.position.blockSignals(False)
-        self.time.setText(f"{source.position_s:,.2f} s of {source.length_s:,.2f} s")
+        digits = max(2 - math.floor(math.log10(source.length_s)), 2)
+        self.time.setText(f"{source.position_s:,.{digits}f} s of {source.length_s:,.{digits}f} s")
         self.pause.setText("Play" if source.paused else "Pause")
         self.loop.setChecked(source.loop)
         self.speed.show_value(source.speed or 1.0)

@@ -28,7 +28,8 @@ class DirectionsPanel(Panel):
     def __init__(self, choose: Callable[..., None]) -> None:
         super().__init__("Directions")
         methods = {"Bartlett": "bartlett", "Capon": "capon", "MUSIC": "music"}
-        self.method = chooser(methods, "The method", lambda method: choose(method=method))
+        tip = "The method of the curve. The bearings are always MUSIC's."
+        self.method = chooser(methods, tip, lambda method: choose(method=method))
         self.header.addWidget(self.method)
         self.plot = self.add_plot(0, "dB", None)
         self.plot.showGrid(True, True, 0.15)
@@ -63,10 +64,15 @@ class DirectionsPanel(Panel):
             for b in directions.bearings
         ]
         text = ", ".join(named[:_NAMED] + ["…"] * (len(named) > _NAMED)) or "no bearing"
+        if directions.doubt and named:
+            text = f"Doubtful, as {directions.doubt}: {text}"
+        notes = []
+        if directions.widened_hz is not None:
+            notes.append(f"band widened to {directions.widened_hz / 1e3:,.1f} kHz")
         if directions.feeds_used < directions.feeds:
-            text += f" (from the {directions.feeds_used} strongest feeds)"
-        self.readout.setText(text)
-        self.readout.setToolTip("\n".join(named))
+            notes.append(f"{directions.feeds_used} strongest feeds")
+        self.readout.setText(f"{text} ({'; '.join(notes)})" if notes else text)
+        self.readout.setToolTip("\n".join(named + notes))
 
     def table(self) -> Table:
         if not isinstance(self.shown, Directions):

@@ -24,6 +24,7 @@ from receiver.window.panel import (
     set_ticks,
 )
 
+_MOST_COLUMNS = 256
 _STATES = {
     "dead": ("x", "✖", theme.RED),
     "clipping": ("t1", "▲", theme.ORANGE),
@@ -67,7 +68,10 @@ class FeedsPanel(Panel):
 
     def draw(self, feeds: Feeds) -> None:
         count = len(feeds.angles_deg)
-        self._image.setImage(feeds.level_db.reshape(LENSES, count), autoLevels=False)
+        # With more feeds than pixels, a column shows the strongest of a few, or some would vanish.
+        firsts = np.linspace(0, count, min(count, _MOST_COLUMNS), endpoint=False).astype(int)
+        columns_db = np.maximum.reduceat(feeds.level_db.reshape(LENSES, count), firsts, axis=1)
+        self._image.setImage(columns_db, autoLevels=False)
         if self.shown is None or self.shown.angles_deg != feeds.angles_deg:
             self._image.setRect(QRectF(-0.5, -0.5, count, LENSES))
             self.plot.setRange(xRange=(-0.5, count - 0.5), yRange=(-0.5, LENSES - 0.5), padding=0)

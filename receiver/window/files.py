@@ -72,6 +72,10 @@ def _holds(file: str | None, calibration: Calibration) -> bool:
         return False
 
 
+def _hint_text(value: object) -> str:
+    return "" if value is None else str(value)  # a centre of 0 Hz is a value
+
+
 class CaptureDialog(QDialog):
     """Asks for what a capture does not say."""
 
@@ -91,7 +95,7 @@ class CaptureDialog(QDialog):
         form.addRow(why)
         form.addRow("Station or preset", self.station)
         form.addRow("", browse)
-        self.fields = {key: QLineEdit(str(replay.hints.get(key) or "")) for key in _HINTS}
+        self.fields = {key: QLineEdit(_hint_text(replay.hints.get(key))) for key in _HINTS}
         for key, (label, _) in _HINTS.items():
             self.fields[key].setPlaceholderText("as the file says")
             form.addRow(label, self.fields[key])
@@ -153,7 +157,12 @@ class Places:
     def to_save(self, title: str, name: str) -> Path | None:
         """The dialog asks before it replaces a file."""
         start, kinds = str(self._folder("folder") / name), f"*{Path(name).suffix}"
-        return self._chosen(QFileDialog.getSaveFileName(self._parent, title, start, kinds)[0])
+        path = self._chosen(QFileDialog.getSaveFileName(self._parent, title, start, kinds)[0])
+        if path is not None and not path.suffix:
+            path = path.with_suffix(Path(name).suffix)
+            if path.exists():  # and the dialog did not ask about this name
+                raise InputError(f"{path} exists. To replace it, choose it by its whole name.")
+        return path
 
     def choose_recordings(self) -> None:
         start = str(self._folder("recordings"))

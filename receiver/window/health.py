@@ -1,11 +1,11 @@
 """The strip of health signs, and the banner that says what to do."""
 
-from PySide6.QtWidgets import QHBoxLayout, QLabel, QVBoxLayout, QWidget
+from PySide6.QtWidgets import QHBoxLayout, QLabel, QWidget
 
 from receiver.monitor.health import Grade, Sign, signs, span_text
 from receiver.playback import Playback
 from receiver.window import theme
-from receiver.window.panel import plain_label
+from receiver.window.panel import plain_label, shortened
 from receiver.window.runner import Runner, explain
 
 _COLOURS = {
@@ -16,7 +16,7 @@ _COLOURS = {
 }
 _SIGNS = 7
 _BANNER_LINES = 3
-_BANNER_CHARACTERS = 330
+_BANNER_CHARACTERS = 600
 
 
 def _state(runner: Runner) -> Sign:
@@ -44,28 +44,21 @@ class HealthStrip(QWidget):
         self.labels = [plain_label() for _ in range(_SIGNS)]
         self._grades: dict[QLabel, Grade] = {}
         self.banner = plain_label()
+        """The window lays it out."""
         self.banner.setWordWrap(True)
         self.banner.setStyleSheet(
             f"background: #4a2a10; border-left: 4px solid {theme.RED}; padding: 3px"
         )
         self.banner.hide()
-        row = QHBoxLayout()
+        row = QHBoxLayout(self)
+        row.setContentsMargins(4, 3, 4, 0)
         for label in self.labels:
             label.setMinimumWidth(1)
             row.addWidget(label)
         row.addStretch()
-        column = QVBoxLayout(self)
-        column.setContentsMargins(4, 3, 4, 0)
-        column.setSpacing(3)
-        column.addLayout(row)
-        column.addWidget(self.banner)
 
-    def follow(self, runner: Runner, notice: str | None) -> None:
-        """`notice` is a refusal of the window's own."""
-        found, advice = (
-            [_state(runner)],
-            [runner.error and explain(runner.error), notice, runner.refusal],
-        )
+    def follow(self, runner: Runner) -> None:
+        found, advice = [_state(runner)], [runner.error and explain(runner.error), runner.refusal]
         if runner.observation is not None and runner.monitor is not None:
             feeds = runner.monitor.feeds
             more, further = signs(
@@ -81,6 +74,7 @@ class HealthStrip(QWidget):
                 self._grades[label] = sign.grade
                 style = "background: {}; color: {}; padding: 3px 8px; border-radius: 3px"
                 label.setStyleSheet(style.format(*_COLOURS[sign.grade]))
-        lines = [str(line)[:_BANNER_CHARACTERS] for line in dict.fromkeys(advice) if line]
-        self.banner.setText("\n".join(lines[:_BANNER_LINES]))
+        lines = [str(line) for line in dict.fromkeys(advice) if line]
+        shown = (shortened(line, _BANNER_CHARACTERS) for line in lines[:_BANNER_LINES])
+        self.banner.setText("\n".join(shown))
         self.banner.setVisible(bool(lines))

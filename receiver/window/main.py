@@ -21,12 +21,13 @@ from receiver.outputs.recording import RecordingOptions
 from receiver.playback import Playback, Replay
 from receiver.reception import Reception
 from receiver.setup import load_setup
+from receiver.status import News
 from receiver.window import controls, files
 from receiver.window.board import Board
 from receiver.window.health import HealthStrip
 from receiver.window.memory import remember, restore
 from receiver.window.menus import add_menus
-from receiver.window.runner import Opening, Runner, capture_opening, explain, station_opening
+from receiver.window.runner import Opening, Runner, capture_opening, station_opening
 
 _FRAME_MS = 33
 _SLOW_TICKS = 5
@@ -39,8 +40,7 @@ class Window(QMainWindow):
         super().__init__()
         self._settings, self._report = settings, report
         self._messages: deque[str] = deque(maxlen=200)
-        self._choices = Choices()
-        self._notice: str | None = None
+        self._choices, self._news = Choices(), News()
         self._asked: Replay | None = None
         self._ticks, self._closing = 0, False
         self._first_frame_s: float | None = None
@@ -86,6 +86,8 @@ class Window(QMainWindow):
         column.setSpacing(3)
         column.addWidget(self.health)
         column.addLayout(row, 1)
+        # Below the controls, which would otherwise move under the pointer as it comes and goes.
+        column.addWidget(self.health.banner)
         self.statusBar().setSizeGripEnabled(False)
         self.board.setFocus()
 
@@ -129,6 +131,9 @@ class Window(QMainWindow):
         """Bring the controls, the signs and the log up to date."""
         runner, observation = self.runner, self.runner.observation
         self.setWindowTitle(f"{runner.opening.name} – Luneburg receiver")
+        if observation is not None:
+            for trouble in self._news.of(observation.status):
+                self._tell(f"warning: {trouble}")
         while self._messages:
             message = self._messages.popleft()
             self.board.log.appendPlainText(message)
@@ -148,7 +153,7 @@ class Window(QMainWindow):
                 group.follow(observation)
         if observation is not None:
             self.board.calibration.follow(observation)
-        self.health.follow(runner, self._notice)
+        self.health.follow(runner)
         if self._asked is not None and (observation is not None or runner.finished):
             replay, self._asked = self._asked, None
             if isinstance(runner.error, InputError):
@@ -157,10 +162,10 @@ class Window(QMainWindow):
     def attempt(self, action: Callable[[], object]) -> None:
         """Carry out a menu's action, and show the cause if it is refused."""
         try:
-            self._notice = None
+            self.runner.forget_refusal()
             action()
         except (InputError, OSError) as error:
-            self._notice = explain(error)
+            self.runner.refuse(error)
         self.refresh()
 
     def _confirmed(self, question: str) -> bool:

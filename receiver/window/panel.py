@@ -27,6 +27,13 @@ def plain_label(text: str = "", *, shrinks: bool = False) -> QLabel:
     return label
 
 
+def shortened(message: str, characters: int) -> str:
+    """A message without its middle: the cause comes first, and the remedy last."""
+    if len(message) <= characters:
+        return message
+    return f"{message[: characters // 2]} … {message[-characters // 2 :]}"
+
+
 def chooser(choices: dict[str, Any], tip: str, chosen: Callable[[Any], object]) -> QComboBox:
     box = QComboBox()
     for text, value in choices.items():
@@ -38,7 +45,7 @@ def chooser(choices: dict[str, Any], tip: str, chosen: Callable[[Any], object]) 
 
 def number(value: float, unit: str, digits: int = 1) -> str:
     """A read-out, with a true minus sign."""
-    return f"{value:.{digits}f}{unit}".replace("-", "−") if math.isfinite(value) else "none"
+    return f"{value:z.{digits}f}{unit}".replace("-", "−") if math.isfinite(value) else "none"
 
 
 def frequency_unit(frequency_hz: Any) -> tuple[float, str]:

@@ -1,6 +1,7 @@
 """Opens and runs an observation in the background, so that the window never waits for it."""
 
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -14,6 +15,8 @@ from receiver.outputs.recording import Recording, RecordingOptions
 from receiver.playback import Playback, Replay
 from receiver.reception import Reception
 from receiver.setup import Setup
+
+_REFUSAL_S = 30.0
 
 
 @dataclass(frozen=True)
@@ -59,8 +62,7 @@ class Runner:
         self.recording: Recording | None = None
         self.error: Exception | None = None
         """What ended the run."""
-        self.refusal: str | None = None
-        """Why the latest command was not carried out."""
+        self._refusal: tuple[str | None, float] = None, 0.0
         self.faults: list[str] = [] if after is None else after.faults
         """Of the recordings that were made in this window."""
         self._stopping = threading.Event()
@@ -74,6 +76,19 @@ class Runner:
     @property
     def finished(self) -> bool:
         return not self._thread.is_alive()
+
+    @property
+    def refusal(self) -> str | None:
+        """Why the latest request was not carried out. It soon gives way to present troubles."""
+        text, at_s = self._refusal
+        return text if time.monotonic() < at_s + _REFUSAL_S else None
+
+    def refuse(self, error: Exception) -> None:
+        self._refusal = explain(error), time.monotonic()
+        self._report(explain(error))
+
+    def forget_refusal(self) -> None:
+        self._refusal = None, 0.0
 
     @property
     def busy(self) -> bool:
@@ -134,10 +149,9 @@ class Runner:
             action = self._waiting.pop(key)[1]
         try:
             action(self.observation)
-            self.refusal = None
+            self.forget_refusal()
         except Exception as error:
-            self.refusal = explain(error)
-            self._report(self.refusal)
+            self.refuse(error)
         finally:
             self._doing = None
 

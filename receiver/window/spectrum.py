@@ -150,6 +150,7 @@ class PowerPanel(Panel):
         self.header.addWidget(self.span)
         self.plot = self.add_plot(0, "dBFS", "Time (s)")
         self.plot.showGrid(True, True, 0.15)
+        self.plot.getAxis("left").setWidth(68)  # a steady power has ticks such as -100.25
         self.curve = add_curve(self.plot, theme.GREEN)
 
     def draw(self, past: Past) -> None:

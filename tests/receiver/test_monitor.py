@@ -6,13 +6,16 @@ import pytest
 from calibration.channel import Channel
 from calibration.file import Calibration
 from dsp.response import response
-from hardware.source import Block, Tuning
+from hardware.source import Block, Mark, Tuning
+from receiver.monitor.directions import Scanner
+from receiver.monitor.feeds import look_at_feeds
 from receiver.monitor.history import ROWS, History
 from receiver.monitor.response import Survey
 from receiver.monitor.spectrum import Analyser
 from receiver.monitor.tap import Tap
 from receiver.reception import Reception
 from receiver.setup import load_setup
+from receiver.status import News, Tally
 from tests.stations import scene
 
 
@@ -90,3 +93,70 @@ def test_the_spectrum_averages_and_holds_its_peak():
         if number == 2:
             assert first.level_db.max() - later.level_db.max() == pytest.approx(4 * 4.343, abs=0.01)
     assert later.peak_db.max() == first.level_db.max()
+
+
+def blocks_of(setup, steps):
+    """The monitor's latest block after each step."""
+    reception, tap, blocks = Reception(setup, lambda text: None), Tap(), []
+    reception.attach(tap)
+    for _ in range(steps):
+        reception.step()
+        blocks.append(tap.blocks[-1])
+    reception.close()
+    return blocks
+
+
+def three_lenses(rate_hz, **beam):
+    return load_setup("published").with_tables(
+        array={"spacing_m": [150.0, 300.0], "feeds": 1},
+        tuning={"center_hz": 1e6, "sample_rate_hz": rate_hz},
+        beam=[beam],
+        source=scene({"azimuth_deg": 4, "level_dbfs": -10}, noise_dbfs=-60),
+    )
+
+
+def test_the_bearing_is_that_of_the_curve_beside_it():
+    emitter = {"azimuth_deg": -15, "sweep_to_deg": 15, "sweep_s": 0.2}
+    setup = load_setup("bench").with_tables(source=scene(emitter, noise_dbfs=-50))
+    scanner, found_deg = Scanner(setup, 5.8e9, "bartlett"), []
+    for block in blocks_of(setup, 4):
+        seen = scanner.look(block, setup, setup.station.beam[0], 20.0)
+        found_deg.append(seen.bearings[0].azimuth_deg)
+        assert found_deg[-1] == pytest.approx(seen.azimuth_deg[seen.level_db.argmax()], abs=0.2)
+    assert np.diff(found_deg) == pytest.approx(4.5, abs=0.2)
+
+
+def test_a_narrow_beam_has_directions_and_those_out_of_sync_are_doubted():
+    setup = three_lenses(200e3, bandwidth_hz=50)
+    (block,), scanner = blocks_of(setup, 1), Scanner(setup, 1e6, "bartlett")
+    seen = scanner.look(block, setup, setup.station.beam[0], 20.0)
+    assert seen.bearings[0].azimuth_deg == pytest.approx(4, abs=0.05)
+    assert (seen.widened_hz > 50, seen.doubt) == (True, None)
+    unsynced = replace(block, marks=Mark.OUT_OF_SYNC)
+    assert scanner.look(unsynced, setup, setup.station.beam[0], 20.0).doubt == "out of sync"
+
+
+def test_the_short_blocks_of_a_low_rate_still_give_measurements():
+    setup = three_lenses(2000)
+    for block in blocks_of(setup, 10)[::9]:
+        feeds = look_at_feeds(block, setup, (), 0, real=False)
+        assert np.sum(10 ** (feeds.spectrum_db / 10)) == pytest.approx(0.1, rel=0.01)
+    seen, _ = survey_of(setup, 4)
+    phases = 2 * np.pi * 1e6 * np.array([0, 150, 450]) * np.sin(np.radians(4)) / 299_792_458
+    expected_db = 20 * np.log10(abs(np.exp(1j * phases) @ [1, 2, 1]) / 4)
+    assert np.array(seen.measured)[:, -1] == pytest.approx([4, expected_db], abs=0.02)
+    assert np.isfinite(seen.width_deg)
+
+
+def test_real_samples_show_no_mirror_image():
+    tuning = Tuning(0, 256e3)
+    wave = np.cos(2 * np.pi * np.arange(2560) / 8).astype(np.complex64)[None]
+    seen = Analyser(tuning, 256, real=True).look([Block(0, wave, tuning)], 0, 20.0)
+    assert (seen.frequency_hz[0], seen.frequency_hz[seen.level_db.argmax()]) == (0, 32e3)
+
+
+def test_each_trouble_is_news_once():
+    news = News()
+    runs = [("3 rows lost",), ("40 rows lost", "unplugged"), (), ("unplugged",)]
+    told = [news.of(Tally().status(1, troubles)) for troubles in runs]
+    assert told == [["3 rows lost"], ["unplugged"], [], ["unplugged"]]

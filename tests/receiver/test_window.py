@@ -319,3 +319,25 @@ def test_live_and_replay_view_from_the_command_line(luneburg, qapp):
     assert luneburg("live", "s.toml", "--screenshot", "a.png").code == 2
     refused = luneburg("live", "s.toml", "--out", "out", *options)
     assert (refused.code, "exists" in refused.err) == (2, True)
+
+
+def test_a_slow_beam_does_not_borrow_the_spectrum_of_another(show, until):
+    beams = [{"name": "main"}, {"name": "slim", "bandwidth_hz": 5}]
+    window = show({"azimuth_deg": 0}, tables={"beam": beams})
+    window.beam.select("slim")
+    until(lambda: window.board.spectrum.shown is None)
+    assert window.board.spectrum.figures.text().startswith("No spectrum yet")
+
+
+def test_a_name_without_a_suffix_gets_one_and_replaces_nothing(show, monkeypatch):
+    window = show({"azimuth_deg": 0})
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: ("night", ""))
+    trigger(window, "Save settings")
+    assert read_station("night.toml")[0].beam[0].name == "main"
+    Path("night.toml").write_text("mine")
+    trigger(window, "Save settings")
+    assert Path("night.toml").read_text() == "mine"
+    assert "night.toml exists" in window.health.banner.text()
+
+    replay = Replay(Path("real.bin"), hints={"center_hz": 0.0})
+    assert CaptureDialog(window, replay, "").replay() == replay

@@ -179,3 +179,12 @@ def test_a_beam_that_cannot_be_met_names_its_line_and_what_can(luneburg):
 def test_overlapping_lenses_are_refused(luneburg):
     outcome = luneburg("pattern", hydrogen(lens={"model": "aperture", "diameter_m": 2.5}))
     assert (outcome.code, "overlap" in outcome.err) == (2, True)
+
+
+def test_fixed_paths_that_the_calibration_lacks_are_told(luneburg):
+    station = hydrogen(calibration={"fixed_paths": "cables.csv"})
+    command = ("pattern", station, "--no-compare", "--calibration")
+    plain = write_calibration(*np.zeros((3, 45)))
+    assert "cannot be compared" in luneburg(*command, plain).err
+    Path("cables.csv").write_text("channel,delay_ns\n3,10\n")
+    assert "fixed paths are not applied" in luneburg(*command, plain).err

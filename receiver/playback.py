@@ -6,6 +6,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+from calibration.paths import path_warnings
 from dsp.errors import InputError
 from hardware.captures import Capture, CaptureSource, open_capture
 from hardware.captures.recorder import existing_parts
@@ -69,7 +70,14 @@ class Playback(Observation):
                 else min(_FAST_VALUES // self.capture.channels, 1 << 17),
                 unconnected=self.schedule.unconnected,
             )
-            for warning in self.schedule.warnings:
+            warnings = list(self.schedule.warnings)
+            if replay.station is not None or replay.calibration is not None:
+                # The last, since a receiver that calibrates itself starts without a calibration.
+                last, info = self.schedule.setup_at(self.capture.stop), source.info
+                warnings += path_warnings(
+                    last.station.calibration, last.calibration, info.channels, info.tuning
+                )
+            for warning in warnings:
                 report(f"warning: {warning}")
             self._scheduled = self._first_setup(source)
             super().__init__(source, self._scheduled, report, threads)

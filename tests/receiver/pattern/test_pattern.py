@@ -9,7 +9,7 @@ from receiver.beams import beam_weights
 from receiver.pattern.sweep import sweep
 from receiver.setup import load_setup
 from tests.dsp.scenes import HYDROGEN_HZ, aperture_voltage, wave
-from tests.receiver.lens_stations import DESIGNED, hydrogen, write_calibration
+from tests.receiver.lens_stations import DESIGNED, hydrogen, write_calibration, write_capture
 from tests.stations import scene, write_station
 
 
@@ -188,3 +188,6 @@ def test_fixed_paths_that_the_calibration_lacks_are_told(luneburg):
     assert "cannot be compared" in luneburg(*command, plain).err
     Path("cables.csv").write_text("channel,delay_ns\n3,10\n")
     assert "fixed paths are not applied" in luneburg(*command, plain).err
+    capture = write_capture(np.ones((45, 500)))
+    replayed = luneburg("replay", capture, "--station", station, "--calibration", plain)
+    assert (replayed.code, "fixed paths are not applied" in replayed.err) == (0, True)

@@ -1,13 +1,13 @@
 """Keeps the weights of `adaptive` beams up to date, off the sample path.
 
 Weights take effect at a sample that follows from the indices of the stretch they came from, so a
-replay repeats the run. Only a live stream does not wait for them: there, late ones come late.
+replay repeats the run. A live stream waits only briefly: there, very late weights come late.
 """
 
 import math
 from collections import deque
 from collections.abc import Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 from dsp.adaptive import adaptive_weights
 from dsp.covariance import Covariance
@@ -24,6 +24,9 @@ USUAL_INTERVAL_S = 0.1
 KEEP = 0.75
 _MOST_VALUES = 1 << 23
 _MOST_WAITING = 3
+# Half the usual interval, which the radios' buffers make up for.
+_LIVE_PATIENCE_S = USUAL_INTERVAL_S / 2
+_FIRST_PATIENCE_S = 0.3
 
 
 class _Tracker:
@@ -117,7 +120,10 @@ class Adaptation:
         for tracker in self._trackers.values():
             waiting = tracker.waiting
             while waiting and waiting[0][0] <= block.start:
-                if self._live and not waiting[0][1].done():
+                # Only when they fall due: a worker that stays behind must not slow every block.
+                patience_s = _FIRST_PATIENCE_S if tracker.weights is None else _LIVE_PATIENCE_S
+                patience_s *= waiting[0][0] == block.start
+                if self._live and not wait([waiting[0][1]], patience_s).done:
                     break
                 tracker.weights = waiting.popleft()[1].result() or tracker.weights
         present = {beam: t.weights for beam, t in self._trackers.items() if t.weights is not None}

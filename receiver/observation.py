@@ -1,5 +1,6 @@
 """One source, one engine and their outputs, with settings that may change while they run."""
 
+import sys
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -25,6 +26,10 @@ from receiver.station.beam import Beam
 from receiver.status import Status, Tally
 
 Report = Callable[[str], None]
+
+# The engine waits this long for the GIL while the window or a script is busy. Python's own 5 ms,
+# paid a dozen times for each block, would make it fall behind the radios.
+_SWITCH_INTERVAL_S = 0.0005
 
 
 class Observation:
@@ -176,6 +181,8 @@ class Observation:
     def _prepare(self) -> None:
         # The kernel has all the cores. BLAS's threads would only spin against it.
         self._cleanup.enter_context(threadpool_limits(1, "blas"))
+        self._cleanup.callback(sys.setswitchinterval, sys.getswitchinterval())
+        sys.setswitchinterval(_SWITCH_INTERVAL_S)
         self._engine.warm_up()
         self.source.start()
 

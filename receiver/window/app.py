@@ -17,10 +17,6 @@ from receiver.window.main import Window
 from receiver.window.runner import Opening, Runner
 from receiver.window.theme import apply_theme
 
-# A thread that wants the GIL back waits this long for one that is drawing. Python's own 5 ms,
-# paid some dozens of times for each block, would make the engine late.
-_SWITCH_INTERVAL_S = 0.0005
-
 
 @dataclass(frozen=True)
 class Viewed:
@@ -37,8 +33,6 @@ def open_window(opening: Opening, report: Report, settings: QSettings) -> Iterat
         qInstallMessageHandler(_qt_message)
     assert isinstance(application, QApplication)
     apply_theme(application)
-    interval_s = sys.getswitchinterval()
-    sys.setswitchinterval(_SWITCH_INTERVAL_S)
     window = Window(opening, settings, report)
     # Any thread may start a collection, and Qt's objects must die in this one.
     gc.disable()
@@ -57,7 +51,6 @@ def open_window(opening: Opening, report: Report, settings: QSettings) -> Iterat
         application.sendPostedEvents(None, QEvent.Type.DeferredDelete)
         gc.collect()
         gc.enable()
-        sys.setswitchinterval(interval_s)
 
 
 def _qt_message(_kind: object, _context: object, text: str) -> None:

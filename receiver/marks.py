@@ -58,7 +58,3 @@ class MarkTrail:
                 low = parts.pop()[0]
             parts.append((low, high, union))
         return parts
-
-
-def mark_names(marks: Mark) -> list[str]:
-    return [str(mark.name).lower() for mark in marks]

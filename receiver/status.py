@@ -3,8 +3,8 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
+from hardware.captures.extension import mark_names
 from hardware.source import Block, Mark
-from receiver.marks import mark_names
 
 
 @dataclass(frozen=True)

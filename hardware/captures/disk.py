@@ -6,6 +6,8 @@ import tempfile
 import time
 from pathlib import Path
 
+from hardware.captures.write_behind import WriteBehind
+
 _PROBE_BYTES = 8 << 20
 _PROBE_S = 0.2
 # Any disk takes this much, so smaller rates are not worth a probe.
@@ -19,11 +21,12 @@ def write_rate(folder: Path, seconds: float = _PROBE_S, limit_bytes: float = 256
     """Bytes a second that really reach the disk, from a short trial with a nameless file."""
     data = os.urandom(1 << 16) * (_PROBE_BYTES >> 16)  # Zeros would flatter a compressing disk.
     with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
-        began, written = time.perf_counter(), 0
+        began, written, behind = time.perf_counter(), 0, WriteBehind()
         while not written or (time.perf_counter() - began < seconds and written < limit_bytes):
             # Each round is as large as all before it, so a fast disk is not judged by its latency.
             for _ in range(max(1, written // _PROBE_BYTES)):
                 written += file.write(data)
+                behind.follow(file.fileno(), written)
             os.fsync(file.fileno())
         return written / (time.perf_counter() - began)
 

@@ -13,6 +13,7 @@ from hardware.captures.extension import DATA, DECLARATION, META, SIGMF_VERSION, 
 from hardware.captures.files import Bytes
 from hardware.captures.journal import Journal
 from hardware.captures.times import format_utc
+from hardware.captures.write_behind import WriteBehind
 from hardware.source import Block, Mark
 
 # Blocks that were cut from one another round their times separately.
@@ -70,6 +71,7 @@ class Part:
         self._shape = self._shape_of(first)
         datatype, channels, sample_rate_hz = self._shape
         self.frame_bytes = channels * _SAMPLE_BYTES[datatype]
+        self._write_behind = WriteBehind()
         self.samples = 0
         self.stop = first.start
         """The stream index after the last sample on disk."""
@@ -144,6 +146,7 @@ class Part:
         try:
             while done < len(data):
                 done += os.pwrite(self._data.fileno(), data[done:], offset + done)
+            self._write_behind.follow(self._data.fileno(), offset + done)
         finally:
             if whole := done // self.frame_bytes:
                 self.samples += whole

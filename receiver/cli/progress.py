@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 
+from hardware.captures.extension import mark_names
 from receiver.cli.terminal import tell
-from receiver.marks import mark_names
 from receiver.observation import Observation
 from receiver.status import News, Status
 

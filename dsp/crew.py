@@ -109,6 +109,14 @@ class Crew:
                 self._ended_s = time.monotonic()
                 self._in_use.release()
 
+    def warm_up(self) -> None:
+        """Compile or load all that `do` may call, with a board that holds no job."""
+        board = np.zeros_like(self._board)
+        self._work(board)
+        self._serve(board, 0)
+        _add(board, _OPEN, 0)
+        _close(board)
+
     def _call_helpers(self, count: int) -> None:
         patience = _PATIENCE if time.monotonic() - self._ended_s < _CLOSELY_S else 0
         self._helpers = [helper for helper in self._helpers if not helper.done()]

@@ -119,6 +119,10 @@ class Kernel:
         """The inputs after n that must exist: whole vectors are read, whatever their width."""
         self._crew = lru_cache(4)(partial(_crew, self._tables))
 
+    def warm_up(self) -> None:
+        """Compile or load the loops. The same code serves every layout of the samples."""
+        self._crew(self._channels, (0, 8), False, 1.0).warm_up()
+
     def run(
         self,
         samples: Samples,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsp.arrays import Iq
-from dsp.beamformer import Beamformer, Formed, form_beams
+from dsp.beamformer import Beamformer, Formed
 from dsp.decimator import Decimator
 from dsp.errors import InputError
 from hardware.source import Block, Mark
@@ -53,7 +53,7 @@ class Engine:
 
     def warm_up(self) -> None:
         """Compile or load the kernels now, so that the first block need not wait for them."""
-        form_beams(self.plan.kernel, np.zeros((self.plan.setup.geometry.channels, 1), np.complex64))
+        self.plan.kernel.warm_up()
         Decimator(0.0, 0.5, 1.0).process(np.zeros(1, np.complex64))
 
     def process(self, block: Block, plan: Plan, label: str | None = None) -> None:

@@ -186,12 +186,19 @@ def test_refusals():
 
 
 PORTABLE = """
+import numpy as np
+from tests.dsp.test_beamformer import kernel_of, random_beam
 from tests.dsp.test_beamformer import test_kernel_equals_its_plain_twin as check
+from dsp import crew, loops
 from dsp.simd import STEP
 assert STEP == 8
+kernel_of(random_beam(np.random.default_rng(0), 2)).warm_up()
+functions = loops.work, loops.serve, crew._close
+assert [len(function.signatures) for function in functions] == [1, 1, 1]
 for int16 in (False, True):
     for layout in ("planar", "interleaved"):
         check(layout, int16, 17, 9001, 700)
+assert [len(function.signatures) for function in functions] == [1, 1, 1], "compiled in mid-stream"
 """
 
 

@@ -14,7 +14,7 @@ from receiver.cli import options
 from receiver.cli.terminal import print_json, say, tell
 
 if TYPE_CHECKING:
-    from receiver.bench.session import Request
+    from receiver.bench.job import Request
 
 _WAYS = "Ways to work"
 _MEASURING = "Measuring"
@@ -130,7 +130,7 @@ def calibrate(
     """Measure each channel's delay, phase and gain."""
     from calibration.beacon import Beacon
     from calibration.settings import MAX_SAMPLES, MIN_SAMPLES
-    from receiver.bench.session import Request
+    from receiver.bench.job import Request
 
     hints = {
         "sample_rate_hz": sample_rate,
@@ -202,23 +202,23 @@ def calibrate(
 
 
 def _carry_out(request: "Request", wait: bool, as_json: bool) -> None:
-    from receiver.bench.session import Session
+    from receiver.bench.job import Job
 
-    session = Session(request, tell, _ask if wait else None)
+    job = Job(request, tell, _ask if wait else None)
     # Being killed must switch the noise source off, as Ctrl-C does.
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        report = session.measure()
+        report = job.measure()
     except KeyboardInterrupt:
         resume = " The same command resumes." if request.ways else ""
         raise RunError(f"Interrupted, and no calibration is written.{resume}") from None
     finally:
         signal.signal(signal.SIGTERM, before)
 
-    fault, written = session.fault(report), []
-    if fault is None and session.out is not None:
-        session.save(report)
-        written.append(session.out)
+    fault, written = job.fault(report), []
+    if fault is None and job.out is not None:
+        job.save(report)
+        written.append(job.out)
     if request.plot is not None and report.result.calibration is not None:
         from receiver.bench.plot import save_plot
 
@@ -231,7 +231,7 @@ def _carry_out(request: "Request", wait: bool, as_json: bool) -> None:
             lines.append(
                 f"{request.verify} holds, for the {len(report.changes or ())} channels compared."
             )
-        elif fault is None and session.out is None:
+        elif fault is None and job.out is None:
             lines.append("To keep this calibration, give --out FILE.")
         say("\n".join([*lines, *(f"wrote {path}" for path in written)]))
     if fault is not None:

@@ -10,7 +10,7 @@ import pytest
 from calibration.file import load_calibration
 from hardware.simulator.scene import ChannelErrors, NoiseSource
 from hardware.simulator.source import Simulator
-from receiver.bench import session
+from receiver.bench import job
 from receiver.cli import calibrate
 from tests.calibration.published import highest_sidelobe_db, write_published
 from tests.receiver.test_calibrate import ERRORS, TOLERANCE, assert_right, station
@@ -27,7 +27,7 @@ class User:
         self.answers, self.told, self.steps = [], [], []
         self.loose, self.epoch, self.prompts = set(), 0, 0
         self.before_prompt = {}
-        monkeypatch.setattr(session, "open_source", self._open)
+        monkeypatch.setattr(job, "open_source", self._open)
         monkeypatch.setattr(calibrate, "tell", self._hear)
         monkeypatch.setattr("builtins.input", self._answer)
 

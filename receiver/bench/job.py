@@ -46,7 +46,7 @@ class Request:
     overwrite: bool
 
 
-class Session:
+class Job:
     """Whatever can be refused is refused on construction, before a radio is touched."""
 
     def __init__(

@@ -110,7 +110,7 @@ def test_a_drag_to_20_degrees_raises_an_emitter_there_by_the_predicted_amount(
     qtbot.mouseRelease(viewport, LEFT, pos=points[-1])
     until(lambda: abs(power_db(window) + 10) < 0.02)
     assert window.beam.steer.value() == pytest.approx(20, abs=0.5)
-    until(lambda: len(panel.shown.measured[0]))
+    until(lambda: panel.shown.beam.steer_deg > 19 and len(panel.shown.measured[0]))
     assert np.ravel(panel.shown.measured) == pytest.approx([20, 0], abs=0.1)
     assert "at 20.0°: 513.385, " in window.board.delays.readout.text()
 

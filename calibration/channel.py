@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import ConfigDict, Field, with_config
 
 from dsp.arrays import Floats
+from dsp.geometry import channel_ranges
 from hardware.source import Tuning
 
 STRICT = ConfigDict(extra="forbid", allow_inf_nan=False)
@@ -113,14 +114,8 @@ def sky_minus_noise(paths: Iterable[FixedPath], channels: int, tuning: Tuning) -
 
 def name_channels(channels: Iterable[int]) -> str:
     """Such as "channel 3" or "channels 0-4, 7"."""
-    numbers = sorted(set(channels))
-    runs: list[list[int]] = []
-    for number in numbers:
-        if runs and runs[-1][1] == number - 1:
-            runs[-1][1] = number
-        else:
-            runs.append([number, number])
-    listed = ", ".join(str(first) if first == last else f"{first}-{last}" for first, last in runs)
+    numbers = set(channels)
+    listed = channel_ranges(numbers)
     return f"channel {listed}" if len(numbers) == 1 else f"channels {listed}"
 
 

@@ -1,6 +1,8 @@
 """Where the lenses stand and where their feeds look."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 
@@ -38,3 +40,10 @@ class Geometry:
     def channel_name(self, channel: int) -> str:
         lens, feed = divmod(channel, self.feeds)
         return f"channel {channel} (A{lens + 1}, {self.feed_angles_deg[feed]:g}°)"
+
+
+def channel_ranges(channels: Iterable[int]) -> str:
+    """Such as "0, 2-5"."""
+    ascending = enumerate(sorted(set(channels)))
+    runs = ([n for _, n in run] for _, run in groupby(ascending, lambda p: p[1] - p[0]))
+    return ", ".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs)

@@ -1,21 +1,14 @@
 """What the user is told about the radios once they are open."""
 
 from collections.abc import Sequence
-from itertools import groupby
 
-from dsp.geometry import Geometry
+from dsp.geometry import Geometry, channel_ranges
 from hardware.radios.radio import shared_full_scale
 from hardware.radios.rig import Rig
 from hardware.source import StreamInfo, Tuning
 
 _GAIN_STEP_DB = 1.0
 _SHORT_RING_S = 2.0
-
-
-def _ranges(numbers: Sequence[int]) -> str:
-    """Ascending numbers as "0, 2–5"."""
-    runs = ([n for _, n in run] for _, run in groupby(enumerate(numbers), lambda p: p[1] - p[0]))
-    return ", ".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs)
 
 
 def _tuning_warnings(rig: Rig, asked: Tuning, real: Tuning) -> list[str]:
@@ -64,7 +57,7 @@ def stream_info(
     if unconnected:
         warnings.append(
             f"no radio serves {len(unconnected)} of the {geometry.channels} channels, which carry "
-            f"zeros: {_ranges(unconnected)}."
+            f"zeros: {channel_ranges(unconnected)}."
         )
     descriptions = [link.description for link in rig.links]
     full_scale = shared_full_scale(descriptions)

@@ -1,13 +1,7 @@
 """Direction finding for one setup at one tuning."""
 
-from functools import cached_property
-
-import numpy as np
-
-from dsp.arrays import Complexes, Floats
 from dsp.bearings import Method, Sky, find_directions, scan_grid_deg
 from dsp.covariance import Covariance
-from dsp.response import manifold
 from hardware.source import Tuning
 from receiver.beams import channel_errors, left_out
 from receiver.setup import Setup
@@ -23,21 +17,8 @@ class Directions:
         band_hz = max(tuning.center_hz - (0 if real else half_hz), 0), tuning.center_hz + half_hz
         self._middle_hz = sum(band_hz) / 2
         self.gauge = Gauge.of(setup, tuning, band_hz)
-        """Its `measure` gives the covariance that the other methods take."""
+        """Its `measure` gives the covariance that `sky` takes."""
         self.azimuth_deg = scan_grid_deg(setup.geometry, setup.lens, band_hz[1])
-
-    @cached_property
-    def _matched(self) -> Complexes:
-        setup = self.setup
-        waves = manifold(setup.geometry, setup.lens, self.azimuth_deg, self._middle_hz)
-        waves[:, list(left_out(setup))] = 0
-        power = np.maximum((np.abs(waves) ** 2).sum(axis=1, keepdims=True), 1e-30)
-        return np.asarray(waves.conj() / power)
-
-    def power(self, covariance: Covariance) -> Floats:
-        """The power in a matched beam of gain 1 towards each azimuth. It costs one product."""
-        sums = (self._matched @ covariance.products) * self._matched.conj()
-        return np.asarray(sums.sum(axis=1).real / covariance.samples)
 
     def sky(
         self, covariance: Covariance, method: Method, emitters: int | None = None

@@ -11,10 +11,10 @@ from threadpoolctl import threadpool_limits
 from benchmarks.scoring import show
 from dsp.adaptive import Pointing, adaptive_weights
 from dsp.bearings import METHODS, find_directions, scan_grid_deg
-from receiver.beams import request
-from receiver.designer import designer
-from receiver.reception import Reception
-from receiver.setup import load_setup
+from receiver.beams.designer import designer
+from receiver.beams.weights import request
+from receiver.observation.reception import Reception
+from receiver.station.setup import load_setup
 from tests.dsp import scenes
 from tests.dsp.scenes import APERTURE, HYDROGEN, HYDROGEN_HZ, covariance_of, received, wave
 

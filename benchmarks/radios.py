@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.scoring import show, use_two_cores
+from receiver.observation.reception import Reception
 from receiver.outputs.totals import Totals
-from receiver.reception import Reception
-from receiver.setup import load_setup
+from receiver.station.setup import load_setup
 from tests.standins import soapy
 from tests.stations import write_station
 

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from PySide6.QtCore import QEvent, QEventLoop, QObject, QSettings, QTimer
 
 from benchmarks.scoring import Score, use_two_cores
-from receiver.setup import load_setup
+from receiver.station.setup import load_setup
 from receiver.window.app import open_window
 from receiver.window.runner import station_opening
 

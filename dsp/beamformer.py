@@ -8,10 +8,10 @@ import numpy as np
 
 from dsp.arrays import Complexes, Floats, Iq, Samples, as_iq
 from dsp.branches import plan_branches
-from dsp.crew import available_threads
 from dsp.errors import InputError
 from dsp.kernel import Kernel
 from dsp.weights import Weights
+from dsp.workers import available_threads
 
 MAX_DELAY_SAMPLES = 100_000
 

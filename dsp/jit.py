@@ -15,7 +15,7 @@ R = TypeVar("R")
 # Numba notices a change in a function's own file only, and these go into code in other files.
 _INLINED = tuple(
     zlib.crc32(Path(__file__).with_name(name).read_bytes())
-    for name in ("branches.py", "crew.py", "jit.py", "simd.py")
+    for name in ("branches.py", "workers.py", "jit.py", "simd.py")
 )
 
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from dsp.arrays import Iq, Samples
 from dsp.branches import HALF_TAPS, MAX_BRANCHES, Branches
-from dsp.crew import Crew
 from dsp.loops import CARRY, LINE, Layout, Singles, Tables, serve, work
 from dsp.simd import REGISTER_BYTES
+from dsp.workers import Crew
 
 _TILE = 256
 _CHUNK = 4096

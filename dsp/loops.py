@@ -19,9 +19,9 @@ from numpy.typing import NDArray
 
 from dsp import simd
 from dsp.branches import HALF_TAPS, MAX_BRANCHES, TAPS
-from dsp.crew import JOB, Board, enter, leave, take_ticket
 from dsp.jit import compiled_bare
 from dsp.simd import REGISTER_BYTES, STEP
+from dsp.workers import JOB, Board, enter, leave, take_ticket
 
 CARRY = 64  # room before a branch's tile for the TAPS − 1 sums that its filter still needs
 LINE = 64

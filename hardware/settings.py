@@ -1,9 +1,22 @@
 """The base of every table in a station file: strict about keys and numbers, easy about case."""
 
 import difflib
-from typing import Any, Literal, get_args, get_origin
+from typing import Annotated, Any, Literal, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, ValidationInfo, field_validator, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
+
+Key = tuple[str | int, ...]
+"""The way to a value, such as ("beam", 0, "name")."""
+
+Metres = Annotated[float, Field(gt=0, le=1e6)]
+
+
+class KeyedError(ValueError):
+    """A fault that shows only beside other values. `key` is the one to change."""
+
+    def __init__(self, key: Key, message: str) -> None:
+        super().__init__(message)
+        self.key = key
 
 
 class UnknownKeyError(ValueError):

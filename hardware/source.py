@@ -20,6 +20,10 @@ class Mark(Flag):
     """The noise source is on, or may be."""
     SETTLING = auto()
     """A switch or a retune is taking effect, or a filter reaches past the samples at hand."""
+    INVALID = auto()
+    """Some values were not finite, or absurdly large, and were replaced with zeros."""
+    OFF_TARGET = auto()
+    """The source that a beam tracks is out of the array's reach."""
 
 
 @dataclass(frozen=True)

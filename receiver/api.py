@@ -9,13 +9,13 @@ from typing import Any, Self
 
 from dsp.errors import InputError, RunError
 from hardware.source import Block
-from receiver.delivery import Delivery, Wanted
-from receiver.observation import Observation
+from receiver.observation.delivery import OutputGroup, OutputOptions
+from receiver.observation.observation import Observation
+from receiver.observation.playback import Playback, Replay
+from receiver.observation.reception import Reception
 from receiver.outputs import Output
-from receiver.playback import Playback, Replay
-from receiver.reception import Reception
-from receiver.setup import Setup, load_setup
 from receiver.station.beam import Beam
+from receiver.station.setup import Setup, load_setup
 
 _Name = str | PathLike[str]
 _report = logging.getLogger("luneburg").warning
@@ -79,7 +79,7 @@ class Receiver:
 
     def _use(self, observation: Observation) -> None:
         self._observation = observation
-        self._delivery: Delivery | None = None
+        self._delivery: OutputGroup | None = None
         self._queue = _Queue()
 
     def deliver(
@@ -97,10 +97,10 @@ class Receiver:
         if self._delivery is not None:
             raise InputError("The outputs are chosen already. Call deliver() once, at the start.")
         address = None if zmq is None else str(zmq)
-        wanted = Wanted(
+        wanted = OutputOptions(
             _path(out), record, iq, overwrite, integrate_s=integrate_s, bins=bins, zmq=address
         )
-        self._delivery = Delivery(self._observation, wanted)
+        self._delivery = OutputGroup(self._observation, wanted)
         self._observation.attach(self._queue)
 
     def set_beam(self, name: str, /, **keys: Any) -> None:
@@ -121,7 +121,7 @@ class Receiver:
             raise InputError("A capture has no tuning or gain to set. Change a beam instead.")
         return self._observation
 
-    def _delivering(self) -> Delivery:
+    def _delivering(self) -> OutputGroup:
         if self._delivery is None:
             self.deliver()
         assert self._delivery is not None

@@ -19,6 +19,8 @@ MARKS = {
     "out_of_sync": Mark.OUT_OF_SYNC,
     "calibrating": Mark.CALIBRATING,
     "settling": Mark.SETTLING,
+    "invalid": Mark.INVALID,
+    "off_target": Mark.OFF_TARGET,
 }
 
 

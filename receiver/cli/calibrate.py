@@ -14,7 +14,7 @@ from receiver.cli import options
 from receiver.cli.terminal import print_json, say, tell
 
 if TYPE_CHECKING:
-    from receiver.bench.job import Request
+    from receiver.procedures.calibrate.job import Request
 
 _WAYS = "Ways to work"
 _MEASURING = "Measuring"
@@ -130,7 +130,7 @@ def calibrate(
     """Measure each channel's delay, phase and gain."""
     from calibration.beacon import Beacon
     from calibration.settings import MAX_SAMPLES, MIN_SAMPLES
-    from receiver.bench.job import Request
+    from receiver.procedures.calibrate.job import Request
 
     hints = {
         "sample_rate_hz": sample_rate,
@@ -202,7 +202,7 @@ def calibrate(
 
 
 def _carry_out(request: "Request", wait: bool, as_json: bool) -> None:
-    from receiver.bench.job import Job
+    from receiver.procedures.calibrate.job import Job
 
     job = Job(request, tell, _ask if wait else None)
     # Being killed must switch the noise source off, as Ctrl-C does.
@@ -220,7 +220,7 @@ def _carry_out(request: "Request", wait: bool, as_json: bool) -> None:
         job.save(report)
         written.append(job.out)
     if request.plot is not None and report.result.calibration is not None:
-        from receiver.bench.plot import save_plot
+        from receiver.procedures.calibrate.plot import save_plot
 
         save_plot(report, request.plot)
         written.append(request.plot)

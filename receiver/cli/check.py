@@ -12,8 +12,8 @@ def check(
     as_json: options.Json = False,
 ) -> None:
     """Say whether the drivers, the radios, the geometry and this computer are up to a station."""
-    from receiver.check import check_station
-    from receiver.setup import load_setup
+    from receiver.procedures.check import check_station
+    from receiver.station.setup import load_setup
 
     findings = []
     for finding in check_station(load_setup(station, calibration), duration_s or _DURATION_S):

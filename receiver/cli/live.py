@@ -29,11 +29,13 @@ def live(
 ) -> None:
     """Receive, with the window. With no display, run a few seconds and save a picture."""
     from receiver.cli.viewing import find_display, show, spare_picture_name
-    from receiver.delivery import Wanted
-    from receiver.setup import load_setup
+    from receiver.observation.delivery import OutputOptions
+    from receiver.station.setup import load_setup
     from receiver.window.runner import station_opening
 
-    wanted = Wanted(out, record, not no_iq, overwrite, split_mb, split_s, integrate_s, bins, zmq)
+    wanted = OutputOptions(
+        out, record, not no_iq, overwrite, split_mb, split_s, integrate_s, bins, zmq
+    )
     setup, seen = load_setup(station, calibration), find_display()
     if not seen and duration_s is None:
         duration_s, screenshot = _UNSEEN_DURATION_S, screenshot or spare_picture_name()

@@ -41,15 +41,14 @@ def pattern(
 
     from calibration.paths import path_warnings
     from hardware.source import StreamInfo
-    from receiver.beams import beam_warnings
-    from receiver.delivery import make_folder
-    from receiver.outputs.csv_log import check_free
-    from receiver.pattern import files, report
-    from receiver.pattern.comparison import compare, distinct_beams
-    from receiver.pattern.study import Errors, study
-    from receiver.pattern.sweep import simulated_errors
-    from receiver.plan import make_plan
-    from receiver.setup import load_setup
+    from receiver.beams.plan import make_plan
+    from receiver.beams.weights import beam_warnings
+    from receiver.outputs.files import check_free, make_folder
+    from receiver.procedures.pattern import files, report
+    from receiver.procedures.pattern.comparison import compare, distinct_beams
+    from receiver.procedures.pattern.study import Errors, study
+    from receiver.procedures.pattern.sweep import simulated_errors
+    from receiver.station.setup import load_setup
 
     setup, errors = load_setup(station, calibration), Errors(phase_error_deg, gain_error_db)
     beams, tuning = setup.station.beam, setup.tuning

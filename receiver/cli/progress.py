@@ -9,8 +9,8 @@ from datetime import UTC, datetime
 
 from hardware.captures.extension import mark_names
 from receiver.cli.terminal import tell
-from receiver.observation import Observation
-from receiver.status import News, Status
+from receiver.observation.observation import Observation
+from receiver.observation.status import News, Status
 
 _LOG_INTERVAL_S = 10.0
 _REPORTS_A_SECOND = 20

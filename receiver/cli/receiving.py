@@ -8,8 +8,8 @@ from typing import Any
 from dsp.errors import RunError
 from receiver.cli.progress import shown
 from receiver.cli.terminal import print_json, say, warn
-from receiver.delivery import Delivery, Wanted
-from receiver.observation import Observation
+from receiver.observation.delivery import OutputGroup, OutputOptions
+from receiver.observation.observation import Observation
 
 _SIGNALS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
@@ -35,16 +35,18 @@ def stopping_on_signals(stop: Callable[[], None]) -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
-def deliver(observation: Observation, wanted: Wanted) -> Delivery:
+def deliver(observation: Observation, wanted: OutputOptions) -> OutputGroup:
     """Attach the outputs, or close the observation and say why not."""
     try:
-        return Delivery(observation, wanted)
+        return OutputGroup(observation, wanted)
     except BaseException:
         observation.close()
         raise
 
 
-def receive(observation: Observation, wanted: Wanted, as_json: bool, **more: Any) -> int | None:
+def receive(
+    observation: Observation, wanted: OutputOptions, as_json: bool, **more: Any
+) -> int | None:
     """Run to the end without a window. Returns the signal that cut it short, if one did."""
     with stopping_on_signals(observation.stop) as signals:
         delivery = deliver(observation, wanted)
@@ -54,7 +56,7 @@ def receive(observation: Observation, wanted: Wanted, as_json: bool, **more: Any
     return signals[0] if signals else None
 
 
-def conclude(observation: Observation, delivery: Delivery, as_json: bool, **more: Any) -> None:
+def conclude(observation: Observation, delivery: OutputGroup, as_json: bool, **more: Any) -> None:
     """Print the summary, and raise RunError if some of what was asked for is missing."""
     summary = delivery.summary() | more
     if summary["lost_samples"]:

@@ -81,14 +81,14 @@ def replay(
     """Form beams from a recording."""
     from receiver.cli.progress import Reporter
     from receiver.cli.receiving import receive
-    from receiver.delivery import Wanted
-    from receiver.playback import Playback, Replay
+    from receiver.observation.delivery import OutputOptions
+    from receiver.observation.playback import Playback, Replay
 
     if realtime and speed is not None:
         raise InputError("--realtime is --speed 1. Give one of the two.")
     if screenshot is not None and not view:
         raise InputError("--screenshot is a picture of the window. Add --view.")
-    wanted = Wanted(
+    wanted = OutputOptions(
         out,
         False,
         not no_iq,
@@ -111,7 +111,7 @@ def replay(
 
     playback: Playback
     if scheduler is not None or workers is not None:
-        from receiver.cluster import ClusterPlayback
+        from receiver.cluster.replay import ClusterPlayback
 
         for option, given in (
             ("--view", view),

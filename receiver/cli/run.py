@@ -22,11 +22,11 @@ def run(
     """Receive without the window, until --duration or Ctrl-C."""
     from receiver.cli.progress import Reporter
     from receiver.cli.receiving import receive
-    from receiver.delivery import Wanted
-    from receiver.reception import Reception
-    from receiver.setup import load_setup
+    from receiver.observation.delivery import OutputOptions
+    from receiver.observation.reception import Reception
+    from receiver.station.setup import load_setup
 
-    wanted = Wanted(
+    wanted = OutputOptions(
         out,
         record,
         not no_iq,

@@ -10,10 +10,9 @@ from dsp.errors import InputError, RunError
 from receiver.cli.progress import Reporter
 from receiver.cli.receiving import conclude, stopping_on_signals
 from receiver.cli.terminal import tell, warn
-from receiver.delivery import Wanted, make_folder
-from receiver.outputs import numbered_names
-from receiver.outputs.csv_log import check_free
-from receiver.playback import Replay
+from receiver.observation.delivery import OutputOptions
+from receiver.observation.playback import Replay
+from receiver.outputs.files import check_free, make_folder, numbered_names
 from receiver.window.runner import Opening, capture_opening
 
 _PROBE = "from PySide6.QtGui import QGuiApplication; QGuiApplication([])"
@@ -44,7 +43,7 @@ def spare_picture_name() -> Path:
 
 def show(
     opening: Opening,
-    wanted: Wanted,
+    wanted: OutputOptions,
     screenshot: Path | None,
     as_json: bool,
     *,
@@ -88,7 +87,12 @@ def show(
 
 
 def view_replay(
-    replay: Replay, wanted: Wanted, loop: bool, speed: float, screenshot: Path | None, as_json: bool
+    replay: Replay,
+    wanted: OutputOptions,
+    loop: bool,
+    speed: float,
+    screenshot: Path | None,
+    as_json: bool,
 ) -> None:
     seen = find_display()
     # A person may want to go back from the end. A script waits for the command to finish.

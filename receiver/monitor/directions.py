@@ -11,11 +11,11 @@ from dsp.covariance import Covariance
 from dsp.geometry import LENSES
 from dsp.weights import Weights
 from hardware.source import Block, Mark
-from receiver.beams import channel_errors, left_out
+from receiver.beams.covariance import Gauge
+from receiver.beams.weights import channel_errors, left_out
 from receiver.monitor.history import History, Past
-from receiver.setup import Setup
 from receiver.station.beam import Beam
-from receiver.stretches import Gauge
+from receiver.station.setup import Setup
 
 MOST_FEEDS = 16
 """The cost grows with the cube of the channels, so larger arrays use their strongest feeds."""

@@ -9,7 +9,7 @@ from dsp.geometry import LENSES
 from dsp.spectra import power_db, summed_spectra
 from hardware.source import Block
 from receiver.monitor.spectrum import sky_bins
-from receiver.setup import Setup
+from receiver.station.setup import Setup
 
 _LEVEL_SAMPLES = 1024
 _BINS = 512

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from enum import Enum
 
 from hardware.source import Mark
-from receiver.observation import Observation
+from receiver.observation.observation import Observation
+from receiver.observation.playback import Playback
+from receiver.observation.reception import Reception
+from receiver.observation.status import Status
 from receiver.outputs.recording import Recording
-from receiver.playback import Playback
-from receiver.reception import Reception
-from receiver.status import Status
 
 _OLD_CALIBRATION_S = 12 * 3600
 _HIGH_LOAD = 0.85

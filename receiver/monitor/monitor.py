@@ -11,14 +11,14 @@ from typing import Generic, TypeVar
 from dsp.bearings import Method
 from dsp.errors import InputError
 from hardware.source import Block, Mark
+from receiver.beams.plan import Plan, make_plan
 from receiver.monitor.directions import Directions, Scanner
 from receiver.monitor.feeds import Feeds, look_at_feeds
 from receiver.monitor.history import SPANS_S, History, Past
 from receiver.monitor.response import Response, Survey
 from receiver.monitor.spectrum import Analyser, Spectrum, add_power
 from receiver.monitor.tap import Tap
-from receiver.observation import Observation
-from receiver.plan import Plan, make_plan
+from receiver.observation.observation import Observation
 
 T = TypeVar("T")
 

@@ -14,9 +14,9 @@ from dsp.response import resolving_step_deg
 from dsp.spectra import window
 from dsp.weights import Weights
 from hardware.source import Block, Mark
-from receiver.plan import Plan
-from receiver.setup import Setup
+from receiver.beams.plan import Plan
 from receiver.station.beam import Beam
+from receiver.station.setup import Setup
 
 _FRAME = 256
 _DOTS_A_DEGREE = 4

@@ -10,10 +10,10 @@ import numpy as np
 
 from dsp.beamformer import Formed
 from hardware.source import Block
+from receiver.beams.plan import Plan
 from receiver.outputs import Output
-from receiver.plan import Plan
-from receiver.setup import Setup
 from receiver.station.beam import Beam
+from receiver.station.setup import Setup
 
 _CLIP_HOLD_S = 2.0
 # At low sample rates a block is too short to measure in, so it is kept with those before it.

@@ -1,13 +1,10 @@
 """Where the engine's results go."""
 
-from collections.abc import Iterator
-from itertools import count
-
 from dsp.beamformer import Formed
 from hardware.source import Block
-from receiver.plan import Plan
-from receiver.setup import Setup
+from receiver.beams.plan import Plan
 from receiver.station.beam import Beam
+from receiver.station.setup import Setup
 
 
 class Output:
@@ -35,9 +32,3 @@ class Output:
 
     def close(self) -> None:
         """Finish. Nothing more will come."""
-
-
-def numbered_names(name: str) -> Iterator[str]:
-    """File names for a beam that begins during a run. No beam's own name has brackets."""
-    yield name
-    yield from (f"{name} ({number})" for number in count(2))

@@ -14,12 +14,13 @@ from dsp.bearings import METHODS, MOST_BEARINGS, Bearing, Method, Sky
 from dsp.covariance import SHORTEST_STRETCH, Covariance
 from dsp.errors import InputError
 from hardware.source import Block, StreamInfo
-from receiver.directions import Directions
+from receiver.beams.covariance import STRETCH_SAMPLES, Picker, Stretch, rest_s
+from receiver.beams.plan import Plan
 from receiver.outputs import Output
-from receiver.outputs.csv_log import CsvLog, check_free, utc_text
-from receiver.plan import Plan
-from receiver.setup import Setup
-from receiver.stretches import STRETCH_SAMPLES, Picker, Stretch, rest_s
+from receiver.outputs.csv_log import CsvLog, utc_text
+from receiver.outputs.directions import Directions
+from receiver.outputs.files import check_free
+from receiver.station.setup import Setup
 
 FILES = ("bearings.csv", "azimuth-spectra.csv", "bearings.png")
 REMEMBERED_BEARINGS = 10_000
@@ -186,7 +187,7 @@ class BearingFinder(Output):
             while self._jobs:
                 self._jobs.popleft().result()
         if self._files and self._latest and self._files[2] not in self.paths:
-            from receiver.pattern.plots import plot_sky
+            from receiver.procedures.pattern.plots import plot_sky
 
             plot_sky(self._latest[1], self._method, self._files[2])
             self.paths.append(self._files[2])

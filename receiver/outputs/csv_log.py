@@ -11,14 +11,9 @@ from datetime import UTC, datetime, timedelta
 from io import StringIO
 from pathlib import Path
 
-from dsp.errors import InputError, RunError
+from dsp.errors import RunError
 
 _WAITING_ROWS = 4096
-
-
-def check_free(path: Path, overwrite: bool) -> None:
-    if path.is_dir() or (not overwrite and (path.exists() or path.is_symlink())):
-        raise InputError(f"{path} exists. Give another name or folder, or --overwrite.")
 
 
 def utc_text(time_ns: int | None) -> str:

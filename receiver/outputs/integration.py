@@ -9,10 +9,11 @@ import numpy as np
 from dsp.errors import InputError
 from dsp.spectra import bin_offsets_hz, energy, power_db, summed_spectra
 from hardware.source import Block, Tuning
-from receiver.outputs import Output, numbered_names
-from receiver.outputs.csv_log import CsvLog, check_free, utc_text
-from receiver.setup import Setup
+from receiver.outputs import Output
+from receiver.outputs.csv_log import CsvLog, utc_text
+from receiver.outputs.files import check_free, numbered_names
 from receiver.station.beam import Beam
+from receiver.station.setup import Setup
 
 MAX_BINS = 1 << 16
 _COLUMNS = ("utc", "start_s", "length_s", "center_hz", "steer_deg")

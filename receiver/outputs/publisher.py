@@ -8,8 +8,8 @@ import zmq
 from dsp.errors import InputError
 from hardware.source import Block
 from receiver.outputs import Output
-from receiver.setup import Setup
 from receiver.station.beam import Beam
+from receiver.station.setup import Setup
 
 _ADDRESS = re.compile(r"(?:(?:tcp://)?(?P<host>[\w.*-]+):)?(?P<port>\d{1,5})")
 _MESSAGE_SAMPLES = 16_384

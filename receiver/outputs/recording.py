@@ -7,10 +7,11 @@ from pathlib import Path
 from hardware.captures import Recorder
 from hardware.captures.recorder import existing_parts
 from hardware.source import Block, StreamInfo
-from receiver.outputs import Output, numbered_names
-from receiver.plan import Plan
-from receiver.setup import Setup
+from receiver.beams.plan import Plan
+from receiver.outputs import Output
+from receiver.outputs.files import numbered_names
 from receiver.station.beam import FEEDS_NAME, Beam
+from receiver.station.setup import Setup
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Any
 from dsp.spectra import energy, power_db
 from hardware.source import Block
 from receiver.outputs import Output
-from receiver.setup import Setup
 from receiver.station.beam import Beam
+from receiver.station.setup import Setup
 
 
 @dataclass

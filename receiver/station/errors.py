@@ -10,8 +10,8 @@ from typing import Any
 from pydantic import ValidationError
 
 from dsp.errors import InputError
-from hardware.settings import UnknownKeyError
-from receiver.station.tables import SOURCE_KINDS, Key, KeyedError
+from hardware.settings import Key, KeyedError, UnknownKeyError
+from receiver.station.tables import SOURCE_KINDS
 
 _HEADER = re.compile(r"\s*(\[\[?)([\w\s.\"'-]+)\]")
 _ASSIGNMENT = re.compile(r"\s*([\w\s.\"'-]+?)\s*=")

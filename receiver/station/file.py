@@ -16,7 +16,7 @@ from receiver.station.tables import Station
 
 MAX_FILE_BYTES = 1 << 20
 
-_PRESETS = files("receiver") / "presets"
+_PRESETS = files("receiver.station") / "presets"
 
 
 def preset_names() -> list[str]:

@@ -1,7 +1,7 @@
 """What a station file holds. docs/station.md describes each key."""
 
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Discriminator, Field, Tag, field_validator, model_validator
@@ -9,31 +9,19 @@ from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 from calibration.settings import CalibrationSettings
 from dsp.geometry import Geometry
 from hardware.radios.settings import IioSettings, RadioSettings, SoapySettings
-from hardware.settings import Settings
+from hardware.settings import KeyedError, Metres, Settings
 from hardware.simulator.scene import Azimuth, Scene
 from receiver.station.beam import Beam
+from receiver.station.lens import LensTable
 
 VERSION = 1
 MAX_FEEDS = 1024
 MAX_BEAMS = 64
 SOURCE_KINDS = ("simulated", "soapy", "iio")
 
-Key = tuple[str | int, ...]
-"""The way to a value, such as ("beam", 0, "name")."""
-
-_Metres = Annotated[float, Field(gt=0, le=1e6)]
-
-
-class KeyedError(ValueError):
-    """A fault that shows only beside other values. `key` is the one to change."""
-
-    def __init__(self, key: Key, message: str) -> None:
-        super().__init__(message)
-        self.key = key
-
 
 class ArrayTable(Settings):
-    spacing_m: tuple[_Metres, _Metres]
+    spacing_m: tuple[Metres, Metres]
     feeds: Annotated[int, Field(ge=1, le=MAX_FEEDS)] | None = None
     span_deg: tuple[Azimuth, Azimuth] | None = None
     feed_angles_deg: (
@@ -62,31 +50,6 @@ class ArrayTable(Settings):
         if self.feeds == 1:
             return ((low + high) / 2,)
         return tuple(np.linspace(low, high, self.feeds or 0).tolist())
-
-
-class LensTable(Settings):
-    model: Literal["ideal", "aperture", "measured"] = "ideal"
-    diameter_m: _Metres | None = None
-    edge_taper_db: Annotated[float, Field(ge=0, le=100)] | None = None
-    file: Annotated[str, Field(min_length=1)] | None = None
-
-    @model_validator(mode="after")
-    def _keys_suit_the_model(self) -> Self:
-        needed = {"ideal": [], "aperture": ["diameter_m"], "measured": ["diameter_m", "file"]}
-        for key in needed[self.model]:
-            if getattr(self, key) is None:
-                raise KeyedError((key,), f'missing. Add it, as model = "{self.model}" needs it')
-        for key, models in (
-            ("diameter_m", ("aperture", "measured")),
-            ("edge_taper_db", ("aperture",)),
-            ("file", ("measured",)),
-        ):
-            if getattr(self, key) is not None and self.model not in models:
-                raise KeyedError(
-                    (key,),
-                    f'model = "{self.model}" would ignore it. Remove it, or use "{models[0]}"',
-                )
-        return self
 
 
 class TuningTable(Settings):

@@ -11,7 +11,7 @@ from pathlib import Path
 from PySide6.QtCore import QEvent, QEventLoop, QSettings, QTimer, qInstallMessageHandler
 from PySide6.QtWidgets import QApplication
 
-from receiver.observation import Report
+from receiver.observation.observation import Report
 from receiver.window.files import save_picture
 from receiver.window.main import Window
 from receiver.window.runner import Opening, Runner

@@ -4,8 +4,8 @@ from PySide6.QtWidgets import QHeaderView, QTableWidget, QTableWidgetItem, QVBox
 
 from calibration.channel import Channel
 from calibration.file import Calibration
-from receiver.observation import Observation
-from receiver.reception import Reception
+from receiver.observation.observation import Observation
+from receiver.observation.reception import Reception
 from receiver.window.panel import plain_label, shortened
 
 _HEADINGS = ["Delay (samples)", "Phase (°)", "Gain (dB)", "Coherence", "Note"]

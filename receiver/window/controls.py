@@ -20,7 +20,7 @@ from PySide6.QtWidgets import (
 
 from hardware.captures import CaptureSource
 from hardware.simulator.source import Simulator
-from receiver.observation import Observation
+from receiver.observation.observation import Observation
 from receiver.station.beam import Beam, Method
 from receiver.window.panel import plain_label
 from receiver.window.runner import Runner

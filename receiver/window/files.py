@@ -24,9 +24,9 @@ from calibration.file import Calibration, load_calibration, save_calibration
 from dsp.errors import InputError
 from hardware.simulator.source import Simulator
 from hardware.text import write_text
-from receiver.observation import Observation
-from receiver.outputs import numbered_names
-from receiver.playback import Replay
+from receiver.observation.observation import Observation
+from receiver.observation.playback import Replay
+from receiver.outputs.files import numbered_names
 from receiver.station.file import preset_names, station_text
 from receiver.window.panel import Panel, plain_label
 

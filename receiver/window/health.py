@@ -3,7 +3,7 @@
 from PySide6.QtWidgets import QHBoxLayout, QLabel, QWidget
 
 from receiver.monitor.health import Grade, Sign, signs, span_text
-from receiver.playback import Playback
+from receiver.observation.playback import Playback
 from receiver.window import theme
 from receiver.window.panel import plain_label, shortened
 from receiver.window.runner import Runner, explain

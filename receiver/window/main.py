@@ -16,12 +16,12 @@ from PySide6.QtWidgets import QHBoxLayout, QMainWindow, QMessageBox, QVBoxLayout
 from dsp.errors import InputError
 from hardware.simulator.source import Simulator
 from receiver.monitor.monitor import Choices
-from receiver.observation import Report
+from receiver.observation.observation import Report
+from receiver.observation.playback import Playback, Replay
+from receiver.observation.reception import Reception
+from receiver.observation.status import News
 from receiver.outputs.recording import RecordingOptions
-from receiver.playback import Playback, Replay
-from receiver.reception import Reception
-from receiver.setup import load_setup
-from receiver.status import News
+from receiver.station.setup import load_setup
 from receiver.window import controls, files
 from receiver.window.board import Board
 from receiver.window.health import HealthStrip

@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dsp.errors import InputError, RunError
-from receiver.delivery import Delivery, Wanted, start_recording
 from receiver.monitor.monitor import Choices, Monitor
-from receiver.observation import Observation, Report
+from receiver.observation.delivery import OutputGroup, OutputOptions, start_recording
+from receiver.observation.observation import Observation, Report
+from receiver.observation.playback import Playback, Replay
+from receiver.observation.reception import Reception
 from receiver.outputs.recording import Recording, RecordingOptions
-from receiver.playback import Playback, Replay
-from receiver.reception import Reception
-from receiver.setup import Setup
+from receiver.station.setup import Setup
 
 _REFUSAL_S = 30.0
 
@@ -27,7 +27,7 @@ class Opening:
     open: Callable[[Report], Observation]
     activity: str
     """What `open` is busy with."""
-    wanted: Wanted = field(default_factory=Wanted)
+    wanted: OutputOptions = field(default_factory=OutputOptions)
 
 
 def station_opening(name: str, setup: Setup, duration_s: float | None = None) -> Opening:
@@ -57,7 +57,7 @@ class Runner:
     ) -> None:
         self.opening, self._report = opening, report
         self.observation: Observation | None = None
-        self.delivery: Delivery | None = None
+        self.delivery: OutputGroup | None = None
         self.monitor: Monitor | None = None
         self.recording: Recording | None = None
         self.error: Exception | None = None
@@ -111,7 +111,7 @@ class Runner:
                 after.join()  # it may hold the same radios
             observation = self.opening.open(self._report)
             try:
-                self.delivery = Delivery(observation, self.opening.wanted)
+                self.delivery = OutputGroup(observation, self.opening.wanted)
                 self.recording, self.observation = self.delivery.recording, observation
                 self.monitor = Monitor(observation, choices)
                 while not self._stopping.is_set() and observation.step():

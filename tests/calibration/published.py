@@ -6,9 +6,9 @@ import tomlkit
 from dsp.beamformer import form_beams
 from hardware.simulator.scene import Emitter
 from hardware.simulator.source import Simulator
-from receiver.plan import make_plan
-from receiver.setup import load_setup
+from receiver.beams.plan import make_plan
 from receiver.station.file import preset_text
+from receiver.station.setup import load_setup
 
 
 def write_published(path):

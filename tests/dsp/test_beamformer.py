@@ -189,11 +189,11 @@ PORTABLE = """
 import numpy as np
 from tests.dsp.test_beamformer import kernel_of, random_beam
 from tests.dsp.test_beamformer import test_kernel_equals_its_plain_twin as check
-from dsp import crew, loops
+from dsp import loops, workers
 from dsp.simd import STEP
 assert STEP == 8
 kernel_of(random_beam(np.random.default_rng(0), 2)).warm_up()
-functions = loops.work, loops.serve, crew._close
+functions = loops.work, loops.serve, workers._close
 assert [len(function.signatures) for function in functions] == [1, 1, 1]
 for int16 in (False, True):
     for layout in ("planar", "interleaved"):

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from hardware.source import Block
-from receiver.directions import Directions
-from receiver.setup import load_setup
+from receiver.outputs.directions import Directions
+from receiver.station.setup import load_setup
 from tests.dsp.scenes import bearing_bound_deg, received, wave
 from tests.receiver.lens_stations import hydrogen, write_calibration, write_capture
 from tests.stations import scene

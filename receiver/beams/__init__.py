@@ -1,0 +1,1 @@
+"""From a `[[beam]]` to a plan: weights, designs, adaptation and warnings."""

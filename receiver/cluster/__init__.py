@@ -1,0 +1,1 @@
+"""Replay split by time over dask.distributed."""

@@ -1,0 +1,174 @@
+"""Replay split by time over dask.distributed.
+
+Workers read the capture themselves, and hand their beams straight to this process, which writes
+them in order. The scheduler sees only file names and index ranges.
+"""
+
+import logging
+from bisect import bisect_right
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from dsp.errors import InputError, RunError
+from receiver.beams.plan import make_plan
+from receiver.cluster.worker import Part, fingerprint, form_part
+from receiver.engine.engine import same_band
+from receiver.observation.observation import Report
+from receiver.observation.playback import Playback, Replay
+
+_PART_VALUES = 1 << 28
+"""Channels × samples in a part: some tenths of a second of work."""
+_RESULT_VALUES = 1 << 22
+_LEAST_PARTS = 16
+_CONNECT_S = 15
+_NO_WORKER_S = 60
+
+
+def _import_distributed() -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            'A cluster needs dask.distributed. In the checkout, run: pip install ".[cluster]"'
+        ) from None
+    return distributed
+
+
+def _absolute(replay: Replay) -> Replay:
+    station = replay.station
+    if station is not None and Path(station).is_file():
+        station = Path(station).absolute()
+    calibration = replay.calibration and replay.calibration.absolute()
+    return replace(replay, path=replay.path.absolute(), station=station, calibration=calibration)
+
+
+class ClusterPlayback(Playback):
+    def __init__(
+        self, replay: Replay, report: Report, scheduler: str | None, workers: int | None
+    ) -> None:
+        if scheduler is not None and workers is not None:
+            raise InputError("--workers starts a cluster, and --scheduler joins one. Give one.")
+        super().__init__(_absolute(replay), report)
+        self._played = range(self.source.first, self.source.last)
+        self._cuts = self.schedule.cuts(self._played.start, self._played.stop)
+        try:
+            for index in (self._played.start, *self._cuts):
+                for beam in self.schedule.setup_at(index).station.beam:
+                    if beam.method == "adaptive":
+                        raise InputError(
+                            f"The beam {beam.name} is adaptive: its weights depend on all that "
+                            "came before, so it cannot be split exactly. Replay it without "
+                            "--scheduler and --workers."
+                        )
+            self._client = self._connect(scheduler, workers)
+        except BaseException:
+            self.close()
+            raise
+        self._ranges = self._split()
+        self._pending: deque[Any] = deque()
+        self._idle_s = 0.0
+        self._delivered = self.plan
+
+    def _connect(self, scheduler: str | None, workers: int | None) -> Any:
+        distributed = _import_distributed()
+        address = scheduler
+        if scheduler is None:
+            address = self._cleanup.enter_context(
+                distributed.LocalCluster(
+                    n_workers=workers,
+                    threads_per_worker=1,
+                    host="127.0.0.1",
+                    scheduler_port=0,
+                    dashboard_address=None,
+                    worker_dashboard_address=None,
+                    scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                    # Mapped pages of the capture would count as the worker's memory.
+                    memory_limit=0,
+                    silence_logs=logging.ERROR,
+                )
+            )
+        try:
+            client = distributed.Client(
+                address, timeout=_CONNECT_S, direct_to_workers=True, set_as_default=False
+            )
+        except (OSError, ValueError) as error:
+            kind = InputError if isinstance(error, ValueError) else RunError
+            raise kind(
+                f"--scheduler {scheduler}: {error}. Give tcp://HOST:PORT of a running "
+                "`dask scheduler`."
+            ) from None
+        return self._cleanup.enter_context(client)
+
+    def _split(self) -> Iterator[range]:
+        """Parts that hold samples, and inside which the settings do not change."""
+        played, segments = self._played, self.capture.segments
+        length = min(
+            _PART_VALUES // self.capture.channels,
+            _RESULT_VALUES // len(self.plan.beams),
+            -(-self.capture.count(played.start, played.stop) // _LEAST_PARTS),
+        )
+        edges, start = [*self._cuts, played.stop], played.start
+        while start < played.stop:
+            stop = min(start + length, edges[bisect_right(edges, start)])
+            yield range(start, stop)
+            later = bisect_right(segments, stop, key=lambda segment: segment.stop)
+            start = max(stop, segments[later].start) if later < len(segments) else played.stop
+
+    def _prepare(self) -> None:
+        """Nothing is formed in this process."""
+
+    def _advance(self) -> None:
+        threads = sum(self._client.nthreads().values())
+        # Only a few parts are under way, so that memory is flat in the length of the capture.
+        while len(self._pending) < 2 * threads + 2 and (own := next(self._ranges, None)):
+            expected = fingerprint(self.capture, self.schedule.setup_at(own.start))
+            job = form_part, self.replay, self._played, own, expected
+            self._pending.append(self._client.submit(*job, pure=False, priority=-own.start))
+        if not self._pending:
+            raise EOFError
+        try:
+            part = self._pending[0].result(timeout=0.5)
+        except TimeoutError:
+            self._idle_s = 0.0 if threads else self._idle_s + 0.5
+            if self._idle_s > _NO_WORKER_S:
+                raise RunError(
+                    f"The scheduler has had no worker for {_NO_WORKER_S} s. Start `dask worker`."
+                ) from None
+            return
+        self._pending.popleft()
+        self._deliver(part)
+
+    def step(self) -> bool:
+        try:
+            return super().step()
+        except (InputError, RunError):
+            raise
+        except Exception as error:  # dask has many, and raises those of the workers too
+            raise RunError(
+                f"The cluster failed: {error!r}. Check that the scheduler is running, and that "
+                "every worker has this version of luneburg-receiver."
+            ) from None
+
+    def _deliver(self, part: Part) -> None:
+        outputs, before = self._engine.outputs, self._delivered
+        setup = self.schedule.setup_at(part.start)
+        if setup.state != before.setup.state:
+            self._delivered = make_plan(
+                setup, self.capture.tuning_at(part.start), self.capture.real
+            )
+            ended = [
+                b for b in before.beams if not any(same_band(b, new) for new in setup.station.beam)
+            ]
+            for output in outputs:
+                output.change(part.start, "as recorded", self._delivered)
+                for beam in ended:
+                    output.beam_ended(beam)
+        for block in part.feed_blocks:
+            self._note(block)
+            self._tally.count(block, 0.0)
+        for beam, block in part.beam_blocks:
+            for output in outputs:
+                output.beam(beam, block, setup)

@@ -1,0 +1,1 @@
+"""Blocks of feeds in, blocks of beams out."""

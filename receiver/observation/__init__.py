@@ -1,0 +1,1 @@
+"""One observation: its source, its timeline of plans, its controller and its status."""

@@ -1,0 +1,1 @@
+"""Whole jobs, which the command line carries out from start to end."""

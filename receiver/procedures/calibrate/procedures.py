@@ -1,0 +1,127 @@
+"""One measurement on noise or on a beacon, alone or joined to an earlier calibration."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from calibration.beacon import Beacon, lit_channels, with_paths_apart, without_arrival
+from calibration.channel import Channel, FixedPath, name_channels, name_notes
+from calibration.collect import wanted_channels
+from calibration.estimate import estimate
+from calibration.file import Calibration
+from calibration.join import changes, join, references_for
+from calibration.paths import read_fixed_paths
+from calibration.settings import CalibrationSettings
+from dsp.arrays import Floats
+from dsp.errors import InputError
+from receiver.procedures.calibrate.acquisition import Bench, LiveBench, Taken
+from receiver.station.setup import Setup
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    channels: tuple[Channel, ...]
+    calibration: Calibration | None
+    """None if nothing could be measured."""
+    residual_deg: Floats
+    """(channel, band)"""
+    failed: tuple[int, ...] = ()
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def causes(self) -> list[str]:
+        return name_notes((k, self.channels[k].note) for k in self.failed)
+
+
+def measure(
+    taken: Taken,
+    channels: Sequence[int],
+    references: Sequence[int],
+    settings: CalibrationSettings,
+    paths: Sequence[FixedPath],
+) -> Result:
+    found = estimate(taken.samples, channels, [*references, *channels], settings.max_delay_samples)
+    if found.reference is None:
+        return Result(found.channels, None, found.residual_deg, found.failed)
+    calibration = found.as_calibration(taken.info, taken.time_ns, paths)
+    return Result(calibration.channels, calibration, found.residual_deg, found.failed)
+
+
+def measure_once(
+    bench: Bench,
+    settings: CalibrationSettings,
+    setup: Setup | None,
+    beacon: Beacon | None,
+    earlier: Calibration | None,
+    split: bool,
+) -> Result:
+    """The reference is one that `earlier` has measured too, if there is any.
+
+    With `split`, a switched noise source tells the radios' part of a beacon's result from the rest.
+    """
+    info = bench.info
+    wanted = wanted_channels(info, settings.channels, settings.samples)
+    paths = read_fixed_paths(
+        settings, info.channels, info.tuning, earlier.fixed_paths if earlier else ()
+    )
+    references = references_for(earlier) if earlier else [settings.reference]
+    if beacon is None or setup is None:
+        return measure(bench.take(), wanted, references, settings, paths)
+
+    if math.isnan(info.tuning.center_hz + info.tuning.sample_rate_hz):
+        raise InputError("A beacon's phases depend on the tuning. Give --center and --sample-rate.")
+    expected = beacon.expected(setup.geometry, setup.lens, info.tuning)
+    lit = [k for k in lit_channels(expected) if k in wanted]
+    if len(lit) < 2:
+        raise InputError(
+            f"A beacon at {beacon.azimuth_deg:g}° lights fewer than two of the channels. "
+            "Place it where the feeds look."
+        )
+    taken = bench.take()
+    noise = bench.on_noise() if split and isinstance(bench, LiveBench) else None
+    on_noise = noise.take() if noise else None
+    result = measure(taken, lit, references, settings, paths)
+    if result.calibration is None:
+        return result
+    calibration = without_arrival(result.calibration, expected, info.tuning)
+    warnings = []
+    if on_noise:
+        radios = measure(on_noise, calibration.measured, [calibration.reference], settings, paths)
+        if radios.calibration and not radios.failed and on_noise.epoch == taken.epoch:
+            calibration = with_paths_apart(calibration, radios.calibration)
+        else:
+            warnings.append(
+                "The noise source could not be measured beside the beacon, so the next automatic "
+                f"calibration drops what the beacon showed. {' '.join(radios.causes)}"
+            )
+    return Result(calibration.channels, calibration, result.residual_deg, result.failed, warnings)
+
+
+def moved_channels(then: Calibration, now: Calibration) -> list[str]:
+    """One line for each channel that has changed by more than the tolerance and the noise."""
+    return [f"channel {k}: {change}" for k, change in changes(then, now).items() if change.matters]
+
+
+def extend(base: Calibration, result: Result, may_be_untied: bool) -> Result:
+    """`base` with what `result` measured."""
+    if (new := result.calibration) is None:
+        return result
+    warnings = list(result.warnings)
+    entered = [{p for p in c.fixed_paths if p.carries == "sky"} for c in (base, new)]
+    if "beacon" in base.method and entered[0] != entered[1]:
+        raise InputError(
+            "The calibration to extend was made on a beacon with other fixed paths, and a change "
+            "would count twice. Give the same ones, or begin a new calibration."
+        )
+    if not base.channels[new.reference].measured:
+        untied = f"None of {name_channels(new.measured)} is measured in the calibration to extend"
+        if not may_be_untied:
+            raise InputError(f"{untied}. Add one that is, such as channel {base.reference}.")
+        warnings.append(f"{untied}, so they are right only among themselves.")
+    if moved := moved_channels(base, new):
+        warnings.append(
+            "Shared channels have changed since the calibration that is extended, so its other "
+            f"channels may have too: {'; '.join(moved[:5])}"
+        )
+    joined = join(base, new)
+    return replace(result, channels=joined.channels, calibration=joined, warnings=warnings)

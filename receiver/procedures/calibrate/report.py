@@ -1,0 +1,130 @@
+"""The result in words, as a table and as JSON."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from calibration.channel import Channel, name_channels, name_notes
+from calibration.join import Change
+from dsp.geometry import Geometry
+from receiver.procedures.calibrate.procedures import Result
+from receiver.procedures.calibrate.rejection import cancellation_db
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    result: Result
+    geometry: Geometry | None = None
+    floors_db: dict[str, float] = field(default_factory=dict)
+    changes: dict[int, Change] | None = None
+    """Against the file that is verified."""
+
+    @property
+    def suspects(self) -> dict[int, str]:
+        return {k: c.note for k, c in enumerate(self.result.channels) if c.measured and c.note}
+
+    @property
+    def heading(self) -> str:
+        calibration = self.result.calibration
+        if calibration is None:
+            return "No channel could be measured"
+        parts = [
+            f"{len(calibration.measured)} of {len(calibration)} channels against channel "
+            f"{calibration.reference}",
+            f"{calibration.samples:,} samples",
+        ]
+        if calibration.center_hz is not None:
+            parts.append(f"{calibration.center_hz / 1e6:.10g} MHz")
+        if calibration.sample_rate_hz is not None:
+            parts.append(f"{calibration.sample_rate_hz / 1e6:.10g} MS/s")
+        return ", ".join([*parts, calibration.time_utc])
+
+    @property
+    def rejection(self) -> list[str]:
+        calibration = self.result.calibration
+        if calibration is None:
+            return []
+        whole = len(calibration.measured) == len(calibration)
+        errors = "The remaining errors" if whole else "The measured channels' errors"
+        if not self.floors_db:
+            return [f"{errors} let three lenses cancel to {cancellation_db(calibration):.0f} dB."]
+        lines = [
+            f"{errors} put a floor of {floor_db:.0f} dB under the beam {name}."
+            for name, floor_db in self.floors_db.items()
+        ]
+        if calibration.dead:
+            lines.append(
+                "Where a dead feed looks, a cosine beam does not cancel. `luneburg pattern "
+                "--calibration FILE` shows the effect."
+            )
+        return lines
+
+    def lines(self) -> Iterator[str]:
+        channels, calibration = self.result.channels, self.result.calibration
+        if calibration is None:
+            return
+        yield self.heading
+        yield ""
+        yield from self._table()
+        yield ""
+        if calibration.uncalibrated:
+            yield f"Not measured: {name_channels(calibration.uncalibrated)}."
+        for line in name_notes((k, channels[k].note) for k in calibration.dead):
+            yield f"Dead {line}"
+        yield from (f"Suspect {line}." for line in name_notes(self.suspects.items()))
+        if len(calibration.measured) == 2:
+            yield (
+                "Two channels cannot show whose noise is whose, so the gain's uncertainty allows "
+                "for either. A third channel removes that."
+            )
+        if calibration.fixed_paths:
+            named = name_channels(path.channel for path in calibration.fixed_paths)
+            yield f"Fixed paths of {named} are not in the table, and are applied with it."
+        yield from self.rejection
+
+    def _table(self) -> Iterator[str]:
+        rows = [["channel", "feed", "delay, samples", "phase, °", "gain, dB", "coherence", ""]]
+        for k, channel in enumerate(self.result.channels):
+            if channel.state == "uncalibrated":
+                continue
+            feed = ""
+            if self.geometry:
+                lens, number = divmod(k, self.geometry.feeds)
+                feed = f"A{lens + 1} {self.geometry.feed_angles_deg[number]:5.4g}°"
+            remark = "dead" if not channel.measured else "suspect" if channel.note else ""
+            if self.changes is not None and k in self.changes:
+                change = self.changes[k]
+                remark = f"{'CHANGED' if change.matters else 'holds  '} {change}"
+            rows.append([str(k), feed, *_numbers(channel), remark])
+        columns = [n for n in range(6) if n != 1 or self.geometry]
+        widths = {n: max(len(row[n]) for row in rows) for n in columns}
+        for row in rows:
+            yield "  ".join([*(row[n].rjust(widths[n]) for n in columns), row[6]]).rstrip()
+
+    def to_dict(self) -> dict[str, Any]:
+        calibration = self.result.calibration
+        rows = [{"channel": k, **c.row()} for k, c in enumerate(self.result.channels)]
+        for k, change in (self.changes or {}).items():
+            names = ("delay_samples", "phase_deg", "gain_db")
+            rows[k]["change"] = dict(zip(names, change.values, strict=True))
+            rows[k]["changed"] = change.matters
+        facts = ("reference", "method", "samples", "center_hz", "sample_rate_hz", "time_utc")
+        return {
+            "channels": rows,
+            **{key: getattr(calibration, key, None) for key in facts},
+            "failed": self.result.failed,
+            "suspects": list(self.suspects),
+            "cancellation_db": None if calibration is None else cancellation_db(calibration),
+            "beam_floor_db": self.floors_db,
+        }
+
+
+def _numbers(channel: Channel) -> list[str]:
+    if not channel.measured:
+        return ["-"] * 4
+    return [
+        f"{channel.delay_samples:z.4f} ± {channel.delay_sigma_samples:.4f}",
+        f"{channel.phase_deg:z.3f} ± {channel.phase_sigma_deg:.3f}",
+        f"{channel.gain_db:z.3f} ± {channel.gain_sigma_db:.3f}",
+        f"{channel.coherence:.4f}",
+    ]

@@ -1,0 +1,108 @@
+"""What each method would make of a beam, and what lower sidelobes cost in SNR."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dsp.design import LARGEST_LOSS_DB
+from dsp.design_programme import least_loss_db, lowest_sidelobes
+from dsp.design_request import Request
+from dsp.errors import InputError
+from dsp.figures import noise_cost_db
+from dsp.response import steering_delays_s
+from dsp.weights import Weights
+from dsp.workers import available_threads
+from receiver.beams.weights import aim, request
+from receiver.procedures.pattern.study import Errors, Study, study
+from receiver.station.beam import Beam
+from receiver.station.setup import Setup
+
+_METHODS: dict[str, dict[str, Any]] = {
+    "cosine": {"method": "cosine"},
+    "cosine-wideband": {"method": "cosine-wideband"},
+    "designed, smooth": {"method": "designed", "main_lobe": "smooth"},
+    "designed, fringes": {"method": "designed", "main_lobe": "fringes"},
+    "adaptive, in noise": {"method": "adaptive"},
+}
+# Above the least loss. Most of the fall in sidelobes comes within the first tenths of a decibel.
+_EXTRA_LOSSES_DB = (0.002, 0.02, 0.1, 0.4, 1.5)
+
+
+@dataclass(frozen=True)
+class Trade:
+    """One point of the curve of sidelobes against SNR cost, by the lens model."""
+
+    main_lobe: str
+    max_snr_loss_db: float
+    noise_cost_db: float
+    highest_sidelobe_db: float
+    sidelobe_with_errors_db: float
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    beam: Beam
+    methods: dict[str, Study | str]
+    """Each method's study, or why it cannot form this beam."""
+    trades: list[Trade]
+
+
+def distinct_beams(setup: Setup) -> list[Beam]:
+    """One of each set of beams that differ in their method alone; a designed one if possible."""
+    chosen: dict[object, Beam] = {}
+    for beam in sorted(setup.station.beam, key=lambda beam: beam.method != "designed"):
+        band = beam.frequency_at(setup.tuning), beam.bandwidth_hz
+        chosen.setdefault((band, beam.hpbw_deg, beam.steer_deg), beam)
+    return [beam for beam in setup.station.beam if beam in chosen.values()]
+
+
+def _variant(beam: Beam, keys: dict[str, Any]) -> Beam:
+    # The beam's own limit on the loss is meant for its own kind of main lobe.
+    own = beam.method == "designed" and keys.get("main_lobe") == beam.main_lobe
+    return beam.model_copy(update=keys if own else keys | {"max_snr_loss_db": None})
+
+
+def _trades(setup: Setup, beam: Beam, errors: Errors, pool: ThreadPoolExecutor) -> list[Trade]:
+    geometry, lens = setup.geometry, setup.lens
+    target, asked = aim(setup, beam, setup.tuning), request(setup, beam, setup.tuning)
+    azimuth_deg, wave = target.exact_deg(), target.wave()
+    wave[list(asked.dead)] = 0
+
+    def trade(kind: Request, loss_db: float) -> Trade | None:
+        weight = lowest_sidelobes(geometry, lens, kind, loss_db)
+        if weight is None:
+            return None
+        weights = Weights(steering_delays_s(geometry, beam.steer_deg), weight)
+        return Trade(
+            "smooth" if kind.smooth else "fringes",
+            loss_db,
+            noise_cost_db(weights.at(target.frequency_hz), wave),
+            target.sidelobe_db(weights, azimuth_deg),
+            target.sidelobe_with_errors_db(weights, azimuth_deg, errors.phase_deg, errors.gain_db),
+        )
+
+    jobs = []
+    for kind in (replace(asked, smooth=smooth) for smooth in (True, False)):
+        with suppress(InputError):  # the table of methods gives the cause
+            least_db = least_loss_db(geometry, lens, kind)
+            if least_db < LARGEST_LOSS_DB:
+                losses_db = (math.ceil(1e3 * (least_db + db)) / 1e3 for db in _EXTRA_LOSSES_DB)
+                jobs += [pool.submit(trade, kind, loss_db) for loss_db in losses_db]
+    return [point for job in jobs if (point := job.result())]
+
+
+def compare(setup: Setup, beam: Beam, errors: Errors, *, trades: bool) -> Comparison:
+    """Every method at this beam's width, steering and band."""
+    methods: dict[str, Study | str] = {}
+    for label, keys in _METHODS.items():
+        try:
+            methods[label] = study(setup, _variant(beam, keys), errors)
+        except InputError as refusal:
+            methods[label] = str(refusal)
+    pool = ThreadPoolExecutor(min(available_threads(), 4), "design")
+    try:
+        return Comparison(beam, methods, _trades(setup, beam, errors, pool) if trades else [])
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,87 @@
+"""The columns that `pattern` both draws and tabulates."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from dsp import cosine
+from dsp.arrays import Floats
+from dsp.figures import decibels
+from dsp.geometry import LENSES
+from receiver.procedures.pattern.comparison import Comparison
+from receiver.procedures.pattern.study import Study
+
+Columns = dict[str, Any]
+"""Equally long sequences, by their headings."""
+
+
+def is_cosine(method: str) -> bool:
+    return method.startswith("cosine")
+
+
+def theory(study: Study, azimuth_deg: Floats) -> Columns:
+    """The published curves: what (4)–(13) give on ideal lenses, and the array factor (1)."""
+    beam = study.beam
+    if not is_cosine(beam.method):
+        return {}
+    offset_deg = np.clip(azimuth_deg - beam.steer_deg, -90, 90)
+    return {
+        "ideal_db": decibels(cosine.ideal_response(azimuth_deg, beam.hpbw_deg, beam.steer_deg)),
+        "array_factor_db": decibels(cosine.array_factor(offset_deg, cosine.beta(beam.hpbw_deg))),
+    }
+
+
+def response(study: Study) -> Columns:
+    return {
+        "azimuth_deg": study.azimuth_deg,
+        "measured_db": decibels(study.measured),
+        "predicted_db": decibels(study.predicted),
+        **theory(study, study.azimuth_deg),
+    }
+
+
+def delays(study: Study) -> Columns:
+    """(4)–(6), (8) and (11)–(13) in nanoseconds."""
+    beam, spacing_m = study.beam, study.aim.geometry.spacing_m
+    azimuth_deg = np.union1d(
+        np.linspace(-90, 90, 721),
+        np.clip(np.round(beam.steer_deg + beam.hpbw_deg * np.linspace(-2, 2, 81), 9), -90, 90),
+    )
+    shape = study.aim.frequency_hz, beam.hpbw_deg, beam.steer_deg
+    aligned_ns = 1e9 * cosine.alignment_s(spacing_m, azimuth_deg)
+    total_ns = 1e9 * cosine.delays_s(spacing_m, azimuth_deg, *shape)
+    return {
+        "azimuth_deg": azimuth_deg,
+        **{f"t_a{lens + 1}_ns": aligned_ns[lens] for lens in range(LENSES)},
+        "w_ns": 1e9 * cosine.weighting_s(azimuth_deg, *shape),
+        **{f"tau_a{lens + 1}_ns": total_ns[lens] for lens in range(LENSES)},
+    }
+
+
+def weights(study: Study) -> Columns:
+    geometry = study.aim.geometry
+    return {
+        "channel": range(geometry.channels),
+        "lens": [f"A{channel // geometry.feeds + 1}" for channel in range(geometry.channels)],
+        "feed_deg": geometry.feed_angles_deg * LENSES,
+        "delay_ns": 1e9 * study.weights.delay_s,
+        "weight_real": study.weights.weight.real,
+        "weight_imag": study.weights.weight.imag,
+    }
+
+
+def methods(comparison: Comparison) -> Columns:
+    rows = []
+    for label, found in comparison.methods.items():
+        if isinstance(found, Study):
+            row = {"method": label} | asdict(found.figures)
+            shares = enumerate(row.pop("lens_shares"), 1)
+            del row["nulls_db"]
+            rows.append(row | {f"share_a{lens}": share for lens, share in shares})
+    return {key: [row[key] for row in rows] for key in (rows[0] if rows else ["method"])}
+
+
+def trades(comparison: Comparison) -> Columns:
+    rows = [asdict(trade) for trade in comparison.trades]
+    return {key: [row[key] for row in rows] for key in (rows[0] if rows else ["main_lobe"])}

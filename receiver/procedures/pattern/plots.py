@@ -1,0 +1,216 @@
+"""The pictures of `pattern`, and that of direction finding."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dsp import cosine
+from dsp.arrays import Floats
+from dsp.bearings import METHODS, Method, Sky
+from dsp.figures import SIDELOBE_WIDTHS, decibels
+from dsp.geometry import LENSES
+from dsp.lens import IdealLens
+from receiver.procedures.pattern import curves
+from receiver.procedures.pattern.comparison import Comparison
+from receiver.procedures.pattern.study import Errors, Study
+
+Style = dict[str, Any]
+
+FLOOR_DB = -100
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, PINK, SKY, RED = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#CC79A7",
+    "#56B4E9",
+    "#D55E00",
+)
+_LENS_STYLES = ((BLUE, "-"), (ORANGE, "--"), (GREEN, "-."))
+_METHOD_COLOURS = (PINK, SKY, BLUE, ORANGE, GREEN)
+
+
+def _figure(title: str, rows: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:
+    figure = Figure((11, height), dpi=110, layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    panels = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for panel in panels:
+        panel.grid(alpha=0.3)
+        panel.set_xlabel("azimuth (°)")
+    return figure, panels
+
+
+def _title(study: Study) -> str:
+    beam = study.beam
+    # The font has no glyphs for most scripts. The file's name holds the beam's in full.
+    name = "".join(c if ord(c) < 0x180 else "?" for c in beam.name)
+    return (
+        f"{name}: {beam.hpbw_deg:g}° wide at {beam.steer_deg:g}°, "
+        f"{study.aim.frequency_hz / 1e6:.7g} MHz"
+    )
+
+
+def _main_lobe_deg(study: Study) -> tuple[float, float]:
+    reach_deg = SIDELOBE_WIDTHS * study.beam.hpbw_deg
+    return max(study.beam.steer_deg - reach_deg, -90), min(study.beam.steer_deg + reach_deg, 90)
+
+
+def _whole_and_main_lobe(study: Study, whole: Axes, main: Axes) -> None:
+    whole.axvspan(*_main_lobe_deg(study), color="0.5", alpha=0.08, linewidth=0)
+    whole.set(xlim=(-90, 90), xticks=range(-90, 91, 15), ylabel="response (dB)")
+    whole.set_ylim(FLOOR_DB - 2, max(whole.dataLim.y1, 0) + 5)
+    main.set(xlim=_main_lobe_deg(study), ylabel="response (voltage)")
+    main.set_ylim(bottom=0)
+
+
+def plot_response(study: Study, path: Path) -> None:
+    figure, (whole, main) = _figure(f"{_title(study)}, {study.beam.method}", 2, 1, 8)
+    ideal, fine_deg = isinstance(study.aim.lens, IdealLens), study.aim.fine_deg(most=3601)
+    theory = curves.theory(study, fine_deg)
+    between = study.aim.parts(study.weights, fine_deg).sum(axis=1) if ideal else study.predicted
+    lines: list[tuple[Floats, Floats, str, Style]] = [
+        (
+            fine_deg if ideal else study.azimuth_deg,
+            decibels(between),
+            "predicted, the nearest feed taking the wave" if ideal else "predicted",
+            {"color": SKY, "linewidth": 1 if ideal else 3},
+        )
+    ]
+    if theory:
+        lines += [
+            (fine_deg, theory["ideal_db"], "ideal lenses: sin²(πg/2)", {"color": ORANGE}),
+            (fine_deg, theory["array_factor_db"], "array factor (1)", {"color": GREEN, "ls": ":"}),
+        ]
+    style: Style = {"marker": "o", "markersize": 3, "ls": ""} if ideal else {"linewidth": 0.7}
+    measured_db = decibels(study.measured)
+    lines.append((study.azimuth_deg, measured_db, "through the kernel", {"color": "k", **style}))
+    for azimuth_deg, level_db, label, keys in lines:
+        whole.plot(azimuth_deg, np.maximum(level_db, FLOOR_DB), label=label, **keys)
+        main.plot(azimuth_deg, 10 ** (level_db / 20), **keys)
+    _whole_and_main_lobe(study, whole, main)
+    figures = study.figures
+    whole.set_title(
+        f"width {figures.width_deg:.3g}°, highest sidelobe {figures.highest_sidelobe_db:+.1f} dB, "
+        f"noise cost {figures.noise_cost_db:.1f} dB",
+        fontsize="medium",
+    )
+    figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    figure.savefig(path, format="png")
+
+
+def plot_delays(study: Study, path: Path) -> None:
+    figure, (factor, aligned, weighting, total) = _figure(_title(study), 2, 2, 8)
+    columns, own = curves.delays(study), cosine.beta(study.beam.hpbw_deg)
+    azimuth_deg = columns["azimuth_deg"]
+    for beta, (colour, dashes) in zip((0.5, 1.0, own), _LENS_STYLES, strict=True):
+        label = f"β = {beta:.3g}" + " (this beam)" * (beta == own)
+        factor.plot(
+            azimuth_deg, cosine.array_factor(azimuth_deg, beta), dashes, c=colour, label=label
+        )
+    factor.set(title="Array factor (1)", ylabel="voltage")
+    for lens, (colour, dashes) in enumerate(_LENS_STYLES, 1):
+        aligned.plot(azimuth_deg, columns[f"t_a{lens}_ns"], dashes, c=colour, label=f"tA{lens}")
+        total.plot(azimuth_deg, columns[f"tau_a{lens}_ns"], dashes, c=colour, label=f"τA{lens}")
+    weighting.plot(azimuth_deg, columns["w_ns"], c=BLUE, label="w")
+    phased = ", applied as a phase" * (study.beam.method == "cosine-wideband")
+    half_ns = 1e9 / (2 * study.aim.frequency_hz)
+    for panel, title in (
+        (aligned, "Alignment (4)–(6)"),
+        (weighting, f"Weighting function (8){phased}"),
+        (total, "Delays (11)–(13)"),
+    ):
+        panel.set(title=title, ylabel="delay (ns)")
+        scales = (lambda ns: np.asarray(ns) / half_ns, lambda halves: np.asarray(halves) * half_ns)
+        panel.secondary_yaxis("right", functions=scales).set_ylabel("half periods")
+    for panel in (factor, aligned, weighting, total):
+        panel.set(xlim=(-90, 90), xticks=range(-90, 91, 30))
+        panel.legend()
+    figure.savefig(path, format="png")
+
+
+def plot_weights(study: Study, path: Path) -> None:
+    figure, (size, phase) = _figure(f"{_title(study)}, {study.beam.method}", 2, 1, 6)
+    feeds_deg = np.array(study.aim.geometry.feed_angles_deg)
+    weights = study.weights.weight.reshape(LENSES, -1)
+    for lens, (colour, dashes) in enumerate(_LENS_STYLES):
+        label = f"A{lens + 1}: {study.figures.lens_shares[lens]:.0%} of Σ|weight|²"
+        keys: Style = {"c": colour, "marker": "os^"[lens], "markersize": 4}
+        size.plot(feeds_deg, np.abs(weights[lens]), ls=dashes, label=label, **keys)
+        clear = np.abs(weights[lens]) > 1e-3 * np.abs(weights).max()
+        phase.plot(feeds_deg[clear], np.angle(weights[lens][clear], deg=True), ls="", **keys)
+    size.set(xlabel="feed (°)", ylabel="|weight|")
+    size.legend()
+    phase.set(xlabel="feed (°)", ylabel="phase (°)", xlim=size.get_xlim(), ylim=(-200, 200))
+    phase.set_yticks(range(-180, 181, 90))
+    figure.savefig(path, format="png")
+
+
+def _studies(comparison: Comparison) -> list[tuple[str, Study, str]]:
+    pairs = zip(comparison.methods.items(), _METHOD_COLOURS, strict=True)
+    return [(label, found, c) for (label, found), c in pairs if isinstance(found, Study)]
+
+
+def plot_methods(comparison: Comparison, own: Study, path: Path) -> None:
+    figure, (whole, main) = _figure(f"{_title(own)}, by each method through the kernel", 2, 1, 8)
+    for label, study, colour in _studies(comparison):
+        designed = study.beam.method == "designed"
+        keys: Style = {"c": colour, "lw": 1.4 if designed else 0.8, "zorder": 2 + designed}
+        keys["ls"] = "--" if label == "cosine-wideband" else "-"
+        level_db = np.maximum(decibels(study.measured) - study.figures.gain_db, FLOOR_DB)
+        whole.plot(study.azimuth_deg, level_db, label=label, **keys)
+        main.plot(study.azimuth_deg, 10 ** (level_db / 20), **keys)
+    _whole_and_main_lobe(own, whole, main)
+    figure.legend(loc="outside lower center", ncols=5, frameon=False)
+    figure.savefig(path, format="png")
+
+
+def plot_trades(comparison: Comparison, own: Study, errors: Errors, path: Path) -> None:
+    figure, (methods, designs) = _figure(f"{_title(own)}: sidelobes against SNR cost", 1, 2, 6)
+    erring = f"with {errors.phase_deg:g}° and {errors.gain_db:g} dB of error"
+    for (label, study, colour), marker in zip(_studies(comparison), "Dvos^", strict=False):
+        figures = study.figures
+        for level_db, keys in (
+            (figures.highest_sidelobe_db, {"label": label}),
+            (figures.sidelobe_with_errors_db, {"markerfacecolor": "none"}),
+        ):
+            point = [figures.noise_cost_db], [max(level_db, FLOOR_DB)]
+            methods.plot(*point, marker, c=colour, markersize=8)[0].set(**keys)
+    methods.set(title=f"Each method (hollow: {erring})", xlabel="SNR below the matched sum (dB)")
+    for kind, colour in (("smooth", BLUE), ("fringes", ORANGE)):
+        points = [trade for trade in comparison.trades if trade.main_lobe == kind]
+        allowed_db = [point.max_snr_loss_db for point in points]
+        for key, dashes, label in (
+            ("highest_sidelobe_db", ".-", kind),
+            ("sidelobe_with_errors_db", ":", f"{kind}, with those errors"),
+        ):
+            levels_db = [max(getattr(point, key), FLOOR_DB) for point in points]
+            designs.plot(allowed_db, levels_db, dashes, c=colour, label=label)
+    designs.set(title="The designed beam", xlabel="max_snr_loss_db")
+    for panel in (methods, designs):
+        panel.set_ylabel(f"highest sidelobe (dB, shown down to {FLOOR_DB})")
+        panel.legend()
+    figure.savefig(path, format="png")
+
+
+def plot_sky(sky: Sky, method: Method, path: Path) -> None:
+    figure, (panel,) = _figure(f"Bearings by {method}, from {sky.samples:,.0f} samples", 1, 1, 5)
+    for name, (colour, _) in zip(METHODS, _LENS_STYLES, strict=True):
+        width = 1.6 if name == method else 0.8
+        panel.plot(sky.azimuth_deg, sky.spectra_db[name], c=colour, lw=width, label=name)
+    for bearing in sky.bearings[method]:
+        panel.axvline(bearing.azimuth_deg, c=RED, ls=":", lw=1)
+        panel.annotate(
+            f"{bearing.azimuth_deg:.2f}°",
+            (bearing.azimuth_deg, 1),
+            xycoords=("data", "axes fraction"),
+            rotation=90,
+            ha="right",
+            va="top",
+        )
+    panel.set(ylabel="level (dB)", xlim=sky.azimuth_deg[[0, -1]])
+    panel.margins(y=0.2)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    figure.savefig(path, format="png")

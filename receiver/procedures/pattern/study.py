@@ -1,0 +1,113 @@
+"""One beam's curves and figures of merit."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsp.arrays import Complexes, Floats
+from dsp.figures import decibels, highest_sidelobe_db, lens_shares, noise_cost_db, width_deg
+from dsp.lens import IdealLens
+from dsp.prediction import MOST_AZIMUTHS, Aim
+from dsp.weights import Weights
+from receiver.beams.weights import aim, beam_weights, left_out
+from receiver.procedures.pattern.sweep import sweep
+from receiver.station.beam import Beam
+from receiver.station.setup import Setup
+
+STEP_DEG = 0.05
+# Channels × samples that a sweep may take. Very long delays leave room for fewer azimuths.
+_MOST_VALUES = 500_000_000
+
+
+@dataclass(frozen=True)
+class Errors:
+    """RMS errors to try on every channel."""
+
+    phase_deg: float
+    gain_db: float
+
+
+@dataclass(frozen=True)
+class Figures:
+    """Levels count from the response in the steering direction. NaN is what cannot be had."""
+
+    width_deg: float
+    """Between the half-power points of the lobe in the steering direction, through the kernel."""
+    highest_sidelobe_db: float
+    """From twice the width asked outward, through the kernel."""
+    noise_cost_db: float
+    gain_db: float
+    envelope_width_deg: float
+    """That of the lenses' magnitudes added up, under which any fringes lie. Not for `cosine`."""
+    lens_shares: list[float]
+    sidelobe_across_band_db: float
+    sidelobe_with_errors_db: float
+    sidelobe_with_calibration_db: float
+    """With the errors that the calibration says it leaves."""
+    sidelobe_between_feeds_db: float
+    """For ideal lenses, whose other figures hold at the feed angles."""
+    nulls_db: list[float]
+    departure_from_theory: float
+    """The greatest difference between the measured and the predicted voltage."""
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    beam: Beam
+    aim: Aim
+    weights: Weights
+    azimuth_deg: Floats
+    measured: Complexes
+    predicted: Complexes
+    figures: Figures
+
+
+def _azimuths_deg(setup: Setup, target: Aim, weights: Weights) -> Floats:
+    reach = np.ptp(weights.delay_s) * setup.tuning.sample_rate_hz + 40
+    most = int(np.clip(_MOST_VALUES / (reach * setup.geometry.channels), 181, MOST_AZIMUTHS))
+    return target.exact_deg(STEP_DEG, most)
+
+
+def _with_calibration_db(setup: Setup, target: Aim, weights: Weights, azimuth_deg: Floats) -> float:
+    if setup.calibration is None:
+        return math.nan
+    # Half of the error's power lies in phase, and half in gain.
+    each = setup.calibration.relative_error / math.sqrt(2)
+    return target.sidelobe_with_errors_db(
+        weights, azimuth_deg, np.degrees(each), each * 20 / math.log(10)
+    )
+
+
+def study(setup: Setup, beam: Beam, errors: Errors) -> Study:
+    target, shape = aim(setup, beam, setup.tuning), (beam.hpbw_deg, beam.steer_deg)
+    frequency_hz, given = target.frequency_hz, beam_weights(setup, beam, setup.tuning)
+    working = ~np.isin(np.arange(setup.geometry.channels), setup.dead)
+    weights = Weights(given.delay_s, given.weight * working)
+    azimuth_deg = _azimuths_deg(setup, target, weights)
+    nulls_deg = beam.nulls_deg if beam.method == "designed" else ()
+    swept = sweep(setup, given, np.concatenate([azimuth_deg, nulls_deg]), frequency_hz)
+    measured, nulls = np.split(swept, [len(azimuth_deg)])
+    parts = target.parts(weights, azimuth_deg)
+    on_axis_db = float(decibels(np.interp([beam.steer_deg], azimuth_deg, np.abs(measured)))[0])
+    wave = target.wave()
+    modelled = beam.method in ("designed", "adaptive")
+    wave[list(left_out(setup) if modelled else setup.dead)] = 0
+    factors, coarse_deg = weights.at(frequency_hz), target.exact_deg(0.25, len(azimuth_deg))
+    band_hz = [*np.linspace(*beam.band_at(setup.tuning), 4), frequency_hz]
+    ideal = isinstance(setup.lens, IdealLens)
+    figures = Figures(
+        width_deg(azimuth_deg, measured, beam.steer_deg),
+        highest_sidelobe_db(azimuth_deg, measured, *shape),
+        noise_cost_db(factors, wave),
+        on_axis_db,
+        width_deg(azimuth_deg, np.abs(parts).sum(axis=1), beam.steer_deg) if modelled else math.nan,
+        lens_shares(factors).tolist(),
+        max(target.sidelobe_db(weights, coarse_deg, hz) for hz in band_hz),
+        target.sidelobe_with_errors_db(weights, coarse_deg, errors.phase_deg, errors.gain_db),
+        _with_calibration_db(setup, target, weights, coarse_deg),
+        target.sidelobe_db(weights, target.fine_deg(STEP_DEG, 3601)) if ideal else math.nan,
+        (decibels(nulls) - on_axis_db).tolist(),
+        float(np.abs(np.abs(measured) - np.abs(parts.sum(axis=1))).max()),
+    )
+    return Study(beam, target, weights, azimuth_deg, measured, parts.sum(axis=1), figures)

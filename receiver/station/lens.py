@@ -1,0 +1,63 @@
+"""The `[lens]` table, and the lens model that it describes."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from dsp.geometry import Geometry
+from dsp.lens import ApertureLens, IdealLens, Lens, MeasuredLens
+from hardware.lens_table import read_lens_table
+from hardware.settings import KeyedError, Metres, Settings
+
+
+class LensTable(Settings):
+    model: Literal["ideal", "aperture", "measured"] = "ideal"
+    diameter_m: Metres | None = None
+    edge_taper_db: Annotated[float, Field(ge=0, le=100)] | None = None
+    file: Annotated[str, Field(min_length=1)] | None = None
+
+    @model_validator(mode="after")
+    def _keys_suit_the_model(self) -> Self:
+        needed = {"ideal": [], "aperture": ["diameter_m"], "measured": ["diameter_m", "file"]}
+        for key in needed[self.model]:
+            if getattr(self, key) is None:
+                raise KeyedError((key,), f'missing. Add it, as model = "{self.model}" needs it')
+        for key, models in (
+            ("diameter_m", ("aperture", "measured")),
+            ("edge_taper_db", ("aperture",)),
+            ("file", ("measured",)),
+        ):
+            if getattr(self, key) is not None and self.model not in models:
+                raise KeyedError(
+                    (key,),
+                    f'model = "{self.model}" would ignore it. Remove it, or use "{models[0]}"',
+                )
+        return self
+
+
+def _modelled_lens(table: LensTable) -> Lens:
+    if table.diameter_m is None:
+        return IdealLens()
+    if table.edge_taper_db is None:
+        return ApertureLens(table.diameter_m)
+    return ApertureLens(table.diameter_m, table.edge_taper_db)
+
+
+def load_lens(table: LensTable, geometry: Geometry) -> Lens:
+    """The lens model, read from its file if it has one."""
+    if table.file is None:
+        return _modelled_lens(table)
+    return read_lens_table(Path(table.file), geometry)
+
+
+def stored_lens(lens: Lens) -> dict[str, Any] | None:
+    """What a recording must carry, beside the `[lens]` table, for `restore_lens`."""
+    return lens.to_dict() if isinstance(lens, MeasuredLens) else None
+
+
+def restore_lens(table: LensTable, stored: Mapping[str, Any] | None) -> Lens:
+    if table.model == "measured":
+        return MeasuredLens.from_dict(stored or {})
+    return _modelled_lens(table)

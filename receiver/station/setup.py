@@ -1,0 +1,118 @@
+"""Everything that decides the beams, apart from the samples. A recording carries all of it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from calibration.file import Calibration, load_calibration
+from dsp.errors import InputError
+from dsp.geometry import Geometry
+from dsp.lens import Lens
+from hardware.radios.settings import channel_map
+from hardware.source import Tuning
+from receiver.station.errors import Origin
+from receiver.station.file import read_station, station_from
+from receiver.station.lens import load_lens, restore_lens, stored_lens
+from receiver.station.tables import Station
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    station: Station
+    origin: Origin
+    lens: Lens
+    calibration: Calibration | None = None
+    inputs: tuple[Path, ...] = ()
+    """The files that it was read from or that it names, which no output may replace."""
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        return self.station.geometry
+
+    @property
+    def tuning(self) -> Tuning:
+        """The tuning that the station asks for. A stream's own may differ."""
+        table = self.station.tuning
+        if table is None:
+            raise self.origin.error(
+                ("tuning",), "missing. Add a [tuning] table with center_hz and sample_rate_hz"
+            )
+        return Tuning(table.center_hz, table.sample_rate_hz)
+
+    @cached_property
+    def channel_map(self) -> tuple[tuple[int, ...], ...]:
+        """For each radio, the channels that it serves."""
+        try:
+            return channel_map(self.station.radios, self.geometry) if self.station.radios else ()
+        except InputError as error:
+            raise InputError(f"{self.origin.name}: {error}") from None
+
+    @cached_property
+    def dead(self) -> tuple[int, ...]:
+        """The channels that no radio serves, or that the calibration leaves out."""
+        dead = set(self.calibration.dead if self.calibration else ())
+        if self.channel_map:
+            dead |= set(range(self.geometry.channels)).difference(*self.channel_map)
+        return tuple(sorted(dead))
+
+    def with_tables(self, **tables: Any) -> "Setup":
+        """This setup with some of the station's tables replaced, and checked as a file is."""
+        origin = Origin("settings")
+        return replace(
+            self, station=station_from(self.station.to_dict() | tables, origin), origin=origin
+        )
+
+    @cached_property
+    def state(self) -> dict[str, Any]:
+        """The setup as plain JSON, which `setup_from_state` reads with no other file."""
+        return {
+            "station": self.station.to_dict(),
+            "channels": [list(channels) for channels in self.channel_map],
+            "lens_table": stored_lens(self.lens),
+            "calibration": self.calibration.to_dict() if self.calibration else None,
+        }
+
+
+def read_calibration(path: Path, channels: int) -> Calibration:
+    calibration = load_calibration(path)
+    if len(calibration) != channels:
+        raise InputError(
+            f"{path}: the calibration has {len(calibration)} channels and the station has "
+            f"{channels}. Calibrate this station with `luneburg calibrate`."
+        )
+    return calibration
+
+
+def load_setup(
+    name: str | Path, calibration: Path | None = None, *, calibrated: bool = True
+) -> Setup:
+    """Read a station file or preset and the files that it names.
+
+    `calibration` takes the place of the station's own file, which is left unread if not
+    `calibrated`.
+    """
+    station, origin = read_station(name)
+    lens = load_lens(station.lens, station.geometry)
+    if calibration is None and calibrated and station.calibration.file is not None:
+        calibration = Path(station.calibration.file)
+    loaded = (
+        None if calibration is None else read_calibration(calibration, station.geometry.channels)
+    )
+    table = station.calibration
+    named = (name, station.lens.file, calibration, *table.fixed_paths, *table.noise_paths)
+    return Setup(station, origin, lens, loaded, tuple(Path(file) for file in named if file))
+
+
+def calibration_from_state(state: Mapping[str, Any], name: str) -> Calibration | None:
+    stored = state.get("calibration")
+    return None if stored is None else Calibration.from_dict(stored, name)
+
+
+def setup_from_state(state: Mapping[str, Any], name: str) -> Setup:
+    """Restore the setup that the capture called `name` was made with."""
+    origin = Origin(f"{name}, its stored station")
+    station = station_from(state.get("station"), origin)
+    lens = restore_lens(station.lens, state.get("lens_table"))
+    return Setup(station, origin, lens, calibration_from_state(state, name))

@@ -1,0 +1,29 @@
+"""Opens the simulator or the radios that a station names."""
+
+from dsp.errors import InputError
+from hardware.source import LiveSource
+from receiver.station.setup import Setup
+
+
+def open_source(setup: Setup) -> LiveSource:
+    station, tuning = setup.station, setup.tuning
+    if station.scene is not None:
+        from hardware.simulator.source import Simulator
+
+        try:
+            return Simulator(station.scene, setup.geometry, setup.lens, tuning)
+        except InputError as error:
+            raise setup.origin.error(("source", 0), str(error)) from None
+    if not setup.channel_map or station.tuning is None:
+        raise setup.origin.error(
+            ("source",), 'missing. Add a [[source]] table with kind = "simulated", "soapy" or "iio"'
+        )
+    from hardware.radios.stream import RadioSource
+
+    return RadioSource(
+        station.radios,
+        setup.geometry,
+        tuning,
+        converter_lo_hz=station.tuning.converter_lo_hz,
+        inverted=station.tuning.inverted,
+    )

@@ -1,0 +1,88 @@
+import threading
+
+import pytest
+
+from hardware.source import Tuning
+from receiver.beams.designer import designer
+from receiver.beams.weights import beam_warnings, beam_weights
+from receiver.observation.reception import Reception
+from receiver.station.setup import load_setup
+from tests.dsp.scenes import HYDROGEN_HZ
+from tests.receiver.lens_stations import DESIGNED, hydrogen
+from tests.stations import Collector, scene
+
+
+@pytest.fixture
+def warnings_of(tmp_path):
+    def warnings_of(beam):
+        setup = load_setup(hydrogen(beam, path=tmp_path / "s.toml"))
+        return beam_warnings(setup, setup.tuning)
+
+    return warnings_of
+
+
+def test_cosine_on_real_lenses_warns_in_the_same_words_however_it_is_steered(warnings_of):
+    (warning,) = warnings_of({"method": "cosine"})
+    assert "+2.2 dB" in warning
+    assert warnings_of({"method": "cosine", "steer_deg": 7}) == [warning]
+
+
+def test_ideal_lenses_warn_only_of_a_beam_narrower_than_their_feeds():
+    setup = load_setup("published")
+    assert beam_warnings(setup, setup.tuning) == []
+    narrow = setup.with_tables(beam=[DESIGNED | {"hpbw_deg": 0.5}])
+    assert "do not allow this width" in beam_warnings(narrow, setup.tuning)[0]
+
+
+@pytest.mark.parametrize(
+    ("beam", "words"),
+    [
+        (DESIGNED | {"hpbw_deg": 30}, "gives up about 9 dB"),
+        (DESIGNED | {"hpbw_deg": 4.5, "max_snr_loss_db": 12.7}, "sidelobes reach -1"),
+        ({"method": "adaptive", "steer_deg": 60}, "Steer towards the feeds"),
+        ({"method": "adaptive", "nulls_deg": [30]}, "nulls_deg has no effect"),
+    ],
+)
+def test_other_warnings(warnings_of, beam, words):
+    (warning,) = warnings_of(beam)
+    assert words in warning
+
+
+@pytest.mark.parametrize("command", [("run", "--duration", 0.01), ("check",)])
+def test_the_commands_give_the_warning(luneburg, command):
+    outcome = luneburg(command[0], hydrogen({"method": "cosine"}), *command[1:])
+    assert "+2.2 dB" in outcome.err + outcome.out
+
+
+def test_a_radios_read_back_reuses_the_design():
+    setup = load_setup("bench")
+    asked = beam_weights(setup, setup.station.beam[0], setup.tuning)
+    assert beam_weights(setup, setup.station.beam[0], Tuning(5.8e9 - 3.7, 2e6 + 0.01)) is asked
+
+
+def test_the_stream_goes_on_while_a_beam_is_designed(tmp_path, monkeypatch):
+    source = scene({"azimuth_deg": 21, "level_dbfs": 0, "frequency_hz": HYDROGEN_HZ + 1e5})
+    station = hydrogen(DESIGNED | {"max_snr_loss_db": 6}, path=tmp_path / "s.toml", source=source)
+    reception, beams = Reception(load_setup(station), print), Collector()
+    reception.attach(beams)
+    designing, streamed, design = threading.Event(), threading.Event(), designer.design
+    designers = []
+
+    def held_design(*arguments):
+        designers.append(threading.current_thread())
+        designing.set()
+        assert streamed.wait(30)
+        return design(*arguments)
+
+    monkeypatch.setattr(designer, "design", held_design)
+    steering = threading.Thread(target=reception.set_beam, args=("main",), kwargs={"steer_deg": 21})
+    steering.start()
+    assert designing.wait(30)
+    assert all(reception.step() for _ in range(3))
+    assert abs(beams.samples("main")[-1]) < 10 ** (-53 / 20)
+    streamed.set()
+    steering.join()
+    assert all(reception.step() for _ in range(2))
+    assert abs(beams.samples("main")[-1]) == pytest.approx(1, abs=1e-3)
+    reception.close()
+    assert designers == [steering]

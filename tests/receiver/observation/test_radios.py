@@ -228,7 +228,7 @@ def test_the_documented_station_files_are_valid(tmp_path):
 
 
 def test_the_radios_in_a_presets_comments_are_valid(tmp_path):
-    comments = (ROOT / "receiver/presets/radios.txt").read_text()
+    comments = (ROOT / "receiver/station/presets/radios.txt").read_text()
     tables = re.sub(r"(?m)^# ?", "", comments[comments.index("# [[source]]") :])
     station = write_station(tmp_path / "station.toml", source=None)
     station.write_text(station.read_text() + tables)

@@ -1,4 +1,4 @@
-"""Lens models: the voltage that a plane wave leaves at each feed."""
+"""Lens models: each feed's voltage for a plane wave. dsp/wave_lens.py holds one more."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The predicted response of the array to a plane wave."""
+"""The array manifold, and the predicted response of a beam."""
 
 import math
 
@@ -9,17 +9,48 @@ from dsp.cosine import alignment_s
 from dsp.figures import width_deg
 from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, Geometry
 from dsp.lens import IdealLens, Lens
+from dsp.parallax import parallax
+from dsp.wave_lens import WaveLens
 from dsp.weights import Weights
 
 # Azimuths at a time, which keeps a fine grid of a large array within a few megabytes.
 _CHUNK = 1024
 
 
-def manifold(geometry: Geometry, lens: Lens, azimuth_deg: Floats, frequency_hz: float) -> Complexes:
-    """Channel voltages (azimuth, channel) for a wave of amplitude 1 and phase 0 at A1."""
+def manifold(
+    geometry: Geometry,
+    lens: Lens,
+    azimuth_deg: Floats,
+    frequency_hz: float,
+    distance_m: float = math.inf,
+) -> Complexes:
+    """The steering vectors (azimuth, channel): voltages for a wave of 1, with phase 0 at A1.
+
+    A source at a finite distance is placed from A2's centre, and there equals the plane wave.
+    """
     later_s = np.outer(np.sin(np.radians(azimuth_deg)), geometry.lens_x_m) / SPEED_OF_LIGHT_M_S
-    arrival = np.repeat(np.exp(-2j * np.pi * frequency_hz * later_s), geometry.feeds, axis=1)
-    return np.asarray(lens.voltages(geometry, azimuth_deg, frequency_hz) * arrival)
+    arrival = np.exp(-2j * np.pi * frequency_hz * later_s)
+    if math.isfinite(distance_m):
+        near = _near_voltages(geometry, lens, azimuth_deg, frequency_hz, distance_m)
+        return np.asarray(near * arrival[:, 1:2])
+    voltages = lens.voltages(geometry, azimuth_deg, frequency_hz)
+    return np.asarray(voltages * np.repeat(arrival, geometry.feeds, axis=1))
+
+
+def _near_voltages(
+    geometry: Geometry, lens: Lens, azimuth_deg: Floats, frequency_hz: float, distance_m: float
+) -> Complexes:
+    """With phase 0 at A2. Only the wave model knows the wavefront's curvature across one lens."""
+    if isinstance(lens, WaveLens):
+        return lens.near_voltages(geometry, azimuth_deg, frequency_hz, distance_m)
+    seen = parallax(geometry, azimuth_deg, distance_m)
+    turns = frequency_hz * seen.further_m / SPEED_OF_LIGHT_M_S
+    arrival = distance_m / seen.range_m * np.exp(-2j * np.pi * turns)
+    parts = [
+        np.hsplit(lens.voltages(geometry, seen_deg, frequency_hz), LENSES)[n] * arrival[:, [n]]
+        for n, seen_deg in enumerate(seen.azimuth_deg.T)
+    ]
+    return np.hstack(parts)
 
 
 def response(

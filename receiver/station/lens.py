@@ -8,24 +8,27 @@ from pydantic import Field, model_validator
 
 from dsp.geometry import Geometry
 from dsp.lens import ApertureLens, IdealLens, Lens, MeasuredLens
+from dsp.wave_lens import MOST_SHELLS, USUAL_SHELLS, WaveLens
 from hardware.lens_table import read_lens_table
 from hardware.settings import KeyedError, Metres, Settings
 
 
 class LensTable(Settings):
-    model: Literal["ideal", "aperture", "measured"] = "ideal"
+    model: Literal["ideal", "aperture", "wave", "measured"] = "ideal"
     diameter_m: Metres | None = None
     edge_taper_db: Annotated[float, Field(ge=0, le=100)] | None = None
+    shells: Annotated[int, Field(ge=1, le=MOST_SHELLS)] | None = None
     file: Annotated[str, Field(min_length=1)] | None = None
 
     @model_validator(mode="after")
     def _keys_suit_the_model(self) -> Self:
-        needed = {"ideal": [], "aperture": ["diameter_m"], "measured": ["diameter_m", "file"]}
-        for key in needed[self.model]:
+        needed = {"ideal": [], "measured": ["diameter_m", "file"]}
+        for key in needed.get(self.model, ["diameter_m"]):
             if getattr(self, key) is None:
                 raise KeyedError((key,), f'missing. Add it, as model = "{self.model}" needs it')
         for key, models in (
-            ("diameter_m", ("aperture", "measured")),
+            ("diameter_m", ("aperture", "wave", "measured")),
+            ("shells", ("wave",)),
             ("edge_taper_db", ("aperture",)),
             ("file", ("measured",)),
         ):
@@ -40,6 +43,8 @@ class LensTable(Settings):
 def _modelled_lens(table: LensTable) -> Lens:
     if table.diameter_m is None:
         return IdealLens()
+    if table.model == "wave":
+        return WaveLens(table.diameter_m, table.shells or USUAL_SHELLS)
     if table.edge_taper_db is None:
         return ApertureLens(table.diameter_m)
     return ApertureLens(table.diameter_m, table.edge_taper_db)

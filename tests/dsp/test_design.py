@@ -10,7 +10,8 @@ from dsp.errors import InputError
 from dsp.figures import decibels, highest_sidelobe_db, lens_shares, noise_cost_db, width_deg
 from dsp.geometry import Geometry
 from dsp.lens import ApertureLens, IdealLens
-from dsp.response import response
+from dsp.response import resolving_step_deg, response
+from dsp.wave_lens import WaveLens
 from tests.dsp.scenes import APERTURE, HYDROGEN, HYDROGEN_HZ, aperture_voltage, gain_errors, wave
 
 AZIMUTH_DEG = np.linspace(-90, 90, 1801)
@@ -106,6 +107,20 @@ def test_lenses_far_apart_hold_between_the_fringes(smooth):
     azimuth_deg = np.sort(np.append(np.random.default_rng(2).uniform(-90, 90, 5000), 0))
     curve = bench_waves(azimuth_deg, geometry=geometry) @ weights.at(5.8e9)
     assert highest_sidelobe_db(azimuth_deg, curve, 14) < -43
+
+
+@pytest.mark.parametrize("spacing_m", [(0.32, 0.48), (0.32, 9.0)])
+def test_a_design_on_lenses_that_scatter_holds_on_a_finer_grid(spacing_m):
+    geometry, lens = replace(BENCH, spacing_m=spacing_m), WaveLens(0.3)
+    weights = design(geometry, lens, replace(WIDE, steer_deg=8, smooth=False, errors=(0.01,) * 15))
+
+    def level_db(step_deg):
+        azimuth_deg = np.union1d(np.arange(-90, 90, step_deg), [-20, 8, 36])
+        curve = response(geometry, lens, weights, azimuth_deg, 5.8e9)
+        return highest_sidelobe_db(azimuth_deg, curve, 14, 8)
+
+    step_deg = resolving_step_deg(geometry, lens, 5.8e9)
+    assert level_db(step_deg / 4) < min(level_db(step_deg) + 0.1, -43)
 
 
 @pytest.mark.parametrize("steer_deg", [0, 15])

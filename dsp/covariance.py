@@ -10,9 +10,9 @@ from dsp.arrays import Complexes, Floats, Iq
 from dsp.weights import Weights
 
 # A fractional delay by FFT wraps round. Fading the ends over this many samples keeps what that
-# adds about 55 dB down in a stretch of 4,096.
+# adds about 55 dB down in a segment of 4,096.
 FADE_SAMPLES = 64
-SHORTEST_STRETCH = 4 * FADE_SAMPLES
+SHORTEST_SEGMENT = 4 * FADE_SAMPLES
 # Anything weaker than the strongest channel by this factor counts as noise.
 DYNAMIC_RANGE = 1e-6
 # A channel with so little noise, against the median, has lost its feed or its amplifier.
@@ -21,7 +21,7 @@ SILENT = 0.03
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """Sums over independent samples, so that two stretches are joined by adding them."""
+    """Sums over independent samples, so that two segments are joined by adding them."""
 
     products: Complexes
     """Σ x·xᴴ, as (channel, channel)."""
@@ -54,7 +54,7 @@ def measure_covariance(
     delay_samples = weights.delay_s * sample_rate_hz
     whole = np.round(delay_samples).astype(int)
     length = iq.shape[1] - int(np.ptp(whole))
-    if length < SHORTEST_STRETCH:
+    if length < SHORTEST_SEGMENT:
         return None
     fade = np.sin(np.pi / 2 * (np.arange(FADE_SAMPLES) + 0.5) / FADE_SAMPLES) ** 2
     window = np.concatenate([fade, np.ones(length - 2 * FADE_SAMPLES), fade[::-1]])

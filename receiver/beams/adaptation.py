@@ -1,6 +1,6 @@
 """Keeps the weights of `adaptive` beams up to date, off the sample path.
 
-Weights take effect at a sample that follows from the indices of the stretch they came from, so a
+Weights take effect at a sample that follows from the indices of the segment they came from, so a
 replay repeats the run. A live stream waits only briefly: there, very late weights come late.
 """
 
@@ -14,7 +14,13 @@ from dsp.covariance import Covariance
 from dsp.response import steering_delays_s
 from dsp.weights import Weights
 from hardware.source import Block, Tuning
-from receiver.beams.covariance import STRETCH_SAMPLES, Gauge, Picker, Stretch, rest_s
+from receiver.beams.covariance import (
+    SEGMENT_SAMPLES,
+    CovarianceEstimator,
+    Segment,
+    SegmentSelector,
+    rest_s,
+)
 from receiver.beams.weights import pointing
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
@@ -39,40 +45,40 @@ class _Tracker:
         """Updates in the making, each with the sample at which it is due."""
         self._pointing = pointing(setup, beam, tuning)
         channels, rate_hz = setup.geometry.channels, tuning.sample_rate_hz
-        # A narrow band needs a longer stretch for as many independent samples. Past the limit of
+        # A narrow band needs a longer segment for as many independent samples. Past the limit of
         # memory, the band is widened instead.
         low_hz, high_hz = beam.band_at(tuning)
-        share = max((high_hz - low_hz) / rate_hz, STRETCH_SAMPLES * channels / _MOST_VALUES)
+        share = max((high_hz - low_hz) / rate_hz, SEGMENT_SAMPLES * channels / _MOST_VALUES)
         share = 1.0 if beam.bandwidth_hz is None else min(share, 1.0)
         middle_hz = tuning.center_hz if beam.bandwidth_hz is None else (low_hz + high_hz) / 2
         band_hz = middle_hz - share * rate_hz / 2, middle_hz + share * rate_hz / 2
         delay_s = steering_delays_s(setup.geometry, beam.steer_deg)
-        self._gauge = Gauge.of(setup, tuning, band_hz, delay_s)
-        self._length = round(STRETCH_SAMPLES / share) + self._gauge.spread
+        self._estimator = CovarianceEstimator.of(setup, tuning, band_hz, delay_s)
+        self._length = round(SEGMENT_SAMPLES / share) + self._estimator.spread
         interval_s = beam.adapt_s or max(USUAL_INTERVAL_S, rest_s(channels))
         self._stride = math.ceil(interval_s * rate_hz / self._length)
         self._begun = False
-        self._picker = Picker(
+        self._selector = SegmentSelector(
             self._length, lambda slot: not self._begun or slot % self._stride == 0, start
         )
         self._covariance: Covariance | None = None
 
     def take(self, block: Block, worker: ThreadPoolExecutor, live: bool) -> None:
-        # A slot at a time, since the first whole stretch changes which slots are wanted.
+        # A slot at a time, since the first whole segment changes which slots are wanted.
         step = len(block) if self._begun else self._length
         for start in range(block.start, block.stop, step):
-            for stretch in self._picker.add(block.cut(start, start + step)):
-                whole = stretch[-1].stop - stretch[0].start == self._length
+            for segment in self._selector.add(block.cut(start, start + step)):
+                whole = segment[-1].stop - segment[0].start == self._length
                 if whole and not (live and len(self.waiting) >= _MOST_WAITING):
                     # The first weights are due at once: until then an interferer comes through.
                     leeway = self._stride * self._length // 2 if self._begun else 0
-                    job = worker.submit(self._update, stretch)
-                    self.waiting.append((stretch[-1].stop + leeway, job))
+                    job = worker.submit(self._update, segment)
+                    self.waiting.append((segment[-1].stop + leeway, job))
                     self._begun = True
 
-    def _update(self, stretch: Stretch) -> Weights | None:
+    def _update(self, segment: Segment) -> Weights | None:
         """Runs in the worker, which alone touches the covariance."""
-        latest = self._gauge.measure(stretch)
+        latest = self._estimator.measure(segment)
         if latest is None:
             return None
         self._covariance = self._covariance.joined(latest, KEEP) if self._covariance else latest

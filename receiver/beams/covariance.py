@@ -1,4 +1,4 @@
-"""Picks stretches of unmarked samples out of the stream, and measures their covariance."""
+"""Selects contiguous unflagged samples from the stream, and estimates their covariance."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,19 +11,19 @@ from dsp.weights import Weights
 from hardware.source import Block, Tuning
 from receiver.station.setup import Setup
 
-STRETCH_SAMPLES = 4096
+SEGMENT_SAMPLES = 4096
 
-Stretch = Sequence[Block]
+Segment = Sequence[Block]
 """Blocks that follow each other without a gap."""
 
 
 def rest_s(channels: int) -> float:
-    """The time between stretches that keeps their covariance to a small part of one core."""
+    """The time between segments that keeps their covariance to a small part of one core."""
     return 0.04 * max(channels / 45, 0.5) ** 2
 
 
 @dataclass(frozen=True, eq=False)
-class Gauge:
+class CovarianceEstimator:
     """Measures the covariance of the calibrated channels in a band."""
 
     tuning: Tuning
@@ -37,7 +37,7 @@ class Gauge:
         tuning: Tuning,
         band_hz: tuple[float, float],
         delay_s: Floats | None = None,
-    ) -> "Gauge":
+    ) -> "CovarianceEstimator":
         """`delay_s` are true delays to apply on top of the calibration."""
         zeros = np.zeros(setup.geometry.channels)
         calibration = setup.calibration
@@ -51,17 +51,17 @@ class Gauge:
 
     @property
     def spread(self) -> int:
-        """The samples of a stretch that the delays use up."""
+        """The samples of a segment that the delays use up."""
         return int(np.ptp(np.round(self.weights.delay_s * self.tuning.sample_rate_hz)))
 
-    def measure(self, stretch: Stretch) -> Covariance | None:
-        iq = np.concatenate([block.iq() for block in stretch], axis=1)
+    def measure(self, segment: Segment) -> Covariance | None:
+        iq = np.concatenate([block.iq() for block in segment], axis=1)
         center_hz, rate_hz = self.tuning.center_hz, self.tuning.sample_rate_hz
         return measure_covariance(iq, center_hz, rate_hz, self.weights, self.band_hz)
 
 
-class Picker:
-    """Divides the sample indices into slots, and gathers the unmarked samples of those wanted.
+class SegmentSelector:
+    """Divides the sample indices into slots, and gathers the unflagged samples of those wanted.
 
     What it gives depends on the indices alone, not on how the stream is cut into blocks.
     """
@@ -70,8 +70,8 @@ class Picker:
         self._length, self._wanted, self._origin = length, wanted, origin
         self._parts: list[Block] = []
 
-    def add(self, block: Block) -> list[Stretch]:
-        """The stretches that end in this block or just before it."""
+    def add(self, block: Block) -> list[Segment]:
+        """The segments that end in this block or just before it."""
         broken = block.marks or (self._parts and self._parts[-1].stop != block.start)
         done = self.flush() if broken else []
         if block.marks or not len(block):
@@ -84,6 +84,6 @@ class Picker:
                 done += self.flush()
         return done
 
-    def flush(self) -> list[Stretch]:
+    def flush(self) -> list[Segment]:
         parts, self._parts = self._parts, []
         return [parts] if parts else []

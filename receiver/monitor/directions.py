@@ -11,7 +11,7 @@ from dsp.covariance import Covariance
 from dsp.geometry import LENSES
 from dsp.weights import Weights
 from hardware.source import Block, Mark
-from receiver.beams.covariance import Gauge
+from receiver.beams.covariance import CovarianceEstimator
 from receiver.beams.weights import channel_errors, left_out
 from receiver.monitor.history import History, Past
 from receiver.station.beam import Beam
@@ -57,21 +57,25 @@ def _searched_band_hz(block: Block, band_hz: tuple[float, float]) -> tuple[float
     return max(band_hz[0] - more_hz, min(band_hz[0], 0)), band_hz[1] + more_hz
 
 
-def _strongest_channels(block: Block, setup: Setup, gauge: Gauge) -> NDArray[np.intp]:
+def _strongest_channels(
+    block: Block, setup: Setup, estimator: CovarianceEstimator
+) -> NDArray[np.intp]:
     feeds = setup.geometry.feeds
     power = (np.abs(as_iq(block.samples[:, -256:])) ** 2).sum(axis=1) * np.abs(
-        gauge.weights.weight
+        estimator.weights.weight
     ) ** 2
     strongest = np.argsort(power.reshape(LENSES, feeds).sum(axis=0))[-MOST_FEEDS:]
     return np.setdiff1d(np.add.outer(np.arange(LENSES) * feeds, strongest), left_out(setup))
 
 
-def _covariance(block: Block, gauge: Gauge, used: NDArray[np.intp]) -> Covariance | None:
+def _covariance(
+    block: Block, estimator: CovarianceEstimator, used: NDArray[np.intp]
+) -> Covariance | None:
     """That of the end of the block, with zeros for the channels that are not used."""
-    share = np.ptp(gauge.band_hz) / block.tuning.sample_rate_hz
-    length = min(int(_SAMPLES / share), _LONGEST_SAMPLES) + gauge.spread
-    weights = Weights(gauge.weights.delay_s[used], gauge.weights.weight[used])
-    few = replace(gauge, weights=weights).measure(
+    share = np.ptp(estimator.band_hz) / block.tuning.sample_rate_hz
+    length = min(int(_SAMPLES / share), _LONGEST_SAMPLES) + estimator.spread
+    weights = Weights(estimator.weights.delay_s[used], estimator.weights.weight[used])
+    few = replace(estimator, weights=weights).measure(
         [replace(block, samples=block.samples[used, -length:])]
     )
     if few is None:
@@ -94,9 +98,9 @@ class Scanner:
     def look(self, block: Block, setup: Setup, beam: Beam, span_s: float) -> Directions | None:
         """Search the beam's band."""
         geometry, band_hz = setup.geometry, beam.band_at(block.tuning)
-        gauge = Gauge.of(setup, block.tuning, _searched_band_hz(block, band_hz))
-        used = _strongest_channels(block, setup, gauge)
-        covariance = _covariance(block, gauge, used) if len(used) else None
+        estimator = CovarianceEstimator.of(setup, block.tuning, _searched_band_hz(block, band_hz))
+        used = _strongest_channels(block, setup, estimator)
+        covariance = _covariance(block, estimator, used) if len(used) else None
         if covariance is None:
             return None
         sky = find_directions(
@@ -104,7 +108,7 @@ class Scanner:
             setup.lens,
             self._grid_deg,
             covariance,
-            sum(gauge.band_hz) / 2,
+            sum(estimator.band_hz) / 2,
             methods=(_BEARINGS_BY,),
             dead=tuple(np.setdiff1d(np.arange(geometry.channels), used).tolist()),
             errors=channel_errors(setup),
@@ -125,6 +129,6 @@ class Scanner:
             past,
             min(feeds, MOST_FEEDS),
             feeds,
-            None if gauge.band_hz == band_hz else gauge.band_hz[1] - gauge.band_hz[0],
+            None if estimator.band_hz == band_hz else estimator.band_hz[1] - estimator.band_hz[0],
             _doubt(block, setup),
         )

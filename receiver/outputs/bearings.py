@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from dsp.bearings import METHODS, MOST_BEARINGS, Bearing, Method, Sky
-from dsp.covariance import SHORTEST_STRETCH, Covariance
+from dsp.covariance import SHORTEST_SEGMENT, Covariance
 from dsp.errors import InputError
 from hardware.source import Block, StreamInfo
-from receiver.beams.covariance import STRETCH_SAMPLES, Picker, Stretch, rest_s
+from receiver.beams.covariance import SEGMENT_SAMPLES, Segment, SegmentSelector, rest_s
 from receiver.beams.plan import Plan
 from receiver.outputs import Output
 from receiver.outputs.csv_log import CsvLog, utc_text
@@ -26,8 +26,8 @@ FILES = ("bearings.csv", "azimuth-spectra.csv", "bearings.png")
 REMEMBERED_BEARINGS = 10_000
 _WHEN = ("utc", "start_s", "length_s", "samples")
 _MOST_WAITING = 32
-# The stretches at the start of a stream that are all used, so that a short run has enough.
-_FIRST_STRETCHES = 8
+# The segments at the start of a stream that are all used, so that a short run has enough.
+_FIRST_SEGMENTS = 8
 
 
 @dataclass
@@ -37,11 +37,11 @@ class _Interval:
     start: int
     stop: int
     time_ns: int | None
-    picker: Picker
+    selector: SegmentSelector
     covariance: Covariance | None = None
 
-    def add(self, stretch: Stretch) -> None:
-        if latest := self.directions.gauge.measure(stretch):
+    def add(self, segment: Segment) -> None:
+        if latest := self.directions.estimator.measure(segment):
             self.covariance = self.covariance.joined(latest) if self.covariance else latest
 
 
@@ -73,7 +73,7 @@ class BearingFinder(Output):
             raise setup.origin.error(("array", "spacing_m"), str(error)) from None
         self._azimuth_deg = self._directions.azimuth_deg
         rate_hz = info.tuning.sample_rate_hz
-        least = max(SHORTEST_STRETCH, 4 * info.channels) + self._directions.gauge.spread
+        least = max(SHORTEST_SEGMENT, 4 * info.channels) + self._directions.estimator.spread
         if interval_s is not None and interval_s * rate_hz < least:
             raise InputError(
                 f"A bearing needs {least:,} samples here. Give --integrate {least / rate_hz:.2g} "
@@ -109,19 +109,19 @@ class BearingFinder(Output):
                 self._end_interval()
                 interval = self._interval = self._begin(number, part)
             interval.stop = part.stop
-            self._gather(interval, interval.picker.add(part))
+            self._gather(interval, interval.selector.add(part))
 
     def _begin(self, number: int, part: Block) -> _Interval:
-        length = STRETCH_SAMPLES + 4 * self._directions.gauge.spread
+        length = SEGMENT_SAMPLES + 4 * self._directions.estimator.spread
         stride = math.ceil(rest_s(self._info.channels) * part.tuning.sample_rate_hz / length)
         whole, first = self._info.samples is not None, not self._begun
         self._begun = True
 
         def wanted(slot: int) -> bool:
-            return whole or slot % stride == 0 or (first and slot < _FIRST_STRETCHES)
+            return whole or slot % stride == 0 or (first and slot < _FIRST_SEGMENTS)
 
-        picker = Picker(length, wanted, part.start)
-        return _Interval(self._directions, number, part.start, part.stop, part.time_ns, picker)
+        selector = SegmentSelector(length, wanted, part.start)
+        return _Interval(self._directions, number, part.start, part.stop, part.time_ns, selector)
 
     def _has_room(self) -> bool:
         """Waits for the worker, unless the stream is live."""
@@ -130,15 +130,15 @@ class BearingFinder(Output):
             jobs.popleft().result()
         return len(jobs) < _MOST_WAITING
 
-    def _gather(self, interval: _Interval, stretches: list[Stretch]) -> None:
-        for stretch in stretches:
+    def _gather(self, interval: _Interval, segments: list[Segment]) -> None:
+        for segment in segments:
             if self._has_room():
-                self._jobs.append(self._worker.submit(interval.add, stretch))
+                self._jobs.append(self._worker.submit(interval.add, segment))
 
     def _end_interval(self, last: bool = False) -> None:
         interval, self._interval = self._interval, None
         if interval is not None:
-            self._gather(interval, interval.picker.flush())
+            self._gather(interval, interval.selector.flush())
             if self._has_room() or last or len(self._jobs) < 2 * _MOST_WAITING:
                 self._jobs.append(self._worker.submit(self._conclude, interval))
             else:
@@ -204,7 +204,7 @@ class BearingFinder(Output):
 
     def lines(self) -> list[str]:
         if self._latest is None:
-            return ["no bearings: too few unmarked samples, or nothing but zeros"]
+            return ["no bearings: too few unflagged samples, or nothing but zeros"]
         when, sky = self._latest
         bearings = sky.bearings[self._method]
         start_s, stop_s = when["start_s"], when["start_s"] + when["length_s"]

@@ -3,7 +3,7 @@
 from dsp.bearings import Method, Sky, find_directions, scan_grid_deg
 from dsp.covariance import Covariance
 from hardware.source import Tuning
-from receiver.beams.covariance import Gauge
+from receiver.beams.covariance import CovarianceEstimator
 from receiver.beams.weights import channel_errors, left_out
 from receiver.station.setup import Setup
 
@@ -16,7 +16,7 @@ class Directions:
         half_hz = tuning.sample_rate_hz / 2
         band_hz = max(tuning.center_hz - (0 if real else half_hz), 0), tuning.center_hz + half_hz
         self._middle_hz = sum(band_hz) / 2
-        self.gauge = Gauge.of(setup, tuning, band_hz)
+        self.estimator = CovarianceEstimator.of(setup, tuning, band_hz)
         """Its `measure` gives the covariance that `sky` takes."""
         self.azimuth_deg = scan_grid_deg(setup.geometry, setup.lens, band_hz[1])
 

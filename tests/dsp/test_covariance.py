@@ -36,7 +36,7 @@ def test_too_little_or_bad_data_gives_none():
     assert covariance_of(iq) is None
 
 
-def test_joined_stretches_add_up():
+def test_joined_segments_add_up():
     iq = received(np.random.default_rng(1), [(5, 0)])
     first, second = covariance_of(iq[:, :1000]), covariance_of(iq[:, 1000:])
     both = first.joined(second, keep=0.5)

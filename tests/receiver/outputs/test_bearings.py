@@ -93,7 +93,7 @@ def test_power_against_azimuth_is_that_of_the_source(tmp_path):
     setup = load_setup(hydrogen(path=tmp_path / "s.toml"))
     directions = Directions(setup, setup.tuning)
     block = Block(0, received(np.random.default_rng(4), [(17, 20)]), setup.tuning)
-    sky = directions.sky(directions.gauge.measure([block]), "bartlett")
+    sky = directions.sky(directions.estimator.measure([block]), "bartlett")
     power = 10 ** (sky.spectra_db["bartlett"] / 10) / np.sum(np.abs(wave(17)) ** 2)
     assert directions.azimuth_deg[power.argmax()] == 17
     assert power.max() == pytest.approx(100, rel=0.05)

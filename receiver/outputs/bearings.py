@@ -187,9 +187,9 @@ class BearingFinder(Output):
             while self._jobs:
                 self._jobs.popleft().result()
         if self._files and self._latest and self._files[2] not in self.paths:
-            from receiver.procedures.pattern.plots import plot_sky
+            from receiver.outputs.bearings_plot import plot_bearings
 
-            plot_sky(self._latest[1], self._method, self._files[2])
+            plot_bearings(self._latest[1], self._method, self._files[2])
             self.paths.append(self._files[2])
 
     def result(self) -> dict[str, Any]:

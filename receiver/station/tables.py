@@ -4,13 +4,23 @@ from itertools import pairwise
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Discriminator, Field, Tag, field_validator, model_validator
+from pydantic import (
+    Discriminator,
+    Field,
+    Tag,
+    TypeAdapter,
+    ValidationInfo,
+    WrapValidator,
+    field_validator,
+    model_validator,
+)
 
 from calibration.settings import CalibrationSettings
 from dsp.geometry import Geometry
 from hardware.radios.settings import IioSettings, RadioSettings, SoapySettings
 from hardware.settings import KeyedError, Metres, Settings
 from hardware.simulator.scene import Azimuth, Scene
+from hardware.site import Site
 from receiver.station.beam import Beam
 from receiver.station.lens import LensTable
 
@@ -72,10 +82,46 @@ _Source = Annotated[
 ]
 
 
+def _fan_angles(table: Any) -> list[Any] | None:
+    angles = table.get("steer_deg") if isinstance(table, dict) else None
+    return list(angles) if isinstance(angles, list | tuple) else None
+
+
+def _expand_fan(table: Any, validate: Any) -> list[Beam]:
+    """The beams of one table. Those of a fan are named by their angles: main-10, main+0."""
+    angles = _fan_angles(table)
+    if angles is None:
+        return [validate(table)]
+    if not 1 <= len(angles) <= MAX_BEAMS:
+        raise KeyedError(
+            ("steer_deg",), f"the list has {len(angles)} angles. Give 1 to {MAX_BEAMS}"
+        )
+    beams = [validate(table | {"steer_deg": angle}) for angle in angles]
+    names = [f"{beam.name}{beam.steer_deg:+zg}" for beam in beams]
+    if len(set(names)) < len(names):
+        raise KeyedError(("steer_deg",), "an angle is listed twice. Give each one once")
+    return [
+        validate(table | {"name": name, "steer_deg": angle})
+        for name, angle in zip(names, angles, strict=True)
+    ]
+
+
+_BEAM_TABLES: TypeAdapter[Any] = TypeAdapter(
+    tuple[Annotated[Beam, WrapValidator(_expand_fan)], ...]
+)
+
+
+def beam_table_numbers(data: dict[str, Any]) -> tuple[int, ...]:
+    """For each beam of a valid station, the number of the `[[beam]]` table that it came from."""
+    tables = enumerate(data.get("beam", ()))
+    return tuple(number for number, table in tables for _ in _fan_angles(table) or [None])
+
+
 class Station(Settings):
     version: int = VERSION
     array: ArrayTable
     lens: LensTable = LensTable()
+    site: Site | None = None
     tuning: TuningTable | None = None
     beam: Annotated[tuple[Beam, ...], Field(min_length=1, max_length=MAX_BEAMS)] = (Beam(),)
     source: tuple[_Source, ...] = ()
@@ -97,16 +143,24 @@ class Station(Settings):
             )
         return validate(table)
 
-    @field_validator("beam")
+    @field_validator("beam", mode="before")
     @classmethod
-    def _names_differ(cls, beams: tuple[Beam, ...]) -> tuple[Beam, ...]:
-        names = [beam.name.casefold() for beam in beams]
-        for number, name in enumerate(names):
-            if name in names[:number]:
+    def _expand_beams(cls, tables: Any, info: ValidationInfo) -> list[Beam]:
+        """Beams are checked here, while each is still known by the number of its table."""
+        beams: dict[str, Beam] = {}
+        for number, fan in enumerate(_BEAM_TABLES.validate_python(tables)):
+            for beam in fan:
+                if beam.name.casefold() in beams:
+                    raise KeyedError(
+                        (number, "name"),
+                        f"another beam is called {beam.name!r}. Give each its own name",
+                    )
+                beams[beam.name.casefold()] = beam
+            if len(beams) > MAX_BEAMS:
                 raise KeyedError(
-                    (number, "name"), f"another beam is called {name!r}. Give each its own name"
+                    (number,), f"this makes {len(beams)} beams. Give at most {MAX_BEAMS}"
                 )
-        return beams
+        return list(beams.values())
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:

@@ -1,5 +1,6 @@
 """A running receiver that calibrates itself."""
 
+import math
 import threading
 from dataclasses import dataclass, field, replace
 
@@ -63,8 +64,10 @@ class AutoCalibrator:
         self._thread: threading.Thread | None = None
         self._state: object = None
         self._previous_state: object = None
+        self._outcome_state: object = None
         self._due: float = 0
         self._retry_s = _FIRST_RETRY_S
+        self._before_outcome: tuple[Calibration | None, object, float] = (previous, None, 0)
         self.warnings = self._check(source.info)
         """What to tell the user at the start."""
 
@@ -76,13 +79,7 @@ class AutoCalibrator:
         if self._automatic:
             wanted_channels(info, settings.channels, settings.samples)
             return []
-        warnings = path_warnings(settings, given, info.channels, info.tuning)
-        if given and info.live:
-            warnings.append(
-                f"The calibration is from {given.time_utc}, and most radios' phases change at "
-                "every start. `luneburg calibrate --verify` shows whether these do."
-            )
-        return warnings
+        return path_warnings(settings, given, info.channels, info.tuning)
 
     @property
     def busy(self) -> bool:
@@ -116,6 +113,24 @@ class AutoCalibrator:
                 job.gathered.set()
         return None
 
+    def reject(self, block_stop: int) -> float:
+        """Count the last outcome as a failure, as the receiver could not apply it.
+
+        Returns the seconds from that sample index to the next try, which are infinite unless
+        calibration is automatic. Call it from the thread that calls `offer`.
+        """
+        self._previous, self._previous_state, self._retry_s = self._before_outcome
+        if self._outcome_state != self._state:
+            return 0.0 if self._automatic else math.inf  # the next one is due already
+        wait_s = self._back_off()
+        self._due = block_stop + wait_s * self._source.info.tuning.sample_rate_hz
+        return wait_s if self._automatic else math.inf
+
+    def _back_off(self) -> float:
+        """The seconds to wait after this failure. The next one waits twice as long."""
+        wait_s, self._retry_s = self._retry_s, min(2 * self._retry_s, _LAST_RETRY_S)
+        return wait_s
+
     def close(self) -> None:
         """Give up what is under way and switch the noise off, before the source is closed."""
         self._closed.set()
@@ -143,14 +158,15 @@ class AutoCalibrator:
             self._requested.set()
             self._job = None
             return None
+        self._before_outcome = self._previous, self._previous_state, self._retry_s
+        self._outcome_state = self._state
         if outcome.calibration is None:
-            wait_s = self._retry_s
-            self._retry_s = min(2 * wait_s, _LAST_RETRY_S)
+            wait_s = self._back_off()
             if self._automatic:
                 outcome = replace(outcome, message=f"{outcome.message} Next try in {wait_s:g} s.")
         else:
             self._previous, self._previous_state = outcome.calibration, self._state
-            wait_s, self._retry_s = self._settings.interval_s or float("inf"), _FIRST_RETRY_S
+            wait_s, self._retry_s = self._settings.interval_s or math.inf, _FIRST_RETRY_S
         self._due = block.stop + wait_s * block.tuning.sample_rate_hz
         self._job = None
         return outcome

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import ConfigDict, Field, with_config
+from pydantic import AfterValidator, ConfigDict, Field, with_config
 
+from calibration.equaliser import MAX_TAPS, Equaliser
 from dsp.arrays import Floats
 from dsp.geometry import channel_ranges
 from hardware.source import Tuning
@@ -19,6 +20,17 @@ DB_PER_NEPER = 20 / math.log(10)
 
 _Gain = Annotated[float, Field(ge=-MAX_GAIN_DB, le=MAX_GAIN_DB)]
 _Sigma = Annotated[float, Field(ge=0, le=1e9)]
+
+
+def _checked_taps(equaliser: Equaliser) -> Equaliser:
+    if equaliser and (len(equaliser) % 2 == 0 or len(equaliser) > MAX_TAPS):
+        raise ValueError(f"it needs an odd number of taps, up to {MAX_TAPS}")
+    if equaliser and not 1e-3 < np.abs(equaliser).max() < 1e3:
+        raise ValueError("its taps are far too small or too large")
+    return equaliser
+
+
+_Equaliser = Annotated[Equaliser, AfterValidator(_checked_taps)]
 
 
 def wrap_deg(phase_deg: Any) -> Any:
@@ -47,6 +59,8 @@ class Channel:
     """The RMS complex error over the band that is this channel's own."""
     note: str = ""
     """Why it is dead, or what is suspect about it."""
+    equaliser: _Equaliser = ()
+    """Corrects what the delay, phase and gain leave of the passband. Empty if that is flat."""
 
     @property
     def measured(self) -> bool:
@@ -79,7 +93,7 @@ class Channel:
         """The fields by name, with None for every number that was not measured."""
         return {
             key: value if self.measured or isinstance(value, str) else None
-            for key, value in asdict(self).items()
+            for key, value in plain_fields(self).items()
         }
 
 
@@ -96,12 +110,19 @@ class FixedPath:
     """The whole phase at `frequency_hz`. At other frequencies the delay turns it."""
     gain_db: _Gain
     frequency_hz: Annotated[float, Field(ge=0, le=1e15)]
+    equaliser: _Equaliser = ()
+    """Corrects the passband of a beacon's path, for a band centred on `frequency_hz`."""
 
     def values(self, tuning: Tuning) -> Floats:
         """Delay in samples, phase at the centre of the band, and gain."""
         turns = ((tuning.center_hz - self.frequency_hz) * self.delay_s) % 1.0
         delay_samples = self.delay_s * tuning.sample_rate_hz
         return np.array([delay_samples, self.phase_deg - 360 * turns, self.gain_db])
+
+
+def plain_fields(entry: Channel | FixedPath) -> dict[str, Any]:
+    """The fields by name, in JSON's types."""
+    return vars(entry) | {"equaliser": [list(tap) for tap in entry.equaliser]}
 
 
 def sky_minus_noise(paths: Iterable[FixedPath], channels: int, tuning: Tuning) -> Floats:

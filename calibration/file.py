@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,14 +10,23 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field, TypeAdapter, ValidationError, with_config
 
-from calibration.channel import STRICT, Channel, FixedPath, name_channels, sky_minus_noise
+from calibration.channel import (
+    STRICT,
+    Channel,
+    FixedPath,
+    name_channels,
+    plain_fields,
+    sky_minus_noise,
+)
+from calibration.equaliser import as_taps, frequency_response, stacked
 from dsp.arrays import Complexes, Floats
 from dsp.errors import InputError
 from hardware.source import StreamInfo, Tuning
 from hardware.text import read_text, write_text
 
 FORMAT = "luneburg-calibration"
-VERSION = 1
+VERSION = 2
+"""Version 2 added the equalisers. A calibration that has none is written as version 1."""
 MAX_FILE_BYTES = 16 << 20
 
 _REMEDY = "Calibrate again with `luneburg calibrate`."
@@ -105,6 +114,29 @@ class Calibration:
         factor[list(self.dead)] = 0.0
         return 0.0 - total[:, 0], np.asarray(factor, dtype=np.complex128)
 
+    def equalisers(self, tuning: Tuning) -> Complexes | None:
+        """The centred FIR filters (channel, tap) to apply on top of `corrections`.
+
+        The row of a flat channel is an exact unit impulse. None if all channels are flat.
+        """
+        filters = [as_taps(c.equaliser if c.measured else ()) for c in self.channels]
+        for path in self.fixed_paths:
+            # A path's ripple stays at its sky frequencies, and is known only where it was measured.
+            centred = math.isclose(path.frequency_hz, tuning.center_hz, rel_tol=_SAME_CENTER)
+            if path.equaliser and centred and self.channels[path.channel].state != "dead":
+                filters[path.channel] = np.convolve(filters[path.channel], as_taps(path.equaliser))
+        return None if all(taps.tolist() == [1] for taps in filters) else stacked(filters)
+
+    def equaliser_response(self, tuning: Tuning, cycles: Floats) -> Complexes:
+        """What `equalisers` multiply each channel by, as (channel, frequency).
+
+        `cycles` holds baseband frequencies over the sample rate. A flat channel has ones.
+        """
+        taps = self.equalisers(tuning)
+        if taps is None:
+            return np.ones((len(self), len(cycles)), dtype=np.complex128)
+        return frequency_response(taps, cycles)
+
     def check(self, info: StreamInfo) -> list[str]:
         """Warnings about its use on this stream. Raises InputError if it cannot serve."""
         warnings = self.differences(info)
@@ -166,22 +198,24 @@ class Calibration:
         """Plain JSON types, from which `from_dict` gives an equal calibration."""
         fields = {
             key: list(value) if isinstance(value, tuple) else value
-            for key, value in asdict(self).items()
-            if key != "channels"
+            for key, value in vars(self).items()
+            if key not in ("channels", "fixed_paths")
         }
-        rows = [{key: v for key, v in row.items() if v not in (None, "")} for row in self.rows()]
-        head = {"format": FORMAT, "version": VERSION, "time_utc": self.time_utc}
-        return {**head, **fields, "channels": rows}
+        rows = [_without_blanks(row) for row in self.rows()]
+        paths = [_without_blanks(plain_fields(path)) for path in self.fixed_paths]
+        version = VERSION if any("equaliser" in entry for entry in (*rows, *paths)) else 1
+        head = {"format": FORMAT, "version": version, "time_utc": self.time_utc}
+        return {**head, **fields, "fixed_paths": paths, "channels": rows}
 
     @classmethod
     def from_dict(cls, data: Any, origin: object) -> "Calibration":
         """Read what `to_dict` gave. `origin` names the file in a refusal."""
         if not isinstance(data, dict) or data.get("format") != FORMAT:
             raise InputError(f"{origin}: not a calibration. Make one with `luneburg calibrate`.")
-        if data.get("version") != VERSION:
+        if data.get("version") not in range(1, VERSION + 1):
             raise InputError(
                 f"{origin}: a calibration of version {data.get('version')!r}, and this program "
-                f"reads version {VERSION}. Update luneburg-receiver, or calibrate again."
+                f"reads up to version {VERSION}. Update luneburg-receiver, or calibrate again."
             )
         fields = {k: v for k, v in data.items() if k not in ("format", "version", "time_utc")}
         try:
@@ -204,6 +238,10 @@ class Calibration:
         for path in self.fixed_paths:
             if path.channel >= len(self):
                 raise ValueError(f"fixed_paths: there is no channel {path.channel}")
+
+
+def _without_blanks(entry: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in entry.items() if value not in (None, "", [])}
 
 
 def _without_number(row: Any, k: int) -> dict[str, Any]:

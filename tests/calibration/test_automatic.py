@@ -136,6 +136,16 @@ def test_failures_are_retried_ever_later(running):
     assert outcome_of(calibrator, bench).calibration.dead == ()
 
 
+def test_a_result_that_the_receiver_rejects_is_retried_ever_later(running):
+    bench = Bench()
+    calibrator = running(bench)
+    for wait_s in (2, 4):
+        assert outcome_of(calibrator, bench).calibration
+        assert calibrator.reject(bench.start) == wait_s
+        assert stays_idle(calibrator, bench, 10 * wait_s)
+        assert not stays_idle(calibrator, bench, 1)
+
+
 def test_a_few_dead_channels_may_be_left_out(running):
     bench = Bench()
     bench.lit[0] = 0
@@ -171,8 +181,6 @@ def test_it_warns_of_what_nothing_will_put_right(running, tmp_path):
     bench, given = Bench(False), calibration_of([(0, 0, 0)] * 4)
     assert running(bench, given).warnings == []
     assert "not applied" in running(bench, fixed_paths=str(tmp_path / "t.csv")).warnings[0]
-    bench.info = replace(bench.info, live=True)
-    assert "every start" in running(bench, given).warnings[0]
     bench.has_noise_switch = True
     assert running(bench, given).warnings == []
 

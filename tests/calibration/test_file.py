@@ -15,6 +15,7 @@ from hardware.source import StreamInfo, Tuning
 from tests.calibration.signals import calibration_of
 
 VERSION_1 = Path(__file__).with_name("version1.json")
+VERSION_2 = Path(__file__).with_name("version2.json")
 TUNING = Tuning(1e9, 1e6)
 
 
@@ -34,12 +35,24 @@ def test_a_fixed_path_follows_the_tuning():
     assert np.angle(factor[1], deg=True) == pytest.approx(60)
 
 
-def test_round_trips_are_exact(tmp_path):
-    calibration = load_calibration(VERSION_1)
+def test_version_2_adds_the_equalisers():
+    assert load_calibration(VERSION_1).equalisers(TUNING) is None
+    calibration = load_calibration(VERSION_2)
+    expected = [[0, 1, 0], [0, 1, 0.1j], [0, 1, 0], [0.2, 1, 0]]
+    assert (calibration.equalisers(TUNING) == expected).all()
+    # The last tap is a delay of one sample, which turns a quarter of the sample rate by −90°.
+    response = calibration.equaliser_response(TUNING, np.array([0, 0.25]))
+    assert response == pytest.approx(np.array([[1, 1], [1 + 0.1j, 1.1], [1, 1], [1.2, 1 + 0.2j]]))
+    assert calibration.equalisers(Tuning(2e9, 1e6))[3].tolist() == [0, 1, 0]
+
+
+@pytest.mark.parametrize("file", [VERSION_1, VERSION_2])
+def test_round_trips_are_exact(tmp_path, file):
+    calibration = load_calibration(file)
     assert json.loads(json.dumps(calibration.to_dict())) == calibration.to_dict()
     assert Calibration.from_dict(calibration.to_dict(), "x") == calibration
     save_calibration(calibration, tmp_path / "c.json")
-    assert (tmp_path / "c.json").read_text() == VERSION_1.read_text()
+    assert (tmp_path / "c.json").read_text() == file.read_text()
 
 
 def test_an_interrupted_save_leaves_the_old_file(tmp_path, monkeypatch):
@@ -62,9 +75,11 @@ def test_a_file_saved_on_windows_reads_the_same(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"version": 1', '"version": 2', "version 2"),
+        ('"version": 1', '"version": 3', "version 3"),
         ("luneburg-calibration", "other", "not a calibration"),
         ("]\n}", "", "damaged"),
+        ("0.002}", '0.002, "equaliser": [[1, 0], [0, 0]]}', "equaliser: .*odd number"),
+        ("0.002}", '0.002, "equaliser": [[0, 0]]}', "equaliser: .*too small"),
         ("130.0", "NaN", "channels.1.phase_deg"),
         ("130.0", "true", "channels.1.phase_deg"),
         ("12.25", "1e30", "channels.1.delay_samples"),

@@ -1,6 +1,7 @@
 """An open capture, whatever its format."""
 
 import hashlib
+import math
 from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,6 +10,8 @@ from itertools import accumulate, pairwise
 
 from dsp.errors import InputError
 from hardware.captures.contents import Contents, Segment, State
+from hardware.captures.sync import sync_edges
+from hardware.invalid import zero_invalid
 from hardware.source import Block, Mark, Tuning
 
 # Samples are mapped or converted about this much at a time, so memory is flat in file length.
@@ -153,30 +156,75 @@ class Capture:
         for segment in self._within(start, stop):
             self._tuning(segment)
 
+    @cached_property
+    def _sync_edges(self) -> list[int]:
+        return sync_edges(self.segments, self.changes)
+
+    def epoch_at(self, index: int) -> int:
+        """The number of the sync period that holds a stream index, from 0."""
+        return bisect_right(self._sync_edges, index, 1, len(self._sync_edges) - 1) - 1
+
+    def sync_period(self, index: int) -> tuple[int, int]:
+        """The stream indices around `index` between which the channels kept their phases.
+
+        The periods cover the capture. A gap between two of them belongs to the earlier one.
+        """
+        epoch = self.epoch_at(index)
+        return self._sync_edges[epoch], self._sync_edges[epoch + 1]
+
     def blocks(
-        self, start: int | None = None, stop: int | None = None, length: int | None = None
+        self,
+        start: int | None = None,
+        stop: int | None = None,
+        length: int | None = None,
+        *,
+        untuned: bool = False,
     ) -> Iterator[Block]:
-        """The stored samples between two stream indices, at most `length` to a block."""
+        """The samples between two stream indices, at most `length` to a block.
+
+        Invalid values are zeroed and flagged, and each block's epoch is its `epoch_at`. With
+        `untuned`, an unknown rate or centre is NaN instead of an error.
+        """
+        reported: set[int] = set()
+        for block in self.stored_blocks(start, stop, length, untuned=untuned):
+            yield from zero_invalid(block, reported)
+
+    def stored_blocks(
+        self,
+        start: int | None = None,
+        stop: int | None = None,
+        length: int | None = None,
+        *,
+        untuned: bool = False,
+    ) -> Iterator[Block]:
+        """Like `blocks`, but with every value as it is stored, even NaN."""
         length = length or min(1 << 16, _BLOCK_BYTES // (8 * self.channels))
         window = length * max(1, _WINDOW_BYTES // (8 * self.channels * length))
         first = self.start if start is None else start
         for part in self._within(first, self.stop if stop is None else stop):
-            tuning = self._tuning(part)
-            for at in range(0, part.length, window):
-                samples, scale = part.store.read(part.position + at, min(window, part.length - at))
+            if untuned and (part.center_hz is None or part.sample_rate_hz is None):
+                center_hz = math.nan if part.center_hz is None else part.center_hz
+                tuning = Tuning(center_hz, part.sample_rate_hz or math.nan)
+            else:
+                tuning = self._tuning(part)
+            at = part.start
+            while at < part.stop:
+                count = min(at + window, part.stop, self.sync_period(at)[1]) - at
+                samples, scale = part.store.read(part.position + at - part.start, count)
                 samples.flags.writeable = False
-                for offset in range(0, samples.shape[1], length):
-                    index = part.start + at + offset
+                for index in range(at, at + count, length):
                     yield Block(
                         index,
-                        samples[:, offset : offset + length],
+                        samples[:, index - at : index - at + length],
                         tuning,
                         scale,
-                        part.time_at(index),
+                        part.time_at(index) if part.sample_rate_hz else None,
                         part.marks,
                         part.clipped,
-                        notes=part.notes if index == part.start else (),
+                        self.epoch_at(at),
+                        part.notes if index == part.start else (),
                     )
+                at += count
 
     def verify(self, limit_bytes: float = float("inf")) -> bool:
         """Check the capture's checksums, if it has any and is no larger than `limit_bytes`."""

@@ -32,6 +32,8 @@ class Segment:
     marks: Mark = Mark.NONE
     clipped: tuple[int, ...] = ()
     notes: tuple[str, ...] = ()
+    epoch: int | None = None
+    """The `Block.epoch` that was recorded, if any was."""
 
     @property
     def stop(self) -> int:

@@ -54,7 +54,7 @@ class Encoding:
             factor = 2 if self.zero % 1 else 1
             whole = numbers.astype(np.int16) * np.int16(factor) - np.int16(factor * self.zero)
             return whole.reshape(-1, 2), self.scale / factor
-        with np.errstate(all="ignore"):  # What is not finite is reported with its place, later.
+        with np.errstate(all="ignore"):  # Values that overflow are flagged as invalid later.
             values = (numbers - self.zero if self.zero else numbers).astype(np.float32)
             values *= np.float32(self.scale)
             return values.view(np.complex64) if self.complex else values.astype(np.complex64), 1.0

@@ -8,12 +8,11 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
 from dsp.errors import InputError
 from hardware.captures.capture import Capture
 from hardware.captures.extension import COLLECTION, DATA, META, SIGMF_VERSION
 from hardware.captures.recorder import Recorder, existing_parts
+from hardware.invalid import describe_invalid, zero_invalid
 from hardware.source import Block, Mark
 from hardware.text import write_text
 
@@ -71,6 +70,7 @@ def _copy(
     state = None
     while changes and changes[0].index <= span[0]:
         state = changes.popleft().state
+    invalid: list[set[int]] = [set() for _ in outputs]
     with ExitStack() as stack:
         recorders: list[Recorder] = []
         for stem, channels in outputs.items():
@@ -86,18 +86,17 @@ def _copy(
             )
             stack.callback(recorder.close)
             recorders.append(recorder)
-        for block in capture.blocks(*span):
+        for block in capture.stored_blocks(*span):
             while changes and changes[0].index < block.stop:
                 change = changes.popleft()
                 recorders[0].change(change.index, change.label, change.state)
-            for recorder, channels in zip(recorders, outputs.values(), strict=True):
-                part = _pick(block, channels)
-                if not (
-                    warnings or part.samples.dtype == np.int16 or np.isfinite(part.samples).all()
-                ):
-                    warnings.append(f"{capture.name}: it holds NaN or infinity, copied as it is.")
-                recorder.write(part)
-                advance(len(part) * len(channels))
+            for recorder, channels, seen in zip(recorders, outputs.values(), invalid, strict=True):
+                # After the selection, so that a damaged channel can be left out with its flags.
+                for piece in zero_invalid(_pick(block, channels), seen):
+                    recorder.write(piece)
+                advance(len(block) * len(channels))
+    if found := {each[n] for each, ns in zip(outputs.values(), invalid, strict=True) for n in ns}:
+        warnings.append(f"{capture.name}: {describe_invalid(found)}")
     return [path for recorder in recorders for path in recorder.paths]
 
 

@@ -10,7 +10,7 @@ COLLECTION = ".sigmf-collection"
 
 SIGMF_VERSION = "1.2.5"
 MAJOR_VERSION = 1
-DECLARATION = {"name": "luneburg", "version": f"{MAJOR_VERSION}.0.0", "optional": True}
+DECLARATION = {"name": "luneburg", "version": f"{MAJOR_VERSION}.1.0", "optional": True}
 
 # Spelt out, because files keep these words whatever the flags come to be called.
 MARKS = {

@@ -30,8 +30,33 @@ def _named(names: list[str], field: str) -> float | None:
     return value if value is not None and _WORDS[field][2] <= value <= MAX_HZ else None
 
 
+def _overridden(contents: Contents, field: str, option: float, first: float) -> Contents:
+    """The option in place of the `first` value stated. Retunes keep their steps from it."""
+    what, flag, lowest = _WORDS[field]
+    segments = []
+    for segment in contents.segments:
+        value = getattr(segment, field)
+        if value in (None, first):
+            value = option
+        else:
+            value = value - first + option if field == "center_hz" else value / first * option
+        if not lowest <= value <= MAX_HZ:
+            raise InputError(
+                f"{contents.name}: {flag} {option:.12g} would move the {what} to {value:.12g} Hz "
+                f"at its retune at sample {segment.start:,}. Check the value."
+            )
+        update: dict[str, Any] = {field: float(value)}
+        segments.append(replace(segment, **update))
+    retuned = any(getattr(segment, field) != option for segment in segments)
+    warning = (
+        f"{contents.name}: {flag} {option:.12g} overrides the {what} of {first:.12g} Hz that the "
+        f"file states.{' Its later retunes move with it.' * retuned}"
+    )
+    return replace(contents, segments=segments, warnings=[*contents.warnings, warning])
+
+
 def fill(
-    contents: Contents, field: str, option: float | None, names: list[str]
+    contents: Contents, field: str, option: float | None, names: list[str], *, override: bool
 ) -> tuple[Contents, str]:
     """The contents with `field` set wherever it can be known, and where it came from."""
     what, flag, lowest = _WORDS[field]
@@ -40,14 +65,16 @@ def fill(
     name, warnings = contents.name, list(contents.warnings)
     values = [getattr(segment, field) for segment in contents.segments]
     stated = [value for value in dict.fromkeys(values) if value is not None]
+    if override and option is not None and stated and stated[0] != option:
+        return _overridden(contents, field, option, stated[0]), f"the option {flag}"
     value = option
     if stated:
         origin = "the file"
-        if None not in values and option is not None and stated != [option]:
+        if None not in values and option is not None and stated != [option] and not override:
             other = next(value for value in stated if value != option)
             warnings.append(
                 f"{name}: {flag} {option:.12g} is not used, because the file states a {what} of "
-                f"{other:.12g} Hz."
+                f"{other:.12g} Hz. If the file is wrong, add --override."
             )
         named = _named(names[:1], field)
         if named and not any(math.isclose(named, v, rel_tol=_NAME_TOLERANCE) for v in stated):

@@ -41,6 +41,7 @@ def _stack(members: list[Contents], parts: list[Segment], warnings: list[str]) -
             f"The channels' times differ by {(max(times) - min(times)) / 1e9:.3g} s. "
             "They are aligned by sample number, not by time."
         )
+    epochs = [part.epoch for part in parts if part.epoch is not None]
     clipped: list[int] = []
     first = 0
     for member, part in zip(members, parts, strict=True):
@@ -56,6 +57,7 @@ def _stack(members: list[Contents], parts: list[Segment], warnings: list[str]) -
         marks=reduce(or_, (part.marks for part in parts)),
         clipped=tuple(clipped),
         notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+        epoch=sum(epochs) if len(epochs) == len(parts) else None,
     )
 
 

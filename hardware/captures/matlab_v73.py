@@ -17,7 +17,7 @@ from hardware.captures.encoding import Encoding
 from hardware.captures.files import File
 from hardware.captures.matlab_v5 import Variable, damaged
 from hardware.captures.npy import pair_encoding
-from hardware.captures.stores import Store, require_finite
+from hardware.captures.stores import Store, decode
 
 # The most that deflate can shrink anything by.
 _MAX_RATIO = 1032
@@ -77,13 +77,7 @@ class _Dataset:
             if dataset.chunks:
                 _touch_chunks(dataset, where)
             data = np.ascontiguousarray(dataset[tuple(where)]).reshape(-1).view(np.uint8)
-        flat, scale = self.encoding.decode(data)
-        if self.axes.planar:
-            samples = flat.reshape(-1, count, *flat.shape[1:])
-        else:
-            samples = flat.reshape(count, -1, *flat.shape[1:]).swapaxes(0, 1)
-        require_finite(samples, position, self.file.name)
-        return samples, scale
+        return decode(data, self.encoding, (self.axes.channels, count), planar=self.axes.planar)
 
 
 def _store(file: File, name: str, encoding: Encoding, axes: Axes) -> Store:

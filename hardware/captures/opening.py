@@ -15,6 +15,7 @@ from hardware.captures.extension import COLLECTION, DATA, META, split_part_name
 from hardware.captures.files import File
 from hardware.captures.filling import fill
 from hardware.captures.folders import DiskFolder, open_archive
+from hardware.captures.hints import Hints, reconcile
 from hardware.captures.joining import join_channels, natural_order
 from hardware.captures.matlab import read_matlab
 from hardware.captures.npy import read_npy
@@ -52,9 +53,16 @@ def _is_named_dataset(path: Path) -> bool:
     return isinstance(header, dict) and header.get("core:dataset") == path.name
 
 
-def _kind(path: Path, format: str | None) -> str:
+def _kind(path: Path, hints: Hints) -> str:
     """The container that a file is, or else the name of its raw format."""
-    suffix = path.suffix.lower()
+    suffix, format = path.suffix.lower(), hints.format
+    if hints.skip_bytes is not None:
+        if suffix in (META, COLLECTION) or not from_format(format or suffix[1:]):
+            raise InputError(
+                f"{path}: --skip-bytes reads the rest of a file as raw samples. Name the file "
+                "that holds them, and give their --format, such as cf32 or cs16."
+            )
+        return format or suffix[1:]
     # A SigMF dataset is known by its metadata, whatever its first samples look like.
     if suffix in (META, COLLECTION) or (suffix == DATA and path.with_suffix(META).exists()):
         return "sigmf"
@@ -90,49 +98,34 @@ def _read_archive(file: File, choice: str | None) -> Contents:
     return replace(contents, format=f"{contents.format} archive")
 
 
-def _read_file(
-    path: Path, format: str | None, channels: int | None, choice: str | None
-) -> Contents:
-    kind = _kind(path, format)
+def _read_file(path: Path, hints: Hints, choice: str | None) -> Contents:
+    kind = _kind(path, hints)
     if choice and kind not in ("archive", "mat"):
         raise InputError(f"{path}: it has no named parts to choose from. Leave out :{choice}.")
     if kind == "sigmf":
         folder = DiskFolder(path.parent)
         if path.suffix == COLLECTION:
-            return _as_asked(read_collection(folder, path.name), kind, format)
+            return reconcile(read_collection(folder, path.name), kind, hints)
         if not folder.has(path.stem + META):
             raise InputError(
                 f"{path.with_suffix(META)} is missing. Put it there, or give --format to read "
                 "the data alone as raw samples."
             )
-        return _as_asked(read_sigmf(folder, path.stem), kind, format)
+        return reconcile(read_sigmf(folder, path.stem), kind, hints)
     file = File.at(path)
     if kind == "archive":
         contents = _read_archive(file, choice)
     elif kind == "wav":
-        contents = read_wav(file, channels)
+        contents = read_wav(file, hints.channels)
     elif kind == "npy":
-        contents = read_npy(file, channels)
+        contents = read_npy(file, hints.channels)
     elif kind == "mat":
-        contents = read_matlab(file, channels, choice)
+        contents = read_matlab(file, hints.channels, choice)
     elif kind == "heimdall":
         contents = heimdall.read_heimdall(file.name, [file])
     else:
-        return read_raw(file, kind, channels)
-    return _as_asked(contents, kind, format)
-
-
-def _as_asked(contents: Contents, kind: str, format: str | None) -> Contents:
-    """Refuse a --format that the file's own header contradicts."""
-    encoding = from_format(format or "")
-    if format in (None, kind) or (format, kind) == ("sigmf", "archive"):
-        return contents
-    if encoding and encoding.name == contents.datatype:
-        return contents
-    raise InputError(
-        f"{contents.name}: it is {contents.format} with {contents.datatype} samples, "
-        f"not {format}. Leave out --format."
-    )
+        return read_raw(file, kind, hints.channels, hints.skip_bytes)
+    return reconcile(contents, kind, hints)
 
 
 def _numbering(paths: list[Path]) -> list[str]:
@@ -146,25 +139,29 @@ def _numbering(paths: list[Path]) -> list[str]:
     return []
 
 
-def _read_files(name: str, paths: list[Path], format: str | None, channels: int | None) -> Contents:
+def _read_files(name: str, paths: list[Path], hints: Hints) -> Contents:
     """Files that each hold some channels, or, from Heimdall, some frames."""
     if len(paths) == 1:
-        return _read_file(paths[0], format, channels, None)
+        return _read_file(paths[0], hints, None)
     if len({path.suffix.lower() for path in paths if not path.suffix[1:].isdigit()}) > 1:
         raise InputError(
             f"{name}: it holds files of several kinds. Name one file, or the files of the "
             "channels with a pattern in quotes, such as 'ch*.cf32'."
         )
-    if _kind(paths[0], format) == "heimdall":
+    if _kind(paths[0], hints) == "heimdall":
         contents = heimdall.read_heimdall(name, [File.at(path) for path in paths])
-        return _as_asked(contents, "heimdall", format)
+        return reconcile(contents, "heimdall", hints)
     if len(paths) > MAX_CHANNELS:
         raise InputError(
             f"{name}: more than {MAX_CHANNELS:,} files. Name only the channels' files."
         )
+    channels = hints.channels
     each = channels // len(paths) if channels and channels % len(paths) == 0 else None
-    raw = from_format(_kind(paths[0], format)) is not None
-    members = [_read_file(path, format, each or (1 if raw else None), None) for path in paths]
+    raw = from_format(_kind(paths[0], hints)) is not None
+    members = [
+        _read_file(path, replace(hints, channels=each or (1 if raw else None)), None)
+        for path in paths
+    ]
     origin = f"{len(paths)} files in the order of their names, {paths[0].name} to {paths[-1].name}"
     joined = join_channels(name, f"{members[0].format}, a file for each channel", origin, members)
     return replace(
@@ -189,11 +186,11 @@ def _candidates(paths: list[Path]) -> list[Path]:
     return sorted(firsts.values(), key=lambda path: natural_order(str(path)))
 
 
-def _read(path: Path, format: str | None, channels: int | None) -> tuple[Contents, list[Path]]:
+def _read(path: Path, hints: Hints) -> tuple[Contents, list[Path]]:
     if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises on a name that is too long)
         folder = DiskFolder(path)
         if contents := read_obvious(folder):
-            return _as_asked(contents, "sigmf", format), [Path(contents.name)]
+            return reconcile(contents, "sigmf", hints), [Path(contents.name)]
         stems = recordings(folder)
         if stems and len({re.sub(r"[0-9]+", "", stem) for stem in stems}) > 1:
             raise InputError(
@@ -206,14 +203,14 @@ def _read(path: Path, format: str | None, channels: int | None) -> tuple[Content
     else:
         for suffix in (META, COLLECTION, ".sigmf"):
             if os.path.lexists(whole := Path(f"{path}{suffix}")):
-                return _read_file(whole, format, channels, None), [whole]
+                return _read_file(whole, hints, None), [whole]
         holder, _, choice = str(path).rpartition(":")
         if os.path.isfile(holder):  # noqa: PTH113
-            return _read_file(Path(holder), format, channels, choice), [Path(holder)]
+            return _read_file(Path(holder), hints, choice), [Path(holder)]
         paths = _candidates([Path(match) for match in glob.glob(str(path))])  # noqa: PTH207
     if not paths:
         raise InputError(f"{path}: there is no capture there. Check the path.")
-    return _read_files(str(path), paths, format, channels), paths
+    return _read_files(str(path), paths, hints), paths
 
 
 def open_capture(
@@ -223,28 +220,35 @@ def open_capture(
     center_hz: float | None = None,
     format: str | None = None,
     channels: int | None = None,
+    skip_bytes: int | None = None,
+    override: bool = False,
 ) -> Capture:
     """Open a capture in any format. The other arguments supply what it does not say itself.
 
     `path` is a file, a folder, a pattern that matches one file for each channel, or `FILE:NAME`
-    for one variable of a MATLAB file or one recording of an archive.
+    for one variable of a MATLAB file or one recording of an archive. With `skip_bytes`, the rest
+    of each file is read as raw samples. With `override`, the arguments win over a header.
     """
     if format is not None:
         format = format.strip().lower()
         if format not in _SUFFIXES and not from_format(format):
             raise InputError(f"--format {format} is not known. Give {_FORMATS}.")
-    contents, paths = _read(Path(path), format, channels)
+    if skip_bytes is not None and skip_bytes < 0:
+        raise InputError(f"--skip-bytes is {skip_bytes}. Give the length of the header, 0 or more.")
+    if override and (sample_rate_hz, center_hz, format, channels) == (None,) * 4:
+        raise InputError("--override needs --sample-rate, --center, --format or --channels.")
+    contents, paths = _read(Path(path), Hints(format, channels, skip_bytes, override))
     if not contents.segments:
         raise InputError(f"{contents.name}: it holds no samples. Record or copy it again.")
     if channels not in (None, contents.channels):
         raise InputError(
             f"{contents.name}: it has {contents.channels} channels, not {channels}. "
-            "Leave out --channels."
+            "Leave out --channels, or add --override if its header is wrong."
         )
     names = [str(path) for path in paths]
     origins = {"channels": contents.channels_origin}
     for field, option in (("sample_rate_hz", sample_rate_hz), ("center_hz", center_hz)):
-        contents, origins[field] = fill(contents, field, option, names)
+        contents, origins[field] = fill(contents, field, option, names, override=override)
     capture = Capture(replace(contents, paths=contents.paths or paths), origins)
     capture.verify(_VERIFY_BYTES)
     return capture

@@ -104,7 +104,7 @@ class Part:
             return False
         if any(
             getattr(clock, name) != getattr(block, name)
-            for name in ("tuning", "scale", "marks", "clipped")
+            for name in ("tuning", "scale", "marks", "clipped", "epoch")
         ):
             return False
         due_ns = clock.time_at(block.start)
@@ -120,6 +120,7 @@ class Part:
             "core:sample_start": self.samples,
             "core:global_index": int(block.start),
             "core:frequency": float(block.tuning.center_hz),
+            "luneburg:epoch": int(block.epoch),
         }
         optional = {
             "core:datetime": None if block.time_ns is None else format_utc(block.time_ns),

@@ -14,6 +14,10 @@ _WAIT_S = 0.2
 _PACED_BLOCK_S = 0.025
 # A longer gap is skipped rather than sat through, and a reader further behind is not caught up.
 _MAX_LAG_S = 1.0
+# A seek while paused plays this much, which is enough for a spectrum, within a bound on memory.
+_PREVIEW_S = 0.05
+_PREVIEW_SAMPLES = 8192
+_PREVIEW_VALUES = 1 << 24
 
 
 def _checked_speed(speed: float | None) -> float | None:
@@ -62,10 +66,12 @@ class CaptureSource:
         self._control = threading.Condition()
         self._closed = False
         self._index, self._epoch = self.first, 0
+        self._preview = 0
+        """Samples still to be played, although paused, to show the position after a seek."""
         self._due: float | None = None
         """When, by the monotonic clock, the samples before `_index` had all been played."""
         # These two belong to the thread that reads.
-        self._blocks: tuple[int, Iterator[Block]] | None = None
+        self._blocks: tuple[tuple[int, int | None], Iterator[Block]] | None = None
         self._next: Block | None = None
 
     @property
@@ -84,6 +90,7 @@ class CaptureSource:
     def paused(self, paused: bool) -> None:
         with self._control:
             self._paused, self._due = paused, None
+            self._preview = self._preview if paused else 0
             self._control.notify_all()
 
     @property
@@ -107,10 +114,15 @@ class CaptureSource:
             self._control.notify_all()
 
     def seek(self, seconds: float) -> None:
+        """Go to a time. A paused source plays about 50 ms from there, and stays paused."""
         with self._control:
             index = self.capture.index_at(self._zero_s + seconds)
             self._index, self._due = min(max(index, self.first), self.last), None
             self._epoch += 1
+            if self._paused:
+                rate_hz = self.capture.tuning_at(min(self._index, self.last - 1)).sample_rate_hz
+                wanted = min(round(_PREVIEW_S * rate_hz), _PREVIEW_VALUES // self.capture.channels)
+                self._preview = min(max(wanted, _PREVIEW_SAMPLES), self.last - self._index)
             self._control.notify_all()
 
     def start(self) -> None:
@@ -124,32 +136,33 @@ class CaptureSource:
 
     def read(self) -> Block | None:
         with self._control:
-            if self._index >= self.last and self._loop:
+            if self._index >= self.last and self._loop and not self._paused:
                 self._index, self._epoch = self.first, self._epoch + 1
             ended = self._index >= self.last
-            if self._closed or (ended and not self._hold):
+            if self._closed or (ended and not (self._hold or self._paused)):
                 self._blocks = self._next = None
                 raise EOFError
-            if self._paused or ended:
+            if (self._paused and not self._preview) or ended:
                 self._control.wait(_WAIT_S)
                 return None
-            index, epoch = self._index, self._epoch
+            index, epoch, preview = self._index, self._epoch, self._preview
         # The disk may be slow, and the controls must not wait for it.
-        block = self._fetch(index, epoch)
+        block = self._fetch(index, epoch, preview or self._block_samples)
         with self._control:
-            if self._speed is not None and epoch == self._epoch:
+            if self._speed is not None and epoch == self._epoch and not self._paused:
                 block = self._paced(block, self._speed)
                 if not len(block):
                     return None
-            if epoch != self._epoch or self._paused:
+            if epoch != self._epoch or (self._paused and not self._preview):
                 return None
+            self._preview = max(self._preview - len(block), 0)
             self._index = block.stop
             return block
 
-    def _fetch(self, index: int, epoch: int) -> Block:
+    def _fetch(self, index: int, epoch: int, length: int | None) -> Block:
         """The samples from `index` to the end of the block that holds them."""
-        if self._blocks is None or self._blocks[0] != epoch:
-            self._blocks = epoch, self.capture.blocks(index, self.last, self._block_samples)
+        if self._blocks is None or self._blocks[0] != (epoch, length):
+            self._blocks = (epoch, length), self.capture.blocks(index, self.last, length)
             self._next = None
         if self._next is None or self._next.stop <= index:
             # A generator that has raised is spent, so a further read starts a new one.

@@ -10,11 +10,17 @@ from hardware.captures.stores import Interleaved
 _META_SINK_KEYS = (b"rx_rate", b"rx_time", b"strt")
 
 
-def read_raw(file: File, format: str, channels: int | None) -> Contents:
+def read_raw(file: File, format: str, channels: int | None, skip_bytes: int | None) -> Contents:
     encoding = from_format(format)
     assert encoding is not None
+    if skip_bytes and skip_bytes >= file.size:
+        raise InputError(
+            f"{file.name}: --skip-bytes {skip_bytes} leaves nothing of its {file.size:,} bytes. "
+            "Give the length of its header."
+        )
+    file = file.part(skip_bytes or 0, file.size)
     head = file.read(0, 256)
-    if all(key in head for key in _META_SINK_KEYS):
+    if skip_bytes is None and all(key in head for key in _META_SINK_KEYS):
         raise InputError(
             f"{file.name}: it has the headers of GNU Radio's File Meta Sink among its samples. "
             "Pass it through a File Meta Source into a plain File Sink."

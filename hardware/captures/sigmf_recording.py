@@ -196,6 +196,7 @@ def _segments(
             sample_rate_hz=rate_hz,
             center_hz=stated_hz(center, f"{name}: core:frequency", warnings, rate=False),
             time_ns=time_ns,
+            epoch=capture.count("luneburg:epoch"),
         )
         segment = _annotated(segment, capture, store.channels)
         if length and segments and "luneburg:recording" not in header.table:

@@ -7,7 +7,6 @@ from typing import Protocol
 import numpy as np
 
 from dsp.arrays import Samples, as_iq
-from dsp.errors import InputError
 from hardware.captures.encoding import Encoding
 from hardware.captures.files import Bytes, File
 
@@ -17,29 +16,14 @@ class Store(Protocol):
         """`count` samples of every channel from a stored position on, and their scale."""
 
 
-def require_finite(samples: Samples, position: int, name: str) -> None:
-    if samples.dtype != np.int16 and not np.isfinite(samples).all():
-        sample, channel = np.argwhere(~np.isfinite(samples.T))[0]
-        raise InputError(
-            f"{name}: sample {position + sample:,} of channel {channel} is not a finite number. "
-            "The file is damaged or in another format. Check --format, or leave that part out "
-            "with --start or --duration."
-        )
-
-
-def _decode(
-    data: Bytes, encoding: Encoding, shape: tuple[int, int], planar: bool, position: int, name: str
+def decode(
+    data: Bytes, encoding: Encoding, shape: tuple[int, int], *, planar: bool
 ) -> tuple[Samples, float]:
     """`shape` is (channel, sample)."""
     flat, scale = encoding.decode(data)
     if planar:
-        samples = flat.reshape(shape + flat.shape[1:])
-    else:
-        samples = flat.reshape(shape[::-1] + flat.shape[1:]).swapaxes(0, 1)
-    # A scan of mapped samples would double the cost of a replay. The engine checks its beams.
-    if encoding.kind == "f" and (planar or not encoding.native):
-        require_finite(samples, position, name)
-    return samples, scale
+        return flat.reshape(shape + flat.shape[1:]), scale
+    return flat.reshape(shape[::-1] + flat.shape[1:]).swapaxes(0, 1), scale
 
 
 @dataclass(frozen=True)
@@ -53,7 +37,7 @@ class Interleaved:
     def read(self, position: int, count: int) -> tuple[Samples, float]:
         frame = self.channels * self.encoding.sample_bytes
         data = self.file.view(position * frame, count * frame)
-        return _decode(data, self.encoding, (self.channels, count), False, position, self.file.name)
+        return decode(data, self.encoding, (self.channels, count), planar=False)
 
 
 @dataclass(frozen=True)
@@ -68,7 +52,7 @@ class Planar:
         size, plane = self.encoding.sample_bytes, self.file.size // self.channels
         starts = range(position * size, self.file.size, plane)
         data = self.file.gather([self.file.part(at, count * size) for at in starts])
-        return _decode(data, self.encoding, (self.channels, count), True, position, self.file.name)
+        return decode(data, self.encoding, (self.channels, count), planar=True)
 
 
 @dataclass(frozen=True)
@@ -93,7 +77,7 @@ class Chunked:
             parts.append(self.file.part(offset, (stop - at) * frame))
             chunk, at = chunk + 1, stop
         data = self.file.gather(parts)
-        return _decode(data, self.encoding, (self.channels, count), False, position, self.file.name)
+        return decode(data, self.encoding, (self.channels, count), planar=False)
 
 
 @dataclass(frozen=True)

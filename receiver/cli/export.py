@@ -51,6 +51,8 @@ def export(
     center: options.Center = None,
     format: options.Format = None,
     channels: options.Channels = None,
+    skip_bytes: options.SkipBytes = None,
+    override: options.Override = False,
 ) -> None:
     """Copy a time range or some channels of a recording to SigMF."""
     from rich.console import Console
@@ -62,7 +64,13 @@ def export(
     if name is not None and not re.fullmatch(r"\w[\w .+-]{0,99}", name):
         raise InputError(f"--name {name}: give a plain file name of letters, digits and dashes.")
     with open_capture(
-        capture, sample_rate_hz=sample_rate, center_hz=center, format=format, channels=channels
+        capture,
+        sample_rate_hz=sample_rate,
+        center_hz=center,
+        format=format,
+        channels=channels,
+        skip_bytes=skip_bytes,
+        override=override,
     ) as opened:
         for warning in opened.warnings:
             warn(warning)

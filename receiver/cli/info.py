@@ -74,13 +74,21 @@ def info(
     center: options.Center = None,
     format: options.Format = None,
     channels: options.Channels = None,
+    skip_bytes: options.SkipBytes = None,
+    override: options.Override = False,
 ) -> None:
     """Describe a recording."""
     from hardware.captures import open_capture
     from hardware.captures.summary import summarise
 
     with open_capture(
-        capture, sample_rate_hz=sample_rate, center_hz=center, format=format, channels=channels
+        capture,
+        sample_rate_hz=sample_rate,
+        center_hz=center,
+        format=format,
+        channels=channels,
+        skip_bytes=skip_bytes,
+        override=override,
     ) as opened:
         facts = summarise(opened) | ({"verified": opened.verify()} if verify else {})
     for warning in opened.warnings:

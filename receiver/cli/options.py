@@ -76,6 +76,24 @@ Channels = Annotated[
         "--channels", metavar="N", min=1, help="The number of channels.", rich_help_panel=_CAPTURE
     ),
 ]
+SkipBytes = Annotated[
+    int | None,
+    typer.Option(
+        "--skip-bytes",
+        metavar="N",
+        min=0,
+        help="Skip a header of N bytes in each file, and read the rest as raw samples.",
+        rich_help_panel=_CAPTURE,
+    ),
+]
+Override = Annotated[
+    bool,
+    typer.Option(
+        "--override",
+        help="Let these options win where the capture's header says otherwise.",
+        rich_help_panel=_CAPTURE,
+    ),
+]
 Screenshot = Annotated[
     Path | None,
     typer.Option("--screenshot", metavar="PNG", help="Save a picture of the window at the end."),

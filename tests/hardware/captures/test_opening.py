@@ -174,10 +174,66 @@ def test_what_is_no_capture_is_refused(tmp_path):
             open_capture(tmp_path / name)
 
 
-@pytest.mark.parametrize("name", ["wav-double", "npy", "mat", "mat73", "heimdall"])
-def test_a_converted_sample_that_is_not_finite_is_named(tmp_path, name):
+@pytest.mark.parametrize("name", ["sigmf", "cf32-files", "wav-double", "npy", "mat", "mat73"])
+def test_invalid_values_are_zeroed_and_flagged_and_the_file_is_untouched(tmp_path, name):
     x = noise()
-    x[2, 17] = complex(0, np.inf)
+    x[2, 17], x[0, 300] = complex(0, np.inf), 1e25
     path, _ = FORMATS[name][0](tmp_path, x)
-    with pytest.raises(InputError, match="sample 17 of channel 2"):
-        read(path, **TUNED)
+    before = [file.read_bytes() for file in sorted(tmp_path.iterdir())]
+    capture = open_capture(path, **TUNED)
+    flagged = [block for block in capture.blocks() if block.marks]
+    assert [(b.start, b.stop, b.marks.name) for b in flagged] == [
+        (17, 18, "INVALID"),
+        (300, 301, "INVALID"),
+    ]
+    assert "channels 0, 2" in flagged[0].notes[0]
+    x[2, 17] = x[0, 300] = 0
+    assert np.array_equal(samples_of(capture), x)
+    assert [file.read_bytes() for file in sorted(tmp_path.iterdir())] == before
+
+
+def test_blocks_without_a_tuning(tmp_path):
+    (block,) = open_capture(formats.npy(tmp_path, noise())[0]).blocks(untuned=True)
+    assert np.isnan([block.tuning.center_hz, block.tuning.sample_rate_hz]).all()
+    assert np.array_equal(block.iq(), noise())
+
+
+def test_skip_bytes_reads_the_rest_as_raw_samples_whatever_the_header(tmp_path):
+    path, _ = formats.npy(tmp_path, noise().T.copy())
+    assert np.array_equal(read(path, skip_bytes=128, format="cf32", channels=3)[1], noise())
+    for options, cause in [
+        ({"skip_bytes": 128}, "give their --format"),
+        ({"skip_bytes": 10**6, "format": "cf32"}, "leaves nothing"),
+        ({"skip_bytes": -1, "format": "cf32"}, "0 or more"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            open_capture(path, **options)
+
+
+@pytest.mark.parametrize("name", ["sigmf", "wav-16", "mat", "heimdall", "sigmf-collection"])
+def test_override_corrects_the_rate_and_the_centre(tmp_path, name):
+    path, _ = FORMATS[name][0](tmp_path, noise())
+    capture = open_capture(path, sample_rate_hz=38e3, center_hz=5e6, override=True)
+    assert {block.tuning for block in capture.blocks()} == {formats.Tuning(5e6, 38e3)}
+    assert capture.origins["sample_rate_hz"] == "the option --sample-rate"
+    assert "overrides the sample rate of 200000 Hz" in capture.warnings[0]
+
+
+def test_override_keeps_the_step_of_a_retune(tmp_path):
+    captures = [{"frequency": 127e6}, {"sample_start": 100, "frequency": 126e6}]
+    path, _ = formats.sigmf(tmp_path, noise(), captures=captures)
+    capture = open_capture(path, center_hz=2e6, override=True)
+    assert [block.tuning.center_hz for block in capture.blocks()] == [2e6, 1e6]
+    with pytest.raises(InputError, match="to -500000 Hz at its retune"):
+        open_capture(path, center_hz=5e5, override=True)
+
+
+def test_override_corrects_the_format_and_the_channels(tmp_path):
+    data = formats.numbers(noise(), "ci16_le").tobytes()
+    path, _ = formats.sigmf(tmp_path, noise(1), "cf32_le", data=data)
+    y = read(path, format="cs16", channels=3, override=True)[1]
+    assert np.abs(y - noise()).max() <= rounding(16)
+    with pytest.raises(InputError, match="not one interleaved run"):
+        open_capture(formats.heimdall(tmp_path, noise())[0], channels=2, override=True)
+    with pytest.raises(InputError, match="--override needs"):
+        open_capture(path, override=True)

@@ -114,3 +114,20 @@ def test_seeking_from_another_thread_never_looks_like_a_loss(capture):
             assert np.array_equal(block.iq(), X[:, block.start - 100 : block.stop - 100])
             before = block
     assert source.read().epoch >= 20_000
+
+
+@pytest.mark.parametrize(("rate_hz", "length"), [(1e4, 8192), (4e5, 20_000)])
+def test_a_seek_while_paused_plays_one_short_block(tmp_path, clock, rate_hz, length):
+    x = noise(1, 50_000)
+    capture = open_capture(sigmf(tmp_path, x, sample_rate=rate_hz)[0])
+    source = CaptureSource(capture, speed=1, block_samples=1000)
+    source.paused = True
+    for start, stop in ((49_000, 50_000), (5000, 5000 + length)):
+        source.seek(start / rate_hz)
+        block, *rest = (source.read() for _ in range(4))
+        assert (block.start, block.stop, rest, source.paused) == (start, stop, [None] * 3, True)
+        assert np.array_equal(block.iq(), x[:, start:stop])
+    source.paused = False
+    resumed = _play(source)
+    assert (resumed[0].start, resumed[0].epoch) == (block.stop, block.epoch)
+    assert max(map(len, resumed)) <= 1000

@@ -62,12 +62,22 @@ def test_the_library_reads_a_collection_made_from_another_format(luneburg, tmp_p
         assert np.abs(stream.read_samples() - X[n]).max() <= rounding(16)
 
 
-def test_real_samples_stay_real_and_nan_is_reported(luneburg, tmp_path):
+def test_real_samples_stay_real(luneburg, tmp_path):
     formats.sigmf(tmp_path, X, "rf64_be")
     luneburg("export", "x", "--out", "real")
     assert np.array_equal(np.fromfile("real/x.sigmf-data", "<f4"), X.real.T.ravel())
-    formats.sigmf(tmp_path, X * np.nan)
-    assert "NaN" in luneburg("export", "x", "--out", "nan").err
+
+
+def test_invalid_values_are_flagged_only_where_their_channel_is_copied(luneburg, tmp_path):
+    x = X.copy()
+    x[3, 700] = np.nan
+    formats.sigmf(tmp_path, x)
+    assert "in channel 3" in luneburg("export", "x", "--out", "bad", "--select", "3,1").err
+    assert luneburg("info", "bad", "--json").json["marked_samples"] == {"invalid": 1}
+    x[3, 700] = 0
+    assert np.array_equal(np.fromfile("bad/x.sigmf-data", "<c8"), x[[3, 1]].T.ravel())
+    assert not luneburg("export", "x", "--out", "good", "--select", "0-2").err
+    assert not luneburg("info", "good", "--json").json["marked_samples"]
 
 
 def test_nothing_is_replaced_unasked_and_never_the_capture(luneburg, night, tmp_path):

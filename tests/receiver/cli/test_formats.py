@@ -63,11 +63,19 @@ def test_a_cut_file_gives_the_start_of_the_beam_or_exit_2(luneburg, folder, name
     assert np.abs(beam - BEAM[indices]).max() <= rounding(bits) + KERNEL_ERROR
 
 
-def test_nan_in_mapped_samples_does_not_pass_in_silence(luneburg, folder):
+@pytest.mark.parametrize("value", [np.nan, 1e25])
+def test_an_invalid_value_is_flagged_and_the_rest_is_replayed(luneburg, folder, value):
     x = X.copy()
-    x[1, 500] = np.nan
+    x[1, 500] = value
     outcome = _replay(luneburg, *FORMATS["sigmf"][0](folder, x))
-    assert (outcome.code, "finite" in outcome.err) == (2, True)
+    assert (outcome.code, "channel 1 are not finite" in outcome.err) == (0, True)
+    assert outcome.json["marked_samples"] == {"invalid": 1}
+    beam, metadata = read_beam("out/main")
+    (run,) = (a for a in metadata["annotations"] if a["core:label"] == "invalid")
+    flagged = run["core:sample_start"] + np.arange(run["core:sample_count"])
+    assert 500 in flagged
+    assert np.isfinite(beam).all()
+    assert np.abs(np.delete(beam - BEAM, flagged)).max() <= KERNEL_ERROR
 
 
 def _record(*arguments, prelude=""):

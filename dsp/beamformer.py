@@ -7,7 +7,6 @@ from functools import cache
 import numpy as np
 
 from dsp.arrays import Complexes, Floats, Iq, Samples, as_iq
-from dsp.branches import plan_branches
 from dsp.errors import InputError
 from dsp.kernel import Kernel
 from dsp.weights import Weights
@@ -21,24 +20,25 @@ def make_kernel(
     center_hz: float,
     sample_rate_hz: float,
     corrections: tuple[Floats, Complexes] | None = None,
+    equalisers: Complexes | None = None,
 ) -> Kernel:
     """Fold the carrier rotation into the weights, and plan the delays in samples.
 
     `corrections` are a further delay in samples and a factor for each channel. They act on the
-    baseband, so their delay does not rotate the carrier.
+    baseband, so their delay does not rotate the carrier. `equalisers` (channel, tap) are further
+    centred filters of an odd length K, y[n] = Σ h[k] · x[n + K // 2 − k]. A row that is an exact
+    unit impulse costs nothing.
     """
     extra_samples, factor = corrections or (0.0, 1.0)
-    plans = []
-    for beam in beams:
-        delay_samples = beam.delay_s * sample_rate_hz + extra_samples
-        longest = np.abs(delay_samples).max()
-        if not longest <= MAX_DELAY_SAMPLES:
-            raise InputError(
-                f"a delay of {longest:,.0f} samples is past the limit of {MAX_DELAY_SAMPLES:,}. "
-                "Check spacing_m, sample_rate_hz, the beam's frequency_hz and the calibration."
-            )
-        plans.append(plan_branches(delay_samples, np.asarray(beam.at(center_hz) * factor)))
-    return Kernel(plans)
+    delay_samples = np.array([beam.delay_s for beam in beams]) * sample_rate_hz + extra_samples
+    longest = np.abs(delay_samples).max()
+    if not longest <= MAX_DELAY_SAMPLES:
+        raise InputError(
+            f"a delay of {longest:,.0f} samples is past the limit of {MAX_DELAY_SAMPLES:,}. "
+            "Check spacing_m, sample_rate_hz, the beam's frequency_hz and the calibration."
+        )
+    weight = np.array([beam.at(center_hz) for beam in beams]) * factor
+    return Kernel(delay_samples, weight, equalisers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +105,7 @@ class Beamformer:
         taken = self._taken + samples.shape[1]
         spans = self._spans(taken, limit)
         # Twice what the present beams need, so that steering elsewhere finds its past too.
-        oldest = self._formed - 2 * max(kernel.behind for _, kernel in self._kernels)
+        oldest = self._formed - max(k.behind + k.lookbehind for _, k in self._kernels)
 
         @cache
         def history() -> Iq:
@@ -129,19 +129,20 @@ class Beamformer:
         This thread sees to those, and to `chore`, while the others begin on the rest.
         """
         out = np.empty((kernel.beams, stop - start), np.complex64)
-        seam = min(max(self._taken + kernel.behind, start), stop)
+        back = kernel.lookbehind
+        seam = min(max(self._taken + back, start), stop)
 
         def meanwhile() -> None:
             if seam > start:
-                copy = self._joined(samples, scale, start - kernel.behind, seam + kernel.lookahead)
-                kernel.run(copy, kernel.behind, out, slice(0, seam - start), 1.0, self._threads)
+                copy = self._joined(samples, scale, start - back, seam + kernel.lookahead)
+                kernel.run(copy, start - back, start, out[:, : seam - start], 1.0, self._threads)
             chore()
 
         if seam == stop:
             meanwhile()
         else:
-            rest = slice(seam - start, None)
-            kernel.run(samples, seam - self._taken, out, rest, scale, self._threads, meanwhile)
+            rest = out[:, seam - start :]
+            kernel.run(samples, self._taken, seam, rest, scale, self._threads, meanwhile)
         return Formed(kernel, start, out)
 
     def _joined(self, samples: Samples, scale: float, start: int, stop: int) -> Iq:

@@ -67,6 +67,19 @@ def _tap_spectra() -> tuple[Floats, Floats]:
     return spectra, np.asarray(np.linalg.pinv(spectra), np.float64)
 
 
+@cache
+def _tap_polynomials() -> Floats:
+    """(power, tap): each tap as a polynomial in the fraction, to better than 1e-7."""
+    fraction = np.cos(np.linspace(0, np.pi, 32)) / 2
+    return np.asarray(np.polyfit(fraction, _spectra(fraction) @ _tap_spectra()[1], 9), np.float64)
+
+
+def delay_taps(fraction: Floats) -> Floats:
+    """(fraction, tap): a filter for each delay within ±0.5 samples, earliest input first."""
+    polynomials = _tap_polynomials()
+    return np.asarray(np.vander(fraction, len(polynomials)) @ polynomials)
+
+
 def _group_stops(fraction: Floats) -> list[int]:
     """Cut ascending fractions into groups that are narrow enough, and of even size."""
     stops = [0]
@@ -91,8 +104,6 @@ def _outer_shares(offset: Floats, node: Floats) -> Floats:
 
 def plan_branches(delay_samples: Floats, weight: Complexes) -> Branches:
     """Plan y[n] = Σ weight · x(n − delay_samples), with as few branches as MAX_ERROR allows."""
-    if not (np.isfinite(delay_samples).all() and np.isfinite(weight).all()):
-        raise ValueError("delay_samples and weight must be finite")
     # A beam of no weight at all keeps one channel, so that it needs no path of its own.
     channel = np.flatnonzero(weight) if weight.any() else np.zeros(1, np.int64)
     fraction = delay_samples - np.rint(delay_samples)

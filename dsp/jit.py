@@ -15,7 +15,7 @@ R = TypeVar("R")
 # Numba notices a change in a function's own file only, and these go into code in other files.
 _INLINED = tuple(
     zlib.crc32(Path(__file__).with_name(name).read_bytes())
-    for name in ("branches.py", "workers.py", "jit.py", "simd.py")
+    for name in ("branches.py", "jit.py", "jobs.py", "loops.py", "simd.py", "simd_fft.py")
 )
 
 
@@ -32,6 +32,13 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
             with contextlib.suppress(OSError):
                 self.flush()
             return None
+
+    def holds_code(self, codegen: Any) -> bool:
+        try:
+            keys = self._cache_file._load_index()
+            return any(key == self._index_key(key[0], codegen) for key in keys)
+        except Exception:
+            return False
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(Exception):
@@ -57,3 +64,11 @@ def compiled_bare(function: Callable[P, R]) -> Callable[P, R]:
     It counts no references to its arrays, which threads that share them would fight over.
     """
     return _compile(function, _nrt=False)
+
+
+def is_cached(function: Any) -> bool:
+    """Whether a compiled function is loaded, or lies on disk for this source and this processor."""
+    cache = function._cache
+    return bool(function.signatures) or (
+        isinstance(cache, _ForgivingCache) and cache.holds_code(function.targetctx.codegen())
+    )

@@ -1,29 +1,30 @@
-"""The delay-and-sum kernel: lays beams and samples out for dsp/loops.py, and guards it."""
+"""The delay-and-sum kernel: chooses the cheaper method for its beams, and guards the loops."""
 
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
 
 import numpy as np
 
-from dsp.arrays import Iq, Samples
-from dsp.branches import HALF_TAPS, MAX_BRANCHES, Branches
-from dsp.loops import CARRY, LINE, Layout, Singles, Tables, serve, work
+from dsp import fft_loops, loops
+from dsp.arrays import Complexes, Floats, Ints, Iq, Samples
+from dsp.frequency_domain import FrequencyDomainPass, segment, shifts
+from dsp.jit import is_cached
+from dsp.jobs import OVERREAD, Job, Pass, Storage
 from dsp.simd import REGISTER_BYTES
-from dsp.workers import Crew
+from dsp.time_domain import TimeDomainPass
+from dsp.workers import run_shared
 
-_TILE = 256
-_CHUNK = 4096
+# Measured costs for each sample, in units of one complex multiply-add of a matrix product.
+_BRANCH_WEIGHT_COST = 3.5
+_BRANCH_BEAM_COST = 150.0
+_FFT_COST = 7.0
 
-_local = threading.local()
+_MAX_PASS_BEAMS = 64
 
 
-def _scratch(size: int) -> int:
-    """The address of this thread's work space, which stays in its cache from call to call."""
-    if len(getattr(_local, "scratch", ())) < size:
-        _local.scratch = np.zeros(size, np.uint8)
-    return int(_local.scratch.ctypes.data)
+def needs_compiling() -> bool:
+    """Whether `Kernel.warm_up` will take seconds, because the cache on disk lacks the loops."""
+    return not (is_cached(loops.work) and is_cached(fft_loops.work))
 
 
 def _readable(samples: Samples) -> Samples:
@@ -41,117 +42,111 @@ def _readable(samples: Samples) -> Samples:
     return samples.copy(order="C")
 
 
-def _lay_out(
-    tables: Tables, channels: int, strides: tuple[int, ...], int16: bool, scale: float
-) -> Layout:
-    item, (row, stride) = 4 if int16 else 8, strides
-    longest, spread = int(tables.shift.max()), int(np.ptp(tables.shift))
-    if interleaved := stride != item:
-        # Each transposed tile repeats the spread of the delays. Its rows are an odd number of
-        # cache lines long, or they would all fall into a few sets of the cache.
-        tile = _TILE * (1 + 2 * spread // _TILE)
-        row = ((tile + spread) * item // LINE + 2 | 1) * LINE
-    else:  # memory is read fastest in long runs, and a lone beam need not find them again
-        tile = _TILE * (4 if len(tables.branches) == 1 else 2)
-    chunk = max(_CHUNK // tile, 1) * tile - 2 * HALF_TAPS
-    offset = tables.channel * row + (longest - tables.shift) * item
-    edges = tables.group_edge[: tables.beam_edge[1] + 1]
-    tiles, entry = np.divmod(np.arange(edges[-1]) + np.diff(edges).max(), edges[-1])
-    later = offset[entry] + tiles * tile * item
-    return Layout(
-        channels,
-        stride,
-        int16,
-        scale,
-        interleaved,
-        tile,
-        chunk,
-        longest,
-        spread,
-        row,
-        offset,
-        later,
-    )
+def _fft_passes(
+    delay_samples: Floats, weight: Complexes, taps: int, low: int, high: int
+) -> list[tuple[slice, float]]:
+    """The beams and the cost of each pass. Beams whose delays differ too much cannot share one."""
+    own, beams = slice(low, high), high - low
+    size, hop = segment(int(shifts(delay_samples[own], weight[own])[1].max()), taps)
+    if beams > 1 and (beams > _MAX_PASS_BEAMS or hop < size // 3):
+        halves = (low, low + beams // 2), (low + beams // 2, high)
+        return [one for half in halves for one in _fft_passes(delay_samples, weight, taps, *half)]
+    channels = int(weight[own].any(axis=0).sum())
+    return [(own, (channels * beams + _FFT_COST * (channels + beams)) * size / hop)]
 
 
-def _crew(
-    tables: Tables, channels: int, strides: tuple[int, ...], int16: bool, scale: float
-) -> Crew:
-    layout = _lay_out(tables, channels, strides, int16, scale)
-    size = (len(tables.branches) * MAX_BRANCHES + 2) * (CARRY + layout.tile) * 8
-    size += layout.interleaved * channels * layout.row
-    return Crew(
-        lambda board: work(tables, layout, board, _scratch(size)),
-        lambda board, patience: serve(tables, layout, board, _scratch(size), patience),
-    )
+def _plan(delay_samples: Floats, weight: Complexes, equalisers: Complexes) -> list[Pass]:
+    """Take the flat channels in the time domain, unless an FFT of all channels is cheaper."""
+    taps = equalisers.shape[1]
+    flat = (equalisers == (np.arange(taps) == taps // 2)).all(axis=1)
+    if not weight[:, ~flat].any():
+        equalisers, taps = np.ones((len(flat), 1), complex), 1
+    split = partial(_fft_passes, delay_samples, taps=taps, low=0, high=len(weight))
+    flat_weight, rest = weight * flat, weight * ~flat
+    all_fft, rest_fft = split(weight), split(rest) if rest.any() else []
+    mixed_cost = _BRANCH_WEIGHT_COST * np.count_nonzero(flat_weight)
+    mixed_cost += _BRANCH_BEAM_COST * len(weight) + sum(cost for _, cost in rest_fft)
+    # A few channels are cheap either way, and the time domain wastes less on short blocks.
+    mixed = mixed_cost <= sum(cost for _, cost in all_fft) or (len(weight) < 4 and not rest.any())
+    if not mixed:
+        rest, rest_fft = weight, all_fft
+    passes: list[Pass] = [TimeDomainPass(delay_samples, flat_weight)] if mixed else []
+    return passes + [
+        FrequencyDomainPass(own, delay_samples[own], rest[own], equalisers, add=mixed)
+        for own, _ in rest_fft
+    ]
+
+
+def _workers(passes: list[Pass], storage: Storage) -> list[Callable[[Ints], None]]:
+    return [each.worker(storage) for each in passes]
 
 
 class Kernel:
-    """Forms a fixed set of beams. It keeps no samples: dsp/beamformer.py does the streaming."""
+    """Forms y[beam, n] = Σ weight · (equaliser ∗ x)(n − delay_samples), summed over the channels.
 
-    def __init__(self, beams: Sequence[Branches]) -> None:
-        def padded(values: Singles, axis: int) -> Singles:
-            width = [(0, 0)] * values.ndim
-            width[axis] = (0, MAX_BRANCHES - values.shape[axis])
-            return np.pad(values, width)
+    `delay_samples` and `weight` are (beam, channel), and `equalisers` (channel, tap) are centred.
+    It keeps no samples: dsp/beamformer.py does the streaming.
+    """
 
-        def joined(parts: list[Any]) -> Any:
-            return np.ascontiguousarray(np.concatenate(parts))
-
-        sizes = [np.diff(beam.group_stop, prepend=0) for beam in beams]
-        self._tables = Tables(
-            channel=joined([beam.channel for beam in beams]),
-            shift=joined([beam.shift for beam in beams]),
-            coefficients=joined([beam.coefficients for beam in beams]),
-            group_edge=np.cumsum(joined([[0], *sizes])),
-            mixture=joined([padded(beam.mixture, 1) for beam in beams]),
-            beam_edge=np.cumsum([0, *map(len, sizes)]),
-            branches=np.array([len(beam.taps) for beam in beams]),
-            taps=joined([padded(beam.taps, 0)[None] for beam in beams]),
-        )
-        shortest, longest = int(self._tables.shift.min()), int(self._tables.shift.max())
-        self._channels = int(self._tables.channel.max()) + 1
-        self.beams = len(beams)
-        self.behind = max(longest + HALF_TAPS, 0)
+    def __init__(
+        self, delay_samples: Floats, weight: Complexes, equalisers: Complexes | None = None
+    ) -> None:
+        self.beams, self._channels = weight.shape
+        if equalisers is None:
+            equalisers = np.ones((self._channels, 1), complex)
+        if equalisers.shape[:-1] != (self._channels,) or equalisers.shape[1] % 2 == 0:
+            raise ValueError("equalisers must be (channel, tap), with an odd number of taps")
+        if not all(np.isfinite(each).all() for each in (delay_samples, weight, equalisers)):
+            raise ValueError("delay_samples, weight and equalisers must be finite")
+        self.passes = _plan(delay_samples, weight, equalisers)
+        self.behind = max(0, *(each.behind for each in self.passes))
         """Output n depends on the inputs from n − behind to n + ahead."""
-        self.ahead = max(HALF_TAPS - shortest, 0)
-        self.lookahead = self.ahead + 64
-        """The inputs after n that must exist: whole vectors are read, whatever their width."""
-        self._crew = lru_cache(4)(partial(_crew, self._tables))
+        self.ahead = max(0, *(each.ahead for each in self.passes))
+        margin = max(each.margin for each in self.passes)
+        self.lookbehind = self.behind + margin
+        """The inputs from n − lookbehind to n + lookahead must exist, since the loops read them."""
+        self.lookahead = self.ahead + margin + OVERREAD
+        self._workers = lru_cache(4)(partial(_workers, self.passes))
 
     def warm_up(self) -> None:
-        """Compile or load the loops. The same code serves every layout of the samples."""
-        self._crew(self._channels, (0, 8), False, 1.0).warm_up()
+        """Compile or load the loops of both methods, which serve every plan and every layout."""
+        delay_samples, ones = np.zeros((1, 1)), np.ones((1, 1), complex)
+        for each in (
+            TimeDomainPass(delay_samples, ones),
+            FrequencyDomainPass(slice(0, 1), delay_samples, ones, ones, add=False),
+        ):
+            each.worker(Storage(1, 0, 8, False, 1.0))(np.array(Job()))
 
     def run(
         self,
         samples: Samples,
-        first: int,
+        samples_start: int,
+        out_start: int,
         out: Iq,
-        columns: slice,
         scale: float = 1.0,
         threads: int = 1,
         meanwhile: Callable[[], None] = lambda: None,
     ) -> None:
-        """Fill out[:, columns] with the beams from sample `first` of `samples` on.
+        """Fill `out` (beam, sample). The starts are the indices in the stream of the first columns.
 
         This thread calls `meanwhile` before it joins the others at work.
         """
         samples = _readable(samples)
-        start, stop, _ = columns.indices(out.shape[1])
-        count = stop - start
-        # The kernel works on bare addresses, so this is all that keeps it inside the arrays.
+        first, count = out_start - samples_start, out.shape[1]
+        # The loops work on bare addresses, so this is all that keeps them inside the arrays.
         if (
-            first < self.behind
+            first < self.lookbehind
             or first + count + self.lookahead > samples.shape[1]
             or len(samples) < self._channels
-            or not (len(out) == self.beams and out.dtype == np.complex64 and out.flags.c_contiguous)
+            or not (len(out) == self.beams and out.dtype == np.complex64 and out.strides[1] == 8)
         ):
             raise ValueError("the arrays do not hold all that these beams read and write")
 
-        crew = self._crew(
-            len(samples), samples.strides[:2], samples.dtype == np.int16, float(scale)
-        )
-        source = samples.ctypes.data + first * samples.strides[1]
-        job = source, out.ctypes.data + start * 8, out.strides[0], count
-        crew.do(job, min(threads, -(-count // _CHUNK)), meanwhile)
+        row, stride = samples.strides[:2]
+        storage = Storage(len(samples), row, stride, samples.dtype == np.int16, float(scale))
+        source = samples.ctypes.data + first * stride
+        for each, work in zip(self.passes, self._workers(storage), strict=True):
+            target = out[each.beams].ctypes.data
+            job = np.array(Job(0, source, target, out.strides[0], count, out_start))
+            run_shared(partial(work, job), min(threads, -(-count // each.chunk)), meanwhile)
+            meanwhile = lambda: None  # noqa: E731

@@ -1,4 +1,4 @@
-"""The kernel's compiled loops: every beam from one pass over the samples.
+"""The compiled loops of the time-domain method: every beam from one pass over the samples.
 
 dsp/branches.py explains the arithmetic. This file is about moving the data:
 
@@ -15,20 +15,16 @@ dsp/branches.py explains the arithmetic. This file is about moving the data:
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dsp import simd
+from dsp.arrays import Ints, Singles
 from dsp.branches import HALF_TAPS, MAX_BRANCHES, TAPS
 from dsp.jit import compiled_bare
+from dsp.jobs import LINE
 from dsp.simd import REGISTER_BYTES, STEP
-from dsp.workers import JOB, Board, enter, leave, take_ticket
 
 CARRY = 64  # room before a branch's tile for the TAPS − 1 sums that its filter still needs
-LINE = 64
 _convolve = simd.convolver(TAPS)
-
-Ints = NDArray[np.int64]
-Singles = NDArray[np.float32]
 
 
 class Tables(NamedTuple):
@@ -126,7 +122,7 @@ def _filter_branches(
 
 
 @compiled_bare
-def _transpose(
+def transpose(
     source: int, source_row: int, channels: int, count: int, int16: bool, target: int, row: int
 ) -> None:
     """Copy `count` interleaved samples, rounded up to a square's side, into rows."""
@@ -147,8 +143,8 @@ def _transpose(
 
 
 @compiled_bare
-def work(tables: Tables, layout: Layout, board: Board, scratch: int) -> None:
-    """Take chunks of the job on the board until none is left."""
+def work(tables: Tables, layout: Layout, job: Ints, scratch: int) -> None:
+    """Claim chunks of a `Job` until none is left."""
     (
         channels,
         stride,
@@ -163,14 +159,13 @@ def work(tables: Tables, layout: Layout, board: Board, scratch: int) -> None:
         offset,
         later,
     ) = layout
-    # The address of channel 0 at the first output's instant, and that of the first output.
-    source, out, out_row, count = board[JOB], board[JOB + 1], board[JOB + 2], board[JOB + 3]
+    source, out, out_row, count = job[1], job[2], job[3], job[4]
     sums_row = (CARRY + tile) * 8
-    filtered = -(-scratch // LINE) * LINE
+    filtered = scratch
     sums = filtered + sums_row + CARRY * 8
     planar = sums + len(tables.branches) * MAX_BRANCHES * sums_row
     while True:
-        first = take_ticket(board) * chunk
+        first = simd.fetch_add(np.int64(job.ctypes.data), 1) * chunk
         if first >= count:
             return
         stop = min(first + chunk, count)
@@ -179,7 +174,7 @@ def work(tables: Tables, layout: Layout, board: Board, scratch: int) -> None:
             length = -(-min(tile, stop + HALF_TAPS - at) // STEP) * STEP
             rows = source + (at - longest) * stride
             if interleaved:
-                _transpose(rows, stride, channels, length + spread, int16, planar, row)
+                transpose(rows, stride, channels, length + spread, int16, planar, row)
                 rows = planar
             low, high = max(at - HALF_TAPS, first), min(at - HALF_TAPS + length, stop)
             for beam, branches in enumerate(tables.branches):
@@ -193,12 +188,3 @@ def work(tables: Tables, layout: Layout, board: Board, scratch: int) -> None:
                 )
                 target = out + beam * out_row + low * 8
                 simd.copy(target, filtered + (low - at + HALF_TAPS) * 8, max(high - low, 0) * 8)
-
-
-@compiled_bare
-def serve(tables: Tables, layout: Layout, board: Board, scratch: int, patience: int) -> None:
-    number = enter(board, 0, patience)
-    while number:
-        work(tables, layout, board, scratch)
-        leave(board)
-        number = enter(board, number, patience)

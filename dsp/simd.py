@@ -43,7 +43,7 @@ class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
 _VECTOR, _INT, _FLOAT = _VectorType(), types.int64, types.float32
 
 
-def _operation(result: Any, *arguments: Any) -> Callable[[Emit], Emit]:
+def operation(result: Any, *arguments: Any) -> Callable[[Emit], Emit]:
     """Make a function that Numba can call from one that emits its instructions."""
 
     def define(emit: Emit) -> Emit:
@@ -58,74 +58,77 @@ def _operation(result: Any, *arguments: Any) -> Callable[[Emit], Emit]:
             2: lambda context, a, b: typed,
             3: lambda context, a, b, c: typed,
             4: lambda context, a, b, c, d: typed,
+            6: lambda context, a, b, c, d, e, f: typed,
         }
-        operation: Emit = intrinsic(by_count[len(arguments)])
-        return operation
+        defined: Emit = intrinsic(by_count[len(arguments)])
+        return defined
 
     return define
 
 
-def _load(builder: Any, address: Any, kind: Any) -> Any:
+def emit_load(builder: Any, address: Any, kind: Any) -> Any:
     return builder.load(builder.inttoptr(address, kind.as_pointer()), align=1)
 
 
-def _store(builder: Any, address: Any, value: Any) -> None:
+def emit_store(builder: Any, address: Any, value: Any) -> None:
     builder.store(value, builder.inttoptr(address, value.type.as_pointer()), align=1)
 
 
-def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
+def emit_shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
     mask = ir.Constant(ir.VectorType(_I32, len(lanes)), lanes)
     return builder.shuffle_vector(first, second, mask)
 
 
-def _splat(builder: Any, value: Any, kind: Any) -> Any:
+def emit_splat(builder: Any, value: Any, kind: Any) -> Any:
     first = builder.insert_element(ir.Constant(kind, ir.Undefined), value, _I32(0))
-    return _shuffle(builder, first, first, [0] * kind.count)
+    return emit_shuffle(builder, first, first, [0] * kind.count)
 
 
-def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+def emit_multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
     return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
 
 
-@_operation(_VECTOR, _INT)
+@operation(_VECTOR, _INT)
 def load(builder: Any, address: Any) -> Any:
-    return _load(builder, address, _FLOATS)
+    return emit_load(builder, address, _FLOATS)
 
 
-@_operation(_VECTOR, _INT)
+@operation(_VECTOR, _INT)
 def load_int16(builder: Any, address: Any) -> Any:
-    return builder.sitofp(_load(builder, address, ir.VectorType(ir.IntType(16), _LANES)), _FLOATS)
+    return builder.sitofp(
+        emit_load(builder, address, ir.VectorType(ir.IntType(16), _LANES)), _FLOATS
+    )
 
 
-@_operation(types.void, _INT, _VECTOR)
+@operation(types.void, _INT, _VECTOR)
 def store(builder: Any, address: Any, vector: Any) -> None:
-    _store(builder, address, vector)
+    emit_store(builder, address, vector)
 
 
-@_operation(_VECTOR, _FLOAT)
+@operation(_VECTOR, _FLOAT)
 def splat(builder: Any, value: Any) -> Any:
-    return _splat(builder, value, _FLOATS)
+    return emit_splat(builder, value, _FLOATS)
 
 
-@_operation(_VECTOR, _VECTOR, _VECTOR)
+@operation(_VECTOR, _VECTOR, _VECTOR)
 def add(builder: Any, a: Any, b: Any) -> Any:
     return builder.fadd(a, b)
 
 
-@_operation(_VECTOR, _VECTOR, _VECTOR, _VECTOR)
+@operation(_VECTOR, _VECTOR, _VECTOR, _VECTOR)
 def multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    return _multiply_add(builder, a, b, c)
+    return emit_multiply_add(builder, a, b, c)
 
 
-@_operation(_VECTOR, _VECTOR, _VECTOR, _VECTOR)
+@operation(_VECTOR, _VECTOR, _VECTOR, _VECTOR)
 def rotate(builder: Any, samples: Any, real: Any, imaginary: Any) -> Any:
     """Complex samples times one complex number, whose parts are splatted."""
-    swapped = _shuffle(builder, samples, samples, [lane ^ 1 for lane in range(_LANES)])
+    swapped = emit_shuffle(builder, samples, samples, [lane ^ 1 for lane in range(_LANES)])
     signed = builder.fmul(imaginary, ir.Constant(_FLOATS, [-1.0, 1.0] * STEP))
-    return _multiply_add(builder, samples, real, builder.fmul(swapped, signed))
+    return emit_multiply_add(builder, samples, real, builder.fmul(swapped, signed))
 
 
-@_operation(types.void, _INT, _INT, _INT)
+@operation(types.void, _INT, _INT, _INT)
 def copy(builder: Any, target: Any, source: Any, size: Any) -> None:
     pointer = ir.IntType(8).as_pointer()
     cgutils.raw_memcpy(
@@ -139,34 +142,39 @@ def convolver(length: int) -> Emit:
     width, count = lanes // 2, _LANES // lanes
     register = ir.VectorType(ir.FloatType(), lanes)
 
-    @_operation(_VECTOR, _INT, _INT, _VECTOR)
+    @operation(_VECTOR, _INT, _INT, _VECTOR)
     def convolve(builder: Any, samples: Any, taps: Any, total: Any) -> Any:
         # Loads that straddle cache lines would bound a plain loop. Taps that lie a register's
         # width apart meet the same registers, one place further on, so those are loaded once.
         sums = [
-            _shuffle(builder, total, total, [*range(n, n + lanes)]) for n in range(0, _LANES, lanes)
+            emit_shuffle(builder, total, total, [*range(n, n + lanes)])
+            for n in range(0, _LANES, lanes)
         ]
         for first in range(width):
             own = range(first, length, width)
             places = (first + n * width for n in range(len(own) + count - 1))
-            loaded = [_load(builder, builder.add(samples, _I64(8 * at)), register) for at in places]
+            loaded = [
+                emit_load(builder, builder.add(samples, _I64(8 * at)), register) for at in places
+            ]
             for later, tap in enumerate(own):
-                value = _load(builder, builder.add(taps, _I64(4 * tap)), ir.FloatType())
-                factor = _splat(builder, value, register)
+                value = emit_load(builder, builder.add(taps, _I64(4 * tap)), ir.FloatType())
+                factor = emit_splat(builder, value, register)
                 sums = [
-                    _multiply_add(builder, loaded[later + n], factor, s) for n, s in enumerate(sums)
+                    emit_multiply_add(builder, loaded[later + n], factor, s)
+                    for n, s in enumerate(sums)
                 ]
         while len(sums) > 1:
             both = [*range(2 * sums[0].type.count)]
             sums = [
-                _shuffle(builder, a, b, both) for a, b in zip(sums[::2], sums[1::2], strict=True)
+                emit_shuffle(builder, a, b, both)
+                for a, b in zip(sums[::2], sums[1::2], strict=True)
             ]
         return sums[0]
 
     return convolve
 
 
-@_operation(types.void, _INT)
+@operation(types.void, _INT)
 def prefetch(builder: Any, address: Any) -> None:
     """Start a cache line on its way to the second-level cache. Any address is harmless."""
     pointer = builder.inttoptr(address, ir.IntType(8).as_pointer())
@@ -175,7 +183,7 @@ def prefetch(builder: Any, address: Any) -> None:
     builder.call(function, [pointer, _I32(0), _I32(2), _I32(1)])
 
 
-@_operation(_INT, _INT, _INT)
+@operation(_INT, _INT, _INT)
 def fetch_add(builder: Any, address: Any, amount: Any) -> Any:
     """Add to an int64 that several threads share, and return what it was."""
     pointer = builder.inttoptr(address, _I64.as_pointer())
@@ -188,19 +196,19 @@ def _transposer(item_bytes: int) -> Emit:
     row_kind = ir.VectorType(ir.IntType(8 * item_bytes), side)
     zips = [[at + lane // 2 + lane % 2 * side for lane in range(side)] for at in (0, half)]
 
-    @_operation(types.void, _INT, _INT, _INT, _INT)
+    @operation(types.void, _INT, _INT, _INT, _INT)
     def transpose(builder: Any, source: Any, source_row: Any, target: Any, target_row: Any) -> None:
         def row(base: Any, stride: Any, number: int) -> Any:
             return builder.add(base, builder.mul(stride, _I64(number)))
 
-        rows = [_load(builder, row(source, source_row, n), row_kind) for n in range(side)]
+        rows = [emit_load(builder, row(source, source_row, n), row_kind) for n in range(side)]
         # Zipping the upper half of the rows with the lower, log2(side) times, transposes them.
         for _ in range(side.bit_length() - 1):
             rows = [
-                _shuffle(builder, rows[n], rows[n + half], z) for n in range(half) for z in zips
+                emit_shuffle(builder, rows[n], rows[n + half], z) for n in range(half) for z in zips
             ]
         for number, value in enumerate(rows):
-            _store(builder, row(target, target_row, number), value)
+            emit_store(builder, row(target, target_row, number), value)
 
     return transpose
 

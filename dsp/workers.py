@@ -1,124 +1,70 @@
 """The threads that share the kernel's work.
 
 Numba's own parallel loops would end the process if two threads entered them at once, and give
-each thread a fixed share even when its core is busy with the window. A plain pool would pass the
-GIL to and fro for every block, and a core that sleeps on it can take a millisecond to wake. So
-jobs are posted on a board in memory, which helpers watch from compiled code for as long as blocks
-follow each other closely.
+each thread a fixed share even when its core is busy with the window. So the workers of a plain
+pool claim chunks of a job atomically, outside the GIL, and sleep between jobs.
 """
 
+import math
 import os
-import threading
-import time
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
 
-import numpy as np
-from numba import types
-from numpy.typing import NDArray
 
-from dsp import simd
-from dsp.jit import compiled_bare
+def _cpu_cgroups(proc: Path) -> Iterator[Path]:
+    """The folders of a process's control groups that may limit its CPU time, and those above."""
+    entries = (line.split(":", 2) for line in (proc / "cgroup").read_text().splitlines())
+    groups = {name: Path(path) for _, names, path in entries for name in names.split(",")}
+    for line in (proc / "mountinfo").read_text().splitlines():
+        fields = line.split()
+        root, mount, kind, options = fields[3], fields[4], fields[-3], fields[-1].split(",")
+        if kind == "cgroup2" or (kind == "cgroup" and "cpu" in options):
+            group = groups.get("" if kind == "cgroup2" else "cpu", Path(root))
+            below = group.relative_to(root) if group.is_relative_to(root) else Path()
+            yield from (mount / folder for folder in (below, *below.parents))
 
-Board = NDArray[np.int64]
-# The number of the job that is open, or 0; the helpers that may be using its arrays; its next
-# chunk; and from JOB on, its arguments.
-_OPEN, _INSIDE, _TICKET, JOB = range(4)
 
-_CLOSELY_S = 0.002
-_PATIENCE = 3000
-"""Yields before an idle helper leaves: about as long as _CLOSELY_S."""
-_sched_yield = types.ExternalFunction("sched_yield", types.int32())
+@cache
+def cpu_quota(proc: Path = Path("/proc/self")) -> float:
+    """The cores' worth of CPU time that cgroups v1 and v2 allow, or infinity."""
+    quota = math.inf
+    with suppress(OSError, ValueError, IndexError):
+        for folder in _cpu_cgroups(proc):
+            for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+                with suppress(OSError, ValueError):  # no limit is written as "max", or as −1
+                    text = " ".join((folder / name).read_text() for name in names)
+                    allowed_us, period_us = map(int, text.split())
+                    if allowed_us > 0:
+                        quota = min(quota, allowed_us / period_us)
+    return quota
 
 
 def available_threads() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@compiled_bare
-def _add(board: Board, place: int, amount: int) -> int:
-    before: int = simd.fetch_add(np.int64(board.ctypes.data) + 8 * place, amount)
-    return before
-
-
-@compiled_bare
-def take_ticket(board: Board) -> int:
-    return _add(board, _TICKET, 1)
-
-
-@compiled_bare
-def enter(board: Board, done: int, patience: int) -> int:
-    """Wait for a job after `done`, and return its number, or 0. Call `leave` when it is done."""
-    for _ in range(patience + 1):
-        if _add(board, _OPEN, 0) > done:
-            # Looked at again once counted in: the job may have been closed in between.
-            _add(board, _INSIDE, 1)
-            number = _add(board, _OPEN, 0)
-            if number > done:
-                return number
-            leave(board)
-        _sched_yield()
-    return 0
-
-
-@compiled_bare
-def leave(board: Board) -> None:
-    _add(board, _INSIDE, -1)
-
-
-@compiled_bare
-def _close(board: Board) -> None:
-    _add(board, _OPEN, -_add(board, _OPEN, 0))
-    while _add(board, _INSIDE, 0):
-        _sched_yield()
+    """The cores that this process may use, by its affinity and its CPU quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(cores or 1, cpu_quota()))
 
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(available_threads() + 2, "kernel")
+    return ThreadPoolExecutor(available_threads(), "kernel")
 
 
-class Crew:
-    """Shares one kind of job. `work` does the job on a board; `serve` does each that comes."""
+def run_shared(work: Callable[[], None], threads: int, meanwhile: Callable[[], None]) -> None:
+    """Call `work` in up to `threads` threads. This thread calls `meanwhile` before it joins in.
 
-    def __init__(self, work: Callable[[Board], None], serve: Callable[[Board, int], None]) -> None:
-        self._work, self._serve = work, serve
-        self._board = np.zeros(16, np.int64)
-        self._helpers: list[Future[None]] = []
-        self._in_use = threading.Lock()
-        self._jobs, self._ended_s = 0, 0.0
-
-    def do(self, job: tuple[int, ...], threads: int, meanwhile: Callable[[], None]) -> None:
-        """Return once no thread uses the job's memory. This one calls `meanwhile` first."""
-        shared = threads > 1 and self._in_use.acquire(blocking=False)
-        board = self._board if shared else np.zeros_like(self._board)
-        try:
-            board[_TICKET], board[JOB : JOB + len(job)] = 0, job
-            if shared:
-                self._jobs += 1
-                _add(board, _OPEN, self._jobs)
-                self._call_helpers(threads - 1)
-            meanwhile()
-            self._work(board)
-        finally:
-            if shared:
-                _close(board)
-                self._ended_s = time.monotonic()
-                self._in_use.release()
-
-    def warm_up(self) -> None:
-        """Compile or load all that `do` may call, with a board that holds no job."""
-        board = np.zeros_like(self._board)
-        self._work(board)
-        self._serve(board, 0)
-        _add(board, _OPEN, 0)
-        _close(board)
-
-    def _call_helpers(self, count: int) -> None:
-        patience = _PATIENCE if time.monotonic() - self._ended_s < _CLOSELY_S else 0
-        self._helpers = [helper for helper in self._helpers if not helper.done()]
-        for _ in range(count - len(self._helpers)):
-            self._helpers.append(_pool(os.getpid()).submit(self._serve, self._board, patience))
+    One call of `work` must suffice. Nothing returns or raises while a worker is still inside it.
+    """
+    futures = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
+    try:
+        meanwhile()
+        work()
+    finally:
+        started = [future for future in futures if not future.cancel()]
+        wait(started)
+    for future in started:
+        future.result()

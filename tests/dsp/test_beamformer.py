@@ -1,6 +1,3 @@
-import os
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -176,34 +173,10 @@ def test_corrections_act_on_the_baseband():
 def test_refusals():
     with pytest.raises(InputError, match="limit of 100,000"):
         kernel_of(Weights(np.array([2e5]), np.ones(1, complex)))
-    kernel = Kernel([plan_branches(np.zeros(4), np.ones(4, complex))])
+    kernel = Kernel(np.zeros((1, 4)), np.ones((1, 4), complex))
     out = np.zeros((1, 100), np.complex64)
     for shape, first in [((4, 1000), 0), ((4, 150), 30), ((3, 1000), 30)]:
         with pytest.raises(ValueError, match="do not hold"):
-            kernel.run(np.zeros(shape, np.complex64), first, out, slice(None))
+            kernel.run(np.zeros(shape, np.complex64), 0, first, out)
     with pytest.raises(ValueError, match="complex64"):
-        kernel.run(np.zeros((4, 1000), complex), 30, out, slice(None))
-
-
-PORTABLE = """
-import numpy as np
-from tests.dsp.test_beamformer import kernel_of, random_beam
-from tests.dsp.test_beamformer import test_kernel_equals_its_plain_twin as check
-from dsp import loops, workers
-from dsp.simd import STEP
-assert STEP == 8
-kernel_of(random_beam(np.random.default_rng(0), 2)).warm_up()
-functions = loops.work, loops.serve, workers._close
-assert [len(function.signatures) for function in functions] == [1, 1, 1]
-for int16 in (False, True):
-    for layout in ("planar", "interleaved"):
-        check(layout, int16, 17, 9001, 700)
-assert [len(function.signatures) for function in functions] == [1, 1, 1], "compiled in mid-stream"
-"""
-
-
-def test_the_kernel_compiled_for_a_generic_processor(request):
-    environment = os.environ | {"NUMBA_CPU_NAME": "generic"}
-    subprocess.run(
-        [sys.executable, "-c", PORTABLE], env=environment, check=True, cwd=request.config.rootpath
-    )
+        kernel.run(np.zeros((4, 1000), complex), 0, 30, out)

@@ -5,6 +5,8 @@ import types
 import numba
 import pytest
 
+from dsp import jit
+
 SOURCE = "from dsp.jit import compiled\n@compiled\ndef double(x):\n    return 2 * x\n"
 
 
@@ -34,4 +36,13 @@ def test_with_nowhere_to_cache_the_function_still_runs(fresh, tmp_path, monkeypa
     (tmp_path / "__pycache__").write_text("")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "__pycache__" / "below"))
     assert fresh()(5) == 10
+    assert not jit.is_cached(fresh())
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_the_cache_says_whether_it_holds_the_present_code(fresh, monkeypatch):
+    assert not jit.is_cached(fresh())
+    fresh()(2)
+    assert jit.is_cached(fresh())
+    monkeypatch.setattr(jit, "_INLINED", ("another release",))
+    assert not jit.is_cached(fresh())

@@ -7,9 +7,9 @@ from threading import Event
 import numpy as np
 
 from dsp.arrays import Samples
-from hardware.radios.radio import Break, Chunk, Radio, Start, StreamError
+from hardware.radios.indexer import SampleIndexer
+from hardware.radios.radio import Chunk, Radio, RunEnd, Start, StreamError
 from hardware.radios.ring import Ring
-from hardware.radios.timeline import Timeline
 
 # Converters with fewer bits than their format stop a few counts short of its full scale.
 _CLIP_SHARE = 0.99
@@ -41,17 +41,17 @@ class Acquisition:
         radio: Radio,
         ring: Ring,
         start: Start,
-        send: Callable[[Chunk | Break], None],
+        send: Callable[[Chunk | RunEnd], None],
         *,
         timestamps: bool,
     ) -> None:
         self._radio, self._ring, self._start, self._send = radio, ring, start, send
-        self._spill = np.empty_like(ring.samples[:, : start.block_samples], order="C")
+        self._scratch = np.empty_like(ring.samples[:, : start.block_samples], order="C")
         self._position = 0
         self._unsent = 0
-        self._index = start.index
+        self._index, self._gaps = start.index, 0
         self._dropped = 0
-        self.timeline = Timeline(radio.description, start, timestamps=timestamps)
+        self.indexer = SampleIndexer(radio.description, start, timestamps=timestamps)
         self.stopping = Event()
 
     def run(self) -> None:
@@ -62,16 +62,18 @@ class Acquisition:
                 self._radio.start()
             else:
                 late = time.monotonic() > start.monotonic_s
-            while not self.stopping.is_set():
-                self._step()
+            try:
+                while not self.stopping.is_set():
+                    self._step()
+            finally:
+                if self.indexer.confirmed:
+                    self._flush()
         except StreamError as error:
             fault, reopen = str(error), error.reopen
         except Exception as error:
             fault, reopen = f"the driver failed: {error}", True
-        if self.timeline.confirmed:
-            self._flush()
-        late &= not reopen and self.timeline.next == start.index
-        self._send(Break(start.run, fault, reopen, late))
+        late &= not reopen and self.indexer.next == start.index
+        self._send(RunEnd(start.run, fault, reopen, late))
 
     def _step(self) -> None:
         ring, block = self._ring, self._start.block_samples
@@ -81,7 +83,7 @@ class Acquisition:
             self._drop()
             return
         if self._dropped:
-            self.timeline.notes.append(
+            self.indexer.notes.append(
                 f"the program fell behind, {self._dropped:,} samples lost. "
                 "Use fewer beams or channels, or a lower sample rate"
             )
@@ -89,35 +91,35 @@ class Acquisition:
 
         offset = (self._position + self._unsent) % ring.capacity
         # Chunks end at the same indices in every radio, so that merging does not split them.
-        limit = min(block - self.timeline.next % block, ring.capacity - offset)
-        expected, notes = self.timeline.next, len(self.timeline.notes)
+        limit = min(block - self.indexer.next % block, ring.capacity - offset)
+        expected, notes = self.indexer.next, len(self.indexer.notes)
         read = self._radio.read(ring.samples, offset, limit)
-        index = self.timeline.place(read, time.monotonic())
+        index = self.indexer.place(read, time.monotonic())
         whole = expected % block == 0 or offset == 0
         if self._unsent and (index != expected or (whole and read.samples)):
             self._flush(notes)
         if not self._unsent:
-            self._index = index
+            self._index, self._gaps = index, self.indexer.gaps
         self._unsent += read.samples
         full = self._unsent >= block or read.samples == limit
-        if self.timeline.confirmed and (full or not read.samples):
+        if self.indexer.confirmed and (full or not read.samples):
             self._flush()
 
     def _drop(self) -> None:
         """Keep the radio drained while the ring is full, so that the loss can be counted."""
         self._flush()
-        if self.timeline.ahead_of_time(time.monotonic()):
+        if self.indexer.ahead_of_time(time.monotonic()):
             self.stopping.wait(0.005)
             return
-        read = self._radio.read(self._spill, 0, self._start.block_samples)
-        self.timeline.place(read, time.monotonic())
+        read = self._radio.read(self._scratch, 0, self._start.block_samples)
+        self.indexer.place(read, time.monotonic())
         self._dropped += read.samples
 
     def _flush(self, notes: int | None = None) -> None:
         """Send the unsent samples, with the first `notes` notes or all of them."""
         if not self._unsent:
             return
-        timeline, offset = self.timeline, self._position % self._ring.capacity
+        indexer, offset = self.indexer, self._position % self._ring.capacity
         samples = self._ring.samples[:, offset : offset + self._unsent]
         clipped = clipped_channels(samples, self._radio.description.full_scale)
         if self._start.inverted:
@@ -128,12 +130,13 @@ class Acquisition:
                 start=self._index,
                 stop=self._index + self._unsent,
                 position=self._position,
-                zero_s=timeline.zero_s,
-                on_clock=timeline.on_clock,
+                zero_s=indexer.zero_s,
+                on_clock=indexer.on_clock,
+                gaps=self._gaps,
                 clipped=clipped,
-                notes=tuple(timeline.notes[:notes]),
+                notes=tuple(indexer.notes[:notes]),
             )
         )
-        del timeline.notes[:notes]
+        del indexer.notes[:notes]
         self._position += self._unsent
         self._unsent = 0

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from threading import Event
 
 from dsp.errors import RunError
-from hardware.radios.link import Link, call_all
+from hardware.radios.process import RadioProcess, call_all
 
 _SECOND_NS = 1_000_000_000
 # A pulse this near to a whole second of the computer's clock is taken to mark that second.
@@ -24,41 +24,41 @@ class Clocks:
         self._closing = closing
         self._pulse_ns: int | None = None
 
-    def synchronise(self, links: Sequence[Link]) -> list[int | None]:
+    def synchronise(self, radios: Sequence[RadioProcess]) -> list[int | None]:
         """Returns each radio's clock less the time scale: 0 if it could be set, None if absent."""
-        if pulsed := [link for link in links if link.description.pps]:
+        if pulsed := [radio for radio in radios if radio.description.pps]:
             self._set_by_pulse(pulsed)
             self.offset_ns = pulsed[0].call("clock_offset")[0]
 
-        shifts: dict[Link, int] = dict.fromkeys(pulsed, 0)
-        free = [link for link in links if link.description.has_clock and link not in shifts]
+        shifts: dict[RadioProcess, int] = dict.fromkeys(pulsed, 0)
+        free = [radio for radio in radios if radio.description.has_clock and radio not in shifts]
         call_all(free, "set_clock", self.offset_ns)
-        for link, (offset_ns, error_ns) in zip(free, call_all(free, "clock_offset"), strict=True):
+        for radio, (offset_ns, error_ns) in zip(free, call_all(free, "clock_offset"), strict=True):
             shift_ns = offset_ns - self.offset_ns
-            shifts[link] = shift_ns if abs(shift_ns) > _SET_WELL_NS + error_ns else 0
-        return [shifts.get(link) for link in links]
+            shifts[radio] = shift_ns if abs(shift_ns) > _SET_WELL_NS + error_ns else 0
+        return [shifts.get(radio) for radio in radios]
 
-    def _astray(self, links: Sequence[Link]) -> list[Link]:
-        readings = zip(links, call_all(links, "clock_offset"), strict=True)
+    def _misaligned(self, radios: Sequence[RadioProcess]) -> list[RadioProcess]:
+        readings = zip(radios, call_all(radios, "clock_offset"), strict=True)
         return [
-            link
-            for link, (offset_ns, error_ns) in readings
+            radio
+            for radio, (offset_ns, error_ns) in readings
             if abs(offset_ns - self.offset_ns) > _SAME_PULSE_NS + error_ns
         ]
 
-    def _set_by_pulse(self, links: Sequence[Link]) -> None:
+    def _set_by_pulse(self, radios: Sequence[RadioProcess]) -> None:
         # A busy computer can let a pulse slip by between one step and the next.
         for _ in range(_ATTEMPTS):
-            seen_ns = max(call_all(links, "await_pulse"))
+            seen_ns = max(call_all(radios, "await_pulse"))
             self._pulse_ns = self._name_pulse(seen_ns + self.offset_ns)
-            call_all(links, "set_clock_at_pulse", self._pulse_ns + _SECOND_NS)
+            call_all(radios, "set_clock_at_pulse", self._pulse_ns + _SECOND_NS)
             self.offset_ns = self._pulse_ns - seen_ns
             self._closing.wait((seen_ns - time.monotonic_ns()) / 1e9 + 1.05)
-            if not (astray := self._astray(links)):
+            if not (misaligned := self._misaligned(radios)):
                 return
         raise RunError(
-            f"{astray[0].name}: its clock is not set by the same pulse as the others, or not by a "
-            "pulse at all. Feed all radios from one PPS, and check time_source."
+            f"{misaligned[0].name}: its clock is not set by the same pulse as the others, or not "
+            "by a pulse at all. Feed all radios from one PPS, and check time_source."
         )
 
     def _name_pulse(self, about_ns: int) -> int:

@@ -277,6 +277,9 @@ class IioRadio:
                 "Give on and off as the board spells them."
             )
 
+    def prepare(self) -> None:
+        """Nothing can be done ahead, since opening the buffer is what starts the stream."""
+
     def start_at(self, clock_ns: int) -> bool:
         return False
 

@@ -1,4 +1,4 @@
-"""Merges the chunks of all radios into pieces in which every channel has every sample."""
+"""Merges the chunks of all radios into blocks in which every channel has every sample."""
 
 import select
 import time
@@ -9,123 +9,131 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dsp.arrays import Samples
-from hardware.radios.link import Link
-from hardware.radios.radio import Break, Chunk, Start, shared_full_scale
+from hardware.radios.process import RadioProcess
+from hardware.radios.radio import Chunk, RunEnd, Start, shared_full_scale
 
 NOTES_LIMIT = 20
 
 
 @dataclass
-class Lane:
-    """One radio in one run."""
+class RadioQueue:
+    """The chunks that one radio has sent in one run, and that are still to be merged."""
 
-    link: Link
+    radio: RadioProcess
     rows: tuple[int, ...]
     """The station channel of each of its channels."""
     timeout_s: float
     chunks: deque[Chunk] = field(default_factory=deque)
     latest: Chunk | None = None
     noted: Chunk | None = None
-    end: Break | None = None
+    end: RunEnd | None = None
     empty_since_s: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class Merged:
+    """Samples of every channel, from the index `start` on."""
+
     start: int
     samples: Samples
     scale: float
+    gaps: int
+    """How often any of the radios has dropped samples in this run, before these."""
     clipped: tuple[int, ...]
 
 
 class Merger:
-    """One run of all radios. A sample that one radio lacks is given up in all."""
+    """One run of all radios. A sample that one radio lacks is dropped from all."""
 
-    def __init__(self, lanes: Sequence[Lane], channels: int, start: Start) -> None:
-        self.lanes = lanes
+    def __init__(self, queues: Sequence[RadioQueue], channels: int, start: Start) -> None:
+        self.queues = queues
         self.notes: list[str] = []
         self._channels, self._start = channels, start
         self._next = start.index
-        self._unconnected = sorted(set(range(channels)).difference(*(lane.rows for lane in lanes)))
-        full_scale = shared_full_scale([lane.link.description for lane in lanes])
+        self._unconnected = sorted(
+            set(range(channels)).difference(*(queue.rows for queue in queues))
+        )
+        full_scale = shared_full_scale([queue.radio.description for queue in queues])
         self._integer_scale = None if full_scale is None else 1 / full_scale
 
     def receive(self) -> None:
-        for lane in self.lanes:
-            if lane.end is not None:
+        for queue in self.queues:
+            if queue.end is not None:
                 continue
             try:
-                events = lane.link.receive()
+                events = queue.radio.receive()
             except (EOFError, OSError):
-                closed = lane.link.broken
-                fault = "it does not follow its controls" if closed else lane.link.last_words()
-                events = [Break(self._start.run, fault, reopen=True)]
+                closed = queue.radio.broken
+                fault = "it does not follow its controls" if closed else queue.radio.exit_reason()
+                events = [RunEnd(self._start.run, fault, reopen=True)]
             for event in events:
                 if event.run != self._start.run:
                     continue
-                if isinstance(event, Break):
-                    lane.end = event
+                if isinstance(event, RunEnd):
+                    queue.end = event
                 else:
-                    lane.chunks.append(event)
-                    lane.latest, lane.empty_since_s = event, None
-            self._watch(lane)
+                    queue.chunks.append(event)
+                    queue.latest, queue.empty_since_s = event, None
+            self._check_stall(queue)
 
-    def _watch(self, lane: Lane) -> None:
+    def _check_stall(self, queue: RadioQueue) -> None:
         """Time a silence from when it was first met, since the program itself may have paused."""
-        if lane.chunks or lane.end is not None:
+        if queue.chunks or queue.end is not None:
             return
         now_s = time.monotonic()
-        if lane.empty_since_s is None:
-            lane.empty_since_s = max(now_s, self._start.monotonic_s)
-        description = lane.link.description
+        if queue.empty_since_s is None:
+            queue.empty_since_s = max(now_s, self._start.monotonic_s)
+        description = queue.radio.description
         usual_s = description.latency_s + 2 * self._start.block_samples / description.rates_hz[0]
-        if now_s - lane.empty_since_s > lane.timeout_s + usual_s:
-            fault = f"it stalled, and sent nothing for {lane.timeout_s:g} s"
-            lane.end = Break(self._start.run, fault, reopen=True)
+        if now_s - queue.empty_since_s > queue.timeout_s + usual_s:
+            fault = f"it stalled, and sent nothing for {queue.timeout_s:g} s"
+            queue.end = RunEnd(self._start.run, fault, reopen=True)
 
     def wait(self, timeout_s: float) -> None:
-        """Until one of the radios that hold up the next piece sends something."""
+        """Until one of the radios that hold up the next block sends something."""
         poll = select.poll()
-        for lane in self.lanes:
-            if not lane.chunks and lane.link.events.fileno() >= 0:
-                poll.register(lane.link.events, select.POLLIN)
+        for queue in self.queues:
+            if not queue.chunks and queue.radio.events.fileno() >= 0:
+                poll.register(queue.radio.events, select.POLLIN)
         poll.poll(1000 * timeout_s)
 
     @property
     def ended(self) -> bool:
-        return any(lane.end is not None and not lane.chunks for lane in self.lanes)
+        return any(queue.end is not None and not queue.chunks for queue in self.queues)
 
     @property
     def on_one_clock(self) -> bool:
         """Every index so far came from a clock that the shared pulse has set."""
         return all(
-            lane.link.description.pps and (lane.latest is None or lane.latest.on_clock)
-            for lane in self.lanes
+            queue.radio.description.pps and (queue.latest is None or queue.latest.on_clock)
+            for queue in self.queues
         )
 
     @property
     def zero_s(self) -> float:
         """When the radio that is furthest ahead took sample 0, by the monotonic clock."""
         planned_s = self._start.monotonic_s - self._start.index / self._rate_hz
-        return min(lane.latest.zero_s if lane.latest else planned_s for lane in self.lanes)
+        return min(queue.latest.zero_s if queue.latest else planned_s for queue in self.queues)
 
     @property
     def _rate_hz(self) -> float:
-        return self.lanes[0].link.description.rates_hz[0]
+        return self.queues[0].radio.description.rates_hz[0]
 
     def taken_by_now(self) -> int:
         """Every sample before this index was taken in the past."""
-        return min(lane.latest.stop if lane.latest else self._start.index for lane in self.lanes)
+        return min(
+            queue.latest.stop if queue.latest else self._start.index for queue in self.queues
+        )
 
     def taken_after(self, delay_s: float) -> int:
         """Every sample from this index on will be taken at least `delay_s` from now."""
-        delay_s += max(lane.link.description.latency_s for lane in self.lanes)
+        delay_s += max(queue.radio.description.latency_s for queue in self.queues)
         return round((time.monotonic() + delay_s - self.zero_s) * self._rate_hz)
 
     def align(self) -> int | None:
         """The first index that all radios have at hand."""
-        while all(lane.chunks for lane in self.lanes):
-            self._next = max(self._next, *(lane.chunks[0].start for lane in self.lanes))
+        while all(queue.chunks for queue in self.queues):
+            self._next = max(self._next, *(queue.chunks[0].start for queue in self.queues))
             if not self._discard():
                 return self._next
         return None
@@ -133,37 +141,38 @@ class Merger:
     def _discard(self) -> bool:
         """Release the chunks that have been passed. Returns whether there were any."""
         passed = False
-        for lane in self.lanes:
-            while lane.chunks:
-                chunk = lane.chunks[0]
-                if chunk is not lane.noted and len(self.notes) < NOTES_LIMIT:
-                    self.notes += [f"{lane.link.name}: {note}." for note in chunk.notes]
-                lane.noted = chunk
+        for queue in self.queues:
+            while queue.chunks:
+                chunk = queue.chunks[0]
+                if chunk is not queue.noted and len(self.notes) < NOTES_LIMIT:
+                    self.notes += [f"{queue.radio.name}: {note}." for note in chunk.notes]
+                queue.noted = chunk
                 if chunk.stop > self._next:
                     break
-                assert lane.link.ring is not None
-                lane.link.ring.released = chunk.position + chunk.stop - chunk.start
-                lane.chunks.popleft()
+                assert queue.radio.ring is not None
+                queue.radio.ring.released = chunk.position + chunk.stop - chunk.start
+                queue.chunks.popleft()
                 passed = True
         return passed
 
-    def take(self, limit: int | None) -> Piece:
+    def take(self, limit: int | None) -> Merged:
         """Copy the samples from where `align` said, up to the index `limit` at most."""
         start = self._next
-        stop = min(lane.chunks[0].stop for lane in self.lanes)
+        stop = min(queue.chunks[0].stop for queue in self.queues)
         self._next = stop = stop if limit is None else min(stop, limit)
         dtype = np.float32 if self._integer_scale is None else np.int16
         samples = np.empty((self._channels, stop - start, 2), dtype)
         samples[self._unconnected] = 0
         clipped: list[int] = []
-        for lane in self.lanes:
-            chunk, ring = lane.chunks[0], lane.link.ring
+        for queue in self.queues:
+            chunk, ring = queue.chunks[0], queue.radio.ring
             assert ring is not None
-            for channel, row in enumerate(lane.rows):
+            for channel, row in enumerate(queue.rows):
                 ring.copy(channel, chunk.position + start - chunk.start, samples[row])
-                if self._integer_scale is None and lane.link.description.full_scale != 1:
-                    samples[row] /= lane.link.description.full_scale
-            clipped += [lane.rows[channel] for channel in chunk.clipped]
+                if self._integer_scale is None and queue.radio.description.full_scale != 1:
+                    samples[row] /= queue.radio.description.full_scale
+            clipped += [queue.rows[channel] for channel in chunk.clipped]
         whole: Samples = samples.view(np.complex64)[..., 0] if dtype == np.float32 else samples
         whole.flags.writeable = False
-        return Piece(start, whole, self._integer_scale or 1.0, tuple(sorted(clipped)))
+        gaps = sum(queue.chunks[0].gaps for queue in self.queues)
+        return Merged(start, whole, self._integer_scale or 1.0, gaps, tuple(sorted(clipped)))

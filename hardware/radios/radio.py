@@ -28,8 +28,14 @@ class Description:
     """Every loss is reported, although there are no timestamps."""
     latency_s: float = 0.0
     """How long samples may queue in the radio although they are read at once."""
+    phases_repeat: bool = False
+    """Its channels are known to take the same relative phases at every start."""
+    gap_keeps_phases: bool = False
+    """Its channels are known to keep their relative phases and delays through an overflow."""
     settings: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    incoherence: tuple[str, ...] = ()
+    """Why its phases would drift against those of other radios, each with the remedy."""
 
 
 def shared_full_scale(descriptions: Sequence[Description]) -> float | None:
@@ -68,6 +74,9 @@ class Radio(Protocol):
 
     def switch_noise(self, on: bool) -> None: ...
 
+    def prepare(self) -> None:
+        """Do the slow part of a start ahead of it, so that all radios start close together."""
+
     def start_at(self, clock_ns: int) -> bool:
         """Ask for a start at this time of the radio's clock. False if it cannot do that."""
 
@@ -83,7 +92,7 @@ class Radio(Protocol):
 
 @dataclass(frozen=True)
 class Start:
-    """The order to stream. Indices count samples on the time scale that all radios share."""
+    """The command to stream. Indices count samples on the time scale that all radios share."""
 
     run: int
     index: int
@@ -108,12 +117,14 @@ class Chunk:
     """When sample 0 was taken, by the monotonic clock, to judge from when samples arrive."""
     on_clock: bool
     """The indices come from the radio's clock, and not from counting."""
+    gaps: int
+    """How often the radio itself has dropped samples in this run, before these."""
     clipped: tuple[int, ...]
     notes: tuple[str, ...]
 
 
 @dataclass(frozen=True)
-class Break:
+class RunEnd:
     """The end of a run."""
 
     run: int

@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from dsp.errors import InputError
 from dsp.geometry import Geometry
 from hardware.radios.boards import BOARDS
+from hardware.radios.drivers import find_driver
 from hardware.radios.radio import parse_args
 from hardware.settings import Settings
 
@@ -17,8 +18,6 @@ MAX_RADIOS = 512
 MAX_RADIO_CHANNELS = 4096
 
 _LENS_NAMES = ("A1", "A2", "A3")
-# These drivers search the network unless they are told where the radio is.
-_SEARCHING_DRIVERS = ("uhd", "plutosdr", "remote")
 _ADDRESS_KEYS = ("serial", "addr", "addr0", "resource", "name", "uri", "hostname", "remote")
 _URI = re.compile(r"ip:(\[[^\]\s]+\]|[^\s:\[\]]+)(:\d{1,5})?|usb:\d+(\.\d+){1,2}|local:|serial:\S+")
 
@@ -36,7 +35,7 @@ Value = Text | bool | int | float
 
 class _Switch(Settings):
     settle_s: float = Field(default=0.05, ge=0, le=60)
-    """How long the noise source needs to become steady, or to die away."""
+    """How long the noise source needs to become steady, or to decay."""
 
 
 class SoapySwitch(_Switch):
@@ -87,6 +86,8 @@ class _RadioSettings(Settings):
     """Off by default: it turns each channel's phase as it adapts."""
     timeout_s: float = Field(default=2.0, ge=0.2, le=600)
     """A radio that sends nothing for this long is opened again."""
+    phases_repeat: bool | None = None
+    """Whether a calibration from an earlier start holds. By default, as far as that is known."""
 
     @model_validator(mode="after")
     def _one_for_each_channel(self) -> Self:
@@ -128,7 +129,7 @@ class SoapySettings(_RadioSettings):
                 "no driver is named, so every driver would search for a radio. "
                 'Write it as "driver=uhd,serial=31A5B7C"'
             )
-        if driver in _SEARCHING_DRIVERS and not any(keys.get(key) for key in _ADDRESS_KEYS):
+        if find_driver(driver).search_remedy and not any(keys.get(key) for key in _ADDRESS_KEYS):
             raise ValueError(
                 f"the {driver} driver would search the network and take the first radio. "
                 "Add the radio's serial= or its address"

@@ -1,14 +1,9 @@
-"""The SoapySDR adapter.
-
-Drivers round what they are given, and accept what they do not implement without a word.
-So everything that is set here is looked up first and read back afterwards.
-"""
+"""The SoapySDR adapter: its stream, its controls and its clock."""
 
 import time
 from collections.abc import Sequence
 from contextlib import suppress
 from ctypes import byref, c_double, c_int, c_longlong, c_size_t
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,19 +11,17 @@ import numpy as np
 from dsp.arrays import Samples
 from dsp.errors import InputError, RunError
 from hardware.radios import soapy_library as soapy
-from hardware.radios.radio import Description, Read, StreamError, as_text, parse_args
-from hardware.radios.soapy_library import RX, Device, DriverError
+from hardware.radios.radio import Description, Read, StreamError, parse_args
+from hardware.radios.soapy_library import RX, DriverError
+from hardware.radios.soapy_setup import SoapySetup
 
 if TYPE_CHECKING:
     from hardware.radios.settings import SoapySettings
 
 _DTYPES = {"CS8": "int8", "CS16": "int16", "CF32": "float32"}
 _READ_TIMEOUT_US = 100_000
-_LOCK_TIMEOUT_S = 3.0
 _PULSE_TIMEOUT_S = 1.5
 _NO_PULSE = ("internal", "none")
-# It flags as hardware time what it has counted on the host, after the losses on USB.
-_COUNTING_DRIVERS = ("rtlsdr",)
 _ERRORS = {
     soapy.STREAM_ERROR: "a stream error",
     soapy.CORRUPTION: "corrupt or misaligned samples",
@@ -36,36 +29,17 @@ _ERRORS = {
 }
 
 
-def _make(args: str) -> Device:
-    wanted = parse_args(args)
-    found = soapy.matches(args)
-    if len(found) > 1 and wanted.keys() == {"driver"}:
-        serials = ", ".join(radio.get("serial", "?") for radio in found)
-        raise InputError(f"args fits {len(found)} radios. Add serial= with one of {serials}.")
-    try:
-        # Finding nothing, SoapySDR still calls the driver, which may then take any radio.
-        if "serial" in wanted and not found:
-            raise DriverError("the driver finds no radio with this serial")
-        return Device(args)
-    except DriverError as error:
-        installed = ", ".join(Path(path).stem for path in soapy.modules()) or "none"
-        raise RunError(
-            f"cannot be opened: {error}. Check its power, its link and args, that no other "
-            f"program has it, and that its driver is among the SoapySDR modules: {installed}."
-        ) from None
-
-
 class SoapyRadio:
     stops_to_change = False
 
     def __init__(self, settings: "SoapySettings", rate_hz: float) -> None:
-        self._settings = settings
-        self._channels = settings.channels
-        self._device = _make(settings.args)
-        self._choices: list[str] = []
-        self._warnings: list[str] = []
+        self._settings, self._channels = settings, settings.channels
+        self._setup = SoapySetup(settings)
+        self._device = self._setup.device
         self._flags, self._time_ns = c_int(), c_longlong()
         self._read_stream = soapy.library().SoapySDRDevice_readStream
+        # Some drivers stream channels in ascending order only. These are their rows in a read.
+        self._rows = np.argsort(self._channels).astype(np.uintp)
         try:
             self.description = self._configure(rate_hz)
         except BaseException:
@@ -73,124 +47,56 @@ class SoapyRadio:
             raise
 
     def _configure(self, rate_hz: float) -> Description:
-        settings, device = self._settings, self._device
-        count = device("getNumChannels", RX)
-        if max(self._channels) >= count:
-            raise InputError(
-                f"channels names {max(self._channels)}, but the radio has {count}, counted from 0."
-            )
-        self._select("clock_source", "ClockSource", settings.clock_source)
-        self._select("time_source", "TimeSource", settings.time_source)
-        self._await_lock()
-        for key, value in settings.settings.items():
-            self._write_setting(key, as_text(value))
-            self._choices.append(f"{key}={as_text(value)}")
-        self.switch_noise(False)
-        rates_hz = self._set_each("sample_rate_hz", "SampleRate", [rate_hz] * len(self._channels))
-        self._configure_channels()
-
+        settings, setup, device = self._settings, self._setup, self._device
+        rates_hz = setup.configure(rate_hz)
+        driver = setup.driver
         self._format, full_scale = self._choose_format()
         self._set_up_stream()
 
-        has_clock = device("hasHardwareTime", "")
+        timestamps = self._has_timestamps()
+        has_clock = timestamps and driver.clock_runs_idle and device("hasHardwareTime", "")
         pps = settings.time_source is not None and settings.time_source.lower() not in _NO_PULSE
         if pps and not has_clock:
             raise InputError("it has no clock that a pulse could set. Remove time_source.")
-        args = parse_args(settings.args)
-        serial = device("getHardwareInfo").get("serial") or args.get("serial")
+        serial = device("getHardwareInfo").get(driver.serial_key)
+        serial = serial or parse_args(settings.args).get("serial")
         return Description(
-            identity=f"{device('getHardwareKey') or args['driver']} ({settings.args})",
-            serial=serial and f"{args['driver']} {serial}",
+            identity=f"{device('getHardwareKey') or driver.name} ({settings.args})",
+            serial=serial and f"{driver.name} {serial}",
             rates_hz=rates_hz,
             dtype=_DTYPES[self._format],
             full_scale=full_scale,
             has_clock=has_clock,
             pps=pps,
-            timestamps=settings.timestamps and args["driver"] not in _COUNTING_DRIVERS,
+            timestamps=timestamps and settings.timestamps,
             latency_s=device("getStreamMTU", self._stream) / max(rates_hz[0], 1.0),
-            settings=tuple(dict.fromkeys(self._choices)),
-            warnings=tuple(dict.fromkeys(self._warnings)),
+            phases_repeat=driver.phases_repeat,
+            gap_keeps_phases=driver.gap_keeps_phases,
+            settings=tuple(dict.fromkeys(setup.choices)),
+            warnings=tuple(dict.fromkeys(setup.warnings)),
+            incoherence=tuple(setup.incoherence),
         )
 
-    def _configure_channels(self) -> None:
-        settings, device = self._settings, self._device
-        for n, channel in enumerate(self._channels):
-            antenna = settings.antenna
-            antenna = antenna[n] if isinstance(antenna, tuple) else antenna
-            self._select("antenna", "Antenna", antenna, RX, channel)
-            for key, mode, automatic in (
-                ("agc", "GainMode", False),
-                ("dc_correction", "DCOffsetMode", settings.dc_correction),
-                ("iq_correction", "IQBalanceMode", settings.iq_correction),
-            ):
-                if device(f"has{mode}", RX, channel):
-                    device(f"set{mode}", RX, channel, automatic)
-                    # Drivers that cannot tell answer False, so only True says anything.
-                    if device(f"get{mode}", RX, channel) and not automatic:
-                        self._warnings.append(f"{key} stays on, and may move gains and phases.")
-                        automatic = True
-                    self._choices.append(f"{key}={as_text(automatic)}")
-        if settings.bandwidth_hz is not None:
-            asked_hz = [settings.bandwidth_hz] * len(self._channels)
-            real_hz = self._set_each("bandwidth_hz", "Bandwidth", asked_hz)
-            if not all(real_hz):
-                raise InputError("its bandwidth cannot be set. Remove bandwidth_hz.")
-            self._choices += [f"bandwidth_hz={value:.12g}" for value in real_hz]
-
-    def _select(self, key: str, what: str, wanted: str | None, *where: int) -> None:
-        if wanted is None:
-            return
-        offered = self._device.names(f"list{what}s", *where)
-        choice = next((name for name in offered if name.lower() == wanted.lower()), None)
-        if choice is None:
-            remedy = f"Use one of {', '.join(offered)}" if offered else f"Remove {key}"
-            raise InputError(f"it has no {key} {wanted!r}. {remedy}.")
-        self._device(f"set{what}", *where, choice)
-        if (real := self._device(f"get{what}", *where)) != choice:
-            raise RunError(f"{key} stays at {real!r} when set to {choice!r}. Check its cable.")
-        self._choices.append(f"{key}={choice}")
-
-    def _await_lock(self) -> None:
-        source = (self._settings.clock_source or "internal").lower()
-        if source == "internal" or "ref_locked" not in self._device.names("listSensors"):
-            return
-        deadline = time.monotonic() + _LOCK_TIMEOUT_S
-        while self._device("readSensor", "ref_locked") != "true":
-            if time.monotonic() > deadline:
-                raise RunError("it does not lock to its reference. Check the 10 MHz and its level.")
-            time.sleep(0.05)
-
-    def _write_setting(self, key: str, value: str) -> None:
-        self._device("writeSetting", key, value)
-        real = self._device("readSetting", key)
-        if real.lower() == value.lower():
-            return
-        with suppress(ValueError):
-            truth = {"true": "1", "false": "0"}
-            if float(truth.get(real, real)) == float(truth.get(value, value)):
-                return
-        known = self._device.names("getSettingInfo")
-        if real:
-            raise InputError(f"its setting {key} stays at {real!r} when set to {value!r}.")
-        if key not in known:
-            raise InputError(f"it has no setting {key!r}. It has: {', '.join(known) or 'none'}.")
-
-    def _set_each(
-        self, key: str, what: str, values: Sequence[float], *more: None
-    ) -> tuple[float, ...]:
-        for channel, value in zip(self._channels, values, strict=True):
-            try:
-                self._device(f"set{what}", RX, channel, value, *more)
-            except DriverError as error:
-                raise InputError(
-                    f"it refuses {value:.12g} as {key}: {error}. Choose a value within its range."
-                ) from None
-        # Only now: channels that share an oscillator or a clock move one another.
-        return tuple(self._device(f"get{what}", RX, channel) for channel in self._channels)
+    def _has_timestamps(self) -> bool:
+        """Whether the hardware stamps this stream. Warns where the driver's build is at fault."""
+        driver, several = self._setup.driver, len(self._channels) > 1
+        if driver.timestamps_arg is None:
+            return driver.timestamps
+        key, value = driver.timestamps_arg
+        if key in self._device.names("getStreamArgsInfo", RX, self._channels[0]):
+            given = parse_args(self._settings.stream_args).get(key, "auto")
+            return given == value or (given == "auto" and not several)
+        if several:
+            self._setup.warnings.append(
+                "this build of its driver always asks for timestamps, with which several channels "
+                f"are reported to overflow at every read. {driver.newer_build}"
+            )
+        return True
 
     def _set_up_stream(self) -> None:
-        numbers = (c_size_t * len(self._channels))(*self._channels)
-        options = soapy.keywords(self._settings.stream_args)
+        numbers = (c_size_t * len(self._channels))(*sorted(self._channels))
+        # Of two values for one key, SoapySDR takes the later.
+        options = soapy.keywords(f"{self._setup.driver.stream_args},{self._settings.stream_args}")
         try:
             self._stream = self._device(
                 "setupStream", RX, self._format, numbers, len(numbers), options
@@ -198,7 +104,7 @@ class SoapyRadio:
         except DriverError as error:
             raise InputError(
                 f"it cannot stream channels {list(self._channels)} as {self._format}: {error}. "
-                "Check channels, sample_format and stream_args."
+                + self._setup.driver.stream_advice
             ) from None
 
     def _choose_format(self) -> tuple[str, float]:
@@ -216,7 +122,7 @@ class SoapyRadio:
 
     def tune(self, frequency_hz: float) -> tuple[float, ...]:
         wanted_hz = [frequency_hz] * len(self._channels)
-        return self._set_each("its frequency in Hz", "Frequency", wanted_hz, None)
+        return self._setup.set_each("its frequency in Hz", "Frequency", wanted_hz, None)
 
     def set_gain(self, gain_db: Sequence[float] | None) -> tuple[float | None, ...]:
         if gain_db is None:
@@ -228,27 +134,10 @@ class SoapyRadio:
                     f"gain_db {wanted:g} is beyond its range. "
                     f"Choose {span.minimum:g} to {span.maximum:g}."
                 )
-        return self._set_each("gain_db", "Gain", gain_db)
+        return self._setup.set_each("gain_db", "Gain", gain_db)
 
     def switch_noise(self, on: bool) -> None:
-        switch, device = self._settings.noise_switch, self._device
-        if switch is None:
-            return
-        value = switch.on if on else switch.off
-        if switch.setting is not None:
-            self._write_setting(switch.setting, as_text(value))
-            return
-        bank, banks = switch.gpio_bank, device.names("listGPIOBanks")
-        if bank not in banks:
-            raise InputError(f"it has no gpio_bank {bank!r}. It has: {', '.join(banks) or 'none'}.")
-        mask = 1 << (switch.gpio_pin or 0)
-        level = mask if value else 0
-        device("writeGPIOMasked", bank, level, mask)
-        device("writeGPIODirMasked", bank, mask, mask)
-        if device("readGPIO", bank) & mask != level:
-            raise RunError(
-                f"pin {switch.gpio_pin} of {bank} does not follow noise_switch. Check its wiring."
-            )
+        self._setup.switch_noise(on)
 
     def clock_offset(self) -> tuple[int, int]:
         """The radio's clock less the monotonic one, and the uncertainty of that, in ns."""
@@ -278,6 +167,11 @@ class SoapyRadio:
                 return time.monotonic_ns()
         raise RunError("no PPS pulse reaches it. Check the PPS cable and time_source.")
 
+    def prepare(self) -> None:
+        if self._setup.driver.slow_first_activation:
+            self.start()
+            self._device("deactivateStream", self._stream, 0, 0)
+
     def start_at(self, clock_ns: int) -> bool:
         try:
             return bool(
@@ -296,7 +190,7 @@ class SoapyRadio:
         assert (into.dtype.name, len(into)) == (self.description.dtype, len(self._channels))
         assert 0 <= offset <= into.shape[1] - limit
         first = into.ctypes.data + offset * into.strides[1]
-        rows = np.arange(first, first + into.nbytes, into.strides[0], dtype=np.uintp)
+        rows = self._rows * into.strides[0] + first
         self._flags.value = 0
         count = self._read_stream(
             self._device.handle,

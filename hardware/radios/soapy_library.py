@@ -5,13 +5,10 @@ Its Python binding is not on PyPI and fits one version of Python only. The C lib
 
 import ctypes.util
 from collections.abc import Callable
-from contextlib import suppress
 from ctypes import (
     CDLL,
-    CFUNCTYPE,
     POINTER,
     Structure,
-    addressof,
     byref,
     c_bool,
     c_char_p,
@@ -33,11 +30,11 @@ HAS_TIME, END_ABRUPT = 4, 8
 TIMEOUT, STREAM_ERROR, CORRUPTION, OVERFLOW, NOT_SUPPORTED, TIME_ERROR = -1, -2, -3, -4, -5, -6
 
 _ABI = "0.8"
-# Its place among the virtual methods of Device.hpp, whose order is part of that interface.
-_SET_IQ_BALANCE_MODE_SLOT = 40
+_APT = "apt install --no-install-recommends"
+INSTALL_MODULE = f"{_APT} soapysdr{_ABI}-module-"
 _INSTALL = (
     f"Install SoapySDR {_ABI} and the module for the radio. On Debian: "
-    f"apt install --no-install-recommends libsoapysdr{_ABI} soapysdr{_ABI}-module-DRIVER"
+    f"{_APT} libsoapysdr{_ABI} soapysdr{_ABI}-module-DRIVER"
 )
 
 
@@ -71,6 +68,8 @@ _CALLS: dict[str, tuple[Any, ...]] = {
     "getHardwareKey": (c_char_p,),
     "getHardwareInfo": (_Kwargs,),
     "getNumChannels": (c_size_t, c_int),
+    "getFrontendMapping": (c_char_p, c_int),
+    "getStreamArgsInfo": (POINTER(_ArgInfo), *_CHANNEL, c_void_p),
     "getStreamFormats": (_TEXTS, *_CHANNEL, c_void_p),
     "getNativeStreamFormat": (c_char_p, *_CHANNEL, c_void_p),
     "setupStream": (c_void_p, c_int, c_char_p, c_void_p, c_size_t, c_void_p),
@@ -101,8 +100,9 @@ _CALLS: dict[str, tuple[Any, ...]] = {
 for _name in ("Gain", "SampleRate", "Bandwidth"):
     _CALLS[f"set{_name}"] = (c_int, *_CHANNEL, c_double)
     _CALLS[f"get{_name}"] = (c_double, *_CHANNEL)
-for _name in ("GainMode", "DCOffsetMode", "IQBalanceMode"):
+for _name in ("GainMode", "DCOffsetMode"):
     _CALLS[f"set{_name}"] = (c_int, *_CHANNEL, c_bool)
+for _name in ("GainMode", "DCOffsetMode", "IQBalanceMode"):
     _CALLS[f"has{_name}"] = _CALLS[f"get{_name}"] = (c_bool, *_CHANNEL)
 for _name in ("ClockSource", "TimeSource"):
     _CALLS[f"list{_name}s"] = (_TEXTS, c_void_p)
@@ -113,6 +113,7 @@ _FUNCTIONS: dict[str, tuple[Any, ...]] = {
     "SoapySDR_getABIVersion": (c_char_p,),
     "SoapySDR_getLibVersion": (c_char_p,),
     "SoapySDR_listModules": (_TEXTS, c_void_p),
+    "SoapySDR_getLoaderResult": (_Kwargs, c_char_p),
     "SoapySDRKwargs_fromString": (_Kwargs, c_char_p),
     "SoapySDRDevice_lastStatus": (c_int,),
     "SoapySDRDevice_lastError": (c_char_p,),
@@ -169,6 +170,12 @@ def modules() -> list[str]:
     return [_text(path) for path in _listed(library().SoapySDR_listModules)]
 
 
+def registered_drivers() -> list[str]:
+    """The names of the drivers that have been loaded, which `matches` does."""
+    results = (library().SoapySDR_getLoaderResult(path.encode()).as_dict() for path in modules())
+    return sorted({name for result in results for name, error in result.items() if not error})
+
+
 def matches(args: str) -> list[dict[str, str]]:
     """The radios that the driver named in `args` finds for them."""
     found = _listed(library().SoapySDRDevice_enumerateStrArgs, args.encode())
@@ -192,8 +199,6 @@ class Device:
         return _text(self._soapy.SoapySDRDevice_lastError())
 
     def __call__(self, name: str, *arguments: Any) -> Any:
-        if name == "setIQBalanceMode":
-            return self._set_iq_balance_mode(*arguments)
         plain = (item.encode() if isinstance(item, str) else item for item in arguments)
         result = getattr(self._soapy, f"SoapySDRDevice_{name}")(self.handle, *plain)
         if self._soapy.SoapySDRDevice_lastStatus():
@@ -201,21 +206,6 @@ class Device:
         if _CALLS[name][0] is c_char_p:
             return _text(result)
         return result.as_dict() if isinstance(result, _Kwargs) else result
-
-    def _set_iq_balance_mode(self, direction: int, channel: int, automatic: bool) -> None:
-        """Call the C++ method itself, if the library's table of virtual methods is as expected.
-
-        The C function of 0.8.1 calls setIQBalance by mistake, with the flag as a correction.
-        """
-        slot = _SET_IQ_BALANCE_MODE_SLOT
-        with suppress(ValueError):
-            # Two words precede the methods in the base class's table.
-            base = (c_void_p * (slot + 3)).in_dll(self._soapy, "_ZTVN8SoapySDR6DeviceE")
-            method = c_int.in_dll(self._soapy, "_ZN8SoapySDR6Device16setIQBalanceModeEimb")
-            if base[slot + 2] == addressof(method):
-                own = ctypes.cast(self.handle, POINTER(POINTER(c_void_p)))[0][slot]
-                call = CFUNCTYPE(None, c_void_p, *_CHANNEL, c_bool)(own)
-                call(self.handle, direction, channel, automatic)
 
     def names(self, name: str, *arguments: Any) -> list[str]:
         """The result of a call that lists choices, or the keys of one that lists settings."""

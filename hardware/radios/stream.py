@@ -15,14 +15,14 @@ from dsp.errors import InputError, RunError
 from dsp.geometry import Geometry
 from hardware.radios.changes import Changes, Step
 from hardware.radios.converter import Converter
-from hardware.radios.merge import NOTES_LIMIT, Lane, Merger
+from hardware.radios.group import RadioGroup
+from hardware.radios.merge import NOTES_LIMIT, Merger, RadioQueue
 from hardware.radios.report import stream_info
-from hardware.radios.rig import Rig
 from hardware.radios.settings import RadioSettings, channel_map
 from hardware.source import Block, Mark, StreamInfo, Tuning
 
 _READ_S = 0.2
-# From the order to start until the first sample. It grows after each failure, for radios that
+# From the command to start until the first sample. It grows after each failure, for radios that
 # calibrate themselves when they are started.
 _LEAD_S, _LEAD_LIMIT_S = 0.1, 2.0
 _BACK_OFF_S, _BACK_OFF_LIMIT_S = 0.125, 15.0
@@ -36,7 +36,7 @@ _SETTLE_S = 0.03
 def probe(index: int, source: RadioSettings, tuning: Tuning, converter_lo_hz: float | None) -> None:
     """Open and tune the source at this index of the station file alone, and release it."""
     radio_hz = Converter.before(tuning.center_hz, converter_lo_hz, None).radio_hz(tuning.center_hz)
-    Rig([source], radio_hz, tuning.sample_rate_hz, Event(), index).close()
+    RadioGroup([source], radio_hz, tuning.sample_rate_hz, Event(), index).close()
 
 
 class RadioSource:
@@ -54,7 +54,7 @@ class RadioSource:
         self._rows, self._geometry, self._asked = channel_map(sources, geometry), geometry, tuning
         self._converter = Converter.before(tuning.center_hz, converter_lo_hz, inverted)
         self._closing = Event()
-        # `_control` is held while the radios are spoken to, which can take seconds. `_state`
+        # `_control` is held during calls to the radios, which can take seconds. `_state`
         # guards the merger and the changes, briefly. `_control` is never taken after `_state`.
         self._control, self._state = Lock(), Lock()
         self._merger: Merger | None = None
@@ -63,23 +63,24 @@ class RadioSource:
         self._trouble: str | None = None
         self._fatal: RunError | None = None
         self._failures = 0
-        # Indices here are the rig's. Those of blocks count from `_first`.
+        # Indices here are the group's. Those of blocks count from `_first`.
         self._run_start = 0
         self._first: int | None = None
         self._next = 0
         self._epoch = 0
+        self._gaps = 0
         self._notes: list[str] = []
         self._new_run = True
         self._countable = True
 
         radio_hz = self._converter.radio_hz(tuning.center_hz)
-        self._rig = Rig(sources, radio_hz, tuning.sample_rate_hz, self._closing)
+        self._group = RadioGroup(sources, radio_hz, tuning.sample_rate_hz, self._closing)
         self._describe()
         self._tuning = self._info.tuning
 
     def _describe(self) -> None:
-        real = Tuning(self._converter.sky_hz(self._rig.frequency_hz), self._rig.rate_hz)
-        self._info = stream_info(self._rig, self._rows, self._geometry, self._asked, real)
+        real = Tuning(self._converter.sky_hz(self._group.frequency_hz), self._group.rate_hz)
+        self._info = stream_info(self._group, self._rows, self._geometry, self._asked, real)
 
     @property
     def info(self) -> StreamInfo:
@@ -91,7 +92,7 @@ class RadioSource:
 
     @property
     def has_noise_switch(self) -> bool:
-        return any(source.noise_switch is not None for source in self._rig.sources)
+        return any(source.noise_switch is not None for source in self._group.sources)
 
     def start(self) -> None:
         with self._control:
@@ -99,17 +100,18 @@ class RadioSource:
                 self._begin_run()
 
     def _begin_run(self) -> None:
-        rig = self._rig
-        lead_s = min(_LEAD_S * 3 ** min(self._failures, 8), _LEAD_LIMIT_S) + 0.002 * len(rig.links)
-        start = rig.start(lead_s, self._next, self._converter.inverted)
-        lanes = [
-            Lane(link, rows, source.timeout_s)
-            for link, rows, source in zip(rig.links, self._rows, rig.sources, strict=True)
+        group = self._group
+        lead_s = min(_LEAD_S * 3 ** min(self._failures, 8), _LEAD_LIMIT_S)
+        lead_s += 0.002 * len(group.radios)
+        start = group.start(lead_s, self._next, self._converter.inverted)
+        queues = [
+            RadioQueue(radio, rows, source.timeout_s)
+            for radio, rows, source in zip(group.radios, self._rows, group.sources, strict=True)
         ]
         with self._state:
-            self._merger = Merger(lanes, self._geometry.channels, start)
-            self._run_start, self._new_run = start.index, True
-            if rig.noise_on:
+            self._merger = Merger(queues, self._geometry.channels, start)
+            self._run_start, self._new_run, self._gaps = start.index, True, 0
+            if group.noise_on:
                 self._changes.begin(Mark.SETTLING, start.index)
             self._end_noise_marks()
 
@@ -148,17 +150,20 @@ class RadioSource:
         for step in steps:
             self._tuning, self._epoch = step.tuning, self._epoch + 1
             self._notes.append(step.note)
-        piece = merger.take(limit)
+        merged = merger.take(limit)
+        if merged.gaps != self._gaps and not self._group.gap_keeps_phases:
+            self._epoch += 1
+        self._gaps = merged.gaps
         notes, self._notes, merger.notes = (*self._notes, *merger.notes), [], []
-        self._next = index + piece.samples.shape[1]
+        self._next = index + merged.samples.shape[1]
         return Block(
             start=index - self._first,
-            samples=piece.samples,
+            samples=merged.samples,
             tuning=self._tuning,
-            scale=piece.scale,
-            time_ns=self._rig.time_ns(index),
-            marks=marks | (Mark.CLIPPED if piece.clipped else Mark.NONE),
-            clipped=piece.clipped,
+            scale=merged.scale,
+            time_ns=self._group.time_ns(index),
+            marks=marks | (Mark.CLIPPED if merged.clipped else Mark.NONE),
+            clipped=merged.clipped,
             epoch=self._epoch,
             notes=notes,
         )
@@ -168,7 +173,7 @@ class RadioSource:
         self._new_run, self._trouble = False, None
         if self._first is None:
             self._first = index
-            if len(merger.lanes) > 1 and not merger.on_one_clock:
+            if len(merger.queues) > 1 and not merger.on_one_clock:
                 self._epoch += 1
                 self._notes.append(
                     "a radio gives no usable timestamps from a shared PPS, so nothing shows that "
@@ -187,14 +192,14 @@ class RadioSource:
 
     def _end_run(self, merger: Merger) -> None:
         faults, notes = [], [*self._notes, *merger.notes]
-        for lane in merger.lanes:
-            if lane.end is not None and lane.end.fault is not None:
-                lane.link.broken |= lane.end.reopen
-                faults.append(f"{lane.link.name}: {lane.end.fault}.")
-                notes += [] if lane.end.late else faults[-1:]
+        for queue in merger.queues:
+            if queue.end is not None and queue.end.fault is not None:
+                queue.radio.broken |= queue.end.reopen
+                faults.append(f"{queue.radio.name}: {queue.end.fault}.")
+                notes += [] if queue.end.late else faults[-1:]
         if not self._new_run:
             self._countable = merger.on_one_clock
-        if self._next - self._run_start > _HEALTHY_S * self._rig.rate_hz:
+        if self._next - self._run_start > _HEALTHY_S * self._group.rate_hz:
             self._failures = 0
         self._notes = list(dict.fromkeys(notes))[:NOTES_LIMIT]
         self._merger = None
@@ -202,10 +207,17 @@ class RadioSource:
         self._recovery.start()
 
     def _recover(self, merger: Merger, faults: list[str]) -> None:
+        """The recovery thread. An error that it cannot retry is raised by the next `read`."""
+        try:
+            self._restart(merger, faults)
+        except Exception as error:
+            self._fatal = RunError(f"the radios could not be started again: {error!r}.")
+
+    def _restart(self, merger: Merger, faults: list[str]) -> None:
         fault = cause = " ".join(faults)
         with self._control:
-            self._rig.follow(merger.zero_s)
-            self._rig.stop()
+            self._group.follow(merger.zero_s)
+            self._group.stop()
         while not self._closing.is_set():
             if fault:
                 self._failures += 1
@@ -214,18 +226,18 @@ class RadioSource:
                     return
                 pause_s = _BACK_OFF_S * (2 ** min(self._failures - 1, 16) - 1)
                 self._trouble = f"{cause} Trying again; check its power and its link."
-                away = any(link.broken for link in self._rig.links)
-                self._closing.wait(min(pause_s, _BACK_OFF_LIMIT_S if away else _LEAD_S))
+                disconnected = any(radio.broken for radio in self._group.radios)
+                self._closing.wait(min(pause_s, _BACK_OFF_LIMIT_S if disconnected else _LEAD_S))
             with self._control:
                 try:
                     if not self._closing.is_set():
-                        self._rig.reopen()
+                        self._group.reopen()
                         self._describe()
                         self._begin_run()
                     return
                 except (InputError, RunError, OSError) as error:
                     fault = cause = str(error)
-                    self._rig.stop()
+                    self._group.stop()
 
     @contextmanager
     def _controlling(self, marks: Mark) -> Iterator[None]:
@@ -245,13 +257,15 @@ class RadioSource:
         return self._next if self._merger is None else self._merger.taken_after(_SETTLE_S + delay_s)
 
     def _change(self, what: str, apply: Callable[[], None], done: Callable[[], str]) -> None:
-        away = RunError(f"the {what} cannot be changed while a radio is away. Wait for it.")
+        disconnected = RunError(
+            f"the {what} cannot be changed while a radio is disconnected. Wait for it."
+        )
         # Reopening a radio can hold the controls for a long time.
         if self._trouble is not None:
-            raise away
+            raise disconnected
         with self._controlling(Mark.SETTLING):
-            if any(link.broken for link in self._rig.links):
-                raise away
+            if any(radio.broken for radio in self._group.radios):
+                raise disconnected
             note = f"the {what} could not be changed, and was set back."
             try:
                 apply()
@@ -265,7 +279,7 @@ class RadioSource:
                     else:
                         self._changes.step(Step(index, self._info.tuning, note))
                     # What a radio that failed meanwhile is tuned to, nobody knows.
-                    if not any(link.broken for link in self._rig.links):
+                    if not any(radio.broken for radio in self._group.radios):
                         self._changes.end(Mark.SETTLING, index)
 
     def tune(self, center_hz: float) -> None:
@@ -274,7 +288,7 @@ class RadioSource:
         radio_hz = self._converter.radio_hz(center_hz)
 
         def apply() -> None:
-            self._rig.tune(radio_hz)
+            self._group.tune(radio_hz)
             self._asked = Tuning(center_hz, self._asked.sample_rate_hz)
 
         self._change("frequency", apply, lambda: f"tuned to {self._info.tuning.center_hz:.12g} Hz.")
@@ -287,33 +301,35 @@ class RadioSource:
             gains = sorted({gain for gain in self._info.gain_db if gain is not None})
             return f"the gain is now {', '.join(f'{gain:g}' for gain in gains)} dB."
 
-        self._change("gain", lambda: self._rig.set_gain(float(gain_db)), done)
+        self._change("gain", lambda: self._group.set_gain(float(gain_db)), done)
 
     def switch_noise(self, on: bool) -> None:
         if not self.has_noise_switch:
             raise InputError("no source has a noise_switch. Add one to the station file.")
-        if on == self._rig.noise_on:
+        if on == self._group.noise_on:
             return
         with self._controlling(Mark.CALIBRATING | Mark.SETTLING):
-            if any(link.broken for link in self._rig.switches):
+            if any(radio.broken for radio in self._group.switches):
                 # The radio is given this state when it is back.
-                self._rig.noise_on = on
+                self._group.noise_on = on
                 return
-            self._rig.switch_noise(on)
+            self._group.switch_noise(on)
             with self._state:
                 if self._merger is not None:
                     self._end_noise_marks()
 
     def _end_noise_marks(self) -> None:
         """The radios have all their settings now, so the marks that were left open can end."""
-        switches = [source.noise_switch for source in self._rig.sources if source.noise_switch]
+        switches = [source.noise_switch for source in self._group.sources if source.noise_switch]
         index = self._settled(max((switch.settle_s for switch in switches), default=0.0))
         self._changes.end(Mark.SETTLING, index)
-        if not self._rig.noise_on:
+        if not self._group.noise_on:
             self._changes.end(Mark.CALIBRATING, index)
 
     def close(self) -> None:
         self._closing.set()
         with self._control, self._state:
             self._merger = None
-            self._rig.close()
+            self._group.close()
+        if self._recovery is not None:
+            self._recovery.join()

@@ -1,4 +1,4 @@
-"""The process of one radio. It opens the device, obeys the program, and reads in a thread.
+"""The process of one radio. It opens the device, carries out commands, and reads in a thread.
 
 A process of its own has a GIL of its own, and a driver that hangs or crashes ends there.
 It is started for every radio and at every reopening, so it imports little.
@@ -18,10 +18,10 @@ from typing import Any
 
 from dsp.errors import InputError, RunError
 from hardware.radios.acquire import Acquisition
-from hardware.radios.radio import Break, Chunk, Description, Radio, Start
+from hardware.radios.radio import Chunk, Description, Radio, RunEnd, Start
 from hardware.radios.ring import Ring
 
-_FAREWELL_S = 2.0
+_CLEANUP_S = 2.0
 
 
 class Worker:
@@ -62,6 +62,7 @@ class Worker:
             dtype = self.radio.description.dtype
             self._ring = Ring(self._ring_file, self._channels, ring_samples, dtype)
         self._ring.released = 0
+        self.radio.prepare()
 
     def start(self, start: Start) -> None:
         assert self._ring is not None
@@ -74,24 +75,24 @@ class Worker:
             (run, thread), self._running = self._running, None
             run.stopping.set()
             thread.join()
-            self._timestamps &= not run.timeline.stood_still
+            self._timestamps &= not run.indexer.timestamps_stuck
             self.radio.stop()
 
-    def _send(self, event: Chunk | Break) -> None:
+    def _send(self, event: Chunk | RunEnd) -> None:
         data = pickle.dumps(event)
         with suppress(OSError):
             self._events.sendall(len(data).to_bytes(4, "little") + data)
 
 
-def _outlive_nobody(parent: int) -> None:
+def _exit_with_parent(parent: int) -> None:
     """End this process after its parent, even if the driver hangs."""
     while os.getppid() == parent:
         time.sleep(0.2)
-    time.sleep(_FAREWELL_S)
+    time.sleep(_CLEANUP_S)
     os._exit(1)
 
 
-def _obey(worker: Worker, name: str, arguments: tuple[Any, ...]) -> Any:
+def _dispatch(worker: Worker, name: str, arguments: tuple[Any, ...]) -> Any:
     try:
         return getattr(worker if hasattr(worker, name) else worker.radio, name)(*arguments)
     except (InputError, RunError) as error:
@@ -106,14 +107,14 @@ def main() -> None:
     # The program decides when to stop. It has files to finish first.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    Thread(target=_outlive_nobody, args=(parent,), daemon=True).start()
+    Thread(target=_exit_with_parent, args=(parent,), daemon=True).start()
     control = Connection(control_file)
     worker = Worker(socket.socket(fileno=events_file), ring_file)
     with suppress(EOFError, OSError):
         while True:
             number, name, arguments = control.recv()
-            control.send((number, _obey(worker, name, arguments)))
+            control.send((number, _dispatch(worker, name, arguments)))
     for name, arguments in (("switch_noise", (False,)), ("stop", ()), ("close", ())):
-        _obey(worker, name, arguments)
+        _dispatch(worker, name, arguments)
     # Drivers' own threads and exit handlers are a known place to hang.
     os._exit(0)

@@ -68,9 +68,8 @@ public:
     bool getGainMode(int, size_t) const override { return agc; }
     bool hasDCOffsetMode(int, size_t) const override { return true; }
     bool hasIQBalanceMode(int, size_t) const override { return true; }
-    void setIQBalanceMode(int, size_t, bool automatic) override { iqBalance = automatic; }
     void setIQBalance(int, size_t, const std::complex<double> &) override { note("IQ upset"); }
-    bool getIQBalanceMode(int, size_t) const override { return iqBalance; }
+    bool getIQBalanceMode(int, size_t) const override { return number("iq_tracking"); }
     SoapySDR::Range getGainRange(int, size_t) const override { return {0, 70}; }
     void setGain(int, size_t channel, double db) override { if (!agc) gains[channel] = std::round(db); }
     double getGain(int, size_t channel) const override { return gains[channel]; }
@@ -284,7 +283,7 @@ private:
     long long clockShift = 0, nextShift = 0, shiftFrom = 0;
     long long next = 0, served = 0, stamp = 0, stampError = 0;
     unsigned levels = 0, outputs = 0;
-    bool agc = true, iqBalance = true, noise = false;
+    bool agc = true, noise = false;
     bool active = false, tooLate = false, faulted = false, frozen = false;
 };
 

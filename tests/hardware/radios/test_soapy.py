@@ -18,7 +18,7 @@ def test_the_stand_in_is_the_only_module_in_reach(soapy_args):
 
 def test_every_choice_is_made_and_read_back(soapy_args, tmp_path):
     settings = SoapySettings(
-        args=soapy_args("a", channels=2, full_scale=2048),
+        args=soapy_args("a", channels=2, full_scale=2048, iq_tracking=1),
         channels=(0, 1),
         antenna=("rx2", "TX/RX"),
         bandwidth_hz=800_400,
@@ -32,10 +32,12 @@ def test_every_choice_is_made_and_read_back(soapy_args, tmp_path):
             radio.set_gain([71, 0])
 
     description = radio.description
-    assert (description.dtype, description.full_scale, description.warnings) == ("int16", 2048, ())
+    assert (description.dtype, description.full_scale) == ("int16", 2048)
+    (warning,) = description.warnings
+    assert warning.startswith("its IQ correction cannot be switched off")
     assert set(description.settings) == {
         *("antenna=RX2", "antenna=TX/RX", "bandwidth_hz=800000", "clock_source=external"),
-        *("dithering=false", "agc=false", "dc_correction=true", "iq_correction=false"),
+        *("dithering=false", "agc=false", "dc_correction=true", "iq_correction=true"),
     }
     # SoapySDR's own C call for the IQ mode would have left "IQ upset" here.
     assert (tmp_path / "a.log").read_text() == "open\nclose\n"
@@ -57,7 +59,7 @@ def test_every_choice_is_made_and_read_back(soapy_args, tmp_path):
 def test_what_a_driver_would_ignore_is_refused(
     soapy_args, tmp_path, monkeypatch, options, keys, error, message
 ):
-    monkeypatch.setattr("hardware.radios.soapy._LOCK_TIMEOUT_S", 0)
+    monkeypatch.setattr("hardware.radios.soapy_setup._LOCK_TIMEOUT_S", 0)
     with pytest.raises(error, match=message):
         SoapyRadio(SoapySettings(args=soapy_args("a", **options), **keys), 1e6)
     assert (tmp_path / "a.log").read_text() == "open\nclose\n"

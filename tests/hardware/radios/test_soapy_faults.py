@@ -24,7 +24,10 @@ def test_timestamps_count_an_overflow_and_an_unflagged_gap_exactly(radios, soapy
 
     assert gaps(blocks) == [(40_001, 30_777), (150_000, 1)]
     assert_counts(blocks)
-    assert {(block.marks, block.epoch) for block in blocks} == {(Mark.NONE, 1)}
+    # Nothing shows that the radio which lost samples has kept its phase.
+    for block in blocks:
+        epoch = 1 + (block.start > 40_001) + (block.start > 150_000)
+        assert (block.marks, block.epoch) == (Mark.NONE, epoch)
     _no_pps, first, second = notes(blocks).splitlines()
     assert (first[:8], first.split("): ")[1]) == ("source 1", "overflow, 30,777 samples lost.")
     assert second.endswith("a gap in its timestamps, 1 sample lost.")
@@ -58,7 +61,7 @@ def test_a_loss_that_cannot_be_counted_is_marked(radios, soapy_args, options, re
 
 
 def test_a_driver_that_hangs_is_ended_and_opened_again(radios, soapy_args, tmp_path, monkeypatch):
-    monkeypatch.setattr("hardware.radios.link._EXIT_S", 0.2)
+    monkeypatch.setattr("hardware.radios.process._EXIT_S", 0.2)
     source = radios(*devices(soapy_args, {"fault": "hang", "at": 60_000}, timeout_s=0.5))
     blocks = read_until(source, lambda block: block.epoch)
     assert "it stalled" in notes(blocks)
@@ -73,7 +76,7 @@ def test_on_a_shared_pulse_even_a_disconnection_is_counted_exactly(radios, soapy
     assert source.info.warnings == ()
     blocks = []
     await_trouble(source, "cannot be opened: no such device", blocks)
-    with pytest.raises(RunError, match="while a radio is away"):
+    with pytest.raises(RunError, match="while a radio is disconnected"):
         source.tune(1.1e9)
     (tmp_path / "s1.unplugged").unlink()
     read_until(source, lambda block: block.epoch, blocks)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from dsp.errors import InputError, RunError
-from hardware.radios import rig
+from hardware.radios import group
 from hardware.radios.settings import SoapySettings
 from hardware.source import LiveSource, Mark, Tuning
 from tests.hardware.radios.streams import (
@@ -163,7 +163,7 @@ def test_a_switch_that_sticks_is_an_error_and_the_marks_end(radios, soapy_args):
 
 
 def test_a_program_that_falls_behind_has_its_loss_counted(radios, soapy_args, monkeypatch):
-    monkeypatch.setattr(rig, "available_memory_bytes", lambda: 1)
+    monkeypatch.setattr(group, "available_memory_bytes", lambda: 1)
     source = radios(*devices(soapy_args, {"clock": "none"}, channels=3))
     assert "memory to buffer 0.20 s only" in source.info.warnings[0]
     blocks = read_samples(source, 1)
@@ -238,5 +238,5 @@ def test_a_plain_script_survives_ctrl_c_and_its_radios_end_with_it(soapy_args, t
 
 
 def test_a_radio_that_is_not_there_is_named(radios, soapy_args):
-    with pytest.raises(RunError, match=r"source 1 .*finds no radio with this serial.*libstandin"):
+    with pytest.raises(RunError, match=r"source 1 .*finds no radio with this serial"):
         radios(SoapySettings(args=soapy_args("absent")))

@@ -4,15 +4,17 @@ from fractions import Fraction
 
 import pytest
 
+from hardware.radios.indexer import SampleIndexer
 from hardware.radios.radio import Description, Read, Start, StreamError
-from hardware.radios.timeline import Timeline
 
 EPOCH_NS = 1_800_000_000_000_000_000
 
 
-def timeline(rate_hz=1e6, *, timestamps=True, **description):
+def indexer(rate_hz=1e6, *, timestamps=True, **description):
     description = Description("radio", None, (rate_hz,), "int16", 2048, **description)
-    return Timeline(description, Start(1, 0, 0.0, EPOCH_NS, 1024, False), timestamps=timestamps)
+    return SampleIndexer(
+        description, Start(1, 0, 0.0, EPOCH_NS, 1024, False), timestamps=timestamps
+    )
 
 
 def place(line, stamped, samples=1000, now_s=None):
@@ -24,7 +26,7 @@ def place(line, stamped, samples=1000, now_s=None):
 @pytest.mark.parametrize("rate_hz", [2.4e6, 61.44e6 / 7, 245.76e6])
 @pytest.mark.parametrize("phase", [0, Fraction(1, 2)])
 def test_timestamps_since_1970_are_exact_for_a_day(rate_hz, phase):
-    line, step = timeline(rate_hz), round(rate_hz * 86.4) + 1
+    line, step = indexer(rate_hz), round(rate_hz * 86.4) + 1
     indices = []
     for n in range(1000):
         time_ns = EPOCH_NS + round((n * step + phase) * 10**9 / Fraction(rate_hz))
@@ -34,7 +36,7 @@ def test_timestamps_since_1970_are_exact_for_a_day(rate_hz, phase):
 
 
 def test_a_jump_is_a_loss_only_if_that_much_time_has_passed():
-    line = timeline()
+    line = indexer()
     place(line, 0)
     assert place(line, 2_001_000, now_s=2.002) == 2_001_000
     assert not line.confirmed
@@ -47,7 +49,7 @@ def test_a_jump_is_a_loss_only_if_that_much_time_has_passed():
 
 
 def test_an_overflow_that_the_timestamps_hide_is_not_believed():
-    line = timeline()
+    line = indexer()
     place(line, 0)
     line.place(Read(0, overflow=True), 0.002)
     with pytest.raises(StreamError, match="do not show how much"):
@@ -55,7 +57,7 @@ def test_an_overflow_that_the_timestamps_hide_is_not_believed():
 
 
 def test_an_overflow_that_is_reported_after_its_gap_is_counted_once():
-    line = timeline()
+    line = indexer()
     place(line, 0)
     place(line, 1500)
     line.place(Read(0, overflow=True), 0.003)
@@ -64,14 +66,14 @@ def test_an_overflow_that_is_reported_after_its_gap_is_counted_once():
 
 
 def test_timestamps_that_step_255_for_254_are_refused_unless_turned_off():
-    counted, timed = timeline(timestamps=False), timeline()
+    counted, timed = indexer(timestamps=False), indexer()
     assert [place(counted, 255 * n, 254) for n in range(99)] == [254 * n for n in range(99)]
     with pytest.raises(StreamError, match=r"jump at every read.*timestamps = false"):
         [place(timed, 255 * n, 254) for n in range(99)]
 
 
 def test_timestamps_of_another_clock_still_count_gaps():
-    line = timeline()
+    line = indexer()
     assert [line.place(Read(10, 1000 * n), 0.1) for n in (7, 17, 30)] == [0, 10, 23]
     assert not line.on_clock
 
@@ -83,13 +85,13 @@ def receive_blind(line, lag_s):
 
 def test_without_timestamps_a_lasting_lag_is_a_loss():
     with pytest.raises(StreamError, match=r"fallen 0\.40 s behind"):
-        receive_blind(timeline(), lambda now_s: 0.4 * (now_s > 50))
+        receive_blind(indexer(), lambda now_s: 0.4 * (now_s > 50))
 
 
 @pytest.mark.parametrize(
     "lag_s", [lambda t: 1e-4 * t, lambda t: 1.5, lambda t: max(51 - t, 0) * (t > 50)]
 )
 def test_drift_a_slow_start_and_a_backlog_that_clears_are_no_loss(lag_s):
-    line = timeline()
+    line = indexer()
     receive_blind(line, lag_s)
     assert line.zero_s == pytest.approx(lag_s(99.9), abs=1e-3)

@@ -16,7 +16,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from dsp.errors import InputError, RunError
-from hardware.radios.radio import Break, Chunk, Description
+from hardware.radios.radio import Chunk, Description, RunEnd
 from hardware.radios.ring import Ring, anonymous_file
 from hardware.settings import Settings
 
@@ -35,7 +35,7 @@ def plain(settings: Settings) -> SimpleNamespace:
     )
 
 
-class Link:
+class RadioProcess:
     description: Description
 
     def __init__(self, name: str, closing: Event) -> None:
@@ -86,13 +86,13 @@ class Link:
                 if number != self._asked:
                     continue
                 if isinstance(result, RunError):
-                    self.hang_up()
+                    self.disconnect()
                 if isinstance(result, InputError | RunError):
                     raise type(result)(f"{self.name}: {result}")
                 return result
         except (EOFError, OSError):
-            cause = self.last_words()
-        self.hang_up()
+            cause = self.exit_reason()
+        self.disconnect()
         raise RunError(f"{self.name}: {cause}. Check the radio's power, its link and its driver.")
 
     def call(self, name: str, *arguments: Any) -> Any:
@@ -103,7 +103,7 @@ class Link:
         if self.ring is None:
             self.ring = Ring(self._ring_file, channels, capacity, self.description.dtype)
 
-    def receive(self) -> list[Chunk | Break]:
+    def receive(self) -> list[Chunk | RunEnd]:
         """What has come since the last call. Raises EOFError once the process has ended."""
         try:
             data = self.events.recv(1 << 18)
@@ -118,7 +118,7 @@ class Link:
             del self._received[:end]
         return events
 
-    def last_words(self) -> str:
+    def exit_reason(self) -> str:
         """Why the process ended."""
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(0.1)
@@ -127,7 +127,7 @@ class Link:
         said = "".join(f": {line}" for line in lines.strip().splitlines()[-1:])
         return f"the driver crashed (status {self._process.returncode}{said})"
 
-    def hang_up(self) -> None:
+    def disconnect(self) -> None:
         """Have the process switch the noise source off, release the radio and end."""
         self.broken = True
         self._control.close()
@@ -149,12 +149,12 @@ class Link:
             os.close(self._ring_file)
 
 
-def answers(links: Sequence[Link], timeout_s: float = _ANSWER_S) -> list[Any]:
-    """The answer of every link, or the first error once all have answered."""
+def answers(radios: Sequence[RadioProcess], timeout_s: float = _ANSWER_S) -> list[Any]:
+    """The answer of every radio, or the first error once all have answered."""
     results, errors = [], []
-    for link in links:
+    for radio in radios:
         try:
-            results.append(link.answer(timeout_s))
+            results.append(radio.answer(timeout_s))
         except (InputError, RunError) as error:
             errors.append(error)
     if errors:
@@ -162,17 +162,17 @@ def answers(links: Sequence[Link], timeout_s: float = _ANSWER_S) -> list[Any]:
     return results
 
 
-def call_all(links: Sequence[Link], name: str, *arguments: Any) -> list[Any]:
+def call_all(radios: Sequence[RadioProcess], name: str, *arguments: Any) -> list[Any]:
     """Call all radios at once."""
-    for link in links:
-        link.ask(name, *arguments)
-    return answers(links)
+    for radio in radios:
+        radio.ask(name, *arguments)
+    return answers(radios)
 
 
-def close_all(links: Iterable[Link]) -> None:
-    links = list(links)
-    for link in links:
-        link.hang_up()
+def close_all(radios: Iterable[RadioProcess]) -> None:
+    radios = list(radios)
+    for radio in radios:
+        radio.disconnect()
     deadline = time.monotonic() + _EXIT_S
-    for link in links:
-        link.reap(deadline)
+    for radio in radios:
+        radio.reap(deadline)

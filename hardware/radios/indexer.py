@@ -17,7 +17,7 @@ _GAPS_IN_A_ROW = 16
 _TURN_OFF = "If this driver's timestamps are at fault, set timestamps = false"
 
 
-class Timeline:
+class SampleIndexer:
     """One run of one radio. Raises StreamError where samples may be missing, uncounted."""
 
     def __init__(self, description: Description, start: Start, *, timestamps: bool) -> None:
@@ -29,11 +29,13 @@ class Timeline:
         self._last_ns: int | None = None
         self._overflow = False
         self._gaps_in_a_row = 0
-        self._seen_s = self._punctual_s = start.monotonic_s
+        self._seen_s = self._on_time_s = start.monotonic_s
         self.next = start.index
         self.zero_s = start.monotonic_s - start.index / self._rate_hz
         self.on_clock = False
-        self.stood_still = False
+        self.gaps = 0
+        """How often the radio has dropped samples in this run."""
+        self.timestamps_stuck = False
         self.confirmed = True
         """False while the latest index rests on one timestamp, which may yet prove to be junk."""
         self.notes: list[str] = []
@@ -61,7 +63,7 @@ class Timeline:
                 # Without a clock, only its samples tell how late the radio has started.
                 self.zero_s = math.inf
             self.next = index + read.samples
-            self._watch_pace(now_s)
+            self._check_rate(now_s)
         if read.overflow:
             if not self._timed:
                 raise StreamError("overflow, and no timestamp tells how much was lost")
@@ -73,13 +75,16 @@ class Timeline:
         if self._anchor is None:
             return self._first(time_ns)
         if time_ns == last_ns:
-            self.stood_still = True
+            self.timestamps_stuck = True
             raise StreamError(
                 "its timestamps stand still, so its samples are counted from now on "
                 "and a loss cannot be measured"
             )
         index = self._index(time_ns)
         gap = index - self.next
+        # Each read is placed against the one before. A driver may stamp with the rate that was
+        # asked for and not the real one (LimeSuite does), which would add up over a longer time.
+        self._anchor = (index, time_ns)
         if gap < 0:
             raise StreamError(f"its timestamps went back by {-gap:,} samples. {_TURN_OFF}")
         if gap and self.zero_s + index / self._rate_hz > now_s + _EARLY_S:
@@ -93,6 +98,7 @@ class Timeline:
         if self._gaps_in_a_row >= _GAPS_IN_A_ROW:
             raise StreamError(f"its timestamps jump at every read. {_TURN_OFF}")
         if gap:
+            self.gaps += 1
             cause = "overflow" if self._overflow else "a gap in its timestamps"
             self.notes.append(f"{cause}, {gap:,} sample{'s' * (gap > 1)} lost")
         self._overflow = False
@@ -108,6 +114,7 @@ class Timeline:
             # half a period off those of the time scale.
             self._anchor = (self._index(time_ns), time_ns)
             self.on_clock = True
+        self.gaps += self._overflow
         self._overflow = self.confirmed = False
         return self._anchor[0]
 
@@ -117,14 +124,14 @@ class Timeline:
         # Subtract as integers first: a float64 holds times since 1970 to 256 ns only.
         return index + round((time_ns - anchor_ns) * self._rate_hz / 1e9)
 
-    def _watch_pace(self, now_s: float) -> None:
+    def _check_rate(self, now_s: float) -> None:
         zero_s = now_s - self.next / self._rate_hz
         self.zero_s = min(self.zero_s, zero_s)
         lag_s = zero_s - self.zero_s
         if lag_s < _LAG_S + self._description.latency_s or self.ahead_of_time(now_s):
-            self._punctual_s = now_s
-        blind = not self._timed and not self._description.reports_loss
-        if blind and now_s - self._punctual_s > _LAG_FOR_S:
+            self._on_time_s = now_s
+        unreported = not self._timed and not self._description.reports_loss
+        if unreported and now_s - self._on_time_s > _LAG_FOR_S:
             raise StreamError(
                 f"its samples have fallen {lag_s:.2f} s behind the clock, so some were lost "
                 "without a report. Lower the sample rate, or use a faster link"

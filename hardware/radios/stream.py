@@ -7,12 +7,14 @@ needed, and started together once more.
 
 import math
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from threading import Event, Lock, Thread
 
 from dsp.errors import InputError, RunError
 from dsp.geometry import Geometry
+from hardware.invalid import zero_invalid
 from hardware.radios.changes import Changes, Step
 from hardware.radios.converter import Converter
 from hardware.radios.group import RadioGroup
@@ -72,6 +74,8 @@ class RadioSource:
         self._notes: list[str] = []
         self._new_run = True
         self._countable = True
+        self._ready: deque[Block] = deque()
+        self._invalid_channels: set[int] = set()
 
         radio_hz = self._converter.radio_hz(tuning.center_hz)
         self._group = RadioGroup(sources, radio_hz, tuning.sample_rate_hz, self._closing)
@@ -116,6 +120,11 @@ class RadioSource:
             self._end_noise_marks()
 
     def read(self) -> Block | None:
+        if not self._ready and (block := self._await_block()) is not None:
+            self._ready.extend(zero_invalid(block, self._invalid_channels))
+        return self._ready.popleft() if self._ready else None
+
+    def _await_block(self) -> Block | None:
         deadline = time.monotonic() + _READ_S
         while not self._closing.is_set():
             with self._state:

@@ -67,7 +67,7 @@ def passes(
         found_deg = field.margin_deg(locate(site, target, middles_ns))
         margins_deg = np.insert(margins_deg, halved + 1, found_deg)
     edges = np.flatnonzero(np.diff(margins_deg >= 0, prepend=False, append=False))
-    ends_ns = times_ns[edges.reshape(-1, 2) - [0, 1]]
+    ends_ns = times_ns[np.column_stack([edges[::2], edges[1::2] - 1])]
     azimuths_deg = locate(site, target, ends_ns).azimuth_deg
     return [
         Pass(*times, *azimuths)

@@ -6,7 +6,8 @@ import numpy as np
 
 from dsp.arrays import Floats, as_iq
 from dsp.geometry import LENSES
-from dsp.spectra import power_db, summed_spectra
+from dsp.spectra import power_db
+from dsp.spectrometer import TAPS, Spectrometer
 from hardware.source import Block
 from receiver.monitor.spectrum import sky_bins
 from receiver.station.setup import Setup
@@ -43,9 +44,9 @@ def look_at_feeds(
     if setup.calibration is None and setup.station.radios:
         uncalibrated = set(range(len(level_db)))
     own = as_iq(block.samples[channel : channel + 1, -16 * _BINS :], block.scale)[0]
-    bins = max(min(_BINS, len(own) // 2 * 2), 2)
-    total, frames = summed_spectra(own, bins)
-    kept, frequency_hz = sky_bins(block.tuning, bins, real)
+    spectrometer = Spectrometer(max(min(_BINS, len(own) // (2 * TAPS) * 2), 2))
+    spectrometer.add(own)
+    kept, frequency_hz = sky_bins(block.tuning, spectrometer.bins, real)
     return Feeds(
         setup.geometry.feed_angles_deg,
         level_db,
@@ -54,5 +55,5 @@ def look_at_feeds(
         tuple(sorted(uncalibrated - dead)),
         channel,
         frequency_hz,
-        power_db(total[kept] / max(frames, 1)),
+        power_db(np.nan_to_num(spectrometer.take().power[kept])),
     )

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsp.arrays import Floats
-from dsp.spectra import bin_offsets_hz, energy, power_db, summed_spectra
+from dsp.spectra import bin_offsets_hz, energy, power_db
+from dsp.spectrometer import TAPS, Spectrometer
 from hardware.source import Block, Mark, Tuning
 from receiver.monitor.history import History, Past
 
-FRAMES_A_LOOK = 32
-"""The spectrum is taken from at most this many frames of each look. Total power uses all."""
+FRAMES_PER_UPDATE = 32
+"""Each update transforms about this many frames at most. Total power uses every sample."""
 _WATERFALL_COLUMNS = 512
 
 
@@ -45,43 +46,45 @@ def add_power(history: History, block: Block) -> None:
 
 
 class Analyser:
-    """For one beam at one tuning."""
+    """The running average, peak hold and waterfall of one beam at one tuning."""
 
     def __init__(self, tuning: Tuning, bins: int, real: bool = False) -> None:
-        self._tuning, self._bins = tuning, bins
+        self._tuning, self._spectrometer = tuning, Spectrometer(bins)
         self._kept, self._frequency_hz = sky_bins(tuning, bins, real)
         self._columns = min(len(self._frequency_hz), _WATERFALL_COLUMNS)
         self._history = History(self._columns)
-        self._rest, self._next = np.zeros(0, np.complex64), 0
+        self._next = self._fresh = 0
         self._mean, self._peak = np.zeros((2, len(self._frequency_hz)))
         self._averaged_s = 0.0
         self._used = self._offered = 0
+        frame_s = TAPS * bins / tuning.sample_rate_hz
         self.latest: Spectrum | str = (
-            f"No spectrum yet: {bins} bins need {bins / tuning.sample_rate_hz:.3g} s of the beam."
+            f"No spectrum yet: {bins} bins need {frame_s:.3g} s of the beam."
         )
 
     def clear_peak(self) -> None:
         self._peak = np.zeros_like(self._mean)
 
     def look(self, blocks: list[Block], average_s: float, span_s: float) -> Spectrum | None:
-        """Take the blocks since the last look. None if they complete no frame."""
-        for block in blocks:
-            if block.start != self._next or not _shown(block):
-                self._rest = self._rest[:0]
-            self._next = block.stop
-            if _shown(block):
-                self._rest = np.concatenate([self._rest, block.samples[0]])
-                self._offered += len(block)
-        hop, rate_hz = self._bins // 2, self._tuning.sample_rate_hz
-        length_s, stop_s = len(self._rest) / rate_hz, self._next / rate_hz
-        samples = self._rest[-(FRAMES_A_LOOK + 1) * hop :]
-        total, frames = summed_spectra(samples, self._bins)
-        if not frames:
+        """Take the blocks since the last update. None if they complete no frame."""
+        bins, rate_hz = self._spectrometer.bins, self._tuning.sample_rate_hz
+        shown = [block for block in blocks if _shown(block)]
+        offered = sum(map(len, shown))
+        self._fresh += offered
+        self._offered += offered
+        skipped = max(offered - (FRAMES_PER_UPDATE + TAPS - 1) * bins, 0)
+        for block in shown:
+            if skipped or block.start != self._next:
+                self._spectrometer.restart()
+            self._spectrometer.add(block.samples[0, skipped:])
+            self._used += max(len(block) - skipped, 0)
+            self._next, skipped = block.stop, max(skipped - len(block), 0)
+        spectrum = self._spectrometer.take()
+        if not spectrum.frames:
             return None
-        self._rest = samples[frames * hop :]
-        self._used += frames * hop
+        length_s, stop_s, self._fresh = self._fresh / rate_hz, self._next / rate_hz, 0
 
-        power = total[self._kept] / frames
+        power = spectrum.power[self._kept]
         # Until it has run for its whole time constant, the average is a plain mean.
         self._averaged_s += length_s
         weight = -math.expm1(-length_s / average_s) if average_s else 1.0
@@ -93,6 +96,6 @@ class Analyser:
             power_db(self._mean),
             power_db(self._peak),
             self._history.past(span_s),
-            self._used / (self._offered - len(self._rest)),
+            self._used / self._offered,
         )
         return self.latest

@@ -41,6 +41,8 @@ class BuildingErrors:
     """For each channel, added to the azimuth that its feed looks at."""
     coupling: tuple[complex, ...] = ()
     """For each lens and pair of neighbouring feeds, the voltage that either gives the other."""
+    cable_deg: tuple[float, ...] = ()
+    """For each channel, the phase of the cable that follows its feed."""
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,7 @@ class WaveLens:
         for m, functions in enumerate(legendre(top, seen.azimuth_deg.T.ravel())):
             modes = (incident[m:] * functions).reshape(len(functions), LENSES, -1)
             voltages += (orders[m] @ modes.swapaxes(0, 1)).sum(axis=0)
-        return _coupled(self, voltages).T / self.focus(frequency_hz)
+        return _wired(self, voltages).T / self.focus(frequency_hz)
 
     def _permittivity(self) -> Floats:
         return 2 - (np.arange(self.shells) + 0.5) / self.shells
@@ -130,15 +132,15 @@ def _spheres(lens: WaveLens, geometry: Geometry, frequency_hz: float) -> "Sphere
     )
 
 
-def _coupled(lens: WaveLens, voltages: Complexes) -> Complexes:
-    """Voltages (channel, anything) after each feed has leaked into its neighbours."""
-    if not lens.errors.coupling:
-        return voltages
-    coupling = np.reshape(lens.errors.coupling, (LENSES, -1, 1))
-    alone = voltages.reshape(LENSES, coupling.shape[1] + 1, -1)
+def _wired(lens: WaveLens, voltages: Complexes) -> Complexes:
+    """Voltages (channel, anything) after the coupling between feeds, and the cables."""
+    feeds = len(voltages) // LENSES
+    coupling = np.resize(lens.errors.coupling, (LENSES, feeds - 1, 1))
+    alone = voltages.reshape(LENSES, feeds, -1)
     mixed = alone.copy()
     mixed[:, 1:] += coupling * alone[:, :-1]
     mixed[:, :-1] += coupling * alone[:, 1:]
+    mixed *= np.exp(1j * np.radians(np.resize(lens.errors.cable_deg, (LENSES, feeds, 1))))
     return mixed.reshape(voltages.shape)
 
 
@@ -173,7 +175,7 @@ def _series(lens: WaveLens, geometry: Geometry, frequency_hz: float) -> Complexe
         sampled += np.ascontiguousarray(order.real) @ functions
         sampled += 1j * (np.ascontiguousarray(order.imag) @ functions)
     series = np.fft.fftshift(np.fft.fft(sampled, norm="forward"), axes=2)
-    series = _coupled(lens, series.swapaxes(0, 1)).transpose(1, 2, 0)
+    series = _wired(lens, series.swapaxes(0, 1)).transpose(1, 2, 0)
     return np.asarray(series / (lens.focus(frequency_hz) * _crossing(geometry, frequency_hz)))
 
 

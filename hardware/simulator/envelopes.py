@@ -5,45 +5,94 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dsp.arrays import Iq
+from dsp.arrays import Floats, Iq
 
 Envelope = Callable[[int, int, float], Iq]
 """(start, count, delay_samples) -> the envelope at start − delay_samples and the samples after."""
+
+_EDGE_SAMPLES = 8
 
 
 def tone(start: int, count: int, delay_samples: float) -> Iq:
     return np.ones(count, np.complex64)
 
 
+def _from_middle(period_samples: float, start: int, count: int, delay_samples: float) -> Floats:
+    """Each sample's time from the middle of the period that it lies in."""
+    time = math.fmod(start, period_samples) - delay_samples + np.arange(count)
+    return np.asarray(time % period_samples - period_samples / 2)
+
+
 def pulses(period_samples: float, width_samples: float) -> Envelope:
     """Gaussian pulses of peak 1, the first at half a period."""
 
     def envelope(start: int, count: int, delay_samples: float) -> Iq:
-        time = (
-            math.fmod(start, period_samples) - delay_samples + np.arange(count)
-        ) % period_samples
-        widths = (time - period_samples / 2) / width_samples
+        widths = _from_middle(period_samples, start, count, delay_samples) / width_samples
         return np.asarray(np.exp2(-2 * np.minimum(widths**2, 30)), np.complex64)
 
     return envelope
 
 
-def noise(bandwidth: float, seed: tuple[int, ...]) -> Envelope:
-    """Gaussian noise of power 1, flat across `bandwidth` in units of the sample rate.
+def in_bursts(steady: Envelope, period_samples: float, width_samples: float) -> Envelope:
+    """Switched on in the middle of each period, with edges that take a few samples."""
 
-    It is a sum of half-overlapping frames, each a random Fourier series under a sine window.
-    """
-    length = max(4096, 1 << math.ceil(math.log2(32 / bandwidth)))
-    hop = length // 2
-    highest = min(int(bandwidth * length / 2), hop - 1)
+    def envelope(start: int, count: int, delay_samples: float) -> Iq:
+        time = _from_middle(period_samples, start, count, delay_samples)
+        rise = np.clip((width_samples / 2 - np.abs(time)) / _EDGE_SAMPLES + 0.5, 0, 1)
+        gate = np.sin(np.pi / 2 * rise.astype(np.float32))
+        return np.asarray(steady(start, count, delay_samples) * gate)
+
+    return envelope
+
+
+def fading(steady: Envelope, period_samples: float, depth_db: float) -> Envelope:
+    """At full level as each period begins, and `depth_db` lower in its middle."""
+
+    def envelope(start: int, count: int, delay_samples: float) -> Iq:
+        time = _from_middle(period_samples, start, count, delay_samples)
+        level = 10 ** (-depth_db / 20 * np.cos(np.pi * time / period_samples) ** 2)
+        return np.asarray(steady(start, count, delay_samples) * level.astype(np.float32))
+
+    return envelope
+
+
+def _frame_length(bandwidth: float) -> int:
+    return max(4096, 1 << math.ceil(math.log2(32 / bandwidth)))
+
+
+def noise(bandwidth: float, seed: tuple[int, ...]) -> Envelope:
+    """Gaussian noise of power 1, flat across `bandwidth` in units of the sample rate."""
+    length = _frame_length(bandwidth)
+    highest = min(int(bandwidth * length / 2), length // 2 - 1)
     bins = np.arange(-highest, highest + 1)
+    return _frames(length, bins, np.full(len(bins), length / math.sqrt(2 * len(bins))), seed)
+
+
+def line_profile(cycles: Floats, centre: float, width: float) -> Floats:
+    """A Gaussian of peak 1, with `width` between its half-power points."""
+    return np.asarray(np.exp2(-4 * ((cycles - centre) / width) ** 2))
+
+
+def line(centre: float, width: float, seed: tuple[int, ...]) -> Envelope:
+    """Noise with a `line_profile`, in cycles a sample. At its peak it equals white noise of 1."""
+    length = _frame_length(width)
+    edges = np.clip(length * (centre + np.array([-3, 3]) * width), 1 - length / 2, length / 2 - 1)
+    bins = np.arange(int(edges[0]), int(edges[1]) + 1)
+    sizes = np.sqrt(length / 2 * line_profile(bins / length, centre, width))
+    return _frames(length, bins, sizes, seed)
+
+
+def _frames(length: int, bins: NDArray[np.intp], sizes: Floats, seed: tuple[int, ...]) -> Envelope:
+    """A sum of half-overlapping frames, each a random Fourier series under a sine window."""
+    hop, scale = length // 2, np.repeat(sizes, 2).astype(np.float32)
 
     @lru_cache(maxsize=256)
     def series(frame: int) -> Iq:
         rng = np.random.default_rng((*seed, frame % (1 << 64)))
         parts = rng.standard_normal(2 * len(bins), np.float32)
-        return (parts * np.float32(length / math.sqrt(2 * len(bins)))).view(np.complex64)
+        return (parts * scale).view(np.complex64)
 
     def envelope(start: int, count: int, delay_samples: float) -> Iq:
         whole = math.ceil(delay_samples)

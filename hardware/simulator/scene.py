@@ -1,43 +1,133 @@
 """What the simulator is to receive: a `[[source]]` table with `kind = "simulated"`."""
 
+from datetime import UTC, datetime
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
-from hardware.settings import Settings
+from dsp.wave_lens import MOST_SHELLS, USUAL_SHELLS
+from hardware.settings import KeyedError, Metres, Settings
 
 MAX_EMITTERS = 64
 MAX_ERROR_SAMPLES = 50_000
 
 Azimuth = Annotated[float, Field(ge=-90, le=90)]
+_AnyAzimuth = Annotated[float, Field(ge=-180, le=180)]
+_Kelvin = Annotated[float, Field(ge=0, le=1e9)]
 _Level = Annotated[float, Field(ge=-300, le=60)]
 _Seconds = Annotated[float, Field(ge=1e-12, le=1e9)]
 _Channels = tuple[Annotated[int, Field(ge=0)], ...]
+_KINDS_OF_KEYS = {
+    "bandwidth_hz": ("noise",),
+    "period_s": ("pulse",),
+    "width_s": ("pulse",),
+    "temperature_k": ("noise", "line"),
+    "width_km_s": ("line",),
+    "lsrk_km_s": ("line",),
+    "extended": ("line",),
+}
 
 
 class Emitter(Settings):
-    kind: Literal["tone", "noise", "pulse"] = "tone"
-    azimuth_deg: Azimuth = 0.0
-    sweep_to_deg: Azimuth | None = None
+    kind: Literal["tone", "noise", "pulse", "line"] = "tone"
+    azimuth_deg: _AnyAzimuth = 0.0
+    sweep_to_deg: _AnyAzimuth | None = None
     """If given, the emitter moves there from `azimuth_deg` and back, over and over."""
     sweep_s: _Seconds = 10.0
     """The time for one way."""
+    distance_m: Annotated[float, Field(gt=0, le=1e12)] | None = None
+    """From the centre of A2, as the azimuth then is. None gives a plane wave."""
+    ra_deg: Annotated[float, Field(ge=0, le=360)] | None = None
+    dec_deg: Annotated[float, Field(ge=-90, le=90)] | None = None
+    target: Literal["sun"] | None = None
     level_dbfs: _Level = -20.0
     """The power at a feed that looks straight at it; for a pulse, at its peak."""
+    temperature_k: _Kelvin | None = None
+    """In place of the level: the antenna temperature at such a feed; for a line, at its peak."""
     frequency_hz: Annotated[float, Field(ge=0, le=1e13)] | None = None
+    """For a line, the rest frequency."""
     bandwidth_hz: Annotated[float, Field(gt=0)] | None = None
     period_s: _Seconds | None = None
     width_s: _Seconds | None = None
     """Between the half-power points of a Gaussian pulse."""
+    width_km_s: Annotated[float, Field(gt=0, le=1e4)] | None = None
+    """Between the half-power points of a Gaussian line."""
+    lsrk_km_s: Annotated[float, Field(ge=-1e5, le=1e5)] | None = None
+    extended: bool | None = None
+    """The line fills every feed's view, and so is independent from channel to channel."""
+    fade_db: Annotated[float, Field(gt=0, le=200)] | None = None
+    fade_s: _Seconds | None = None
+    """The level sinks by `fade_db` and recovers within this time, over and over."""
+    burst_s: _Seconds | None = None
+    burst_every_s: _Seconds | None = None
+
+    @property
+    def celestial(self) -> bool:
+        return self.ra_deg is not None or self.target is not None
+
+    def _given(self, *keys: str) -> list[str]:
+        """A stored station holds every default, so a default value counts as not given."""
+        return [key for key in keys if getattr(self, key) != Emitter.model_fields[key].default]
 
     @model_validator(mode="after")
     def _keys_suit_the_kind(self) -> Self:
-        for key, kind in (("bandwidth_hz", "noise"), ("period_s", "pulse"), ("width_s", "pulse")):
-            if getattr(self, key) is not None and self.kind != kind:
-                raise ValueError(f'{key} belongs to kind = "{kind}". Change the kind or remove it')
+        for key in self._given(*_KINDS_OF_KEYS):
+            if self.kind not in _KINDS_OF_KEYS[key]:
+                kinds = " or ".join(f'"{kind}"' for kind in _KINDS_OF_KEYS[key])
+                raise ValueError(f"{key} belongs to kind = {kinds}. Change the kind or remove it")
         if self.kind == "pulse" and not 0 < 8 * (self.width_s or 0) <= (self.period_s or 0):
             raise ValueError("a pulse needs width_s, and a period_s of at least 8 times that")
+        if self.kind == "line" and self.width_km_s is None:
+            raise ValueError("a line needs width_km_s, its full width at half maximum")
         return self
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        for pair in (("ra_deg", "dec_deg"), ("fade_db", "fade_s"), ("burst_s", "burst_every_s")):
+            if len(self._given(*pair)) == 1:
+                raise ValueError(f"{pair[0]} and {pair[1]} go together. Give both")
+        placed = ("azimuth_deg", "sweep_to_deg", "distance_m")
+        for key, others in (
+            ("ra_deg", (*placed, "target")),
+            ("target", placed),
+            ("temperature_k", ("level_dbfs",)),
+            ("extended", ("distance_m", "fade_db", "burst_s")),
+        ):
+            if getattr(self, key) is not None and getattr(self, key) is not False:
+                for other in self._given(*others):
+                    raise KeyedError((other,), f"it does not go with {key}. Remove one of them")
+        if self.extended and self.temperature_k is None:
+            raise ValueError("an extended line needs temperature_k")
+        if self.burst_s and self.burst_every_s and self.burst_s >= self.burst_every_s:
+            raise KeyedError(("burst_s",), "the bursts would overlap. Keep it below burst_every_s")
+        return self
+
+
+class BuiltArray(Settings):
+    """The lenses that really receive: the wave model, with errors drawn from the scene's seed."""
+
+    diameter_m: Metres
+    shells: Annotated[int, Field(ge=1, le=MOST_SHELLS)] = USUAL_SHELLS
+    permittivity_error: Annotated[float, Field(ge=0, le=0.1)] = 0.0
+    """RMS and relative, in every shell."""
+    feed_error_deg: Annotated[float, Field(ge=0, le=10)] = 0.0
+    """RMS, in the azimuth of every feed."""
+    coupling_db: Annotated[float, Field(ge=-200, le=-6)] | None = None
+    """Between neighbouring feeds, each pair with a phase of its own."""
+    cable_phase_deg: Annotated[float, Field(ge=0, le=180)] = 0.0
+    """The limit of an even draw for each feed's cable, which the noise source does not pass."""
+
+
+class Passband(Settings):
+    """The channels' responses across the band. Each part is left out unless its key is given."""
+
+    cutoff_error: Annotated[float, Field(ge=0, le=0.5)] | None = None
+    """Each channel has a low-pass filter, whose cutoff is off by up to this fraction."""
+    echo_db: Annotated[float, Field(ge=-200, le=-3)] | None = None
+    echo_samples: Annotated[float, Field(gt=0, le=64)] = 4.0
+    """Each channel's echo is up to so late."""
+    slope_db: Annotated[float, Field(ge=-40, le=40)] = 0.0
+    """The rise across the sample rate, alike in all channels."""
 
 
 class ChannelErrors(Settings):
@@ -84,3 +174,33 @@ class Scene(Settings):
     emitter: Annotated[tuple[Emitter, ...], Field(max_length=MAX_EMITTERS)] = ()
     errors: ChannelErrors = ChannelErrors()
     noise_source: NoiseSource | None = None
+    array: BuiltArray | None = None
+    passband: Passband | None = None
+    start_utc: datetime | None = None
+    """The time of the first sample. None is the time at which the stream starts."""
+    receiver_k: Annotated[float, Field(ge=1e-3, le=1e9)] | None = None
+    """The noise temperature that `noise_dbfs` stands for."""
+    sky_k: _Kelvin | None = None
+    """A background that fills every feed's view."""
+    load_k: _Kelvin | None = None
+    """An absorber at this temperature covers every feed, and hides the sky and all emitters."""
+
+    @field_validator("start_utc")
+    @classmethod
+    def _in_utc(cls, time: datetime | None) -> datetime | None:
+        if time is None:
+            return None
+        if not 1972 <= time.year <= 2099:
+            raise ValueError('give a time from 1972 to 2099, such as "2026-01-15T22:00:00Z"')
+        return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+
+    @model_validator(mode="after")
+    def _kelvin_have_a_scale(self) -> Self:
+        temperatures = [self.sky_k, self.load_k, *(e.temperature_k for e in self.emitter)]
+        if self.receiver_k is None and any(kelvin is not None for kelvin in temperatures):
+            raise KeyedError(
+                ("receiver_k",), "missing. Add it, as other temperatures are measured against it"
+            )
+        if self.receiver_k is not None and self.noise_dbfs is None:
+            raise KeyedError(("noise_dbfs",), "missing. Add it, as the level of receiver_k")
+        return self

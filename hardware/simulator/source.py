@@ -1,8 +1,10 @@
 """The simulator as a source."""
 
+import math
 import threading
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,28 +12,22 @@ from dsp.arrays import Complexes, Floats, Iq, Samples
 from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.lens import Lens
-from hardware.simulator import envelopes, frontend, sky
+from hardware.simulator import envelopes, frontend
+from hardware.simulator.arrivals import receive
+from hardware.simulator.emission import Antenna, Emission
+from hardware.simulator.errors import planted_errors, planted_passbands, true_lens
+from hardware.simulator.filters import Filter, line_filter
 from hardware.simulator.frontend import STEP
 from hardware.simulator.scene import Emitter, Scene
+from hardware.simulator.signals import Signal
+from hardware.site import Site
 from hardware.source import Block, Mark, StreamInfo, Tuning
 
 _BLOCK_S = 0.03
 _BLOCK_VALUES = 1 << 22
+# Hours of sky are simulated at a low rate, where short blocks would take most of the time.
+_SKY_BLOCK_SAMPLES = 4096
 _NOISE_SOURCE_BAND = 0.9
-
-
-def planted_errors(scene: Scene, channels: int) -> tuple[Floats, Floats, Floats]:
-    """Each channel's delay in samples, phase in degrees and gain in dB."""
-    drawn = np.random.default_rng((scene.seed, 0)).uniform(-1, 1, (3, channels))
-    for row, key in zip(drawn, ("delay_samples", "phase_deg", "gain_db"), strict=True):
-        value = getattr(scene.errors, key)
-        if isinstance(value, tuple) and len(value) != channels:
-            raise InputError(
-                f"errors.{key} lists {len(value)} values, and the array has {channels} channels. "
-                "Give one for each, or a single limit"
-            )
-        row[:] = value if isinstance(value, tuple) else row * value
-    return drawn[0], drawn[1], drawn[2]
 
 
 def _mask(key: str, numbers: tuple[int, ...], channels: int) -> Floats:
@@ -47,8 +43,10 @@ class Simulator:
 
     trouble: str | None = None
 
-    def __init__(self, scene: Scene, geometry: Geometry, lens: Lens, tuning: Tuning) -> None:
-        self._scene, self._geometry, self._lens = scene, geometry, lens
+    def __init__(
+        self, scene: Scene, geometry: Geometry, lens: Lens, tuning: Tuning, site: Site | None = None
+    ) -> None:
+        self._scene, self._first_tuning = scene, tuning
         channels = geometry.channels
         self.info = StreamInfo(
             channels,
@@ -57,9 +55,12 @@ class Simulator:
             gain_db=(0.0,) * channels,
             live=scene.paced,
         )
-        self.emitters: list[Emitter] = list(scene.emitter)
-        self._waves = [self._wave(number, tuning) for number in range(len(scene.emitter))]
-        self._error_samples, phase_deg, gain_db = planted_errors(scene, channels)
+        self._start_clock()
+        error_samples, phase_deg, gain_db = planted_errors(scene, channels)
+        self._antenna = Antenna(geometry, true_lens(scene, geometry, lens), site, error_samples)
+        self._emissions = [self._emission(*each, tuning) for each in enumerate(scene.emitter)]
+        passbands = partial(planted_passbands, scene, channels)
+        self._passband = None if scene.passband is None else Filter(passbands, STEP)
         self._gain = np.asarray(10 ** (gain_db / 20) * np.exp(1j * np.radians(phase_deg)), complex)
         self._alive = 1 - _mask("errors.dead", scene.errors.dead, channels)
         self._keys = np.random.default_rng((scene.seed, 1)).integers(
@@ -75,27 +76,33 @@ class Simulator:
         self._split = _mask("noise_source.channels", split, channels)
         self._split_noise = envelopes.noise(_NOISE_SOURCE_BAND, (scene.seed, 2))
 
-        wanted = min(_BLOCK_S * tuning.sample_rate_hz, _BLOCK_VALUES / channels)
-        self._length = max(int(wanted) // STEP, 1) * STEP
+        wanted = _BLOCK_S * tuning.sample_rate_hz
+        if site is not None and not scene.paced:
+            wanted = max(wanted, _SKY_BLOCK_SAMPLES)
+        self._length = max(int(min(wanted, _BLOCK_VALUES / channels)) // STEP, 1) * STEP
         self._lock = threading.Lock()
         self._next = 0
-        self._began_s, self._began_ns = time.monotonic(), time.time_ns()
 
-    def _wave(self, number: int, tuning: Tuning) -> sky.Wave:
+    @property
+    def emitters(self) -> list[Emitter]:
+        return [emission.emitter for emission in self._emissions]
+
+    def _emission(self, number: int, emitter: Emitter, tuning: Tuning) -> Emission:
         try:
-            wave = sky.make_wave(self._scene.emitter[number], tuning, (self._scene.seed, 3, number))
-            if not wave.fits(tuning):
-                raise InputError(
-                    f"it does not fit into the band of {tuning.center_hz:,.10g} Hz ± "
-                    f"{tuning.sample_rate_hz / 2:,.10g} Hz. Move its frequency_hz, or narrow it"
-                )
+            emission = Emission(self._scene, number, emitter, self._antenna, tuning)
+            emission.check(tuning, self._began_ns / 1e9)
         except InputError as error:
             raise InputError(f"emitter {number + 1}: {error}") from None
-        return wave
+        return emission
+
+    def _start_clock(self) -> None:
+        given = self._scene.start_utc
+        self._began_s = time.monotonic()
+        self._began_ns = time.time_ns() if given is None else 1000 * round(1e6 * given.timestamp())
 
     def start(self) -> None:
-        self._render(0, STEP)  # compiles, before the clock runs
-        self._began_s, self._began_ns = time.monotonic(), time.time_ns()
+        self._render(0, STEP)  # compiles, and solves the lenses, before the clock runs
+        self._start_clock()
 
     def read(self) -> Block | None:
         scene, rate_hz = self._scene, self.info.tuning.sample_rate_hz
@@ -115,39 +122,58 @@ class Simulator:
         return replace(block, notes=notes)
 
     def _render(self, start: int, count: int) -> Block:
-        scene, tuning = self._scene, self.info.tuning
-        gain: Complexes = self._gain * 10 ** ((self.info.gain_db[0] or 0.0) / 20)
-        out = self._receiver_noise(start, count, np.abs(gain))
-        gain = gain * self._alive
-        if self._noise_on and scene.noise_source:
-            level = 10 ** (scene.noise_source.level_dbfs / 20)
-            wave = sky.Wave(self._split_noise, level, tuning.center_hz, 0.0)
-            at_once = np.zeros(len(gain))
-            sky.receive(out, start, tuning, wave, gain * self._split, at_once, self._error_samples)
-            gain = gain * (1 - self._split)
-        time_s = (start + STEP * (np.arange(count // STEP) + 0.5)) / tuning.sample_rate_hz
-        for emitter, wave in zip(self.emitters, self._waves, strict=True):
-            if wave.fits(tuning):
-                azimuths_deg = sky.azimuth_deg(emitter, time_s)
-                voltage, late_s = sky.arrival(
-                    self._geometry, self._lens, azimuths_deg, wave.frequency_hz
-                )
-                sky.receive(out, start, tuning, wave, voltage * gain, late_s, self._error_samples)
-
-        samples, scale, clipped = self._convert(out)
+        tuning = self.info.tuning
+        if self._passband is None:
+            analogue = self._received(start, count)
+        else:
+            analogue = self._passband.apply(self._received(start - STEP, count + 2 * STEP))
+        samples, scale, clipped = self._convert(analogue)
         marks = Mark.CLIPPED if clipped else Mark.NONE
         if self._noise_on and self.has_noise_switch:
             marks |= Mark.CALIBRATING
         time_ns = self._began_ns + round(start * 1e9 / tuning.sample_rate_hz)
         return Block(start, samples, tuning, scale, time_ns, marks, clipped)
 
-    def _receiver_noise(self, start: int, count: int, gain: Floats) -> Iq:
-        if self._scene.noise_dbfs is None:
-            return np.zeros((len(gain), count), np.complex64)
-        out = np.empty((len(gain), count), np.complex64)
-        rms = gain * 10 ** (self._scene.noise_dbfs / 20)
-        frontend.fill_with_noise(out, start, self._keys, rms, frontend.normal_quantiles())
+    def _received(self, start: int, count: int) -> Iq:
+        """Everything that enters the channels, before their passbands."""
+        scene, tuning = self._scene, self.info.tuning
+        gain: Complexes = self._gain * 10 ** ((self.info.gain_db[0] or 0.0) / 20)
+        on_feeds = self._alive * (1 - self._split * self._noise_on)
+        out = self._thermal_noise(start, count, np.abs(gain), on_feeds)
+        if self._noise_on and scene.noise_source:
+            level = 10 ** (scene.noise_source.level_dbfs / 20)
+            signal = Signal(self._split_noise, level, tuning.center_hz, 0.0)
+            split = gain * self._alive * self._split
+            receive(out, start, tuning, signal, split, 0.0, self._antenna.error_samples)
+        for emission in self._emissions:
+            if scene.load_k is None and not emission.emitter.extended:
+                emission.add(out, start, tuning, gain * on_feeds, self._began_ns / 1e9)
         return out
+
+    def _thermal_noise(self, start: int, count: int, gain: Floats, on_feeds: Floats) -> Iq:
+        """What is independent in each channel: the receiver, and all that fills a feed's view."""
+        scene, tuning = self._scene, self.info.tuning
+        if scene.noise_dbfs is None:
+            return np.zeros((len(gain), count), np.complex64)
+        receiver_k = scene.receiver_k or 1.0
+        system_k = receiver_k + ((scene.sky_k or 0.0) if scene.load_k is None else scene.load_k)
+        rms = gain * 10 ** (scene.noise_dbfs / 20)
+        rms *= np.where(on_feeds, math.sqrt(system_k / receiver_k), 1)
+        utc_s = self._began_ns / 1e9 + (start + count / 2) / tuning.sample_rate_hz
+        lines = tuple(
+            ((each.emitter.temperature_k or 0.0) / system_k, *each.line(tuning, utc_s))
+            for each in self._emissions
+            if each.emitter.extended and scene.load_k is None
+        )
+        shaping = line_filter(lines) if lines else None
+        reach = shaping.reach if shaping else 0
+        out = np.empty((len(gain), count + 2 * reach), np.complex64)
+        frontend.fill_with_noise(out, start - reach, self._keys, rms, frontend.normal_quantiles())
+        if shaping is None:
+            return out
+        shaped = shaping.apply(out)
+        shaped[on_feeds == 0] = out[on_feeds == 0, reach:-reach]
+        return shaped
 
     def _convert(self, analogue: Iq) -> tuple[Samples, float, tuple[int, ...]]:
         if self._scene.adc_bits is None:
@@ -177,12 +203,15 @@ class Simulator:
     def azimuth_deg(self, number: int) -> float:
         """Where an emitter, counted from 0, is now."""
         time_s = np.array([self._next / self.info.tuning.sample_rate_hz])
-        return float(sky.azimuth_deg(self.emitters[number], time_s)[0])
+        return float(self._emissions[number].azimuth_deg(time_s, self._began_ns / 1e9)[0])
 
     def move(self, number: int, azimuth_deg: float) -> None:
         """Hold an emitter, counted from 0, at this azimuth."""
+        freed = dict.fromkeys(("sweep_to_deg", "ra_deg", "dec_deg", "target"))
+        self.change(number, azimuth_deg=azimuth_deg, **freed)
+
+    def change(self, number: int, **keys: object) -> None:
+        """Give an emitter other values for some of its keys, from the next block on."""
         with self._lock:
-            fixed = {"azimuth_deg": azimuth_deg, "sweep_to_deg": None}
-            self.emitters[number] = Emitter.model_validate(
-                self.emitters[number].model_dump() | fixed
-            )
+            emitter = Emitter.model_validate(self.emitters[number].model_dump() | keys)
+            self._emissions[number] = self._emission(number, emitter, self._first_tuning)

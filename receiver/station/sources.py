@@ -11,7 +11,7 @@ def open_source(setup: Setup) -> LiveSource:
         from hardware.simulator.source import Simulator
 
         try:
-            return Simulator(station.scene, setup.geometry, setup.lens, tuning)
+            return Simulator(station.scene, setup.geometry, setup.lens, tuning, station.site)
         except InputError as error:
             raise setup.origin.error(("source", 0), str(error)) from None
     if not setup.channel_map or station.tuning is None:

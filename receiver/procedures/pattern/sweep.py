@@ -6,8 +6,8 @@ from dsp.arrays import Complexes, Floats
 from dsp.beamformer import form_beams, make_kernel
 from dsp.errors import InputError
 from dsp.weights import Weights
-from hardware.simulator.sky import arrival
-from hardware.simulator.source import planted_errors
+from hardware.simulator.arrivals import arrival
+from hardware.simulator.errors import planted_errors
 from receiver.station.setup import Setup
 
 _AVERAGED = 4

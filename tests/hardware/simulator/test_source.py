@@ -8,8 +8,9 @@ from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.lens import IdealLens
 from hardware.simulator import envelopes
+from hardware.simulator.errors import planted_errors
 from hardware.simulator.scene import Scene
-from hardware.simulator.source import Simulator, planted_errors
+from hardware.simulator.source import Simulator
 from hardware.source import Mark, Tuning
 
 C = 299_792_458

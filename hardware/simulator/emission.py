@@ -1,0 +1,163 @@
+"""One emitter of a scene: where it is, what it sends, and its part of each block."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dsp.arrays import Complexes, Floats, Iq
+from dsp.errors import InputError
+from dsp.geometry import SPEED_OF_LIGHT_M_S, Geometry
+from dsp.lens import Lens
+from dsp.response import feed_width_deg
+from dsp.wave_lens import WaveLens
+from hardware.simulator import envelopes
+from hardware.simulator.arrivals import arrival, gliding_phasor, receive
+from hardware.simulator.frontend import STEP
+from hardware.simulator.scene import Emitter, Scene
+from hardware.simulator.signals import NARROWEST_NOISE, Signal, line_signal, make_signal
+from hardware.site import Site
+from hardware.source import Tuning
+
+_HYDROGEN_HZ = 1_420_405_751.768
+# A line's Doppler shift is held for so long, in which it changes by under 0.4 m/s.
+_DOPPLER_S = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Antenna:
+    """The simulated array as it really is."""
+
+    geometry: Geometry
+    lens: Lens
+    site: Site | None
+    error_samples: Floats
+    """Each channel's planted delay."""
+
+
+class Emission:
+    """Times count from the stream's first sample, whose UTC in seconds since 1970 is `began_s`."""
+
+    def __init__(
+        self, scene: Scene, number: int, emitter: Emitter, antenna: Antenna, tuning: Tuning
+    ) -> None:
+        self.emitter, self._scene, self._antenna = emitter, scene, antenna
+        self._seed = (scene.seed, 3, number)
+        self._line: tuple[Tuning, float, float] | None = None
+        # A line's signal follows the tuning and the Doppler shift, so `add` makes it.
+        self._signal = (
+            Signal(envelopes.tone, 0.0, tuning.center_hz, 0.0)
+            if emitter.kind == "line"
+            else make_signal(scene, emitter, tuning, self._seed)
+        )
+
+    def check(self, tuning: Tuning, began_s: float) -> None:
+        """Refuse what cannot be simulated, before the stream meets it."""
+        emitter, antenna, rate_hz = self.emitter, self._antenna, tuning.sample_rate_hz
+        band = f"the band of {tuning.center_hz:,.10g} Hz ± {rate_hz / 2:,.10g} Hz"
+        if emitter.celestial and antenna.site is None:
+            raise InputError("a place on the sky needs the array's own. Add a [site] table")
+        if emitter.kind == "line":
+            centre, width = self.line(tuning, began_s)
+            if abs(centre) > 0.5:
+                raise InputError(
+                    f"the line arrives at {tuning.center_hz + centre * rate_hz:,.0f} Hz, outside "
+                    f"{band}. Change lsrk_km_s, or the tuning"
+                )
+            if width < NARROWEST_NOISE:
+                raise InputError(
+                    f"width_km_s gives {width * rate_hz:.3g} Hz, below the limit of "
+                    f"{NARROWEST_NOISE * rate_hz:g} Hz at this sample rate. Widen it"
+                )
+        elif not self._signal.fits(tuning):
+            raise InputError(f"it does not fit into {band}. Move its frequency_hz, or narrow it")
+        nearest_m = max(antenna.geometry.spacing_m)
+        if isinstance(antenna.lens, WaveLens):
+            antenna.lens.check(self._signal.frequency_hz)
+            nearest_m += antenna.lens.diameter_m
+        if emitter.distance_m is not None and emitter.distance_m <= nearest_m:
+            raise InputError(f"it would stand among the lenses. Put distance_m above {nearest_m:g}")
+
+    def line(self, tuning: Tuning, utc_s: float) -> tuple[float, float]:
+        """A line's centre and half-power width as they arrive, in cycles a sample."""
+        emitter, site = self.emitter, self._antenna.site
+        rest_hz = _HYDROGEN_HZ if emitter.frequency_hz is None else emitter.frequency_hz
+        frequency_hz = rest_hz * (1 - 1e3 * (emitter.lsrk_km_s or 0) / SPEED_OF_LIGHT_M_S)
+        if site is not None:
+            from hardware.simulator.celestial import approach_m_s
+
+            held_s = (utc_s // _DOPPLER_S + 0.5) * _DOPPLER_S
+            frequency_hz *= 1 + approach_m_s(site, emitter, held_s) / SPEED_OF_LIGHT_M_S
+        width_hz = rest_hz * 1e3 * (emitter.width_km_s or 0) / SPEED_OF_LIGHT_M_S
+        rate_hz = tuning.sample_rate_hz
+        return (frequency_hz - tuning.center_hz) / rate_hz, width_hz / rate_hz
+
+    def azimuth_deg(self, time_s: Floats, began_s: float) -> Floats:
+        emitter = self.emitter
+        if emitter.celestial:
+            return _cone_deg(self._direction(began_s + time_s))
+        if emitter.sweep_to_deg is None:
+            return np.full(len(time_s), emitter.azimuth_deg)
+        way = 1 - np.abs(time_s / emitter.sweep_s % 2 - 1)
+        return np.asarray(emitter.azimuth_deg + way * (emitter.sweep_to_deg - emitter.azimuth_deg))
+
+    def add(self, out: Iq, start: int, tuning: Tuning, gain: Complexes, began_s: float) -> None:
+        """Add a point source to `out` (channel, sample), through the channels' `gain`."""
+        emitter, antenna = self.emitter, self._antenna
+        time_s = (start + STEP * (np.arange(out.shape[1] // STEP) + 0.5)) / tuning.sample_rate_hz
+        if emitter.kind == "line":
+            line = tuning, *self.line(tuning, began_s + time_s.mean())
+            if line != self._line:
+                self._line = line
+                self._signal = line_signal(self._scene, emitter, tuning, self._seed, *line[1:])
+        signal = self._signal
+        if not signal.fits(tuning):
+            return
+        if emitter.celestial:
+            self._add_celestial(out, start, tuning, signal, gain, began_s)
+            return
+        azimuths_deg = self.azimuth_deg(time_s, began_s)
+        voltage, late_s = arrival(
+            antenna.geometry, antenna.lens, azimuths_deg, signal.frequency_hz, emitter.distance_m
+        )
+        receive(out, start, tuning, signal, voltage * gain, late_s, antenna.error_samples)
+
+    def _direction(self, utc_s: Floats) -> Floats:
+        from hardware.simulator.celestial import direction
+
+        assert self._antenna.site is not None
+        return direction(self._antenna.site, self.emitter, utc_s)
+
+    @cached_property
+    def _feed_width_deg(self) -> float:
+        return feed_width_deg(self._antenna.geometry, self._antenna.lens, self._signal.frequency_hz)
+
+    def _add_celestial(
+        self, out: Iq, start: int, tuning: Tuning, signal: Signal, gain: Complexes, began_s: float
+    ) -> None:
+        """The lenses' patterns move on in steps, and the phase between them with every sample."""
+        antenna, geometry = self._antenna, self._antenna.geometry
+        half_steps = start + STEP // 2 * np.arange(2 * out.shape[1] // STEP + 1)
+        cosines = self._direction(began_s + half_steps / tuning.sample_rate_hz)
+        sine_at_edges, middles = cosines[1, ::2], cosines[:, 1::2]
+        # The models hold one plane. Across it a feed's beam is taken to be as wide, and Gaussian.
+        off_plane = np.degrees(np.arcsin(np.clip(middles[2], -1, 1))) / self._feed_width_deg
+        level = np.exp2(-2 * off_plane**2) * (middles[3] > 0) * (np.abs(off_plane) < 4)
+        if not level.any():
+            return
+        voltage = antenna.lens.voltages(geometry, _cone_deg(middles), signal.frequency_hz)
+        gains = voltage * level[:, None] * gain
+        for lens, x_m in enumerate(np.cumsum([0.0, *geometry.spacing_m])):
+            own = slice(lens * geometry.feeds, (lens + 1) * geometry.feeds)
+            late_s = x_m * sine_at_edges / SPEED_OF_LIGHT_M_S
+            phasor, errors = (
+                gliding_phasor(signal.frequency_hz * late_s),
+                antenna.error_samples[own],
+            )
+            receive(out[own], start, tuning, signal, gains[:, own], late_s.mean(), errors, phasor)
+
+
+def _cone_deg(cosines: Floats) -> Floats:
+    """The azimuth in the feeds' plane that has the same delays, on the same side of the array."""
+    ahead, right, normal, _ = cosines
+    return np.asarray(np.degrees(np.arctan2(right, np.copysign(np.hypot(ahead, normal), ahead))))

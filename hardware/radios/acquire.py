@@ -1,7 +1,8 @@
 """The loop that reads one radio into its ring, in that radio's own process."""
 
 import time
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from threading import Event
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from dsp.arrays import Samples
 from hardware.radios.indexer import SampleIndexer
 from hardware.radios.radio import Chunk, Radio, RunEnd, Start, StreamError
-from hardware.radios.ring import Ring
+from hardware.radios.ring import RingWriter
 
 # Converters with fewer bits than their format stop a few counts short of its full scale.
 _CLIP_SHARE = 0.99
@@ -39,7 +40,7 @@ class Acquisition:
     def __init__(
         self,
         radio: Radio,
-        ring: Ring,
+        ring: RingWriter,
         start: Start,
         send: Callable[[Chunk | RunEnd], None],
         *,
@@ -47,9 +48,9 @@ class Acquisition:
     ) -> None:
         self._radio, self._ring, self._start, self._send = radio, ring, start, send
         self._scratch = np.empty_like(ring.samples[:, : start.block_samples], order="C")
-        self._position = 0
-        self._unsent = 0
-        self._index, self._gaps = start.index, 0
+        self._unreleased: deque[Chunk] = deque()
+        # The samples that are in the ring but not yet sent, and the gaps before them.
+        self._index, self._unsent, self._gaps = start.index, 0, 0
         self._dropped = 0
         self.indexer = SampleIndexer(radio.description, start, timestamps=timestamps)
         self.stopping = Event()
@@ -67,7 +68,7 @@ class Acquisition:
                     self._step()
             finally:
                 if self.indexer.confirmed:
-                    self._flush()
+                    self._flush(self._unsent)
         except StreamError as error:
             fault, reopen = str(error), error.reopen
         except Exception as error:
@@ -75,39 +76,61 @@ class Acquisition:
         late &= not reopen and self.indexer.next == start.index
         self._send(RunEnd(start.run, fault, reopen, late))
 
+    def _room(self, index: int) -> int:
+        """The samples from `index` on that may be written without overwriting any in use."""
+        ring, unreleased = self._ring, self._unreleased
+        while unreleased and unreleased[0].stop <= ring.released:
+            unreleased.popleft()
+        oldest = unreleased[0].start if unreleased else self._index if self._unsent else index
+        return oldest + ring.layout.capacity - index
+
     def _step(self) -> None:
-        ring, block = self._ring, self._start.block_samples
-        free = ring.capacity - (self._position + self._unsent - ring.released)
+        ring, block, indexer = self._ring, self._start.block_samples, self.indexer
+        expected = indexer.next
         # Once full, wait for real room, so that a slow program sees few gaps and not many.
-        if free < (ring.capacity // 4 if self._dropped else block):
+        if self._room(expected) < (ring.layout.capacity // 4 if self._dropped else block):
             self._drop()
             return
         if self._dropped:
-            self.indexer.notes.append(
+            indexer.notes.append(
                 f"the program fell behind, {self._dropped:,} samples lost. "
                 "Use fewer beams or channels, or a lower sample rate"
             )
             self._dropped = 0
 
-        offset = (self._position + self._unsent) % ring.capacity
-        # Chunks end at the same indices in every radio, so that merging does not split them.
-        limit = min(block - self.indexer.next % block, ring.capacity - offset)
-        expected, notes = self.indexer.next, len(self.indexer.notes)
-        read = self._radio.read(ring.samples, offset, limit)
-        index = self.indexer.place(read, time.monotonic())
-        whole = expected % block == 0 or offset == 0
-        if self._unsent and (index != expected or (whole and read.samples)):
-            self._flush(notes)
+        column, notes = ring.column(expected), len(indexer.notes)
+        read = self._radio.read(ring.samples, column, block - expected % block)
+        index = indexer.place(read, time.monotonic())
+        if index != expected:
+            self._flush(self._unsent, notes)
+            if self._room(index) < read.samples:
+                self._dropped += read.samples
+                return
+            self._move(ring.samples[:, column : column + read.samples].copy(), index)
         if not self._unsent:
-            self._index, self._gaps = index, self.indexer.gaps
+            self._index, self._gaps = index, indexer.gaps
         self._unsent += read.samples
-        full = self._unsent >= block or read.samples == limit
-        if self.indexer.confirmed and (full or not read.samples):
-            self._flush()
+        if indexer.confirmed:
+            # Chunks end at the same indices in every radio, so that merging does not split them.
+            self._flush(self._unsent - (indexer.next % block if read.samples else 0))
+
+    def _move(self, samples: Samples, index: int) -> None:
+        """Put samples where they belong, after their timestamp has shown a gap before them."""
+        for start, stop, column in self._places(index, samples.shape[1]):
+            part = samples[:, start - index : stop - index]
+            self._ring.samples[:, column : column + stop - start] = part
+
+    def _places(self, index: int, count: int) -> Iterator[tuple[int, int, int]]:
+        """Cut a range of indices at the ends of blocks, into (start, stop, column in the ring)."""
+        block, stop = self._start.block_samples, index + count
+        while index < stop:
+            end = min(stop, (index // block + 1) * block)
+            yield index, end, self._ring.column(index)
+            index = end
 
     def _drop(self) -> None:
         """Keep the radio drained while the ring is full, so that the loss can be counted."""
-        self._flush()
+        self._flush(self._unsent)
         if self.indexer.ahead_of_time(time.monotonic()):
             self.stopping.wait(0.005)
             return
@@ -115,28 +138,26 @@ class Acquisition:
         self.indexer.place(read, time.monotonic())
         self._dropped += read.samples
 
-    def _flush(self, notes: int | None = None) -> None:
-        """Send the unsent samples, with the first `notes` notes or all of them."""
-        if not self._unsent:
-            return
-        indexer, offset = self.indexer, self._position % self._ring.capacity
-        samples = self._ring.samples[:, offset : offset + self._unsent]
-        clipped = clipped_channels(samples, self._radio.description.full_scale)
-        if self._start.inverted:
-            conjugate(samples, clipped)
-        self._send(
-            Chunk(
+    def _flush(self, count: int, notes: int | None = None) -> None:
+        """Send `count` of the unsent samples, with the first `notes` notes or all of them."""
+        indexer = self.indexer
+        for start, stop, column in self._places(self._index, count):
+            samples = self._ring.samples[:, column : column + stop - start]
+            clipped = clipped_channels(samples, self._radio.description.full_scale)
+            if self._start.inverted:
+                conjugate(samples, clipped)
+            chunk = Chunk(
                 run=self._start.run,
-                start=self._index,
-                stop=self._index + self._unsent,
-                position=self._position,
+                start=start,
+                stop=stop,
                 zero_s=indexer.zero_s,
                 on_clock=indexer.on_clock,
                 gaps=self._gaps,
                 clipped=clipped,
                 notes=tuple(indexer.notes[:notes]),
             )
-        )
-        del indexer.notes[:notes]
-        self._position += self._unsent
-        self._unsent = 0
+            del indexer.notes[:notes]
+            notes = 0
+            self._index, self._unsent = stop, self._unsent - (stop - start)
+            self._unreleased.append(chunk)
+            self._send(chunk)

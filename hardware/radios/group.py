@@ -1,6 +1,7 @@
 """All radios of a station: opened, tuned and started together, and held to agree."""
 
 import math
+import os
 import time
 from collections.abc import Callable, Sequence
 from threading import Event
@@ -11,7 +12,7 @@ from dsp.errors import InputError, RunError
 from hardware.radios.clocks import Clocks
 from hardware.radios.process import RadioProcess, answers, call_all, close_all, plain
 from hardware.radios.radio import Start
-from hardware.radios.ring import available_memory_bytes
+from hardware.radios.ring import RingLayout, RingReader, anonymous_file, available_memory_bytes
 from hardware.radios.settings import RadioSettings, radio_name
 
 Gains = list[tuple[float | None, ...]]
@@ -26,6 +27,8 @@ _SAME_RATE = 1e-12
 _ROUNDING_SHARE_OF_BAND = 0.1
 _BLOCK_S, _BLOCK_LIMIT_BYTES = 0.025, 24 << 20
 _RING_S, _RING_SHARE_OF_MEMORY, _RING_MIN_BLOCKS = 3.0, 0.25, 8
+# Blocks that the program may hold in place at once. Any more are copied out of the ring.
+_RING_SPARE_BLOCKS = 16
 
 
 def _common_value(
@@ -69,9 +72,13 @@ class RadioGroup:
         self._origin_ns = self.clocks.offset_ns + time.monotonic_ns()
         self._origin_ns -= self._origin_ns % 1_000_000_000
         self._run = 0
+        self.ring: RingReader | None = None
+        self._ring_file = os.fdopen(anonymous_file(), "rb", 0)
         try:
             for index, source in enumerate(sources, first_index):
-                self.radios.append(RadioProcess(radio_name(index, source), closing))
+                self.radios.append(
+                    RadioProcess(radio_name(index, source), closing, self._ring_file.fileno())
+                )
             self._open(self.radios)
             self.rate_hz = self._common_rate()
             self.frequency_hz = self._tune(self.radios, frequency_hz)
@@ -116,6 +123,22 @@ class RadioGroup:
         affordable = _RING_SHARE_OF_MEMORY * available_memory_bytes() / sample_bytes
         blocks = math.ceil(min(self.rate_hz * _RING_S, affordable) / self.block_samples)
         self.ring_samples = self.block_samples * max(blocks, _RING_MIN_BLOCKS)
+
+    def _prepare_ring(self) -> None:
+        if self.ring is None:
+            blocks = self.ring_samples // self.block_samples
+            rows = tuple(
+                (len(source.channels), radio.description.dtype)
+                for radio, source in zip(self.radios, self.sources, strict=True)
+            )
+            layout = RingLayout(
+                self.block_samples, blocks, min(_RING_SPARE_BLOCKS, blocks // 2), rows
+            )
+            self.ring = RingReader(self._ring_file.fileno(), layout)
+        self.ring.reset()
+        for number, radio in enumerate(self.radios):
+            radio.ask("prepare", self.ring.layout, number)
+        answers(self.radios)
 
     def _tune(self, radios: Sequence[RadioProcess], frequency_hz: float) -> float:
         real_hz = call_all(radios, "tune", frequency_hz)
@@ -217,7 +240,9 @@ class RadioGroup:
         close_all(broken)
         failures = []
         for old in broken:
-            radio = self.radios[self.radios.index(old)] = RadioProcess(old.name, self._closing)
+            radio = self.radios[self.radios.index(old)] = RadioProcess(
+                old.name, self._closing, self._ring_file.fileno()
+            )
             radio.description = before = old.description
             try:
                 self._open([radio])
@@ -250,9 +275,7 @@ class RadioGroup:
 
     def start(self, lead_s: float, not_before: int, inverted: bool) -> Start:
         """Have all radios start at the same instant, `lead_s` from now."""
-        call_all(self.radios, "prepare", self.ring_samples)
-        for radio, source in zip(self.radios, self.sources, strict=True):
-            radio.map_ring(len(source.channels), self.ring_samples)
+        self._prepare_ring()
         shifts_ns = self.clocks.synchronise(self.radios)
 
         elapsed_s = (time.monotonic_ns() + self.clocks.offset_ns - self._origin_ns) / 1e9
@@ -275,3 +298,7 @@ class RadioGroup:
 
     def close(self) -> None:
         close_all(self.radios)
+        if self.ring is not None:
+            self.ring.close()
+        self.ring = None
+        self._ring_file.close()

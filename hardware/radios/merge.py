@@ -11,6 +11,7 @@ import numpy as np
 from dsp.arrays import Samples
 from hardware.radios.process import RadioProcess
 from hardware.radios.radio import Chunk, RunEnd, Start, shared_full_scale
+from hardware.radios.ring import RingReader
 
 NOTES_LIMIT = 20
 
@@ -45,16 +46,25 @@ class Merged:
 class Merger:
     """One run of all radios. A sample that one radio lacks is dropped from all."""
 
-    def __init__(self, queues: Sequence[RadioQueue], channels: int, start: Start) -> None:
+    def __init__(
+        self, queues: Sequence[RadioQueue], channels: int, start: Start, ring: RingReader
+    ) -> None:
         self.queues = queues
         self.notes: list[str] = []
-        self._channels, self._start = channels, start
+        self._channels, self._start, self._ring = channels, start, ring
         self._next = start.index
         self._unconnected = sorted(
             set(range(channels)).difference(*(queue.rows for queue in queues))
         )
         full_scale = shared_full_scale([queue.radio.description for queue in queues])
         self._integer_scale = None if full_scale is None else 1 / full_scale
+        self._dtype = "float32" if full_scale is None else "int16"
+        # Whether the ring's rows are the station's channels just as a block has them.
+        self._in_place = [row for queue in queues for row in queue.rows] == [*range(channels)]
+        self._in_place &= all(
+            (each.dtype, each.full_scale) == (self._dtype, full_scale or 1)
+            for each in (queue.radio.description for queue in queues)
+        )
 
     def receive(self) -> None:
         for queue in self.queues:
@@ -141,7 +151,7 @@ class Merger:
     def _discard(self) -> bool:
         """Release the chunks that have been passed. Returns whether there were any."""
         passed = False
-        for queue in self.queues:
+        for radio, queue in enumerate(self.queues):
             while queue.chunks:
                 chunk = queue.chunks[0]
                 if chunk is not queue.noted and len(self.notes) < NOTES_LIMIT:
@@ -149,30 +159,33 @@ class Merger:
                 queue.noted = chunk
                 if chunk.stop > self._next:
                     break
-                assert queue.radio.ring is not None
-                queue.radio.ring.released = chunk.position + chunk.stop - chunk.start
+                self._ring.release(radio, chunk.stop)
                 queue.chunks.popleft()
                 passed = True
         return passed
 
     def take(self, limit: int | None) -> Merged:
-        """Copy the samples from where `align` said, up to the index `limit` at most."""
+        """The samples from where `align` said, up to the index `limit` at most."""
         start = self._next
         stop = min(queue.chunks[0].stop for queue in self.queues)
         self._next = stop = stop if limit is None else min(stop, limit)
-        dtype = np.float32 if self._integer_scale is None else np.int16
-        samples = np.empty((self._channels, stop - start, 2), dtype)
-        samples[self._unconnected] = 0
-        clipped: list[int] = []
-        for queue in self.queues:
-            chunk, ring = queue.chunks[0], queue.radio.ring
-            assert ring is not None
-            for channel, row in enumerate(queue.rows):
-                ring.copy(channel, chunk.position + start - chunk.start, samples[row])
-                if self._integer_scale is None and queue.radio.description.full_scale != 1:
-                    samples[row] /= queue.radio.description.full_scale
-            clipped += [queue.rows[channel] for channel in chunk.clipped]
-        whole: Samples = samples.view(np.complex64)[..., 0] if dtype == np.float32 else samples
+        samples = None
+        if self._in_place and stop - start == self._start.block_samples:
+            samples = self._ring.lend(start)
+        if samples is None:
+            samples = self._copy(start, stop)
+        clipped = [q.rows[channel] for q in self.queues for channel in q.chunks[0].clipped]
+        whole: Samples = samples.view(np.complex64)[..., 0] if self._dtype == "float32" else samples
         whole.flags.writeable = False
         gaps = sum(queue.chunks[0].gaps for queue in self.queues)
         return Merged(start, whole, self._integer_scale or 1.0, gaps, tuple(sorted(clipped)))
+
+    def _copy(self, start: int, stop: int) -> Samples:
+        samples = np.empty((self._channels, stop - start, 2), self._dtype)
+        samples[self._unconnected] = 0
+        for radio, queue in enumerate(self.queues):
+            for channel, row in enumerate(queue.rows):
+                self._ring.copy(radio, channel, start, samples[row])
+                if self._integer_scale is None and queue.radio.description.full_scale != 1:
+                    samples[row] /= queue.radio.description.full_scale
+        return samples

@@ -17,7 +17,6 @@ from typing import Any
 
 from dsp.errors import InputError, RunError
 from hardware.radios.radio import Chunk, Description, RunEnd
-from hardware.radios.ring import Ring, anonymous_file
 from hardware.settings import Settings
 
 # Not multiprocessing, which would run the user's script again, or fork a threaded program.
@@ -38,15 +37,13 @@ def plain(settings: Settings) -> SimpleNamespace:
 class RadioProcess:
     description: Description
 
-    def __init__(self, name: str, closing: Event) -> None:
+    def __init__(self, name: str, closing: Event, ring_file: int) -> None:
         self.name = name
         self.broken = False
         """The radio has to be opened again."""
-        self.ring: Ring | None = None
         self._closing = closing
         self._asked = 0
         self._received = bytearray()
-        self._ring_file = anonymous_file()
         # Drivers print, and the program's output is for its results.
         self._log = tempfile.TemporaryFile()  # noqa: SIM115
         (control, their_control), (self.events, their_events) = (socket.socketpair() for _ in "12")
@@ -55,7 +52,7 @@ class RadioProcess:
         # The reports of a whole ring have to fit.
         their_events.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1 << 20)
         with their_control, their_events:
-            files = (their_control.fileno(), their_events.fileno(), self._ring_file)
+            files = (their_control.fileno(), their_events.fileno(), ring_file)
             root = Path(__file__).resolve().parents[2]
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-c", _LAUNCH, *map(str, (root, os.getpid(), *files))],
@@ -99,10 +96,6 @@ class RadioProcess:
         self.ask(name, *arguments)
         return self.answer()
 
-    def map_ring(self, channels: int, capacity: int) -> None:
-        if self.ring is None:
-            self.ring = Ring(self._ring_file, channels, capacity, self.description.dtype)
-
     def receive(self) -> list[Chunk | RunEnd]:
         """What has come since the last call. Raises EOFError once the process has ended."""
         try:
@@ -143,10 +136,8 @@ class RadioProcess:
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(_EXIT_S)
         if not self._log.closed:
-            self.ring = None
             self.events.close()
             self._log.close()
-            os.close(self._ring_file)
 
 
 def answers(radios: Sequence[RadioProcess], timeout_s: float = _ANSWER_S) -> list[Any]:

@@ -106,13 +106,11 @@ class Start:
 
 @dataclass(frozen=True)
 class Chunk:
-    """Consecutive samples of one radio that lie in its ring."""
+    """Consecutive samples of one radio that lie in the ring, within one block."""
 
     run: int
     start: int
     stop: int
-    position: int
-    """Samples that were put into the ring before these."""
     zero_s: float
     """When sample 0 was taken, by the monotonic clock, to judge from when samples arrive."""
     on_clock: bool

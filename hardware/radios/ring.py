@@ -1,16 +1,27 @@
-"""The shared memory through which one radio's samples pass from its process to the program."""
+"""The shared memory through which samples pass from the radios' processes to the program.
+
+It has a row for each channel of each radio, cut into slots of one block. The sample with index i
+lies in the slot that a shared table names for block i // block_samples, modulo the ring's length.
+So the same instant lies in the same column in all radios, and a whole slot is already a merged
+block. The program lends such a slot out without a copy, and names a spare one in the table in its
+place. The slot becomes a spare when the last array that shows it is gone.
+"""
 
 import mmap
 import os
 import tempfile
+import weakref
 from contextlib import suppress
+from dataclasses import dataclass
+from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
 
 from dsp.arrays import Samples
 
-_HEADER_BYTES = 64
+# Rows of whole pages would all fall into a few sets of the cache.
+_ROW_PADDING_SAMPLES = 272
 
 
 def anonymous_file() -> int:
@@ -36,37 +47,131 @@ def available_memory_bytes() -> int:
     return min(limits)
 
 
-class Ring:
-    """`samples` is (channel, sample, I/Q). One process writes it, and one reads it."""
+@dataclass(frozen=True)
+class RingLayout:
+    block_samples: int
+    blocks: int
+    spares: int
+    radios: tuple[tuple[int, str], ...]
+    """The channels of each radio, and the type of its I and Q."""
 
-    def __init__(self, file: int, channels: int, capacity: int, dtype: str) -> None:
-        self.capacity = capacity
-        self._sample_bytes = 2 * np.dtype(dtype).itemsize
-        size = _HEADER_BYTES + channels * capacity * self._sample_bytes
-        if os.fstat(file).st_size < size:
-            os.ftruncate(file, size)
-        # Touch every page now: page faults during the first lap could overflow the radio.
-        memory = mmap.mmap(file, size, flags=mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0))
-        self._released = np.frombuffer(memory, np.int64, 1)
-        self._bytes = memoryview(memory)[_HEADER_BYTES:]
-        self.samples: Samples = np.frombuffer(self._bytes, dtype).reshape(channels, capacity, 2)
+    @property
+    def capacity(self) -> int:
+        return self.blocks * self.block_samples
+
+    @property
+    def columns(self) -> int:
+        return (self.blocks + self.spares) * self.block_samples + _ROW_PADDING_SAMPLES
+
+    @property
+    def edges(self) -> list[int]:
+        """The byte at which each radio's rows begin, after the header, and the end of the last."""
+        header = -(-8 * (len(self.radios) + self.blocks) // mmap.PAGESIZE) * mmap.PAGESIZE
+        sizes = (2 * np.dtype(dtype).itemsize * n * self.columns for n, dtype in self.radios)
+        return list(accumulate(sizes, initial=header))
+
+
+def _map(file: int, start: int, stop: int) -> mmap.mmap:
+    # Touch every page now: page faults during the first lap could overflow the radio.
+    flags = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
+    return mmap.mmap(file, stop - start, flags=flags, offset=start)
+
+
+def _rows(memory: mmap.mmap, offset: int, layout: RingLayout, channels: int, dtype: str) -> Samples:
+    return np.ndarray((channels, layout.columns, 2), dtype, memory, offset)
+
+
+class _Header:
+    def __init__(self, memory: mmap.mmap, layout: RingLayout) -> None:
+        self.layout = layout
+        words = np.frombuffer(memory, np.int64, len(layout.radios) + layout.blocks)
+        self._released, self._slots = np.split(words, [len(layout.radios)])
+
+    def column(self, index: int) -> int:
+        """Where the sample with this index lies in each row."""
+        block, within = divmod(index, self.layout.block_samples)
+        return int(self._slots[block % self.layout.blocks]) * self.layout.block_samples + within
+
+
+class RingWriter(_Header):
+    """One radio's rows, in its own process. `samples` is (channel, column, I/Q)."""
+
+    def __init__(self, file: int, layout: RingLayout, radio: int) -> None:
+        edges = layout.edges
+        super().__init__(_map(file, 0, edges[0]), layout)
+        self._radio = radio
+        within = edges[radio] % mmap.ALLOCATIONGRANULARITY
+        memory = _map(file, edges[radio] - within, edges[radio + 1])
+        self.samples = _rows(memory, within, layout, *layout.radios[radio])
 
     @property
     def released(self) -> int:
-        """The reader has no more need of the samples before this position."""
-        return int(self._released[0])
+        """The program has no more need of this radio's samples before this index."""
+        return int(self._released[self._radio])
 
-    @released.setter
-    def released(self, position: int) -> None:
-        self._released[0] = position
 
-    def copy(self, channel: int, position: int, row: Samples) -> None:
-        """Fill `row`, which is (sample, I/Q), from one channel."""
-        offset = position % self.capacity
-        if row.dtype != self.samples.dtype:
-            row[...] = self.samples[channel, offset : offset + len(row)]
+class RingReader(_Header):
+    """The rows of all radios, in the program."""
+
+    def __init__(self, file: int, layout: RingLayout) -> None:
+        self._edges = layout.edges
+        os.ftruncate(file, self._edges[-1])
+        self._memory = _map(file, 0, self._edges[-1])
+        super().__init__(self._memory, layout)
+        self._slots[:] = range(layout.blocks)
+        self._spares = list(range(layout.blocks, layout.blocks + layout.spares))
+        self._samples = [
+            _rows(self._memory, edge, layout, *radio)
+            for edge, radio in zip(self._edges, layout.radios, strict=False)
+        ]
+        self.reset()
+
+    def reset(self) -> None:
+        """Prepare for a new run, while no radio writes."""
+        self._released[:] = np.iinfo(np.int64).min
+
+    def release(self, radio: int, index: int) -> None:
+        self._released[radio] = index
+
+    def copy(self, radio: int, channel: int, index: int, row: Samples) -> None:
+        """Fill `row`, which is (sample, I/Q), from one channel within one block."""
+        first = self.column(index)
+        source = self._samples[radio][channel, first : first + len(row)]
+        if row.dtype != source.dtype:
+            row[...] = source
+        else:
+            # A memoryview copies without letting go of the GIL. Beside a busy Python thread,
+            # winning it back would cost 5 ms for every channel.
+            row.data.cast("B")[:] = source.data.cast("B")
+
+    def lend(self, index: int) -> Samples | None:
+        """The block that begins at `index` in place, or None if no slot is spare.
+
+        All radios must have one type, and must have sent the whole block. As it is not yet
+        released, none of them can be writing to its slot.
+        """
+        if not self._spares:
+            return None
+        layout, first = self.layout, self.column(index)
+        channels = sum(channels for channels, _ in layout.radios)
+        # Every view of this array keeps it alive, since it is the last one before the memory.
+        owner = _rows(self._memory, self._edges[0], layout, channels, layout.radios[0][1])
+        weakref.finalize(owner, self._spares.append, first // layout.block_samples)
+        self._slots[index // layout.block_samples % layout.blocks] = self._spares.pop()
+        return owner[:, first : first + layout.block_samples]
+
+    def close(self) -> None:
+        """Give back the memory around the slots still lent, which would otherwise keep it all."""
+        layout = self.layout
+        lent = {*range(layout.blocks + layout.spares)} - {*self._slots.tolist(), *self._spares}
+        if not lent or not hasattr(mmap, "MADV_REMOVE"):
             return
-        # A memoryview copies without letting go of the GIL. Beside a busy Python thread,
-        # winning it back would cost 5 ms for every channel.
-        first = (channel * self.capacity + offset) * self._sample_bytes
-        row.data.cast("B")[:] = self._bytes[first : first + row.nbytes]
+        sample, page = self._samples[0].strides[1], mmap.PAGESIZE
+        size, start = layout.block_samples * sample, self._edges[0]
+        rows = range(start, self._edges[-1], layout.columns * sample)
+        for kept in (*(row + slot * size for row in rows for slot in sorted(lent)), rows.stop):
+            low, high = -(-start // page) * page, kept // page * page
+            if low < high:
+                with suppress(OSError):
+                    self._memory.madvise(mmap.MADV_REMOVE, low, high - low)
+            start = kept + size

@@ -113,7 +113,8 @@ class RadioSource:
             for radio, rows, source in zip(group.radios, self._rows, group.sources, strict=True)
         ]
         with self._state:
-            self._merger = Merger(queues, self._geometry.channels, start)
+            assert group.ring is not None
+            self._merger = Merger(queues, self._geometry.channels, start, group.ring)
             self._run_start, self._new_run, self._gaps = start.index, True, 0
             if group.noise_on:
                 self._changes.begin(Mark.SETTLING, start.index)

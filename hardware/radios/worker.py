@@ -19,7 +19,7 @@ from typing import Any
 from dsp.errors import InputError, RunError
 from hardware.radios.acquire import Acquisition
 from hardware.radios.radio import Chunk, Description, Radio, RunEnd, Start
-from hardware.radios.ring import Ring
+from hardware.radios.ring import RingLayout, RingWriter
 
 _CLEANUP_S = 2.0
 
@@ -31,7 +31,7 @@ class Worker:
 
     def __init__(self, events: socket.socket, ring_file: int) -> None:
         self._events, self._ring_file = events, ring_file
-        self._ring: Ring | None = None
+        self._ring: RingWriter | None = None
         self._running: tuple[Acquisition, Thread] | None = None
 
     def open(self, settings: Any, rate_hz: float) -> Description:
@@ -43,7 +43,6 @@ class Worker:
             from hardware.radios.iio import IioRadio
 
             self.radio = IioRadio(settings, rate_hz)
-        self._channels = len(settings.channels)
         self._timestamps = self.radio.description.timestamps
         return self.radio.description
 
@@ -57,12 +56,9 @@ class Worker:
             self.stop()
         return self.radio.set_gain(gain_db)
 
-    def prepare(self, ring_samples: int) -> None:
+    def prepare(self, layout: RingLayout, radio: int) -> None:
         if self._ring is None:
-            dtype = self.radio.description.dtype
-            self._ring = Ring(self._ring_file, self._channels, ring_samples, dtype)
-        self._ring.released = 0
-        self.radio.prepare()
+            self._ring = RingWriter(self._ring_file, layout, radio)
 
     def start(self, start: Start) -> None:
         assert self._ring is not None

@@ -1,5 +1,6 @@
 """The reading loop and its ring, with a scripted radio and a program that reads when it likes."""
 
+import mmap
 import os
 import time
 
@@ -9,9 +10,18 @@ from hypothesis import strategies as st
 
 from hardware.radios.acquire import Acquisition, conjugate
 from hardware.radios.radio import Chunk, Description, Read, Start, StreamError
-from hardware.radios.ring import Ring, anonymous_file
+from hardware.radios.ring import RingLayout, RingReader, RingWriter, anonymous_file
 
-BLOCK, CAPACITY = 16, 128
+BLOCK = 16
+
+
+def open_ring(layout):
+    """The program's end, and that of each radio."""
+    file = anonymous_file()
+    reader = RingReader(file, layout)
+    writers = [RingWriter(file, layout, radio) for radio in range(len(layout.radios))]
+    os.close(file)
+    return reader, *writers
 
 
 class Scripted:
@@ -41,26 +51,33 @@ class Scripted:
 
 
 _STEP = st.tuples(
-    st.integers(0, 20), st.sampled_from([0, 0, 0, 0, 1, 37]), st.sampled_from([False] * 9 + [True])
+    st.integers(0, 20),
+    st.sampled_from([0, 0, 0, 0, 0, 0, 1, 37, 200]),
+    st.sampled_from([False] * 9 + [True]),
 )
 
 
 @settings(max_examples=40)
 @given(st.lists(_STEP, min_size=30, max_size=150))
 def test_no_sample_is_misplaced_and_none_goes_missing_unless_the_ring_was_full(steps):
-    file = anonymous_file()
-    ring = Ring(file, 2, CAPACITY, "int16")
-    os.close(file)
-    events, received, notes = [], [], []
+    reader, ring = open_ring(RingLayout(BLOCK, 8, 2, ((2, "int16"),)))
+    events, received, notes, kept = [], [], [], []
+
+    def check(start, row):
+        assert (start + np.arange(len(row)) + 1 == row.T).all()
 
     def catch_up():
         while events and isinstance(chunk := events.pop(0), Chunk):
             row = np.empty((chunk.stop - chunk.start, 2), np.int16)
-            ring.copy(1, chunk.position, row)
-            assert (np.arange(chunk.start, chunk.stop) + 1 == row.T).all()
+            reader.copy(0, 1, chunk.start, row)
+            check(chunk.start, row)
+            if len(row) == BLOCK and (block := reader.lend(chunk.start)) is not None:
+                kept[1:] = [(chunk.start, block[1])]
             received.extend(range(chunk.start, chunk.stop))
             notes.extend(chunk.notes)
-            ring.released = chunk.position + len(row)
+            reader.release(0, chunk.stop)
+        for each in kept:
+            check(*each)
 
     # It ends with the program reading, so that the last loss is reported and confirmed.
     radio = Scripted([*steps, *[(1, 0, True)] * 4], catch_up)
@@ -72,6 +89,30 @@ def test_no_sample_is_misplaced_and_none_goes_missing_unless_the_ring_was_full(s
     assert received == sorted(set(received) & set(radio.served))
     dropped = sum(int(note.split()[4]) for note in notes if "fell behind" in note)
     assert len(radio.served) - len(received) == dropped
+
+
+def test_a_lent_block_never_changes_and_its_slot_returns_with_its_last_view():
+    size = 4096
+    reader, *writers = open_ring(RingLayout(size, 4, 2, ((2, "int16"), (1, "int16"))))
+
+    def write_and_lend(number):
+        for radio, writer in enumerate(writers):
+            column = writer.column(number * size)
+            writer.samples[:, column : column + size] = number + 100 * radio
+        return reader.lend(number * size)
+
+    first = write_and_lend(1)
+    corner = write_and_lend(2).view(np.int32)[2, -5:]
+    assert all(write_and_lend(number) is None for number in range(3, 20))
+    assert (first.T == [1, 1, 101]).all()
+    assert (corner.view(np.int16) == 102).all()
+    del corner
+    assert all(write_and_lend(number)[2, 0, 0] == number + 100 for number in range(20, 40))
+
+    reader.close()
+    assert (first.T == [1, 1, 101]).all()
+    if hasattr(mmap, "MADV_REMOVE"):
+        assert np.count_nonzero(writers[0].samples) < 0.4 * writers[0].samples.size
 
 
 def test_the_most_negative_sample_keeps_its_size_when_the_spectrum_is_turned_over():

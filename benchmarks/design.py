@@ -13,7 +13,8 @@ from dsp.adaptive import Pointing, adaptive_weights
 from dsp.bearings import METHODS, find_directions, scan_grid_deg
 from receiver.beams.designer import designer
 from receiver.beams.weights import request
-from receiver.observation.reception import Reception
+from receiver.observation.commands import SetBeam
+from receiver.observation.opening import open_station
 from receiver.station.setup import load_setup
 from tests.dsp import scenes
 from tests.dsp.scenes import APERTURE, HYDROGEN, HYDROGEN_HZ, covariance_of, received, wave
@@ -38,20 +39,22 @@ def stream(designs: int) -> list[bool]:
     """Steers a designed beam while a simulator that waits no longer than a radio is received."""
     setup = load_setup("hydrogen-line")
     (source,) = setup.station.to_dict()["source"]
-    reception = Reception(setup.with_tables(source=[source | {"buffer_s": 0.25}]), lambda _: None)
-    reception.step()
+    observation = open_station(
+        setup.with_tables(source=[source | {"buffer_s": 0.25}]), lambda _: None
+    )
+    observation.step()
 
     def steer() -> None:
         for number in range(designs):
-            reception.set_beam("main", steer_deg=1 + number % 20)
+            observation.controller.execute(SetBeam("main", {"steer_deg": 1 + number % 20}))
 
     steering, times_s = threading.Thread(target=steer), [time.perf_counter()]
     steering.start()
-    while steering.is_alive() and reception.step():
+    while steering.is_alive() and observation.step():
         times_s.append(time.perf_counter())
     steering.join()
-    reception.close()
-    lost, longest_s = reception.status.lost_samples, np.diff(times_s).max()
+    observation.close()
+    lost, longest_s = observation.status.lost_samples, np.diff(times_s).max()
     return [
         show(f"samples lost during {designs} designs", f"{lost:,}", "0", lost == 0),
         show("longest wait for a block", f"{longest_s:.3f} s", "under 0.25 s", longest_s < 0.25),

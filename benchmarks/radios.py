@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.scoring import show, use_two_cores
-from receiver.observation.reception import Reception
+from receiver.observation.opening import open_station
 from receiver.outputs.totals import Totals
 from receiver.station.setup import load_setup
 from tests.standins import soapy
@@ -58,18 +58,18 @@ def spin(done: threading.Event) -> None:
 
 
 def receive(station: Path, name: str, duration_s: float, *, busy: bool = False) -> bool:
-    reception = Reception(load_setup(station), print, duration_s)
-    reception.attach(Totals())
+    observation = open_station(load_setup(station), print, duration_s)
+    observation.outputs.attach(Totals())
     done = threading.Event()
     if busy:
         threading.Thread(target=spin, args=(done,)).start()
     began_s, began_cpu_s = time.monotonic(), cpu_s()
     try:
-        reception.run()
+        observation.run()
     finally:
         done.set()
     cores = (cpu_s() - began_cpu_s) / (time.monotonic() - began_s)
-    status = reception.status
+    status = observation.status
     met = status.samples == round(duration_s * RATE_HZ) and not status.uncounted_losses
     figure = (
         f"{status.lost_samples:,} samples lost, {status.uncounted_losses} uncounted losses, "

@@ -9,11 +9,13 @@ from typing import Any, Self
 
 from dsp.errors import InputError, RunError
 from hardware.source import Block
-from receiver.observation.delivery import OutputGroup, OutputOptions
+from receiver.observation import commands
 from receiver.observation.observation import Observation
-from receiver.observation.playback import Playback, Replay
-from receiver.observation.reception import Reception
+from receiver.observation.opening import open_replay, open_station
+from receiver.observation.replay import Replay
+from receiver.observation.status import NewTroubles
 from receiver.outputs import Output
+from receiver.outputs.options import OutputOptions
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup, load_setup
 
@@ -47,7 +49,8 @@ class Receiver:
         duration_s: float | None = None,
     ) -> None:
         """Open the radios or the simulator of a station file or preset."""
-        self._use(Reception(load_setup(Path(station), _path(calibration)), _report, duration_s))
+        setup = load_setup(Path(station), _path(calibration))
+        self._use(open_station(setup, _report, duration_s))
 
     @classmethod
     def replay(
@@ -58,88 +61,68 @@ class Receiver:
         calibration: _Name | None = None,
         start_s: float | None = None,
         duration_s: float | None = None,
-        sample_rate_hz: float | None = None,
-        center_hz: float | None = None,
-        format: str | None = None,
-        channels: int | None = None,
+        as_recorded: bool = False,
+        **hints: Any,
     ) -> Self:
-        """Open a capture. The keywords are the options of `luneburg replay`."""
-        hints = {
-            "sample_rate_hz": sample_rate_hz,
-            "center_hz": center_hz,
-            "format": format,
-            "channels": channels,
-        }
-        replay = Replay(
-            Path(capture), _path(station), _path(calibration), start_s, duration_s, hints
-        )
+        """Open a capture. The keywords are the options of `luneburg replay`.
+
+        `hints` say what the capture does not: `sample_rate_hz`, `center_hz`, `format`, `channels`,
+        `skip_bytes` and `override`.
+        """
+        files = Path(capture), _path(station), _path(calibration)
         receiver = cls.__new__(cls)
-        receiver._use(Playback(replay, _report))
+        receiver._use(open_replay(Replay(*files, start_s, duration_s, hints, as_recorded), _report))
         return receiver
 
     def _use(self, observation: Observation) -> None:
-        self._observation = observation
-        self._delivery: OutputGroup | None = None
+        self._observation, self._execute = observation, observation.controller.execute
+        self._delivered = False
         self._queue = _Queue()
+        observation.outputs.attach(self._queue)
 
-    def deliver(
-        self,
-        out: _Name | None = None,
-        *,
-        record: bool = False,
-        iq: bool = True,
-        integrate_s: float | None = None,
-        bins: int = 1024,
-        zmq: str | int | None = None,
-        overwrite: bool = False,
-    ) -> None:
-        """Choose the outputs, once and before receiving. They are those of `luneburg run`."""
-        if self._delivery is not None:
+    def deliver(self, out: _Name | None = None, **options: Any) -> None:
+        """Choose the outputs, once and before receiving.
+
+        The keywords are the output options of `luneburg run`: `record`, `iq`, `split_mb`,
+        `split_s`, `integrate_s`, `bins`, `zmq`, `bearings`, `emitters` and `overwrite`.
+        """
+        if self._delivered:
             raise InputError("The outputs are chosen already. Call deliver() once, at the start.")
-        address = None if zmq is None else str(zmq)
-        wanted = OutputOptions(
-            _path(out), record, iq, overwrite, integrate_s=integrate_s, bins=bins, zmq=address
-        )
-        self._delivery = OutputGroup(self._observation, wanted)
-        self._observation.attach(self._queue)
+        if options.get("zmq") is not None:
+            options["zmq"] = str(options["zmq"])
+        self._observation.deliver(OutputOptions(_path(out), **options))
+        self._delivered = True
 
     def set_beam(self, name: str, /, **keys: Any) -> None:
         """Change keys of a `[[beam]]`, such as `steer_deg=20`, or add a beam of this name."""
-        self._observation.set_beam(name, **keys)
+        self._execute(commands.SetBeam(name, keys))
 
     def remove_beam(self, name: str) -> None:
-        self._observation.remove_beam(name)
+        self._execute(commands.RemoveBeam(name))
 
     def tune(self, center_hz: float) -> None:
-        self._reception().tune(center_hz)
+        self._execute(commands.Tune(center_hz))
 
     def set_gain(self, gain_db: float) -> None:
-        self._reception().set_gain(gain_db)
-
-    def _reception(self) -> Reception:
-        if not isinstance(self._observation, Reception):
-            raise InputError("A capture has no tuning or gain to set. Change a beam instead.")
-        return self._observation
-
-    def _delivering(self) -> OutputGroup:
-        if self._delivery is None:
-            self.deliver()
-        assert self._delivery is not None
-        return self._delivery
+        self._execute(commands.SetGain(gain_db))
 
     def blocks(self) -> Iterator[tuple[str, Block]]:
         """Receive, and yield each beam's name with its next block, until the end or `stop`.
 
         Radios are read only between the yields: a loop that is too slow loses samples.
         """
-        delivery, going = self._delivering(), True
+        observation, going, new = self._observation, True, NewTroubles()
+        self._delivered = True
         while going or self._queue.blocks:
             if self._queue.blocks:
                 yield self._queue.blocks.popleft()
-            elif not (going := self._observation.step()):
-                self._observation.close()
-        if delivery.faults:
-            raise RunError("\n".join(delivery.faults))
+            elif going := observation.step():
+                for trouble in new.of(observation.status.troubles):
+                    _report(f"warning: {trouble}")
+            else:
+                observation.close()
+        if observation.faults:
+            raise RunError("\n".join(observation.faults))
 
     def run(self) -> dict[str, Any]:
         """Receive until the end or `stop`, and return the `summary`."""
@@ -148,7 +131,7 @@ class Receiver:
 
     def summary(self) -> dict[str, Any]:
         """The run so far, with the keys of `luneburg run --json`."""
-        return self._delivering().summary()
+        return self._observation.summary()
 
     def stop(self) -> None:
         """End `blocks` or `run`. Any thread may call this."""

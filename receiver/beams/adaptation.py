@@ -6,11 +6,11 @@ replay repeats the run. A live stream waits only briefly: there, very late weigh
 
 import math
 from collections import deque
-from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 from dsp.adaptive import adaptive_weights
 from dsp.covariance import Covariance
+from dsp.errors import explain
 from dsp.response import steering_delays_s
 from dsp.weights import Weights
 from hardware.source import Block, Tuning
@@ -26,23 +26,24 @@ from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
 USUAL_INTERVAL_S = 0.1
-# The weight that the covariance so far keeps at each update: a memory of four intervals.
+# The forgetting factor of the covariance at each update: a memory of four intervals.
 KEEP = 0.75
 _MOST_VALUES = 1 << 23
-_MOST_WAITING = 3
+_MOST_PENDING = 3
 # Half the usual interval, which the radios' buffers make up for.
-_LIVE_PATIENCE_S = USUAL_INTERVAL_S / 2
-_FIRST_PATIENCE_S = 0.3
+_LIVE_TIMEOUT_S = USUAL_INTERVAL_S / 2
+_FIRST_TIMEOUT_S = 0.3
 
 
-class _Tracker:
+class _AdaptiveBeam:
     """One beam, for as long as it, the tuning and the calibration stay as they are."""
 
     def __init__(self, setup: Setup, beam: Beam, tuning: Tuning, start: int) -> None:
-        self.setup, self.tuning = setup, tuning
+        self.setup, self.tuning, self._beam = setup, tuning, beam
         self.weights: Weights | None = None
-        self.waiting: deque[tuple[int, Future[Weights | None]]] = deque()
-        """Updates in the making, each with the sample at which it is due."""
+        self.trouble: str | None = None
+        self.pending: deque[tuple[int, Future[Weights | None]]] = deque()
+        """Updates that are being computed, each with the sample at which it is due."""
         self._pointing = pointing(setup, beam, tuning)
         channels, rate_hz = setup.geometry.channels, tuning.sample_rate_hz
         # A narrow band needs a longer segment for as many independent samples. Past the limit of
@@ -69,11 +70,11 @@ class _Tracker:
         for start in range(block.start, block.stop, step):
             for segment in self._selector.add(block.cut(start, start + step)):
                 whole = segment[-1].stop - segment[0].start == self._length
-                if whole and not (live and len(self.waiting) >= _MOST_WAITING):
+                if whole and not (live and len(self.pending) >= _MOST_PENDING):
                     # The first weights are due at once: until then an interferer comes through.
-                    leeway = self._stride * self._length // 2 if self._begun else 0
+                    latency = self._stride * self._length // 2 if self._begun else 0
                     job = worker.submit(self._update, segment)
-                    self.waiting.append((segment[-1].stop + leeway, job))
+                    self.pending.append((segment[-1].stop + latency, job))
                     self._begun = True
 
     def _update(self, segment: Segment) -> Weights | None:
@@ -81,9 +82,28 @@ class _Tracker:
         latest = self._estimator.measure(segment)
         if latest is None:
             return None
-        self._covariance = self._covariance.joined(latest, KEEP) if self._covariance else latest
-        setup = self.setup
-        return adaptive_weights(setup.geometry, setup.lens, self._pointing, self._covariance)
+        before, self._covariance = self._covariance, None  # a failure must not keep a spoilt one
+        covariance = before.joined(latest, KEEP) if before else latest
+        weights = adaptive_weights(self.setup.geometry, self.setup.lens, self._pointing, covariance)
+        self._covariance = covariance
+        return weights
+
+    def advance(self, index: int, live: bool) -> None:
+        """Take up the updates that are due at this sample."""
+        while self.pending and self.pending[0][0] <= index:
+            due, job = self.pending[0]
+            # Only when they fall due: a worker that stays behind must not slow every block.
+            timeout_s = _FIRST_TIMEOUT_S if self.weights is None else _LIVE_TIMEOUT_S
+            if live and not wait([job], timeout_s * (due == index)).done:
+                return
+            self.pending.popleft()
+            if error := job.exception():
+                self.weights = None
+                self.trouble = (
+                    f"The beam {self._beam.name} is flagged until it adapts again. {explain(error)}"
+                )
+            elif weights := job.result():
+                self.weights, self.trouble = weights, None
 
     def serves(self, setup: Setup, tuning: Tuning) -> bool:
         mine = self.setup
@@ -95,10 +115,13 @@ class _Tracker:
 class Adaptation:
     def __init__(self, *, live: bool) -> None:
         self._live = live
-        self._trackers: dict[Beam, _Tracker] = {}
-        self._weights: Mapping[Beam, Weights] = {}
+        self._beams: dict[Beam, _AdaptiveBeam] = {}
         self._worker = ThreadPoolExecutor(1, "adaptive")
         self._settings: tuple[Setup, Tuning] | None = None
+
+    @property
+    def trouble(self) -> str | None:
+        return next((beam.trouble for beam in list(self._beams.values()) if beam.trouble), None)
 
     def cuts(self, setup: Setup, block: Block) -> list[int]:
         """Take in a block, and give the indices at which it must be cut before `weights`."""
@@ -106,36 +129,26 @@ class Adaptation:
             self._settings = setup, block.tuning
             self._renew(setup, block)
         due = set()
-        for tracker in self._trackers.values():
-            tracker.take(block, self._worker, self._live)
-            due |= {index for index, _ in tracker.waiting if block.start < index < block.stop}
+        for beam in self._beams.values():
+            beam.take(block, self._worker, self._live)
+            due |= {index for index, _ in beam.pending if block.start < index < block.stop}
         return sorted(due)
 
     def _renew(self, setup: Setup, block: Block) -> None:
-        old, self._trackers = self._trackers, {}
+        old, self._beams = self._beams, {}
         for beam in (beam for beam in setup.station.beam if beam.method == "adaptive"):
             kept = beam in old and old[beam].serves(setup, block.tuning)
-            self._trackers[beam] = (
-                old.pop(beam) if kept else _Tracker(setup, beam, block.tuning, block.start)
+            self._beams[beam] = (
+                old.pop(beam) if kept else _AdaptiveBeam(setup, beam, block.tuning, block.start)
             )
-        for _, job in (update for tracker in old.values() for update in tracker.waiting):
+        for _, job in (update for beam in old.values() for update in beam.pending):
             job.cancel()
 
-    def weights(self, setup: Setup, block: Block) -> Mapping[Beam, Weights]:
-        """The weights to form `block` with: the same object for as long as they stay the same."""
-        for tracker in self._trackers.values():
-            waiting = tracker.waiting
-            while waiting and waiting[0][0] <= block.start:
-                # Only when they fall due: a worker that stays behind must not slow every block.
-                patience_s = _FIRST_PATIENCE_S if tracker.weights is None else _LIVE_PATIENCE_S
-                patience_s *= waiting[0][0] == block.start
-                if self._live and not wait([waiting[0][1]], patience_s).done:
-                    break
-                tracker.weights = waiting.popleft()[1].result() or tracker.weights
-        present = {beam: t.weights for beam, t in self._trackers.items() if t.weights is not None}
-        if present != self._weights:
-            self._weights = present
-        return self._weights
+    def weights(self, index: int) -> dict[Beam, Weights]:
+        """The weights from this sample on, of the beams that have adapted."""
+        for adaptive in self._beams.values():
+            adaptive.advance(index, self._live)
+        return {beam: each.weights for beam, each in self._beams.items() if each.weights}
 
     def close(self) -> None:
         self._worker.shutdown(cancel_futures=True)

@@ -9,9 +9,8 @@ from dsp.adaptive import Pointing, matched_weights
 from dsp.cosine import cosine_weights, wideband_weights
 from dsp.design_request import Request
 from dsp.errors import InputError
-from dsp.figures import highest_sidelobe_db, noise_cost_db, width_deg
 from dsp.geometry import Geometry
-from dsp.lens import IdealLens, Lens
+from dsp.lens import Lens
 from dsp.prediction import Aim
 from dsp.weights import Weights
 from hardware.source import Tuning
@@ -23,8 +22,6 @@ from receiver.station.setup import Setup
 LEAST_ERROR = 0.01
 # A channel that is this uncertain has no phase to speak of.
 UNUSABLE_ERROR = 0.5
-POOR_SIDELOBE_DB = -25
-NOTABLE_LOSS_DB = 6.05
 
 
 def left_out(setup: Setup) -> tuple[int, ...]:
@@ -87,88 +84,3 @@ def beam_weights(setup: Setup, beam: Beam, tuning: Tuning) -> Weights:
             f"no working feed receives from {beam.steer_deg:g}°. Steer towards the feeds."
         )
     return weights
-
-
-@lru_cache(256)
-def _cosine_sidelobe_db(target: Aim, wideband: bool) -> float:
-    geometry, shape = target.geometry, (target.hpbw_deg, target.steer_deg)
-    weights = (
-        wideband_weights(geometry, *shape)
-        if wideband
-        else cosine_weights(geometry, target.frequency_hz, *shape)
-    )
-    return target.sidelobe_db(weights, target.fine_deg(most=3601))
-
-
-@lru_cache(256)
-def _sidelobe_and_width(target: Aim, weights: Weights) -> tuple[float, float]:
-    azimuth_deg = target.exact_deg(0.5, most=3601)
-    parts = target.parts(weights, azimuth_deg)
-    return (
-        highest_sidelobe_db(azimuth_deg, parts.sum(axis=1), target.hpbw_deg, target.steer_deg),
-        width_deg(azimuth_deg, np.abs(parts).sum(axis=1), target.steer_deg),
-    )
-
-
-def _adaptive_warning(setup: Setup, beam: Beam, tuning: Tuning) -> str | None:
-    azimuth_deg = np.array([beam.steer_deg, *setup.geometry.feed_angles_deg])
-    voltages = setup.lens.voltages(setup.geometry, azimuth_deg, beam.frequency_at(tuning))
-    power = (np.abs(voltages) ** 2).sum(axis=1)
-    if power[0] >= 0.1 * power.max():
-        return None
-    return "it is steered where the feeds receive over 10 dB less. Steer towards the feeds."
-
-
-def _cosine_warning(setup: Setup, beam: Beam, tuning: Tuning) -> str | None:
-    if isinstance(setup.lens, IdealLens):
-        return None
-    # For one steering, so that the warning is not given anew at every step of a drag.
-    feeds_deg = setup.geometry.feed_angles_deg
-    steer_deg = 0.0 if feeds_deg[0] <= 0 <= feeds_deg[-1] else feeds_deg[len(feeds_deg) // 2]
-    target = aim(setup, beam.model_copy(update={"steer_deg": steer_deg}), tuning)
-    level_db = _cosine_sidelobe_db(target, beam.method == "cosine-wideband")
-    if not level_db > POOR_SIDELOBE_DB:
-        return None
-    return (
-        f'on these lenses method = "{beam.method}" leaves sidelobes of {level_db:+.1f} dB '
-        f"(predicted, steered to {steer_deg:g}°), as a wave lights several feeds. Use "
-        'method = "designed"; `luneburg pattern` compares them.'
-    )
-
-
-def _designed_warning(setup: Setup, beam: Beam, tuning: Tuning) -> str | None:
-    target, weights = aim(setup, beam, tuning), beam_weights(setup, beam, tuning)
-    level_db, got_deg = _sidelobe_and_width(target, weights)
-    if level_db > POOR_SIDELOBE_DB:
-        return (
-            f"the design's sidelobes reach {level_db:+.0f} dB. Widen the beam, steer "
-            "nearer to the middle feeds, or raise max_snr_loss_db."
-        )
-    if isinstance(setup.lens, IdealLens) and not abs(got_deg / beam.hpbw_deg - 1) < 0.15:
-        return "the feeds do not allow this width here. Widen the beam, or steer further inward."
-    wave = target.wave()
-    wave[list(left_out(setup))] = 0
-    loss_db = noise_cost_db(weights.at(target.frequency_hz), wave)
-    if beam.max_snr_loss_db is None and loss_db > NOTABLE_LOSS_DB:
-        return (
-            f"the design gives up about {loss_db:.0f} dB of SNR. Set max_snr_loss_db to limit "
-            "that, or to accept it."
-        )
-    return None
-
-
-def beam_warnings(setup: Setup, tuning: Tuning) -> list[str]:
-    """What a user must know about these beams before trusting them."""
-    warnings = []
-    for beam in setup.station.beam:
-        found = []
-        if beam.method == "designed":
-            found.append(_designed_warning(setup, beam, tuning))
-        elif beam.nulls_deg:
-            found.append('nulls_deg has no effect without method = "designed".')
-        if beam.method == "adaptive":
-            found.append(_adaptive_warning(setup, beam, tuning))
-        if beam.method.startswith("cosine"):
-            found.append(_cosine_warning(setup, beam, tuning))
-        warnings += [f"Beam {beam.name}: {text}" for text in found if text]
-    return warnings

@@ -7,7 +7,8 @@ from importlib import import_module
 
 import typer
 
-from dsp.errors import InputError, RunError
+from dsp.errors import InputError, RunError, explain
+from receiver.cli.groups import with_groups
 from receiver.cli.terminal import tell
 
 COMMANDS = ("init", "live", "run", "replay", "pattern", "calibrate", "info", "export", "check")
@@ -21,7 +22,7 @@ def _luneburg() -> None:
 
 
 for _name in COMMANDS:
-    app.command(_name)(getattr(import_module(f"receiver.cli.{_name}"), _name))
+    app.command(_name)(with_groups(getattr(import_module(f"receiver.cli.{_name}"), _name)))
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -34,11 +35,7 @@ def main(arguments: list[str] | None = None) -> int:
         app(arguments, prog_name="luneburg")
     except SystemExit as done:
         return int(done.code or 0)
-    except (InputError, RunError) as error:
-        tell(f"error: {error}")
+    except (InputError, RunError, OSError) as error:
+        tell(f"error: {explain(error)}")
         return 2 if isinstance(error, InputError) else 1
-    except OSError as error:
-        where = f"{error.filename}: " if error.filename else ""
-        tell(f"error: {where}{error.strerror or error}. Check the path, its rights and free space.")
-        return 1
     return 0

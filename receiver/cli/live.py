@@ -3,42 +3,30 @@ from typing import Annotated
 import typer
 
 from receiver.cli import options
-from receiver.cli import output_options as outputs
 from receiver.cli.terminal import tell
+from receiver.outputs.options import OutputOptions
 
 _UNSEEN_DURATION_S = 6.0
 
 
 def live(
+    outputs: OutputOptions,
     station: Annotated[
         str, typer.Argument(metavar="[STATION]", help="A station file, or the name of a preset.")
     ] = "published",
     duration_s: options.Duration = None,
     screenshot: options.Screenshot = None,
     calibration: options.CalibrationPath = None,
-    out: options.OutFolder = None,
-    record: outputs.Record = False,
-    no_iq: outputs.NoIq = False,
-    split_mb: outputs.SplitSize = None,
-    split_s: outputs.SplitTime = None,
-    integrate_s: outputs.Integrate = None,
-    bins: outputs.Bins = 1024,
-    zmq: outputs.Zmq = None,
-    overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
     """Receive, with the window. With no display, run a few seconds and save a picture."""
     from receiver.cli.viewing import find_display, show, spare_picture_name
-    from receiver.observation.delivery import OutputOptions
     from receiver.station.setup import load_setup
     from receiver.window.runner import station_opening
 
-    wanted = OutputOptions(
-        out, record, not no_iq, overwrite, split_mb, split_s, integrate_s, bins, zmq
-    )
     setup, seen = load_setup(station, calibration), find_display()
     if not seen and duration_s is None:
         duration_s, screenshot = _UNSEEN_DURATION_S, screenshot or spare_picture_name()
         tell(f"There is no display, so this runs for {duration_s:g} s and saves a picture.")
     opening = station_opening(station, setup, duration_s)
-    show(opening, wanted, screenshot, as_json, seen=seen, close_at_end=duration_s is not None)
+    show(opening, outputs, screenshot, as_json, seen=seen, close_at_end=duration_s is not None)

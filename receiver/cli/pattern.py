@@ -42,7 +42,7 @@ def pattern(
     from calibration.paths import path_warnings
     from hardware.source import StreamInfo
     from receiver.beams.plan import make_plan
-    from receiver.beams.weights import beam_warnings
+    from receiver.beams.warnings import beam_warnings
     from receiver.outputs.files import check_free, make_folder
     from receiver.procedures.pattern import files, report
     from receiver.procedures.pattern.comparison import compare, distinct_beams

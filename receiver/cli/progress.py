@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 from hardware.captures.extension import mark_names
 from receiver.cli.terminal import tell
 from receiver.observation.observation import Observation
-from receiver.observation.status import News, Status
+from receiver.observation.status import NewTroubles, Status
 
 _LOG_INTERVAL_S = 10.0
 _REPORTS_A_SECOND = 20
@@ -49,10 +49,10 @@ def status_line(status: Status) -> str:
 
 def _statuses(observation: Observation, done: threading.Event) -> Iterator[Status]:
     """The status five times a second. Each trouble is told when it begins."""
-    news = News()
+    new = NewTroubles()
     while not done.wait(0.2):
         status = observation.status
-        for trouble in news.of(status):
+        for trouble in new.of(status.troubles):
             tell(f"{_clock()} warning: {trouble}")
         yield status
 

@@ -2,14 +2,14 @@
 
 import signal
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Any
 
 from dsp.errors import RunError
 from receiver.cli.progress import shown
 from receiver.cli.terminal import print_json, say, warn
-from receiver.observation.delivery import OutputGroup, OutputOptions
 from receiver.observation.observation import Observation
+from receiver.outputs.options import OutputOptions
 
 _SIGNALS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
@@ -35,45 +35,36 @@ def stopping_on_signals(stop: Callable[[], None]) -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
-def deliver(observation: Observation, wanted: OutputOptions) -> OutputGroup:
-    """Attach the outputs, or close the observation and say why not."""
-    try:
-        return OutputGroup(observation, wanted)
-    except BaseException:
-        observation.close()
-        raise
-
-
 def receive(
-    observation: Observation, wanted: OutputOptions, as_json: bool, **more: Any
+    observation: Observation, outputs: OutputOptions, as_json: bool, **more: Any
 ) -> int | None:
     """Run to the end without a window. Returns the signal that cut it short, if one did."""
-    with stopping_on_signals(observation.stop) as signals:
-        delivery = deliver(observation, wanted)
+    with stopping_on_signals(observation.stop) as signals, closing(observation):
+        observation.deliver(outputs)
         with shown(observation):
             observation.run()
-    conclude(observation, delivery, as_json, interrupted=bool(signals), **more)
+    conclude(observation, as_json, interrupted=bool(signals), **more)
     return signals[0] if signals else None
 
 
-def conclude(observation: Observation, delivery: OutputGroup, as_json: bool, **more: Any) -> None:
+def conclude(observation: Observation, as_json: bool, **more: Any) -> None:
     """Print the summary, and raise RunError if some of what was asked for is missing."""
-    summary = delivery.summary() | more
+    summary = observation.summary() | more
     if summary["lost_samples"]:
         warn(f"{summary['lost_samples']:,} samples of each channel were lost.")
     if summary["uncounted_losses"]:
         warn(f"Losses of unknown length: {summary['uncounted_losses']:,}.")
     for name, count in summary["marked_samples"].items():
-        warn(f"{count:,} samples are marked as {name.replace('_', ' ')}.")
+        warn(f"{count:,} samples are flagged as {name.replace('_', ' ')}.")
     if as_json:
         print_json(summary)
     else:
-        say("\n".join([*_lines(summary), *delivery.remarks()]))
-    if delivery.faults:
-        raise RunError("\n".join(delivery.faults))
+        say("\n".join(_lines(summary, observation.outputs.lines())))
+    if observation.faults:
+        raise RunError("\n".join(observation.faults))
 
 
-def _lines(summary: dict[str, Any]) -> Iterator[str]:
+def _lines(summary: dict[str, Any], of_outputs: list[str]) -> Iterator[str]:
     yield (
         f"{summary['samples']:,} samples of {summary['channels']} channels "
         f"({summary['duration_s']:.4g} s), {summary['lost_samples']:,} lost, "
@@ -81,9 +72,5 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
     )
     if "frames_per_s" in summary:
         yield f"window: {summary['frames_per_s']:.1f} frames a second"
-    for beam in summary["beams"]:
-        power = beam["power_dbfs"]
-        level = "none unmarked" if power is None else f"mean power {power:.2f} dBFS"
-        rate = f"{beam['sample_rate_hz']:,.10g} S/s"
-        yield f"beam {beam['name']}: {beam['samples']:,} samples at {rate}, {level}"
+    yield from of_outputs
     yield from (f"wrote {path}" for path in summary["files"])

@@ -4,8 +4,8 @@ import typer
 
 from dsp.errors import InputError
 from receiver.cli import options
-from receiver.cli import output_options as outputs
 from receiver.cli.terminal import tell, warn
+from receiver.outputs.options import OutputOptions
 
 _Station = Annotated[
     str | None,
@@ -13,6 +13,13 @@ _Station = Annotated[
         "--station",
         metavar="STATION",
         help="A station file or preset, in place of the recorded one.",
+    ),
+]
+_AsRecorded = Annotated[
+    bool,
+    typer.Option(
+        "--as-recorded",
+        help="Apply each calibration only from where the run did, not to its whole sync period.",
     ),
 ]
 _View = Annotated[bool, typer.Option("--view", help="Replay in the window, in real time.")]
@@ -51,9 +58,10 @@ _Workers = Annotated[
 
 def replay(
     capture: options.CapturePath,
+    outputs: OutputOptions,
     station: _Station = None,
     calibration: options.CalibrationPath = None,
-    out: options.OutFolder = None,
+    as_recorded: _AsRecorded = False,
     view: _View = False,
     screenshot: options.Screenshot = None,
     start_s: options.Start = None,
@@ -61,77 +69,60 @@ def replay(
     loop: _Loop = False,
     realtime: _Realtime = False,
     speed: _Speed = None,
-    no_iq: outputs.NoIq = False,
-    split_mb: outputs.SplitSize = None,
-    split_s: outputs.SplitTime = None,
-    integrate_s: outputs.Integrate = None,
-    bins: outputs.Bins = 1024,
-    zmq: outputs.Zmq = None,
-    bearings: outputs.Bearings = None,
-    emitters: outputs.Emitters = None,
     sample_rate_hz: options.SampleRate = None,
     center_hz: options.Center = None,
     format: options.Format = None,
     channels: options.Channels = None,
+    skip_bytes: options.SkipBytes = None,
+    override: options.Override = False,
     scheduler: _Scheduler = None,
     workers: _Workers = None,
-    overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
     """Form beams from a recording."""
     from receiver.cli.progress import Reporter
     from receiver.cli.receiving import receive
-    from receiver.observation.delivery import OutputOptions
-    from receiver.observation.playback import Playback, Replay
+    from receiver.observation.opening import open_replay
+    from receiver.observation.replay import Replay
 
     if realtime and speed is not None:
         raise InputError("--realtime is --speed 1. Give one of the two.")
     if screenshot is not None and not view:
         raise InputError("--screenshot is a picture of the window. Add --view.")
-    wanted = OutputOptions(
-        out,
-        False,
-        not no_iq,
-        overwrite,
-        split_mb,
-        split_s,
-        integrate_s,
-        bins,
-        zmq,
-        bearings,
-        emitters,
-    )
     hints = {
         "sample_rate_hz": sample_rate_hz,
         "center_hz": center_hz,
         "format": format,
         "channels": channels,
+        "skip_bytes": skip_bytes,
+        "override": override,
     }
-    what = Replay(capture, station, calibration, start_s, duration_s, hints)
+    what = Replay(capture, station, calibration, start_s, duration_s, hints, as_recorded)
 
-    playback: Playback
     if scheduler is not None or workers is not None:
-        from receiver.cluster.replay import ClusterPlayback
+        from receiver.cluster.replay import open_cluster
 
         for option, given in (
             ("--view", view),
             ("--loop", loop),
             ("--speed", speed or realtime),
-            ("--bearings", bearings),
+            ("--bearings", outputs.bearings),
+            ("--record", outputs.record),
         ):
             if given:
                 raise InputError(f"{option} does not go with a cluster. Replay without one.")
-        playback = ClusterPlayback(what, Reporter(), scheduler, workers)
+        observation = open_cluster(what, Reporter(), scheduler, workers)
     elif view:
         from receiver.cli.viewing import view_replay
 
-        view_replay(what, wanted, loop, speed or 1.0, screenshot, as_json)
+        view_replay(what, outputs, loop, speed or 1.0, screenshot, as_json)
         return
     else:
-        playback = Playback(what, Reporter(), loop=loop, speed=1.0 if realtime else speed)
+        observation = open_replay(what, Reporter(), loop=loop, speed=1.0 if realtime else speed)
 
-    tell(playback.describe())
-    signal = receive(playback, wanted, as_json, origins=playback.capture.origins)
+    assert observation.player is not None
+    tell(observation.player.describe())
+    signal = receive(observation, outputs, as_json, origins=observation.player.capture.origins)
     if signal is not None and not loop:
         warn("Stopped before the end of the capture. The files are valid as far as they go.")
         raise typer.Exit(128 + signal)

@@ -10,9 +10,9 @@ from dsp.errors import InputError, RunError
 from receiver.cli.progress import Reporter
 from receiver.cli.receiving import conclude, stopping_on_signals
 from receiver.cli.terminal import tell, warn
-from receiver.observation.delivery import OutputOptions
-from receiver.observation.playback import Replay
+from receiver.observation.replay import Replay
 from receiver.outputs.files import check_free, make_folder, numbered_names
+from receiver.outputs.options import OutputOptions
 from receiver.window.runner import Opening, capture_opening
 
 _PROBE = "from PySide6.QtGui import QGuiApplication; QGuiApplication([])"
@@ -43,7 +43,7 @@ def spare_picture_name() -> Path:
 
 def show(
     opening: Opening,
-    wanted: OutputOptions,
+    outputs: OutputOptions,
     screenshot: Path | None,
     as_json: bool,
     *,
@@ -53,7 +53,7 @@ def show(
     if screenshot is not None:
         if screenshot.suffix.lower() != ".png":
             raise InputError(f"--screenshot {screenshot}: the picture is a PNG. End it in .png.")
-        check_free(screenshot, wanted.overwrite)
+        check_free(screenshot, outputs.overwrite)
         make_folder(screenshot.parent)
     try:
         from receiver.window.app import view
@@ -62,7 +62,7 @@ def show(
 
     with stopping_on_signals(lambda: None) as signals:
         viewed = view(
-            replace(opening, wanted=wanted),
+            replace(opening, outputs=outputs),
             Reporter(),
             lambda: bool(signals),
             screenshot=screenshot,
@@ -73,7 +73,6 @@ def show(
     if runner.error is not None:
         raise runner.error
     assert runner.observation is not None
-    assert runner.delivery is not None
     if screenshot is not None:
         tell(f"A picture of the window is in {screenshot.absolute()}")
     more = {
@@ -81,14 +80,14 @@ def show(
         "screenshot": screenshot,
         "interrupted": bool(signals),
     }
-    conclude(runner.observation, runner.delivery, as_json, **more)
-    if runner.faults:
-        raise RunError("\n".join(runner.faults))
+    conclude(runner.observation, as_json, **more)
+    if viewed.faults:
+        raise RunError("\n".join(viewed.faults))
 
 
 def view_replay(
     replay: Replay,
-    wanted: OutputOptions,
+    outputs: OutputOptions,
     loop: bool,
     speed: float,
     screenshot: Path | None,
@@ -98,4 +97,4 @@ def view_replay(
     # A person may want to go back from the end. A script waits for the command to finish.
     hold = seen and screenshot is None and not as_json
     opening = capture_opening(replay, loop=loop, speed=speed, hold=hold)
-    show(opening, wanted, screenshot, as_json, seen=seen, close_at_end=not hold)
+    show(opening, outputs, screenshot, as_json, seen=seen, close_at_end=not hold)

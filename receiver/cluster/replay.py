@@ -8,16 +8,20 @@ import logging
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from dsp.errors import InputError, RunError
-from receiver.beams.plan import make_plan
+from hardware.source import Block
+from receiver.beams.plan import Plan
 from receiver.cluster.worker import Part, fingerprint, form_part
-from receiver.engine.engine import same_band
-from receiver.observation.observation import Report
-from receiver.observation.playback import Playback, Replay
+from receiver.engine.engine import Engine
+from receiver.observation.controller import Report
+from receiver.observation.observation import Observation
+from receiver.observation.replay import Replay, ReplaySource
+from receiver.station.beam import Beam
 
 _PART_VALUES = 1 << 28
 """Channels × samples in a part: some tenths of a second of work."""
@@ -45,32 +49,36 @@ def _absolute(replay: Replay) -> Replay:
     return replace(replay, path=replay.path.absolute(), station=station, calibration=calibration)
 
 
-class ClusterPlayback(Playback):
-    def __init__(
-        self, replay: Replay, report: Report, scheduler: str | None, workers: int | None
-    ) -> None:
-        if scheduler is not None and workers is not None:
-            raise InputError("--workers starts a cluster, and --scheduler joins one. Give one.")
-        super().__init__(_absolute(replay), report)
-        self._played = range(self.source.first, self.source.last)
-        self._cuts = self.schedule.cuts(self._played.start, self._played.stop)
+class _ClusterSource(ReplaySource):
+    """Its blocks have their lengths, flags and notes, but no channel: the workers read those."""
+
+    def __init__(self, replay: Replay, scheduler: str | None, workers: int | None) -> None:
+        super().__init__(replay)
+        self.formed: deque[tuple[Beam, Block]] = deque()
+        """The beams of the latest part."""
+        self._replay, self._played = replay, range(self.first, self.last)
+        self._cuts = self.schedule.cuts(self.first, self.last)
+        self._ranges = self._split()
+        self._pending: deque[Any] = deque()
+        self._feeds: deque[Block] = deque()
+        self._idle_s = 0.0
+        self._cleanup = ExitStack()
         try:
-            for index in (self._played.start, *self._cuts):
-                for beam in self.schedule.setup_at(index).station.beam:
-                    if beam.method == "adaptive":
-                        raise InputError(
-                            f"The beam {beam.name} is adaptive: its weights depend on all that "
-                            "came before, so it cannot be split exactly. Replay it without "
-                            "--scheduler and --workers."
-                        )
+            self._refuse_adaptive()
             self._client = self._connect(scheduler, workers)
         except BaseException:
             self.close()
             raise
-        self._ranges = self._split()
-        self._pending: deque[Any] = deque()
-        self._idle_s = 0.0
-        self._delivered = self.plan
+
+    def _refuse_adaptive(self) -> None:
+        for index in (self.first, *self._cuts):
+            for beam in self.schedule.setup_at(index).station.beam:
+                if beam.method == "adaptive":
+                    raise InputError(
+                        f"The beam {beam.name} is adaptive: its weights depend on all that came "
+                        "before, so it cannot be split exactly. Replay it without --scheduler and "
+                        "--workers."
+                    )
 
     def _connect(self, scheduler: str | None, workers: int | None) -> Any:
         distributed = _import_distributed()
@@ -107,7 +115,7 @@ class ClusterPlayback(Playback):
         played, segments = self._played, self.capture.segments
         length = min(
             _PART_VALUES // self.capture.channels,
-            _RESULT_VALUES // len(self.plan.beams),
+            _RESULT_VALUES // len(self.setup.station.beam),
             -(-self.capture.count(played.start, played.stop) // _LEAST_PARTS),
         )
         edges, start = [*self._cuts, played.stop], played.start
@@ -117,58 +125,70 @@ class ClusterPlayback(Playback):
             later = bisect_right(segments, stop, key=lambda segment: segment.stop)
             start = max(stop, segments[later].start) if later < len(segments) else played.stop
 
-    def _prepare(self) -> None:
-        """Nothing is formed in this process."""
-
-    def _advance(self) -> None:
-        threads = sum(self._client.nthreads().values())
-        # Only a few parts are under way, so that memory is flat in the length of the capture.
-        while len(self._pending) < 2 * threads + 2 and (own := next(self._ranges, None)):
-            expected = fingerprint(self.capture, self.schedule.setup_at(own.start))
-            job = form_part, self.replay, self._played, own, expected
-            self._pending.append(self._client.submit(*job, pure=False, priority=-own.start))
-        if not self._pending:
-            raise EOFError
+    def read(self) -> Block | None:
         try:
-            part = self._pending[0].result(timeout=0.5)
-        except TimeoutError:
-            self._idle_s = 0.0 if threads else self._idle_s + 0.5
-            if self._idle_s > _NO_WORKER_S:
-                raise RunError(
-                    f"The scheduler has had no worker for {_NO_WORKER_S} s. Start `dask worker`."
-                ) from None
-            return
-        self._pending.popleft()
-        self._deliver(part)
-
-    def step(self) -> bool:
-        try:
-            return super().step()
-        except (InputError, RunError):
+            if not self._feeds and (part := self._next_part()):
+                self._feeds += part.feed_blocks
+                self.formed += part.beam_blocks
+                setup = self.schedule.setup_at(part.start)
+                self.setup = self.setup if setup.state == self.setup.state else setup
+        except (InputError, RunError, EOFError):
             raise
         except Exception as error:  # dask has many, and raises those of the workers too
             raise RunError(
                 f"The cluster failed: {error!r}. Check that the scheduler is running, and that "
                 "every worker has this version of luneburg-receiver."
             ) from None
+        return self._feeds.popleft() if self._feeds else None
 
-    def _deliver(self, part: Part) -> None:
-        outputs, before = self._engine.outputs, self._delivered
-        setup = self.schedule.setup_at(part.start)
-        if setup.state != before.setup.state:
-            self._delivered = make_plan(
-                setup, self.capture.tuning_at(part.start), self.capture.real
-            )
-            ended = [
-                b for b in before.beams if not any(same_band(b, new) for new in setup.station.beam)
-            ]
-            for output in outputs:
-                output.change(part.start, "as recorded", self._delivered)
-                for beam in ended:
-                    output.beam_ended(beam)
-        for block in part.feed_blocks:
-            self._note(block)
-            self._tally.count(block, 0.0)
-        for beam, block in part.beam_blocks:
-            for output in outputs:
-                output.beam(beam, block, setup)
+    def _next_part(self) -> Part | None:
+        threads = sum(self._client.nthreads().values())
+        # Only a few parts are under way, so that memory is flat in the length of the capture.
+        while len(self._pending) < 2 * threads + 2 and (own := next(self._ranges, None)):
+            job = form_part, self._replay, self._played, own, fingerprint(self.schedule, own.start)
+            self._pending.append(self._client.submit(*job, pure=False, priority=-own.start))
+        if not self._pending:
+            raise EOFError
+        try:
+            part: Part = self._pending[0].result(timeout=0.5)
+        except TimeoutError:
+            self._idle_s = 0.0 if threads else self._idle_s + 0.5
+            if self._idle_s > _NO_WORKER_S:
+                raise RunError(
+                    f"The scheduler has had no worker for {_NO_WORKER_S} s. Start `dask worker`."
+                ) from None
+            return None
+        self._pending.popleft()
+        return part
+
+    def close(self) -> None:
+        self._cleanup.close()
+        super().close()
+
+
+class _ClusterEngine(Engine):
+    """Hands the outputs the beams that the workers have formed."""
+
+    def __init__(self, source: _ClusterSource) -> None:
+        super().__init__()
+        self._formed = source.formed
+
+    def warm_up(self, plan: Plan) -> None:
+        """Nothing is formed in this process."""
+
+    def process(self, block: Block, plan: Plan) -> None:
+        self._retire(plan.beams, block)
+        while self._formed:
+            beam, samples = self._formed.popleft()
+            for output in self.outputs:
+                output.beam(beam, samples, plan.setup)
+
+
+def open_cluster(
+    replay: Replay, report: Report, scheduler: str | None, workers: int | None
+) -> Observation:
+    """Observe a capture with the workers of a scheduler, or with as many local ones."""
+    if scheduler is not None and workers is not None:
+        raise InputError("--workers starts a cluster, and --scheduler joins one. Give one.")
+    source = _ClusterSource(_absolute(replay), scheduler, workers)
+    return Observation(source, source.setup, report, engine=_ClusterEngine(source))

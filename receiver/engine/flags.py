@@ -1,60 +1,50 @@
-"""Carries the marks of input samples over to the output samples that depend on them."""
+"""Carries the flags of input samples over to the output samples that depend on them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from itertools import pairwise
 
 from hardware.source import Mark
 
-Stretch = tuple[int, int, Mark]
+Span = tuple[int, int, Mark]
+"""The first index, the one after the last, and the flags of those between."""
 
 
-class MarkTrail:
-    """The marked stretches of the recent input."""
+class FlagHistory:
+    """The flagged spans of a filter's recent input."""
 
     def __init__(self) -> None:
-        self._stretches: list[Stretch] = []
+        self._spans: list[Span] = []
 
-    def add(self, start: int, stop: int, marks: Mark) -> None:
-        """Mark some inputs. An empty stretch marks the outputs that reach across that point."""
-        if not marks:
+    def add(self, start: int, stop: int, flags: Mark) -> None:
+        """Flag some inputs. An empty span flags the outputs that reach across that point."""
+        if not flags:
             return
-        if self._stretches and self._stretches[-1][1:] == (start, marks):
-            start = self._stretches.pop()[0]
-        self._stretches.append((start, stop, marks))
+        if self._spans and self._spans[-1][1:] == (start, flags):
+            start = self._spans.pop()[0]
+        self._spans.append((start, stop, flags))
 
     def forget(self, before: int) -> None:
-        self._stretches = [stretch for stretch in self._stretches if stretch[1] >= before]
+        self._spans = [span for span in self._spans if span[1] >= before]
 
-    def split(
-        self,
-        start: int,
-        stop: int,
-        behind: int,
-        ahead: int,
-        factor: int,
-        more: Sequence[Stretch] = (),
-    ) -> list[Stretch]:
-        """Cut a range of outputs where their marks change.
-
-        Output m depends on the inputs from m · factor − behind to m · factor + ahead. `more` are
-        stretches that concern these outputs alone.
-        """
-        touched = [
-            (
-                max(-((ahead - first) // factor), start),
-                min(-(-(end + behind) // factor), stop),
-                marks,
-            )
-            for first, end, marks in (*self._stretches, *more)
+    def outputs(self, behind: int, ahead: int, factor: int) -> list[Span]:
+        """The flagged outputs, if m depends on the inputs m · factor − behind to + ahead."""
+        return [
+            (-((ahead - first) // factor), -(-(end + behind) // factor), flags)
+            for first, end, flags in self._spans
         ]
-        touched = [stretch for stretch in touched if stretch[0] < stretch[1]]
-        edges = sorted({start, stop, *(edge for stretch in touched for edge in stretch[:2])})
-        parts: list[Stretch] = []
-        for low, high in pairwise(edges):
-            union = Mark.NONE
-            for first, end, marks in touched:
-                union |= marks if first <= low < end else Mark.NONE
-            if parts and parts[-1][2] == union:
-                low = parts.pop()[0]
-            parts.append((low, high, union))
-        return parts
+
+
+def partition(start: int, stop: int, spans: Iterable[Span]) -> list[Span]:
+    """Cut a range wherever the union of the spans' flags changes."""
+    inside = [(max(first, start), min(end, stop), flags) for first, end, flags in spans]
+    inside = [span for span in inside if span[0] < span[1]]
+    edges = sorted({start, stop, *(edge for span in inside for edge in span[:2])})
+    parts: list[Span] = []
+    for low, high in pairwise(edges):
+        union = Mark.NONE
+        for first, end, flags in inside:
+            union |= flags if first <= low < end else Mark.NONE
+        if parts and parts[-1][2] == union:
+            low = parts.pop()[0]
+        parts.append((low, high, union))
+    return parts

@@ -7,8 +7,6 @@ from enum import Enum
 
 from hardware.source import Mark
 from receiver.observation.observation import Observation
-from receiver.observation.playback import Playback
-from receiver.observation.reception import Reception
 from receiver.observation.status import Status
 from receiver.outputs.recording import Recording
 
@@ -47,8 +45,8 @@ def _sync(status: Status) -> Sign:
 
 
 def _calibration(observation: Observation) -> Sign:
-    setup, live = observation.setup, isinstance(observation, Reception)
-    if isinstance(observation, Reception) and observation.calibrator.busy:
+    setup, live = observation.setup, observation.radio is not None
+    if observation.sync and observation.sync.busy:
         return Sign(Grade.DOUBTFUL, "Calibrating…")
     if setup.calibration is None:
         if live and setup.station.radios:
@@ -89,14 +87,14 @@ def _replay_load(status: Status, speed: float) -> Sign:
 
 def _load(status: Status, live: bool) -> Sign:
     text = f"Load {status.load:.0%}"
-    behind = status.stream_s > 1 and status.realtime_factor < 0.9 and not status.lost_samples
+    behind = status.pace is not None and status.pace < 0.9 and not status.lost_samples
     if live and (status.load > _HIGH_LOAD or (behind and not status.troubles)):
         advice = "This computer cannot keep up. Use fewer beams or feeds, or a lower sample rate."
         return Sign(Grade.DOUBTFUL, f"{text}, {status.realtime_factor:.2f} × real time", advice)
     return Sign(Grade.GOOD, text)
 
 
-def _recording(observation: Observation, recording: Recording | None) -> Sign:
+def _recording(recording: Recording | None) -> Sign:
     if recording is None:
         return Sign(Grade.IDLE, "Not recording")
     try:
@@ -104,7 +102,7 @@ def _recording(observation: Observation, recording: Recording | None) -> Sign:
     except OSError as error:
         advice = f"{recording.options.folder}: {error.strerror}. Record to another folder."
         return Sign(Grade.BAD, "Recording: no disk", advice)
-    left_s = free / recording.options.bytes_per_s(observation.setup, observation.source.info)
+    left_s = free / recording.bytes_per_s
     text = f"Recording, {free / 1e9:,.1f} GB left ({span_text(left_s)})"
     if recording.trouble:
         return Sign(Grade.BAD, text)
@@ -113,24 +111,20 @@ def _recording(observation: Observation, recording: Recording | None) -> Sign:
     return Sign(Grade.GOOD, text)
 
 
-def signs(
-    observation: Observation, recording: Recording | None, clipping: tuple[int, ...]
-) -> tuple[list[Sign], list[str]]:
+def signs(observation: Observation, clipping: tuple[int, ...]) -> tuple[list[Sign], list[str]]:
     """The signs, and all that the user should act on."""
     status, live = observation.status, observation.source.info.live
     found = [
         _sync(status),
         _calibration(observation),
-        _losses(
-            status, live, isinstance(observation, Reception) and bool(observation.source.trouble)
-        ),
+        _losses(status, live, bool(observation.radio and observation.radio.trouble)),
         _clipping(clipping, status),
-        _replay_load(status, observation.source.speed or 1.0)
-        if isinstance(observation, Playback)
+        _replay_load(status, observation.player.speed or 1.0)
+        if observation.player
         else _load(status, live),
-        _recording(observation, recording),
+        _recording(observation.outputs.recording),
     ]
     advice = [*status.troubles, *(sign.advice for sign in found if sign.advice)]
-    if Mark.OUT_OF_SYNC in status.marks and not isinstance(observation, Reception):
+    if Mark.OUT_OF_SYNC in status.marks and observation.player:
         advice.append("This part was recorded out of sync, so its beams have no pattern. Skip it.")
     return found, advice

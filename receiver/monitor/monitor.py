@@ -4,14 +4,13 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from dsp.bearings import Method
 from dsp.errors import InputError
 from hardware.source import Block, Mark
-from receiver.beams.plan import Plan, make_plan
+from receiver.beams.plan import Plan
 from receiver.monitor.directions import Directions, Scanner
 from receiver.monitor.feeds import Feeds, look_at_feeds
 from receiver.monitor.history import SPANS_S, History, Past
@@ -78,7 +77,7 @@ class Monitor:
         self._clear_peak, self._closed = threading.Event(), threading.Event()
         self._slow_due_s = self._scan_s = 0.0
         self._scanned: object = None
-        observation.attach(self._tap)
+        observation.outputs.attach(self._tap)
         self._threads = [
             threading.Thread(target=self._repeat, args=(look,), name="monitor", daemon=True)
             for look in (self._look, self._scan)
@@ -127,9 +126,12 @@ class Monitor:
         )
         if flowing and latest is not None:
             self.plan = latest[1]
-        elif self.plan.setup is not observation.setup:  # paused, and yet the user steers
-            with suppress(InputError):
-                self.plan = make_plan(observation.setup, self.plan.tuning)
+        else:  # the user may steer while a replay is paused
+            self.plan = (
+                observation.plan
+                if observation.plan.setup is observation.setup
+                else observation.controller.plan
+            )
         plan, number = self.plan, self.beam_number(self.plan)
         beam, setup, geometry = plan.beams[number], plan.setup, plan.setup.geometry
 

@@ -1,151 +1,135 @@
 """One source, one engine and their outputs, with settings that may change while they run."""
 
-import sys
 import threading
 import time
-from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
-from itertools import pairwise
-from pathlib import Path
-from queue import SimpleQueue
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
-from dsp.errors import InputError
-from dsp.weights import Weights
+from calibration.automatic import AutoCalibrator
+from dsp.kernel import needs_compiling
 from hardware.source import Block, LiveSource, Mark, Source
-from receiver.beams.adaptation import Adaptation
-from receiver.beams.plan import Plan, make_plan
-from receiver.beams.weights import beam_warnings
+from receiver.beams.plan import Plan
+from receiver.engine.alignment import Aligner
 from receiver.engine.engine import Engine
-from receiver.observation.status import Status, Tally
-from receiver.outputs import Output
-from receiver.station.beam import Beam
+from receiver.engine.realtime import realtime_settings
+from receiver.observation.commands import Follow
+from receiver.observation.controller import Controller, Report
+from receiver.observation.recovery import CALIBRATED_AFTERWARDS
+from receiver.observation.replay import ReplaySource
+from receiver.observation.routing import Routing
+from receiver.observation.status import Counters, Status
+from receiver.observation.sync import Synchroniser, first_epoch
+from receiver.outputs.options import OutputOptions
 from receiver.station.setup import Setup
 
-Report = Callable[[str], None]
-
-# The engine waits this long for the GIL while the window or a script is busy. Python's own 5 ms,
-# paid a dozen times for each block, would make it fall behind the radios.
-_SWITCH_INTERVAL_S = 0.0005
+# How long past the end of a timed run a disconnected radio may still come back.
+_GRACE_S = 3.0
 
 
 class Observation:
-    """What reception and replay share. One thread calls `run` or `step`; any may call the rest.
+    """Radios, the simulator and replays differ only in what their source offers.
 
-    A change is prepared and checked in the thread that asks for it, and takes effect between two
-    blocks.
+    One thread calls `run`, or `step` and `close`. Any thread may use the rest.
     """
 
     def __init__(
-        self, source: Source, setup: Setup, report: Report, threads: int | None = None
+        self,
+        source: Source,
+        setup: Setup,
+        report: Report,
+        *,
+        duration_s: float | None = None,
+        engine: Engine | None = None,
     ) -> None:
+        """It takes the source over, and closes it if it fails."""
         self.source, self.report = source, report
-        self.setup = setup
-        """The latest settings, which the engine may not have reached yet."""
-        info = source.info
-        self._engine = Engine(make_plan(setup, info.tuning, info.real), [], threads)
-        checks = setup.calibration.check(info) if setup.calibration else []
-        for warning in (*info.warnings, *checks, *beam_warnings(setup, info.tuning)):
-            report(f"warning: {warning}")
-        self.fault: str | None = None
-        """Why the run ended short of its duration."""
-        self._in_force = setup
-        self._label: str | None = None
-        self._adaptation = Adaptation(live=info.live)
-        self._adapted: Mapping[Beam, Weights] = {}
-        self._misfit: str | None = None
-        self._editing = threading.RLock()
-        self._orders: SimpleQueue[Callable[[], None]] = SimpleQueue()
+        self.radio = source if isinstance(source, LiveSource) else None
+        """The source, if it can be tuned and calibrated."""
+        self.player = source if isinstance(source, ReplaySource) else None
+        """The source, if it can be wound and has recorded settings."""
+        self._engine, self._counters = engine or Engine(), Counters(report)
+        self.outputs = Routing(self._engine, self.player.inputs if self.player else (), report)
+        self._aligner = Aligner()
+        self.sync: Synchroniser | None = None
+        self._duration_s = duration_s
+        self._end: int | None = None
+        self._last: Block | None = None
+        self._fault: str | None = None
         self._stopping = threading.Event()
-        self._tally = Tally()
-        self._next: int | None = None
-        self._began_s: float | None = None
-        self._heard_s: float | None = None
-        self._ended_s: float | None = None
-        self._cleanup = ExitStack()
-        self._cleanup.callback(source.close)
-        self._cleanup.callback(self._adaptation.close)
+        with ExitStack() as cleanup:
+            cleanup.callback(source.close)
+            calibrator = None
+            if self.radio:
+                table = setup.station.calibration
+                calibrator = AutoCalibrator(self.radio, table, setup.calibration)
+                cleanup.callback(calibrator.close)
+            for warning in (*source.info.warnings, *(calibrator.warnings if calibrator else ())):
+                report(f"warning: {warning}")
+            epoch = first_epoch(self.radio, setup, report) if self.radio else 0
+            self.controller = Controller(source, setup, self.outputs, calibrator, epoch, report)
+            cleanup.callback(self.controller.close)
+            if calibrator:
+                self.sync = Synchroniser(calibrator, self.controller, report)
+            self._cleanup = cleanup.pop_all()
+        self._recorded = setup
+
+    @property
+    def setup(self) -> Setup:
+        """The latest settings, which the engine may not have reached yet."""
+        return self.controller.plan.setup
 
     @property
     def plan(self) -> Plan:
         """What the engine is forming now."""
-        return self._engine.plan
+        return self.controller.timeline.plan
 
     @property
     def expected_samples(self) -> int | None:
         """How many will come in each channel, where that is known."""
-        return None
+        if self._duration_s is None:
+            return self.source.info.samples
+        return max(round(self._duration_s * self.source.info.tuning.sample_rate_hz), 1)
 
     @property
     def started(self) -> bool:
-        return self._began_s is not None
-
-    @property
-    def stopped(self) -> bool:
-        return self._stopping.is_set()
+        return self._counters.began_s is not None
 
     @property
     def status(self) -> Status:
-        now_s = self._ended_s or time.monotonic()
-        troubles = (*self._troubles(), *(output.trouble for output in tuple(self._engine.outputs)))
-        return self._tally.status(now_s - (self._began_s or now_s), tuple(filter(None, troubles)))
+        troubles = (
+            self.radio.trouble if self.radio else None,
+            *(self.sync.troubles if self.sync else ()),
+            self.controller.timeline.trouble,
+            *self.outputs.troubles,
+        )
+        return self._counters.status(tuple(filter(None, troubles)))
 
-    def _troubles(self) -> list[str | None]:
-        return [self._misfit]
+    @property
+    def faults(self) -> list[str]:
+        """Why some of what was asked for is missing."""
+        return [*filter(None, [self._fault]), *self.outputs.faults]
 
-    def protect(self, stems: list[Path]) -> None:
-        """Refuse recordings that would replace the source's own files."""
+    def deliver(self, options: OutputOptions) -> None:
+        """Open the outputs that `options` ask for, all or none."""
+        info = replace(self.source.info, samples=self.expected_samples)
+        self.outputs.open(options, self.setup, info)
 
-    def attach(self, output: Output) -> None:
-        self._orders.put(lambda: self._engine.outputs.append(output))
-
-    def detach(self, output: Output) -> threading.Event:
-        """Take an output off. It is the caller's to close, once the returned event is set."""
-        done = threading.Event()
-
-        def order() -> None:
-            self._engine.outputs.remove(output)
-            done.set()
-
-        self._orders.put(order)
-        return done
-
-    def change(self, label: str, edit: Callable[[Setup], Setup]) -> None:
-        """Apply `edit` to the settings, or raise InputError and leave them as they are."""
-        with self._editing:
-            setup, info = edit(self.setup), self.source.info
-            make_plan(setup, info.tuning, info.real)  # a design is cached here, off the engine
-            before = beam_warnings(self.setup, info.tuning)
-            for warning in beam_warnings(setup, info.tuning):
-                if warning not in before:
-                    self.report(f"warning: {warning}")
-            self.setup = setup
-            self._orders.put(lambda: self._adopt(setup, label))
-
-    def set_beam(self, name: str, /, **keys: Any) -> None:
-        """Change some keys of a beam, or add one of this name."""
-
-        def edit(setup: Setup) -> Setup:
-            beams = {beam.name: beam.model_dump() for beam in setup.station.beam}
-            beams[name] = beams.get(name, {"name": name}) | keys
-            return setup.with_tables(beam=list(beams.values()))
-
-        changes = ", ".join(f"{key} = {value}" for key, value in keys.items())
-        self.change(f"beam {name}: {changes or 'added'}", edit)
-
-    def remove_beam(self, name: str) -> None:
-        def edit(setup: Setup) -> Setup:
-            others = [beam.model_dump() for beam in setup.station.beam if beam.name != name]
-            if len(others) == len(setup.station.beam):
-                raise InputError(f"There is no beam called {name!r}.")
-            if not others:
-                raise InputError("The last beam cannot be removed. Add another one first.")
-            return setup.with_tables(beam=others)
-
-        self.change(f"beam {name}: removed", edit)
+    def summary(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        status, tuning = self.status, self.plan.tuning
+        return {
+            "samples": status.samples,
+            "lost_samples": status.lost_samples,
+            "uncounted_losses": status.uncounted_losses,
+            "marked_samples": status.marked_samples,
+            "duration_s": status.stream_s,
+            "realtime_factor": status.realtime_factor,
+            "channels": self.source.info.channels,
+            "sample_rate_hz": tuning.sample_rate_hz,
+            "center_hz": tuning.center_hz,
+            **self.outputs.summary(),
+        }
 
     def stop(self) -> None:
         self._stopping.set()
@@ -160,105 +144,94 @@ class Observation:
 
     def step(self) -> bool:
         """Take one block, if one comes soon. False says that no more will."""
-        if self.stopped:
+        if self._stopping.is_set():
             return False
-        if self._began_s is None:
-            self._prepare()
-            self._began_s = time.monotonic()
-        self._obey()
+        if not self.started:
+            self._cleanup.enter_context(realtime_settings())
+            if needs_compiling():
+                self.report(
+                    "Compiling the kernels, which takes some seconds and is done only once."
+                )
+            self._engine.warm_up(self.plan)
+            self.source.start()
+            self._counters.begin()
+        if self._end is not None and self._counters.next == self._end:
+            return self._await_calibration()
         try:
-            self._advance()
+            block = self.source.read()
         except EOFError:
             return False
+        if block is None:
+            return not self._is_overdue()
+        if self._duration_s is not None:
+            self._end = self._end or block.start + (self.expected_samples or 0)
+        self._counters.reach(min(block.start, self._end or block.start), block.notes)
+        if self.sync:
+            self.sync.offer(block)
+        if len(block := block.cut(block.start, self._end or block.stop)):
+            self._process(block)
         return True
 
-    def _advance(self) -> None:
-        block = self._read()
-        self._obey()
-        if block is not None and len(block):
-            self._take(block)
+    def _process(self, block: Block) -> None:
+        timeline, player = self.controller.timeline, self.player
+        if player and (player.setup is not self._recorded or block.tuning != self.plan.tuning):
+            self._recorded = player.setup
+            self.controller.execute(Follow(block.tuning, player.setup))
+        elif not timeline.covers(block.tuning):
+            self.controller.execute(Follow(block.tuning))
+        began_s = time.monotonic()
+        block, prepared, label = timeline.enter(block)
+        with self.outputs.between_blocks:
+            if player and player.wound:
+                self._engine.end_run()
+                self._aligner.reset()
+            self._engine.announce(block, prepared, label)
+            for aligned in self._aligner.process(block, prepared):
+                for part, plan in timeline.split(aligned):
+                    self._engine.process(part, plan)
+        self._counters.count(block, time.monotonic() - began_s)
+        self._last = block
+        if self.sync:
+            self.sync.note(block, block.epoch == self.plan.epoch)
 
-    def _prepare(self) -> None:
-        # The kernel has all the cores. BLAS's threads would only spin against it.
-        self._cleanup.enter_context(threadpool_limits(1, "blas"))
-        self._cleanup.callback(sys.setswitchinterval, sys.getswitchinterval())
-        sys.setswitchinterval(_SWITCH_INTERVAL_S)
-        self._engine.warm_up()
-        self.source.start()
+    def _is_overdue(self) -> bool:
+        """End a timed run whose radio is still disconnected well after its end."""
+        trouble, counters = self.radio and self.radio.trouble, self._counters
+        due_s = (counters.began_s or 0.0) + (self._duration_s or float("inf")) + _GRACE_S
+        if not trouble or time.monotonic() < due_s:
+            return False
+        self._fault, counters.next = trouble, counters.next or 0
+        counters.reach(self._end or self.expected_samples or 0)
+        return True
 
-    def _read(self) -> Block | None:
-        return self.source.read()
-
-    def _obey(self) -> None:
-        while not self._orders.empty():
-            self._orders.get()()
-
-    def _adopt(self, setup: Setup, label: str) -> None:
-        self._in_force = setup
-        self._label = label if self._label is None else f"{self._label}; {label}"
-
-    def _lose(self, count: int) -> None:
-        self._tally.lost_samples += count
-        self.report(f"{count:,} samples were lost at sample {self._next or 0:,}.")
-
-    def _note(self, block: Block) -> None:
-        """Tell what happened before this block."""
-        for note in block.notes:
-            self.report(note)
-        if self._next is not None and block.start > self._next:
-            self._lose(block.start - self._next)
-        self._next, self._heard_s = block.stop, time.monotonic()
-
-    def _count_absence(self) -> None:
-        """A loss shows at the block after it, which never comes if a radio is away at the end."""
-        source, since_s = self.source, self._heard_s
-        if since_s and not self.fault and isinstance(source, LiveSource) and source.trouble:
-            self._tally.uncounted_losses += 1
-            self._lose(round((time.monotonic() - since_s) * source.info.tuning.sample_rate_hz))
-
-    def _take(self, block: Block) -> None:
-        self._note(block)
-        cuts = self._adaptation.cuts(self._in_force, block)
-        for start, stop in pairwise([block.start, *cuts, block.stop]):
-            began_s = time.monotonic()
-            part = block.cut(start, stop)
-            plan = self._plan_for(part)
-            if self._misfit is not None:
-                part = replace(part, marks=part.marks | Mark.OUT_OF_SYNC)
-            label, self._label = self._label, None
-            self._engine.process(part, plan, label)
-            self._tally.count(part, time.monotonic() - began_s)
-
-    def _plan_for(self, block: Block) -> Plan:
-        plan, setup, info = self.plan, self._in_force, self.source.info
-        adapted = self._adaptation.weights(setup, block)
-        settled = plan.setup is setup and plan.tuning == block.tuning
-        if settled and (adapted is self._adapted or not (adapted or self._adapted)):
-            return plan
-        self._adapted = adapted
-        if not settled:
-            misfit = None
-            try:
-                if setup.calibration is not None:
-                    setup.calibration.check(replace(info, tuning=block.tuning))
-            except InputError as error:
-                misfit = str(error)
-            if misfit not in (None, self._misfit):
-                self.report(str(misfit))
-            self._misfit = misfit
-        return make_plan(setup, block.tuning, info.real, adapted)
+    def _await_calibration(self) -> bool:
+        """The duration has passed. If that was out of sync, finish a calibration for a replay."""
+        last, sync = self._last, self.sync
+        if not (last and sync and self.radio and Mark.OUT_OF_SYNC in last.marks):
+            return False
+        recording, plan = self.outputs.recording, self.controller.plan
+        recorded = recording is not None and recording.options.record
+        if recorded and sync.busy and not self.radio.trouble:
+            if block := self.source.read():
+                sync.offer(block)
+            return True
+        remedy = "Give a longer --duration, or add --record and replay it."
+        if recording and recorded and (plan.epoch, plan.tuning) == (last.epoch, last.tuning):
+            recording.change(last.stop - 1, CALIBRATED_AFTERWARDS, plan)
+            remedy = f"`luneburg replay {recording.options.out}` applies the one that followed."
+        elif not sync.busy:
+            return False
+        self.report(f"warning: The duration passed before the calibration was ready. {remedy}")
+        self.stop()
+        return False
 
     def close(self) -> None:
         """Finish the outputs and release the source. Not while another thread is in `step`."""
         self.stop()
-        self._obey()
-        with ExitStack() as outputs:
-            # Each is closed even if another fails; the source goes first, or it would overflow.
-            for output in self._engine.outputs:
-                outputs.callback(output.close)
-            outputs.callback(setattr, self._engine, "outputs", [])
-            outputs.callback(self._engine.end_run)
-            outputs.callback(self._cleanup.close)
-            if self._ended_s is None:
-                self._ended_s = time.monotonic()
-                self._count_absence()
+        disconnected = self.radio and self.radio.trouble and not self._fault
+        self._counters.end(self.source.info.tuning.sample_rate_hz if disconnected else None)
+        with ExitStack() as stack:
+            stack.callback(self.outputs.close)
+            stack.callback(self._engine.end_run)
+            # The source goes first, or it would overflow while the files are finished.
+            self._cleanup.close()

@@ -6,8 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from calibration.channel import name_channels
+from calibration.file import Calibration
+from calibration.paths import path_warnings
 from dsp.errors import InputError
 from hardware.captures import Capture
+from hardware.source import StreamInfo
+from receiver.observation.recovery import Recovery, recover
 from receiver.station.setup import (
     Setup,
     calibration_from_state,
@@ -24,88 +28,119 @@ class Schedule:
     """
 
     def __init__(
-        self, capture: Capture, name: str, station: str | Path | None, calibration: Path | None
+        self,
+        capture: Capture,
+        name: str,
+        station: str | Path | None,
+        calibration: Path | None,
+        as_recorded: bool = False,
     ) -> None:
-        self._name, self._states = name, list(capture.states) or [(capture.start, {})]
+        self.capture, self._name = capture, name
+        self._states = list(capture.states) or [(capture.start, {})]
         self._calibration = (
             None if calibration is None else read_calibration(calibration, capture.channels)
         )
-        self._given: Setup | None = None
-        self.warnings: list[str] = []
-        if station is not None:
-            recorded = any(state.get("calibration") for _, state in self._states)
-            given = load_setup(station, calibrated=calibration is None and not recorded)
-            if recorded and calibration is None and (file := given.station.calibration.file):
-                self.warnings.append(
-                    f"{name}: its recorded calibration is used, not the station's {file}. "
-                    "To use that one, give it as --calibration."
-                )
-            # A stored station that cannot be read is one reason to give another.
-            with suppress(InputError, LookupError, TypeError):
-                sources = self._states[0][1]["station"]["source"]
-                given = replace(given.with_tables(source=sources), origin=given.origin)
-            self._given = given
-        elif not capture.states:
+        self._recovery = Recovery() if as_recorded else recover(capture, name, self._calibration)
+        self._warnings = list(self._recovery.warnings)
+        self._given = None if station is None else self._load(station)
+        if station is None and not capture.states:
             raise InputError(
                 f"{name}: the capture does not say which array it came from. Give --station with "
                 "a station file or a preset."
             )
-        self._indices = [index for index, _ in self._states]
+        spans = [span[:2] for span in self._recovery.spans] + self._recovery.own_periods
+        self._edges = sorted({index for index, _ in self._states}.union(*spans))
         self._latest: tuple[int, Setup] | None = None
 
         setup = self.setup_at(capture.start)
-        geometry = setup.geometry
-        if capture.channels != geometry.channels:
-            remedy = "Give the station that it was recorded with, or correct the feeds"
-            if capture.channels == 1 and capture.states:
-                remedy = "This is a beam; replay the recording of the feeds that --record makes"
-            elif capture.origins["channels"] == "assumed":
-                remedy = f"If it holds them interleaved, give --channels {geometry.channels}"
-            raise setup.origin.error(
-                ("array", "feeds"),
-                f"3 lenses of {geometry.feeds} feeds are {geometry.channels} channels, but "
-                f"{name} has {capture.channels}. {remedy}",
-            )
+        self._check_channels(setup)
         self.unconnected = replace(setup, calibration=None).dead
         if self.unconnected:
-            self.warnings.append(
+            self._warnings.append(
                 f"{name}: no radio of its station serves {name_channels(self.unconnected)}."
             )
 
+    def _load(self, station: str | Path) -> Setup:
+        recorded = any(state.get("calibration") for _, state in self._states)
+        given = load_setup(station, calibrated=self._calibration is None and not recorded)
+        if recorded and self._calibration is None and (file := given.station.calibration.file):
+            self._warnings.append(
+                f"{self._name}: its recorded calibration is used, not the station's {file}. "
+                "To use that one, give it as --calibration."
+            )
+        # A stored station that cannot be read is one reason to give another.
+        with suppress(InputError, LookupError, TypeError):
+            sources = self._states[0][1]["station"]["source"]
+            given = replace(given.with_tables(source=sources), origin=given.origin)
+        return given
+
+    def _check_channels(self, setup: Setup) -> None:
+        capture, geometry = self.capture, setup.geometry
+        if capture.channels == geometry.channels:
+            return
+        remedy = "Give the station that it was recorded with, or correct the feeds"
+        if capture.channels == 1 and capture.states:
+            remedy = "This is a beam; replay the recording of the feeds that --record makes"
+        elif capture.origins["channels"] == "assumed":
+            remedy = f"If it holds them interleaved, give --channels {geometry.channels}"
+        raise setup.origin.error(
+            ("array", "feeds"),
+            f"3 lenses of {geometry.feeds} feeds are {geometry.channels} channels, but "
+            f"{self._name} has {capture.channels}. {remedy}",
+        )
+
+    def check(self, first: int, info: StreamInfo) -> list[str]:
+        """Warnings for a replay from this index. Refuses a user's calibration that cannot serve.
+
+        A recorded one that does not fit is no fault of the user's: the replay may begin after a
+        retune. It then flags the beams, as it did in the run.
+        """
+        # The last, since a receiver that calibrates itself starts without a calibration.
+        last, warnings = self.setup_at(self.capture.stop), list(self._warnings)
+        table, given = last.station.calibration, self._calibration
+        if self._given is not None:
+            warnings += path_warnings(table, last.calibration, info.channels, info.tuning)
+        elif given and (table.fixed_paths or table.noise_paths) and not given.fixed_paths:
+            warnings.append(
+                "The station's fixed paths are not applied, as --calibration was made without "
+                "them. Run `luneburg calibrate` with the station."
+            )
+        applied = self.setup_at(first).calibration
+        if applied is not None and applied in (given, self._given and self._given.calibration):
+            applied.differences(info)
+        return warnings
+
     def cuts(self, start: int, stop: int) -> list[int]:
         """The changes strictly between two indices."""
-        return self._indices[
-            bisect_right(self._indices, start) : bisect_right(self._indices, stop - 1)
-        ]
+        return self._edges[bisect_right(self._edges, start) : bisect_right(self._edges, stop - 1)]
 
-    def _number_at(self, index: int) -> int:
-        return max(bisect_right(self._indices, index) - 1, 0)
-
-    def has_recorded_calibration(self, index: int) -> bool:
-        """Whether the calibration in force there is the capture's own."""
-        state = self._states[self._number_at(index)][1]
-        return self._calibration is None and bool(state.get("calibration"))
+    def recovered(self, index: int) -> Calibration | None:
+        """The calibration that is known to put this sample in sync, whatever its flags say."""
+        spans = self._recovery.spans
+        number = bisect_right(spans, index, key=lambda span: span[0]) - 1
+        return spans[number][2] if number >= 0 and index < spans[number][1] else None
 
     def setup_at(self, index: int) -> Setup:
         """The same object for as long as nothing changes."""
-        number = self._number_at(index)
+        number = max(bisect_right(self._edges, index) - 1, 0)
         if self._latest is None or self._latest[0] != number:
-            setup = self._setup(number)
-            if self._latest is not None and self._latest[1].state == setup.state:
-                setup = self._latest[1]
-            self._latest = number, setup
+            before = self._latest[1] if self._latest else None
+            setup = self._setup(self._edges[number], before)
+            self._latest = number, before if before and before.state == setup.state else setup
         return self._latest[1]
 
-    def _setup(self, number: int) -> Setup:
+    def _setup(self, index: int, before: Setup | None) -> Setup:
+        number = max(bisect_right(self._states, index, key=lambda state: state[0]) - 1, 0)
         state = self._states[number][1]
-        setup = self._given or setup_from_state(state, self._name)
-        recorded = calibration_from_state(state, self._name) if self._given else None
-        calibration = self._calibration or recorded or setup.calibration
-        if (
-            calibration is not None
-            and len(calibration) != setup.geometry.channels
-            and not self._given
-        ):
+        setup = self._given or setup_from_state(state, self._name, before)
+        outranked = any(start <= index < stop for start, stop in self._recovery.own_periods)
+        calibration = (
+            self.recovered(index)
+            or (None if outranked else self._calibration)
+            or (calibration_from_state(state, self._name) if self._given else None)
+            or setup.calibration
+        )
+        if calibration and len(calibration) != setup.geometry.channels and not self._given:
             raise InputError(
                 f"{self._name}: its stored calibration does not fit its station. Give --station "
                 "and --calibration."

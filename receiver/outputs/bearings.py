@@ -19,7 +19,7 @@ from receiver.beams.plan import Plan
 from receiver.outputs import Output
 from receiver.outputs.csv_log import CsvLog, utc_text
 from receiver.outputs.directions import Directions
-from receiver.outputs.files import check_free
+from receiver.outputs.options import OutputOptions
 from receiver.station.setup import Setup
 
 FILES = ("bearings.csv", "azimuth-spectra.csv", "bearings.png")
@@ -48,17 +48,12 @@ class _Interval:
 class BearingFinder(Output):
     """Uses every sample of a capture, and a share of a stream's. Marked samples are left out."""
 
-    def __init__(
-        self,
-        method: str,
-        setup: Setup,
-        info: StreamInfo,
-        *,
-        emitters: int | None,
-        interval_s: float | None,
-        folder: Path | None,
-        overwrite: bool,
-    ) -> None:
+    @staticmethod
+    def planned(options: OutputOptions, setup: Setup, info: StreamInfo) -> list[Path]:
+        return [] if options.out is None else [options.out / name for name in FILES]
+
+    def __init__(self, options: OutputOptions, setup: Setup, info: StreamInfo) -> None:
+        method, emitters, interval_s = str(options.bearings), options.emitters, options.integrate_s
         chosen = [known for known in METHODS if known == method.strip().lower()]
         if not chosen:
             raise InputError(f"--bearings is {method[:40]!r}. Use one of {', '.join(METHODS)}.")
@@ -80,11 +75,8 @@ class BearingFinder(Output):
                 "or more."
             )
         self._length = 1 << 62 if interval_s is None else round(min(interval_s * rate_hz, 1 << 62))
-        self._files = [] if folder is None else [folder / name for name in FILES]
-        for path in self._files:
-            check_free(path, overwrite)
-
-        self.paths: list[Path] = []
+        self._files = self.planned(options, setup, info)
+        self._written: list[Path] = []
         self._logs: list[CsvLog] = []
         self._interval: _Interval | None = None
         self._begun, self._skipped = False, 0
@@ -92,6 +84,10 @@ class BearingFinder(Output):
         self._jobs: deque[Future[None]] = deque()
         self._rows: deque[dict[str, Any]] = deque(maxlen=REMEMBERED_BEARINGS)
         self._latest: tuple[dict[str, Any], Sky] | None = None
+
+    @property
+    def paths(self) -> list[Path]:
+        return self._written
 
     @property
     def trouble(self) -> str | None:
@@ -114,7 +110,7 @@ class BearingFinder(Output):
     def _begin(self, number: int, part: Block) -> _Interval:
         length = SEGMENT_SAMPLES + 4 * self._directions.estimator.spread
         stride = math.ceil(rest_s(self._info.channels) * part.tuning.sample_rate_hz / length)
-        whole, first = self._info.samples is not None, not self._begun
+        whole, first = self._info.samples is not None and not self._info.live, not self._begun
         self._begun = True
 
         def wanted(slot: int) -> bool:
@@ -172,7 +168,7 @@ class BearingFinder(Output):
         )
         for path, header in zip(self._files, headers, strict=False):
             self._logs.append(CsvLog(path, header, live=self._info.live))
-            self.paths.append(path)
+            self._written.append(path)
 
     def _close_logs(self) -> None:
         with ExitStack() as stack:
@@ -186,13 +182,13 @@ class BearingFinder(Output):
             self._end_interval(last=True)
             while self._jobs:
                 self._jobs.popleft().result()
-        if self._files and self._latest and self._files[2] not in self.paths:
+        if self._files and self._latest and self._files[2] not in self._written:
             from receiver.outputs.bearings_plot import plot_bearings
 
             plot_bearings(self._latest[1], self._method, self._files[2])
-            self.paths.append(self._files[2])
+            self._written.append(self._files[2])
 
-    def result(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
         """Every interval's bearings, and the spectrum of the last one."""
         spectrum = None
         if self._latest:

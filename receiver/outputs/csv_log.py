@@ -44,16 +44,16 @@ class CsvLog:
             self._lose("the disk is too slow")
 
     def _append(self, row: list[object]) -> None:
-        text = StringIO()
-        cells = (f"{cell:.8g}" if isinstance(cell, float) else cell for cell in row)
-        csv.writer(text, lineterminator="\n").writerow(cells)
-        line = text.getvalue().encode()
         try:
+            text = StringIO()
+            cells = (f"{cell:.8g}" if isinstance(cell, float) else cell for cell in row)
+            csv.writer(text, lineterminator="\n").writerow(cells)
+            line = text.getvalue().encode()
             if self._file.write(line) != len(line):
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
             self._whole_bytes += len(line)
-        except OSError as error:
-            self._lose(str(error.strerror))
+        except Exception as error:  # nobody else would hear of it in this thread
+            self._lose(getattr(error, "strerror", None) or repr(error))
             with suppress(OSError):  # half a number would read as another number
                 self._file.seek(self._whole_bytes)
                 self._file.truncate()

@@ -1,17 +1,16 @@
 """Each beam's total power and spectrum, averaged over fixed intervals and written as CSV."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from dsp.errors import InputError
 from dsp.spectra import bin_offsets_hz, energy, power_db, summed_spectra
-from hardware.source import Block, Tuning
-from receiver.outputs import Output
+from hardware.source import Block, StreamInfo, Tuning
 from receiver.outputs.csv_log import CsvLog, utc_text
-from receiver.outputs.files import check_free, numbered_names
+from receiver.outputs.options import OutputOptions
+from receiver.outputs.per_beam import PerBeam
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
@@ -19,37 +18,17 @@ MAX_BINS = 1 << 16
 _COLUMNS = ("utc", "start_s", "length_s", "center_hz", "steer_deg")
 
 
-@dataclass(frozen=True)
-class IntegrationOptions:
-    folder: Path
-    interval_s: float
-    bins: int = 1024
-    overwrite: bool = False
-
-    def paths(self, name: str) -> tuple[Path, Path]:
-        return self.folder / f"{name}.power.csv", self.folder / f"{name}.spectra.csv"
-
-    def check_free(self, setup: Setup, tuning: Tuning) -> None:
-        if self.bins % 2 or not 2 <= self.bins <= MAX_BINS:
-            raise InputError(f"--bins is {self.bins}. Give an even number from 2 to {MAX_BINS:,}.")
-        for beam in setup.station.beam:
-            least_s = self.bins / beam.output_tuning(tuning).sample_rate_hz
-            if not least_s <= self.interval_s <= 1e9:
-                raise InputError(
-                    f"One spectrum of {self.bins} bins takes {least_s:.4g} s of the beam "
-                    f"{beam.name}. Give a longer --integrate, or fewer --bins."
-                )
-            for path in self.paths(beam.name):
-                check_free(path, self.overwrite)
+def _paths(options: OutputOptions, name: str) -> tuple[Path, Path]:
+    return options.folder / f"{name}.power.csv", options.folder / f"{name}.spectra.csv"
 
 
 class _Integrator:
     """One beam. A row ends at the end of its interval, or early if the beam or tuning changes."""
 
-    def __init__(self, options: IntegrationOptions, name: str, rate_hz: float, live: bool) -> None:
+    def __init__(self, options: OutputOptions, name: str, rate_hz: float, live: bool) -> None:
         self._bins = options.bins
-        self._length = max(round(options.interval_s * rate_hz), 1)
-        power, spectra = options.paths(name)
+        self._length = max(round((options.integrate_s or 0) * rate_hz), 1)
+        power, spectra = _paths(options, name)
         offsets = (f"{offset:.10g}" for offset in bin_offsets_hz(options.bins, rate_hz))
         self.logs = (
             CsvLog(power, (*_COLUMNS, "samples", "power", "power_dbfs"), live=live),
@@ -102,47 +81,52 @@ class _Integrator:
         self.logs[1].write((*head, self._frames, *spectrum))
         self._clear()
 
-
-class Integration(Output):
-    """Marked samples are left out, and each row says how many it holds."""
-
-    def __init__(
-        self, options: IntegrationOptions, setup: Setup, tuning: Tuning, *, live: bool
-    ) -> None:
-        options.check_free(setup, tuning)
-        self._options, self._live = options, live
-        self._current = {
-            beam.name: _Integrator(
-                options, beam.name, beam.output_tuning(tuning).sample_rate_hz, live
-            )
-            for beam in setup.station.beam
-        }
-        self._all = list(self._current.values())
+    @property
+    def paths(self) -> list[Path]:
+        return [log.path for log in self.logs]
 
     @property
     def trouble(self) -> str | None:
-        return next((log.trouble for one in self._all for log in one.logs if log.trouble), None)
-
-    @property
-    def paths(self) -> list[Path]:
-        return [log.path for one in self._all for log in one.logs]
-
-    def beam(self, beam: Beam, block: Block, setup: Setup) -> None:
-        if beam.name not in self._current:
-            names = numbered_names(beam.name)
-            name = next(n for n in names if not any(map(Path.exists, self._options.paths(n))))
-            self._all.append(
-                _Integrator(self._options, name, block.tuning.sample_rate_hz, self._live)
-            )
-            self._current[beam.name] = self._all[-1]
-        self._current[beam.name].add(beam, block)
-
-    def beam_ended(self, beam: Beam) -> None:
-        self._current.pop(beam.name, None)
+        return next((log.trouble for log in self.logs if log.trouble), None)
 
     def close(self) -> None:
         with ExitStack() as stack:
-            for one in self._all:
-                for log in one.logs:
-                    stack.callback(log.close)
-                stack.callback(one.finish_row)
+            for log in self.logs:
+                stack.callback(log.close)
+            self.finish_row()
+
+
+class Integration(PerBeam[_Integrator]):
+    """Flagged samples are left out, and each row says how many it holds."""
+
+    @staticmethod
+    def planned(options: OutputOptions, setup: Setup, info: StreamInfo) -> list[Path]:
+        bins = options.bins
+        if bins % 2 or not 2 <= bins <= MAX_BINS:
+            raise InputError(f"--bins is {bins}. Give an even number from 2 to {MAX_BINS:,}.")
+        for beam in setup.station.beam:
+            least_s = bins / beam.output_tuning(info.tuning).sample_rate_hz
+            if not least_s <= (options.integrate_s or 0) <= 1e9:
+                raise InputError(
+                    f"One spectrum of {bins} bins takes {least_s:.4g} s of the beam "
+                    f"{beam.name}. Give a longer --integrate, or fewer --bins."
+                )
+        return [path for beam in setup.station.beam for path in _paths(options, beam.name)]
+
+    def __init__(self, options: OutputOptions, setup: Setup, info: StreamInfo) -> None:
+        super().__init__()
+        self._options, self._live = options, info.live
+        for beam in setup.station.beam:
+            self._open(beam, beam.name, beam.output_tuning(info.tuning))
+
+    def _open(self, beam: Beam, name: str, tuning: Tuning) -> None:
+        integrator = _Integrator(self._options, name, tuning.sample_rate_hz, self._live)
+        self.begin(beam.name, name, integrator)
+
+    def is_taken(self, name: str) -> bool:
+        return any(path.exists() for path in _paths(self._options, name))
+
+    def beam(self, beam: Beam, block: Block, setup: Setup) -> None:
+        if beam.name not in self.current:
+            self._open(beam, self.free_name(beam), block.tuning)
+        self.current[beam.name].add(beam, block)

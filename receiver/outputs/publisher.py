@@ -6,8 +6,9 @@ import numpy as np
 import zmq
 
 from dsp.errors import InputError
-from hardware.source import Block
+from hardware.source import Block, StreamInfo
 from receiver.outputs import Output
+from receiver.outputs.options import OutputOptions
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
@@ -21,7 +22,8 @@ _LONGEST_FILL = _MESSAGE_SAMPLES * _WAITING_MESSAGES // 2
 class Publisher(Output):
     """Messages are bare complex64 samples. The beams take consecutive ports."""
 
-    def __init__(self, address: str, setup: Setup) -> None:
+    def __init__(self, options: OutputOptions, setup: Setup, info: StreamInfo) -> None:
+        address = str(options.zmq)
         match = _ADDRESS.fullmatch(address.strip())
         if match is None or not 0 < int(match["port"]) < 65536:
             raise InputError(
@@ -42,6 +44,9 @@ class Publisher(Output):
     @property
     def trouble(self) -> str | None:
         return self._trouble
+
+    def notices(self) -> list[str]:
+        return [f"The beam {name} is published at {at}." for name, at in self.addresses.items()]
 
     def _bind(self, name: str) -> None:
         port = self._port + len(self._sockets)
@@ -65,7 +70,7 @@ class Publisher(Output):
         socket = self._sockets[beam.name]
         if socket is None:
             return
-        # The stream has no marks, so zeros stand for what was lost and keep the time.
+        # The stream has no flags, so zeros stand for what was lost and keep the time.
         lost = block.start - self._next.get(beam.name, block.start)
         self._next[beam.name] = block.stop
         for samples in (np.zeros(min(max(lost, 0), _LONGEST_FILL), np.complex64), block.samples[0]):

@@ -21,7 +21,7 @@ from hardware.radios.settings import radio_name
 from hardware.radios.stream import probe
 from hardware.source import Block, LiveSource, Mark, StreamInfo
 from receiver.beams.plan import Plan, make_plan
-from receiver.beams.weights import beam_warnings
+from receiver.beams.warnings import beam_warnings
 from receiver.engine.engine import Engine
 from receiver.station.setup import Setup
 from receiver.station.sources import open_source
@@ -127,10 +127,10 @@ def _power(block: Block) -> Floats:
     return np.asarray(iq.var(axis=1), np.float64)
 
 
-def _load(engine: Engine, block: Block, reading_s: float) -> float:
+def _load(engine: Engine, plan: Plan, block: Block, reading_s: float) -> float:
     """The share of the block's duration that reading it and forming its beams take."""
     began_s = time.perf_counter()
-    engine.process(block, engine.plan)
+    engine.process(block, plan)
     return (reading_s + time.perf_counter() - began_s) * block.tuning.sample_rate_hz / len(block)
 
 
@@ -148,8 +148,8 @@ def _computer(loads: list[float], what: str) -> Finding:
 
 
 def _stream(source: LiveSource, plan: Plan, duration_s: float) -> Iterator[Finding]:
-    engine = Engine(plan, [])
-    engine.warm_up()
+    engine = Engine()
+    engine.warm_up(plan)
     source.start()
     block = _next_block(source)
     stop = block.start + duration_s * block.tuning.sample_rate_hz
@@ -157,13 +157,13 @@ def _stream(source: LiveSource, plan: Plan, duration_s: float) -> Iterator[Findi
     yield from (Finding("stream", "warning", note) for note in block.notes)
     faults: list[str] = []
     clipped, power = set(block.clipped), _power(block)
-    loads, samples = [_load(engine, block, 0.0)], len(block)
+    loads, samples = [_load(engine, plan, block, 0.0)], len(block)
     # The limit in time is for a simulator that this computer cannot keep up with.
     deadline = time.monotonic() + 2 * duration_s + 1
     while block.stop < stop and time.monotonic() < deadline:
         began_s, last = time.thread_time(), block
         block = _next_block(source)
-        loads.append(_load(engine, block, time.thread_time() - began_s))
+        loads.append(_load(engine, plan, block, time.thread_time() - began_s))
         samples += len(block)
         clipped.update(block.clipped)
         faults += block.notes
@@ -215,8 +215,8 @@ def _computer_alone(plan: Plan) -> Finding:
     channels = plan.setup.geometry.channels
     length = max(min(round(plan.tuning.sample_rate_hz / 40), (4 << 20) // channels), 256)
     samples = np.random.default_rng(0).integers(-999, 999, (channels, length, 2), np.int16)
-    engine, block = Engine(plan, []), Block(0, samples, plan.tuning, 2**-15)
-    loads = [_load(engine, replace(block, start=n * length), 0.0) for n in range(9)]
+    engine, block = Engine(), Block(0, samples, plan.tuning, 2**-15)
+    loads = [_load(engine, plan, replace(block, start=n * length), 0.0) for n in range(9)]
     return _computer(loads, "without a source, it forms the beams of 16-bit samples")
 
 

@@ -1,6 +1,7 @@
 """A `[[beam]]` table."""
 
 import re
+import unicodedata
 from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
@@ -38,7 +39,11 @@ class Beam(Settings):
     @field_validator("name")
     @classmethod
     def _plain_file_name(cls, name: str) -> str:
-        if not _PLAIN_NAME.fullmatch(name) or _RESERVED.fullmatch(name):
+        # macOS writes é as e and an accent, and many scripts have such marks in any form.
+        letters = "".join(c for c in name[1:] if not unicodedata.category(c).startswith("M"))
+        name = unicodedata.normalize("NFC", name)
+        plain = _PLAIN_NAME.fullmatch(name[:1] + letters) and len(name.encode()) <= 240
+        if not plain or _RESERVED.fullmatch(name):
             raise ValueError(
                 f"{name[:80]!r} is not a plain file name. Use up to 60 letters, digits, spaces "
                 "and _ . + -, and begin with a letter or a digit"
@@ -46,6 +51,11 @@ class Beam(Settings):
         if name.casefold() == FEEDS_NAME:
             raise ValueError(f"{name!r} is the name of the feeds' recording. Choose another")
         return name
+
+    @property
+    def identity(self) -> tuple[str, float | None, float | None]:
+        """It outlives the steering: beams of one name and band continue each other's stream."""
+        return self.name, self.bandwidth_hz, self.frequency_hz if self.bandwidth_hz else None
 
     def frequency_at(self, tuning: Tuning) -> float:
         """The sky frequency that the beam is made for."""

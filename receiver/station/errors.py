@@ -100,8 +100,12 @@ class Origin:
 
     name: str
     text: str = ""
+    beam_tables: tuple[int, ...] = ()
+    """For each beam, the number of its table: a fan makes several beams of one."""
 
     def error(self, key: Key, message: str) -> InputError:
+        if key[:1] == ("beam",) and key[1:] and self.beam_tables:
+            key = ("beam", self.beam_tables[int(key[1])], *key[2:])
         lines = _lines(self.text)
         line = next((lines[key[:n]] for n in range(len(key), 0, -1) if key[:n] in lines), None)
         where = self.name if line is None else f"{self.name}, line {line}"

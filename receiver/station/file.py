@@ -3,6 +3,7 @@
 import difflib
 import json
 import tomllib
+from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from pydantic import ValidationError
 from dsp.errors import InputError
 from hardware.text import read_text
 from receiver.station.errors import Origin
-from receiver.station.tables import Station
+from receiver.station.tables import Station, beam_table_numbers
 
 MAX_FILE_BYTES = 1 << 20
 
@@ -41,14 +42,16 @@ def station_from(data: Any, origin: Origin) -> Station:
         raise origin.invalid(data, error) from None
 
 
-def _parse(origin: Origin) -> dict[str, Any]:
+def _parsed(origin: Origin) -> tuple[Station, Origin, dict[str, Any]]:
     try:
-        return tomllib.loads(origin.text)
+        data = tomllib.loads(origin.text)
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"{origin.name}: not valid TOML: {error}. Write each key once, as key = value, with "
             'text in "straight quotes" and a point in numbers.'
         ) from None
+    station = station_from(data, origin)
+    return station, replace(origin, beam_tables=beam_table_numbers(data)), data
 
 
 def read_station(name: str | Path) -> tuple[Station, Origin]:
@@ -59,11 +62,10 @@ def read_station(name: str | Path) -> tuple[Station, Origin]:
     path = Path(name)
     if not path.exists() or path.is_dir():
         origin = Origin(f"preset {name}", preset_text(str(name), "no such station file or preset"))
-        return station_from(_parse(origin), origin), origin
+        return _parsed(origin)[:2]
 
     origin = Origin(str(path), read_text(path, MAX_FILE_BYTES, legacy=True))
-    data = _parse(origin)
-    station = station_from(data, origin)
+    station, origin, data = _parsed(origin)
     if not json.dumps(data, ensure_ascii=False).isascii():
         # A code page does no harm in a comment, but a name must not be guessed at.
         read_text(path, MAX_FILE_BYTES)

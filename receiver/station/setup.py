@@ -2,11 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from calibration.file import Calibration, load_calibration
+from dsp.arrays import Complexes, Floats
+from dsp.delay_lines import split_delays
 from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.lens import Lens
@@ -16,6 +21,14 @@ from receiver.station.errors import Origin
 from receiver.station.file import read_station, station_from
 from receiver.station.lens import load_lens, restore_lens, stored_lens
 from receiver.station.tables import Station
+
+_FILE_KEYS = {"lens": {"file"}, "calibration": {"file", "fixed_paths", "noise_paths"}}
+# A table can have megabytes, and every steering makes a new setup.
+_stored_lens = lru_cache(2)(stored_lens)
+
+
+def _without_folders(names: str | list[str]) -> str | list[str]:
+    return Path(names).name if isinstance(names, str) else [Path(name).name for name in names]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +70,19 @@ class Setup:
             dead |= set(range(self.geometry.channels)).difference(*self.channel_map)
         return tuple(sorted(dead))
 
+    def corrections(self, tuning: Tuning) -> tuple[NDArray[np.int64], Floats, Complexes]:
+        """What undoes each channel's errors: its offset, the rest of its delay, and its factor.
+
+        The offsets are whole samples, and 0 unless radios started far apart. They are taken out of
+        the blocks before the kernel, the covariance or the monitor sees them.
+        """
+        zeros = np.zeros(self.geometry.channels)
+        calibration = self.calibration
+        delay_samples, factor = (
+            calibration.corrections(tuning) if calibration else (zeros, zeros + 1)
+        )
+        return *split_delays(delay_samples), np.asarray(factor, np.complex128)
+
     def with_tables(self, **tables: Any) -> "Setup":
         """This setup with some of the station's tables replaced, and checked as a file is."""
         origin = Origin("settings")
@@ -67,10 +93,15 @@ class Setup:
     @cached_property
     def state(self) -> dict[str, Any]:
         """The setup as plain JSON, which `setup_from_state` reads with no other file."""
+        station = self.station.to_dict()
+        # A recording is passed on to others, who need not learn the user's folders.
+        for table, keys in _FILE_KEYS.items():
+            for key in keys & station[table].keys():
+                station[table][key] = _without_folders(station[table][key])
         return {
-            "station": self.station.to_dict(),
+            "station": station,
             "channels": [list(channels) for channels in self.channel_map],
-            "lens_table": stored_lens(self.lens),
+            "lens_table": _stored_lens(self.lens),
             "calibration": self.calibration.to_dict() if self.calibration else None,
         }
 
@@ -110,9 +141,16 @@ def calibration_from_state(state: Mapping[str, Any], name: str) -> Calibration |
     return None if stored is None else Calibration.from_dict(stored, name)
 
 
-def setup_from_state(state: Mapping[str, Any], name: str) -> Setup:
-    """Restore the setup that the capture called `name` was made with."""
+def setup_from_state(state: Mapping[str, Any], name: str, before: Setup | None = None) -> Setup:
+    """Restore the setup that the capture called `name` was made with.
+
+    The lens of the setup `before` is kept if it is the same, and with it the cached designs.
+    """
     origin = Origin(f"{name}, its stored station")
     station = station_from(state.get("station"), origin)
-    lens = restore_lens(station.lens, state.get("lens_table"))
+    stored = state.get("lens_table")
+    if before and station.lens == before.station.lens and stored == before.state["lens_table"]:
+        lens = before.lens
+    else:
+        lens = restore_lens(station.lens, stored)
     return Setup(station, origin, lens, calibration_from_state(state, name))

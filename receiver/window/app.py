@@ -11,9 +11,10 @@ from pathlib import Path
 from PySide6.QtCore import QEvent, QEventLoop, QSettings, QTimer, qInstallMessageHandler
 from PySide6.QtWidgets import QApplication
 
-from receiver.observation.observation import Report
+from receiver.observation.controller import Report
 from receiver.window.files import save_picture
 from receiver.window.main import Window
+from receiver.window.menus import add_menus
 from receiver.window.runner import Opening, Runner
 from receiver.window.theme import apply_theme
 
@@ -23,6 +24,7 @@ class Viewed:
     runner: Runner
     """That of the command line's own opening."""
     frames_per_s: float
+    faults: list[str]
 
 
 @contextmanager
@@ -34,6 +36,7 @@ def open_window(opening: Opening, report: Report, settings: QSettings) -> Iterat
     assert isinstance(application, QApplication)
     apply_theme(application)
     window = Window(opening, settings, report)
+    add_menus(window)
     # Any thread may start a collection, and Qt's objects must die in this one.
     gc.disable()
     collector = QTimer(window)
@@ -89,7 +92,7 @@ def view(
             ended = (
                 window.runner is first
                 and first.finished
-                and (close_at_end or first.delivery is None)
+                and (close_at_end or first.observation is None)
             )
             if ended or interrupted() or not window.isVisible():
                 loop.quit()
@@ -100,7 +103,7 @@ def view(
         timer.stop()
         window.runner.stop()
         window.runner.join()
-        if screenshot is not None and first.delivery is not None:
+        if screenshot is not None and first.observation is not None:
             window.catch_up()
             save_picture(window, screenshot)
-        return Viewed(first, window.frames_per_s)
+        return Viewed(first, window.frames_per_s, window.runner.faults)

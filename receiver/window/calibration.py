@@ -5,7 +5,6 @@ from PySide6.QtWidgets import QHeaderView, QTableWidget, QTableWidgetItem, QVBox
 from calibration.channel import Channel
 from calibration.file import Calibration
 from receiver.observation.observation import Observation
-from receiver.observation.reception import Reception
 from receiver.window.panel import plain_label, shortened
 
 _HEADINGS = ["Delay (samples)", "Phase (°)", "Gain (dB)", "Coherence", "Note"]
@@ -39,8 +38,8 @@ class CalibrationView(QWidget):
 
     def follow(self, observation: Observation) -> None:
         calibration = observation.setup.calibration
-        if isinstance(observation, Reception) and observation.outcome is not None:
-            self.summary.setText(shortened(observation.outcome.message, 200))
+        if observation.sync and observation.sync.outcome:
+            self.summary.setText(shortened(observation.sync.outcome.message, 200))
         elif calibration is not None:
             self.summary.setText(
                 f"Made {calibration.time_utc}, against channel {calibration.reference}."

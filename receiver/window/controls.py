@@ -20,6 +20,7 @@ from PySide6.QtWidgets import (
 
 from hardware.captures import CaptureSource
 from hardware.simulator.source import Simulator
+from receiver.observation.commands import MoveEmitter, Play, RemoveBeam, SetBeam, SetGain, Tune
 from receiver.observation.observation import Observation
 from receiver.station.beam import Beam, Method
 from receiver.window.panel import plain_label
@@ -121,9 +122,7 @@ class BeamControls(Group):
 
     def set(self, **keys: Any) -> None:
         if (name := self.selected) in self._beams:
-            self._runner().command(
-                (name, *keys), "Forming the beam…", lambda o: o.set_beam(name, **keys)
-            )
+            self._runner().command(SetBeam(name, keys))
 
     def _add(self) -> None:
         """A copy of the beam on view."""
@@ -131,12 +130,11 @@ class BeamControls(Group):
             taken = {name.casefold() for name in self._beams}
             name = next(f"beam{n}" for n in range(2, len(taken) + 3) if f"beam{n}" not in taken)
             keys = self._beams[self.selected].model_dump(exclude={"name"}, exclude_none=True)
-            self._runner().command(name, "Forming the beam…", lambda o: o.set_beam(name, **keys))
+            self._runner().command(SetBeam(name, keys))
             self.select(name)
 
     def _remove(self) -> None:
-        name = self.selected
-        self._runner().command(name, "Removing the beam…", lambda o: o.remove_beam(name))
+        self._runner().command(RemoveBeam(self.selected))
 
     def follow(self, observation: Observation) -> None:
         self._beams = {beam.name: beam for beam in observation.setup.station.beam}
@@ -165,10 +163,10 @@ class RadioControls(Group):
         self.add_row(self.calibrate)
 
     def _tune(self, center_mhz: float) -> None:
-        self._runner().command("tune", "Tuning…", lambda o: o.tune(round(center_mhz * 1e6, 3)))
+        self._runner().command(Tune(round(center_mhz * 1e6, 3)))
 
     def _set_gain(self, gain_db: float) -> None:
-        self._runner().command("gain", "Setting the gain…", lambda o: o.set_gain(gain_db))
+        self._runner().command(SetGain(gain_db))
 
     def follow(self, observation: Observation) -> None:
         info = observation.source.info
@@ -202,9 +200,9 @@ class ReplayControls(Group):
         self.position.setPageStep(_SLIDER_STEPS // 10)
         self.position.valueChanged.connect(self._seek)
         self.pause, self.loop = QPushButton("Pause"), QCheckBox("Loop")
-        self.pause.clicked.connect(lambda: setattr(self.source, "paused", not self.source.paused))
-        self.loop.clicked.connect(lambda on: setattr(self.source, "loop", on))
-        self.speed = Spin(0.001, 1000, 3, " ×", lambda speed: setattr(self.source, "speed", speed))
+        self.pause.clicked.connect(lambda: runner().command(Play(paused=not self.source.paused)))
+        self.loop.clicked.connect(lambda on: runner().command(Play(loop=on)))
+        self.speed = Spin(0.001, 1000, 3, " ×", lambda speed: runner().command(Play(speed=speed)))
         self.speed.setStepType(Spin.StepType.AdaptiveDecimalStepType)
         self.add_row(self.position)
         self.add_row(self.time)
@@ -212,7 +210,7 @@ class ReplayControls(Group):
         self.form.addRow("Speed", self.speed)
 
     def _seek(self, step: int) -> None:
-        self.source.seek(step / _SLIDER_STEPS * self.source.length_s)
+        self._runner().command(Play(position_s=step / _SLIDER_STEPS * self.source.length_s))
 
     def follow(self, observation: Observation) -> None:
         source: CaptureSource = self.source
@@ -238,7 +236,7 @@ class SceneControls(Group):
 
     def _move(self, to_deg: float) -> None:
         number = self.emitter.currentIndex()
-        self._runner().command(("move", number), "Moving…", lambda o: o.source.move(number, to_deg))
+        self._runner().command(MoveEmitter(number, to_deg))
 
     def follow(self, observation: Observation) -> None:
         source: Simulator = self.source

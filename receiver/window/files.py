@@ -25,7 +25,7 @@ from dsp.errors import InputError
 from hardware.simulator.source import Simulator
 from hardware.text import write_text
 from receiver.observation.observation import Observation
-from receiver.observation.playback import Replay
+from receiver.observation.replay import Replay
 from receiver.outputs.files import numbered_names
 from receiver.station.file import preset_names, station_text
 from receiver.window.panel import Panel, plain_label

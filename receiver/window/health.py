@@ -2,11 +2,11 @@
 
 from PySide6.QtWidgets import QHBoxLayout, QLabel, QWidget
 
+from dsp.errors import explain
 from receiver.monitor.health import Grade, Sign, signs, span_text
-from receiver.observation.playback import Playback
 from receiver.window import theme
 from receiver.window.panel import plain_label, shortened
-from receiver.window.runner import Runner, explain
+from receiver.window.runner import Runner
 
 _COLOURS = {
     Grade.GOOD: (theme.GROUND, theme.BLUE),
@@ -27,12 +27,11 @@ def _state(runner: Runner) -> Sign:
         return Sign(
             Grade.BAD if runner.error else Grade.IDLE, "Stopped" if runner.error else "Finished"
         )
-    if isinstance(observation, Playback):
-        source = observation.source
+    if source := observation.player:
         if source.paused or source.position_s >= source.length_s:
             return Sign(Grade.IDLE, "Paused" if source.paused else "At the end")
         return Sign(Grade.GOOD, "Replaying")
-    if getattr(observation.source, "trouble", None):
+    if observation.radio and observation.radio.trouble:
         return Sign(Grade.BAD, "Reconnecting…")
     what = "Receiving" if observation.setup.station.radios else "Simulating"
     return Sign(Grade.GOOD, f"{what}, {span_text(observation.status.stream_s)}")
@@ -61,9 +60,7 @@ class HealthStrip(QWidget):
         found, advice = [_state(runner)], [runner.error and explain(runner.error), runner.refusal]
         if runner.observation is not None and runner.monitor is not None:
             feeds = runner.monitor.feeds
-            more, further = signs(
-                runner.observation, runner.recording, feeds.clipping if feeds else ()
-            )
+            more, further = signs(runner.observation, feeds.clipping if feeds else ())
             found += more
             advice += [runner.monitor.trouble, *further]
         for number, label in enumerate(self.labels):

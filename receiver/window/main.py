@@ -16,17 +16,15 @@ from PySide6.QtWidgets import QHBoxLayout, QMainWindow, QMessageBox, QVBoxLayout
 from dsp.errors import InputError
 from hardware.simulator.source import Simulator
 from receiver.monitor.monitor import Choices
-from receiver.observation.observation import Report
-from receiver.observation.playback import Playback, Replay
-from receiver.observation.reception import Reception
-from receiver.observation.status import News
-from receiver.outputs.recording import RecordingOptions
+from receiver.observation.commands import Calibrate, Record
+from receiver.observation.controller import Report
+from receiver.observation.replay import Replay
+from receiver.observation.status import NewTroubles
 from receiver.station.setup import load_setup
 from receiver.window import controls, files
 from receiver.window.board import Board
 from receiver.window.health import HealthStrip
 from receiver.window.memory import remember, restore
-from receiver.window.menus import add_menus
 from receiver.window.runner import Opening, Runner, capture_opening, station_opening
 
 _FRAME_MS = 33
@@ -40,7 +38,7 @@ class Window(QMainWindow):
         super().__init__()
         self._settings, self._report = settings, report
         self._messages: deque[str] = deque(maxlen=200)
-        self._choices, self._news = Choices(), News()
+        self._choices, self._news = Choices(), NewTroubles()
         self._asked: Replay | None = None
         self._ticks, self._closing = 0, False
         self._first_frame_s: float | None = None
@@ -60,9 +58,8 @@ class Window(QMainWindow):
         self.board = Board(self._choose, self.beam.steer.setValue, self._clear_peak)
         self.health = HealthStrip()
         self._lay_out()
-        add_menus(self)
         self.resize(1360, 700)
-        restore(self, settings)
+        restore(self, self._remembered(), settings)
         self._timer = QTimer(self)
         self._timer.setTimerType(Qt.TimerType.PreciseTimer)
         self._timer.timeout.connect(self._tick)
@@ -90,6 +87,20 @@ class Window(QMainWindow):
         column.addWidget(self.health.banner)
         self.statusBar().setSizeGripEnabled(False)
         self.board.setFocus()
+
+    def _remembered(self) -> dict[str, QWidget]:
+        board = self.board
+        return {
+            "columns": board,
+            "left": board.left,
+            "right": board.right,
+            "polar": board.response.polar,
+            "method": board.directions.method,
+            "average": board.spectrum.average,
+            "bins": board.spectrum.bins,
+            "span": board.power.span,
+            "record_feeds": self.recording.feeds,
+        }
 
     def _tell(self, text: str) -> None:
         """Any thread may call this."""
@@ -132,7 +143,7 @@ class Window(QMainWindow):
         runner, observation = self.runner, self.runner.observation
         self.setWindowTitle(f"{runner.opening.name} – Luneburg receiver")
         if observation is not None:
-            for trouble in self._news.of(observation.status):
+            for trouble in self._news.of(observation.status.troubles):
                 self._tell(f"warning: {trouble}")
         while self._messages:
             message = self._messages.popleft()
@@ -142,8 +153,8 @@ class Window(QMainWindow):
         for group, present in (
             (self.beam, True),
             (self.recording, True),
-            (self.radio, isinstance(observation, Reception)),
-            (self.replay, isinstance(observation, Playback)),
+            (self.radio, bool(observation and observation.radio)),
+            (self.replay, bool(observation and observation.player)),
             (self.scene, isinstance(source, Simulator) and bool(source.emitters)),
         ):
             group.setVisible(present)
@@ -214,8 +225,8 @@ class Window(QMainWindow):
         )
 
     def _toggle_recording(self) -> None:
-        options = RecordingOptions(self.places.new_recording(), self.recording.feeds.isChecked())
-        self.runner.record(None if self.runner.recording else options)
+        folder = None if self.runner.recording else self.places.new_recording()
+        self.runner.command(Record(folder, self.recording.feeds.isChecked()))
 
     def _calibrate(self) -> None:
         observation = self.runner.observation
@@ -223,10 +234,9 @@ class Window(QMainWindow):
             "This station cannot switch a noise source, so the stream will be measured as it is. "
             "Is one noise source connected to all channels now?"
         )
-        if isinstance(observation, Reception) and (
-            observation.source.has_noise_switch or self._confirmed(question)
-        ):
-            observation.calibrator.request()
+        radio = observation and observation.radio
+        if radio and (radio.has_noise_switch or self._confirmed(question)):
+            self.runner.command(Calibrate())
             self.board.tabs.setCurrentWidget(self.board.calibration)
 
     def closeEvent(self, event: QCloseEvent) -> None:
@@ -237,5 +247,5 @@ class Window(QMainWindow):
             event.ignore()
             return
         self._timer.stop()
-        remember(self, self._settings)
+        remember(self, self._remembered(), self._settings)
         event.accept()

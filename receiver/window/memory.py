@@ -1,32 +1,12 @@
 """Remembers the window's layout and the user's choices of view from one run to the next."""
 
-from typing import TYPE_CHECKING
-
 from PySide6.QtCore import QByteArray, QSettings
 from PySide6.QtWidgets import QCheckBox, QComboBox, QSplitter, QWidget
 
-if TYPE_CHECKING:
-    from receiver.window.main import Window
 
-
-def _remembered(window: "Window") -> dict[str, QWidget]:
-    board = window.board
-    return {
-        "columns": board,
-        "left": board.left,
-        "right": board.right,
-        "polar": board.response.polar,
-        "method": board.directions.method,
-        "average": board.spectrum.average,
-        "bins": board.spectrum.bins,
-        "span": board.power.span,
-        "record_feeds": window.recording.feeds,
-    }
-
-
-def remember(window: "Window", settings: QSettings) -> None:
+def remember(window: QWidget, widgets: dict[str, QWidget], settings: QSettings) -> None:
     settings.setValue("geometry", window.saveGeometry())
-    for key, widget in _remembered(window).items():
+    for key, widget in widgets.items():
         if isinstance(widget, QSplitter):
             settings.setValue(key, widget.saveState())
         elif isinstance(widget, QComboBox):
@@ -36,11 +16,11 @@ def remember(window: "Window", settings: QSettings) -> None:
     settings.sync()
 
 
-def restore(window: "Window", settings: QSettings) -> None:
+def restore(window: QWidget, widgets: dict[str, QWidget], settings: QSettings) -> None:
     """Whatever is missing or damaged keeps its default."""
     if isinstance(geometry := settings.value("geometry"), QByteArray):
         window.restoreGeometry(geometry)
-    for key, widget in _remembered(window).items():
+    for key, widget in widgets.items():
         value = settings.value(key)
         if isinstance(widget, QSplitter) and isinstance(value, QByteArray):
             widget.restoreState(value)

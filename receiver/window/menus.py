@@ -2,16 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
 
 from PySide6.QtGui import QKeySequence
 from PySide6.QtWidgets import QAbstractButton, QMenu
 
 from receiver.station.file import preset_names
 from receiver.window import files
-
-if TYPE_CHECKING:
-    from receiver.window.main import Window
+from receiver.window.main import Window
 
 
 def _press(button: QAbstractButton) -> None:
@@ -19,7 +16,7 @@ def _press(button: QAbstractButton) -> None:
         button.click()
 
 
-def add_menus(window: "Window") -> None:
+def add_menus(window: Window) -> None:
     def add(menu: QMenu, text: str, action: Callable[[], object], keys: str = "") -> None:
         item = menu.addAction(text)
         item.setShortcut(QKeySequence(keys))

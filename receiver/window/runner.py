@@ -3,17 +3,19 @@
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
-from typing import Any
 
-from dsp.errors import InputError, RunError
+from dsp.errors import RunError, explain
 from receiver.monitor.monitor import Choices, Monitor
-from receiver.observation.delivery import OutputGroup, OutputOptions, start_recording
-from receiver.observation.observation import Observation, Report
-from receiver.observation.playback import Playback, Replay
-from receiver.observation.reception import Reception
-from receiver.outputs.recording import Recording, RecordingOptions
+from receiver.observation.commands import Command
+from receiver.observation.controller import Report
+from receiver.observation.observation import Observation
+from receiver.observation.opening import open_replay, open_station
+from receiver.observation.replay import Replay
+from receiver.outputs.options import OutputOptions
+from receiver.outputs.recording import Recording
 from receiver.station.setup import Setup
 
 _REFUSAL_S = 30.0
@@ -27,26 +29,20 @@ class Opening:
     open: Callable[[Report], Observation]
     activity: str
     """What `open` is busy with."""
-    wanted: OutputOptions = field(default_factory=OutputOptions)
+    outputs: OutputOptions = field(default_factory=OutputOptions)
 
 
 def station_opening(name: str, setup: Setup, duration_s: float | None = None) -> Opening:
-    return Opening(name, lambda report: Reception(setup, report, duration_s), "Connecting…")
+    return Opening(name, lambda report: open_station(setup, report, duration_s), "Connecting…")
 
 
 def capture_opening(
     replay: Replay, *, loop: bool = False, speed: float = 1.0, hold: bool = True
 ) -> Opening:
-    def open_it(report: Report) -> Playback:
-        return Playback(replay, report, loop=loop, speed=speed, hold=hold)
+    def open_it(report: Report) -> Observation:
+        return open_replay(replay, report, loop=loop, speed=speed, hold=hold)
 
     return Opening(replay.path.name, open_it, "Opening…")
-
-
-def explain(error: BaseException) -> str:
-    if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename or 'A file'}: {error.strerror}. Check the path and free space."
-    return str(error) if isinstance(error, InputError | RunError) else f"Unexpected: {error!r}"
 
 
 class Runner:
@@ -57,19 +53,13 @@ class Runner:
     ) -> None:
         self.opening, self._report = opening, report
         self.observation: Observation | None = None
-        self.delivery: OutputGroup | None = None
         self.monitor: Monitor | None = None
-        self.recording: Recording | None = None
         self.error: Exception | None = None
         """What ended the run."""
         self._refusal: tuple[str | None, float] = None, 0.0
         self.faults: list[str] = [] if after is None else after.faults
-        """Of the recordings that were made in this window."""
+        """Of the outputs of all observations in this window."""
         self._stopping = threading.Event()
-        self._lock = threading.Lock()
-        self._waiting: dict[object, tuple[str, Callable[[Any], object]]] = {}
-        self._doing: str | None = None
-        self._commands = ThreadPoolExecutor(1, "commands")
         self._thread = threading.Thread(target=self._run, args=(choices, after), name="engine")
         self._thread.start()
 
@@ -92,7 +82,11 @@ class Runner:
 
     @property
     def busy(self) -> bool:
-        return bool(self._waiting) or self._doing is not None
+        return bool(self.observation and self.observation.controller.activity)
+
+    @property
+    def recording(self) -> Recording | None:
+        return self.observation.outputs.recording if self.observation else None
 
     @property
     def activity(self) -> str | None:
@@ -103,28 +97,20 @@ class Runner:
             return "Finishing…"
         if self.monitor is None or self.observation is None:
             return self.opening.activity
-        return self._doing if self.observation.started else "Compiling…"
+        return self.observation.controller.activity if self.observation.started else "Compiling…"
 
     def _run(self, choices: Choices, after: "Runner | None") -> None:
         try:
             if after is not None:
                 after.join()  # it may hold the same radios
-            observation = self.opening.open(self._report)
-            try:
-                self.delivery = OutputGroup(observation, self.opening.wanted)
-                self.recording, self.observation = self.delivery.recording, observation
-                self.monitor = Monitor(observation, choices)
-                while not self._stopping.is_set() and observation.step():
-                    pass
-            finally:
-                with self._lock:
+            with closing(self.opening.open(self._report)) as observation:
+                observation.deliver(self.opening.outputs)
+                self.observation = observation
+                with closing(Monitor(observation, choices)) as self.monitor:
+                    while not self._stopping.is_set() and observation.step():
+                        pass
                     self._stopping.set()
-                self._commands.shutdown(cancel_futures=True)
-                self._waiting.clear()
-                if self.monitor is not None:
-                    self.monitor.close()
-                observation.close()
-                self._note_fault()
+            self.faults += observation.faults
         except Exception as error:
             self.error = error
 
@@ -134,48 +120,12 @@ class Runner:
     def join(self) -> None:
         self._thread.join()
 
-    def command(self, key: object, activity: str, action: Callable[[Any], object]) -> None:
-        """Call `action` with the observation. It replaces one of the same key that still waits."""
-        with self._lock:
-            if self.observation is not None and not self._stopping.is_set():
-                self._waiting[key] = activity, action
-                self._commands.submit(self._obey, key)
+    def command(self, command: Command) -> None:
+        if self.observation is not None and not self._stopping.is_set():
+            with suppress(RunError):  # it has ended this moment
+                self.observation.controller.submit(command).add_done_callback(self._concluded)
 
-    def _obey(self, key: object) -> None:
-        with self._lock:
-            if key not in self._waiting:
-                return
-            self._doing = self._waiting[key][0]
-            action = self._waiting.pop(key)[1]
-        try:
-            action(self.observation)
-            self.forget_refusal()
-        except Exception as error:
-            self.refuse(error)
-        finally:
-            self._doing = None
-
-    def record(self, options: RecordingOptions | None) -> None:
-        """End any recording, and begin this one."""
-
-        def action(observation: Observation) -> None:
-            if (recording := self.recording) is not None:
-                taken_off = observation.detach(recording)
-                while not taken_off.wait(0.05):
-                    if self._stopping.is_set():
-                        return
-                recording.close()
-                self._note_fault()
-                self._report(f"The recording in {recording.options.folder} is finished.")
-            if options is not None:
-                self.recording = start_recording(observation, options)
-                observation.attach(self.recording)
-                self._report(f"Recording to {options.folder}.")
-
-        self.command("record", "Preparing the recording…" if options else "Writing…", action)
-
-    def _note_fault(self) -> None:
-        recording, self.recording = self.recording, None
-        if recording is not None and recording.trouble:
-            self.faults.append(recording.trouble)
-            self._report(recording.trouble)
+    def _concluded(self, outcome: Future[None]) -> None:
+        if not outcome.cancelled():
+            error = outcome.exception()
+            self._refusal = explain(error) if error else None, time.monotonic()

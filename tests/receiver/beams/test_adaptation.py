@@ -1,7 +1,6 @@
 import threading
 import time
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -79,8 +78,8 @@ def updates(setup, blocks, adaptation=None):
     """Each sample at which the weights change, with the new ones."""
     adaptation, found, last = adaptation or Adaptation(live=False), {}, {}
     for block in blocks:
-        for start, stop in pairwise([block.start, *adaptation.cuts(setup, block), block.stop]):
-            weights = adaptation.weights(setup, block.cut(start, stop))
+        for start in [block.start, *adaptation.cuts(setup, block)]:
+            weights = adaptation.weights(start)
             if weights != last:
                 found[start] = [each.weight for each in weights.values()]
             last = weights
@@ -127,7 +126,7 @@ def test_a_live_stream_does_not_wait_for_the_weights(setup, stream, monkeypatch)
     assert updates(setup, cut(stream.cut(0, 30_000), 1000), adaptation) == {}
     release.set()
     deadline_s = time.monotonic() + 30
-    while not adaptation.weights(setup, stream.cut(30_000, 30_001)):
+    while not adaptation.weights(30_000):
         assert time.monotonic() < deadline_s
         time.sleep(0.01)
     adaptation.close()

@@ -4,8 +4,10 @@ import pytest
 
 from hardware.source import Tuning
 from receiver.beams.designer import designer
-from receiver.beams.weights import beam_warnings, beam_weights
-from receiver.observation.reception import Reception
+from receiver.beams.warnings import beam_warnings
+from receiver.beams.weights import beam_weights
+from receiver.observation.commands import SetBeam
+from receiver.observation.opening import open_station
 from receiver.station.setup import load_setup
 from tests.dsp.scenes import HYDROGEN_HZ
 from tests.receiver.lens_stations import DESIGNED, hydrogen
@@ -63,8 +65,8 @@ def test_a_radios_read_back_reuses_the_design():
 def test_the_stream_goes_on_while_a_beam_is_designed(tmp_path, monkeypatch):
     source = scene({"azimuth_deg": 21, "level_dbfs": 0, "frequency_hz": HYDROGEN_HZ + 1e5})
     station = hydrogen(DESIGNED | {"max_snr_loss_db": 6}, path=tmp_path / "s.toml", source=source)
-    reception, beams = Reception(load_setup(station), print), Collector()
-    reception.attach(beams)
+    observation, beams = open_station(load_setup(station), print), Collector()
+    observation.outputs.attach(beams)
     designing, streamed, design = threading.Event(), threading.Event(), designer.design
     designers = []
 
@@ -75,14 +77,13 @@ def test_the_stream_goes_on_while_a_beam_is_designed(tmp_path, monkeypatch):
         return design(*arguments)
 
     monkeypatch.setattr(designer, "design", held_design)
-    steering = threading.Thread(target=reception.set_beam, args=("main",), kwargs={"steer_deg": 21})
-    steering.start()
+    steering = observation.controller.submit(SetBeam("main", {"steer_deg": 21}))
     assert designing.wait(30)
-    assert all(reception.step() for _ in range(3))
+    assert all(observation.step() for _ in range(3))
     assert abs(beams.samples("main")[-1]) < 10 ** (-53 / 20)
     streamed.set()
-    steering.join()
-    assert all(reception.step() for _ in range(2))
+    steering.result()
+    assert all(observation.step() for _ in range(2))
     assert abs(beams.samples("main")[-1]) == pytest.approx(1, abs=1e-3)
-    reception.close()
-    assert designers == [steering]
+    observation.close()
+    assert [thread.name for thread in designers] == ["controller_0"]

@@ -16,8 +16,9 @@ import numpy as np
 import pytest
 import sigmf
 
-from receiver.observation.delivery import OutputGroup, OutputOptions
-from receiver.observation.reception import Reception
+from receiver.observation.commands import SetBeam, Tune
+from receiver.observation.opening import open_station
+from receiver.outputs.options import OutputOptions
 from receiver.station.setup import load_setup
 from tests.signals import error_db
 from tests.stations import read_beam, scene, write_station
@@ -52,20 +53,20 @@ def test_a_replay_repeats_the_run_through_a_gap_a_steering_and_a_retune(luneburg
         beam=TWO_BEAMS,
         source=scene(NOISE | {"bandwidth_hz": 1e5}, noise_dbfs=-50, **adc_bits),
     )
-    reception = Reception(load_setup("s.toml"), lambda text: None, duration_s=0.3)
-    delivery = OutputGroup(reception, OutputOptions(Path("live"), record=True))
-    reception.step()
-    reception.step()
-    lost = len(reception.source.read())
-    reception.step()
-    reception.set_beam("main", steer_deg=12)
-    reception.set_beam("cut", hpbw_deg=20)
-    reception.step()
-    reception.set_beam("added", method="cosine-wideband")
-    reception.step()
-    reception.tune(1.01e6)
-    reception.run()
-    assert delivery.summary()["lost_samples"] == lost
+    observation = open_station(load_setup("s.toml"), lambda text: None, duration_s=0.3)
+    observation.deliver(OutputOptions(Path("live"), record=True))
+    observation.step()
+    observation.step()
+    lost = len(observation.source.read())
+    observation.step()
+    observation.controller.execute(SetBeam("main", {"steer_deg": 12}))
+    observation.controller.execute(SetBeam("cut", {"hpbw_deg": 20}))
+    observation.step()
+    observation.controller.execute(SetBeam("added", {"method": "cosine-wideband"}))
+    observation.step()
+    observation.controller.execute(Tune(1.01e6))
+    observation.run()
+    assert observation.summary()["lost_samples"] == lost
 
     Path("s.toml").unlink()
     summary = luneburg("replay", "live/feeds.sigmf-meta", "--out", "again", "--json").json
@@ -88,11 +89,11 @@ def test_a_replay_repeats_the_run_through_a_gap_a_steering_and_a_retune(luneburg
 
 
 def test_part_of_a_capture_is_replayed_with_the_settings_of_that_time(luneburg):
-    reception = Reception(load_setup(write_station("s.toml")), lambda text: None, 0.2)
-    OutputGroup(reception, OutputOptions(Path("live"), record=True))
-    reception.step()
-    reception.set_beam("main", steer_deg=8)
-    reception.run()
+    observation = open_station(load_setup(write_station("s.toml")), lambda text: None, 0.2)
+    observation.deliver(OutputOptions(Path("live"), record=True))
+    observation.step()
+    observation.controller.execute(SetBeam("main", {"steer_deg": 8}))
+    observation.run()
     summary = luneburg("replay", "live", "--start", 0.1, "--duration", 0.05, "--json").json
     assert summary["samples"] == 10_000
     assert summary["beams"][0]["power_dbfs"] == pytest.approx(-11.563, abs=1e-3)
@@ -100,12 +101,12 @@ def test_part_of_a_capture_is_replayed_with_the_settings_of_that_time(luneburg):
 
 def test_a_new_epoch_marks_the_stream_out_of_sync(tmp_path):
     reports = []
-    reception = Reception(load_setup(write_station(tmp_path / "s.toml")), reports.append, 0.1)
-    reception.step()
-    good, read = reception.status.samples, reception.source.read
-    reception.source.read = lambda: replace(read(), epoch=1)
-    reception.run()
-    assert reception.status.marked_samples == {"out_of_sync": 20_000 - good}
+    observation = open_station(load_setup(write_station(tmp_path / "s.toml")), reports.append, 0.1)
+    observation.step()
+    good, read = observation.status.samples, observation.source.read
+    observation.source.read = lambda: replace(read(), epoch=1)
+    observation.run()
+    assert observation.status.marked_samples == {"out_of_sync": 20_000 - good}
     assert reports == [f"Out of sync from sample {good:,}, until it is calibrated again."]
 
 
@@ -126,7 +127,7 @@ def test_nothing_is_overwritten_unless_asked(luneburg):
     for suffix in ("meta", "data"):
         Path(f"out/feeds.sigmf-{suffix}").replace(f"out/main.sigmf-{suffix}")
     own = luneburg("replay", "out/main.sigmf-meta", "--out", "out", "--overwrite")
-    assert (own.code, "is being replayed" in own.err) == (2, True)
+    assert (own.code, "is an input" in own.err) == (2, True)
 
 
 @pytest.mark.parametrize(

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
-from receiver.cluster.replay import ClusterPlayback
-from receiver.observation.delivery import OutputGroup, OutputOptions
-from receiver.observation.playback import Playback, Replay
-from receiver.observation.reception import Reception
+from receiver.cluster.replay import open_cluster
+from receiver.observation.commands import RemoveBeam, SetBeam
+from receiver.observation.opening import open_replay, open_station
+from receiver.observation.replay import Replay
+from receiver.outputs.options import OutputOptions
 from receiver.station.setup import load_setup
 from tests.signals import error_db
 from tests.stations import read_beam, scene, write_station
@@ -29,23 +30,23 @@ def folder(tmp_path_factory):
     """A recording with two gaps and changes of beams, and its plain replay."""
     folder = tmp_path_factory.mktemp("cluster")
     source = scene({"kind": "noise", "azimuth_deg": 4}, noise_dbfs=-40, adc_bits=12)
-    reception = Reception(
+    observation = open_station(
         load_setup(write_station(folder / "s.toml", beam=BEAMS, source=source)), quiet, 1
     )
-    OutputGroup(reception, OutputOptions(folder / "live", record=True))
+    observation.deliver(OutputOptions(folder / "live", record=True))
     for step in range(25):
-        reception.step()
+        observation.step()
         for _ in range({3: 1, 15: 5}.get(step, 0)):
-            reception.source.read()
+            observation.source.read()
         if step == 8:
-            reception.set_beam("cut", steer_deg=8)
-            reception.set_beam("late", bandwidth_hz=50e3)
+            observation.controller.execute(SetBeam("cut", {"steer_deg": 8}))
+            observation.controller.execute(SetBeam("late", {"bandwidth_hz": 50e3}))
         if step == 20:
-            reception.remove_beam("late")
-    reception.run()
-    playback = Playback(Replay(folder / "live"), quiet)
-    OutputGroup(playback, OutputOptions(folder / "plain", integrate_s=0.2, bins=64))
-    playback.run()
+            observation.controller.execute(RemoveBeam("late"))
+    observation.run()
+    observation = open_replay(Replay(folder / "live"), quiet)
+    observation.deliver(OutputOptions(folder / "plain", integrate_s=0.2, bins=64))
+    observation.run()
     return folder
 
 
@@ -84,15 +85,15 @@ def test_a_worker_may_be_killed_midway(folder, tmp_path):
         ) as cluster,
         Client(cluster) as client,
     ):
-        playback = ClusterPlayback(Replay(folder / "live"), quiet, cluster.scheduler_address, None)
-        OutputGroup(playback, OutputOptions(tmp_path, integrate_s=0.2, bins=64))
-        while playback.status.samples < 30_000:
-            playback.step()
+        observation = open_cluster(Replay(folder / "live"), quiet, cluster.scheduler_address, None)
+        observation.deliver(OutputOptions(tmp_path, integrate_s=0.2, bins=64))
+        while observation.status.samples < 30_000:
+            observation.step()
         holdings = client.has_what()
         victim = max(holdings, key=lambda worker: len(holdings[worker]))
         os.kill(client.run(os.getpid)[victim], signal.SIGKILL)
-        assert playback.status.samples < 100_000
-        playback.run()
+        assert observation.status.samples < 100_000
+        observation.run()
         assert victim not in client.nthreads()
     assert_same(folder, tmp_path)
 

@@ -1,4 +1,3 @@
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -6,11 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dsp.errors import InputError
 from hardware.source import Block, Mark
 from receiver.beams.plan import make_plan
 from receiver.engine.engine import Engine
-from receiver.observation.reception import Reception
 from receiver.station.setup import load_setup
 from tests.signals import band_noise, error_db
 from tests.stations import Collector
@@ -26,9 +23,12 @@ X = band_noise(np.random.default_rng(1), 9, 6000)
 
 def form(*blocks):
     collector = Collector()
-    engine = Engine(PLAN, [collector])
-    for block in blocks:
-        engine.process(*(block if isinstance(block, tuple) else (block, engine.plan)))
+    engine = Engine()
+    engine.outputs, plan = (collector,), PLAN
+    for step in blocks:
+        block, plan, *label = step if isinstance(step, tuple) else (step, plan)
+        engine.announce(block, plan, *label)
+        engine.process(block, plan)
     engine.end_run()
     return collector
 
@@ -96,28 +96,25 @@ def test_beams_come_and_go_at_the_sample_of_the_change():
         assert error_db(beams.samples(name)[good], expected) < -120
 
 
-def test_samples_that_are_not_numbers_are_refused():
+def test_an_overflow_in_the_kernel_is_zeroed_and_flagged():
     samples = X.copy()
-    samples[4, 4000] = np.nan
-    with pytest.raises(InputError, match=r"not finite.* near sample 3,9\d\d"):
-        form(Block(0, samples, TUNING))
+    samples[4, 4000] = np.inf
+    beams = form(part(0, 3000), part(3000, 5000, samples=samples[:, 3000:5000]), part(5000, 6000))
+    for name, factor in (("full", 1), ("cut", 5)):
+        assert np.isfinite(beams.samples(name)).all()
+        assert [Mark.INVALID in beams.marks(name)[n // factor] for n in (2000, 4000, 5600)] == [
+            0,
+            1,
+            0,
+        ]
 
 
 @pytest.mark.parametrize(("name", "marked"), [("full", 3000), ("cut", 600 + 35)])
 def test_an_adaptive_beam_is_marked_until_it_has_adapted(name, marked):
     setup = SETUP.with_tables(beam=[beam | {"method": "adaptive"} for beam in BEAMS])
     first = make_plan(setup, TUNING)
-    adapted = make_plan(setup, TUNING, adapted=dict(zip(first.beams, first.weights, strict=True)))
+    adapted = first.updated(
+        {b: (w, Mark.NONE) for b, w in zip(first.beams, first.weights, strict=True)}
+    )
     beams = form((part(0, 1000), first), (part(1000, 3000), first), (part(3000, 6000), adapted))
     assert beams.marks(name).index(Mark.NONE) == marked
-
-
-def test_a_radio_that_is_still_away_at_the_end_counts_as_a_loss():
-    reception = Reception(load_setup("bench"), lambda text: None)
-    reception.step()
-    reception.source.trouble = "It is unplugged."
-    time.sleep(0.05)
-    reception.close()
-    reception.close()
-    assert reception.status.lost_samples >= 0.05 * 2e6
-    assert reception.status.uncounted_losses == 1

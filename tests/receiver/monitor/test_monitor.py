@@ -13,22 +13,21 @@ from receiver.monitor.history import ROWS, History
 from receiver.monitor.response import Survey
 from receiver.monitor.spectrum import Analyser
 from receiver.monitor.tap import Tap
-from receiver.observation.reception import Reception
-from receiver.observation.status import News, Tally
+from receiver.observation.opening import open_station
 from receiver.station.setup import load_setup
 from tests.stations import scene
 
 
 def survey_of(setup, steps):
-    reception, tap = Reception(setup, lambda text: None), Tap()
-    reception.attach(tap)
-    plan = reception.plan
+    observation, tap = open_station(setup, lambda text: None), Tap()
+    observation.outputs.attach(tap)
+    plan = observation.plan
     survey = Survey(setup, plan.tuning.center_hz)
     for _ in range(steps):
         survey.look(setup, plan.beams[0], plan.weights[0])
-        reception.step()
+        observation.step()
         survey.measure(list(tap.blocks), *tap.piece, 0)
-    reception.close()
+    observation.close()
     return survey.look(setup, plan.beams[0], plan.weights[0]), plan
 
 
@@ -97,12 +96,12 @@ def test_the_spectrum_averages_and_holds_its_peak():
 
 def blocks_of(setup, steps):
     """The monitor's latest block after each step."""
-    reception, tap, blocks = Reception(setup, lambda text: None), Tap(), []
-    reception.attach(tap)
+    observation, tap, blocks = open_station(setup, lambda text: None), Tap(), []
+    observation.outputs.attach(tap)
     for _ in range(steps):
-        reception.step()
+        observation.step()
         blocks.append(tap.blocks[-1])
-    reception.close()
+    observation.close()
     return blocks
 
 
@@ -153,10 +152,3 @@ def test_real_samples_show_no_mirror_image():
     wave = np.cos(2 * np.pi * np.arange(2560) / 8).astype(np.complex64)[None]
     seen = Analyser(tuning, 256, real=True).look([Block(0, wave, tuning)], 0, 20.0)
     assert (seen.frequency_hz[0], seen.frequency_hz[seen.level_db.argmax()]) == (0, 32e3)
-
-
-def test_each_trouble_is_news_once():
-    news = News()
-    runs = [("3 rows lost",), ("40 rows lost", "unplugged"), (), ("unplugged",)]
-    told = [news.of(Tally().status(1, troubles)) for troubles in runs]
-    assert told == [["3 rows lost"], ["unplugged"], [], ["unplugged"]]

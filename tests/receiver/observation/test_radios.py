@@ -9,7 +9,7 @@ import pytest
 
 from hardware.source import Mark
 from receiver.beams.plan import make_plan
-from receiver.observation.reception import Reception
+from receiver.observation.opening import open_station
 from receiver.station.setup import load_setup
 from tests.standins import fixtures
 from tests.standins.soapy import COUNT_PERIOD, write_table
@@ -145,7 +145,7 @@ def test_the_disk_is_foreseen_at_the_radios_width(
         foreseen.append(bytes_per_s * duration_s)
         return []
 
-    monkeypatch.setattr("receiver.observation.delivery.disk_warnings", note)
+    monkeypatch.setattr("receiver.outputs.recording.disk_warnings", note)
     station = one_radio(soapy_args("a", channels=3, format=format, full_scale=full_scale))
     assert luneburg("run", station, "--duration", 0.01, "--out", "out", "--record").code == 0
     assert foreseen == [sum(path.stat().st_size for path in Path("out").glob("*-data"))]
@@ -160,13 +160,13 @@ def test_the_cause_of_a_loss_that_reaches_past_the_end_is_told(luneburg, soapy_a
 
 def receive_until(station, done):
     """For what takes a time that a busy computer stretches. Returns the status and the beam."""
-    reception, beams = Reception(load_setup(station), print, 60), Collector()
-    reception.attach(beams)
+    observation, beams = open_station(load_setup(station), print, 60), Collector()
+    observation.outputs.attach(beams)
     blocks = beams.blocks["main"]
-    with closing(reception):
+    with closing(observation):
         while not (blocks and done(blocks[-1])):
-            assert reception.step()
-        return reception.status, blocks.copy()
+            assert observation.step()
+        return observation.status, blocks.copy()
 
 
 def test_after_an_uncounted_loss_the_beam_is_out_of_sync(luneburg, soapy_args):
@@ -182,7 +182,7 @@ def test_after_an_uncounted_loss_the_beam_is_out_of_sync(luneburg, soapy_args):
 
 
 def test_a_radio_that_never_returns_leaves_a_whole_recording(luneburg, soapy_args, monkeypatch):
-    monkeypatch.setattr("receiver.observation.reception._GRACE_S", 0.0)
+    monkeypatch.setattr("receiver.observation.observation._GRACE_S", 0.0)
     station = one_radio(soapy_args("a", channels=3, fault="unplug", at=7000))
     outcome = luneburg("run", station, "--duration", 0.2, "--out", "out", "--record")
 

@@ -10,7 +10,7 @@ from calibration.channel import Channel
 from calibration.file import Calibration
 from hardware.captures import Recorder, open_capture
 from hardware.source import Block, Mark, Tuning
-from receiver.observation.playback import Replay
+from receiver.observation.replay import Replay
 from receiver.station.setup import load_setup
 from tests.stations import write_station
 
@@ -37,7 +37,7 @@ def test_the_unconnected_feeds_are_those_of_the_recording(luneburg, recorded, gi
     recorder.close()
     station = write_station("other.toml", array=ARRAY, source=given)
 
-    assert Replay(Path("night"), station).open()[1].setup_at(0).dead == dead
+    assert Replay(Path("night"), station).open().setup_at(0).dead == dead
     for options in ([], ["--station", station]):
         assert ("serves channel 2" in luneburg("replay", "night", *options).err) == bool(dead)
 

@@ -8,9 +8,10 @@ import pytest
 import zmq
 
 from dsp.errors import InputError, RunError
-from hardware.source import Block, Mark, Tuning
+from hardware.source import Block, Mark, StreamInfo, Tuning
 from receiver.outputs.csv_log import CsvLog
-from receiver.outputs.integration import Integration, IntegrationOptions
+from receiver.outputs.integration import Integration
+from receiver.outputs.options import OutputOptions
 from receiver.outputs.publisher import Publisher
 from receiver.station.setup import load_setup
 from tests.signals import band_noise
@@ -19,6 +20,7 @@ from tests.stations import scene, write_station
 SETUP = load_setup("published")
 BEAM = SETUP.station.beam[0]
 TUNING = Tuning(1420.405752e6, 1000.0)
+INFO = StreamInfo(273, TUNING)
 
 
 def rows(path):
@@ -62,7 +64,7 @@ def test_a_line_is_at_its_sky_frequency_in_a_run_and_in_its_replay(luneburg):
 
 
 def test_marked_and_lost_samples_stay_out_of_the_rows(tmp_path):
-    integration = Integration(IntegrationOptions(tmp_path, 1.0, 8), SETUP, TUNING, live=False)
+    integration = Integration(OutputOptions(tmp_path, integrate_s=1.0, bins=8), SETUP, INFO)
 
     def give(start, stop, level, marks=Mark.NONE, beam=BEAM):
         samples = np.full((1, stop - start), level, np.complex64)
@@ -114,7 +116,7 @@ def port():
 @pytest.fixture
 def subscribed(port):
     """A publisher, and a subscriber that is known to have joined."""
-    publisher = Publisher(str(port), SETUP)
+    publisher = Publisher(OutputOptions(zmq=str(port)), SETUP, INFO)
     with zmq.Context() as context, context.socket(zmq.SUB) as subscriber:
         subscriber.rcvhwm, subscriber.rcvtimeo = 2, 20_000
         subscriber.subscribe(b"")
@@ -155,4 +157,4 @@ def test_a_subscriber_that_never_reads_only_misses_samples(subscribed):
 
 def test_a_port_in_use_is_refused(subscribed, port):
     with pytest.raises(InputError, match="already in use"):
-        Publisher(f"tcp://127.0.0.1:{port}", SETUP)
+        Publisher(OutputOptions(zmq=f"tcp://127.0.0.1:{port}"), SETUP, INFO)

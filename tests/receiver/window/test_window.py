@@ -12,7 +12,7 @@ from PySide6.QtCore import QPointF, QSettings, Qt
 from PySide6.QtGui import QAction, QImage
 from PySide6.QtWidgets import QFileDialog
 
-from receiver.observation.playback import Replay
+from receiver.observation.replay import Replay
 from receiver.station.file import read_station
 from receiver.station.setup import load_setup
 from receiver.window.app import open_window
@@ -137,7 +137,7 @@ def test_the_controls_change_the_stream_without_stopping_it(show, until, qtbot):
     qtbot.keyClick(window.beam.method, Qt.Key.Key_Down)
     until(lambda: window.board.response.shown.beam.method == "cosine-wideband")
     type_into(qtbot, window.radio.center, "1.025")
-    until(lambda: window.board.spectrum.shown.frequency_hz[512] == 1.025e6)
+    until(lambda: (shown := window.board.spectrum.shown) and shown.frequency_hz[512] == 1.025e6)
     assert "at 1.000000 MHz" in window.board.spectrum.figures.text()
     qtbot.mouseClick(window.beam.remove, LEFT)
     until(lambda: window.board.response.shown.beam.name == "main" and window.beam.name.count() == 1)

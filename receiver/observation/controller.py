@@ -1,0 +1,234 @@
+"""Carries out commands: checks each, prepares its plan once, and puts that on the timeline."""
+
+import math
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+from functools import singledispatchmethod
+
+from calibration.automatic import AutoCalibrator
+from dsp.errors import InputError, RunError, explain
+from hardware.source import LiveSource, Mark, Source, Tuning
+from receiver.beams.plan import Plan, make_plan
+from receiver.beams.warnings import beam_warnings
+from receiver.observation import commands
+from receiver.observation.replay import ReplaySource
+from receiver.observation.routing import Routing
+from receiver.observation.timeline import Timeline
+from receiver.outputs.options import OutputOptions
+from receiver.station.setup import Setup
+
+Report = Callable[[str], None]
+
+
+class Controller:
+    """Any thread may give commands. They are carried out one at a time, and never by the engine.
+
+    A command that is refused leaves the settings as they were.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        setup: Setup,
+        routing: Routing,
+        calibrator: AutoCalibrator | None,
+        epoch: int | None,
+        report: Report,
+    ) -> None:
+        """`epoch` is that of the blocks for which the setup's calibration is to be trusted."""
+        self._source, self._routing, self._calibrator = source, routing, calibrator
+        self._epoch, self._report = epoch, report
+        self._warnings: list[str] = []
+        self._own_beams = False
+        self.plan = self._prepare(setup, source.info.tuning)
+        """The latest, which the engine may not have reached yet."""
+        self.timeline = Timeline(self.plan, live=source.info.live)
+        self._warn()
+        self._executing, self._queueing = threading.RLock(), threading.Lock()
+        self._queued: list[tuple[commands.Command, Future[None]]] = []
+        self._worker = ThreadPoolExecutor(1, "controller")
+
+    @property
+    def activity(self) -> str | None:
+        """What a submitted command is waiting for, if one is."""
+        return next((c.activity for c, outcome in list(self._queued) if not outcome.done()), None)
+
+    def execute(self, command: commands.Command) -> None:
+        """Carry out a command in this thread. Raises InputError or RunError if it is refused."""
+        with self._executing:
+            self._do(command)
+
+    def submit(self, command: commands.Command) -> Future[None]:
+        """Carry out a command in the background. A failure is reported, and is in the future too.
+
+        The future is cancelled if a later command supersedes this one before it has begun.
+        """
+        with self._queueing:
+            for queued, outcome in self._queued:
+                if queued.subject == command.subject:
+                    outcome.cancel()
+            try:
+                outcome = self._worker.submit(self._execute_and_report, command)
+            except RuntimeError:
+                raise RunError("The observation has ended. Open it again.") from None
+            self._queued = [*(q for q in self._queued if not q[1].done()), (command, outcome)]
+        return outcome
+
+    def _execute_and_report(self, command: commands.Command) -> None:
+        try:
+            self.execute(command)
+        except Exception as error:
+            self._report(explain(error))
+            raise
+
+    def close(self) -> None:
+        self._worker.shutdown(cancel_futures=True)
+        self.timeline.close()
+
+    def _prepare(self, setup: Setup, tuning: Tuning) -> Plan:
+        info = replace(self._source.info, tuning=tuning)
+        plan = make_plan(setup, tuning, info.real)
+        try:
+            if setup.calibration is not None:
+                setup.calibration.differences(info)
+        except InputError as misfit:
+            return replace(plan, epoch=None, trouble=str(misfit))
+        return replace(plan, epoch=self._epoch)
+
+    def _publish(self, plan: Plan, label: str) -> None:
+        self.plan = plan
+        self.timeline.add(plan, label)
+
+    def _warn(self) -> None:
+        """Tell what has come to be wrong with the latest plan."""
+        plan, info = self.plan, replace(self._source.info, tuning=self.plan.tuning)
+        found = [plan.trouble] if plan.trouble else []
+        if not plan.trouble:
+            found += plan.setup.calibration.check(info) if plan.setup.calibration else []
+            found += beam_warnings(plan.setup, plan.tuning)
+        for warning in found:
+            if warning not in self._warnings:
+                self._report(f"warning: {warning}")
+        self._warnings = found
+
+    def _change(self, setup: Setup, label: str) -> None:
+        self._publish(self._prepare(setup, self.plan.tuning), label)
+        self._warn()
+
+    def _arrive(self, setup: Setup, tuning: Tuning, label: str) -> None:
+        """The stream has this tuning, whether the beams suit it or not, so this refuses nothing."""
+        try:
+            plan = self._prepare(setup, tuning)
+        except (InputError, RunError) as error:
+            flags = (Mark.OFF_TARGET,) * len(self.plan.beams)
+            trouble = f"The beams are flagged, as they cannot be formed now. {error}"
+            plan = replace(self.plan, tuning=tuning, flags=flags, trouble=trouble).updated({})
+        self._publish(plan, label)
+
+    @property
+    def _radio(self) -> LiveSource:
+        if not isinstance(self._source, LiveSource):
+            raise InputError("A capture has no tuning or gain to set. Change a beam instead.")
+        return self._source
+
+    @singledispatchmethod
+    def _do(self, command: commands.Command) -> None:
+        raise InputError(f"{command!r} is no command.")
+
+    @_do.register
+    def _set_beam(self, command: commands.SetBeam) -> None:
+        setup, name = self.plan.setup, command.name
+        beams = {beam.name: beam.model_dump() for beam in setup.station.beam}
+        beams[name] = {**beams.get(name, {"name": name}), **command.keys}
+        changes = ", ".join(f"{key} = {value}" for key, value in command.keys.items())
+        self._change(
+            setup.with_tables(beam=[*beams.values()]), f"beam {name}: {changes or 'added'}"
+        )
+        self._own_beams = True
+
+    @_do.register
+    def _remove_beam(self, command: commands.RemoveBeam) -> None:
+        others = [beam.model_dump() for beam in self.plan.beams if beam.name != command.name]
+        if len(others) == len(self.plan.beams):
+            raise InputError(f"There is no beam called {command.name!r}.")
+        if not others:
+            raise InputError("The last beam cannot be removed. Add another one first.")
+        self._change(self.plan.setup.with_tables(beam=others), f"beam {command.name}: removed")
+        self._own_beams = True
+
+    @_do.register
+    def _tune(self, command: commands.Tune) -> None:
+        radio, setup, label = self._radio, self.plan.setup, f"center_hz = {command.center_hz}"
+        table = setup.station.to_dict()["tuning"] | {"center_hz": command.center_hz}
+        setup = setup.with_tables(tuning=table)
+        plan = self._prepare(setup, replace(self.plan.tuning, center_hz=setup.tuning.center_hz))
+        with self.timeline.retuning:
+            radio.tune(plan.tuning.center_hz)
+            if radio.info.tuning == plan.tuning:
+                self._publish(plan, label)
+            else:  # synthesisers round
+                self._arrive(setup, radio.info.tuning, label)
+        self._warn()
+
+    @_do.register
+    def _set_gain(self, command: commands.SetGain) -> None:
+        radio, setup, gain_db = self._radio, self.plan.setup, command.gain_db
+        if not (math.isfinite(gain_db) and abs(gain_db) <= 200):
+            raise InputError(f"A gain of {gain_db} dB is out of range. Keep within ±200 dB.")
+        if setup.station.radios:
+            tables = setup.station.to_dict()["source"]
+            setup = setup.with_tables(source=[table | {"gain_db": gain_db} for table in tables])
+        radio.set_gain(gain_db)
+        self._arrive(setup, self.plan.tuning, f"gain_db = {gain_db}")
+        self._warn()
+
+    @_do.register
+    def _calibrate(self, command: commands.Calibrate) -> None:
+        if self._calibrator is None:
+            raise InputError("A replay cannot be calibrated. Use `luneburg calibrate --capture`.")
+        self._calibrator.request()
+
+    @_do.register
+    def _apply_calibration(self, command: commands.ApplyCalibration) -> None:
+        before, self._epoch = self._epoch, command.epoch
+        try:
+            self._change(replace(self.plan.setup, calibration=command.calibration), "calibrated")
+        except BaseException:
+            self._epoch = before
+            raise
+
+    @_do.register
+    def _follow(self, command: commands.Follow) -> None:
+        setup, recorded = self.plan.setup, command.recorded
+        if recorded is not None:
+            # From the user's first change on, the recorded changes of beams are passed over.
+            own = self._own_beams
+            setup = replace(setup, calibration=recorded.calibration) if own else recorded
+        self._arrive(setup, command.tuning, "retuned" if recorded is None else "as recorded")
+        self._warn()
+
+    @_do.register
+    def _record(self, command: commands.Record) -> None:
+        self._routing.end_recording()
+        if command.folder is not None:
+            options = OutputOptions(command.folder, record=command.feeds)
+            self._routing.open(options, self.plan.setup, self._source.info)
+            self._report(f"Recording to {command.folder}.")
+
+    @_do.register
+    def _play(self, command: commands.Play) -> None:
+        if not isinstance(player := self._source, ReplaySource):
+            raise InputError("Only a replay can be paused or wound.")
+        for key in ("speed", "loop", "paused"):
+            if getattr(command, key) is not None:
+                setattr(player, key, getattr(command, key))
+        if command.position_s is not None:
+            player.seek(command.position_s)
+
+    @_do.register
+    def _move_emitter(self, command: commands.MoveEmitter) -> None:
+        if (move := getattr(self._source, "move", None)) is None:
+            raise InputError("Only the simulator's emitters can be moved.")
+        move(command.number, command.azimuth_deg)

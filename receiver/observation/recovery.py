@@ -1,0 +1,106 @@
+"""Finds where a calibration holds in a recording, also before the run had applied it.
+
+The channels keep their phases for a whole sync period. So samples that were flagged as out of sync
+only because no calibration was ready are good under one that was measured later in that period.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+
+from calibration.channel import wrap_deg
+from calibration.file import Calibration
+from hardware.captures import Capture
+from hardware.source import Mark
+from receiver.station.setup import calibration_from_state
+
+CALIBRATED_AFTERWARDS = "calibrated after the end, for replay"
+"""The label of a calibration that the run never applied."""
+
+# Beyond these, two calibrations describe different starts of the radios.
+_SAME_PHASE_DEG = 5.0
+_SAME_DELAY_SAMPLES = 0.1
+
+Period = tuple[int, int]
+
+
+@dataclass
+class Recovery:
+    spans: list[tuple[int, int, Calibration]] = field(default_factory=list)
+    """Between these indices, in order, the samples are in sync under this calibration."""
+    own_periods: list[Period] = field(default_factory=list)
+    """Here the recording's own calibration outranks the one that the user gave."""
+    warnings: list[str] = field(default_factory=list)
+
+
+def _first_of_each_period(capture: Capture, name: str) -> Iterator[tuple[Period, int, Calibration]]:
+    """Each period in which the run calibrated, the index up to which that was wanting, and it."""
+    latest = None
+    for before, change in pairwise(capture.changes):
+        stored, earlier = change.state.get("calibration"), before.state.get("calibration")
+        if stored is earlier or stored == earlier or not stored:
+            continue
+        period, afterwards = (
+            capture.sync_period(change.index),
+            CALIBRATED_AFTERWARDS in change.label,
+        )
+        # One that was void by the time it was ready left the stream out of sync.
+        if period == latest or (_out_of_sync(capture, change.index) and not afterwards):
+            continue
+        latest, calibration = period, calibration_from_state(change.state, name)
+        assert calibration is not None
+        wanting = earlier is None or _out_of_sync(capture, period[0])
+        yield period, change.index + afterwards if wanting else period[0], calibration
+
+
+def _out_of_sync(capture: Capture, index: int) -> bool:
+    return Mark.OUT_OF_SYNC in capture.segment_at(index).marks
+
+
+def _measured_in(capture: Capture, calibration: Calibration) -> Period | None:
+    for segment in capture.segments:
+        if segment.time_ns is not None and segment.sample_rate_hz:
+            offset = (calibration.time_ns - segment.time_ns) * 1e-9 * segment.sample_rate_hz
+            if -1 < offset <= segment.length - 1:
+                return capture.sync_period(segment.start)
+    return None
+
+
+def _agree(one: Calibration, other: Calibration) -> bool:
+    both = sorted(set(one.measured) & set(other.measured))
+    if len(both) < 2:
+        return False
+    change = np.array([one.channels[k].values - other.channels[k].values for k in both])
+    delay, phase = np.abs(change[:, 0] - change[0, 0]), wrap_deg(change[:, 1] - change[0, 1])
+    return bool(delay.max() < _SAME_DELAY_SAMPLES and np.abs(phase).max() < _SAME_PHASE_DEG)
+
+
+def recover(capture: Capture, name: str, given: Calibration | None) -> Recovery:
+    """Where the recording's own calibrations hold, or the one `given` in their place."""
+    found = Recovery()
+    home = None if given is None else _measured_in(capture, given)
+    if given is not None and home is not None:
+        found.spans.append((*home, given))
+    for period, stop, own in _first_of_each_period(capture, name):
+        if period == home:
+            continue
+        if given is not None and _agree(given, own):
+            found.spans.append((*period, given))
+        elif given is not None and home is None:
+            found.warnings.append(
+                f"{name}: --calibration disagrees with what the run measured from sample "
+                f"{period[0]:,} on, so the radios had other phases. Leave --calibration out."
+            )
+        else:
+            found.spans += [(period[0], stop, own)] * (stop > period[0])
+            found.own_periods.append(period)
+    if given is not None and found.own_periods:
+        found.warnings.append(
+            f"{name}: the radios took new phases, so --calibration holds only where it was "
+            "measured. The run's own calibrations serve the rest."
+        )
+    found.spans.sort(key=lambda span: span[0])
+    del found.warnings[3:]
+    return found

@@ -1,0 +1,112 @@
+"""A capture as a source that also knows the settings of each block."""
+
+from collections import deque
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+from hardware.captures import CaptureSource, open_capture
+from hardware.source import Block, Mark
+from receiver.observation.schedule import Schedule
+
+# Channels × samples in a block at full speed: enough for the work between two blocks, which one
+# core does alone, to be a small part. Memory grows with it.
+_FAST_VALUES = 1 << 24
+
+
+@dataclass(frozen=True)
+class Replay:
+    """What to replay. It names files and holds no samples, so it can be sent to a worker."""
+
+    path: Path
+    station: str | Path | None = None
+    calibration: Path | None = None
+    start_s: float | None = None
+    duration_s: float | None = None
+    hints: dict[str, Any] = field(default_factory=dict)
+    """What the capture does not say: the keywords of `open_capture`."""
+    as_recorded: bool = False
+    """Apply each calibration only from where the run did, and not to its whole sync period."""
+
+    def open(self) -> Schedule:
+        capture = open_capture(self.path, **self.hints)
+        try:
+            return Schedule(
+                capture, str(self.path), self.station, self.calibration, self.as_recorded
+            )
+        except BaseException:
+            capture.close()
+            raise
+
+
+class ReplaySource(CaptureSource):
+    """Blocks end where the recorded settings change, and their indices count on after a seek."""
+
+    def __init__(
+        self,
+        replay: Replay,
+        schedule: Schedule | None = None,
+        *,
+        loop: bool = False,
+        speed: float | None = None,
+        hold: bool = False,
+    ) -> None:
+        """`schedule` is that of `replay`, if it is open already."""
+        self.schedule = schedule = schedule or replay.open()
+        capture = schedule.capture
+        try:
+            super().__init__(
+                capture,
+                start_s=replay.start_s,
+                duration_s=replay.duration_s,
+                loop=loop,
+                speed=speed,
+                hold=hold,
+                block_samples=None if speed else min(_FAST_VALUES // capture.channels, 1 << 17),
+                unconnected=schedule.unconnected,
+            )
+            warnings = (*schedule.check(self.first, self._info), *self._info.warnings)
+            self._info = replace(self._info, warnings=warnings)
+            self.setup = schedule.setup_at(self.first)
+            """The recorded settings of the latest block."""
+        except BaseException:
+            capture.close()
+            raise
+        self.inputs = [*capture.paths, *self.setup.inputs, *filter(None, [replay.calibration])]
+        self.wound = False
+        """Whether a seek or a loop came just before the latest block."""
+        self._parts: deque[Block] = deque()
+        self._seeks = self._shift = 0
+        self._stop: int | None = None
+
+    def describe(self) -> str:
+        """The rate, centre and channels in use, and where each came from."""
+        info, origins = self.info, self.capture.origins
+        return (
+            f"{self.capture.name}: {info.channels} channels ({origins['channels']}), "
+            f"{info.tuning.sample_rate_hz:,.12g} S/s ({origins['sample_rate_hz']}), "
+            f"centre {info.tuning.center_hz:,.12g} Hz ({origins['center_hz']})"
+        )
+
+    def read(self) -> Block | None:
+        if not self._parts:
+            if not (block := super().read()):
+                return None
+            edges = [block.start, *self.schedule.cuts(block.start, block.stop), block.stop]
+            self._parts.extend(block.cut(*pair) for pair in pairwise(edges))
+        part = self._parts.popleft()
+        self.setup, flags, notes = self.schedule.setup_at(part.start), part.marks, part.notes
+        if self.schedule.recovered(part.start):
+            flags &= ~Mark.OUT_OF_SYNC
+        self.wound = part.epoch != self._seeks and self._stop is not None
+        if self.wound:
+            self._shift = (self._stop or 0) - part.start
+            notes += (f"The replay went to sample {part.start:,} of the capture.",)
+        self._seeks, self._stop = part.epoch, part.stop + self._shift
+        # Losses of sync are in the recorded flags, so all blocks count as one epoch.
+        return replace(part, start=part.start + self._shift, marks=flags, epoch=0, notes=notes)
+
+    def close(self) -> None:
+        super().close()
+        self.capture.close()

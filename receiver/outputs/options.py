@@ -1,0 +1,55 @@
+"""The output options, which `run`, `live`, `replay` and `Receiver.deliver` all take."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar
+
+from dsp.errors import InputError
+from receiver.options import check_numbers, option
+
+
+@dataclass(frozen=True)
+class OutputOptions:
+    PANEL: ClassVar = "Outputs"
+
+    out: Path | None = option(None, "--out", "The folder for the results.", "DIR")
+    record: bool = option(False, "--record", "Also write the feeds, as feeds.sigmf-data.")
+    iq: bool = option(True, "--no-iq", "Do not write the beams' samples.")
+    split_mb: float | None = option(None, "--split-size", "Begin a new file at this size.", "MB")
+    split_s: float | None = option(None, "--split-time", "Begin a new file after this time.", "S")
+    integrate_s: float | None = option(
+        None, "--integrate", "Write power and spectra, averaged over this time.", "S"
+    )
+    bins: int = option(1024, "--bins", "Bins in each integrated spectrum.", "N")
+    zmq: str | None = option(
+        None,
+        "--zmq",
+        "Publish the beams from this port up: PORT on loopback, or tcp://HOST:PORT.",
+        "ADDRESS",
+    )
+    bearings: str | None = option(
+        None, "--bearings", "Find directions with bartlett, capon or music.", "METHOD"
+    )
+    emitters: int | None = option(
+        None, "--emitters", "How many directions to find. Estimated if not given.", "N"
+    )
+    overwrite: bool = option(False, "--overwrite", "Replace existing output files.")
+
+    def __post_init__(self) -> None:
+        check_numbers(self)
+        for flag, given in (
+            ("--record", self.record),
+            ("--split-size", self.split_mb),
+            ("--split-time", self.split_s),
+            ("--integrate", self.integrate_s and not self.bearings),
+        ):
+            if given and self.out is None:
+                raise InputError(f"{flag} needs a place for its files. Add --out DIR.")
+        if self.emitters is not None and self.bearings is None:
+            raise InputError("--emitters is a setting of direction finding. Add --bearings music.")
+
+    @property
+    def folder(self) -> Path:
+        """For the outputs that are opened only if there is one."""
+        assert self.out is not None
+        return self.out

@@ -12,13 +12,15 @@ from hardware.source import Mark
 MAX_CHANNELS = 4096
 MAX_HZ = 1e12
 MIN_RATE_HZ = 1e-3
+# Samples stamped by a computer's clock disagree with their stamps by this much with none lost.
+CLOCK_JITTER_NS = 20_000_000
 
 State = dict[str, Any]
 
 
 @dataclass(frozen=True, slots=True)
 class Segment:
-    """Stored samples with no gap, retune or change of marks among them."""
+    """Stored samples with no gap, retune or change of flags among them."""
 
     start: int
     """Stream index of the first sample."""
@@ -56,11 +58,14 @@ class Segment:
             notes=self.notes if start == self.start else (),
         )
 
-    def after_loss(self, note: str) -> list["Segment"]:
-        """This segment with its first sample marked as following a loss of unknown length."""
+    def after_loss(self, *notes: str) -> list["Segment"]:
+        """This segment with its first sample flagged as following a loss of unknown length."""
         first = self.cut(self.start, self.start + 1)
-        first = replace(first, marks=self.marks | Mark.LOST, notes=(*self.notes, note))
+        first = replace(first, marks=self.marks | Mark.LOST, notes=self.notes + notes)
         return [first, self.cut(self.start + 1, self.stop)] if self.length > 1 else [first]
+
+    def after_time_jump(self, jump_ns: int) -> list["Segment"]:
+        return self.after_loss(f"The time jumps by {jump_ns / 1e9:+.6g} s.")
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,9 @@ class Contents:
     checksums: list[tuple[File, str]] = field(default_factory=list)
     """Files with the SHA-512 that their metadata states."""
     paths: list[Path] = field(default_factory=list)
-    """The files that it is read from, where they are more than the one that was named."""
+    """The files that it is read from."""
+    clock_ns: int | None = None
+    """The time of the first sample by a radio's own clock, which is not UTC."""
 
 
 def check_channels(name: str, channels: int) -> int:

@@ -34,5 +34,5 @@ def part_name(stem: str, number: int) -> str:
 
 
 def split_part_name(name: str) -> tuple[str, int]:
-    match = re.fullmatch(r"(.+)\.part([0-9]{4,9})", name, re.DOTALL)
+    match = re.fullmatch(r"(.+)\.part([0-9]{4,9})", name, re.DOTALL | re.IGNORECASE)
     return (match[1], int(match[2])) if match else (name, 1)

@@ -1,4 +1,4 @@
-"""Rate and centre: from the file, else from an option, else from the file's name."""
+"""Rate, centre and start time: from the file, else from an option, else from the file's name."""
 
 import math
 from dataclasses import replace
@@ -6,8 +6,10 @@ from pathlib import PurePath
 from typing import Any
 
 from dsp.errors import InputError
-from hardware.captures.contents import MAX_HZ, MIN_RATE_HZ, Contents
+from hardware.captures.contents import MAX_HZ, MIN_RATE_HZ, Contents, Segment
 from hardware.captures.names import facts_in_name
+from hardware.captures.times import format_utc, parse_utc
+from hardware.source import Mark
 
 _WORDS = {
     "sample_rate_hz": ("sample rate", "--sample-rate", MIN_RATE_HZ),
@@ -15,9 +17,20 @@ _WORDS = {
 }
 # Names round their figures.
 _NAME_TOLERANCE = 1e-3
+# While the rate is unknown, a bare frequency up to that of common radios may be the rate.
+_USUAL_MAX_RATE_HZ = 61.44e6
 
 
-def _named(names: list[str], field: str) -> float | None:
+def _may_be_rate(name: str, value_hz: float, rate_hz: float | None) -> bool:
+    if not facts_in_name(PurePath(name).name).center_may_be_rate:
+        return False
+    if rate_hz is None:
+        return value_hz <= _USUAL_MAX_RATE_HZ
+    # A name such as 2MHz is often the rounded figure of 2.048 MS/s.
+    return math.isclose(value_hz, rate_hz, rel_tol=0.05)
+
+
+def _named(contents: Contents, names: list[str], field: str) -> float | None:
     found = {getattr(facts_in_name(PurePath(name).name), field): name for name in names}
     found.pop(None, None)
     if len(found) > 1:
@@ -27,7 +40,10 @@ def _named(names: list[str], field: str) -> float | None:
             f"channels of one capture. Name the right files, or give {_WORDS[field][1]}."
         )
     value: float | None = next(iter(found), None)
-    return value if value is not None and _WORDS[field][2] <= value <= MAX_HZ else None
+    if value is None or not _WORDS[field][2] <= value <= MAX_HZ:
+        return None
+    rate_hz = contents.segments[0].sample_rate_hz
+    return None if field == "center_hz" and _may_be_rate(found[value], value, rate_hz) else value
 
 
 def _overridden(contents: Contents, field: str, option: float, first: float) -> Contents:
@@ -76,7 +92,7 @@ def fill(
                 f"{name}: {flag} {option:.12g} is not used, because the file states a {what} of "
                 f"{other:.12g} Hz. If the file is wrong, add --override."
             )
-        named = _named(names[:1], field)
+        named = _named(contents, names[:1], field)
         if named and not any(math.isclose(named, v, rel_tol=_NAME_TOLERANCE) for v in stated):
             warnings.append(
                 f"{name}: its name suggests a {what} of {named:.12g} Hz, but the file states "
@@ -92,7 +108,9 @@ def fill(
             )
     elif option is not None:
         origin = f"the option {flag}"
-    elif (value := _named(names, field)) is not None and not (contents.real and lowest == 0):
+    elif (value := _named(contents, names, field)) is not None and not (
+        contents.real and lowest == 0
+    ):
         origin = "the file's name"
     elif contents.real and field == "center_hz":
         # A frequency in the name of real samples is that of the signal, not of a mixer.
@@ -104,3 +122,32 @@ def fill(
         update: dict[str, Any] = {field: float(value)}
         segments = [s if getattr(s, field) is not None else replace(s, **update) for s in segments]
     return replace(contents, segments=segments, warnings=warnings), origin
+
+
+def fill_time(contents: Contents, start_utc: str, *, override: bool) -> Contents:
+    """The contents with the time of the first sample that --start-utc gives."""
+    start_ns = parse_utc(start_utc)
+    if start_ns is None:
+        raise InputError(
+            f"--start-utc {start_utc} is not a time. Write it as in 2025-03-01T21:30:00Z."
+        )
+    name, warnings = contents.name, list(contents.warnings)
+    segments: list[Segment] = []
+    stated_ns = contents.segments[0].time_ns
+    if stated_ns not in (None, start_ns):
+        used = "overrides" if override else "is not used without --override. The file has"
+        warnings.append(f"{name}: --start-utc {used} the start time {format_utc(stated_ns or 0)}.")
+        if not override:
+            return replace(contents, warnings=warnings)
+    for segment in contents.segments:
+        if not segments:
+            time_ns: int | None = start_ns
+        elif segment.time_ns is not None:
+            time_ns = segment.time_ns + (0 if stated_ns is None else start_ns - stated_ns)
+        elif Mark.LOST in segment.marks:
+            time_ns = None
+            warnings.append(f"{name}: after a loss of unknown length, the time is unknown.")
+        else:
+            time_ns = segments[-1].time_at(segment.start)
+        segments.append(replace(segment, time_ns=time_ns))
+    return replace(contents, segments=segments, warnings=warnings)

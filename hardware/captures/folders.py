@@ -1,8 +1,10 @@
 """Files that lie together, on disk or in an archive. An archive's names never reach the disk."""
 
 import os
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, Protocol, cast
 
@@ -22,9 +24,16 @@ class Folder(Protocol):
     def file(self, name: str) -> File: ...
 
 
+def spelling_key(name: str) -> str:
+    """Equal for names that differ only in case or Unicode form, which file systems may change."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
 @dataclass(frozen=True)
 class DiskFolder:
     path: Path
+    capitals: bool = False
+    """Of two files that differ only in the case of their suffix, take the upper-case one."""
 
     def names(self) -> list[str]:
         try:
@@ -32,11 +41,28 @@ class DiskFolder:
         except OSError as error:
             raise InputError(f"{self.path}: {error.strerror}. Check its permissions.") from None
 
+    @cached_property
+    def _spellings(self) -> dict[str, list[str]]:
+        found: dict[str, list[str]] = {}
+        for name in self.names():
+            found.setdefault(spelling_key(name), []).append(name)
+        return found
+
+    def find(self, name: str) -> Path:
+        """The file of this name, or else the only one that is spelt like it."""
+        stem, dot, suffix = name.rpartition(".")
+        names = [name, stem + dot + suffix.upper()]
+        for each in reversed(names) if self.capitals else names:
+            if os.path.lexists(self.path / each):
+                return self.path / each
+        alike = self._spellings.get(spelling_key(name), [])
+        return self.path / (alike[0] if len(alike) == 1 else name)
+
     def has(self, name: str) -> bool:
-        return os.path.lexists(self.path / name)
+        return os.path.lexists(self.find(name))
 
     def file(self, name: str) -> File:
-        return File.at(self.path / name)
+        return File.at(self.find(name))
 
 
 @dataclass(frozen=True)
@@ -49,11 +75,20 @@ class Archive:
     def names(self) -> list[str]:
         return list(self.members)
 
+    def _named(self, name: str) -> list[File]:
+        name = PurePosixPath(name).name
+        return self.members.get(name) or [
+            file
+            for other, files in self.members.items()
+            if spelling_key(other) == spelling_key(name)
+            for file in files
+        ]
+
     def has(self, name: str) -> bool:
-        return PurePosixPath(name).name in self.members
+        return bool(self._named(name))
 
     def file(self, name: str) -> File:
-        found = self.members.get(PurePosixPath(name).name, [])
+        found = self._named(name)
         if len(found) != 1:
             raise InputError(
                 f"{self.name}: it holds {len(found)} files named {name}. "

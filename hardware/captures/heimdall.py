@@ -11,13 +11,14 @@ from hardware.captures.contents import MAX_HZ, Contents, Segment
 from hardware.captures.encoding import Encoding, encoding_of
 from hardware.captures.files import File
 from hardware.captures.stores import Planar
+from hardware.captures.sync import GAIN_NOTE
 from hardware.source import Mark
 
 SYNC_WORD = struct.pack("<I", 0x2BF7B95A)
 
 _HEADER_BYTES = 1024
 # The header is a C struct with natural alignment. What is not needed is skipped with the padding.
-_HEADER = struct.Struct("<4xI20xI8xQ8xQI4xQII12xII128xII4xI")
+_HEADER = struct.Struct("<4xI20xI8xQ8xQI4xQII12xII128sII4xI")
 _DATA, _CALIBRATION, _LAST_TYPE = 0, 3, 4
 _MAX_CHANNELS = 32
 _ENCODINGS = {32: encoding_of("f", 4, True), 8: Encoding("u", 1, True, scale=1 / 128, zero=127.5)}
@@ -39,6 +40,7 @@ class _Frame:
     frame_index: int
     bits: int
     overdriven: int
+    gains: bytes
     delay_sync: int
     iq_sync: int
     noise_source: int
@@ -144,6 +146,7 @@ def read_heimdall(name: str, files: list[File]) -> Contents:
             time_ns=time_ns,
             marks=frame.marks,
             clipped=frame.clipped,
+            notes=(GAIN_NOTE,) * (frame.gains != before.gains),
         )
         segments += segment.after_loss("Frames are missing.") if lost is None else [segment]
     datatype = _ENCODINGS[first.bits].name

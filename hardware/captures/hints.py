@@ -12,6 +12,7 @@ from hardware.captures.stores import Interleaved
 class Hints:
     format: str | None = None
     channels: int | None = None
+    sample_rate_hz: float | None = None
     skip_bytes: int | None = None
     override: bool = False
 
@@ -60,8 +61,8 @@ def reconcile(contents: Contents, kind: str, hints: Hints) -> Contents:
     stated = f"{contents.name}: it is {contents.format} with"
     if not (hints.override and (format_fits or encoding)):
         raise InputError(
-            f"{stated} {contents.datatype} samples, not {hints.format}. Leave out --format, or "
-            "add --override if the header is wrong."
+            f"{stated} {contents.datatype} samples, not {hints.format}. Leave out --format. If "
+            "the header is wrong, add --override, or pass over it with --skip-bytes."
         )
     if (reinterpreted := _reinterpreted(contents, hints)) is None:
         raise InputError(

@@ -33,14 +33,31 @@ def _agreed(members: list[Contents], parts: list[Segment], field: str) -> float 
     return next(iter(stated), None)
 
 
+def unaligned_warning(starts: dict[int, str], rate_hz: float | None) -> str | None:
+    """A warning if the named channels' times differ by more than half a sample."""
+    if len(starts) < 2:
+        return None
+    early, late = min(starts), max(starts)
+    seconds = (late - early) / 1e9
+    if rate_hz and seconds * rate_hz <= 0.5:
+        return None
+    samples = f" ({seconds * rate_hz:,.0f} samples)" if rate_hz else ""
+    return (
+        f"The time of {starts[late]} is {seconds:.6g} s{samples} later than that of "
+        f"{starts[early]}. The channels are aligned by sample number, not by time. If the times "
+        "are exact, cut the earlier files to a common start with `luneburg export --start`."
+    )
+
+
 def _stack(members: list[Contents], parts: list[Segment], warnings: list[str]) -> Segment:
     rate_hz = _agreed(members, parts, "sample_rate_hz")
-    times = [part.time_ns for part in parts if part.time_ns is not None]
-    if rate_hz and times and (max(times) - min(times)) * rate_hz > 0.5e9 and not warnings:
-        warnings.append(
-            f"The channels' times differ by {(max(times) - min(times)) / 1e9:.3g} s. "
-            "They are aligned by sample number, not by time."
-        )
+    times = {
+        part.time_ns: member.name
+        for member, part in zip(members, parts, strict=True)
+        if part.time_ns is not None
+    }
+    if not warnings and (warning := unaligned_warning(times, rate_hz)):
+        warnings.append(warning)
     epochs = [part.epoch for part in parts if part.epoch is not None]
     clipped: list[int] = []
     first = 0
@@ -53,7 +70,7 @@ def _stack(members: list[Contents], parts: list[Segment], warnings: list[str]) -
         position=0,
         sample_rate_hz=rate_hz,
         center_hz=_agreed(members, parts, "center_hz"),
-        time_ns=times[0] if times else None,
+        time_ns=next(iter(times), None),
         marks=reduce(or_, (part.marks for part in parts)),
         clipped=tuple(clipped),
         notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),

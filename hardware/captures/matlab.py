@@ -82,7 +82,7 @@ def read_matlab(file: File, channels: int | None, choice: str | None) -> Content
         variable.encoding.name,
         axes.channels,
         not variable.encoding.complex,
-        [segment],
+        axes.segments(file.name, segment, warnings),
         warnings,
         axes.origin,
         description=f"variable {variable.name}",

@@ -72,8 +72,14 @@ class _Dataset:
     def read(self, position: int, count: int) -> tuple[Samples, float]:
         with _opened(self.file) as root:
             dataset = root[self.name]
-            span = slice(position, position + count)
-            where = [span if size == self.axes.samples else slice(None) for size in dataset.shape]
+            packet, time = divmod(position, self.axes.samples)
+            spans = {
+                "c": slice(None),
+                "t": slice(time, time + count),
+                "p": slice(packet, packet + 1),
+            }
+            order = iter(self.axes.order)
+            where = [spans[next(order) if size > 1 else "c"] for size in dataset.shape]
             if dataset.chunks:
                 _touch_chunks(dataset, where)
             data = np.ascontiguousarray(dataset[tuple(where)]).reshape(-1).view(np.uint8)

@@ -50,20 +50,21 @@ def read_npy(file: File, channels: int | None) -> Contents:
             f"{file.name}: it holds {dtype!s:.60} rather than numbers, and objects are never "
             "unpickled. Save the samples as an array of complex64."
         )
-    if len(shape) == 3 and shape[2] == 2 and not encoding.complex and not column_major:
-        shape, encoding = shape[:2], replace(encoding, complex=True)
+    if len(shape) in (3, 4) and shape[-1] == 2 and not encoding.complex and not column_major:
+        shape, encoding = shape[:-1], replace(encoding, complex=True)
     axes = find_axes(file.name, shape, column_major, channels)
     frame = axes.channels * encoding.sample_bytes
-    size, held = axes.samples * frame, file.size - offset
-    if held > size or (held < size and axes.planar):
+    size, held = axes.packets * axes.samples * frame, file.size - offset
+    if held > size or (held < size and (axes.planar or axes.packets > 1)):
         raise InputError(
             f"{file.name}: its header describes {size:,} bytes of samples, and it holds {held:,}. "
             "It is cut, damaged or holds several arrays. Copy or save it again."
         )
-    length, warnings = held // frame, []
+    length, warnings = min(held // frame, axes.samples), []
     if held < size:
         warnings.append(f"{file.name}: only {length:,} of {axes.samples:,} samples are there.")
-    segments = [Segment(0, length, axes.store(file.part(offset, size), encoding))] if length else []
+    first = Segment(0, length, axes.store(file.part(offset, size), encoding))
+    segments = axes.segments(file.name, first, warnings) if length else []
     real = not encoding.complex
     return Contents(
         file.name, "NumPy", encoding.name, axes.channels, real, segments, warnings, axes.origin

@@ -4,27 +4,21 @@ from dsp.errors import InputError
 from hardware.captures.contents import Contents, Segment, check_channels, whole_frames
 from hardware.captures.encoding import from_format
 from hardware.captures.files import File
+from hardware.captures.headers import refuse_header
 from hardware.captures.stores import Interleaved
-
-# The first bytes of the header that GNU Radio's File Meta Sink puts among the samples.
-_META_SINK_KEYS = (b"rx_rate", b"rx_time", b"strt")
 
 
 def read_raw(file: File, format: str, channels: int | None, skip_bytes: int | None) -> Contents:
     encoding = from_format(format)
     assert encoding is not None
-    if skip_bytes and skip_bytes >= file.size:
+    if skip_bytes is None:
+        refuse_header(file)
+    elif skip_bytes and skip_bytes >= file.size:
         raise InputError(
             f"{file.name}: --skip-bytes {skip_bytes} leaves nothing of its {file.size:,} bytes. "
             "Give the length of its header."
         )
     file = file.part(skip_bytes or 0, file.size)
-    head = file.read(0, 256)
-    if skip_bytes is None and all(key in head for key in _META_SINK_KEYS):
-        raise InputError(
-            f"{file.name}: it has the headers of GNU Radio's File Meta Sink among its samples. "
-            "Pass it through a File Meta Source into a plain File Sink."
-        )
     warnings = []
     if channels is None:
         warnings.append(f"{file.name}: read as one channel. If it holds more, give --channels.")

@@ -8,6 +8,7 @@ from typing import Any
 
 from dsp.errors import InputError
 from hardware.captures.contents import (
+    CLOCK_JITTER_NS,
     Change,
     Contents,
     Segment,
@@ -27,8 +28,6 @@ from hardware.source import Mark
 
 # These only describe the samples, so they can be read even where a file calls them required.
 _HARMLESS = {"adsb", "antenna", "capture_details", "signal", "spatial", "traceability", "wifi"}
-# Segments stamped by a computer's clock disagree by this much with no sample lost.
-_CLOCK_JITTER_NS = 20_000_000
 # Most tools write times to the microsecond.
 _STAMP_NS = 1000
 
@@ -143,18 +142,18 @@ def _follow(before: Segment, segment: Segment, where: str, warnings: list[str]) 
     due_ns = before.time_at(segment.start)
     if due_ns is None or segment.time_ns is None:
         return [segment]
-    if (error_ns := abs(segment.time_ns - due_ns)) <= _CLOCK_JITTER_NS:
+    if (error_ns := abs(segment.time_ns - due_ns)) <= CLOCK_JITTER_NS:
         if error_ns > max(_STAMP_NS, 1e9 / (before.sample_rate_hz or 1)):
             warnings.append(
-                f"{where}: its times step by up to {_CLOCK_JITTER_NS / 1e6:g} ms between segments. "
+                f"{where}: its times step by up to {CLOCK_JITTER_NS / 1e6:g} ms between segments. "
                 "That is taken for the jitter of a computer's clock, and may be a loss."
             )
         return [segment]
     warnings.append(
         f"{where}: its times jump between segments, and it does not say how many samples were "
-        "lost there. Each such place is marked as a loss."
+        "lost there. Each such place is flagged as a loss."
     )
-    return segment.after_loss(f"The time jumps by {(segment.time_ns - due_ns) / 1e9:+.6g} s.")
+    return segment.after_time_jump(segment.time_ns - due_ns)
 
 
 def _segments(

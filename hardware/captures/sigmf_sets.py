@@ -3,7 +3,7 @@
 import hashlib
 from dataclasses import replace
 from itertools import pairwise
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 
 from dsp.errors import InputError
 from hardware.captures.contents import MAX_CHANNELS, Change, Contents
@@ -15,8 +15,8 @@ from hardware.captures.sigmf_recording import Recording, read_recording
 
 
 def _stems(names: list[str], suffix: str) -> list[str]:
-    found = [name for name in names if name.endswith(suffix) and not name.startswith(".")]
-    return sorted((name.removesuffix(suffix) for name in found), key=natural_order)
+    found = [name for name in names if name.lower().endswith(suffix) and not name.startswith(".")]
+    return sorted((name[: -len(suffix)] for name in found), key=natural_order)
 
 
 def _completeness(part: Recording) -> list[str]:
@@ -77,7 +77,9 @@ def read_sigmf(folder: Folder, stem: str, names: list[str] | None = None) -> Con
     if (stated := first.header.count("luneburg:part") or 1) > 1:
         base, number = split_part_name(stem)
         warnings.append(f"{first.contents.name}: this is part {stated}. Earlier ones are not read.")
-    listed = [name for name in names or folder.names() if name.startswith(f"{base}.part")]
+    listed = [
+        name for name in names or folder.names() if name.lower().startswith(f"{base.lower()}.part")
+    ]
     parts = [first]
     for other in _stems(listed, META):
         other_base, other_number = split_part_name(other)
@@ -98,7 +100,8 @@ def read_sigmf(folder: Folder, stem: str, names: list[str] | None = None) -> Con
 
 def read_collection(folder: Folder, name: str) -> Contents:
     file = folder.file(name)
-    collection = read_json(file).get("collection")
+    document = read_json(file)
+    collection = document.get("collection", document)  # KrakenSDR's recorder leaves that level out.
     fields = Fields(collection if isinstance(collection, dict) else {}, file.name)
     streams = fields.table.get("core:streams")
     if not isinstance(streams, list) or not 0 < len(streams) <= MAX_CHANNELS:
@@ -122,7 +125,10 @@ def read_collection(folder: Folder, name: str) -> Contents:
             warnings.append(f"{file.name}: {meta} was changed or damaged: its hash differs.")
     joined = join_channels(file.name, "SigMF collection", "the file", list(members.values()))
     description = str(fields.table.get("core:description") or "")
-    return replace(joined, warnings=warnings + joined.warnings, description=description)
+    paths = [file.holder, *joined.paths] if joined.paths and isinstance(file.holder, Path) else []
+    return replace(
+        joined, warnings=warnings + joined.warnings, description=description, paths=paths
+    )
 
 
 def recordings(folder: Folder) -> list[str]:
@@ -137,7 +143,7 @@ def read_obvious(folder: Folder) -> Contents | None:
     """The feeds that were recorded into a folder, else its only collection or recording."""
     stems, collections = recordings(folder), _stems(folder.names(), COLLECTION)
     for stem in stems:
-        if split_part_name(stem)[0] == "feeds":
+        if split_part_name(stem)[0].lower() == "feeds":
             return read_sigmf(folder, stem)
     if len(collections) == 1:
         return read_collection(folder, collections[0] + COLLECTION)

@@ -56,6 +56,39 @@ class Planar:
 
 
 @dataclass(frozen=True)
+class Packets:
+    """An array of channels, time and packets in any order. Positions run on through the packets.
+
+    The strides count samples. No read may cross from one packet into the next.
+    """
+
+    file: File
+    channels: int
+    encoding: Encoding
+    length: int
+    channel_stride: int
+    time_stride: int
+    packet_stride: int
+
+    def read(self, position: int, count: int) -> tuple[Samples, float]:
+        size, (packet, time) = self.encoding.sample_bytes, divmod(position, self.length)
+        first = packet * self.packet_stride + time * self.time_stride
+        # Channels that lie far apart are read one by one, so as not to load what lies between.
+        together = self.channels if self.channel_stride < self.time_stride else 1
+        span = (together - 1) * self.channel_stride + (count - 1) * self.time_stride + 1
+        strides = self.channel_stride * size, self.time_stride * size
+        rows = np.empty((self.channels, count), f"V{size}")
+        for channel in range(0, self.channels, together):
+            data = self.file.view((first + channel * self.channel_stride) * size, span * size)
+            rows[channel : channel + together] = np.ndarray(
+                (together, count), rows.dtype, data, strides=strides
+            )
+        return decode(
+            rows.reshape(-1).view(np.uint8), self.encoding, (self.channels, count), planar=True
+        )
+
+
+@dataclass(frozen=True)
 class Chunked:
     """Interleaved samples in many chunks of one file."""
 

@@ -8,7 +8,7 @@ from itertools import accumulate
 from dsp.errors import InputError
 from hardware.captures.contents import Contents, Segment, check_channels, stated_hz, whole_frames
 from hardware.captures.encoding import Encoding, encoding_of
-from hardware.captures.files import File
+from hardware.captures.files import CHUNK_BYTES, File
 from hardware.captures.stores import Chunked, Interleaved, Store
 
 _NAME = re.compile(rb"[A-Za-z_][A-Za-z0-9_ ]{3}")
@@ -17,6 +17,8 @@ _UNKNOWN_SIZE = 0xFFFFFFFF
 _MAX_OTHER_CHUNKS = 1000
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _WEEK_S = 7 * 86400
+# A KiwiSDR's first times are left over from whoever used the receiver before.
+_STALE_STAMPS = 2
 
 
 @dataclass
@@ -51,6 +53,12 @@ def _ends_in_chunks(file: File, at: int, order: str) -> bool:
     return False
 
 
+def _only_zeros(file: File) -> bool:
+    """It looks from the end, where a file whose length field is wrong has samples."""
+    starts = reversed(range(0, file.size, CHUNK_BYTES))
+    return not any(file.view(at, CHUNK_BYTES).any() for at in starts)
+
+
 def _data_size(file: File, at: int, stated: int, order: str, warnings: list[str]) -> int:
     """The true size of the first data chunk, whose length field cannot be trusted."""
     left = file.size - at
@@ -75,6 +83,10 @@ def _data_size(file: File, at: int, stated: int, order: str, warnings: list[str]
                 break
         if b"kiwi\x0a\0\0\0" in file.read(at, 1 << 16):
             raise _damaged(file, "the length of its first data chunk is wrong")
+        # A recorder that reserves the file's space beforehand leaves zeros after the samples.
+        counted = size - (size - stated) % (1 << 32)
+        if 0 < counted < size and _only_zeros(file.part(at + counted, size - counted)):
+            size = counted
     if size != stated:
         warnings.append(
             f"{file.name}: its header states {stated:,} bytes of samples, and it holds {size:,}, "
@@ -107,7 +119,8 @@ def _walk(file: File, warnings: list[str]) -> _Chunks:
         elif not _NAME.fullmatch(name) or (chunks.stamps and not _TRAILERS.fullmatch(name)):
             if len(chunks.data) != 1 or chunks.stamps:
                 raise _damaged(file, f"no chunk begins at byte {at - 8:,}")
-            warnings.append(f"{file.name}: what follows byte {at - 8:,} is no chunk: left out.")
+            what = "is no chunk" if any(head[:8]) else "is padding with zeros"
+            warnings.append(f"{file.name}: what follows byte {at - 8:,} {what}, and is left out.")
             break
         elif (others := others + 1) > _MAX_OTHER_CHUNKS:
             raise _damaged(file, f"it has over {_MAX_OTHER_CHUNKS} chunks that are not samples")
@@ -153,8 +166,7 @@ def _center_hz(auxi: bytes) -> int | None:
 def _with_gaps(whole: Segment, positions: list[int], stamps: dict[int, float]) -> list[Segment]:
     """Split a KiwiSDR's recording where its GPS times show that chunks were dropped."""
     rate_hz, segments, rest = whole.sample_rate_hz, [], [whole]
-    # The first two times are left over from whoever used the receiver before.
-    for number in range(3, len(positions) - 1):
+    for number in range(_STALE_STAMPS + 1, len(positions) - 1):
         before, after = stamps.get(number - 1), stamps.get(number)
         length = positions[number] - positions[number - 1]
         if not (rate_hz and before and after and length) or positions[number] == whole.length:
@@ -204,4 +216,10 @@ def read_wav(file: File, channels: int | None) -> Contents:
     )
     origin = f"the file's {tracks} WAV channels, as " + ("I and Q" if paired else "real samples")
     segments = _with_gaps(whole, positions, chunks.stamps)
-    return Contents(file.name, "WAV", encoding.name, count, not paired, segments, warnings, origin)
+    contents = Contents(
+        file.name, "WAV", encoding.name, count, not paired, segments, warnings, origin
+    )
+    if rate and (stamp_s := chunks.stamps.get(_STALE_STAMPS)):
+        clock_ns = round((stamp_s - positions[_STALE_STAMPS] / rate) * 1e9)
+        return replace(contents, clock_ns=clock_ns)
+    return contents

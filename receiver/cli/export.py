@@ -51,6 +51,7 @@ def export(
     center: options.Center = None,
     format: options.Format = None,
     channels: options.Channels = None,
+    start_utc: options.StartUtc = None,
     skip_bytes: options.SkipBytes = None,
     override: options.Override = False,
 ) -> None:
@@ -69,6 +70,7 @@ def export(
         center_hz=center,
         format=format,
         channels=channels,
+        start_utc=start_utc,
         skip_bytes=skip_bytes,
         override=override,
     ) as opened:

@@ -74,6 +74,7 @@ def info(
     center: options.Center = None,
     format: options.Format = None,
     channels: options.Channels = None,
+    start_utc: options.StartUtc = None,
     skip_bytes: options.SkipBytes = None,
     override: options.Override = False,
 ) -> None:
@@ -87,6 +88,7 @@ def info(
         center_hz=center,
         format=format,
         channels=channels,
+        start_utc=start_utc,
         skip_bytes=skip_bytes,
         override=override,
     ) as opened:

@@ -76,6 +76,15 @@ Channels = Annotated[
         "--channels", metavar="N", min=1, help="The number of channels.", rich_help_panel=_CAPTURE
     ),
 ]
+StartUtc = Annotated[
+    str | None,
+    typer.Option(
+        "--start-utc",
+        metavar="TIME",
+        help="The time of the first sample, as in 2025-03-01T21:30:00Z.",
+        rich_help_panel=_CAPTURE,
+    ),
+]
 SkipBytes = Annotated[
     int | None,
     typer.Option(

@@ -10,6 +10,7 @@ import json
 import struct
 import tarfile
 import zipfile
+import zlib
 from functools import partial
 
 import h5py
@@ -209,6 +210,55 @@ def heimdall(folder, x, length=128):
     return folder / "x.iqf", {}
 
 
+def sdriq(folder, x, bits=24, start=1_700_000_000_123):
+    """SDRangel has one channel to a file."""
+    for n in range(len(x)):
+        header = struct.pack("<IQQII", RATE_HZ, CENTER_HZ, start, bits, 0)
+        data = numbers(x[[n]], "ci16_le") if bits == 16 else numbers(x[[n]], "ci32_le") >> 8
+        checksum = struct.pack("<I", zlib.crc32(header))
+        (folder / f"ch{n}.sdriq").write_bytes(header + checksum + data.tobytes())
+    return folder, {}
+
+
+def _pmt(table, link):
+    def symbol(text):
+        return struct.pack(">BH", 2, len(text)) + text.encode()
+
+    return b"".join(link + b"\7" + symbol(key) + value for key, value in table.items()) + b"\6"
+
+
+def meta_sink_header(x, time_s, center=CENTER_HZ, counted=True, link=b"\x09"):
+    """As GNU Radio serialises it. Versions before 3.9 link a dictionary with the tag of a pair."""
+    taps = struct.pack(">BBIBx2f", 10, 8, 2, 1, 0.5, 0.25)
+    extra = _pmt({"taps": taps, "rx_freq": struct.pack(">Bd", 4, center)}, link)
+    fields = {
+        "bytes": struct.pack(">BQ", 11, x.size * 8 * counted),
+        "strt": struct.pack(">BQ", 11, 149 + len(extra)),
+        "cplx": b"\0",
+        "type": struct.pack(">Bi", 3, 5),
+        "size": struct.pack(">Bi", 3, 8 * len(x)),
+        "rx_time": struct.pack(">BIBQBd", 12, 2, 11, time_s[0], 4, time_s[1]),
+        "rx_rate": struct.pack(">Bd", 4, RATE_HZ),
+        "version": struct.pack(">Bi", 3, 0),
+    }
+    assert len(_pmt(fields, link)) == 149
+    return _pmt(fields, link) + extra
+
+
+def meta_sink(folder, x, detached=False, headers=None, **options):
+    """`headers` has the keywords of the header at each sample, by default one for every 100."""
+    headers = headers or {n: {"time_s": (0, n / RATE_HZ)} for n in range(0, x.shape[1], 100)}
+    with (folder / "x.dat").open("wb") as data:
+        for part, fields in zip(np.split(x, list(headers)[1:], 1), headers.values(), strict=True):
+            if detached:
+                with (folder / "x.dat.hdr").open("ab") as file:
+                    file.write(meta_sink_header(part, **fields | options))
+            else:
+                data.write(meta_sink_header(part, **fields | options))
+            data.write(numbers(part, "cf32_le").tobytes())
+    return folder / "x.dat", {}
+
+
 def _transposed(x):
     return np.ascontiguousarray(x.T)
 
@@ -247,6 +297,13 @@ FORMATS = {
     "mat73": (mat73, 24),
     "mat73-compressed": (partial(mat73, arrange=_transposed, compression="gzip"), 24),
     "heimdall": (heimdall, 24),
+}
+# These are not among the trials of damage, where a changed time rightly becomes a gap.
+TIMED_FORMATS = {
+    "meta-sink": (meta_sink, 24),
+    "meta-sink-detached": (partial(meta_sink, detached=True, link=b"\7"), 24),
+    "sdriq-16-files": (partial(sdriq, bits=16), 16),
+    "sdriq-24-files": (sdriq, 23),
 }
 
 

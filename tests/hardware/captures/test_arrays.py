@@ -2,6 +2,7 @@
 
 import os
 import struct
+from itertools import permutations
 
 import h5py
 import numpy as np
@@ -9,9 +10,9 @@ import pytest
 import scipy.io
 
 from dsp.errors import InputError
-from hardware.captures import open_capture
+from hardware.captures import Gap, open_capture
 from tests.hardware.captures import formats
-from tests.hardware.captures.formats import noise, read
+from tests.hardware.captures.formats import noise, read, samples_of
 
 X = noise()
 
@@ -74,3 +75,38 @@ def test_hdf5_samples_that_were_never_written_are_not_made_up(tmp_path, chunks):
         root.create_dataset("hollow", (10**9, 3), root["iq"].dtype, chunks=chunks)
     with pytest.raises(InputError, match="does not hold all of hollow"):
         open_capture(f"{path}:hollow")
+
+
+@pytest.mark.parametrize("write", [formats.npy, formats.mat, formats.mat73])
+@pytest.mark.parametrize("axes", list(permutations(range(3))))
+@pytest.mark.parametrize("channels", [1, 4])
+def test_packets_are_read_in_any_order_of_axes_with_a_break_between(
+    tmp_path, write, axes, channels
+):
+    x = noise(channels, 300)
+    path, _ = write(tmp_path, x.reshape(channels, 3, 100).transpose(axes))
+    capture = open_capture(path, channels=channels, **formats.TUNED)
+    assert capture.gaps == [Gap(100, 0), Gap(200, 0)]
+    assert np.array_equal(samples_of(capture), x)
+    assert np.array_equal(samples_of(capture, 95, 230, 7), x[:, 95:230])
+
+
+def test_packets_of_integer_pairs(tmp_path):
+    pairs = np.arange(3 * 4 * 100 * 2, dtype=np.int16).reshape(3, 4, 100, 2)
+    y = read(formats.npy(tmp_path, pairs)[0], channels=4)[1] * 2**15
+    assert np.array_equal(y, np.hstack(pairs[..., 0] + 1j * pairs[..., 1]))
+
+
+@pytest.mark.parametrize(
+    ("shape", "channels", "cause"),
+    [
+        ((100, 4, 3), None, "give --channels"),
+        ((100, 4, 3), 5, "give --channels"),
+        ((100, 4, 4), 4, "nothing tells which axis"),
+        ((10, 4, 10), 4, "nothing tells which axis"),
+        ((64, 2, 100), 2, "nothing tells which axis"),
+    ],
+)
+def test_three_axes_that_are_in_doubt_are_refused(tmp_path, shape, channels, cause):
+    with pytest.raises(InputError, match=cause):
+        open_capture(formats.mat(tmp_path, np.ones(shape, complex))[0], channels=channels)

@@ -12,11 +12,11 @@ from tests.hardware.captures import formats
 from tests.hardware.captures.formats import FORMATS, TUNED, noise, read, rounding, samples_of
 
 
-@pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.parametrize("name", FORMATS | formats.TIMED_FORMATS)
 @pytest.mark.parametrize("channels", [1, 12])
 def test_every_format_gives_the_samples_and_any_range_of_them(tmp_path, name, channels):
     x = noise(channels)
-    write, bits = FORMATS[name]
+    write, bits = (FORMATS | formats.TIMED_FORMATS)[name]
     path, options = write(tmp_path, x)
     with open_capture(path, **options) as capture:
         assert (capture.channels, capture.samples, capture.real) == (channels, 321, False)
@@ -75,6 +75,7 @@ def test_importing_loads_no_heavy_library():
         ("2023-08-05_433MHz_ch0_250ksps.cf32", 250e3, 433e6),
         ("04-Jan-2023 210307.838 500.512MHz 000.wav", None, 500.512e6),
         ("sky_fc1420_fs2.fc32", None, None),
+        ("gps_1575.42MHz_IF_4.092MHz_2MHz_BW.cf32", None, 1575.42e6),
         ("mimo_60_145_try_2.mat", None, None),
     ],
 )
@@ -237,3 +238,67 @@ def test_override_corrects_the_format_and_the_channels(tmp_path):
         open_capture(formats.heimdall(tmp_path, noise())[0], channels=2, override=True)
     with pytest.raises(InputError, match="--override needs"):
         open_capture(path, override=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "rate_hz", "center_hz"),
+    [
+        ("gps_10ms_4MHz_cf32.iq", 4e6, None),
+        ("gps_10ms_4MHz_cf32.iq", None, None),
+        ("rtl_2MHz.iq", 2.048e6, None),
+        ("wwv_10MHz.iq", 48e3, 10e6),
+        ("fm_100MHz.iq", None, 100e6),
+        ("fc4MHz.iq", 4e6, 4e6),
+        ("4MHz_4Msps.iq", None, 4e6),
+        ("HDSDR_20200101_120000Z_2000kHz_RF.iq", 2e6, 2e6),
+    ],
+)
+def test_a_bare_frequency_that_may_be_the_rate_is_no_centre(tmp_path, name, rate_hz, center_hz):
+    noise(1).tofile(tmp_path / name)
+    capture = open_capture(tmp_path / name, format="cf32", sample_rate_hz=rate_hz)
+    assert capture.center_hz == center_hz
+
+
+@pytest.mark.parametrize("named", ["REC.SIGMF-META", "REC.SIGMF-DATA", "REC", ".", "R*"])
+def test_a_pair_in_capitals(tmp_path, named):
+    formats.sigmf(tmp_path, noise(), name="rec")
+    for path in list(tmp_path.iterdir()):
+        path.rename(path.with_name(path.name.upper()))
+    assert np.array_equal(read(tmp_path / named)[1], noise())
+
+
+def test_pairs_that_differ_only_in_case_are_not_mixed(tmp_path):
+    formats.sigmf(tmp_path, noise(), name="A")
+    for path in list(tmp_path.iterdir()):
+        path.rename(path.with_name(path.name.upper()))
+    formats.sigmf(tmp_path, -noise(), name="A")
+    assert np.array_equal(read(tmp_path / "A.SIGMF-META")[1], noise())
+    assert np.array_equal(read(tmp_path / "A.sigmf-meta")[1], -noise())
+
+
+def test_a_dataset_whose_accent_a_file_system_decomposed(tmp_path):
+    path, _ = formats.sigmf(tmp_path, noise(), name="Su\u0308d", dataset="S\u00fcd.dat")
+    data = (tmp_path / "S\u00fcd.dat").rename(tmp_path / "Su\u0308d.dat")
+    assert np.array_equal(read(path)[1], noise())
+    assert np.array_equal(read(data)[1], noise())
+
+
+def test_start_utc_gives_a_time_up_to_a_loss_of_unknown_length(tmp_path):
+    captures = [
+        {"sample_start": 0},
+        {"sample_start": 100, "global_index": 200},
+        {"sample_start": 200, "luneburg:marks": ["lost"]},
+    ]
+    path, _ = formats.sigmf(tmp_path, noise(), captures=captures)
+    capture = open_capture(path, center_hz=1, start_utc="1970-01-01 01:00:05+01:00")
+    assert [block.time_ns for block in capture.blocks()] == [5 * 10**9, 5_001_000_000, None]
+    with pytest.raises(InputError, match="is not a time"):
+        open_capture(path, start_utc="01/02/2024")
+
+
+@pytest.mark.parametrize(("override", "time_ns"), [(False, 1_700_000_000_123_000_000), (True, 0)])
+def test_start_utc_replaces_a_stated_time_only_with_override(tmp_path, override, time_ns):
+    path, _ = formats.sdriq(tmp_path, noise(1))
+    capture = open_capture(path, start_utc="1970-01-01T00:00:00Z", override=override)
+    assert capture.time_ns == time_ns
+    assert "2023-11-14T22:13:20.123" in capture.warnings[0]

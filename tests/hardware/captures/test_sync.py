@@ -66,7 +66,8 @@ def test_without_epochs_any_cause_of_a_phase_step_ends_a_period(tmp_path, second
     assert [start for start, _ in _periods(capture)] == [0, *edges]
 
 
-def test_heimdall_changes_its_phases_when_it_regains_sync(tmp_path):
+def test_heimdall_changes_its_phases_when_it_regains_sync_and_with_its_gain(tmp_path):
     frames = [heimdall_frame(X, n, iq=int(n >= 2)) for n in range(4)]
+    frames[3] = frames[3].replace(b"\x7d\0\0\0" * 32, b"\x7e\0\0\0" * 32)
     (tmp_path / "x.iqf").write_bytes(b"".join(frames))
-    assert _periods(open_capture(tmp_path / "x.iqf")) == [(0, 200), (200, 400)]
+    assert _periods(open_capture(tmp_path / "x.iqf")) == [(0, 200), (200, 300), (300, 400)]

@@ -77,3 +77,16 @@ def test_compressed_audio_is_refused(tmp_path):
     path, _ = riff(tmp_path, fmt(2)[:8] + b"\x55\0" + fmt(2)[10:], chunk(b"data", DATA))
     with pytest.raises(InputError, match="type 85"):
         open_capture(path)
+
+
+@pytest.mark.parametrize("trailer", [b"", TAGS])
+@pytest.mark.parametrize("padding", [3, 8, len(DATA), 3 << 20])
+def test_zeros_after_the_stated_length_are_padding(tmp_path, padding, trailer):
+    _, y = read(riff(tmp_path, fmt(4), chunk(b"data", DATA), bytes(padding), trailer)[0])
+    assert y.shape == X.shape
+    assert np.abs(y - X).max() <= rounding(16)
+
+
+def test_silence_between_samples_is_no_padding(tmp_path):
+    path, _ = riff(tmp_path, fmt(4), chunk(b"data", DATA + bytes(80_000) + DATA, len(DATA)))
+    assert open_capture(path).samples == 2 * 321 + 10_000

@@ -38,6 +38,8 @@ class Driver:
     """The clock source that selects an external reference."""
     coherent_settings: Mapping[str, str] = field(default_factory=dict)
     """Settings without which it drifts against other radios. They are the defaults."""
+    unreadable_settings: tuple[str, ...] = ()
+    """Settings that do not read back as they were written."""
     iq_tracking_stays_on: bool = False
     shared_connectors: bool = False
     """Two channels of a daughterboard that select the same antenna get the same signal."""
@@ -108,6 +110,8 @@ DRIVERS = (
         newer_build="Install SoapyBladeRF from master (github.com/pothosware/SoapyBladeRF) in "
         "place of the distribution's soapysdr0.8-module-bladerf.",
         reference_input="ref_in",
+        # SoapyBladeRF, pull request 68: they always read "false".
+        unreadable_settings=("biastee_rx", "biastee_tx"),
         # SoapyBladeRF, pull request 47. Without metadata it still flags every read as timed, and
         # setHardwareTime (bladeRF_Settings.cpp) would switch the FPGA's metadata on by itself.
         timestamps_arg=("meta", "meta"),

@@ -83,6 +83,8 @@ class IioRadio:
         self.switch_noise(False)
         rates_hz = self._set_rate(rate_hz)
         self._configure_chips()
+        if settings.mute_transmitter:
+            self._mute_transmitter()
         if settings.device == "FMComms5" and adi.fmcomms5.libad9361 is None:
             self._warnings.append(
                 "its two chips are not synchronised, so they sample at different instants. "
@@ -106,6 +108,9 @@ class IioRadio:
             full_scale=2.0 ** (bits - 1),
             reports_loss=self._watched,
             latency_s=2 * self._buffer_s,
+            phases_repeat=self._board.chip_phases_repeat
+            and len({channel // 2 for channel in settings.channels}) == 1
+            and not settings.iq_correction,
             settings=tuple(dict.fromkeys(self._choices)),
             warnings=tuple(self._warnings),
         )
@@ -140,10 +145,10 @@ class IioRadio:
                 f"it refuses {_flat(value)[0]} as {key}: {error}. Choose a value within its range."
             ) from None
 
-    def _inputs(self, each: int = 2) -> list[Any]:
+    def _chip_channels(self, each: int = 2, *, output: bool = False) -> list[Any]:
         """The first `each` control channels of every chip."""
         chips = [getattr(self._sdr, name) for name in self._board.chips]
-        found = (chip.find_channel(f"voltage{n}", False) for chip in chips for n in range(each))
+        found = (chip.find_channel(f"voltage{n}", output) for chip in chips for n in range(each))
         return [channel for channel in found if channel]
 
     def _set_rate(self, rate_hz: float) -> tuple[float, ...]:
@@ -153,7 +158,7 @@ class IioRadio:
         if not self._board.chips:
             return tuple(map(float, _flat(getattr(self._sdr, self._board.rate))))
         # A chip has one rate, which is set through its first channel.
-        rates_hz = _stated_rates(self._inputs(1))
+        rates_hz = _stated_rates(self._chip_channels(1))
         if not rates_hz:
             raise InputError(
                 f"the board there is no {self._settings.device}. Check device and uri."
@@ -172,7 +177,7 @@ class IioRadio:
             for name in self._board.bandwidths:
                 self._set(name, round(settings.bandwidth_hz), "bandwidth_hz")
         self._choices += [f"bandwidth_hz={getattr(self._sdr, n)}" for n in self._board.bandwidths]
-        for channel in self._inputs():
+        for channel in self._chip_channels():
             for name in _TRACKING.keys() & channel.attrs.keys():
                 channel.attrs[name].value = str(int(getattr(settings, _TRACKING[name])))
             for name in sorted(_TRACKING.keys() & channel.attrs.keys()):
@@ -181,6 +186,21 @@ class IioRadio:
                 )
         if hasattr(self._sdr, "mcs_chips"):
             self._sdr.mcs_chips()
+
+    def _mute_transmitter(self) -> None:
+        """Stop the tones that Linux's cf_axi_dds.c starts at boot, and attenuate the leakage."""
+        synthesisers = set()
+        for device in self._sdr.ctx.devices:
+            for channel in device.channels:
+                if channel.id.startswith("altvoltage") and {"raw", "scale"} <= channel.attrs.keys():
+                    channel.attrs["raw"].value = "0"
+                    synthesisers.add(device.name)
+        # Where a tone is the calibration signal, it needs the gain that it has been given.
+        switch = self._settings.noise_switch
+        if self._board.tx_muted_db is not None and not (switch and switch.device in synthesisers):
+            for channel in self._chip_channels(output=True):
+                if "hardwaregain" in channel.attrs:
+                    channel.attrs["hardwaregain"].value = str(self._board.tx_muted_db)
 
     def _choose_channels(self, rate_hz: float) -> int:
         """Enable the channels, learn how a buffer holds them, and return their width in bits."""
@@ -191,7 +211,8 @@ class IioRadio:
         count = sum(map(bool, scan)) // 2
         if not all(scan) or max(channels) >= count:
             raise InputError(
-                f"the board has {count} channels, counted from 0. Check channels and device."
+                f"the board has {count} channels, counted from 0. Check channels and device. "
+                f"{self._board.more_channels}".strip()
             )
         for channel in channels if self._board.gains else ():
             mode = f"gain_control_mode{self._board.gains[channel]}"
@@ -199,10 +220,14 @@ class IioRadio:
             if getattr(sdr, mode) != "manual":
                 raise RunError(f"the gain of its channel {channel} stays automatic. Restart it.")
 
+        # Where the kernel cannot stream just these channels, others are enabled and dropped.
+        widths = (width for width in self._board.stream_widths if width >= len(channels))
+        self._width = next(widths, len(channels))
+        enabled = list(dict.fromkeys([*channels, *range(count)]))[: self._width]
         # A buffer holds the enabled channels in the order of their scan indices.
-        pairs = [scan[2 * channel : 2 * channel + 2] for channel in channels]
+        pairs = [scan[2 * channel : 2 * channel + 2] for channel in enabled]
         order = sorted(i.index for i, _ in pairs)
-        self._columns = [order.index(i.index) for i, _ in pairs]
+        self._columns = [order.index(i.index) for i, _ in pairs[: len(channels)]]
         formats = [part.data_format for pair in pairs for part in pair]
         kinds = {(f.length, f.is_signed, f.is_be, f.bits, f.shift) for f in formats}
         length, signed, big_endian, self._bits, self._shift = kinds.pop()
@@ -212,8 +237,8 @@ class IioRadio:
                 "its samples are not pairs of signed little-endian 16-bit words. "
                 "Load one of ADI's reference FPGA images."
             )
-        sdr.rx_enabled_channels = list(channels)
-        samples = min(rate_hz * _BUFFER_S, _BUFFER_LIMIT_BYTES / (4 * len(channels)))
+        sdr.rx_enabled_channels = enabled
+        samples = min(rate_hz * _BUFFER_S, _BUFFER_LIMIT_BYTES / (4 * self._width))
         sdr.rx_buffer_size = 1024 * max(round(samples / 1024), 1)
         self._buffer_s: float = sdr.rx_buffer_size / max(rate_hz, 1.0)
         sdr._rxadc.set_kernel_buffers_count(_KERNEL_BUFFERS)
@@ -289,7 +314,7 @@ class IioRadio:
         self._sdr.ctx.set_timeout(round(1000 * self._settings.timeout_s))
         self._sdr._rx_init_channels()
         self._sdr.ctx.set_timeout(round(1000 * max(self._settings.timeout_s, 30.0)))
-        if self._sdr._rxbuf.step != 4 * len(self._columns):
+        if self._sdr._rxbuf.step != 4 * self._width:
             raise StreamError("it sends other channels than were asked for. List all of them")
         # A flag at the first refill is from before the start, unless the queue had time to fill.
         self._stale_until_s = time.monotonic() + (_KERNEL_BUFFERS - 1) * self._buffer_s
@@ -304,7 +329,7 @@ class IioRadio:
     def _refill(self) -> Samples:
         """One buffer as (sample, channel), each IQ pair in one 32-bit word.
 
-        rx() would go through complex128, and open a new buffer after an error without a word.
+        rx() would go through complex128, and silently open a new buffer after an error.
         """
         try:
             self._sdr._rxbuf.refill()
@@ -315,7 +340,7 @@ class IioRadio:
                 f"its link dropped or stalled ({error.strerror})", reopen=True
             ) from None
         stale, self._stale_until_s = time.monotonic() < self._stale_until_s, 0.0
-        # The gap may lie in this buffer or in any that is queued, so all of them are given up.
+        # The gap may lie in this buffer or in any that is queued, so all of them are discarded.
         if overflow and not stale:
             raise StreamError(
                 "overflow, and no timestamp tells how much was lost. "
@@ -324,7 +349,7 @@ class IioRadio:
         if self._bits < 16:
             words <<= 16 - self._bits - self._shift
             words >>= 16 - self._bits
-        return words.view(np.uint32).reshape(-1, len(self._columns))
+        return words.view(np.uint32).reshape(-1, self._width)
 
     def read(self, into: Samples, offset: int, limit: int) -> Read:
         if not len(self._unread):

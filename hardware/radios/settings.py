@@ -156,6 +156,8 @@ class IioSettings(_RadioSettings):
     kind: Literal["iio"] = "iio"
     device: str
     uri: Text
+    mute_transmitter: bool = True
+    """ADI's boards boot with test tones on their transmitters."""
     noise_switch: IioSwitch | None = None
 
     @field_validator("device")
@@ -187,7 +189,7 @@ class IioSettings(_RadioSettings):
         if board.gains and max(self.channels) >= len(board.gains):
             raise ValueError(
                 f"channels names {max(self.channels)}, but {self.device} ends at channel "
-                f"{len(board.gains) - 1}. They count from 0"
+                f"{len(board.gains) - 1}. They count from 0. {board.more_channels}".rstrip(". ")
             )
         if self.bandwidth_hz is not None and not board.bandwidths:
             raise ValueError(f"the bandwidth of {self.device} is fixed. Remove bandwidth_hz")

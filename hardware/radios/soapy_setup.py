@@ -164,25 +164,23 @@ class SoapySetup:
             self.choices.append(f"{key}={value}")
 
     def _write_setting(self, key: str, value: str) -> None:
+        driver, known = self.driver, self.device.names("getSettingInfo")
+        if key not in known and key in (*driver.coherent_settings, *driver.unreadable_settings):
+            raise InputError(
+                f"this build of its driver has no setting {key!r}. {driver.newer_build}"
+            )
         self.device("writeSetting", key, value)
         real = self.device("readSetting", key)
-        if real.lower() == value.lower():
+        if real.lower() == value.lower() or key in driver.unreadable_settings:
             return
         with suppress(ValueError):
             truth = {"true": "1", "false": "0"}
             if float(truth.get(real, real)) == float(truth.get(value, value)):
                 return
-        known = self.device.names("getSettingInfo")
         if real:
             raise InputError(f"its setting {key} stays at {real!r} when set to {value!r}.")
-        if key in known:
-            return
-        if key in self.driver.coherent_settings:
-            raise InputError(
-                f"this build of its driver has no setting {key!r}, without which the radios' "
-                f"phases drift apart. {self.driver.newer_build}"
-            )
-        raise InputError(f"it has no setting {key!r}. It has: {', '.join(known) or 'none'}.")
+        if key not in known:
+            raise InputError(f"it has no setting {key!r}. It has: {', '.join(known) or 'none'}.")
 
     def _set_corrections(self, channel: int) -> None:
         device, settings = self.device, self._settings

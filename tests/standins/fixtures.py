@@ -2,12 +2,15 @@
 
 import os
 from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 
 from dsp.errors import RunError
+from hardware.radios import soapy_library
 from hardware.radios.iio import load_driver
 from tests.standins import soapy
+from tests.standins.bench import Bench
 from tests.standins.iiod import Iiod
 
 
@@ -29,6 +32,17 @@ def soapy_args(tmp_path):
         return soapy.args(serial, **{"folder": tmp_path, "buffer_ms": 20_000} | options)
 
     return args
+
+
+@pytest.fixture
+def bench(soapy_args, tmp_path, monkeypatch):
+    """Plugs in imitations of real SoapySDR drivers, which answer to the real drivers' names."""
+    # A real module of such a name could search the network, so none may be in reach.
+    assert [Path(path).name for path in soapy_library.modules()] == ["libstandin.so"]
+    folder = tmp_path / "bench"
+    folder.mkdir()
+    monkeypatch.setenv("STANDIN_RADIOS", str(folder))
+    return Bench(folder)
 
 
 @pytest.fixture

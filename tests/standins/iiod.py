@@ -1,4 +1,7 @@
-"""An iiod on the loopback address, with enough of each board for libiio and pyadi-iio."""
+"""An iiod on the loopback address, with enough of each board for libiio and pyadi-iio.
+
+The kernel files cited are in analogdevicesinc/linux, under drivers/iio.
+"""
 
 import errno
 import socket
@@ -12,6 +15,13 @@ import numpy as np
 
 COUNT_PERIOD = 2003
 _STATUS_REGISTER, _OVERFLOW = 0x80000088, 4
+# adc/ad9361_conv.c: ad9361_available_scan_masks and ad9361_2x2_available_scan_masks. A DMA buffer
+# takes only a mask that is listed (industrialio-buffer.c, iio_scan_mask_match with `strict`).
+_AD9361_MASKS = (0x01, 0x02, 0x04, 0x08, 0x03, 0x0C, 0x0F)
+_FMCOMMS5_MASKS = (*_AD9361_MASKS, 0x10, 0x20, 0x40, 0x80, 0x30, 0xC0, 0x33, 0xCC, 0xC3, 0x3C)
+_FMCOMMS5_MASKS += (0xF0, 0xFF)
+# What a tone on the transmitter adds to every input, in counts.
+_LEAKAGE = 100
 _DTD = (
     "<!DOCTYPE context [<!ELEMENT context ANY><!ELEMENT device ANY><!ELEMENT channel ANY>"
     "<!ELEMENT scan-element EMPTY><!ELEMENT attribute EMPTY><!ELEMENT debug-attribute EMPTY>"
@@ -31,6 +41,8 @@ class Device:
     channels: dict = field(default_factory=dict)
     scan: list = field(default_factory=list)
     bits: int = 16
+    masks: tuple = ()
+    """The scan masks that it streams, if not all."""
 
     def xml(self, name):
         def listed(attributes):
@@ -54,6 +66,12 @@ def _scan(channels, *, named_iq, direction="INPUT"):
     return [(direction, f"voltage{n}") for n in range(2 * channels)]
 
 
+def _tones(channels):
+    """frequency/cf_axi_dds.c, cf_axi_dds_probe: two tones on every I and Q, on at 0.25."""
+    tone = {"raw": 1, "scale": "0.250000", "frequency": 40_000_000, "phase": 0}
+    return Device({}, {("OUTPUT", f"altvoltage{n}"): dict(tone) for n in range(4 * channels)})
+
+
 def _transceiver(inputs, rate_hz):
     controls = {
         "sampling_frequency": rate_hz,
@@ -64,6 +82,7 @@ def _transceiver(inputs, rate_hz):
         "rf_dc_offset_tracking_en": 0,
     }
     channels = {("INPUT", f"voltage{n}"): dict(controls) for n in range(inputs)}
+    channels |= {("OUTPUT", f"voltage{n}"): {"hardwaregain": "-10.0 dB"} for n in range(inputs)}
     channels["INPUT", "out"] = {"voltage_filter_fir_en": 0}
     channels["OUTPUT", "altvoltage0"] = {"frequency": 2_400_000_000}
     rates = "BBPLL:1024 DAC:128 T2:64 T1:32 TF:16 TXSAMP:4"
@@ -92,21 +111,29 @@ def _board(name, rate_hz):
     if name in ("Pluto", "ad9364", "ad9363", "ad9361", "FMComms5"):
         inputs = 1 if name in ("Pluto", "ad9364") else 2
         chips = ("", "-B") if name == "FMComms5" else ("",)
-        data = Device(scan=_scan(inputs * len(chips), named_iq=False), bits=12)
+        masks = _FMCOMMS5_MASKS if name == "FMComms5" else _AD9361_MASKS
+        data = Device(scan=_scan(inputs * len(chips), named_iq=False), bits=12, masks=masks)
+        devices |= {f"cf-ad9361-dds-core{chip or '-lpc'}": _tones(inputs) for chip in chips}
         devices |= {f"ad9361-phy{chip}": _transceiver(inputs, rate_hz) for chip in chips}
         data_name = "cf-ad9361-A" if name == "FMComms5" else "cf-ad9361-lpc"
-        return devices | {data_name: data, "cf-ad9361-dds-core-lpc": Device()}
+        return devices | {data_name: data}
     if name.startswith("adrv9009"):
         chips = ("", "-b", "-c", "-d")[: 2 ** name.count("_")]
         devices |= {f"adrv9009-phy{chip}": _transceiver(2, rate_hz) for chip in chips}
+        devices["axi-adrv9009-tx-hpc"] = _tones(2 * len(chips))
         return devices | {"axi-adrv9009-rx-hpc": Device(scan=_scan(2 * len(chips), named_iq=True))}
 
     chips = ["hpc"] if name == "ad9081" else ["0", "1", "2", "3"]
     devices |= {f"axi-ad9081-rx-{chip}": _converter(rate_hz) for chip in chips}
     devices[f"axi-ad9081-rx-{chips[-1]}"].scan = _scan(4 * len(chips), named_iq=True)
-    transmit = Device(scan=_scan(1, named_iq=True, direction="OUTPUT"))
+    transmit = _tones(1)
+    transmit.scan = _scan(1, named_iq=True, direction="OUTPUT")
     attenuator = Device({}, {("OUTPUT", "voltage0"): {"hardwaregain": "0.000000 dB"}})
     return devices | {f"axi-ad9081-tx-{chips[-1]}": transmit, "hmc425a": attenuator}
+
+
+def _is_synthesiser(device):
+    return "scale" in device.channels.get(("OUTPUT", "altvoltage0"), {})
 
 
 def counting(channels, index):
@@ -119,7 +146,8 @@ class Iiod(socketserver.ThreadingTCPServer):
     """Serves `signal(channels, index)`, complex counts (channel, sample), paced in real time.
 
     The index starts from 0 with every buffer that is opened. `fault` is "overflow", "stall" or
-    "drop", and comes once, after `at` refills. While `away` is set, connections are refused.
+    "drop", and comes once, after `at` refills, or at the next if `at` is None. While `disconnected`
+    is set, connections are refused.
     """
 
     daemon_threads = True
@@ -130,7 +158,7 @@ class Iiod(socketserver.ThreadingTCPServer):
         self.signal, self.fault, self.at = signal, fault, at
         self.status = _OVERFLOW
         self.has_registers = True
-        self.away = False
+        self.disconnected = False
         self.buffers_opened = 0
         self.closing = threading.Event()
         self.uri = f"ip:127.0.0.1:{self.server_address[1]}"
@@ -142,12 +170,18 @@ class Iiod(socketserver.ThreadingTCPServer):
         self.server_close()
 
     def verify_request(self, *_):
-        return not self.away
+        return not self.disconnected
 
     def values(self, attribute):
-        """This attribute of every channel that has it."""
-        channels = (c for device in self.devices.values() for c in device.channels.values())
+        """This attribute of every channel that has it, apart from the test tones."""
+        devices = (device for device in self.devices.values() if not _is_synthesiser(device))
+        channels = (channel for device in devices for channel in device.channels.values())
         return [str(channel[attribute]) for channel in channels if attribute in channel]
+
+    @property
+    def transmits(self):
+        synthesisers = filter(_is_synthesiser, self.devices.values())
+        return any(int(each.channels["OUTPUT", "altvoltage0"]["raw"]) for each in synthesisers)
 
     @property
     def rate_hz(self):
@@ -202,19 +236,27 @@ class _Session(socketserver.StreamRequestHandler):
                 self.server.status &= ~written[0]
             self.reply(int(length) if self.server.has_registers else -errno.EACCES)
             return
-        limits = {"frequency": 6e9, "hardwaregain": 71, "main_nco_frequency": 2e9}
+        limits = {
+            "frequency": 6e9,
+            "hardwaregain": 89.75 if "OUTPUT" in place else 71,
+            "main_nco_frequency": 2e9,
+        }
         if key in limits and abs(float(value)) > limits[key]:
             self.reply(-errno.EINVAL)
             return
         if key == "frequency":
             value = int(value) // 2 * 2
         self.attributes(name, place)[key] = value
-        if key == "sampling_frequency":
+        # cf_axi_dds_write_raw: one flag enables all tones of a core.
+        if key in ("sampling_frequency", "raw"):
             for channel in self.server.devices[name].channels.values():
                 channel.update({key: value} if key in channel else {})
         self.reply(int(length))
 
     def do_OPEN(self, name, samples, mask):
+        if (masks := self.server.devices[name].masks) and int(mask, 16) not in masks:
+            self.reply(-errno.EINVAL)
+            return
         self.mask, self.bits = mask, self.server.devices[name].bits
         self.channels = [n for n in range(2 * len(mask)) if int(mask, 16) >> 2 * n & 1]
         self.index, self.refills, self.began = 0, 0, time.monotonic()
@@ -223,7 +265,7 @@ class _Session(socketserver.StreamRequestHandler):
 
     def do_READBUF(self, name, size):
         server, count = self.server, int(size) // (4 * len(self.channels))
-        fault = server.fault if self.refills == server.at else None
+        fault = server.fault if server.at in (None, self.refills) else None
         if fault is not None:
             server.fault = None
         if fault == "overflow":
@@ -232,12 +274,13 @@ class _Session(socketserver.StreamRequestHandler):
         elif fault == "stall":
             server.closing.wait()
         elif fault == "drop":
-            server.away = True
+            server.disconnected = True
             self.connection.shutdown(socket.SHUT_RDWR)
-        iq = server.signal(self.channels, np.arange(self.index, self.index + count)).T
+        iq = server.signal(self.channels, np.arange(self.index, self.index + count))
+        iq = np.ascontiguousarray(iq.T, np.complex64) + _LEAKAGE * server.transmits
         # The unused top bits are not the sign's: a reader has to go by the format.
-        words = np.stack([iq.real, iq.imag], axis=-1).round().astype(int) % 2**self.bits
+        words = np.rint(iq.view(np.float32)).astype("<i2").view("<u2") & 2**self.bits - 1
         self.index += count
         self.refills += 1
         server.closing.wait(self.began + self.index / server.rate_hz - time.monotonic())
-        self.wfile.write(f"{size}\n{self.mask}\n".encode() + words.astype("<u2").tobytes())
+        self.wfile.write(f"{size}\n{self.mask}\n".encode() + words.tobytes())

@@ -1,5 +1,7 @@
 """Builds the stand-in SoapySDR driver, and describes its devices.
 
+This is the generic driver. bench.py plugs in the imitations of real ones.
+
 `args(serial, **options)` gives a device's `args`. The options:
 
     channels, first     how many it has, and the label of its first
@@ -14,8 +16,10 @@
     mtu, buffer_ms      its longest read; it overflows if it is not read for this long
     rate_step, frequency_step, max_hz, clamp    how it rounds, and refuses or clamps
     deaf, unlocked, stuck_switch                its clock source, lock or noise switch fails
+    iq_tracking, no_dithering   its IQ correction is on; it lacks the setting `dithering`
+    stream_channels     the most channels that one stream takes
     fault, at, lose     after `at` samples, once: overflow, gap, junk (timestamps off by `lose`),
-                        still, error, stall, hang, crash or unplug
+                        still, error, stall, hang, crash, unplug or nan (one, in CF32)
     folder              holds SERIAL.log, and SERIAL.unplugged for as long as it cannot be opened
 """
 
@@ -40,7 +44,8 @@ class NotInstalledError(Exception):
 
 def build():
     """Compile the module, unless that was done before, and return its folder."""
-    digest = hashlib.sha256(_SOURCE.read_bytes()).hexdigest()[:16]
+    sources = [_SOURCE, *sorted(_SOURCE.parent.glob("drivers/*.hpp"))]
+    digest = hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()[:16]
     folder = _SOURCE.parent / "__pycache__" / f"soapy-{digest}"
     module = folder / "libstandin.so"
     if not module.exists():

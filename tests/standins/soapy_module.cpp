@@ -1,7 +1,12 @@
-// A SoapySDR driver without a radio. soapy.py builds it and explains its arguments.
+// A generic SoapySDR driver without a radio. soapy.py builds it and explains its arguments.
+// The same module holds the imitations of real drivers, from drivers/.
 //
 // The signal is a function of the computer's real time, which all stand-ins share as real radios
 // share the sky. Timestamps come from the device's own clock, which has to be set.
+
+#include "drivers/bladerf.hpp"
+#include "drivers/lime.hpp"
+#include "drivers/uhd.hpp"
 
 #include <SoapySDR/Device.hpp>
 #include <SoapySDR/Formats.hpp>
@@ -109,10 +114,7 @@ public:
     }
 
     SoapySDR::ArgInfoList getSettingInfo() const override {
-        SoapySDR::ArgInfoList list(2);
-        list[0].key = "dithering";
-        list[1].key = "noise";
-        return list;
+        return drivers::described(number("no_dithering") ? Names{"noise"} : Names{"dithering", "noise"});
     }
     void writeSetting(Text key, Text value) override {
         if (key == "dithering") dithering = value;
@@ -120,7 +122,7 @@ public:
     }
     std::string readSetting(Text key) const override {
         if (key == "noise") return noise ? "true" : "false";
-        return key == "dithering" ? dithering : "";
+        return key == "dithering" && !number("no_dithering") ? dithering : "";
     }
     // The noise source hangs on pin 3, which has to be made an output.
     Names listGPIOBanks() const override { return {"FP0"}; }
@@ -129,7 +131,9 @@ public:
     void writeGPIO(Text, unsigned value) override { switchNoise((levels = value) & outputs & 8); }
     void writeGPIODir(Text, unsigned value) override { switchNoise(levels & (outputs = value) & 8); }
 
-    SoapySDR::Stream *setupStream(int, Text name, const std::vector<size_t> &list, const Kwargs &) override {
+    SoapySDR::Stream *setupStream(int, Text name, const std::vector<size_t> &list, const Kwargs &options) override {
+        if (list.size() > size_t(number("stream_channels", list.size()))) throw std::runtime_error("invalid selection");
+        if (!options.empty()) note(SoapySDR::KwargsToString(options));
         format = name;
         channels = list;
         return reinterpret_cast<SoapySDR::Stream *>(this);
@@ -267,6 +271,8 @@ private:
         const float scale = 1.0f / number("full_scale", 32768);
         if (format == SOAPY_SDR_CF32)
             std::transform(out, out + 2 * count, static_cast<float *>(buffer), [=](int16_t v) { return v * scale; });
+        if (format == SOAPY_SDR_CF32 && !channel && text("fault") == "nan" && served == number("at"))
+            *static_cast<float *>(buffer) = NAN;
         if (format == SOAPY_SDR_CS8) std::copy_n(out, 2 * count, static_cast<int8_t *>(buffer));
     }
 

@@ -47,7 +47,10 @@ def test_every_board_is_tuned_on_every_chip_and_streams_in_the_order_asked(iiod,
     is_ad936x = board.rate == "sample_rate"
     assert radio.description.full_scale == (2048 if is_ad936x else 32768)
     assert set(radio.description.rates_hz) == {1e6 if is_ad936x else 2e6}
+    assert not server.transmits
     if board.chips:
+        muted = str(-89.75 if is_ad936x else -41.95)
+        assert server.values("hardwaregain").count(muted) == count
         assert server.values("frequency") == ["3000000000"] * len(board.chips)
         assert server.values("gain_control_mode") == ["manual"] * count
         assert server.values("quadrature_tracking_en") == ["0"] * count
@@ -64,7 +67,7 @@ def test_every_board_is_tuned_on_every_chip_and_streams_in_the_order_asked(iiod,
     [
         ("ad9361", "FMComms5", {}, "the board there is no FMComms5"),
         ("ad9081", "ad9361", {}, "the board there is no ad9361"),
-        ("Pluto", "ad9361", {"channels": (0, 1)}, "the board has 1 channels"),
+        ("Pluto", "ad9361", {"channels": (0, 1)}, "the board has 1 channels.*mode 2r2t"),
         ("ad9081", "ad9081", {"channels": (4,)}, "the board has 4 channels"),
         ("ad9361", "ad9361", {"rate_hz": 2e5}, "refuses 200000 as sample_rate_hz"),
         ("ad9361", "ad9361", {"noise_switch": SWITCH | {"attribute": "x"}}, "no .* voltage0 x"),
@@ -73,6 +76,32 @@ def test_every_board_is_tuned_on_every_chip_and_streams_in_the_order_asked(iiod,
 def test_a_board_that_does_not_fit_is_refused_at_once(iiod, served, device, keys, message):
     with pytest.raises(InputError, match=message):
         opened(iiod(served), device, **keys)
+
+
+@pytest.mark.parametrize(
+    ("channels", "repeat"), [((3, 0, 1), False), ((2, 1), False), ((3, 2), True), ((1,), True)]
+)
+def test_an_fmcomms5_streams_channels_for_which_the_kernel_has_no_mask(iiod, channels, repeat):
+    samples = np.zeros((len(channels), 3000, 2), np.int16)
+    with opened(iiod("FMComms5"), "FMComms5", channels=channels) as radio:
+        radio.start()
+        radio.read(samples, 0, 3000)
+    assert (samples @ [1, 1j] == counting(channels, np.arange(3000))).all()
+    # Only the two inputs of one chip share an oscillator.
+    assert radio.description.phases_repeat == repeat
+
+
+def test_a_transmitter_that_is_wanted_is_left_usable(iiod):
+    beacon, tone = iiod("ad9361"), iiod("ad9361")
+    with opened(beacon, "ad9361", mute_transmitter=False):
+        assert beacon.transmits
+    switch = {"device": "cf-ad9361-dds-core-lpc", "channel": "altvoltage0"}
+    with opened(tone, "ad9361", noise_switch=switch) as radio:
+        assert not tone.transmits
+        radio.switch_noise(True)
+        assert tone.transmits
+    for server in (beacon, tone):
+        assert server.values("hardwaregain")[2:] == ["-10.0 dB"] * 2
 
 
 def test_what_cannot_be_vouched_for_is_said(iiod):
@@ -139,7 +168,7 @@ def test_a_fault_is_marked_and_nothing_is_spliced(radios, iiod, monkeypatch, fau
     blocks = []
     if fault == "drop":
         await_trouble(source, "cannot be reached", blocks)
-        server.away = False
+        server.disconnected = False
     *before, after = read_until(source, lambda block: report in "".join(block.notes), blocks)
 
     assert (before[0].start, gaps(before), before[-1].stop) == (0, [], 2 * 50_176)

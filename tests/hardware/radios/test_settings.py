@@ -55,6 +55,7 @@ def test_a_map_that_cannot_be_right_is_refused(sources, message):
         (iio, {"device": "QuadMxFE_multi"}, "takes snapshots"),
         (iio, {"device": "ad9371"}, "not a known board"),
         (iio, {"channels": (4,)}, "FMComms5 ends at channel 3"),
+        (iio, {"device": "Pluto", "channels": (0, 1)}, 'mode 2r2t.*device = "ad9361"'),
         (iio, {"device": "ad9081", "gain_db": 3}, "no gain control"),
         (iio, {"device": "adrv9009", "bandwidth_hz": 1e6}, "is fixed"),
     ],

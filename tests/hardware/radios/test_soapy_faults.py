@@ -97,3 +97,29 @@ def test_a_radio_that_never_streams_is_an_error(radios, soapy_args, monkeypatch)
     # The crash may come before the radio has answered the order to start, or after.
     with pytest.raises(RunError, match=r"the driver crashed.*(in 2 attempts|its link)"):
         read_samples(source, 1)
+
+
+def test_an_overflow_of_a_driver_that_is_not_known_raises_the_epoch(radios, soapy_args):
+    overflow = {"fault": "overflow", "at": 30_000, "lose": 500}
+    blocks = read_samples(radios(*devices(soapy_args, overflow, channels=3)), 40_000)
+    assert all(block.epoch == (block.start >= 30_500) for block in blocks)
+
+
+def test_a_float_that_is_not_finite_is_zeroed_and_flagged(radios, soapy_args):
+    options = {"fault": "nan", "at": 1234}
+    source = radios(*devices(soapy_args, options, channels=3, sample_format="CF32"))
+    blocks = read_samples(source, 2000)
+
+    (invalid,) = (block for block in blocks if block.marks)
+    assert (invalid.start, len(invalid), invalid.marks) == (1234, 1, Mark.INVALID)
+    assert (invalid.samples[0, 0], gaps(blocks)) == (0, [])
+    assert "channel 0 are not finite" in notes(blocks)
+
+
+def test_an_unforeseen_error_in_the_recovery_thread_reaches_the_reader(
+    radios, soapy_args, monkeypatch
+):
+    monkeypatch.setattr("hardware.radios.group.RadioGroup.reopen", lambda group: 1 / 0)
+    source = radios(*devices(soapy_args, {"fault": "error", "at": 1000}))
+    with pytest.raises(RunError, match="could not be started again: ZeroDivisionError"):
+        read_until(source, lambda block: False)

@@ -240,3 +240,17 @@ def test_a_plain_script_survives_ctrl_c_and_its_radios_end_with_it(soapy_args, t
 def test_a_radio_that_is_not_there_is_named(radios, soapy_args):
     with pytest.raises(RunError, match=r"source 1 .*finds no radio with this serial"):
         radios(SoapySettings(args=soapy_args("absent")))
+
+
+@pytest.mark.parametrize(
+    ("stated", "repeat"),
+    [([None], False), ([True], True), ([True, None], False), ([True, True], True)],
+)
+def test_phases_repeat_only_if_the_station_says_so_of_every_radio(
+    radios, soapy_args, stated, repeat
+):
+    sources = [
+        SoapySettings(args=soapy_args(n, channels=2), channels=(0, 1), phases_repeat=value)
+        for n, value in enumerate(stated)
+    ]
+    assert radios(*sources, feeds=2).info.phases_repeat == repeat

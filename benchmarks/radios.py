@@ -21,27 +21,27 @@ RATE_HZ = 2.4e6
 FEEDS = 15
 
 
-def write_radio_station(folder: Path) -> Path:
-    """45 channels of noise from three radios on one PPS, which overflow after 200 ms unread."""
+def write_radio_station(folder: Path, feeds: int = FEEDS, rate_hz: float = RATE_HZ) -> Path:
+    """Noise from a radio for each lens. They share a PPS, and overflow after 200 ms unread."""
     soapy.install()
     rng = np.random.default_rng(3)
     sources = []
     for lens in range(3):
-        noise = 0.03 * rng.standard_normal((FEEDS, 1 << 15, 2)) @ [1, 1j]
+        noise = 0.03 * rng.standard_normal((feeds, 1 << 15, 2)) @ [1, 1j]
         table = soapy.write_table(folder / f"A{lens + 1}.iq", noise)
         sources.append(
             {
                 "kind": "soapy",
-                "args": soapy.args(f"A{lens + 1}", channels=FEEDS, table=table, buffer_ms=200),
-                "channels": list(range(FEEDS)),
+                "args": soapy.args(f"A{lens + 1}", channels=feeds, table=table, buffer_ms=200),
+                "channels": list(range(feeds)),
                 "clock_source": "external",
                 "time_source": "external",
             }
         )
     return write_station(
         folder / "radios.toml",
-        array={"spacing_m": [150.0, 300.0], "feeds": FEEDS, "span_deg": [-42, 42]},
-        tuning={"center_hz": 1420.405752e6, "sample_rate_hz": RATE_HZ},
+        array={"spacing_m": [150.0, 300.0], "feeds": feeds, "span_deg": [-42, 42]},
+        tuning={"center_hz": 1420.405752e6, "sample_rate_hz": rate_hz},
         source=sources,
     )
 

@@ -1,12 +1,17 @@
 """What the benchmarks share: figures beside their targets, and the programs that they run."""
 
+import json
 import os
+import statistics
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 LUNEBURG = [sys.executable, "-m", "receiver"]
+CHECKOUT = Path(__file__).resolve().parents[1]
 
 
 def show(name: str, figure: str, target: str, met: bool) -> bool:
@@ -47,6 +52,41 @@ def run_luneburg(*arguments: object) -> tuple[float, float, str]:
         sys.exit(done.stderr)
     printed, _, peak_kib = done.stdout.rstrip().rpartition("\n")
     return time.perf_counter() - began_s, int(peak_kib) * 1024 / 1e6, printed
+
+
+def measure_in(checkout: Path, *arguments: object) -> Any:
+    """The result of timed_run.py on the code of a checkout."""
+    script = Path(__file__).with_name("timed_run.py")
+    done = subprocess.run(
+        [sys.executable, "-P", script, *map(str, arguments)],
+        env=os.environ | {"PYTHONPATH": str(checkout.resolve())},
+        capture_output=True,
+        text=True,
+    )
+    if done.returncode:
+        sys.exit(done.stderr)
+    return json.loads(done.stdout)
+
+
+def checkout(text: str) -> Path:
+    """An argparse type. Any other folder would silently measure the installed code."""
+    if not Path(text, "receiver", "__init__.py").is_file():
+        raise ValueError(text)
+    return Path(text)
+
+
+def median_seconds(
+    works: dict[Any, Callable[[], object]], rounds: int, pause_s: float = 0.0
+) -> dict[Any, float]:
+    """The works take turns, so that a slow spell of the machine falls on all alike."""
+    times: dict[Any, list[float]] = {name: [] for name in works}
+    for _ in range(rounds + 1):
+        for name, work in works.items():
+            time.sleep(pause_s)
+            began = time.perf_counter()
+            work()
+            times[name].append(time.perf_counter() - began)
+    return {name: statistics.median(each[1:]) for name, each in times.items()}
 
 
 def use_two_cores() -> list[int]:

@@ -15,7 +15,14 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.scoring import LUNEBURG, Score, gnuradio, run_luneburg, use_two_cores
+from benchmarks.scoring import (
+    LUNEBURG,
+    Score,
+    gnuradio,
+    median_seconds,
+    run_luneburg,
+    use_two_cores,
+)
 from dsp.beamformer import Beamformer, form_beams, make_kernel
 from dsp.jit import compiled
 from dsp.weights import Weights
@@ -122,17 +129,6 @@ def streaming(beams, blocks, threads):
     return work
 
 
-def median_seconds(works):
-    """The works take turns, so that a slow spell of the machine falls on all alike."""
-    times = {name: [] for name in works}
-    for _ in range(ROUNDS + 1):
-        for name, work in works.items():
-            began = time.perf_counter()
-            work()
-            times[name].append(time.perf_counter() - began)
-    return {name: statistics.median(each[1:]) for name, each in times.items()}
-
-
 def score_kernel(score, beams, peers):
     large, small = noise_blocks(273, 20), noise_blocks(45, 60)
     one, eight = [beams[273]], [random_beam(273) for _ in range(8)]
@@ -149,7 +145,8 @@ def score_kernel(score, beams, peers):
             "eight, one core": streaming(eight, large, 1),
             "27": streaming([random_beam(27)], [block[:27] for block in large], 2),
             "tenth": streaming(one, large[:2], 2),
-        }
+        },
+        ROUNDS,
     )
     rates = {name: values / seconds[name] for name in ("read", "read on two", "one core", "273")}
     rates["45"] = 45 * BLOCK * len(small) / seconds["45"]

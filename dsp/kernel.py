@@ -72,7 +72,7 @@ def _plan(delay_samples: Floats, weight: Complexes, equalisers: Complexes) -> li
         rest, rest_fft = weight, all_fft
     passes: list[Pass] = [TimeDomainPass(delay_samples, flat_weight)] if mixed else []
     return passes + [
-        FrequencyDomainPass(own, delay_samples[own], rest[own], equalisers, add=mixed)
+        FrequencyDomainPass(own, delay_samples[own], rest[own], equalisers, add=bool(mixed))
         for own, _ in rest_fft
     ]
 

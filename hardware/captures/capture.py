@@ -49,6 +49,7 @@ class Capture:
         self.origins = origins
         """Where `sample_rate_hz`, `center_hz` and `channels` came from, in words."""
         self.warnings = tuple(dict.fromkeys(contents.warnings))
+        self.site = contents.site
         self.changes = contents.changes
         self.states: list[tuple[int, State]] = [(c.index, c.state) for c in self.changes]
         """What the recorder was told, from each index on. States share parts: do not alter them."""

@@ -1,9 +1,10 @@
-"""Foreseeing that a disk will not take a recording."""
+"""Checking beforehand that a disk is large and fast enough for a recording."""
 
 import os
 import shutil
 import tempfile
 import time
+from contextlib import closing
 from pathlib import Path
 
 from hardware.captures.write_behind import WriteBehind
@@ -20,13 +21,16 @@ _WARN_BELOW_S = 24 * 3600
 def write_rate(folder: Path, seconds: float = _PROBE_S, limit_bytes: float = 256e6) -> float:
     """Bytes a second that really reach the disk, from a short trial with a nameless file."""
     data = os.urandom(1 << 16) * (_PROBE_BYTES >> 16)  # Zeros would flatter a compressing disk.
-    with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
-        began, written, behind = time.perf_counter(), 0, WriteBehind()
+    with (
+        tempfile.TemporaryFile(dir=folder, buffering=0) as file,
+        closing(WriteBehind(file.fileno())) as behind,
+    ):
+        began, written = time.perf_counter(), 0
         while not written or (time.perf_counter() - began < seconds and written < limit_bytes):
             # Each round is as large as all before it, so a fast disk is not judged by its latency.
             for _ in range(max(1, written // _PROBE_BYTES)):
                 written += file.write(data)
-                behind.follow(file.fileno(), written)
+                behind.follow(written)
             os.fsync(file.fileno())
         return written / (time.perf_counter() - began)
 
@@ -40,7 +44,7 @@ def _duration(seconds: float) -> str:
 def disk_warnings(
     folder: Path, bytes_per_s: float, duration_s: float | None, *, live: bool = True
 ) -> list[str]:
-    """What speaks against recording to `folder`, which need not exist yet.
+    """Warnings that the disk of `folder`, which need not exist yet, is too small or too slow.
 
     A stream that is not `live` waits for the disk, so only the size matters.
     """

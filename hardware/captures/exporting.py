@@ -7,10 +7,11 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
-from dsp.errors import InputError
 from hardware.captures.capture import Capture
-from hardware.captures.extension import COLLECTION, DATA, META, SIGMF_VERSION
+from hardware.captures.contents import State
+from hardware.captures.extension import COLLECTION, DATA, META, SIGMF_VERSION, split_part_name
 from hardware.captures.recorder import Recorder, existing_parts
 from hardware.invalid import describe_invalid, zero_invalid
 from hardware.source import Block, Mark
@@ -37,24 +38,36 @@ def _pick(block: Block, channels: Sequence[int]) -> Block:
     return replace(block, samples=block.samples[list(channels)], marks=marks, clipped=clipped)
 
 
-def _make_room(capture: Capture, stem: Path, overwrite: bool) -> None:
-    """Remove any earlier export of this name, in either form, if that is allowed."""
-    stems = {stem}
-    if stem.parent.is_dir():
-        for path in stem.parent.iterdir():
-            head, _, number = path.stem.rpartition("-ch")
-            if path.suffix in (META, DATA) and head == stem.name and number.isdecimal():
-                stems.add(path.with_suffix(""))
-    old = [path for each in sorted(stems) for path in existing_parts(each)]
-    old += filter(Path.exists, [Path(f"{stem}{COLLECTION}")])
-    own = {path.resolve() for path in capture.paths}
-    for path in old:
-        if path.resolve() in own:
-            raise InputError(f"{path} is part of the capture itself. Give another --out or --name.")
-    if old and not overwrite:
-        raise InputError(f"{old[0]} exists. Choose another place, or give --overwrite.")
-    for path in old:
-        path.unlink()
+def earlier_export(stem: Path) -> list[Path]:
+    """The files of any export of this name, in either form, which a new one would replace."""
+    if not stem.parent.is_dir():
+        return []
+    stems, collections = {stem}, []
+    for path in stem.parent.iterdir():
+        head, _, number = split_part_name(path.stem)[0].rpartition("-ch")
+        if path.suffix.lower() in (META, DATA) and head == stem.name and number.isdecimal():
+            stems.add(path.with_name(f"{head}-ch{number}"))
+        elif (path.stem, path.suffix.lower()) == (stem.name, COLLECTION):
+            collections.append(path)
+    return [path for each in sorted(stems) for path in existing_parts(each)] + collections
+
+
+def _without_folders(state: State) -> State:
+    """Recordings of version 1.0.0 name the station's files by their absolute paths."""
+
+    def shortened(value: Any) -> Any:
+        if isinstance(value, list):
+            return [shortened(item) for item in value]
+        return Path(value).name if isinstance(value, str) and Path(value).is_absolute() else value
+
+    if not isinstance(station := state.get("station"), dict):
+        return state
+    tables = {
+        name: {key: shortened(value) for key, value in table.items()}
+        for name in ("lens", "calibration")
+        if isinstance(table := station.get(name), dict)
+    }
+    return state | {"station": station | tables}
 
 
 def _copy(
@@ -69,7 +82,7 @@ def _copy(
     changes = deque(capture.changes if with_state else [])
     state = None
     while changes and changes[0].index <= span[0]:
-        state = changes.popleft().state
+        state = _without_folders(changes.popleft().state)
     invalid: list[set[int]] = [set() for _ in outputs]
     with ExitStack() as stack:
         recorders: list[Recorder] = []
@@ -83,13 +96,14 @@ def _copy(
                 description=f"From {Path(capture.name).name}{which}. {capture.description}".strip(),
                 live=False,
                 real=capture.real,
+                site=capture.site,
             )
             stack.callback(recorder.close)
             recorders.append(recorder)
         for block in capture.stored_blocks(*span):
             while changes and changes[0].index < block.stop:
                 change = changes.popleft()
-                recorders[0].change(change.index, change.label, change.state)
+                recorders[0].change(change.index, change.label, _without_folders(change.state))
             for recorder, channels, seen in zip(recorders, outputs.values(), invalid, strict=True):
                 # After the selection, so that a damaged channel can be left out with its flags.
                 for piece in zero_invalid(_pick(block, channels), seen):
@@ -117,12 +131,12 @@ def export_capture(
     channels: Sequence[int],
     *,
     collection: bool,
-    overwrite: bool,
     advance: Callable[[int], None],
 ) -> Exported:
-    """Copy `channels` between two stream indices. `advance` is told of every channel's samples."""
-    capture.require_tuning(*span)
-    _make_room(capture, stem, overwrite)
+    """Copy `channels` between two stream indices, to a name that no files have yet.
+
+    `advance` is told of every channel's samples.
+    """
     outputs = [(stem, channels)]
     if collection:
         outputs = [(Path(f"{stem}-ch{channel:03d}"), [channel]) for channel in channels]

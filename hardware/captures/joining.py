@@ -115,6 +115,7 @@ def join_channels(name: str, format: str, origin: str, members: list[Contents]) 
         [warning for member in members for warning in member.warnings] + warnings,
         origin,
         changes=members[0].changes,
+        site=members[0].site,
         checksums=[checksum for member in members for checksum in member.checksums],
         paths=[path for member in members for path in member.paths],
     )

@@ -71,7 +71,6 @@ class Part:
         self._shape = self._shape_of(first)
         datatype, channels, sample_rate_hz = self._shape
         self.frame_bytes = channels * _SAMPLE_BYTES[datatype]
-        self._write_behind = WriteBehind()
         self.samples = 0
         self.stop = first.start
         """The stream index after the last sample on disk."""
@@ -89,6 +88,7 @@ class Part:
         self._center_hz = first.tuning.center_hz
         self._events: list[tuple[int, Mark, list[tuple[str, str]]]] = []
         self._data = self.data_path.open("xb", buffering=0)
+        self._write_behind = WriteBehind(self._data.fileno())
 
     def _shape_of(self, block: Block) -> tuple[str, int, float]:
         rate_hz = float(block.tuning.sample_rate_hz)
@@ -147,7 +147,7 @@ class Part:
         try:
             while done < len(data):
                 done += os.pwrite(self._data.fileno(), data[done:], offset + done)
-            self._write_behind.follow(self._data.fileno(), offset + done)
+            self._write_behind.follow(offset + done)
         finally:
             if whole := done // self.frame_bytes:
                 self.samples += whole
@@ -166,7 +166,7 @@ class Part:
                 self._events.pop()
 
     def _annotations(self) -> list[dict[str, Any]]:
-        """The marks and events again, in the form that other tools display."""
+        """The flags and events again, in the form that other tools display."""
         found: list[dict[str, Any]] = []
         runs: dict[str, dict[str, Any]] = {}
         stops = [position for position, _, _ in self._events[1:]] + [self.samples]
@@ -185,7 +185,8 @@ class Part:
 
     def close(self, fields: dict[str, Any]) -> None:
         """Finish the files, or remove them if they hold no sample."""
-        self._data.close()
+        with self._data:
+            self._write_behind.close()
         if self.samples:
             self.journal.finish({"luneburg:samples": self.samples} | fields, self._annotations())
         else:

@@ -1,7 +1,6 @@
 """The recorder: feeds or a beam to SigMF, without ever holding up a live stream."""
 
 import errno
-import json
 import math
 import queue
 import shutil
@@ -11,11 +10,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-from dsp.errors import InputError, RunError
+from dsp.errors import InputError, RunError, explain
 from hardware.captures.contents import State
 from hardware.captures.extension import DATA, META, split_part_name
+from hardware.captures.large_settings import separate
+from hardware.captures.site import Site, site_in_state
 from hardware.captures.writer import Writer
 from hardware.source import Block
 
@@ -25,13 +25,6 @@ _BLOCK_BYTES = 1024
 _KEPT_NOTES = 16
 
 
-def _as_json(state: State | None) -> str:
-    def plain(value: Any) -> Any:
-        return value.tolist() if hasattr(value, "tolist") else str(value)
-
-    return json.dumps(state, default=plain)
-
-
 def existing_parts(stem: Path) -> list[Path]:
     """The files of every part of the recording at `stem`."""
     if not stem.parent.is_dir():
@@ -39,7 +32,8 @@ def existing_parts(stem: Path) -> list[Path]:
     return sorted(
         path
         for path in stem.parent.iterdir()
-        if path.suffix in (META, DATA) and stem.name in (path.stem, split_part_name(path.stem)[0])
+        if path.suffix.lower() in (META, DATA)
+        and stem.name in (path.stem, split_part_name(path.stem)[0])
     )
 
 
@@ -48,7 +42,8 @@ class Recorder:
 
     A `live` recorder writes from its own thread and counts what the disk loses. Any other
     writes at once and raises RunError. With `real`, only the real parts are stored. The disk
-    counts as full once only `reserve_bytes` are free.
+    counts as full once only `reserve_bytes` are free. `site` stands in where the state has none.
+    A state's large values must not be altered after they are handed over.
     """
 
     def __init__(
@@ -63,6 +58,7 @@ class Recorder:
         split_s: float | None = None,
         real: bool = False,
         reserve_bytes: int = 0,
+        site: Site | None = None,
     ) -> None:
         if not all(limit is None or 0 < limit < math.inf for limit in (split_bytes, split_s)):
             raise InputError(f"{stem}: the size or time of a part must be finite and above 0.")
@@ -79,9 +75,15 @@ class Recorder:
                 f"{stem.parent}: cannot record there: {error.strerror}. Choose another folder."
             ) from None
         self._stem, self._reserve_bytes = stem, reserve_bytes
-        self._writer = Writer(stem, _as_json(state), description, real, split_bytes, split_s)
+        fields: dict[str, object] = {"core:description": description}
+        if site := site_in_state(state) or site:
+            fields["core:geolocation"] = site.geolocation
+        # While these are held, the same values in a later state need no encoding.
+        small, self._large = (None, []) if state is None else separate(state)
+        self._writer = Writer(stem, small, self._large, fields, real, split_bytes, split_s)
         self._closed = False
         self._fault: str | None = None
+        self._uncounted_fault: str | None = None
         self._notes: tuple[str, ...] = ()
         # Each counter is written by one thread alone, so none needs a lock.
         self._dropped = self._failed = self._queued_bytes = self._written_bytes = 0
@@ -115,8 +117,8 @@ class Recorder:
 
     @property
     def paths(self) -> list[Path]:
-        """The metadata and the data file of each part so far."""
-        return list(self._writer.paths)
+        """The metadata and the data file of each part so far, then any files of large settings."""
+        return self._writer.paths + self._writer.settings_paths
 
     def write(self, block: Block) -> None:
         if self._closed:
@@ -136,17 +138,23 @@ class Recorder:
 
     def change(self, index: int, label: str, state: State) -> None:
         """Note the whole state in force from a stream index on, best before writing that sample."""
-        self._submit(partial(self._writer.change, int(index), label, _as_json(state)))
+        small, self._large = separate(state)
+        self._submit(partial(self._writer.change, int(index), label, small, self._large))
 
     def close(self) -> None:
-        """Write what is queued and finish the files. A recording of no samples leaves none."""
+        """Write what is queued and finish the files. A recording of no samples leaves none.
+
+        Raises RunError for any fault of the recorder's thread that `lost_samples` does not count.
+        """
         if self._closed:
             return
-        self._closed = True
-        self._submit(self._finish)
+        self._closed, self._large = True, []
+        self._submit(lambda: self._writer.close(self.lost_samples))
         if self._thread:
             self._jobs.put(None)
             self._thread.join()
+        if self._uncounted_fault:
+            raise RunError(self._uncounted_fault)
 
     def _submit(self, job: Callable[[], None]) -> None:
         if self._thread:
@@ -160,17 +168,21 @@ class Recorder:
 
     def _work(self) -> None:
         while job := self._jobs.get():
+            failed = self._failed
             try:
                 job()
             except Exception as error:  # Whatever it is, it must be reported and the beams go on.
                 self._fault = self._explain(error)
+                if self._failed == failed:
+                    self._uncounted_fault = self._uncounted_fault or self._fault
             del job  # It holds a block.
 
     def _explain(self, error: Exception) -> str:
-        cause = getattr(error, "strerror", None) or repr(error)
+        if not isinstance(error, OSError):
+            return f"{self._stem}{DATA}: the recording is incomplete. {explain(error)}"
         return (
-            f"{self._stem}{DATA}: samples were not recorded: {cause}. What was written can be "
-            "replayed. Free some space or record to another disk."
+            f"{self._stem}{DATA}: the recording is incomplete: {error.strerror or error}. What was "
+            "written can be replayed. Free some space or record to another disk."
         )
 
     def _store(self, block: Block, size: int) -> None:
@@ -189,14 +201,6 @@ class Recorder:
             rest = block.cut(block.stop - lost, block.stop)
             note = "The disk refused the samples before these."
             self._failed_notes = _kept(rest, note) if lost else ()
-
-    def _finish(self) -> None:
-        try:
-            self._writer.close(self.lost_samples)
-        except OSError as error:
-            # The metadata on disk is valid as it stands, and lacks only the closing fields.
-            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-                raise
 
 
 def _kept(block: Block, note: str) -> tuple[str, ...]:

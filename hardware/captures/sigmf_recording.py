@@ -22,6 +22,7 @@ from hardware.captures.extension import DATA, MAJOR_VERSION, MARKS, META
 from hardware.captures.files import File
 from hardware.captures.folders import Folder
 from hardware.captures.sigmf_fields import Fields, check_keys, read_json
+from hardware.captures.site import site_in_geolocation
 from hardware.captures.stores import Interleaved
 from hardware.captures.times import parse_utc
 from hardware.source import Mark
@@ -119,7 +120,10 @@ def _annotated(segment: Segment, capture: Fields, channels: int) -> Segment:
     """The segment with what our extension says of it."""
     names = capture.items("luneburg:marks", str)
     if not MARKS.keys() >= set(names):
-        raise capture.refuse("luneburg:marks", f"a list out of {', '.join(MARKS)}")
+        raise InputError(
+            f"{capture.where}: luneburg:marks has a flag other than {', '.join(MARKS)}. "
+            "Install a newer luneburg, or correct the metadata."
+        )
     clipped = capture.items("luneburg:clipped", int)
     if not all(0 <= channel < channels for channel in clipped):
         raise capture.refuse("luneburg:clipped", "a list of its channels")
@@ -258,6 +262,7 @@ def read_recording(folder: Folder, stem: str) -> Recording:
     captures = [Fields(table, f"{name}, segment {n}") for n, table in enumerate(tables)]
     segments = _segments(header, captures, Interleaved(data, channels, encoding), warnings)
     start, stop = (segments[0].start, segments[-1].stop) if segments else (0, 0)
+    places = (site_in_geolocation(t.get("core:geolocation")) for t in (tables[0], header.table))
     checksum = header.table.get("core:sha512")
     contents = Contents(
         name,
@@ -271,5 +276,6 @@ def read_recording(folder: Folder, stem: str) -> Recording:
         changes=_changes(header, captures, start, stop),
         checksums=[(data, checksum)] if checksum and isinstance(checksum, str) else [],
         paths=[each.holder for each in (file, data) if isinstance(each.holder, Path)],
+        site=next(filter(None, places), None),
     )
     return Recording(contents, header)

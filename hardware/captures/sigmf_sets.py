@@ -10,6 +10,7 @@ from hardware.captures.contents import MAX_CHANNELS, Change, Contents
 from hardware.captures.extension import COLLECTION, META, part_name, split_part_name
 from hardware.captures.folders import Folder
 from hardware.captures.joining import join_channels, natural_order
+from hardware.captures.large_settings import restore
 from hardware.captures.sigmf_fields import Fields, read_json
 from hardware.captures.sigmf_recording import Recording, read_recording
 
@@ -95,7 +96,8 @@ def read_sigmf(folder: Folder, stem: str, names: list[str] | None = None) -> Con
         number = other_number
     if parts[-1].header.table.get("luneburg:continued"):
         warnings.append(f"{part_name(base, number + 1)}{META} is missing: the recording went on.")
-    return _join_parts(parts, warnings + [w for part in parts for w in _completeness(part)])
+    warnings += [warning for part in parts for warning in _completeness(part)]
+    return restore(_join_parts(parts, warnings), folder)
 
 
 def read_collection(folder: Folder, name: str) -> Contents:

@@ -1,12 +1,15 @@
-"""Everything that is known of a capture without reading its samples, as plain JSON values."""
+"""What is known about a capture, as plain JSON values."""
 
 from collections import Counter
+from dataclasses import asdict
 from itertools import pairwise
 from typing import Any
 
 from hardware.captures.capture import Capture
 from hardware.captures.extension import mark_names
 from hardware.captures.times import format_utc
+from hardware.invalid import zero_invalid
+from hardware.source import Mark
 
 
 def _place(capture: Capture, index: int) -> dict[str, Any]:
@@ -19,9 +22,10 @@ def _place(capture: Capture, index: int) -> dict[str, Any]:
 
 
 def summarise(capture: Capture) -> dict[str, Any]:
-    marked: Counter[str] = Counter()
+    """What the headers and metadata tell. No sample is read."""
+    flagged: Counter[str] = Counter()
     for segment in capture.segments:
-        marked.update(dict.fromkeys(mark_names(segment.marks), segment.length))
+        flagged.update(dict.fromkeys(mark_names(segment.marks), segment.length))
     retunes = [
         _place(capture, b.start) | {"center_hz": b.center_hz, "sample_rate_hz": b.sample_rate_hz}
         for a, b in pairwise(capture.segments)
@@ -41,6 +45,7 @@ def summarise(capture: Capture) -> dict[str, Any]:
         "duration_s": _place(capture, capture.stop)["time_s"],
         "start": capture.start,
         "utc": _place(capture, capture.start)["utc"],
+        "site": capture.site and asdict(capture.site),
         "lost_samples": capture.stop - capture.start - capture.samples,
         "gaps": [_place(capture, g.start) | {"samples": g.samples or None} for g in capture.gaps],
         "retunes": retunes,
@@ -54,8 +59,16 @@ def summarise(capture: Capture) -> dict[str, Any]:
             for segment in capture.segments
             for note in segment.notes
         ],
-        "marked_samples": dict(marked),
+        "marked_samples": dict(flagged),
         "clipped_channels": sorted({n for segment in capture.segments for n in segment.clipped}),
         "carries": list({key: None for _, state in capture.states for key in state if state[key]}),
         "warnings": capture.warnings,
     }
+
+
+def scan_samples(capture: Capture) -> dict[str, Any]:
+    """What only reading every sample can tell."""
+    channels: set[int] = set()
+    pieces = (p for b in capture.stored_blocks(untuned=True) for p in zero_invalid(b, channels))
+    count = sum(len(piece) for piece in pieces if Mark.INVALID in piece.marks)
+    return {"invalid_samples": count, "invalid_channels": sorted(channels)}

@@ -1,8 +1,7 @@
 """Turning a stream of blocks and changes into the parts of one recording."""
 
-import json
+import errno
 import uuid
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,48 +9,59 @@ from typing import Any
 from hardware.captures.contents import State
 from hardware.captures.edits import apply_edits, difference
 from hardware.captures.extension import part_name
+from hardware.captures.large_settings import LargeValue, save
 from hardware.captures.part import Part
 from hardware.source import Block, Mark
 
 # A new part begins here, so that however long a recording runs, its metadata can be read.
 MAX_JOURNAL_BYTES = 16 << 20
-
-
-def _parse(state: str) -> Any:
-    return json.loads(state, parse_constant=lambda _: None)  # JSON has no NaN.
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class Writer:
-    """Used by one thread at a time. States come as JSON text."""
+    """Used by one thread at a time. States come as `separate` returns them."""
 
     def __init__(
         self,
         stem: Path,
-        state: str,
-        description: str,
+        state: State | None,
+        large: list[LargeValue],
+        fields: dict[str, Any],
         real: bool,
         split_bytes: int | None,
         split_s: float | None,
     ) -> None:
         self._stem, self._real = stem, real
         self._split_bytes, self._split_s = split_bytes, split_s
-        self._fields = {"core:description": description, "luneburg:recording": str(uuid.uuid4())}
-        self._state: State | None = _parse(state)
+        self._fields = fields | {"luneburg:recording": str(uuid.uuid4())}
+        self._state = state
         """The state as far as the metadata on disk has it."""
         self._latest_state = self._state
         self._pending: list[dict[str, Any]] = []
+        self._unsaved = list(large)
+        self._saved: set[str] = set()
         self._part: Part | None = None
         self._part_start = 0
         self._shift = 0
         self._stop: int | None = None
         self.paths: list[Path] = []
+        """The metadata and the data file of each part."""
+        self.settings_paths: list[Path] = []
         self.samples = 0
 
-    def change(self, index: int, label: str, state: str) -> None:
-        new = _parse(state)
+    def change(self, index: int, label: str, new: State, large: list[LargeValue]) -> None:
+        self._unsaved += large
         edits = difference(self._latest_state, new)
         self._pending.append({"global_index": index + self._shift, "label": label, "edits": edits})
         self._latest_state = new
+
+    def _save_large(self) -> None:
+        """Large values reach the disk before the metadata that refers to them."""
+        while self._unsaved:
+            if (large := self._unsaved[-1]).digest not in self._saved:
+                self.settings_paths += save(self._stem.parent, large)
+                self._saved.add(large.digest)
+            self._unsaved.pop()
 
     def _room(self, part: Part, block: Block) -> int:
         """How many of the block's samples belong in this part."""
@@ -66,9 +76,7 @@ class Writer:
         return room
 
     def _next_part(self, block: Block) -> Part:
-        # On a full disk the old part stays as it is, which is valid.
-        with suppress(OSError):
-            self._close_part({"luneburg:continued": True})
+        self._close_part({"luneburg:continued": True})
         number = len(self.paths) // 2 + 1
         fields: dict[str, Any] = self._fields | {"luneburg:part": number}
         if self._state is not None:
@@ -83,10 +91,15 @@ class Writer:
         if part:
             if not part.samples:
                 del self.paths[-2:]
-            part.close(fields)
+            try:
+                part.close(fields)
+            except OSError as error:
+                # The metadata on a full disk is valid as it is, and lacks only the closing fields.
+                if error.errno not in _NO_ROOM:
+                    raise
 
     def _in_order(self, block: Block) -> Block:
-        """SigMF's indices only rise, so a stream that goes back is numbered on, and marked."""
+        """SigMF's indices only rise, so a stream that goes back is renumbered and flagged."""
         if self._stop is not None and block.start + self._shift < self._stop:
             jump = self._stop - block.start - self._shift
             self._shift += jump
@@ -100,6 +113,7 @@ class Writer:
     def write(self, block: Block) -> None:
         """Store a block. After an OSError, `samples` tells how much of it stayed."""
         block = self._in_order(block)
+        self._save_large()
         while len(block):
             part = self._part
             if part is None or self._room(part, block) <= 0:
@@ -126,6 +140,11 @@ class Writer:
     def close(self, lost_samples: int) -> None:
         fields: dict[str, Any] = {"luneburg:unrecorded_samples": lost_samples}
         # A change that was reported after its sample had been written is still true.
-        if late := [c for c in self._pending if self._part and c["global_index"] < self._part.stop]:
-            fields["luneburg:changes"] = late
-        self._close_part(fields)
+        late = [c for c in self._pending if self._part and c["global_index"] < self._part.stop]
+        try:
+            if late:
+                self._save_large()
+                fields["luneburg:changes"] = late
+        finally:
+            self._unsaved.clear()
+            self._close_part(fields)

@@ -1,6 +1,7 @@
 """`luneburg export`: a time range or some channels of a capture, as SigMF."""
 
 import re
+import unicodedata
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +10,9 @@ import typer
 from dsp.errors import InputError
 from receiver.cli import options
 from receiver.cli.terminal import print_json, say, warn
+
+# File systems allow 255, and suffixes take the rest.
+_MAX_NAME_BYTES = 200
 
 
 def _selected(text: str | None, count: int) -> list[int]:
@@ -28,8 +32,28 @@ def _selected(text: str | None, count: int) -> list[int]:
     return channels
 
 
+def _plain(name: str, punctuation: str) -> str:
+    """The letters, accents and digits of a name in any script, and the given punctuation."""
+    composed = unicodedata.normalize("NFC", name)
+    return "".join(c for c in composed if c in punctuation or unicodedata.category(c)[0] in "LMN")
+
+
+def _name(given: str | None, capture: str) -> str:
+    if given is None:
+        stem = _plain(Path(capture).stem, "_.+-").strip(".")
+        return stem.encode()[:_MAX_NAME_BYTES].decode(errors="ignore") or "capture"
+    name = _plain(given, " _.+-")
+    whole = name == unicodedata.normalize("NFC", given)
+    if not (whole and re.match(r"\w", name) and len(name.encode()) <= _MAX_NAME_BYTES):
+        raise InputError(
+            f"--name {given}: give a short, plain file name of letters, digits and dashes."
+        )
+    return name
+
+
 def export(
     capture: options.CapturePath,
+    hints: options.CaptureOptions,
     out: Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the copy.")],
     name: Annotated[
         str | None,
@@ -47,49 +71,41 @@ def export(
     ] = False,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
-    sample_rate: options.SampleRate = None,
-    center: options.Center = None,
-    format: options.Format = None,
-    channels: options.Channels = None,
-    start_utc: options.StartUtc = None,
-    skip_bytes: options.SkipBytes = None,
-    override: options.Override = False,
 ) -> None:
     """Copy a time range or some channels of a recording to SigMF."""
     from rich.console import Console
     from rich.progress import Progress
 
     from hardware.captures import open_capture
-    from hardware.captures.exporting import export_capture
+    from hardware.captures.exporting import earlier_export, export_capture
+    from receiver.outputs.files import check_free
+    from receiver.outputs.folder import locked
 
-    if name is not None and not re.fullmatch(r"\w[\w .+-]{0,99}", name):
-        raise InputError(f"--name {name}: give a plain file name of letters, digits and dashes.")
-    with open_capture(
-        capture,
-        sample_rate_hz=sample_rate,
-        center_hz=center,
-        format=format,
-        channels=channels,
-        start_utc=start_utc,
-        skip_bytes=skip_bytes,
-        override=override,
-    ) as opened:
+    with open_capture(capture, **hints.given) as opened:
         for warning in opened.warnings:
             warn(warning)
         picked = _selected(select, opened.channels)
         opened.tuning_at(opened.start)
         span = opened.span(start, duration)
-        name = name or re.sub(r"[^\w.+-]", "", Path(opened.name).stem).strip(".")[:100] or "capture"
+        opened.require_tuning(*span)
+        stem = out / _name(name, opened.name)
         console = Console(stderr=True)
-        with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        with (
+            locked(out),
+            Progress(console=console, transient=True, disable=not console.is_terminal) as bar,
+        ):
+            earlier = earlier_export(stem)
+            for path in earlier:
+                check_free(path, overwrite, opened.paths)
+            for path in earlier:
+                path.unlink()
             task = bar.add_task("Exporting", total=opened.count(*span) * len(picked))
             done = export_capture(
                 opened,
-                out / name,
+                stem,
                 span,
                 picked,
                 collection=collection,
-                overwrite=overwrite,
                 advance=lambda samples: bar.advance(task, samples),
             )
         tuning = opened.tuning_at(span[0])

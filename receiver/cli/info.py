@@ -18,6 +18,12 @@ def _hertz(value: float | None, unit: str) -> str:
     return f"{value / 1000**power:.12g} {('', 'k', 'M', 'G')[power]}{unit}"
 
 
+def _site(latitude_deg: float, longitude_deg: float, height_m: float | None) -> str:
+    latitude = f"{abs(latitude_deg):.9g}° {'S' if latitude_deg < 0 else 'N'}"
+    longitude = f"{abs(longitude_deg):.9g}° {'W' if longitude_deg < 0 else 'E'}"
+    return f"{latitude}, {longitude}" + ("" if height_m is None else f", height {height_m:g} m")
+
+
 def _events(
     title: str, events: list[dict[str, Any]], texts: list[str]
 ) -> Iterator[tuple[str, str]]:
@@ -45,9 +51,13 @@ def _rows(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield title, f"{_hertz(facts[key], unit)} ({how})"
     yield "Duration", "unknown" if facts["duration_s"] is None else f"{facts['duration_s']:.6g} s"
     yield "Start", facts["utc"] or "unknown"
+    yield "Site", _site(**facts["site"]) if facts["site"] else ""
     yield "Carries", ", ".join(facts["carries"])
-    for name, count in facts["marked_samples"].items():
-        channels = facts["clipped_channels"] if name == "clipped" else []
+    flagged = facts["marked_samples"]
+    if "invalid_samples" in facts:
+        flagged = flagged | {"invalid": facts["invalid_samples"]}
+    for name, count in flagged.items():
+        channels = facts.get(f"{name}_channels")
         where = f", in channels {', '.join(map(str, channels))}" if channels else ""
         if name != "lost":
             yield name.replace("_", " ").capitalize(), f"{count:,} samples{where}"
@@ -66,33 +76,23 @@ def _rows(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 def info(
     capture: options.CapturePath,
+    hints: options.CaptureOptions,
     verify: Annotated[
-        bool, typer.Option("--verify", help="Read all of it to check its checksum, if it has one.")
+        bool,
+        typer.Option(
+            "--verify", help="Read all of it, to check any checksum and find invalid values."
+        ),
     ] = False,
     as_json: options.Json = False,
-    sample_rate: options.SampleRate = None,
-    center: options.Center = None,
-    format: options.Format = None,
-    channels: options.Channels = None,
-    start_utc: options.StartUtc = None,
-    skip_bytes: options.SkipBytes = None,
-    override: options.Override = False,
 ) -> None:
     """Describe a recording."""
     from hardware.captures import open_capture
-    from hardware.captures.summary import summarise
+    from hardware.captures.summary import scan_samples, summarise
 
-    with open_capture(
-        capture,
-        sample_rate_hz=sample_rate,
-        center_hz=center,
-        format=format,
-        channels=channels,
-        start_utc=start_utc,
-        skip_bytes=skip_bytes,
-        override=override,
-    ) as opened:
-        facts = summarise(opened) | ({"verified": opened.verify()} if verify else {})
+    with open_capture(capture, **hints.given) as opened:
+        facts = summarise(opened)
+        if verify:
+            facts |= {"verified": opened.verify()} | scan_samples(opened)
     for warning in opened.warnings:
         warn(warning)
     if as_json:

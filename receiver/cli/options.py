@@ -1,10 +1,13 @@
 """Arguments and options that several commands share."""
 
 import math
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, ClassVar
 
 import typer
+
+from receiver.options import check_numbers, option
 
 
 def finite(value: float | None) -> float | None:
@@ -40,7 +43,47 @@ Start = Annotated[
     typer.Option("--start", metavar="S", callback=finite, help="Seconds to skip at the start."),
 ]
 
-_CAPTURE = "What the capture does not say"
+
+@dataclass(frozen=True)
+class CaptureOptions:
+    """The keywords of `open_capture`."""
+
+    PANEL: ClassVar[str] = "What the capture does not say"
+
+    sample_rate_hz: float | None = option(
+        None, "--sample-rate", "Samples a second in each channel.", "HZ"
+    )
+    center_hz: float | None = option(
+        None, "--center", "The sky frequency at the centre of the band.", "HZ", zero=True
+    )
+    format: str | None = option(
+        None, "--format", "The format, such as cf32, cs16, cs8 or cu8.", "NAME"
+    )
+    channels: int | None = option(None, "--channels", "The number of channels.", "N")
+    start_utc: str | None = option(
+        None, "--start-utc", "The time of the first sample, as in 2025-03-01T21:30:00Z.", "TIME"
+    )
+    skip_bytes: int | None = option(
+        None,
+        "--skip-bytes",
+        "Skip a header of N bytes in each file, and read the rest as raw samples.",
+        "N",
+        zero=True,
+    )
+    override: bool = option(
+        False, "--override", "Let these options win where the capture's header says otherwise."
+    )
+
+    def __post_init__(self) -> None:
+        check_numbers(self)
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """The keywords that the user gave."""
+        return {k: v for k, v in asdict(self).items() if v is not None and v is not False}
+
+
+_CAPTURE = CaptureOptions.PANEL
 SampleRate = Annotated[
     float | None,
     typer.Option(
@@ -74,15 +117,6 @@ Channels = Annotated[
     int | None,
     typer.Option(
         "--channels", metavar="N", min=1, help="The number of channels.", rich_help_panel=_CAPTURE
-    ),
-]
-StartUtc = Annotated[
-    str | None,
-    typer.Option(
-        "--start-utc",
-        metavar="TIME",
-        help="The time of the first sample, as in 2025-03-01T21:30:00Z.",
-        rich_help_panel=_CAPTURE,
     ),
 ]
 SkipBytes = Annotated[

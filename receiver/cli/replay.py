@@ -59,6 +59,7 @@ _Workers = Annotated[
 def replay(
     capture: options.CapturePath,
     outputs: OutputOptions,
+    hints: options.CaptureOptions,
     station: _Station = None,
     calibration: options.CalibrationPath = None,
     as_recorded: _AsRecorded = False,
@@ -69,12 +70,6 @@ def replay(
     loop: _Loop = False,
     realtime: _Realtime = False,
     speed: _Speed = None,
-    sample_rate_hz: options.SampleRate = None,
-    center_hz: options.Center = None,
-    format: options.Format = None,
-    channels: options.Channels = None,
-    skip_bytes: options.SkipBytes = None,
-    override: options.Override = False,
     scheduler: _Scheduler = None,
     workers: _Workers = None,
     as_json: options.Json = False,
@@ -89,15 +84,7 @@ def replay(
         raise InputError("--realtime is --speed 1. Give one of the two.")
     if screenshot is not None and not view:
         raise InputError("--screenshot is a picture of the window. Add --view.")
-    hints = {
-        "sample_rate_hz": sample_rate_hz,
-        "center_hz": center_hz,
-        "format": format,
-        "channels": channels,
-        "skip_bytes": skip_bytes,
-        "override": override,
-    }
-    what = Replay(capture, station, calibration, start_s, duration_s, hints, as_recorded)
+    what = Replay(capture, station, calibration, start_s, duration_s, hints.given, as_recorded)
 
     if scheduler is not None or workers is not None:
         from receiver.cluster.replay import open_cluster

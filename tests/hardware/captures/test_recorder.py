@@ -2,10 +2,12 @@ import errno
 import json
 import os
 import threading
+import time
 from dataclasses import replace
 from itertools import count
 
 import numpy as np
+import psutil
 import pytest
 import sigmf
 
@@ -307,3 +309,32 @@ def test_a_disk_too_small_or_too_slow_is_foreseen(tmp_path, monkeypatch):
     assert "took 4 MB/s" in slow
     assert not disk_warnings(tmp_path, 100e6, 10, live=False)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_fault_of_the_thread_that_loses_no_sample_is_raised_on_closing(tmp_path, monkeypatch):
+    def broken(*_):
+        raise OSError(errno.EIO, os.strerror(errno.EIO))
+
+    monkeypatch.setattr(journal.Journal, "finish", broken)
+    recorder = _recorder(tmp_path, live=True)
+    recorder.write(Block(0, noise(), TUNING))
+    with pytest.raises(RunError, match="Input/output error"):
+        recorder.close()
+    assert np.array_equal(samples_of(open_capture(tmp_path)), noise())
+
+
+@pytest.mark.parametrize("live", [False, True])
+def test_closing_frees_every_thread_and_file(tmp_path, monkeypatch, live):
+    def slow_advice(*_):
+        advisers.append(threading.current_thread())
+        time.sleep(0.02)
+
+    advisers, threads = [], set(threading.enumerate())
+    monkeypatch.setattr("hardware.captures.write_behind._ADVICE_BYTES", 1000)
+    monkeypatch.setattr(os, "posix_fadvise", slow_advice)
+    recorder = _recorder(tmp_path, live, split_bytes=4000)
+    recorder.write(Block(0, noise(), TUNING))
+    recorder.close()
+    assert len(advisers) == 2
+    assert set(threading.enumerate()) <= threads
+    assert not [file for file in psutil.Process().open_files() if str(tmp_path) in file.path]

@@ -223,3 +223,17 @@ def test_a_small_jump_in_time_is_not_passed_over_in_silence(tmp_path, fraction, 
     capture = open_capture(sigmf(tmp_path, X, captures=captures)[0])
     assert not capture.gaps
     assert ["may be a loss" in warning for warning in capture.warnings] == [True] * warned
+
+
+def test_version_1_1_of_the_extension_still_reads():
+    capture = open_capture(Path(__file__).parent / "version1.1")
+    assert not capture.warnings
+    assert [(index, state["steer_deg"]) for index, state in capture.states] == [(0, 0), (4, 20)]
+    assert [state["lens_table"] for _, state in capture.states] == [list(range(40))] * 2
+    assert (capture.site.latitude_deg, capture.site.longitude_deg) == (43.8, 25.9)
+    assert [(b.start, b.marks, b.epoch) for b in capture.blocks()] == [
+        (0, Mark.INVALID, 0),
+        (2, Mark.OFF_TARGET, 0),
+        (4, Mark.NONE, 1),
+    ]
+    assert list(capture.blocks())[2].iq().tolist() == [[4 + 4j, 5 + 5j]]

@@ -4,6 +4,7 @@ import sigmf
 
 from hardware.captures import Gap, Recorder, open_capture
 from hardware.source import Block, Mark, Tuning
+from receiver.outputs.folder import locked
 from tests.hardware.captures import formats
 from tests.hardware.captures.formats import noise, rounding, samples_of
 
@@ -72,6 +73,7 @@ def test_invalid_values_are_flagged_only_where_their_channel_is_copied(luneburg,
     x = X.copy()
     x[3, 700] = np.nan
     formats.sigmf(tmp_path, x)
+    assert "Invalid      1 samples, in channels 3" in luneburg("info", "x", "--verify").out
     assert "in channel 3" in luneburg("export", "x", "--out", "bad", "--select", "3,1").err
     assert luneburg("info", "bad", "--json").json["marked_samples"] == {"invalid": 1}
     x[3, 700] = 0
@@ -86,7 +88,7 @@ def test_nothing_is_replaced_unasked_and_never_the_capture(luneburg, night, tmp_
     assert luneburg("export", night, "--out", "cut", "--overwrite").code == 0
     assert len(list((tmp_path / "cut").iterdir())) == 2
     outcome = luneburg("export", night, "--out", night, "--overwrite", "--duration", 0.1)
-    assert (outcome.code, "the capture itself" in outcome.err) == (2, True)
+    assert (outcome.code, "is an input" in outcome.err) == (2, True)
     assert open_capture(night).samples == 2000
 
 
@@ -105,3 +107,67 @@ def test_bad_options_write_nothing(luneburg, night, tmp_path, option, value, cau
     outcome = luneburg("export", night, "--out", "cut", option, value)
     assert (outcome.code, cause in outcome.err) == (2, True)
     assert not (tmp_path / "cut").exists()
+
+
+def _capitals(folder, x):
+    formats.sigmf(folder, x)
+    for path in list(folder.iterdir()):
+        path.rename(path.with_suffix(path.suffix.upper()))
+    return folder / "x.SIGMF-META", {}
+
+
+def _linked(folder, x):
+    formats.sigmf(folder, x)
+    (folder / "link.cf32").symlink_to("x.sigmf-data")
+    return folder / "link.cf32", {}
+
+
+@pytest.mark.parametrize("write", [formats.collection, formats.recorded, _capitals, _linked])
+@pytest.mark.parametrize("form", [[], ["--collection"]])
+def test_no_file_of_any_input_is_replaced(luneburg, tmp_path, write, form):
+    (folder := tmp_path / "in").mkdir()
+    path, _ = write(folder, X)
+    before = {file: file.read_bytes() for file in folder.iterdir()}
+    tuning = ["--sample-rate", formats.RATE_HZ, "--center", formats.CENTER_HZ]
+    outcome = luneburg(
+        "export", path, "--out", folder, "--name", "x", "--overwrite", *form, *tuning
+    )
+    assert (outcome.code, "is an input" in outcome.err) == (2, True)
+    assert {file: file.read_bytes() for file in folder.iterdir()} == before
+
+
+def test_a_folder_that_a_run_is_writing_to_is_left_alone(luneburg, night, tmp_path):
+    with locked(tmp_path / "busy"):
+        assert "another run" in luneburg("export", night, "--out", "busy", "--overwrite").err
+
+
+@pytest.mark.parametrize(("name", "stem"), [("Su\u0308d", "S\u00fcd"), ("दक्षिण", "दक्षिण")])
+def test_names_with_combining_accents(luneburg, tmp_path, name, stem):
+    path, _ = formats.sigmf(tmp_path, X, name=name)
+    for option in ([], ["--name", name, "--overwrite"]):
+        done = luneburg("export", path, "--out", "cut", "--json", *option).json
+        assert done["path"] == f"cut/{stem}.sigmf-meta"
+
+
+def test_a_copy_keeps_the_site_and_sync_periods_but_no_absolute_path(luneburg, tmp_path):
+    station = {
+        "site": {"latitude_deg": -33.5, "longitude_deg": 289.25, "height_m": 50},
+        "lens": {"file": str(tmp_path / "lens.csv")},
+        "calibration": {"fixed_paths": [str(tmp_path / "cables.csv")]},
+    }
+    recorder = Recorder(tmp_path / "feeds", state={"station": station}, description="", live=False)
+    recorder.change(100, "steering", {"station": station | {"beam": []}})
+    recorder.write(Block(0, X, formats.TUNING, marks=Mark.OFF_TARGET))
+    recorder.write(Block(2000, X, formats.TUNING, epoch=1))
+    recorder.close()
+    for name, select in (("all", "0-3"), ("one", "1")):
+        luneburg("export", tmp_path / "feeds", "--out", name, "--select", select)
+        assert str(tmp_path) not in (tmp_path / name / "feeds.sigmf-meta").read_text()
+        assert open_capture(name).sync_period(0) == (0, 2000)
+        shown = luneburg("info", name)
+        assert "33.5° S, 70.75° W, height 50 m" in shown.out
+        assert "Off target   2,000 samples" in shown.out
+    assert open_capture("all").states[1][1]["station"]["lens"] == {"file": "lens.csv"}
+    copy = sigmf.fromfile(tmp_path / "one/feeds.sigmf-meta")
+    copy.validate()
+    assert copy.get_global_field("core:geolocation")["coordinates"] == [-70.75, -33.5, 50]

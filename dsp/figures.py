@@ -5,6 +5,7 @@ the response in the steering direction.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from dsp.geometry import LENSES
 FLOOR_DB = -300.0
 SIDELOBE_WIDTHS = 2
 """Sidelobes are counted from this many times the width asked, on either side of the steering."""
+# A curve must turn back by this factor, 0.01 dB, for its extreme to count. Less may be rounding.
+_TURN = 1.00115
 
 
 def decibels(voltage: Floats | Complexes) -> Floats:
@@ -64,6 +67,19 @@ def width_deg(
     )
 
 
+def sidelobe_edges_deg(hpbw_deg: float, steer_deg: float) -> tuple[float, float]:
+    """The azimuths outside which `highest_sidelobe_db` looks."""
+    return steer_deg - SIDELOBE_WIDTHS * hpbw_deg, steer_deg + SIDELOBE_WIDTHS * hpbw_deg
+
+
+def outside_text(edges_deg: tuple[float, float]) -> str:
+    """The range of azimuth that a level holds for, such as "outside -20° to +20°"."""
+    low, high = (f"{round(edge, 2) + 0.0:+.4g}°" for edge in edges_deg)
+    if edges_deg[0] <= -90:
+        return "nowhere" if edges_deg[1] >= 90 else f"above {high}"
+    return f"below {low}" if edges_deg[1] >= 90 else f"outside {low} to {high}"
+
+
 def highest_sidelobe_db(
     azimuth_deg: Floats, response: Floats | Complexes, hpbw_deg: float, steer_deg: float = 0.0
 ) -> float:
@@ -73,13 +89,51 @@ def highest_sidelobe_db(
     return float(decibels(level).max()) if level.size else math.nan
 
 
-def noise_cost_db(factors: Complexes, wave: Complexes) -> float:
+class Lobe(NamedTuple):
+    level_db: float
+    azimuth_deg: float
+    edges_deg: tuple[float, float]
+    """The main lobe's first minima, or ±90° where it has none. The lobe lies outside them."""
+
+
+def _first_minimum(level: Floats) -> int:
+    """The index of the lowest level before the curve first rises."""
+    rises = np.flatnonzero(level > _TURN * np.minimum.accumulate(level))
+    return int(level[: rises[0]].argmin()) if rises.size else len(level) - 1
+
+
+def highest_lobe(azimuth_deg: Floats, response: Floats | Complexes, steer_deg: float = 0.0) -> Lobe:
+    """The strongest lobe beyond the first minima of the one in the steering direction.
+
+    It may be a fringe, and it may be stronger than the beam.
+    """
+    level = _relative(azimuth_deg, response, steer_deg) + 10 ** (FLOOR_DB / 20)
+    if not level.size or np.isnan(level).any():
+        return Lobe(math.nan, math.nan, (-90.0, 90.0))
+
+    def nearest_minima(curve: Floats, start: int) -> tuple[int, int]:
+        return start - _first_minimum(curve[start::-1]), start + _first_minimum(curve[start:])
+
+    summits = nearest_minima(1 / level, int(np.abs(azimuth_deg - steer_deg).argmin()))
+    low, high = nearest_minima(level, max(summits, key=lambda index: level[index]))
+    edges_deg = (
+        float(azimuth_deg[low]) if low else -90.0,
+        float(azimuth_deg[high]) if high < len(level) - 1 else 90.0,
+    )
+    outside = np.r_[:low, high + 1 : len(level)]
+    if not outside.size:
+        return Lobe(math.nan, math.nan, edges_deg)
+    top = outside[level[outside].argmax()]
+    return Lobe(float(decibels(level[top])), float(azimuth_deg[top]), edges_deg)
+
+
+def noise_cost_db(factors: Complexes, steering_vector: Complexes) -> float:
     """The SNR given up against the matched sum, with equal noise in every channel.
 
-    `factors` is `Weights.at(f)`, and `wave` the `manifold` in the steering direction.
+    `factors` is `Weights.at(f)`.
     """
-    best = float(np.linalg.norm(factors) * np.linalg.norm(wave))
-    return float(-decibels(np.asarray(wave @ factors / best))) if best > 0 else math.nan
+    best = float(np.linalg.norm(factors) * np.linalg.norm(steering_vector))
+    return float(-decibels(np.asarray(steering_vector @ factors / best))) if best > 0 else math.nan
 
 
 def lens_shares(factors: Complexes) -> Floats:

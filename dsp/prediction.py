@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsp.arrays import Complexes, Floats
-from dsp.figures import SIDELOBE_WIDTHS, decibels, highest_sidelobe_db
+from dsp.figures import SIDELOBE_WIDTHS, decibels, highest_sidelobe_db, sidelobe_edges_deg
 from dsp.geometry import Geometry
 from dsp.lens import IdealLens, Lens
 from dsp.response import lens_responses, manifold, resolving_step_deg
@@ -36,8 +36,8 @@ class Aim:
         step_deg = min(needed_deg, self.hpbw_deg / 40)
         count = math.ceil(180 / coarsest_deg) * math.ceil(coarsest_deg / step_deg) + 1
         near_deg = step_deg * np.arange(-100, 101) if count > most else np.zeros(1)
-        edges_deg = SIDELOBE_WIDTHS * self.hpbw_deg * np.array([-1, 1])
-        own_deg = self.steer_deg + np.concatenate([near_deg, edges_deg])
+        edges_deg = sidelobe_edges_deg(self.hpbw_deg, self.steer_deg)
+        own_deg = np.concatenate([self.steer_deg + near_deg, edges_deg])
         all_deg = np.concatenate([np.linspace(-90, 90, min(count, most)), own_deg])
         return np.unique(np.round(np.clip(all_deg, -90, 90), 9))
 
@@ -47,11 +47,13 @@ class Aim:
             return np.array(self.geometry.feed_angles_deg)
         return self.fine_deg(coarsest_deg, most)
 
-    def wave(self) -> Complexes:
-        """The channels' voltages for the wanted wave."""
-        return np.asarray(self._waves(np.array([self.steer_deg]))[0])
+    def steering_vector(self) -> Complexes:
+        """The channels' voltages for a wave from the steering direction."""
+        return np.asarray(self._manifold(np.array([self.steer_deg]))[0])
 
-    def _waves(self, azimuth_deg: Floats) -> Complexes:
+    wave = steering_vector
+
+    def _manifold(self, azimuth_deg: Floats) -> Complexes:
         return manifold(self.geometry, self.lens, azimuth_deg, self.frequency_hz)
 
     def parts(
@@ -79,9 +81,9 @@ class Aim:
         errors = 10 ** (draws[0] * gain_db / 20) * np.exp(1j * np.radians(draws[1] * phase_deg))
         factors = (errors * weights.at(self.frequency_hz)).T
         outside = np.abs(azimuth_deg - self.steer_deg) >= SIDELOBE_WIDTHS * self.hpbw_deg - 1e-9
-        on_axis = np.abs(self.wave() @ factors)
+        on_axis = np.abs(self.steering_vector() @ factors)
         if not (outside.any() and on_axis.all()):
             return math.nan
         chunks = np.array_split(azimuth_deg[outside], outside.sum() // 1024 + 1)
-        highest = np.max([np.abs(self._waves(c) @ factors).max(axis=0) for c in chunks], axis=0)
+        highest = np.max([np.abs(self._manifold(c) @ factors).max(axis=0) for c in chunks], axis=0)
         return float(np.median(decibels(highest / on_axis)))

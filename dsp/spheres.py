@@ -43,7 +43,7 @@ class Spheres:
 
 def highest_degree(radius: float) -> int:
     reach = FEED_RADII * radius
-    return math.ceil(reach + 4 * reach ** (1 / 3) + 6)
+    return math.ceil(reach + 4 * math.cbrt(reach) + 6)
 
 
 def legendre(top: int, azimuth_deg: Floats) -> Iterator[Floats]:

@@ -37,66 +37,18 @@ def pattern(
     as_json: options.Json = False,
 ) -> None:
     """Sweep a wave through the kernel, and compare the methods. --out saves plots and tables."""
-    from threadpoolctl import threadpool_limits
-
-    from calibration.paths import path_warnings
-    from hardware.source import StreamInfo
-    from receiver.beams.plan import make_plan
-    from receiver.beams.warnings import beam_warnings
-    from receiver.outputs.files import check_free, make_folder
-    from receiver.procedures.pattern import files, report
-    from receiver.procedures.pattern.comparison import compare, distinct_beams
-    from receiver.procedures.pattern.study import Errors, study
-    from receiver.procedures.pattern.sweep import simulated_errors
+    from receiver.procedures.pattern.job import PatternJob
+    from receiver.procedures.pattern.study import Errors
     from receiver.station.setup import load_setup
 
     setup, errors = load_setup(station, calibration), Errors(phase_error_deg, gain_error_db)
-    beams, tuning = setup.station.beam, setup.tuning
-    compared = [] if no_compare else distinct_beams(setup)
-    if out is not None:
-        for beam in beams:
-            for picture, table in files.paths(out, beam, beam in compared).values():
-                check_free(picture, overwrite)
-                check_free(table, overwrite)
-    info = StreamInfo(setup.geometry.channels, tuning)
-    remarks = []
-    if given := setup.calibration:
-        remarks += given.check(info)
-        remarks += path_warnings(setup.station.calibration, given, info.channels, tuning)
-    make_plan(setup, tuning)
-    if simulated_errors(setup):
-        remarks.append("The waves carry the errors that the simulator gives its channels.")
-    for remark in (*remarks, *beam_warnings(setup, tuning)):
-        warn(remark)
-    if out is not None:
-        make_folder(out)
-
-    studies, comparisons, written = [], [], []
-    # The designs and the kernel have the cores. BLAS's threads would only spin against them.
-    with threadpool_limits(1, "blas"):
-        for beam in beams:
-            studies.append(own := study(setup, beam, errors))
-            if not as_json:
-                say("\n".join(report.beam_lines(own, errors)))
-            comparison = None
-            if beam in compared:
-                tell(f"Comparing the methods for beam {beam.name}.")
-                comparisons.append(comparison := compare(setup, beam, errors, trades=bool(out)))
-                if not as_json:
-                    say("\n".join(report.comparison_lines(comparison)))
-            if out is not None:
-                written += files.write(out, own, comparison, errors)
+    job = PatternJob(setup, errors, out, overwrite=overwrite, comparing=not no_compare)
+    for warning in job.warnings:
+        warn(warning)
+    result = job.run(report_to=lambda text: None if as_json else say(text), progress_to=tell)
     if as_json:
-        print_json(
-            {
-                "beams": [report.beam_json(each) for each in studies],
-                "comparisons": [report.comparison_json(each) for each in comparisons],
-                "phase_error_deg": errors.phase_deg,
-                "gain_error_db": errors.gain_db,
-                "files": written,
-            }
-        )
-    elif written:
-        say("\n".join(f"wrote {path}" for path in written))
+        print_json(result)
+    elif result["files"]:
+        say("\n".join(f"wrote {path}" for path in result["files"]))
     else:
         tell("Add --out DIR for the plots and tables.")

@@ -2,7 +2,14 @@ import numpy as np
 import pytest
 
 from dsp.cosine import cosine_weights, ideal_response
-from dsp.figures import highest_sidelobe_db, lens_shares, noise_cost_db, width_deg
+from dsp.figures import (
+    highest_lobe,
+    highest_sidelobe_db,
+    lens_shares,
+    noise_cost_db,
+    outside_text,
+    width_deg,
+)
 from dsp.geometry import Geometry
 from dsp.lens import IdealLens
 from dsp.response import manifold, response
@@ -28,6 +35,29 @@ def test_width_of_the_published_beam(asked_deg, got_deg):
     assert width_deg(AZIMUTH_DEG[::40], curve[::40]) == pytest.approx(got_deg, abs=0.07)
 
 
+@pytest.mark.parametrize("steer_deg", [15, 13.2, 16.9])
+def test_the_highest_lobe_lies_beyond_the_first_minima_wherever_the_beam_peaks(steer_deg):
+    rounding = 1 + 1e-6 * np.cos(20 * AZIMUTH_DEG)
+    curve = (np.minimum(bell(3, 15), 0.9) + 1.8 * bell(3, 3) + 0.1 * bell(3, 27)) * rounding
+    lobe = highest_lobe(AZIMUTH_DEG, curve, steer_deg)
+    on_axis = min(2 ** (-2 * ((steer_deg - 15) / 3) ** 2), 0.9)
+    assert lobe.level_db == pytest.approx(20 * np.log10(1.8 / on_axis), abs=1e-3)
+    assert lobe.azimuth_deg == 3
+    assert lobe.edges_deg == pytest.approx((9.15, 21.68), abs=0.05)
+
+
+def test_the_first_sidelobe_of_a_sinc():
+    lobe = highest_lobe(AZIMUTH_DEG, np.sinc(AZIMUTH_DEG / 10))
+    assert (lobe.level_db, abs(lobe.azimuth_deg)) == pytest.approx((-13.26, 14.3), abs=0.01)
+    assert lobe.edges_deg == pytest.approx((-10, 10))
+
+
+def test_ranges_in_words():
+    assert outside_text((-2.8, 3.55)) == "outside -2.8° to +3.55°"
+    assert outside_text((40, 100)) == "below +40°"
+    assert outside_text((-90, -12)) == "above -12°"
+
+
 def test_fringes_count_only_when_asked():
     curve = bell(10) * np.cos(np.pi * AZIMUTH_DEG)
     assert width_deg(AZIMUTH_DEG, curve) == pytest.approx(0.5, abs=0.01)
@@ -39,6 +69,8 @@ def test_what_the_curve_does_not_hold_is_nan():
     assert np.isnan(width_deg(AZIMUTH_DEG, 0 * AZIMUTH_DEG))
     assert np.isnan(width_deg(np.array([]), np.array([])))
     assert np.isnan(highest_sidelobe_db(AZIMUTH_DEG, bell(50), 50))
+    for curve in (bell(50), 0 * AZIMUTH_DEG):
+        assert np.isnan(highest_lobe(AZIMUTH_DEG, curve).level_db)
     assert np.isnan(noise_cost_db(np.zeros(3), np.ones(3)))
 
 

@@ -67,8 +67,8 @@ def _variant(beam: Beam, keys: dict[str, Any]) -> Beam:
 def _trades(setup: Setup, beam: Beam, errors: Errors, pool: ThreadPoolExecutor) -> list[Trade]:
     geometry, lens = setup.geometry, setup.lens
     target, asked = aim(setup, beam, setup.tuning), request(setup, beam, setup.tuning)
-    azimuth_deg, wave = target.exact_deg(), target.wave()
-    wave[list(asked.dead)] = 0
+    azimuth_deg, wanted = target.exact_deg(), target.steering_vector()
+    wanted[list(asked.dead)] = 0
 
     def trade(kind: Request, loss_db: float) -> Trade | None:
         weight = lowest_sidelobes(geometry, lens, kind, loss_db)
@@ -78,7 +78,7 @@ def _trades(setup: Setup, beam: Beam, errors: Errors, pool: ThreadPoolExecutor) 
         return Trade(
             "smooth" if kind.smooth else "fringes",
             loss_db,
-            noise_cost_db(weights.at(target.frequency_hz), wave),
+            noise_cost_db(weights.at(target.frequency_hz), wanted),
             target.sidelobe_db(weights, azimuth_deg),
             target.sidelobe_with_errors_db(weights, azimuth_deg, errors.phase_deg, errors.gain_db),
         )

@@ -75,10 +75,14 @@ def methods(comparison: Comparison) -> Columns:
     rows = []
     for label, found in comparison.methods.items():
         if isinstance(found, Study):
-            row = {"method": label} | asdict(found.figures)
+            row: dict[str, Any] = {"method": label, **asdict(found.figures)}
             shares = enumerate(row.pop("lens_shares"), 1)
             del row["nulls_db"]
-            rows.append(row | {f"share_a{lens}": share for lens, share in shares})
+            lobe = {key: row.pop(key) for key in ("highest_lobe_db", "highest_lobe_deg")}
+            for name in ("sidelobe", "main_lobe"):
+                low, high = row.pop(f"{name}_edges_deg")
+                lobe |= {f"{name}_low_edge_deg": low, f"{name}_high_edge_deg": high}
+            rows.append(row | {f"share_a{lens}": share for lens, share in shares} | lobe)
     return {key: [row[key] for row in rows] for key in (rows[0] if rows else ["method"])}
 
 

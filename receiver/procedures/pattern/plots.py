@@ -1,46 +1,26 @@
-"""The pictures of `pattern`, and that of direction finding."""
+"""The pictures of `pattern`."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from dsp import cosine
 from dsp.arrays import Floats
-from dsp.bearings import METHODS, Method, Sky
-from dsp.figures import SIDELOBE_WIDTHS, decibels
+from dsp.figures import decibels, outside_text
 from dsp.geometry import LENSES
 from dsp.lens import IdealLens
-from receiver.procedures.pattern import curves
+from receiver.outputs.plotting import BLUE, GREEN, ORANGE, PINK, RED, SKY, azimuth_figure
+from receiver.procedures.pattern import curves, report
 from receiver.procedures.pattern.comparison import Comparison
 from receiver.procedures.pattern.study import Errors, Study
 
 Style = dict[str, Any]
 
 FLOOR_DB = -100
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, PINK, SKY, RED = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#CC79A7",
-    "#56B4E9",
-    "#D55E00",
-)
 _LENS_STYLES = ((BLUE, "-"), (ORANGE, "--"), (GREEN, "-."))
 _METHOD_COLOURS = (PINK, SKY, BLUE, ORANGE, GREEN)
-
-
-def _figure(title: str, rows: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:
-    figure = Figure((11, height), dpi=110, layout="constrained")
-    figure.suptitle(title, parse_math=False)
-    panels = list(figure.subplots(rows, columns, squeeze=False).flat)
-    for panel in panels:
-        panel.grid(alpha=0.3)
-        panel.set_xlabel("azimuth (°)")
-    return figure, panels
 
 
 def _title(study: Study) -> str:
@@ -54,8 +34,8 @@ def _title(study: Study) -> str:
 
 
 def _main_lobe_deg(study: Study) -> tuple[float, float]:
-    reach_deg = SIDELOBE_WIDTHS * study.beam.hpbw_deg
-    return max(study.beam.steer_deg - reach_deg, -90), min(study.beam.steer_deg + reach_deg, 90)
+    low_deg, high_deg = study.figures.sidelobe_edges_deg
+    return max(low_deg, -90), min(high_deg, 90)
 
 
 def _whole_and_main_lobe(study: Study, whole: Axes, main: Axes) -> None:
@@ -67,7 +47,7 @@ def _whole_and_main_lobe(study: Study, whole: Axes, main: Axes) -> None:
 
 
 def plot_response(study: Study, path: Path) -> None:
-    figure, (whole, main) = _figure(f"{_title(study)}, {study.beam.method}", 2, 1, 8)
+    figure, (whole, main) = azimuth_figure(f"{_title(study)}, {study.beam.method}", 2, 1, 8)
     ideal, fine_deg = isinstance(study.aim.lens, IdealLens), study.aim.fine_deg(most=3601)
     theory = curves.theory(study, fine_deg)
     between = study.aim.parts(study.weights, fine_deg).sum(axis=1) if ideal else study.predicted
@@ -90,19 +70,22 @@ def plot_response(study: Study, path: Path) -> None:
     for azimuth_deg, level_db, label, keys in lines:
         whole.plot(azimuth_deg, np.maximum(level_db, FLOOR_DB), label=label, **keys)
         main.plot(azimuth_deg, 10 ** (level_db / 20), **keys)
-    _whole_and_main_lobe(study, whole, main)
     figures = study.figures
+    lobe_db = max(figures.highest_lobe_db + figures.gain_db, FLOOR_DB)
+    whole.plot(figures.highest_lobe_deg, lobe_db, "o", c=RED, mfc="none", label="highest lobe")
+    _whole_and_main_lobe(study, whole, main)
     whole.set_title(
-        f"width {figures.width_deg:.3g}°, highest sidelobe {figures.highest_sidelobe_db:+.1f} dB, "
-        f"noise cost {figures.noise_cost_db:.1f} dB",
+        f"width {figures.width_deg:.3g}°, noise cost {figures.noise_cost_db:.1f} dB\n"
+        f"highest lobe {report.lobe_text(figures)};  "
+        f"highest sidelobe {report.sidelobe_text(figures)}",
         fontsize="medium",
     )
-    figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(loc="outside lower center", ncols=5, frameon=False)
     figure.savefig(path, format="png")
 
 
 def plot_delays(study: Study, path: Path) -> None:
-    figure, (factor, aligned, weighting, total) = _figure(_title(study), 2, 2, 8)
+    figure, (factor, aligned, weighting, total) = azimuth_figure(_title(study), 2, 2, 8)
     columns, own = curves.delays(study), cosine.beta(study.beam.hpbw_deg)
     azimuth_deg = columns["azimuth_deg"]
     for beta, (colour, dashes) in zip((0.5, 1.0, own), _LENS_STYLES, strict=True):
@@ -132,7 +115,7 @@ def plot_delays(study: Study, path: Path) -> None:
 
 
 def plot_weights(study: Study, path: Path) -> None:
-    figure, (size, phase) = _figure(f"{_title(study)}, {study.beam.method}", 2, 1, 6)
+    figure, (size, phase) = azimuth_figure(f"{_title(study)}, {study.beam.method}", 2, 1, 6)
     feeds_deg = np.array(study.aim.geometry.feed_angles_deg)
     weights = study.weights.weight.reshape(LENSES, -1)
     for lens, (colour, dashes) in enumerate(_LENS_STYLES):
@@ -154,7 +137,9 @@ def _studies(comparison: Comparison) -> list[tuple[str, Study, str]]:
 
 
 def plot_methods(comparison: Comparison, own: Study, path: Path) -> None:
-    figure, (whole, main) = _figure(f"{_title(own)}, by each method through the kernel", 2, 1, 8)
+    figure, (whole, main) = azimuth_figure(
+        f"{_title(own)}, by each method through the kernel", 2, 1, 8
+    )
     for label, study, colour in _studies(comparison):
         designed = study.beam.method == "designed"
         keys: Style = {"c": colour, "lw": 1.4 if designed else 0.8, "zorder": 2 + designed}
@@ -168,7 +153,9 @@ def plot_methods(comparison: Comparison, own: Study, path: Path) -> None:
 
 
 def plot_trades(comparison: Comparison, own: Study, errors: Errors, path: Path) -> None:
-    figure, (methods, designs) = _figure(f"{_title(own)}: sidelobes against SNR cost", 1, 2, 6)
+    figure, (methods, designs) = azimuth_figure(
+        f"{_title(own)}: sidelobes against SNR cost", 1, 2, 6
+    )
     erring = f"with {errors.phase_deg:g}° and {errors.gain_db:g} dB of error"
     for (label, study, colour), marker in zip(_studies(comparison), "Dvos^", strict=False):
         figures = study.figures
@@ -189,28 +176,8 @@ def plot_trades(comparison: Comparison, own: Study, errors: Errors, path: Path) 
             levels_db = [max(getattr(point, key), FLOOR_DB) for point in points]
             designs.plot(allowed_db, levels_db, dashes, c=colour, label=label)
     designs.set(title="The designed beam", xlabel="max_snr_loss_db")
+    counted = outside_text(own.figures.sidelobe_edges_deg)
     for panel in (methods, designs):
-        panel.set_ylabel(f"highest sidelobe (dB, shown down to {FLOOR_DB})")
+        panel.set_ylabel(f"highest sidelobe {counted} (dB, shown down to {FLOOR_DB})")
         panel.legend()
-    figure.savefig(path, format="png")
-
-
-def plot_sky(sky: Sky, method: Method, path: Path) -> None:
-    figure, (panel,) = _figure(f"Bearings by {method}, from {sky.samples:,.0f} samples", 1, 1, 5)
-    for name, (colour, _) in zip(METHODS, _LENS_STYLES, strict=True):
-        width = 1.6 if name == method else 0.8
-        panel.plot(sky.azimuth_deg, sky.spectra_db[name], c=colour, lw=width, label=name)
-    for bearing in sky.bearings[method]:
-        panel.axvline(bearing.azimuth_deg, c=RED, ls=":", lw=1)
-        panel.annotate(
-            f"{bearing.azimuth_deg:.2f}°",
-            (bearing.azimuth_deg, 1),
-            xycoords=("data", "axes fraction"),
-            rotation=90,
-            ha="right",
-            va="top",
-        )
-    panel.set(ylabel="level (dB)", xlim=sky.azimuth_deg[[0, -1]])
-    panel.margins(y=0.2)
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(path, format="png")

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
+from dsp.figures import outside_text, sidelobe_edges_deg
 from receiver.procedures.pattern.comparison import Comparison
 from receiver.procedures.pattern.study import Errors, Figures, Study
 
@@ -16,6 +17,21 @@ def _level(level_db: float) -> str:
     if math.isnan(level_db):
         return "-"
     return f"< {_RESOLVED_DB} dB" if level_db < _RESOLVED_DB else f"{level_db:+.1f} dB"
+
+
+def sidelobe_text(figures: Figures) -> str:
+    """The highest sidelobe, with the range of azimuth that it holds for."""
+    if math.isnan(figures.highest_sidelobe_db):
+        return "-"
+    return f"{_level(figures.highest_sidelobe_db)} {outside_text(figures.sidelobe_edges_deg)}"
+
+
+def lobe_text(figures: Figures) -> str:
+    """The same for the highest lobe, and where it lies."""
+    if math.isnan(figures.highest_lobe_db):
+        return "-"
+    place = f" at {figures.highest_lobe_deg:+.4g}°" * (figures.highest_lobe_db >= _RESOLVED_DB)
+    return f"{_level(figures.highest_lobe_db)}{place}, {outside_text(figures.main_lobe_edges_deg)}"
 
 
 def _angle(angle_deg: float) -> str:
@@ -42,7 +58,9 @@ def beam_lines(study: Study, errors: Errors) -> Iterator[str]:
     envelope = f", a fringe under an envelope of {_angle(figures.envelope_width_deg)}" * fringed
     rows = {
         "width": _angle(figures.width_deg) + envelope,
-        "highest sidelobe": _level(figures.highest_sidelobe_db),
+        "highest lobe": lobe_text(figures)
+        + ": stronger than the beam" * (figures.highest_lobe_db >= 0.05),
+        "highest sidelobe": sidelobe_text(figures),
         "  between the feeds": _level(figures.sidelobe_between_feeds_db),
         "  across the band": _level(figures.sidelobe_across_band_db),
         f"  with {errors.phase_deg:g}°, {errors.gain_db:g} dB of error": _level(
@@ -62,10 +80,18 @@ def beam_lines(study: Study, errors: Errors) -> Iterator[str]:
 
 def comparison_lines(comparison: Comparison) -> Iterator[str]:
     beam = comparison.beam
-    yield f"each method for beam {beam.name}:"
-    layout = "  {:<19}{:>8}{:>9}{:>11}{:>12}{:>11}  {}"
+    sidelobes = outside_text(sidelobe_edges_deg(beam.hpbw_deg, beam.steer_deg))
+    yield f"each method for beam {beam.name}, with sidelobes counted {sidelobes}:"
+    layout = "  {:<19}{:>7}{:>9}{:>10}{:>12}{:>11}  {}  {}"
     yield layout.format(
-        "", "width", "envelope", "sidelobe", "with errors", "noise cost", "  A1   A2   A3"
+        "",
+        "width",
+        "envelope",
+        "sidelobe",
+        "with errors",
+        "noise cost",
+        "  A1   A2   A3",
+        "highest lobe",
     )
     for label, found in comparison.methods.items():
         if isinstance(found, str):
@@ -74,7 +100,9 @@ def comparison_lines(comparison: Comparison) -> Iterator[str]:
         figures = found.figures
         angles = map(_angle, (figures.width_deg, figures.envelope_width_deg))
         levels = map(_level, (figures.highest_sidelobe_db, figures.sidelobe_with_errors_db))
-        yield layout.format(label, *angles, *levels, _cost(figures), _shares(figures))
+        yield layout.format(
+            label, *angles, *levels, _cost(figures), _shares(figures), lobe_text(figures)
+        )
 
 
 def beam_json(study: Study) -> dict[str, Any]:

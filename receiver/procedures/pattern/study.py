@@ -1,17 +1,25 @@
 """One beam's curves and figures of merit."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dsp.arrays import Complexes, Floats
-from dsp.figures import decibels, highest_sidelobe_db, lens_shares, noise_cost_db, width_deg
+from dsp.figures import (
+    decibels,
+    highest_lobe,
+    highest_sidelobe_db,
+    lens_shares,
+    noise_cost_db,
+    sidelobe_edges_deg,
+    width_deg,
+)
 from dsp.lens import IdealLens
 from dsp.prediction import MOST_AZIMUTHS, Aim
 from dsp.weights import Weights
 from receiver.beams.weights import aim, beam_weights, left_out
-from receiver.procedures.pattern.sweep import sweep
+from receiver.procedures.pattern.sweep import received_lens, residual_gains, sweep
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
@@ -50,6 +58,13 @@ class Figures:
     nulls_db: list[float]
     departure_from_theory: float
     """The greatest difference between the measured and the predicted voltage."""
+    sidelobe_edges_deg: tuple[float, float]
+    """Every figure of sidelobes holds outside these azimuths."""
+    highest_lobe_db: float
+    """Beyond the main lobe's first minima, through the kernel."""
+    highest_lobe_deg: float
+    main_lobe_edges_deg: tuple[float, float]
+    """Those minima."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,35 +94,48 @@ def _with_calibration_db(setup: Setup, target: Aim, weights: Weights, azimuth_de
     )
 
 
+def _across_band_db(
+    setup: Setup, beam: Beam, actual: Aim, weights: Weights, azimuth_deg: Floats
+) -> float:
+    return max(
+        actual.sidelobe_db(
+            Weights(weights.delay_s, weights.weight * residual_gains(setup, hz)), azimuth_deg, hz
+        )
+        for hz in (*np.linspace(*beam.band_at(setup.tuning), 4), actual.frequency_hz)
+    )
+
+
 def study(setup: Setup, beam: Beam, errors: Errors) -> Study:
     target, shape = aim(setup, beam, setup.tuning), (beam.hpbw_deg, beam.steer_deg)
     frequency_hz, given = target.frequency_hz, beam_weights(setup, beam, setup.tuning)
     working = ~np.isin(np.arange(setup.geometry.channels), setup.dead)
     weights = Weights(given.delay_s, given.weight * working)
-    azimuth_deg = _azimuths_deg(setup, target, weights)
+    actual = replace(target, lens=received_lens(setup))
+    azimuth_deg = _azimuths_deg(setup, actual, weights)
     nulls_deg = beam.nulls_deg if beam.method == "designed" else ()
     swept = sweep(setup, given, np.concatenate([azimuth_deg, nulls_deg]), frequency_hz)
     measured, nulls = np.split(swept, [len(azimuth_deg)])
     parts = target.parts(weights, azimuth_deg)
     on_axis_db = float(decibels(np.interp([beam.steer_deg], azimuth_deg, np.abs(measured)))[0])
-    wave = target.wave()
+    wanted = target.steering_vector()
     modelled = beam.method in ("designed", "adaptive")
-    wave[list(left_out(setup) if modelled else setup.dead)] = 0
+    wanted[list(left_out(setup) if modelled else setup.dead)] = 0
     factors, coarse_deg = weights.at(frequency_hz), target.exact_deg(0.25, len(azimuth_deg))
-    band_hz = [*np.linspace(*beam.band_at(setup.tuning), 4), frequency_hz]
     ideal = isinstance(setup.lens, IdealLens)
     figures = Figures(
         width_deg(azimuth_deg, measured, beam.steer_deg),
         highest_sidelobe_db(azimuth_deg, measured, *shape),
-        noise_cost_db(factors, wave),
+        noise_cost_db(factors, wanted),
         on_axis_db,
         width_deg(azimuth_deg, np.abs(parts).sum(axis=1), beam.steer_deg) if modelled else math.nan,
         lens_shares(factors).tolist(),
-        max(target.sidelobe_db(weights, coarse_deg, hz) for hz in band_hz),
+        _across_band_db(setup, beam, actual, given, actual.exact_deg(0.25, len(azimuth_deg))),
         target.sidelobe_with_errors_db(weights, coarse_deg, errors.phase_deg, errors.gain_db),
         _with_calibration_db(setup, target, weights, coarse_deg),
         target.sidelobe_db(weights, target.fine_deg(STEP_DEG, 3601)) if ideal else math.nan,
         (decibels(nulls) - on_axis_db).tolist(),
         float(np.abs(np.abs(measured) - np.abs(parts.sum(axis=1))).max()),
+        sidelobe_edges_deg(*shape),
+        *highest_lobe(azimuth_deg, measured, beam.steer_deg),
     )
     return Study(beam, target, weights, azimuth_deg, measured, parts.sum(axis=1), figures)

@@ -1,51 +1,87 @@
 """Measures a beam's response by sending a tone from each azimuth through the kernel."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from dsp.arrays import Complexes, Floats
 from dsp.beamformer import form_beams, make_kernel
 from dsp.errors import InputError
+from dsp.lens import Lens
 from dsp.weights import Weights
 from hardware.simulator.arrivals import arrival
-from hardware.simulator.errors import planted_errors
+from hardware.simulator.errors import planted_errors, planted_passbands, true_lens
+from hardware.simulator.scene import Scene
 from receiver.station.setup import Setup
 
 _AVERAGED = 4
 _VALUES_AT_ONCE = 1 << 22
 
 
-def simulated_errors(setup: Setup) -> tuple[Floats, Complexes] | None:
-    """The delay in samples and the gain that the station's simulator gives each channel.
-
-    None where it gives none, or where the receiver would calibrate them away by itself.
-    """
-    scene, channels = setup.station.scene, setup.geometry.channels
+def _uncorrected_scene(setup: Setup) -> Scene | None:
+    """The station's scene, if it gives channel errors that no automatic calibration removes."""
+    scene = setup.station.scene
     if scene is None:
         return None
     switched = scene.noise_source is not None and scene.noise_source.switched
     if setup.calibration is None and switched and setup.station.calibration.automatic:
         return None
+    planted = np.any(planted_errors(scene, setup.geometry.channels))
+    return scene if planted or scene.errors.dead or scene.passband else None
+
+
+def received_lens(setup: Setup) -> Lens:
+    """The lenses that the waves pass: the simulator's own if it has any, or else the model."""
+    scene = setup.station.scene
+    return setup.lens if scene is None else true_lens(scene, setup.geometry, setup.lens)
+
+
+def simulation_remarks(setup: Setup) -> Iterator[str]:
+    """How the swept waves differ from the model. Refuses a scene that does not suit the array."""
     try:
-        delay_samples, phase_deg, gain_db = planted_errors(scene, channels)
+        if _uncorrected_scene(setup):
+            yield "The waves carry the errors that the simulator gives its channels."
+        if received_lens(setup) is not setup.lens:
+            yield (
+                "The waves pass through the simulator's [source.array]. The predicted curve, the "
+                "noise cost and the figures with errors are those of the [lens] model."
+            )
     except InputError as error:
         raise setup.origin.error(("source", 0), str(error)) from None
-    gain = np.asarray(10 ** (gain_db / 20) * np.exp(1j * np.radians(phase_deg)), np.complex128)
-    gain[np.isin(np.arange(channels), scene.errors.dead)] = 0
-    return (delay_samples, gain) if delay_samples.any() or (gain != 1).any() else None
+
+
+def _cycles(setup: Setup, frequency_hz: float) -> float:
+    return (frequency_hz - setup.tuning.center_hz) / setup.tuning.sample_rate_hz
+
+
+def _correction(setup: Setup, cycles: float) -> Complexes:
+    """What the calibration does to a tone of so many cycles a sample, in each channel."""
+    if setup.calibration is None:
+        return np.ones(setup.geometry.channels, np.complex128)
+    delay_samples, factor = setup.calibration.corrections(setup.tuning)
+    equalised = setup.calibration.equaliser_response(setup.tuning, np.array([cycles]))[:, 0]
+    return np.asarray(factor * np.exp(-2j * np.pi * cycles * delay_samples) * equalised)
 
 
 def _channel_gains(setup: Setup, cycles: float) -> Complexes:
-    """What each channel does to a tone of so many cycles a sample, before the kernel."""
-    delay_samples: Floats = np.zeros(1)
-    gain: Complexes = np.ones(setup.geometry.channels, np.complex128)
-    if errors := simulated_errors(setup):
-        delay_samples, gain = errors
-    elif setup.calibration is not None:
+    """What each channel does to that tone, before the kernel."""
+    channels = np.arange(setup.geometry.channels)
+    working = ~np.isin(channels, setup.dead)
+    scene = _uncorrected_scene(setup)
+    if scene is None:
         # The channels are taken to be as the calibration found them.
-        correction, factor = setup.calibration.corrections(setup.tuning)
-        delay_samples, gain = -correction, np.reciprocal(np.where(factor == 0, 1, factor))
-    working = ~np.isin(np.arange(len(gain)), setup.dead)
-    return np.asarray(working * gain * np.exp(-2j * np.pi * cycles * delay_samples))
+        correction = _correction(setup, cycles)
+        return np.asarray(working / np.where(correction == 0, 1, correction))
+    delay_samples, phase_deg, gain_db = planted_errors(scene, len(channels))
+    gain = 10 ** (gain_db / 20) * np.exp(2j * np.pi * (phase_deg / 360 - cycles * delay_samples))
+    passband = planted_passbands(scene, len(channels), np.array([cycles]))[:, 0]
+    return np.asarray(working * ~np.isin(channels, scene.errors.dead) * gain * passband)
+
+
+def residual_gains(setup: Setup, frequency_hz: float) -> Complexes:
+    """Each channel's gain once the calibration has corrected it: 1 where that is exact."""
+    cycles = _cycles(setup, frequency_hz)
+    return _channel_gains(setup, cycles) * _correction(setup, cycles)
 
 
 def sweep(setup: Setup, weights: Weights, azimuth_deg: Floats, frequency_hz: float) -> Complexes:
@@ -54,18 +90,23 @@ def sweep(setup: Setup, weights: Weights, azimuth_deg: Floats, frequency_hz: flo
     The waves are the simulator's. They follow each other in one stream, each for as long as the
     kernel takes to forget the one before.
     """
-    tuning, geometry = setup.tuning, setup.geometry
-    corrections = setup.calibration.corrections(tuning) if setup.calibration else None
-    kernel = make_kernel([weights], tuning.center_hz, tuning.sample_rate_hz, corrections)
-    cycles = (frequency_hz - tuning.center_hz) / tuning.sample_rate_hz
+    tuning, geometry, calibration = setup.tuning, setup.geometry, setup.calibration
+    offsets, delay_samples, factor = setup.corrections(tuning)
+    equalisers = calibration.equalisers(tuning) if calibration else None
+    kernel = make_kernel(
+        [weights], tuning.center_hz, tuning.sample_rate_hz, (delay_samples, factor), equalisers
+    )
+    cycles, lens = _cycles(setup, frequency_hz), received_lens(setup)
     length = kernel.behind + _AVERAGED + kernel.ahead
     tone = np.exp(2j * np.pi * cycles * np.arange(length)).astype(np.complex64)
-    gains, settled = _channel_gains(setup, cycles), slice(kernel.behind, kernel.behind + _AVERAGED)
+    # The engine applies the long offsets to the blocks, ahead of the kernel.
+    gains = _channel_gains(setup, cycles) * np.exp(-2j * np.pi * cycles * offsets)
+    settled = slice(kernel.behind, kernel.behind + _AVERAGED)
     at_once = max(_VALUES_AT_ONCE // (length * geometry.channels), 1)
     parts = []
     for first in range(0, len(azimuth_deg), at_once):
         some_deg = azimuth_deg[first : first + at_once]
-        voltages = arrival(geometry, setup.lens, some_deg, frequency_hz)[0] * gains
+        voltages = arrival(geometry, lens, some_deg, frequency_hz)[0] * gains
         feeds = voltages.T.astype(np.complex64, order="C")[:, :, None] * tone
         beam = form_beams(kernel, feeds.reshape(geometry.channels, -1)).reshape(-1, length)
         parts.append((beam[:, settled] / tone[settled]).mean(axis=1))

@@ -1,10 +1,13 @@
 import csv
+import json
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from dsp.figures import highest_sidelobe_db
+from hardware.simulator.errors import planted_passbands
+from hardware.simulator.scene import Scene
 from receiver.beams.weights import beam_weights
 from receiver.procedures.pattern.sweep import sweep
 from receiver.station.setup import load_setup
@@ -191,3 +194,79 @@ def test_fixed_paths_that_the_calibration_lacks_are_told(luneburg):
     capture = write_capture(np.ones((45, 500)))
     replayed = luneburg("replay", capture, "--station", station, "--calibration", plain)
     assert (replayed.code, "fixed paths are not applied" in replayed.err) == (0, True)
+
+
+BENCH = {
+    "array": {"spacing_m": [0.32, 0.48], "feeds": 5, "span_deg": [-20, 20]},
+    "lens": {"model": "aperture", "diameter_m": 0.3},
+    "tuning": {"center_hz": 5.8e9, "sample_rate_hz": 1e6},
+    "beam": [{"method": "cosine", "hpbw_deg": 14}],
+}
+FRINGES = DESIGNED | {"hpbw_deg": 14, "main_lobe": "fringes"}
+
+
+def test_a_lobe_stronger_than_the_beam_is_told_and_each_figure_has_its_range(luneburg):
+    station = write_station("s.toml", **BENCH)
+    beam = only_beam(luneburg, station)
+    assert beam["highest_sidelobe_db"] == pytest.approx(-10.5, abs=0.05)
+    assert beam["highest_lobe_db"] + beam["gain_db"] == pytest.approx(1.35, abs=0.01)
+    assert beam["highest_lobe_deg"] == pytest.approx(-12, abs=0.1)
+    assert beam["sidelobe_edges_deg"] == [-28, 28]
+    text = luneburg("pattern", station, "--no-compare").out
+    assert "-10.5 dB outside -28° to +28°" in text
+    assert "+1.2 dB at -12.05°, outside -2.8° to +3.55°: stronger than the beam" in text
+
+
+def test_no_output_replaces_an_input(luneburg):
+    station = write_station("main.weights.csv", **BENCH)
+    before = station.read_text()
+    outcome = luneburg("pattern", station, "--no-compare", "--out", ".", "--overwrite")
+    assert (outcome.code, "is an input" in outcome.err) == (2, True)
+    assert station.read_text() == before
+
+
+def test_the_waves_pass_the_simulators_own_lenses(luneburg):
+    tables = BENCH | {"beam": [FRINGES], "source": scene(array={"diameter_m": 0.3})}
+    outcome = luneburg("pattern", write_station("s.toml", **tables), "--no-compare", "--json")
+    (mismatched,) = outcome.json["beams"]
+    assert "[source.array]" in outcome.err
+    tables["lens"] = {"model": "wave", "diameter_m": 0.3}
+    matched = only_beam(luneburg, write_station("s.toml", **tables))
+    assert matched["departure_from_theory"] < 1e-4
+    assert matched["highest_sidelobe_db"] < -44
+    for key in ("highest_sidelobe_db", "sidelobe_across_band_db"):
+        assert mismatched[key] > matched[key] + 5
+
+
+def test_a_lens_too_large_for_the_wave_model_is_refused(luneburg):
+    tuning = {"center_hz": 3e10, "sample_rate_hz": 1e6}
+    station = hydrogen({}, lens={"model": "wave", "diameter_m": 2}, tuning=tuning)
+    outcome = luneburg("pattern", station, "--out", "o")
+    assert (outcome.code, "200.1 wavelengths" in outcome.err) == (2, True)
+    assert not Path("o").exists()
+
+
+def test_equalisers_undo_the_passbands_and_long_offsets_do_no_harm(luneburg):
+    beam = FRINGES | {"frequency_hz": 5.80031e9, "bandwidth_hz": 1e5}
+    tables = BENCH | {"beam": [beam]}
+    flat = only_beam(luneburg, write_station("s.toml", **tables))
+    delay_samples = [0.0] * 10 + [40_001.0] * 5
+    source = scene(passband={"echo_db": -12}, errors={"delay_samples": delay_samples})
+    station = write_station("s.toml", **tables, source=source)
+
+    cycles = np.linspace(-0.4, 0.4, 101)
+    basis = np.exp(-2j * np.pi * np.outer(cycles, np.arange(-24, 25)))
+    taps = np.linalg.lstsq(basis, 1 / planted_passbands(Scene(**source[0]), 15, cycles).T, 1e-4)[0]
+    path = Path(write_calibration(delay_samples, np.zeros(15), np.zeros(15)))
+    stored = json.loads(path.read_text()) | {"center_hz": 5.8e9, "version": 2}
+    path.write_text(json.dumps(stored))
+    assert only_beam(luneburg, station, "--calibration", path)["departure_from_theory"] > 0.05
+    for row, own in zip(stored["channels"], taps.T, strict=True):
+        row["equaliser"] = np.column_stack([own.real, own.imag]).tolist()
+    path.write_text(json.dumps(stored))
+    for given in (source, None):
+        station = write_station("s.toml", **tables, source=given)
+        corrected = only_beam(luneburg, station, "--calibration", path)
+        assert corrected["departure_from_theory"] < 2e-3
+        for key in ("highest_sidelobe_db", "sidelobe_across_band_db"):
+            assert corrected[key] == pytest.approx(flat[key], abs=0.2)

@@ -1,0 +1,69 @@
+"""The whole of `luneburg pattern`: its checks, the sweeps, the comparisons and the files."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from calibration.paths import path_warnings
+from hardware.source import StreamInfo
+from receiver.beams.plan import make_plan
+from receiver.beams.warnings import beam_warnings
+from receiver.outputs.files import check_free
+from receiver.outputs.folder import locked
+from receiver.procedures.pattern import files, report
+from receiver.procedures.pattern.comparison import compare, distinct_beams
+from receiver.procedures.pattern.study import Errors, study
+from receiver.procedures.pattern.sweep import simulation_remarks
+from receiver.station.setup import Setup
+
+
+class PatternJob:
+    """Making one refuses bad input, before any file is written."""
+
+    def __init__(
+        self, setup: Setup, errors: Errors, out: Path | None, *, overwrite: bool, comparing: bool
+    ) -> None:
+        self._setup, self._errors, self._out = setup, errors, out
+        self._compared = distinct_beams(setup) if comparing else []
+        if out is not None:
+            for beam in setup.station.beam:
+                for path in chain(*files.paths(out, beam, beam in self._compared).values()):
+                    check_free(path, overwrite, setup.inputs)
+        tuning, channels = setup.tuning, setup.geometry.channels
+        self.warnings: list[str] = []
+        if given := setup.calibration:
+            self.warnings += given.check(StreamInfo(channels, tuning))
+            self.warnings += path_warnings(setup.station.calibration, given, channels, tuning)
+        make_plan(setup, tuning)
+        self.warnings += [*simulation_remarks(setup), *beam_warnings(setup, tuning)]
+
+    def run(
+        self, report_to: Callable[[str], None], progress_to: Callable[[str], None]
+    ) -> dict[str, Any]:
+        """Report each beam's figures as they come, and return them all in the form of `--json`."""
+        setup, errors, out = self._setup, self._errors, self._out
+        beams, comparisons, written = [], [], []
+        # The designs and the kernel have the cores. BLAS's threads would only spin against them.
+        with nullcontext() if out is None else locked(out), threadpool_limits(1, "blas"):
+            for beam in setup.station.beam:
+                own, comparison = study(setup, beam, errors), None
+                report_to("\n".join(report.beam_lines(own, errors)))
+                beams.append(report.beam_json(own))
+                if beam in self._compared:
+                    progress_to(f"Comparing the methods for beam {beam.name}.")
+                    comparison = compare(setup, beam, errors, trades=out is not None)
+                    report_to("\n".join(report.comparison_lines(comparison)))
+                    comparisons.append(report.comparison_json(comparison))
+                if out is not None:
+                    written += files.write(out, own, comparison, errors)
+        return {
+            "beams": beams,
+            "comparisons": comparisons,
+            "phase_error_deg": errors.phase_deg,
+            "gain_error_db": errors.gain_db,
+            "files": written,
+        }

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dsp.design_programme import least_loss_db, lowest_sidelobes, steered_wave
-from dsp.design_request import Request
+from dsp.design_programme import least_loss_db, lowest_sidelobes
+from dsp.design_request import Request, check_received, wanted_voltages
 from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.lens import Lens
@@ -76,10 +76,7 @@ def _refusal(geometry: Geometry, lens: Lens, request: Request, least_db: float) 
 
 def design(geometry: Geometry, lens: Lens, request: Request) -> Weights:
     """Weights with a gain of 1 in the steering direction. Equal requests give equal weights."""
-    if not steered_wave(geometry, lens, request).any():
-        raise InputError(
-            f"no working feed receives from {request.steer_deg:g}°. Steer towards the feeds."
-        )
+    check_received(wanted_voltages(geometry, lens, request), request)
     loss_db = request.max_snr_loss_db
     if loss_db is None:
         loss_db = SMOOTH_LOSS_DB if request.smooth else FRINGES_LOSS_DB

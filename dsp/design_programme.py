@@ -13,12 +13,19 @@ import numpy as np
 
 from dsp.arrays import Complexes, Floats
 from dsp.cones import Forms, Programme
-from dsp.design_request import Request
+from dsp.design_request import (
+    Request,
+    bell,
+    nearest_feed_deg,
+    phase_centre,
+    pruned,
+    wanted_voltages,
+)
 from dsp.errors import InputError
 from dsp.figures import SIDELOBE_WIDTHS, noise_cost_db
-from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, Geometry
+from dsp.geometry import SPEED_OF_LIGHT_M_S, Geometry
 from dsp.lens import IdealLens, Lens
-from dsp.response import fringe_ripple, lens_ripple
+from dsp.response import fringe_ripple, lens_ripple, manifold
 
 SMOOTH_TOLERANCE = 0.05
 ENVELOPE_TOLERANCE = 0.15
@@ -37,13 +44,6 @@ FRINGE_POINTS = 50_000
 LARGEST_POINTS = 3_000_000
 
 
-def steered_wave(geometry: Geometry, lens: Lens, request: Request) -> Complexes:
-    """The channels' voltages after the steering delays, for the wanted wave; 0 on dead ones."""
-    wave = lens.voltages(geometry, np.array([request.steer_deg]), request.frequency_hz)[0]
-    wave[list(request.dead)] = 0
-    return np.asarray(wave)
-
-
 def _between(low: float, high: float, step: float) -> Floats:
     return np.linspace(low, high, math.ceil((high - low) / step) + 1 if high >= low else 0)
 
@@ -55,8 +55,8 @@ class _Problem:
     request: Request
 
     @cached_property
-    def wave(self) -> Complexes:
-        return steered_wave(self.geometry, self.lens, self.request)
+    def wanted(self) -> Complexes:
+        return wanted_voltages(self.geometry, self.lens, self.request)
 
     @cached_property
     def live(self) -> list[int]:
@@ -68,18 +68,11 @@ class _Problem:
 
     @cached_property
     def centre(self) -> int:
-        """The lens at the phase centre: A2, unless another receives clearly more."""
-        power = (np.abs(self.wave) ** 2).reshape(LENSES, -1).sum(axis=1)
-        return int((power * [1, 1.1, 1]).argmax())
+        return phase_centre(self.wanted)
 
     @property
     def ideal(self) -> bool:
         return isinstance(self.lens, IdealLens)
-
-    @property
-    def lit_deg(self) -> float:
-        """The feed nearest to the steering direction."""
-        return min(self.geometry.feed_angles_deg, key=lambda f: abs(f - self.request.steer_deg))
 
     @cached_property
     def ripple(self) -> float:
@@ -131,7 +124,7 @@ class _Problem:
             # whose cell reaches into the sidelobes counts among them.
             feeds = np.array(self.geometry.feed_angles_deg)
             edges = np.concatenate([[-90], (feeds[1:] + feeds[:-1]) / 2, [90]])
-            outside = ((edges[:-1] < low) | (edges[1:] > high)) & (self.wave[: len(feeds)] == 0)
+            outside = ((edges[:-1] < low) | (edges[1:] > high)) & (self.wanted[: len(feeds)] == 0)
             return feeds[(feeds > low) & (feeds < high)], feeds[outside]
         step_deg = self._sampling(self.fringes)[0]
         main = _between(max(low, -90), min(high, 90), min(step_deg, hpbw_deg / 6))
@@ -148,43 +141,45 @@ class _Problem:
         )
         return np.concatenate([[*h[:1], *(h[1:] + h[:-1]) / 2, *h[-1:]] for h in halves])
 
-    def waves(self, azimuth_deg: Floats, band_hz: Floats, *, phased: bool) -> Complexes:
-        """Voltages (frequency and azimuth, live channel) after the steering delays.
+    def steered(self, azimuth_deg: Floats, band_hz: Floats, *, phased: bool) -> Complexes:
+        """The manifold (frequency and azimuth, live channel) after the steering delays.
 
         Without `phased`, the lenses stand in one place.
         """
-        geometry = self.geometry
-        sines = np.sin(np.radians(azimuth_deg)) - math.sin(math.radians(self.request.steer_deg))
-        path_m = np.outer(sines * phased, geometry.lens_x_m - geometry.lens_x_m[self.centre])
-        later_s = np.repeat(path_m, geometry.feeds, axis=1) / SPEED_OF_LIGHT_M_S
-        each = [
-            self.lens.voltages(geometry, azimuth_deg, f) * np.exp(-2j * np.pi * f * later_s)
-            for f in band_hz
-        ]
+        geometry, lens = self.geometry, self.lens
+        if phased:
+            # The steering delays, counted from the wave's arrival at the phase centre.
+            sine, x_m = math.sin(math.radians(self.request.steer_deg)), geometry.lens_x_m
+            centre_m = x_m[self.centre] * (np.sin(np.radians(azimuth_deg)) - sine)
+            ahead_s = (
+                np.add.outer(centre_m, np.repeat(x_m * sine, geometry.feeds)) / SPEED_OF_LIGHT_M_S
+            )
+            each = [
+                manifold(geometry, lens, azimuth_deg, f) * np.exp(2j * np.pi * f * ahead_s)
+                for f in band_hz
+            ]
+        else:
+            each = [lens.voltages(geometry, azimuth_deg, f) for f in band_hz]
         return np.asarray(np.concatenate(each)[:, self.live])
 
-    def by_lens(self, programme: Programme, waves: Complexes) -> list[Forms]:
+    def by_lens(self, programme: Programme, vectors: Complexes) -> list[Forms]:
         """The part of the response that comes from each lens in use."""
         owner = np.array(self.live) // self.geometry.feeds
-        return [programme.times_weights(waves * (owner == lens)) for lens in np.unique(owner)]
+        return [programme.times_weights(vectors * (owner == lens)) for lens in np.unique(owner)]
 
     def hold_down(
         self, programme: Programme, azimuth_deg: Floats, band_hz: Floats, limit: Forms
     ) -> None:
         if azimuth_deg.size and band_hz.size:
-            waves = self.waves(azimuth_deg, band_hz, phased=self.fringes)
+            vectors = self.steered(azimuth_deg, band_hz, phased=self.fringes)
             whole = self.fringes
-            parts = [programme.times_weights(waves)] if whole else self.by_lens(programme, waves)
+            parts = (
+                [programme.times_weights(vectors)] if whole else self.by_lens(programme, vectors)
+            )
             programme.sum_within(parts, limit)
 
     def bell(self, azimuth_deg: Floats) -> Floats:
-        """The Gaussian of the width asked, which is 1 for the wanted wave."""
-        request = self.request
-        exponent = ((azimuth_deg - request.steer_deg) / request.hpbw_deg) ** 2
-        if self.ideal:
-            lit = ((self.lit_deg - request.steer_deg) / request.hpbw_deg) ** 2
-            exponent = np.maximum(exponent - lit, 0)
-        return np.asarray(2.0 ** (-2 * exponent))
+        return bell(self.geometry, self.lens, self.request, azimuth_deg)
 
     def half_power_deg(self) -> Floats:
         """Where the response is pinned to the bell, so that its width is the one asked."""
@@ -192,28 +187,29 @@ class _Problem:
         if not self.ideal:
             return np.asarray(points[np.abs(points) < 90])
         feeds = np.setdiff1d(*self.azimuths_deg)
-        return np.asarray(feeds[(self.bell(feeds) > 0.4) & (feeds != self.lit_deg)])
+        lit_deg = nearest_feed_deg(self.geometry, self.request)
+        return np.asarray(feeds[(self.bell(feeds) > 0.4) & (feeds != lit_deg)])
 
     def main_lobe(self) -> Programme:
         """A programme with all that the request fixes: the gain, the main lobe and the nulls."""
         request, main_deg = self.request, self.azimuths_deg[0]
         programme = Programme(len(self.live), bounds=10)
-        on_axis = self.wave[None, self.live]
+        on_axis = self.wanted[None, self.live]
         gain = programme.times_weights(on_axis)
         programme.zero(gain - programme.constants(1.0))
         programme.zero(1j * gain)
 
-        bell = np.tile(self.bell(main_deg), len(self.band_hz))
+        shape = np.tile(self.bell(main_deg), len(self.band_hz))
         # On the side of a close null, the bell's skirt is only a ceiling.
-        skirt = np.zeros(len(bell), bool)
+        skirt = np.zeros(len(shape), bool)
         for null in (np.array(request.nulls_deg) - request.steer_deg) / request.hpbw_deg:
             if request.smooth and abs(null) < SIDELOBE_WIDTHS:
                 outward = (main_deg - request.steer_deg) * np.sign(null) / request.hpbw_deg
                 skirt |= np.tile(outward > 0.6, len(self.band_hz))
-        waves = self.waves(main_deg, self.band_hz, phased=request.smooth)
-        departures = waves - np.outer(bell * ~skirt, on_axis)
+        vectors = self.steered(main_deg, self.band_hz, phased=request.smooth)
+        departures = vectors - np.outer(shape * ~skirt, on_axis)
         if request.smooth:
-            tolerance = programme.constants(SMOOTH_TOLERANCE + bell * skirt)
+            tolerance = programme.constants(SMOOTH_TOLERANCE + shape * skirt)
             programme.each_within(programme.times_weights(departures), tolerance)
         else:
             # Each lens forms the bell by itself, so the fringes lie under it and peak on the axis.
@@ -221,7 +217,7 @@ class _Problem:
             for departure, share in zip(self.by_lens(programme, departures), shares, strict=True):
                 programme.each_within(departure, ENVELOPE_TOLERANCE * share)
         pins_deg = self.half_power_deg()
-        pins = self.waves(pins_deg, np.array([request.frequency_hz]), phased=request.smooth)
+        pins = self.steered(pins_deg, np.array([request.frequency_hz]), phased=request.smooth)
         programme.zero(programme.times_weights(pins) - programme.constants(self.bell(pins_deg)))
         if request.smooth:
             programme.zero(1j * programme.times_weights(pins))
@@ -232,7 +228,7 @@ class _Problem:
     def noise(self, programme: Programme) -> Forms:
         """A bound on ‖w‖, in units of the matched sum's."""
         bound = programme.new_bound()
-        scaled = np.eye(len(self.live), dtype=np.complex128) * np.linalg.norm(self.wave)
+        scaled = np.eye(len(self.live), dtype=np.complex128) * np.linalg.norm(self.wanted)
         programme.norm_within([programme.times_weights(scaled)], bound)
         return bound
 
@@ -252,14 +248,13 @@ class _Problem:
         ]
         inside_deg = np.array([probe for probe in probes_deg if abs(probe) <= 90])
         errors = np.array(self.request.errors)[self.live]
-        for wave in self.waves(inside_deg, np.array([self.request.frequency_hz]), phased=False):
-            programme.norm_within([programme.times_weights(np.diag(errors * wave))], bound)
+        for probe in self.steered(inside_deg, np.array([self.request.frequency_hz]), phased=False):
+            programme.norm_within([programme.times_weights(np.diag(errors * probe))], bound)
         return bound
 
     def all_channels(self, weight: Complexes) -> Complexes:
         full = np.zeros(self.geometry.channels, np.complex128)
-        # What the solver leaves in place of a zero would cost the kernel a channel.
-        full[self.live] = np.where(np.abs(weight) > 1e-6 * np.abs(weight).max(), weight, 0)
+        full[self.live] = pruned(weight)
         return full
 
 
@@ -271,7 +266,7 @@ def least_loss_db(
     A `quick` answer looks at no sidelobes, and so may be too low.
     """
     problem = _Problem(geometry, lens, request)
-    if not problem.wave.any():
+    if not problem.wanted.any():
         return math.inf
     programme = problem.main_lobe()
     if not quick:
@@ -279,7 +274,9 @@ def least_loss_db(
         side_deg = problem.azimuths_deg[1][:: 1 if problem.ideal else 2]
         problem.hold_down(programme, side_deg, np.array([request.frequency_hz]), useful)
     weight = programme.minimise(problem.noise(programme))
-    return math.inf if weight is None else noise_cost_db(problem.all_channels(weight), problem.wave)
+    return (
+        math.inf if weight is None else noise_cost_db(problem.all_channels(weight), problem.wanted)
+    )
 
 
 def lowest_sidelobes(

@@ -105,6 +105,8 @@ class StreamInfo:
     warnings: tuple[str, ...] = ()
     sample_bytes: int | None = None
     """Bytes that one sample of one channel takes in a recording, where that is known."""
+    timed: bool = True
+    """Blocks carry their UTC."""
     phases_repeat: bool = True
     """The channels take the same relative phases at every start, so a calibration file holds."""
 

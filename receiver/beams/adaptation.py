@@ -44,7 +44,6 @@ class _AdaptiveBeam:
         self.trouble: str | None = None
         self.pending: deque[tuple[int, Future[Weights | None]]] = deque()
         """Updates that are being computed, each with the sample at which it is due."""
-        self._pointing = pointing(setup, beam, tuning)
         channels, rate_hz = setup.geometry.channels, tuning.sample_rate_hz
         # A narrow band needs a longer segment for as many independent samples. Past the limit of
         # memory, the band is widened instead.
@@ -52,10 +51,11 @@ class _AdaptiveBeam:
         share = max((high_hz - low_hz) / rate_hz, SEGMENT_SAMPLES * channels / _MOST_VALUES)
         share = 1.0 if beam.bandwidth_hz is None else min(share, 1.0)
         middle_hz = tuning.center_hz if beam.bandwidth_hz is None else (low_hz + high_hz) / 2
-        band_hz = middle_hz - share * rate_hz / 2, middle_hz + share * rate_hz / 2
-        delay_s = steering_delays_s(setup.geometry, beam.steer_deg)
-        self._estimator = CovarianceEstimator.of(setup, tuning, band_hz, delay_s)
-        self._length = round(SEGMENT_SAMPLES / share) + self._estimator.spread
+        self._band_hz = middle_hz - share * rate_hz / 2, middle_hz + share * rate_hz / 2
+        # A tracking beam's segments must have room for the delays of any azimuth.
+        widest_deg = (-90.0, 90.0) if beam.tracked else (beam.steer_deg,)
+        spread = max(self._estimator(steer_deg).spread for steer_deg in widest_deg)
+        self._length = round(SEGMENT_SAMPLES / share) + spread
         interval_s = beam.adapt_s or max(USUAL_INTERVAL_S, rest_s(channels))
         self._stride = math.ceil(interval_s * rate_hz / self._length)
         self._begun = False
@@ -63,6 +63,10 @@ class _AdaptiveBeam:
             self._length, lambda slot: not self._begun or slot % self._stride == 0, start
         )
         self._covariance: Covariance | None = None
+
+    def _estimator(self, steer_deg: float) -> CovarianceEstimator:
+        delay_s = steering_delays_s(self.setup.geometry, steer_deg)
+        return CovarianceEstimator.of(self.setup, self.tuning, self._band_hz, delay_s)
 
     def take(self, block: Block, worker: ThreadPoolExecutor, live: bool) -> None:
         # A slot at a time, since the first whole segment changes which slots are wanted.
@@ -79,12 +83,16 @@ class _AdaptiveBeam:
 
     def _update(self, segment: Segment) -> Weights | None:
         """Runs in the worker, which alone touches the covariance."""
-        latest = self._estimator.measure(segment)
+        setup, time_ns = self.setup, segment[0].time_at(segment[0].start + self._length // 2)
+        beam = self._beam.steered(self._beam.azimuth_at(setup.station.site, time_ns))
+        latest = self._estimator(beam.steer_deg).measure(segment)
         if latest is None:
             return None
         before, self._covariance = self._covariance, None  # a failure must not keep a spoilt one
         covariance = before.joined(latest, KEEP) if before else latest
-        weights = adaptive_weights(self.setup.geometry, self.setup.lens, self._pointing, covariance)
+        weights = adaptive_weights(
+            setup.geometry, setup.lens, pointing(setup, beam, self.tuning), covariance
+        )
         self._covariance = covariance
         return weights
 

@@ -14,12 +14,20 @@ from dsp.errors import InputError
 from dsp.kernel import Kernel
 from dsp.weights import Weights
 from hardware.source import Mark, Tuning
+from receiver.beams.pointing import parked
 from receiver.beams.weights import beam_weights
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
-Update = tuple[Weights, Mark]
-"""New weights for a beam, and the flags that its samples get while they hold."""
+
+@dataclass(frozen=True)
+class Steering:
+    """A beam's state between two changes of settings, as adaptation or tracking has it."""
+
+    weights: Weights | None
+    """None keeps those of the prepared plan."""
+    flags: Mark
+    steer_deg: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +38,8 @@ class Plan:
     """For each beam, before the calibration is folded in."""
     flags: tuple[Mark, ...]
     """For each beam, the flags that all its samples get, however good the feeds are."""
+    steer_deg: tuple[float, ...]
+    """For each beam, its azimuth: that of the target, if it tracks one."""
     kernel: Kernel
     epoch: int | None = 0
     """Blocks of any other epoch are out of sync under this plan's calibration."""
@@ -45,12 +55,17 @@ class Plan:
         """The whole samples by which each channel is delayed before the kernel."""
         return self.setup.corrections(self.tuning)[0]
 
-    def updated(self, updates: Mapping[Beam, Update]) -> "Plan":
-        """This plan with other weights for some beams."""
-        own = zip(self.beams, self.weights, self.flags, strict=True)
-        weights, flags = zip(*(updates.get(beam, (w, f)) for beam, w, f in own), strict=True)
+    def steered(self, steerings: Mapping[Beam, Steering]) -> "Plan":
+        """This plan with some beams steered anew."""
+        weights, flags, steer_deg = list(self.weights), list(self.flags), list(self.steer_deg)
+        for number, beam in enumerate(self.beams):
+            if steering := steerings.get(beam):
+                weights[number] = steering.weights or weights[number]
+                flags[number], steer_deg[number] = steering.flags, steering.steer_deg
         kernel = _kernel(self.setup, self.tuning, weights)
-        return replace(self, weights=weights, flags=flags, kernel=kernel)
+        return replace(
+            self, weights=(*weights,), flags=(*flags,), steer_deg=(*steer_deg,), kernel=kernel
+        )
 
 
 def _outside_band(beam: Beam, tuning: Tuning, real: bool) -> tuple[str, str] | None:
@@ -89,7 +104,7 @@ def make_plan(setup: Setup, tuning: Tuning, real: bool = False) -> Plan:
 
     `real` says that the samples have no imaginary part.
     """
-    beams = setup.station.beam
+    beams = [parked(setup, beam) for beam in setup.station.beam]
     for number, beam in enumerate(beams):
         if fault := _outside_band(beam, tuning, real):
             raise setup.origin.error(("beam", number, fault[0]), fault[1])
@@ -101,4 +116,5 @@ def make_plan(setup: Setup, tuning: Tuning, real: bool = False) -> Plan:
             raise setup.origin.error(("beam", number), str(error)) from None
     # An adaptive beam lets interferers through until it has seen the stream.
     flags = tuple(Mark.SETTLING if beam.method == "adaptive" else Mark.NONE for beam in beams)
-    return Plan(setup, tuning, tuple(weights), flags, _kernel(setup, tuning, weights))
+    steer_deg = tuple(beam.steer_deg for beam in beams)
+    return Plan(setup, tuning, tuple(weights), flags, steer_deg, _kernel(setup, tuning, weights))

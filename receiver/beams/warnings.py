@@ -10,6 +10,7 @@ from dsp.lens import IdealLens
 from dsp.prediction import Aim
 from dsp.weights import Weights
 from hardware.source import Tuning
+from receiver.beams.pointing import parked
 from receiver.beams.weights import aim, beam_weights, left_out
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
@@ -54,7 +55,7 @@ def _cosine_warning(setup: Setup, beam: Beam, tuning: Tuning) -> str | None:
     # For one steering, so that the warning is not given anew at every step of a drag.
     feeds_deg = setup.geometry.feed_angles_deg
     steer_deg = 0.0 if feeds_deg[0] <= 0 <= feeds_deg[-1] else feeds_deg[len(feeds_deg) // 2]
-    target = aim(setup, beam.model_copy(update={"steer_deg": steer_deg}), tuning)
+    target = aim(setup, beam.steered(steer_deg), tuning)
     level_db = _cosine_sidelobe_db(target, beam.method == "cosine-wideband")
     if not level_db > POOR_SIDELOBE_DB:
         return None
@@ -88,7 +89,7 @@ def _designed_warning(setup: Setup, beam: Beam, tuning: Tuning) -> str | None:
 
 def beam_warnings(setup: Setup, tuning: Tuning) -> list[str]:
     warnings = []
-    for beam in setup.station.beam:
+    for beam in (parked(setup, beam) for beam in setup.station.beam):
         found = []
         if beam.method == "designed":
             found.append(_designed_warning(setup, beam, tuning))

@@ -11,7 +11,18 @@ from dsp.errors import InputError, RunError, explain
 from receiver.cli.groups import with_groups
 from receiver.cli.terminal import tell
 
-COMMANDS = ("init", "live", "run", "replay", "pattern", "calibrate", "info", "export", "check")
+COMMANDS = (
+    "init",
+    "live",
+    "run",
+    "replay",
+    "pattern",
+    "calibrate",
+    "info",
+    "export",
+    "check",
+    "control",
+)
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -22,7 +33,9 @@ def _luneburg() -> None:
 
 
 for _name in COMMANDS:
-    app.command(_name)(with_groups(getattr(import_module(f"receiver.cli.{_name}"), _name)))
+    _module = import_module(f"receiver.cli.{_name}")
+    _register = app.command(_name, context_settings=getattr(_module, "CONTEXT", None))
+    _register(with_groups(getattr(_module, _name)))
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -54,7 +54,8 @@ def _statuses(observation: Observation, done: threading.Event) -> Iterator[Statu
         status = observation.status
         for trouble in new.of(status.troubles):
             tell(f"{_clock()} warning: {trouble}")
-        yield status
+        if observation.started:
+            yield status
 
 
 def _draw(observation: Observation, done: threading.Event) -> None:

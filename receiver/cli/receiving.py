@@ -2,7 +2,7 @@
 
 import signal
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
 from dsp.errors import RunError
@@ -36,13 +36,26 @@ def stopping_on_signals(stop: Callable[[], None]) -> Iterator[list[int]]:
 
 
 def receive(
-    observation: Observation, outputs: OutputOptions, as_json: bool, **more: Any
+    observation: Observation,
+    outputs: OutputOptions,
+    as_json: bool,
+    control_port: int | None = None,
+    **more: Any,
 ) -> int | None:
     """Run to the end without a window. Returns the signal that cut it short, if one did."""
-    with stopping_on_signals(observation.stop) as signals, closing(observation):
+    with (
+        stopping_on_signals(observation.stop) as signals,
+        closing(observation),
+        ExitStack() as stack,
+    ):
+        if control_port is not None:
+            from receiver.observation.remote import remote_control
+
+            stack.enter_context(remote_control(observation, control_port))
         observation.deliver(outputs)
-        with shown(observation):
-            observation.run()
+        stack.enter_context(shown(observation))
+        while observation.step():
+            pass
     conclude(observation, as_json, interrupted=bool(signals), **more)
     return signals[0] if signals else None
 

@@ -17,6 +17,7 @@ from receiver.observation.replay import ReplaySource
 from receiver.observation.routing import Routing
 from receiver.observation.timeline import Timeline
 from receiver.outputs.options import OutputOptions
+from receiver.station.beam import without_other_pointing
 from receiver.station.setup import Setup
 
 Report = Callable[[str], None]
@@ -114,7 +115,9 @@ class Controller:
         self._warnings = found
 
     def _change(self, setup: Setup, label: str) -> None:
-        self._publish(self._prepare(setup, self.plan.tuning), label)
+        plan = self._prepare(setup, self.plan.tuning)
+        self.timeline.tracker.prepare(setup, plan.tuning)
+        self._publish(plan, label)
         self._warn()
 
     def _arrive(self, setup: Setup, tuning: Tuning, label: str) -> None:
@@ -124,7 +127,7 @@ class Controller:
         except (InputError, RunError) as error:
             flags = (Mark.OFF_TARGET,) * len(self.plan.beams)
             trouble = f"The beams are flagged, as they cannot be formed now. {error}"
-            plan = replace(self.plan, tuning=tuning, flags=flags, trouble=trouble).updated({})
+            plan = replace(self.plan, tuning=tuning, flags=flags, trouble=trouble).steered({})
         self._publish(plan, label)
 
     @property
@@ -141,7 +144,8 @@ class Controller:
     def _set_beam(self, command: commands.SetBeam) -> None:
         setup, name = self.plan.setup, command.name
         beams = {beam.name: beam.model_dump() for beam in setup.station.beam}
-        beams[name] = {**beams.get(name, {"name": name}), **command.keys}
+        before = beams.get(name, {"name": name})
+        beams[name] = {**without_other_pointing(before, command.keys), **command.keys}
         changes = ", ".join(f"{key} = {value}" for key, value in command.keys.items())
         self._change(
             setup.with_tables(beam=[*beams.values()]), f"beam {name}: {changes or 'added'}"

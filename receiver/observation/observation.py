@@ -8,6 +8,7 @@ from typing import Any
 
 from calibration.automatic import AutoCalibrator
 from dsp.kernel import needs_compiling
+from hardware.captures.times import format_utc
 from hardware.source import Block, LiveSource, Mark, Source
 from receiver.beams.plan import Plan
 from receiver.engine.alignment import Aligner
@@ -40,6 +41,7 @@ class Observation:
         report: Report,
         *,
         duration_s: float | None = None,
+        start_ns: int | None = None,
         engine: Engine | None = None,
     ) -> None:
         """It takes the source over, and closes it if it fails."""
@@ -52,7 +54,7 @@ class Observation:
         self.outputs = Routing(self._engine, self.player.inputs if self.player else (), report)
         self._aligner = Aligner()
         self.sync: Synchroniser | None = None
-        self._duration_s = duration_s
+        self._duration_s, self._start_ns = duration_s, start_ns
         self._end: int | None = None
         self._last: Block | None = None
         self._fault: str | None = None
@@ -146,15 +148,8 @@ class Observation:
         """Take one block, if one comes soon. False says that no more will."""
         if self._stopping.is_set():
             return False
-        if not self.started:
-            self._cleanup.enter_context(realtime_settings())
-            if needs_compiling():
-                self.report(
-                    "Compiling the kernels, which takes some seconds and is done only once."
-                )
-            self._engine.warm_up(self.plan)
-            self.source.start()
-            self._counters.begin()
+        if not self.started and not self._start():
+            return False
         if self._end is not None and self._counters.next == self._end:
             return self._await_calibration()
         try:
@@ -170,6 +165,22 @@ class Observation:
             self.sync.offer(block)
         if len(block := block.cut(block.start, self._end or block.stop)):
             self._process(block)
+        return True
+
+    def _start(self) -> bool:
+        """False if it was stopped while it waited for its time."""
+        self._cleanup.enter_context(realtime_settings())
+        if needs_compiling():
+            self.report("Compiling the kernels, which takes some seconds and is done only once.")
+        self._engine.warm_up(self.plan)
+        if self._start_ns is not None:
+            self.report(f"Waiting until {format_utc(self._start_ns)[:19]}Z.")
+            # In short waits, since the clock may be set or the computer suspended meanwhile.
+            while (left_ns := self._start_ns - time.time_ns()) > 0:
+                if self._stopping.wait(min(left_ns / 1e9, 1.0)):
+                    return False
+        self.source.start()
+        self._counters.begin()
         return True
 
     def _process(self, block: Block) -> None:

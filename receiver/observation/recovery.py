@@ -12,9 +12,9 @@ import numpy as np
 
 from calibration.channel import wrap_deg
 from calibration.file import Calibration
+from dsp.errors import InputError
 from hardware.captures import Capture
 from hardware.source import Mark
-from receiver.station.setup import calibration_from_state
 
 CALIBRATED_AFTERWARDS = "calibrated after the end, for replay"
 """The label of a calibration that the run never applied."""
@@ -49,8 +49,10 @@ def _first_of_each_period(capture: Capture, name: str) -> Iterator[tuple[Period,
         # One that was void by the time it was ready left the stream out of sync.
         if period == latest or (_out_of_sync(capture, change.index) and not afterwards):
             continue
-        latest, calibration = period, calibration_from_state(change.state, name)
-        assert calibration is not None
+        try:
+            latest, calibration = period, Calibration.from_dict(stored, name)
+        except InputError:  # it is told where it is needed, unless the user has given another
+            continue
         wanting = earlier is None or _out_of_sync(capture, period[0])
         yield period, change.index + afterwards if wanting else period[0], calibration
 

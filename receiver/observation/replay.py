@@ -66,6 +66,8 @@ class ReplaySource(CaptureSource):
                 block_samples=None if speed else min(_FAST_VALUES // capture.channels, 1 << 17),
                 unconnected=schedule.unconnected,
             )
+            timed = capture.segment_at(self.first).time_ns is not None
+            self._info = replace(self._info, timed=timed)
             warnings = (*schedule.check(self.first, self._info), *self._info.warnings)
             self._info = replace(self._info, warnings=warnings)
             self.setup = schedule.setup_at(self.first)

@@ -11,6 +11,7 @@ from calibration.paths import path_warnings
 from dsp.errors import InputError
 from hardware.captures import Capture
 from hardware.source import StreamInfo
+from receiver.beams.tracking import no_time
 from receiver.observation.recovery import Recovery, recover
 from receiver.station.setup import (
     Setup,
@@ -105,6 +106,9 @@ class Schedule:
                 "The station's fixed paths are not applied, as --calibration was made without "
                 "them. Run `luneburg calibrate` with the station."
             )
+        for beam in self.setup_at(first).station.beam:
+            if beam.tracked and not info.timed:
+                raise InputError(f"{self._name}: {no_time(beam)}")
         applied = self.setup_at(first).calibration
         if applied is not None and applied in (given, self._given and self._given.calibration):
             applied.differences(info)
@@ -137,7 +141,7 @@ class Schedule:
         calibration = (
             self.recovered(index)
             or (None if outranked else self._calibration)
-            or (calibration_from_state(state, self._name) if self._given else None)
+            or calibration_from_state(state, self._name)
             or setup.calibration
         )
         if calibration and len(calibration) != setup.geometry.channels and not self._given:

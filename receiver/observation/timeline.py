@@ -7,7 +7,8 @@ from itertools import pairwise
 
 from hardware.source import Block, Mark, Tuning
 from receiver.beams.adaptation import Adaptation
-from receiver.beams.plan import Plan, Update
+from receiver.beams.plan import Plan, Steering
+from receiver.beams.tracking import Tracker
 from receiver.station.beam import Beam
 
 # Radios buffer seconds of samples, and take at least 30 ms to retune.
@@ -19,7 +20,7 @@ class Timeline:
 
     Plans are kept by tuning. The blocks that a radio had buffered before a retune therefore keep
     the plan that was checked for them, whatever has been changed since. Within a plan, the weights
-    of adaptive beams change at samples that depend on the indices alone.
+    of adaptive and tracking beams change at samples that depend on the indices alone.
     """
 
     def __init__(self, first: Plan, *, live: bool) -> None:
@@ -30,12 +31,13 @@ class Timeline:
         self._lock = threading.Lock()
         self._entries: dict[Tuning, tuple[Plan, tuple[str, ...]]] = {first.tuning: (first, ())}
         self._prepared = first
-        self._updates: dict[Beam, Update] = {}
+        self._steerings: dict[Beam, Steering] = {}
         self._adaptation = Adaptation(live=live)
+        self.tracker = Tracker(live=live)
 
     @property
     def trouble(self) -> str | None:
-        return self.plan.trouble or self._adaptation.trouble
+        return self.plan.trouble or self._adaptation.trouble or self.tracker.trouble
 
     def add(self, plan: Plan, label: str) -> None:
         """Use `plan` from the next block that has its tuning."""
@@ -58,20 +60,28 @@ class Timeline:
             prepared, labels = self._entries[block.tuning]
             self._entries[block.tuning] = prepared, ()
         if prepared is not self._prepared:
-            self.plan, self._prepared, self._updates = prepared, prepared, {}
+            self.plan, self._prepared, self._steerings = prepared, prepared, {}
         if block.epoch != prepared.epoch:
             block = replace(block, marks=block.marks | Mark.OUT_OF_SYNC)
         return block, prepared, "; ".join(labels) or None
 
     def split(self, block: Block) -> Iterator[tuple[Block, Plan]]:
         """Cut samples of the block last entered where the weights change."""
-        cuts = self._adaptation.cuts(self._prepared.setup, block)
-        for start, stop in pairwise([block.start, *cuts, block.stop]):
-            adapted = self._adaptation.weights(start)
-            updates = {beam: (weights, Mark.NONE) for beam, weights in adapted.items()}
-            if updates != self._updates:
-                self.plan, self._updates = self._prepared.updated(updates), updates
-            yield block.cut(start, stop), self.plan
+        prepared = self._prepared
+        cuts = self._adaptation.cuts(prepared.setup, block) + self.tracker.cuts(
+            prepared.setup, block
+        )
+        for start, stop in pairwise(sorted({block.start, *cuts, block.stop})):
+            part, adapted = block.cut(start, stop), self._adaptation.weights(start)
+            steerings = {
+                beam: Steering(w, Mark.NONE, beam.steer_deg) for beam, w in adapted.items()
+            }
+            steerings |= self.tracker.steerings(part, adapted)
+            # Beams that cannot be formed at this tuning keep their flags.
+            if steerings != self._steerings and Mark.OFF_TARGET not in prepared.flags:
+                self.plan, self._steerings = prepared.steered(steerings), steerings
+            yield part, self.plan
 
     def close(self) -> None:
         self._adaptation.close()
+        self.tracker.close()

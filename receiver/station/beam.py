@@ -2,13 +2,15 @@
 
 import re
 import unicodedata
-from typing import Annotated, Literal
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from dsp.branches import USABLE_BAND
+from dsp.coordinates import FixedTarget, Observer, Sun, Target, locate
 from dsp.decimator import decimation
-from hardware.settings import Settings
+from hardware.settings import KeyedError, Settings
 from hardware.source import Tuning
 
 Method = Literal["cosine", "cosine-wideband", "designed", "adaptive"]
@@ -21,11 +23,26 @@ _PLAIN_NAME = re.compile(r"\w([\w .+-]{0,58}[\w+-])?")
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|.*\.part\d+", re.IGNORECASE)
 
 
+_POINTINGS = ({"steer_deg"}, {"ra_deg", "dec_deg"}, {"target"})
+
+
+def without_other_pointing(table: Mapping[str, Any], keys: Mapping[str, Any]) -> dict[str, Any]:
+    """A beam's table, ready for new `keys`: one way to point the beam replaces the others."""
+    given = {key for key, value in keys.items() if value is not None}
+    others = [way for way in _POINTINGS if not way & given]
+    dropped = set().union(*others) if len(others) < len(_POINTINGS) else set()
+    return {key: value for key, value in table.items() if key not in dropped}
+
+
 class Beam(Settings):
     name: str = "main"
     method: Method = "cosine"
     hpbw_deg: Annotated[float, Field(ge=0.01, le=90)] = 10.0
     steer_deg: _Azimuth = 0.0
+    # To track a source, in place of steer_deg:
+    ra_deg: Annotated[float, Field(ge=0, le=360)] | None = None
+    dec_deg: Annotated[float, Field(ge=-90, le=90)] | None = None
+    target: Literal["sun"] | None = None
     frequency_hz: Annotated[float, Field(ge=1, le=1e13)] | None = None
     bandwidth_hz: Annotated[float, Field(gt=0)] | None = None
     # For "designed":
@@ -51,6 +68,34 @@ class Beam(Settings):
         if name.casefold() == FEEDS_NAME:
             raise ValueError(f"{name!r} is the name of the feeds' recording. Choose another")
         return name
+
+    @model_validator(mode="after")
+    def _one_pointing(self) -> Self:
+        if (self.ra_deg is None) != (self.dec_deg is None):
+            key = "ra_deg" if self.ra_deg is None else "dec_deg"
+            raise KeyedError((key,), "missing. A source needs both ra_deg and dec_deg")
+        if self.target is not None and self.ra_deg is not None:
+            raise KeyedError(("target",), "ra_deg and dec_deg name a source already. Remove one")
+        if self.tracked and self.steer_deg:
+            raise KeyedError(("steer_deg",), f"the beam tracks {self.tracked}. Remove one")
+        return self
+
+    @property
+    def tracked(self) -> Target | None:
+        if self.ra_deg is not None and self.dec_deg is not None:
+            return FixedTarget(self.ra_deg, self.dec_deg)
+        return Sun() if self.target else None
+
+    def azimuth_at(self, site: Observer | None, time_ns: int | None) -> float:
+        """Where it points at a time: at its target's azimuth, or at `steer_deg`."""
+        if self.tracked is None or site is None or time_ns is None:
+            return self.steer_deg
+        return float(locate(site, self.tracked, time_ns).azimuth_deg)
+
+    def steered(self, steer_deg: float) -> Self:
+        """This beam, held at one azimuth."""
+        held = {"steer_deg": steer_deg, "ra_deg": None, "dec_deg": None, "target": None}
+        return self.model_copy(update=held)
 
     @property
     def identity(self) -> tuple[str, float | None, float | None]:

@@ -142,7 +142,7 @@ def calibration_from_state(state: Mapping[str, Any], name: str) -> Calibration |
 
 
 def setup_from_state(state: Mapping[str, Any], name: str, before: Setup | None = None) -> Setup:
-    """Restore the setup that the capture called `name` was made with.
+    """Restore the setup that the capture called `name` was made with, but for its calibration.
 
     The lens of the setup `before` is kept if it is the same, and with it the cached designs.
     """
@@ -153,4 +153,4 @@ def setup_from_state(state: Mapping[str, Any], name: str, before: Setup | None =
         lens = before.lens
     else:
         lens = restore_lens(station.lens, stored)
-    return Setup(station, origin, lens, calibration_from_state(state, name))
+    return Setup(station, origin, lens)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hardware.source import Block, Mark
-from receiver.beams.plan import make_plan
+from receiver.beams.plan import Steering, make_plan
 from receiver.engine.engine import Engine
 from receiver.station.setup import load_setup
 from tests.signals import band_noise, error_db
@@ -113,8 +113,6 @@ def test_an_overflow_in_the_kernel_is_zeroed_and_flagged():
 def test_an_adaptive_beam_is_marked_until_it_has_adapted(name, marked):
     setup = SETUP.with_tables(beam=[beam | {"method": "adaptive"} for beam in BEAMS])
     first = make_plan(setup, TUNING)
-    adapted = first.updated(
-        {b: (w, Mark.NONE) for b, w in zip(first.beams, first.weights, strict=True)}
-    )
+    adapted = first.steered({beam: Steering(None, Mark.NONE, 0) for beam in first.beams})
     beams = form((part(0, 1000), first), (part(1000, 3000), first), (part(3000, 6000), adapted))
     assert beams.marks(name).index(Mark.NONE) == marked

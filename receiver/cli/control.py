@@ -1,0 +1,123 @@
+"""`luneburg control`: command a receiver that runs with `--control PORT`."""
+
+import json
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from dsp.errors import InputError, RunError
+from receiver.cli import options
+from receiver.cli.terminal import print_json, say
+
+_USAGE = (
+    "status; steer DEG, steer RA DEC or steer sun; tune HZ; gain DB; calibrate; "
+    "record DIR or record off; stop"
+)
+# A negative azimuth is a value here, not an unknown option.
+CONTEXT = {"ignore_unknown_options": True}
+
+
+def _number(text: str) -> float:
+    try:
+        if math.isfinite(value := float(text.replace("−", "-"))):
+            return value
+    except ValueError:
+        pass
+    raise InputError(f"{text[:40]!r} is not a number. Write it as -12.5 or 1.42e9, with no unit.")
+
+
+def _request(words: list[str], beam: str | None, beams_only: bool) -> dict[str, Any]:
+    match [words[0].lower(), *words[1:]]:
+        case ["status" | "calibrate" | "stop" as command]:
+            return {"command": command}
+        case ["steer", name] if name.lower() == "sun":
+            return {"command": "steer", "beam": beam, "keys": {"target": "sun"}}
+        case ["steer", azimuth]:
+            return {"command": "steer", "beam": beam, "keys": {"steer_deg": _number(azimuth)}}
+        case ["steer", ra, dec]:
+            keys = {"ra_deg": _number(ra), "dec_deg": _number(dec)}
+            return {"command": "steer", "beam": beam, "keys": keys}
+        case ["tune", center]:
+            return {"command": "tune", "center_hz": _number(center)}
+        case ["gain", gain]:
+            return {"command": "gain", "gain_db": _number(gain)}
+        case ["record", "off"]:
+            return {"command": "record", "folder": None}
+        case ["record", folder]:
+            return {"command": "record", "folder": str(Path(folder)), "feeds": not beams_only}
+    raise InputError(f"{' '.join(words)[:80]!r} is not a command. Give one of: {_USAGE}.")
+
+
+def _ask(port: int, request: dict[str, Any], timeout_s: float) -> dict[str, Any]:
+    import zmq
+
+    with zmq.Context() as context, context.socket(zmq.REQ) as socket:
+        # Without a listener nothing is queued, so a command cannot take effect after we gave up.
+        socket.linger, socket.immediate = 0, True
+        socket.sndtimeo, socket.rcvtimeo = (round(1e3 * s) for s in (min(timeout_s, 3), timeout_s))
+        socket.connect(f"tcp://127.0.0.1:{port}")
+        try:
+            socket.send_json(request)
+        except zmq.Again:
+            raise RunError(
+                f"No receiver listens at port {port}. Start `luneburg run` with --control {port}, "
+                "or check the SSH tunnel."
+            ) from None
+        try:
+            reply = json.loads(socket.recv())
+        except (zmq.Again, ValueError):
+            reply = None
+    if not (isinstance(reply, dict) and "ok" in reply):
+        raise RunError(
+            f"No answer came from port {port} in {timeout_s:g} s. The command may still take "
+            "effect: ask for the status, or give a longer --timeout."
+        )
+    return reply
+
+
+def _lines(status: dict[str, Any]) -> Iterator[str]:
+    yield (
+        f"{status['stream_s']:.1f} s received at {status['center_hz']:,.12g} Hz, "
+        f"{status['lost_samples']:,} samples lost, load {status['load']:.0%}"
+        + "".join(f", {flag.replace('_', ' ')}" for flag in status["marks"])
+    )
+    for beam in status["beams"]:
+        target = beam.get("target") or (
+            "ra_deg" in beam and f"RA {beam['ra_deg']:g}°, Dec {beam['dec_deg']:+g}°"
+        )
+        tracking = f", tracking {target}" if target else ""
+        yield f"beam {beam['name']}: {beam['method']}, at {beam['steer_deg']:+.2f}°{tracking}"
+    made = status["calibrated_utc"]
+    yield "calibrating" if status["calibrating"] else f"calibrated {made or 'never'}"
+    yield f"recording to {status['recording']}" if status["recording"] else "not recording"
+    yield from (f"warning: {trouble}" for trouble in status["troubles"])
+
+
+def control(
+    port: Annotated[int, typer.Argument(metavar="PORT", min=1, max=65535, help="Of --control.")],
+    words: Annotated[list[str], typer.Argument(metavar="COMMAND…", help=f"{_USAGE}.")],
+    beam: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The beam to steer, if not the first.")
+    ] = None,
+    beams_only: Annotated[
+        bool, typer.Option("--beams-only", help="With record, leave the feeds out.")
+    ] = False,
+    timeout_s: Annotated[
+        float,
+        typer.Option(
+            "--timeout", metavar="S", max=86_400, callback=options.positive, help="Time to wait."
+        ),
+    ] = 30.0,
+    as_json: options.Json = False,
+) -> None:
+    """Command a receiver that runs on this computer with --control PORT."""
+    reply = _ask(port, _request(words, beam, beams_only), timeout_s)
+    if not reply["ok"]:
+        raise (InputError if reply["refused"] else RunError)(reply["error"])
+    if as_json:
+        print_json(reply["status"])
+    else:
+        say("\n".join(_lines(reply["status"])))

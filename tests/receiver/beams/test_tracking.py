@@ -1,0 +1,126 @@
+"""The simulator moves its sources by a route of its own, so it can disagree with the tracker."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import receiver.beams.tracking
+from dsp.errors import InputError
+from hardware.source import Mark
+from receiver import Receiver
+from receiver.observation.commands import SetBeam
+from receiver.observation.opening import open_station
+from receiver.outputs.options import OutputOptions
+from receiver.station.setup import load_setup
+from tests.signals import error_db
+from tests.stations import Collector, read_beam, scene, write_station
+
+# The feeds lie in the plane of the celestial equator, and SOURCE is at broadside at 20:30.
+SITE = {"latitude_deg": 43.8, "longitude_deg": 25.9, "heading_deg": 180, "elevation_deg": 46.2}
+SOURCE = {"ra_deg": 88.3, "dec_deg": 0}
+FRINGES = {"method": "designed", "main_lobe": "fringes", "hpbw_deg": 14}
+
+
+def station(beam, start="19:50", source=SOURCE, rate_hz=50, **tables):
+    return write_station(
+        "s.toml",
+        array={"spacing_m": [0.32, 0.48], "feeds": 5, "span_deg": [-20, 20]},
+        lens={"model": "aperture", "diameter_m": 0.3},
+        tuning={"center_hz": 5.8e9, "sample_rate_hz": rate_hz},
+        beam=[beam],
+        source=scene(source | {"level_dbfs": 0}, start_utc=f"2026-01-15T{start}:00Z"),
+        **{"site": SITE} | tables,
+    )
+
+
+def test_a_fringed_beam_keeps_gain_and_phase_across_20_degrees_and_so_does_its_replay(luneburg):
+    observation = open_station(load_setup(station(FRINGES | SOURCE)), print, duration_s=4900)
+    observation.deliver(OutputOptions(Path("live"), record=True))
+    observation.outputs.attach(beams := Collector())
+    azimuths_deg = []
+    while observation.step():
+        azimuths_deg += observation.plan.steer_deg
+        for _ in range(5):  # looks in on the source, to be quick; benchmarks/tracking.py does not
+            observation.source.read()
+    observation.close()
+    assert np.ptp(azimuths_deg) > 18
+    y = beams.samples("main")[[not flags for flags in beams.marks("main")]]
+    assert len(y) > 0.95 * observation.status.samples
+    assert np.abs(20 * np.log10(np.abs(y))).max() < 0.1
+    assert np.ptp(np.angle(y / y[0], deg=True)) < 1
+
+    assert luneburg("replay", "live", "--out", "again").code == 0
+    assert error_db(read_beam("again/main")[0], read_beam("live/main")[0]) < -120
+
+
+def test_a_beam_that_stands_still_loses_that_source(luneburg):
+    summary = luneburg("run", station(FRINGES, "20:10"), "--duration", 30, "--json").json
+    assert summary["beams"][0]["power_dbfs"] < -3
+
+
+@pytest.mark.parametrize("method", ["cosine", "cosine-wideband", "designed", "adaptive"])
+def test_every_method_holds_the_phase_and_cuts_no_integration_short(luneburg, method):
+    path = station({"method": method, "hpbw_deg": 14} | SOURCE, "20:00", rate_hz=200)
+    if method == "adaptive":
+        path.write_text(
+            path.read_text().replace("paced = false", "paced = false\nnoise_dbfs = -20")
+        )
+    options = "--out", "out", "--integrate", 40, "--bins", 16
+    assert luneburg("run", path, "--duration", 120, *options).code == 0
+    y = read_beam("out/main")[0][4800:-200].reshape(19, -1).mean(axis=1)
+    assert np.ptp(np.angle(y / y[0], deg=True)) < 1
+    rows = list(csv.DictReader(Path("out/main.power.csv").read_text().splitlines()))
+    assert [float(row["length_s"]) for row in rows] == [40] * 3
+
+
+def test_samples_are_flagged_until_the_target_enters_and_the_time_is_told(luneburg):
+    outcome = luneburg("run", station(SOURCE, "18:45"), "--duration", 1, "--json")
+    assert outcome.json["beams"][0]["power_dbfs"] is None
+    observation = open_station(load_setup(station(SOURCE, "18:45")), print, duration_s=120)
+    observation.outputs.attach(beams := Collector())
+    observation.step()
+    assert "It is in the field from 2026-01-15T18:4" in observation.status.troubles[0]
+    observation.run()
+    assert Mark.OFF_TARGET in beams.marks("main")[100]
+
+
+def test_a_target_that_never_enters_is_refused_with_the_remedy(luneburg):
+    outcome = luneburg("run", station(SOURCE | {"dec_deg": 40}))
+    assert (outcome.code, "heading_deg and elevation_deg" in outcome.err) == (2, True)
+
+
+def test_a_capture_without_a_time_cannot_be_tracked_in(luneburg):
+    np.ones((600, 15), np.complex64).tofile("x.cf32")
+    command = "replay", "x.cf32", "--channels", 15, "--sample-rate", 50, "--center", 5.8e9
+    outcome = luneburg(*command, "--station", station(SOURCE))
+    assert (outcome.code, "--start-utc" in outcome.err) == (2, True)
+    timed = luneburg(
+        *command, "--station", "s.toml", "--start-utc", "2026-01-15T20:30:00Z", "--json"
+    )
+    assert timed.json["beams"][0]["power_dbfs"] is not None
+
+
+def test_one_way_of_pointing_replaces_another(luneburg):
+    with Receiver(station({"steer_deg": 5})) as rx:
+        rx.set_beam("main", **SOURCE)
+        rx.set_beam("main", dec_deg=1)
+        rx.set_beam("main", target="sun")
+        rx.set_beam("main", steer_deg=-3)
+        assert rx._observation.setup.station.beam[0].tracked is None
+        with pytest.raises(InputError, match="dec_deg: missing"):
+            rx.set_beam("main", ra_deg=3)
+
+
+def test_a_failed_design_is_told_and_tried_again(luneburg, monkeypatch):
+    observation = open_station(load_setup(station(FRINGES, "20:30")), print, duration_s=600)
+    observation.controller.execute(SetBeam("main", SOURCE))
+    with monkeypatch.context() as patch:
+        patch.setattr(receiver.beams.tracking, "beam_weights", lambda *_: 1 / 0)
+        observation.step()
+        assert "ZeroDivisionError" in observation.status.troubles[0]
+        assert observation.plan.flags == (Mark.OFF_TARGET,)
+    observation.step()
+    assert (observation.plan.flags, observation.status.troubles) == ((Mark.NONE,), ())
+    observation.close()

@@ -1,0 +1,97 @@
+"""A replay applies a calibration to the whole sync period that it was measured in."""
+
+import csv
+import json
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+from hardware.source import Mark
+from receiver.observation.opening import open_station
+from receiver.outputs.options import OutputOptions
+from receiver.station.setup import load_setup
+from tests.stations import scene, wait_until, write_station
+
+ARRAY = {"spacing_m": [150.0, 300.0], "feeds": 1}
+
+
+def station(phase_deg=(0, 100, -120), name="s.toml"):
+    errors = {"phase_deg": list(phase_deg)}
+    source = scene({"level_dbfs": -10}, noise_source={}, noise_dbfs=-60, errors=errors)
+    return write_station(name, array=ARRAY, source=source, calibration={"samples": 8192})
+
+
+def replayed(luneburg, *options):
+    outcome = luneburg("replay", "night", *options, "--json")
+    summary = outcome.json
+    return summary["marked_samples"].get("out_of_sync", 0), summary["beams"][0]["power_dbfs"]
+
+
+GOOD = 0, pytest.approx(-10, abs=0.02)
+
+
+def test_a_run_that_ends_uncalibrated_says_so_and_its_replay_is_whole(luneburg):
+    outcome = luneburg("run", station(), "--duration", 0.02, "--out", "night", "--record", "--json")
+    assert outcome.json["samples"] == outcome.json["marked_samples"]["out_of_sync"] == 4000
+    assert (
+        "duration passed before the calibration was ready. `luneburg replay night`" in outcome.err
+    )
+    assert replayed(luneburg, "--out", "again", "--integrate", 0.01, "--bins", 16) == GOOD
+    rows = list(csv.DictReader(Path("again/main.power.csv").read_text().splitlines()))
+    assert [float(row["power"]) for row in rows] == pytest.approx([0.1, 0.1], rel=0.01)
+    assert replayed(luneburg, "--as-recorded") == (4000, None)
+    assert "Give a longer --duration" in luneburg("run", "s.toml", "--duration", 0.02).err
+
+
+def test_a_given_calibration_clears_the_flags_only_if_the_runs_own_agrees(luneburg):
+    for phases_deg, name in (((0, 100, -120), "good"), ((0, 10, 20), "stale")):
+        assert luneburg("calibrate", station(phases_deg), "--out", f"{name}.json").code == 0
+        data = json.loads(Path(f"{name}.json").read_text()) | {"time_ns": 0}
+        Path(f"{name}.json").write_text(json.dumps(data))
+    options = "--calibration", "stale.json", "--out", "night", "--record"
+    assert luneburg("run", station(), "--duration", 0.02, *options).code == 0
+    assert [replayed(luneburg), replayed(luneburg, "--calibration", "good.json")] == [GOOD] * 2
+    assert replayed(luneburg, "--calibration", "stale.json") == (4000, None)
+    assert "disagrees" in luneburg("replay", "night", "--calibration", "stale.json").err
+
+
+def test_each_sync_period_gets_its_own_calibration_and_one_without_stays_flagged(luneburg):
+    observation = open_station(load_setup(station()), print)
+    observation.deliver(OutputOptions(Path("night"), record=True))
+    source, read, turns = observation.source, observation.source.read, []
+
+    def restarted():
+        block = read()
+        samples = block.samples.copy()
+        samples[1] *= 1j ** len(turns)
+        return replace(block, samples=samples, epoch=len(turns))
+
+    source.read = restarted
+    for _ in range(2):
+        observation.step()
+        assert Mark.OUT_OF_SYNC in observation.status.marks
+        wait_until(lambda: observation.step() and not observation.status.marks)
+        turns.append(observation.status.samples)
+    observation.step()
+    observation.close()
+    tail = observation.status.samples - turns[-1]
+    assert observation.status.marked_samples["out_of_sync"] > 3 * tail
+    assert replayed(luneburg) == (tail, GOOD[1])
+
+    assert luneburg("calibrate", "--capture", "night", "--out", "c.json").code == 0
+    assert replayed(luneburg, "--calibration", "c.json") == (tail, GOOD[1])
+    assert (
+        "only where it was measured" in luneburg("replay", "night", "--calibration", "c.json").err
+    )
+
+
+def test_a_recording_of_the_first_release_is_recovered_too(luneburg):
+    """It was steered from 0° to 8° after its calibration, by a script of that release."""
+    shutil.copytree(Path(__file__).with_name("released"), "night")
+    said = json.loads(Path("night/summary.json").read_text())
+    summary = luneburg("replay", "night", "--as-recorded", "--json").json
+    assert summary["marked_samples"] == said["marked_samples"]
+    assert summary["beams"][0]["power_dbfs"] == pytest.approx(said["beams"][0]["power_dbfs"])
+    assert replayed(luneburg)[0] == 0 < said["marked_samples"]["out_of_sync"]

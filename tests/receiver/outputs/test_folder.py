@@ -1,0 +1,88 @@
+"""No run destroys another's results, or leaves them to be taken for its own."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from receiver import Receiver
+from tests.stations import read_beam, wait_until, write_station
+
+RUN = "run", "s.toml", "--duration", 0.02, "--out", "out"
+
+
+@pytest.fixture(autouse=True)
+def _station(luneburg):
+    write_station("s.toml")
+
+
+def names(folder):
+    return sorted(path.name for path in Path(folder).iterdir() if path.is_file())
+
+
+def test_a_folder_in_use_is_refused_and_its_recording_survives(luneburg):
+    with Receiver("s.toml", duration_s=0.1) as rx:
+        rx.deliver("out")
+        next(rx.blocks())
+        outcome = luneburg(*RUN, "--overwrite")
+        assert (outcome.code, "another run is writing there" in outcome.err) == (2, True)
+        rx.run()
+    assert len(read_beam("out/main")[0]) == 20_000
+    assert luneburg(*RUN, "--overwrite").code == 0
+
+
+def test_a_killed_run_leaves_no_lock(luneburg):
+    script = (
+        "import pathlib, sys; from receiver.outputs.folder import locked\n"
+        "with locked(pathlib.Path('out')): open('held', 'w').close(); sys.stdin.read()"
+    )
+    with subprocess.Popen([sys.executable, "-c", script], stdin=subprocess.PIPE) as holder:
+        wait_until(Path("held").exists)
+        assert luneburg(*RUN).code == 2
+        holder.kill()
+    assert luneburg(*RUN).code == 0
+
+
+def test_overwrite_sets_an_earlier_runs_other_files_aside(luneburg):
+    assert luneburg(*RUN, "--record", "--integrate", 0.01, "--bins", 16).code == 0
+    foreign = {"notes.csv": "mine", "other.sigmf-meta": "{}", "other.sigmf-data": "12345678"}
+    for name, text in foreign.items():
+        Path("out", name).write_text(text)
+    before, feeds = names("out"), Path("out/feeds.sigmf-data").read_bytes()
+    outcome = luneburg(*RUN, "--overwrite")
+    (earlier,) = Path("out").glob("earlier-20*Z")
+    assert f"moved to {earlier}" in outcome.err
+    assert names("out") == sorted([*foreign, "main.sigmf-data", "main.sigmf-meta"])
+    assert sorted(names("out") + names(earlier)) == before
+    assert (earlier / "feeds.sigmf-data").read_bytes() == feeds
+    assert luneburg("replay", earlier, "--json").json["samples"] == 4000
+
+
+def test_the_input_of_a_replay_stays_where_it_is(luneburg):
+    assert luneburg(*RUN, "--record", "--integrate", 0.01, "--bins", 16).code == 0
+    assert luneburg("replay", "out", "--out", "out", "--overwrite").code == 0
+    assert names("out") == [f"{n}.sigmf-{e}" for n in ("feeds", "main") for e in ("data", "meta")]
+    outcome = luneburg("replay", "out", "--out", "out", "--overwrite", "--record")
+    assert (outcome.code, "is an input" in outcome.err) == (2, True)
+
+
+def test_without_overwrite_earlier_files_are_told_of_and_stay(luneburg):
+    assert luneburg(*RUN, "--record", "--no-iq").code == 0
+    assert "also holds an earlier run's files (feeds." in luneburg(*RUN).err
+    assert len(names("out")) == 4
+
+
+def test_a_recording_holds_no_folder_of_the_users(luneburg, tmp_path):
+    Path("paths.csv").write_text("channel,gain_db\n1,0.5\n")
+    rows = (f"{deg},{-((deg / 20) ** 2)},0\n" for deg in range(-90, 91))
+    Path("lens.csv").write_text("offset_deg,gain_db,phase_deg\n" + "".join(rows))
+    lens = {"model": "measured", "diameter_m": 100, "file": "lens.csv"}
+    write_station("s.toml", lens=lens, calibration={"fixed_paths": "paths.csv"})
+    outcome = luneburg("run", tmp_path / "s.toml", *RUN[2:4], "--out", tmp_path / "out", "--record")
+    assert outcome.code == 0, outcome.err
+    text = Path("out/feeds.sigmf-meta").read_text()
+    assert tmp_path.name not in text
+    assert json.loads(text)["global"]["luneburg:state"]["station"]["lens"]["file"] == "lens.csv"
+    assert luneburg("replay", "out").code == 0

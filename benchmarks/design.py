@@ -1,4 +1,4 @@
-"""Designed and adaptive beams and bearings on `hydrogen-line`: `python -m benchmarks.design`."""
+"""Designed and adaptive beams on `hydrogen-line`: `python -m benchmarks.design`."""
 
 import argparse
 import sys
@@ -10,7 +10,6 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.scoring import show
 from dsp.adaptive import Pointing, adaptive_weights
-from dsp.bearings import METHODS, find_directions, scan_grid_deg
 from receiver.beams.designer import designer
 from receiver.beams.weights import request
 from receiver.observation.commands import SetBeam
@@ -79,33 +78,6 @@ def adaptive(trials: int) -> list[bool]:
     return met
 
 
-def bearings(trials: int) -> list[bool]:
-    rng, grid_deg = np.random.default_rng(2), scan_grid_deg(HYDROGEN, APERTURE, HYDROGEN_HZ)
-
-    def found_deg(sources: list[tuple[float, float]]) -> dict[str, list[float]]:
-        covariance = covariance_of(received(rng, sources))
-        sky = find_directions(HYDROGEN, APERTURE, grid_deg, covariance, HYDROGEN_HZ)
-        return {m: sorted(b.azimuth_deg for b in sky.bearings[m]) for m in METHODS}
-
-    ratios = {method: [] for method in METHODS}
-    for azimuth_deg in np.linspace(-42, 42, 20 * trials):
-        bound_deg = scenes.bearing_bound_deg(azimuth_deg, 0, 4096)
-        for method, found in found_deg([(azimuth_deg, 0)]).items():
-            ratios[method].append((found[0] - azimuth_deg) / bound_deg if len(found) == 1 else 1e9)
-    met = []
-    for method, each in ratios.items():
-        rms, worst = np.sqrt(np.mean(np.square(each))), np.abs(each).max()
-        figure = f"RMS {rms:.2f}, worst {worst:.1f}"
-        met.append(show(f"{method}: error / Cramér–Rao bound", figure, "RMS under 2", rms < 2))
-    split = 0
-    for first_deg in np.linspace(-42, 39, 5 * trials):
-        pair_deg = [first_deg, first_deg + 3]
-        found = found_deg([(at, 10) for at in pair_deg])["music"]
-        split += len(found) == 2 and np.allclose(found, pair_deg, rtol=0, atol=0.05)
-    figure = f"{split} of {5 * trials}"
-    return [*met, show("pairs 3° apart that MUSIC splits", figure, "all", split == 5 * trials)]
-
-
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--designs", type=int, default=20)
@@ -113,7 +85,7 @@ def main() -> int:
     options = parser.parse_args()
     with threadpool_limits(1, "blas"):
         met = [*speed(), *stream(options.designs)]
-        met += [*adaptive(options.trials), *bearings(options.trials)]
+        met += adaptive(options.trials)
     return 0 if all(met) else 1
 
 

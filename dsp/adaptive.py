@@ -3,7 +3,7 @@
 Plain MVDR takes a wanted signal that does not match its model for an interferer, and cancels it.
 Two things guard it here. The steering follows a signal that is found within the pointing error.
 What mismatch remains is left to the robust Capon beamformer of Li, Stoica and Wang, which takes
-the wanted wave to be the strongest one within a sphere about the model's.
+the wanted steering vector to be that of the most power within a sphere about the model's.
 """
 
 from dataclasses import dataclass
@@ -14,10 +14,10 @@ from dsp.arrays import Complexes, Floats
 from dsp.covariance import Covariance, Subspace, split
 from dsp.geometry import SPEED_OF_LIGHT_M_S, Geometry
 from dsp.lens import Lens
-from dsp.response import resolving_step_deg, steering_delays_s
+from dsp.response import manifold, resolving_step_deg, steering_delays_s
 from dsp.weights import Weights
 
-# Shares of the wanted wave's power. The first is what 4° and 0.6 dB RMS of error come to.
+# Shares of the steering vector's power. The first is what 4° and 0.6 dB RMS of error come to.
 LEAST_MISMATCH = 0.01
 LARGEST_MISMATCH = 0.3
 FOUND_WITHIN = 0.06
@@ -34,30 +34,34 @@ class Pointing:
     """Each channel's RMS error of complex gain, relative to 1; empty where there is none."""
 
 
-def _waves(geometry: Geometry, lens: Lens, pointing: Pointing, azimuth_deg: Floats) -> Complexes:
-    """Voltages after the steering delays. Their phase is that at the middle of the array, where
-    it changes least as the steering follows a signal."""
-    sines = np.sin(np.radians(azimuth_deg)) - np.sin(np.radians(pointing.steer_deg))
-    x_m = np.repeat(geometry.lens_x_m - geometry.lens_x_m.mean(), geometry.feeds)
-    turns = np.outer(sines, x_m) * pointing.frequency_hz / SPEED_OF_LIGHT_M_S
-    voltages = lens.voltages(geometry, azimuth_deg, pointing.frequency_hz)
-    return np.asarray(voltages * np.exp(-2j * np.pi * turns))
+def _steered(geometry: Geometry, lens: Lens, pointing: Pointing, azimuth_deg: Floats) -> Complexes:
+    """Steering vectors (azimuth, channel) after the steering delays.
+
+    Their phase is referred to the middle of the array, where it changes least as the steering
+    follows a signal.
+    """
+    frequency_hz = pointing.frequency_hz
+    delay_s = steering_delays_s(geometry, pointing.steer_deg)
+    middle_s = geometry.lens_x_m.mean() * np.sin(np.radians(azimuth_deg)) / SPEED_OF_LIGHT_M_S
+    turns = frequency_hz * np.add.outer(middle_s, delay_s.mean() - delay_s)
+    vectors = manifold(geometry, lens, azimuth_deg, frequency_hz)
+    return np.asarray(vectors * np.exp(2j * np.pi * turns))
 
 
 def _wanted(
     geometry: Geometry, lens: Lens, pointing: Pointing, space: Subspace
 ) -> tuple[Complexes, float]:
-    """The wanted signal's whitened wave, and the misfit that was seen if it was found."""
+    """The wanted signal's whitened steering vector, and its misfit if the signal was found."""
     step_deg = resolving_step_deg(geometry, lens, pointing.frequency_hz) / 4
     count = min(int(pointing.error_deg / step_deg) + 1, 1000)
     offsets_deg = np.linspace(-1, 1, 2 * count + 1) * pointing.error_deg
     azimuth_deg = np.clip(pointing.steer_deg + offsets_deg, -90, 90)
-    waves = space.whitened(_waves(geometry, lens, pointing, azimuth_deg))
-    misfit = space.misfit(waves)
+    vectors = space.whitened(_steered(geometry, lens, pointing, azimuth_deg))
+    misfit = space.misfit(vectors)
     best = int(misfit.argmin())
-    if misfit[best] < FOUND_WITHIN + min(2 * space.expected_misfit(waves[best]), 0.3):
-        return waves[best], float(misfit[best])
-    return waves[count], 0.0
+    if misfit[best] < FOUND_WITHIN + min(2 * space.expected_misfit(vectors[best]), 0.3):
+        return vectors[best], float(misfit[best])
+    return vectors[count], 0.0
 
 
 def _loading(values: Floats, parts: Floats, mismatch: float) -> float:
@@ -74,36 +78,36 @@ def _loading(values: Floats, parts: Floats, mismatch: float) -> float:
 
 def matched_weights(geometry: Geometry, lens: Lens, pointing: Pointing) -> Weights:
     """The beam of the best SNR in noise alone, which serves until there is a covariance."""
-    wave = _waves(geometry, lens, pointing, np.array([pointing.steer_deg]))[0]
-    wave[list(pointing.dead)] = 0
-    power = float(np.vdot(wave, wave).real) or 1.0
-    return Weights(steering_delays_s(geometry, pointing.steer_deg), wave.conj() / power)
+    vector = _steered(geometry, lens, pointing, np.array([pointing.steer_deg]))[0]
+    vector[list(pointing.dead)] = 0
+    power = float(np.vdot(vector, vector).real) or 1.0
+    return Weights(steering_delays_s(geometry, pointing.steer_deg), vector.conj() / power)
 
 
 def adaptive_weights(
     geometry: Geometry, lens: Lens, pointing: Pointing, covariance: Covariance
 ) -> Weights | None:
-    """Weights of gain 1 for the wanted signal, or None if the covariance is too thin.
+    """Weights of gain 1 for the wanted signal, or None if the covariance has too few samples.
 
     `covariance` is that of the calibrated channels after the steering delays.
     """
     space = split(covariance, pointing.dead)
     if space is None:
         return None
-    wave, misfit = _wanted(geometry, lens, pointing, space)
-    length = float(np.linalg.norm(wave))
+    vector, misfit = _wanted(geometry, lens, pointing, space)
+    length = float(np.linalg.norm(vector))
     if length == 0:
         return None
     errors = np.array(pointing.errors)[space.live] if pointing.errors else 0.0
-    expected = float(np.sum(np.abs(errors * wave / length) ** 2))
+    expected = float(np.sum(np.abs(errors * vector / length) ** 2))
     mismatch = min(max(LEAST_MISMATCH, 3 * expected) + 2 * misfit, LARGEST_MISMATCH)
     # The scatter of the noise's eigenvalues is an accident of the samples, and would cost SNR.
-    values = np.where(np.arange(len(wave)) < space.signals, space.values, 1.0)
-    parts = space.vectors.conj().T @ wave / length
+    values = np.where(np.arange(len(vector)) < space.signals, space.eigenvalues, 1.0)
+    parts = space.eigenvectors.conj().T @ vector / length
     loading = _loading(values, np.abs(parts) ** 2, mismatch)
     found = parts * values / (values + loading)
     found *= length / np.linalg.norm(found)
     weight = np.zeros(geometry.channels, np.complex128)
-    best = space.vectors @ (found / values) / np.sum(np.abs(found) ** 2 / values)
+    best = space.eigenvectors @ (found / values) / np.sum(np.abs(found) ** 2 / values)
     weight[space.live] = best.conj() / np.sqrt(space.noise)
     return Weights(steering_delays_s(geometry, pointing.steer_deg), weight)

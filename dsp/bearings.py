@@ -1,37 +1,25 @@
-"""Direction finding on the lens model: Bartlett, Capon and MUSIC."""
+"""Direction finding on the array manifold: Bartlett, Capon and MUSIC.
+
+`dsp.signals` separates the signals, and `dsp.lobes` finds the lobes in which each may lie. The
+method gives the spectrum against azimuth, and the bearing is its peak within the lobe.
+"""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import groupby
 from typing import Literal
 
 import numpy as np
 
 from dsp.arrays import Complexes, Floats
 from dsp.covariance import Covariance, Subspace, split
-from dsp.errors import InputError
-from dsp.geometry import Geometry
-from dsp.lens import Lens
-from dsp.response import manifold, resolving_step_deg
+from dsp.lobes import TIED, Lobe, Profile
+from dsp.scan import Scan, minimise
+from dsp.signals import Signal, SignalSpace, unit
 
 Method = Literal["bartlett", "capon", "music"]
 METHODS: tuple[Method, ...] = ("bartlett", "capon", "music")
 
-LARGEST_SCAN = 4_000_000
-"""Azimuths × channels."""
-MOST_BEARINGS = 12
-# The feeds cover the azimuths from which they receive this share of the most that they do.
-COVERED = 0.1
-# A bearing's wave may have this share of its power outside the signals' span, for what the lens
-# model and the calibration leave, beside what the noise explains.
-MODEL_MISFIT = 0.1
-# Next to waves that are found already, less than this part of another means nothing.
-DISTINCT = 0.2
-
-Score = Callable[[Complexes], Floats]
-"""How badly each whitened wave (azimuth, channel) does. Bearings are its minima."""
+_NAMED_ALTERNATIVES = 3
 
 
 @dataclass(frozen=True)
@@ -44,271 +32,244 @@ class Bearing:
     frequency_hz: float
     """The mean sky frequency of the signal."""
     alternative_deg: float | None
-    """Another fringe that fits nearly as well, if there is one."""
+    """The first of `alternatives_deg`, if there are any."""
     spread_deg: float = 0.0
     """The RMS extent of a source that moved or is not a point. The uncertainty includes it."""
+    tie: bool = False
+    """Another lobe fits equally well, and this one was chosen as the nearest to broadside."""
+    alternatives_deg: tuple[float, ...] = ()
+    """All other lobes that the samples do not rule out, those that tie first."""
+
+    def describe(self) -> str:
+        """Such as "+7.000° ± 0.021°, a tie with -70.4°"."""
+        decimals = min(max(1 - math.floor(math.log10(self.uncertainty_deg)), 1), 6)
+        text = f"{self.azimuth_deg:+.{decimals}f}° ± {self.uncertainty_deg:.{decimals}f}°"
+        if not self.alternatives_deg:
+            return text
+        named = self.alternatives_deg[:_NAMED_ALTERNATIVES]
+        others = " or ".join(f"{azimuth_deg:+.{min(decimals, 2)}f}°" for azimuth_deg in named)
+        if more := len(self.alternatives_deg) - len(named):
+            others += f" or {more} more"
+        return f"{text}, a tie with {others}" if self.tie else f"{text}, or possibly {others}"
 
 
 @dataclass(frozen=True, eq=False)
-class Sky:
+class DirectionEstimate:
+    """What one covariance tells of the directions of its signals."""
+
+    method: Method
     azimuth_deg: Floats
+    """A grid over the field of view."""
     spectra_db: dict[Method, Floats]
-    """Bartlett and Capon count from the noise, and MUSIC from a wave that fits no signal."""
-    bearings: dict[Method, tuple[Bearing, ...]]
-    """The strongest first."""
+    """Bartlett and Capon count from the noise, and MUSIC from an azimuth that fits no signal."""
+    bearings: tuple[Bearing, ...]
+    """By `method`, the strongest first."""
     signals: int
-    """How many stand out from the noise. Those that fit no direction have no bearing."""
+    """How many eigenvalues stand out from the noise."""
     samples: float
+    outside: int = 0
+    """How many sources have no bearing because they are outside the field of view."""
+    unfitted: int = 0
+    """How many signals have none because they fit no direction."""
 
-
-def _unit(waves: Complexes) -> Complexes:
-    return np.asarray(waves / np.maximum(np.linalg.norm(waves, axis=1, keepdims=True), 1e-150))
-
-
-def _is_new(wave: Complexes, others: Complexes) -> bool:
-    """The powers of waves that nearly make up each other cannot be told apart, and run away."""
-    basis = np.linalg.qr(others.T)[0]
-    rest = wave - basis @ (basis.conj().T @ wave)
-    return bool(np.linalg.norm(rest) > DISTINCT * np.linalg.norm(wave))
-
-
-def _minima(values: Floats) -> list[int]:
-    """Positions of the local minima away from the ends, lowest first."""
-    at = 1 + np.flatnonzero((values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:]))
-    return [int(position) for position in at[np.argsort(values[at], kind="stable")]]
-
-
-def scan_grid_deg(geometry: Geometry, lens: Lens, frequency_hz: float) -> Floats:
-    """The azimuths that the feeds cover, closely enough to show every fringe."""
-    coarse_deg = np.linspace(-90, 90, 721)
-    power = (np.abs(lens.voltages(geometry, coarse_deg, frequency_hz)) ** 2).sum(axis=1)
-    low, high = coarse_deg[power >= COVERED * power.max()][[0, -1]]
-    step_deg = resolving_step_deg(geometry, lens, frequency_hz)
-    if (high - low) / step_deg * geometry.channels > LARGEST_SCAN:
-        raise InputError(
-            f"the lenses are too far apart for direction finding at {frequency_hz / 1e6:g} MHz: "
-            f"their fringes need {(high - low) / step_deg:,.0f} azimuths, and the limit for "
-            f"{geometry.channels} channels is {LARGEST_SCAN // geometry.channels:,}. Leave out "
-            "--bearings, or check spacing_m."
-        )
-    # Round steps, so that the azimuths of a table read well.
-    step_deg = min(0.1, 10.0 ** math.floor(math.log10(step_deg)) * 5)
-    while step_deg > resolving_step_deg(geometry, lens, frequency_hz):
-        step_deg /= 2
-    first, last = math.ceil(low / step_deg - 1e-9), math.floor(high / step_deg + 1e-9)
-    return np.round(np.arange(first, last + 1) * step_deg, 9)
+    @property
+    def withheld(self) -> str | None:
+        """Why signals have no bearing, in words for the user."""
+        causes = []
+        if self.outside:
+            low, high = self.azimuth_deg[[0, -1]]
+            subject = "1 signal is" if self.outside == 1 else f"{self.outside} signals are"
+            causes.append(f"{subject} outside the field of view ({low:+.0f}° to {high:+.0f}°)")
+        if self.unfitted:
+            subject = "1 signal fits" if self.unfitted == 1 else f"{self.unfitted} signals fit"
+            causes.append(f"{subject} no direction")
+        return "; ".join(causes) or None
 
 
 @dataclass(frozen=True, eq=False)
-class _Search:
-    geometry: Geometry
-    lens: Lens
-    grid_deg: Floats
-    space: Subspace
-    covariance: Covariance
-    band_center_hz: float
-    errors: Floats
+class _Part:
+    """The bearing of one plane wave. A source that moves or is extended has several."""
 
-    @cached_property
-    def matrix(self) -> Complexes:
-        return np.asarray((self.space.vectors * self.space.values) @ self.space.vectors.conj().T)
+    bearing: Bearing
+    extent_deg: tuple[float, float]
+    """The azimuths around it that all fit the signal subspace."""
+    edges: Complexes
+    """The steering vectors at the two edges of its lobe."""
 
-    @cached_property
-    def excess(self) -> tuple[Complexes, Complexes]:
-        """The signals' whitened covariance, and its moment about the centre of the band."""
-        space, covariance = self.space, self.covariance
-        about = covariance.moments - self.band_center_hz * covariance.products
-        about = about[np.ix_(space.live, space.live)] / covariance.samples
-        whitened = about / np.sqrt(np.outer(space.noise, space.noise))
-        return self.matrix - np.eye(len(space.live)), whitened
+    def reaches(self, azimuth_deg: float) -> bool:
+        return self.extent_deg[0] <= azimuth_deg <= self.extent_deg[1]
 
-    def frequency_hz(self, toward: Complexes) -> float:
-        """The mean frequency of what stands above the noise in the sum `toward`ᴴ·x."""
-        power, moment = (float((toward.conj() @ m @ toward).real) for m in self.excess)
-        clear = power > 0.5 * float(np.vdot(toward, toward).real)
-        offset_hz = moment / power if clear else 0.0
-        return max(self.band_center_hz + offset_hz, 1e-3 * self.band_center_hz)
-
-    @cached_property
-    def scan_hz(self) -> float:
-        return self.frequency_hz(self.space.vectors[:, 0])
-
-    def waves(self, azimuth_deg: Floats, frequency_hz: float) -> Complexes:
-        return self.space.whitened(manifold(self.geometry, self.lens, azimuth_deg, frequency_hz))
-
-    @cached_property
-    def scan(self) -> Complexes:
-        return _unit(self.waves(self.grid_deg, self.scan_hz))
-
-    def power(self, waves: Complexes, exponent: int) -> Floats:
-        """aᴴ·R^exponent·a for each wave, made of length 1."""
-        parts = np.abs(_unit(waves) @ self.space.vectors.conj()) ** 2
-        values = np.maximum(self.space.values, 1e-9) ** exponent
-        return np.asarray(np.where(parts.any(axis=1), parts @ values, 1.0))
-
-    def beside(self, others: Complexes) -> Score:
-        """Bartlett's power, negated, once the waves `others` are projected out."""
-        basis = np.linalg.qr(others.T)[0]
-
-        def score(waves: Complexes) -> Floats:
-            waves = _unit(waves)
-            rest = waves - (waves @ basis.conj()) @ basis.T
-            return np.where(np.linalg.norm(rest, axis=1) > DISTINCT, -self.power(rest, 1), 0.0)
-
-        return score
-
-    def refine(self, score: Score, azimuth_deg: float, frequency_hz: float) -> float:
-        reach_deg = 2 * float(self.grid_deg[1] - self.grid_deg[0])
-        for _ in range(4):
-            near_deg = np.clip(azimuth_deg + np.linspace(-1, 1, 21) * reach_deg, -90, 90)
-            azimuth_deg = float(near_deg[score(self.waves(near_deg, frequency_hz)).argmin()])
-            reach_deg /= 10
-        return azimuth_deg
-
-    def best(self, score: Score, count: int) -> list[float]:
-        """The `count` lowest minima. Fringes may tie on the grid, so a few more are refined."""
-        starts_deg = self.grid_deg[_minima(score(self.scan))[: count + 2]]
-        found_deg = np.unique([self.refine(score, start, self.scan_hz) for start in starts_deg])
-        order = score(self.waves(found_deg, self.scan_hz)).argsort(kind="stable")
-        return [float(azimuth) for azimuth in found_deg[order[:count]]]
-
-    def one_by_one(self, count: int) -> list[float]:
-        """Bartlett's bearings. A strong signal's fringes would outrank a weaker signal, so each
-        is sought with the others projected out."""
-        found_deg: list[float] = []
-        for _ in range(count):
-            found_deg += self.best(self.beside(self.waves(np.array(found_deg), self.scan_hz)), 1)
-        for turn in range(2 * len(found_deg) if len(found_deg) > 1 else 0):
-            which = turn % len(found_deg)
-            others = self.waves(np.delete(found_deg, which), self.scan_hz)
-            found_deg[which] = next(iter(self.best(self.beside(others), 1)), found_deg[which])
-        return found_deg
-
-    def fits(self, wave: Complexes) -> bool:
-        allowed = MODEL_MISFIT + min(3 * self.space.expected_misfit(wave), 0.6)
-        return bool(self.space.misfit(wave[None])[0] < allowed)
-
-    def bearings(self, method: Method) -> tuple[Bearing, ...]:
-        count = min(self.space.signals, MOST_BEARINGS)
-        score: Score = self.space.misfit if method == "music" else lambda w: self.power(w, -1)
-        found_deg = self.one_by_one(count) if method == "bartlett" else self.best(score, count)
-        waves = self.waves(np.array(found_deg), self.scan_hz)
-        kept: list[int] = []
-        for index, wave in enumerate(waves):
-            if self.fits(wave) and _is_new(wave, waves[kept]):
-                kept.append(index)
-        if not kept:
-            return ()
-        found_deg, waves = [found_deg[index] for index in kept], waves[kept]
-        # A fringe gives f·sin θ, so each bearing is taken again at its own signal's frequency.
-        frequencies_hz = [self.frequency_hz(row.conj()) for row in np.linalg.pinv(waves.T)]
-        for index, frequency_hz in enumerate(frequencies_hz):
-            if method == "bartlett":
-                score = self.beside(np.delete(waves, index, axis=0))
-            sine = math.sin(math.radians(found_deg[index])) * self.scan_hz / frequency_hz
-            start_deg = math.degrees(math.asin(min(max(sine, -1), 1)))
-            found_deg[index] = self.refine(score, start_deg, frequency_hz)
-        return self.described(found_deg, frequencies_hz)
-
-    def described(self, found_deg: list[float], frequencies_hz: list[float]) -> tuple[Bearing, ...]:
-        space, nudge_deg = self.space, 1e-6
-        pairs = zip(found_deg, frequencies_hz, strict=True)
-        near = np.array([self.waves(at + np.array([0, nudge_deg]), hz) for at, hz in pairs])
-        waves, slopes = near[:, 0].T, (near[:, 1] - near[:, 0]).T / nudge_deg
-        apart = np.linalg.pinv(waves)
-        slopes -= waves @ (apart @ slopes)
-        powers = apart @ self.excess[0] @ apart.conj().T
-        # The Cramér–Rao bound for Gaussian signals, at the values found.
-        seen = (waves @ powers).conj().T @ np.linalg.pinv(self.matrix, hermitian=True)
-        information = ((slopes.conj().T @ slopes) * (seen @ waves @ powers).T).real
-        variances = np.linalg.pinv(2 * space.samples * information, hermitian=True).diagonal()
-        scan_misfit, result = space.misfit(self.scan), []
-        for index, azimuth_deg in enumerate(found_deg):
-            wave, slope, power = waves[:, index], slopes[:, index], powers[index, index].real
-            shares = np.abs(wave) ** 2 / np.vdot(wave, wave).real
-            # What a much stronger signal's bandwidth or motion spills over is no signal.
-            if power < max(1e-4 * powers.diagonal().real.max(), 1e-300) or variances[index] <= 0:
-                continue
-            misfit, expected = float(space.misfit(wave[None])[0]), space.expected_misfit(wave)
-            unexplained = max(misfit - expected * (1 + 3 / math.sqrt(len(wave))), 0)
-            # Errors of gain that would leave such a misfit move the bearing too.
-            errors = np.maximum(self.errors[space.live] ** 2, 2.5 * unexplained)
-            steepness = np.vdot(slope, slope).real
-            drift = np.sum(errors * np.abs(slope * wave) ** 2) / (2 * steepness**2)
-            tie = misfit + 10 * expected / len(wave) + 2 * float(errors @ shares) + 1e-4
-            step_deg = self.grid_deg[1] - self.grid_deg[0]
-            rivals = (
-                float(self.grid_deg[at])
-                for at in _minima(scan_misfit)[: len(found_deg) + 1]
-                if scan_misfit[at] < tie + 0.015
-                and np.abs(self.grid_deg[at] - np.array(found_deg)).min() > 4 * step_deg
-            )
-            rivals_deg = [self.refine(space.misfit, at, frequencies_hz[index]) for at in rivals]
-            close = space.misfit(self.waves(np.array(rivals_deg), frequencies_hz[index])) < tie
-            result.append(
-                Bearing(
-                    azimuth_deg,
-                    math.sqrt(variances[index] + drift),
-                    10 * math.log10(power / float(shares @ space.noise)),
-                    frequencies_hz[index],
-                    rivals_deg[int(close.argmax())] if close.any() else None,
-                )
-            )
-        return tuple(result)
-
-    def joined(self, bearings: tuple[Bearing, ...]) -> tuple[Bearing, ...]:
-        """Bearings with nothing but fitting azimuths between them are one extended source."""
-        breaks_deg = self.grid_deg[self.space.misfit(self.scan) > MODEL_MISFIT]
-        in_order = sorted(bearings, key=lambda bearing: bearing.azimuth_deg)
-        runs = groupby(in_order, lambda b: int(np.searchsorted(breaks_deg, b.azimuth_deg)))
-        return tuple(_extended(list(run)) for _, run in runs)
+    def adjoins(self, other: "_Part") -> bool:
+        return self.reaches(other.bearing.azimuth_deg) and other.reaches(self.bearing.azimuth_deg)
 
 
-def _extended(parts: list[Bearing]) -> Bearing:
-    if len(parts) == 1:
-        return parts[0]
-    powers = 10 ** (np.array([part.snr_db for part in parts]) / 10)
-    rows = np.array([(p.azimuth_deg, p.uncertainty_deg, p.frequency_hz) for p in parts])
-    mean_deg, uncertainty_deg, frequency_hz = np.average(rows, axis=0, weights=powers).tolist()
+def _spectra(space: Subspace, vectors: Complexes) -> dict[Method, Floats]:
+    """Each method's spectrum, for whitened steering vectors of length 1."""
+    parts = np.abs(vectors @ space.eigenvectors.conj()) ** 2
+    # An azimuth from which no working channel receives reads as noise.
+    parts[~parts.any(axis=1), -1] = 1
+    values = np.maximum(space.eigenvalues, 1e-9)
+    return {
+        "bartlett": parts @ values,
+        "capon": 1 / (parts @ (1 / values)),
+        "music": 1 / np.maximum(parts[:, space.signals :].sum(axis=1), 1e-12),
+    }
+
+
+def _spectra_db(signals: SignalSpace) -> dict[Method, Floats]:
+    """The spectra over the field of view, at the strongest signal's frequency."""
+    scan, space = signals.scan, signals.space
+    chunks = [
+        _spectra(space, unit(space.whitened(chunk)))
+        for chunk in scan.chunks(signals.frequencies_hz[0])
+    ]
+    return {m: 10 * np.log10(np.concatenate([c[m] for c in chunks])[scan.view]) for m in METHODS}
+
+
+def _peak_deg(
+    space: Subspace, profile: Profile, lobe: Lobe, method: Method, others: list[Complexes]
+) -> float:
+    """Where the method's spectrum peaks within a lobe."""
+    # A strong signal's fringes would pull Bartlett's peak of a weaker one, so it is projected out.
+    basis = np.linalg.qr(np.reshape(others, (-1, len(space.live))).T)[0]
+    low_deg, high_deg = lobe.azimuth_deg.min(), lobe.azimuth_deg.max()
+
+    def cost(azimuth_deg: Floats) -> Floats:
+        vectors = profile.vectors(np.clip(azimuth_deg, low_deg, high_deg))
+        if method == "bartlett":
+            vectors = unit(vectors - vectors @ basis.conj() @ basis.T)
+        return -_spectra(space, vectors)[method]
+
+    middle_deg, reach_deg = np.array([[high_deg + low_deg], [high_deg - low_deg]]) / 2
+    return float(np.clip(minimise(cost, middle_deg, reach_deg)[0], low_deg, high_deg))
+
+
+def _locate(
+    signals: SignalSpace,
+    signal: Signal,
+    others: list[Complexes],
+    method: Method,
+    errors: Floats,
+    stronger: list[_Part],
+) -> _Part | None:
+    """One signal's bearing, in the lobe that is the most plausible."""
+    space, profile = signals.space, Profile(signals, signal, errors)
+    found_deg, deviations = profile.candidates()
+    if not len(found_deg):
+        return None
+    # The ties come first, from broadside outward, and then the rest by their fit.
+    tied = deviations < TIED
+    order = np.lexsort((np.abs(found_deg), np.where(tied, 0, deviations)))
+    # A lobe that extends a stronger source is preferred to all, and one in view to one outside.
+    extends = np.array([any(part.reaches(at) for part in stronger) for at in found_deg])
+    first = order[(2 * extends + signals.scan.in_view(found_deg))[order].argmax()]
+    lobe = profile.lobe(found_deg[first])
+    rivals = [at for at in order if not lobe.edges_deg[0] <= found_deg[at] <= lobe.edges_deg[1]]
+    alternatives_deg = tuple(found_deg[rivals].round(6).tolist())
+
+    edges = profile.vectors(np.array([lobe.azimuth_deg.min(), lobe.azimuth_deg.max()]))
+    azimuth_deg = _peak_deg(space, profile, lobe, method, others)
+    noise = float(np.abs(signal.vector) ** 2 @ space.noise)
+    gain = np.linalg.norm(space.whitened(signals.scan.at(found_deg[[first]], signal.frequency_hz)))
+    bearing = Bearing(
+        azimuth_deg,
+        lobe.uncertainty_deg(azimuth_deg),
+        10 * math.log10(signal.power / (gain**2 * noise)),
+        signal.frequency_hz,
+        next(iter(alternatives_deg), None),
+        tie=bool(tied[rivals].any()),
+        alternatives_deg=alternatives_deg,
+    )
+    return _Part(bearing, profile.extent_deg(azimuth_deg), edges)
+
+
+def _sources(parts: list[_Part]) -> list[list[_Part]]:
+    """Parts with nothing but fitting azimuths between them are one extended source."""
+    sources: list[list[_Part]] = []
+    for part in sorted(parts, key=lambda part: part.bearing.azimuth_deg):
+        if not sources or not part.adjoins(sources[-1][-1]):
+            sources.append([])
+        sources[-1].append(part)
+    return sources
+
+
+def _centroid(parts: list[_Part]) -> Bearing:
+    bearings = sorted((part.bearing for part in parts), key=lambda bearing: -bearing.snr_db)
+    if len(bearings) == 1:
+        return bearings[0]
+    powers = 10 ** (np.array([bearing.snr_db for bearing in bearings]) / 10)
+    rows = np.array([(b.azimuth_deg, b.uncertainty_deg**2, b.frequency_hz) for b in bearings])
+    mean_deg, variance, frequency_hz = np.average(rows, axis=0, weights=powers).tolist()
     spread_deg = math.sqrt(np.average((rows[:, 0] - mean_deg) ** 2, weights=powers))
-    snr_db = 10 * math.log10(powers.sum())
+    uncertainty_deg, others_deg = math.sqrt(variance + spread_deg**2), list[float]()
+    # Each part has its own grating lobes, most of which repeat those of the others.
+    for bearing in bearings:
+        others_deg += [
+            at
+            for at in bearing.alternatives_deg
+            if not any(part.reaches(at) for part in parts)
+            and all(abs(at - other) > 2 * uncertainty_deg for other in others_deg)
+        ]
     return Bearing(
-        mean_deg, math.hypot(uncertainty_deg, spread_deg), snr_db, frequency_hz, None, spread_deg
+        mean_deg,
+        uncertainty_deg,
+        10 * math.log10(powers.sum()),
+        frequency_hz,
+        next(iter(others_deg), None),
+        spread_deg,
+        bearings[0].tie and bool(others_deg),
+        tuple(others_deg),
     )
 
 
+def _unfitted(signals: SignalSpace, parts: list[_Part]) -> int:
+    """The dimensions of the signal subspace that lie far from the lobes of all the parts."""
+    if not parts:
+        return signals.space.signals
+    span = np.linalg.qr(np.vstack([part.edges for part in parts]).T)[0]
+    cosines = np.linalg.svd(signals.coordinates(span.T), compute_uv=False)
+    return signals.space.signals - max(int(np.count_nonzero(cosines**2 > 0.5)), len(parts))
+
+
 def find_directions(
-    geometry: Geometry,
-    lens: Lens,
-    grid_deg: Floats,
+    scan: Scan,
     covariance: Covariance,
-    band_center_hz: float,
+    band_hz: tuple[float, float],
+    method: Method,
     *,
-    methods: tuple[Method, ...] = METHODS,
     emitters: int | None = None,
     dead: tuple[int, ...] = (),
     errors: tuple[float, ...] = (),
-) -> Sky | None:
-    """All three spectra, and the bearings by `methods`; None if the covariance is too thin.
+) -> DirectionEstimate | None:
+    """All three spectra, and the bearings by `method`; None if there are too few samples.
 
-    `covariance` is that of the calibrated channels, `grid_deg` comes from `scan_grid_deg`, and
-    `errors` is each channel's RMS error of complex gain. `emitters` is the number of bearings
-    to look for, where that is known.
+    `covariance` is that of the calibrated channels in `band_hz`, and `errors` is each channel's
+    RMS error of complex gain. `emitters` is the number of bearings to give, where that is known.
     """
     space = split(covariance, dead, emitters or 0)
     if space is None:
         return None
-    gain_errors = np.array(errors) if errors else np.zeros(geometry.channels)
-    search = _Search(geometry, lens, grid_deg, space, covariance, band_center_hz, gain_errors)
-    spectra_db: dict[Method, Floats] = {
-        "bartlett": 10 * np.log10(search.power(search.scan, 1)),
-        "capon": -10 * np.log10(search.power(search.scan, -1)),
-        "music": -10 * np.log10(space.misfit(search.scan)),
-    }
-    bearings = {}
-    for method in methods:
-        found = search.bearings(method) if space.signals else ()
-        if emitters is None or len(found) > emitters:
-            found = search.joined(found)
-        bearings[method] = tuple(sorted(found, key=lambda bearing: -bearing.snr_db))[:emitters]
-    return Sky(grid_deg, spectra_db, bearings, space.signals, space.samples)
+    signals = SignalSpace(scan, space, covariance, band_hz)
+    gain_errors = np.array(errors)[space.live] if errors else np.zeros(len(space.live))
+    found = sorted(signals.signals(), key=lambda signal: -signal.power)
+    parts: list[_Part] = []
+    for signal in found:
+        others = [other.vector for other in found if other is not signal]
+        stronger = parts if emitters is None else []
+        if part := _locate(signals, signal, others, method, gain_errors, stronger):
+            parts.append(part)
+    apart = emitters is not None and len(parts) <= emitters
+    sources = [_centroid(each) for each in ([[p] for p in parts] if apart else _sources(parts))]
+    seen = [source for source in sources if scan.in_view(np.array(source.azimuth_deg))]
+    # The track of a source that moves fills more dimensions than it has parts.
+    moving = any(source.spread_deg for source in sources)
+    return DirectionEstimate(
+        method,
+        scan.azimuth_deg[scan.view],
+        _spectra_db(signals),
+        tuple(sorted(seen, key=lambda bearing: -bearing.snr_db))[:emitters],
+        space.signals,
+        space.samples,
+        outside=len(sources) - len(seen),
+        unfitted=0 if moving else _unfitted(signals, parts),
+    )

@@ -1,6 +1,7 @@
-"""The channels' covariance in a band, and its split into signals and noise."""
+"""The channels' covariance in a band, and its split into signal and noise subspaces."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,8 @@ from dsp.weights import Weights
 # adds about 55 dB down in a segment of 4,096.
 FADE_SAMPLES = 64
 SHORTEST_SEGMENT = 4 * FADE_SAMPLES
+"""The shortest with whole fades. Down to FEWEST_SAMPLES the fades shrink, and more wraps round."""
+FEWEST_SAMPLES = 32
 # Anything weaker than the strongest channel by this factor counts as noise.
 DYNAMIC_RANGE = 1e-6
 # A channel with so little noise, against the median, has lost its feed or its amplifier.
@@ -38,26 +41,34 @@ class Covariance:
         )
 
 
+def _taper(length: int) -> tuple[Floats, Floats]:
+    """A window that is flat but for its fades, and its slope per sample."""
+    fade = min(FADE_SAMPLES, length // 4)
+    angle, flat = np.pi * (np.arange(fade) + 0.5) / fade, np.zeros(length - 2 * fade)
+    rise, slope = np.sin(angle / 2) ** 2, np.pi / (2 * fade) * np.sin(angle)
+    return np.concatenate([rise, flat + 1, rise[::-1]]), np.concatenate([slope, flat, -slope])
+
+
 def measure_covariance(
     iq: Iq,
     center_hz: float,
     sample_rate_hz: float,
     weights: Weights,
     band_hz: tuple[float, float],
+    equalise: Callable[[Floats], Complexes] | None = None,
 ) -> Covariance | None:
     """The covariance between two sky frequencies, after each channel's delay and weight.
 
-    None if the delays leave too few of these samples in step, or some are not finite.
+    `equalise` gives further factors (channel, frequency) for frequencies in cycles per sample.
+    None if too few of these samples overlap after the delays, or some are not finite.
     """
     from scipy import fft
 
     delay_samples = weights.delay_s * sample_rate_hz
     whole = np.round(delay_samples).astype(int)
     length = iq.shape[1] - int(np.ptp(whole))
-    if length < SHORTEST_SEGMENT:
+    if length < FEWEST_SAMPLES:
         return None
-    fade = np.sin(np.pi / 2 * (np.arange(FADE_SAMPLES) + 0.5) / FADE_SAMPLES) ** 2
-    window = np.concatenate([fade, np.ones(length - 2 * FADE_SAMPLES), fade[::-1]])
     rows = np.stack(
         [row[at : at + length] for row, at in zip(iq, whole.max() - whole, strict=True)]
     )
@@ -67,69 +78,99 @@ def measure_covariance(
     inside = (sky_hz >= band_hz[0]) & (sky_hz <= band_hz[1])
     if not inside.any() or not np.isfinite(rows).all():
         return None
-    rows *= window.astype(np.float32)
-    turn = np.outer(2 * np.pi * (whole - delay_samples), cycles[inside]).astype(np.float32)
     # Double precision from here on, or a strong signal's rounding would pass for more signals.
-    spectra = fft.fft(rows, size)[:, inside] * (np.cos(turn) + 1j * np.sin(turn))
-    spectra = spectra * weights.at(center_hz)[:, None]
+    factors = weights.at(center_hz)[:, None]
+    if (whole != delay_samples).any():
+        turn = np.outer(2 * np.pi * (whole - delay_samples), cycles[inside]).astype(np.float32)
+        factors = factors * (np.cos(turn) + 1j * np.sin(turn))
+    if equalise is not None:
+        factors = factors * equalise(cycles[inside])
+    window, slope = _taper(length)
+    spectra = fft.fft(rows * window.astype(np.float32), size)[:, inside] * factors
+    weighted = spectra * sky_hz[inside]
+    if not inside.all():
+        # Frequency reassignment. What leaks in from a strong signal outside the band has that
+        # signal's phases, and would give a false bearing if it took the frequency of its bin.
+        leakage = fft.fft(rows * slope.astype(np.float32), size)[:, inside] * factors
+        weighted += 1j * sample_rate_hz / (2 * np.pi) * leakage
     power = np.sum(window**2)
     samples = power**2 / np.sum(window**4) * inside.mean()
-    scale = samples / (power * size)
-    conjugate = spectra.conj().T * scale
-    return Covariance(spectra @ conjugate, (spectra * sky_hz[inside]) @ conjugate, float(samples))
+    conjugate = spectra.conj().T * (samples / (power * size))
+    moments = weighted @ conjugate
+    return Covariance(spectra @ conjugate, (moments + moments.conj().T) / 2, float(samples))
 
 
 @dataclass(frozen=True, eq=False)
 class Subspace:
-    """The covariance of the working channels, each divided by the RMS of its own noise."""
+    """The eigendecomposition of the working channels' covariance, whitened by their noise."""
 
     live: NDArray[np.intp]
+    """The numbers of the working channels."""
     noise: Floats
     """Each working channel's noise power."""
-    values: Floats
-    """The eigenvalues, greatest first. Those of noise alone lie about 1."""
-    vectors: Complexes
+    eigenvalues: Floats
+    """Greatest first. Those of noise alone lie about 1."""
+    eigenvectors: Complexes
+    """As columns."""
     signals: int
-    """How many of them stand out from the noise."""
+    """The dimension of the signal subspace, which the first eigenvectors span."""
     samples: float
 
-    def whitened(self, waves: Complexes) -> Complexes:
-        """`waves` (azimuth, channel) on the same channels and scale."""
-        return np.asarray(waves[:, self.live] / np.sqrt(self.noise))
+    @property
+    def basis(self) -> Complexes:
+        """The eigenvectors (channel, signal) that span the signal subspace."""
+        return self.eigenvectors[:, : self.signals]
 
-    def misfit(self, waves: Complexes) -> Floats:
-        """The share of each whitened wave's power that lies outside the signals' span."""
-        inside = (np.abs(waves @ self.vectors[:, : self.signals].conj()) ** 2).sum(axis=1)
-        power = (np.abs(waves) ** 2).sum(axis=1)
+    def whitened(self, vectors: Complexes) -> Complexes:
+        """Steering vectors (azimuth, channel) on the same channels and scale."""
+        return np.asarray(vectors[:, self.live] / np.sqrt(self.noise))
+
+    def misfit(self, vectors: Complexes) -> Floats:
+        """The share of each whitened steering vector's power outside the signal subspace."""
+        inside = (np.abs(vectors @ self.basis.conj()) ** 2).sum(axis=1)
+        power = (np.abs(vectors) ** 2).sum(axis=1)
         return np.asarray(np.maximum(1 - inside / np.maximum(power, 1e-300), 1e-12))
 
-    def expected_misfit(self, wave: Complexes) -> float:
-        """The misfit that a true signal's wave shows because the samples are few."""
-        values = self.values[: self.signals]
-        parts = np.abs(wave @ self.vectors[:, : self.signals].conj()) ** 2
-        spread = np.sum(parts * values / np.maximum(values - 1, 1e-6) ** 2) / max(
-            parts.sum(), 1e-300
-        )
-        return float((len(self.live) - self.signals) / self.samples * spread)
+    def undetermined_noise(self) -> Floats:
+        """The share, 0 to 1, of each channel's noise that the covariance leaves open.
+
+        It is large where few channels receive several signals, such as two signals on three.
+        """
+        coupling, damping = _coupling(self.eigenvectors[:, self.signals :], self.samples)
+        return np.asarray(np.linalg.norm(damping * np.linalg.inv(coupling), axis=1))
+
+    def expected_misfit(self, vector: Complexes) -> float:
+        """The misfit of a true signal's steering vector that is due to the finite sample count."""
+        values = self.eigenvalues[: self.signals]
+        parts = np.abs(vector @ self.basis.conj()) ** 2
+        spread = np.sum(parts * values / np.maximum(values - 1, 1e-6) ** 2)
+        dimensions = len(self.live) - self.signals
+        return float(dimensions / self.samples * spread / max(parts.sum(), 1e-300))
 
 
-def _noise_edge(channels: int, samples: float) -> float:
+def noise_edge(channels: int, samples: float) -> float:
     """Above the greatest eigenvalue of noise: Marchenko and Pastur's edge and five deviations."""
     root = 1 + math.sqrt(channels / samples)
     deviation = root * (channels**-0.5 + samples**-0.5) ** (1 / 3) / math.sqrt(samples)
     return float(1.02 * root**2 + 5 * deviation)
 
 
+def _coupling(vectors: Complexes, samples: float) -> tuple[Floats, float]:
+    """The normal matrix for the channels' noise, from the noise subspace, and its damping.
+
+    The damping leaves as it is what these samples cannot tell apart.
+    """
+    damping = 1e-4 + 10 / samples
+    return np.abs(vectors @ vectors.conj().T) ** 2 + damping * np.eye(len(vectors)), damping
+
+
 def _noise_step(values: Floats, vectors: Complexes, samples: float) -> Floats:
     """Factor analysis: what to multiply each channel's noise by, to make these eigenvalues 1.
 
-    The few channels that a source lights must be solved for together. Taken one by one they
+    The few channels that receive a source must be solved for together. Taken one by one they
     settle wrongly, and with many samples their errors then pass for signals.
     """
-    coupling = np.abs(vectors @ vectors.conj().T) ** 2
-    # What these samples cannot tell apart stays as it is.
-    damping = np.eye(len(vectors)) * (1e-4 + 10 / samples)
-    change = np.linalg.solve(coupling + damping, np.abs(vectors) ** 2 @ (values - 1))
+    change = np.linalg.solve(_coupling(vectors, samples)[0], np.abs(vectors) ** 2 @ (values - 1))
     return np.asarray(np.clip(1 + change, 0.5, 2))
 
 
@@ -143,9 +184,9 @@ def split(covariance: Covariance, dead: tuple[int, ...] = (), least: int = 0) ->
     matrix = matrix[np.ix_(live, live)] + floor * np.eye(len(live))
     # What the other channels cannot predict of a channel is little more than its noise.
     noise = samples / (samples - len(live) + 1) / np.linalg.inv(matrix).diagonal().real
-    heard = noise > SILENT * np.median(noise)
-    live, noise, matrix = live[heard], noise[heard], matrix[np.ix_(heard, heard)]
-    lowest, edge = np.maximum(noise / 4, floor), _noise_edge(len(live), samples)
+    working = noise > SILENT * np.median(noise)
+    live, noise, matrix = live[working], noise[working], matrix[np.ix_(working, working)]
+    lowest, edge = np.maximum(noise / 4, floor), noise_edge(len(live), samples)
     for rounds_left in range(4, -1, -1):
         values, vectors = np.linalg.eigh(matrix / np.sqrt(np.outer(noise, noise)))
         values, vectors = values[::-1], vectors[:, ::-1]

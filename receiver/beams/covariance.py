@@ -2,10 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dsp.arrays import Floats
+from calibration.equaliser import frequency_response
+from dsp.arrays import Complexes, Floats, as_iq
 from dsp.covariance import Covariance, measure_covariance
 from dsp.weights import Weights
 from hardware.source import Block, Tuning
@@ -24,11 +27,13 @@ def rest_s(channels: int) -> float:
 
 @dataclass(frozen=True, eq=False)
 class CovarianceEstimator:
-    """Measures the covariance of the calibrated channels in a band."""
+    """Estimates the covariance of the calibrated channels in a band."""
 
     tuning: Tuning
     band_hz: tuple[float, float]
     weights: Weights
+    equalisers: Complexes | None = None
+    """The calibration's centred passband filters (channel, tap), if it has any."""
 
     @classmethod
     def of(
@@ -38,26 +43,38 @@ class CovarianceEstimator:
         band_hz: tuple[float, float],
         delay_s: Floats | None = None,
     ) -> "CovarianceEstimator":
-        """`delay_s` are true delays to apply on top of the calibration."""
-        zeros = np.zeros(setup.geometry.channels)
-        calibration = setup.calibration
-        samples, factor = calibration.corrections(tuning) if calibration else (zeros, zeros + 1)
+        """`delay_s` are true delays to apply on top of the calibration.
+
+        The blocks must have the offsets of `Setup.corrections` taken out, as the engine's have.
+        """
+        _, samples, factor = setup.corrections(tuning)
         baseband_s = samples / tuning.sample_rate_hz
-        # The calibration's delay is one of the baseband, so its turn of the carrier is taken back.
+        # The calibration delays the baseband alone, so the carrier's phase shift is taken back.
         weight = factor * np.exp(2j * np.pi * (tuning.center_hz * baseband_s % 1))
-        return cls(
-            tuning, band_hz, Weights(baseband_s + (0 if delay_s is None else delay_s), weight)
-        )
+        weights = Weights(baseband_s + (0 if delay_s is None else delay_s), weight)
+        equalisers = setup.calibration.equalisers(tuning) if setup.calibration else None
+        return cls(tuning, band_hz, weights, equalisers)
 
     @property
     def spread(self) -> int:
-        """The samples of a segment that the delays use up."""
+        """The range of the delays in samples, by which a segment must be longer than is used."""
         return int(np.ptp(np.round(self.weights.delay_s * self.tuning.sample_rate_hz)))
 
-    def measure(self, segment: Segment) -> Covariance | None:
-        iq = np.concatenate([block.iq() for block in segment], axis=1)
+    def measure(self, segment: Segment, used: NDArray[np.intp] | None = None) -> Covariance | None:
+        """The covariance of a segment. With `used`, all other channels cost nothing and read 0."""
+        rows = slice(None) if used is None else used
+        iq = np.concatenate([as_iq(block.samples[rows], block.scale) for block in segment], axis=1)
+        weights = Weights(self.weights.delay_s[rows], self.weights.weight[rows])
+        taps = self.equalisers
+        equalise = None if taps is None else partial(frequency_response, taps[rows])
         center_hz, rate_hz = self.tuning.center_hz, self.tuning.sample_rate_hz
-        return measure_covariance(iq, center_hz, rate_hz, self.weights, self.band_hz)
+        found = measure_covariance(iq, center_hz, rate_hz, weights, self.band_hz, equalise)
+        if found is None or used is None:
+            return found
+        channels = len(self.weights.weight)
+        products, moments = np.zeros((2, channels, channels), complex)
+        products[np.ix_(used, used)], moments[np.ix_(used, used)] = found.products, found.moments
+        return Covariance(products, moments, found.samples)
 
 
 class SegmentSelector:

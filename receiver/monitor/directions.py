@@ -1,19 +1,19 @@
 """Where the signals are: power against azimuth, its waterfall, and the bearings."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dsp.arrays import Floats, as_iq
-from dsp.bearings import Bearing, Method, find_directions, scan_grid_deg
-from dsp.covariance import Covariance
+from dsp.bearings import Bearing, Method
+from dsp.covariance import SHORTEST_SEGMENT
 from dsp.geometry import LENSES
-from dsp.weights import Weights
+from dsp.scan import Scan
 from hardware.source import Block, Mark
-from receiver.beams.covariance import CovarianceEstimator
-from receiver.beams.weights import channel_errors, left_out
+from receiver.beams.weights import left_out
 from receiver.monitor.history import History, Past
+from receiver.outputs.directions import DirectionFinder
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
@@ -25,12 +25,14 @@ _LEAST_BINS = 256
 """A covariance needs several times as many as it has channels."""
 _COLUMNS = 360
 _LONGEST_HOLD_S = 3.0
-# Every curve has the bearings of its own samples. Bartlett's own would take three times as long.
+# The bearings stay the same whichever method's curve is shown.
 _BEARINGS_BY: Method = "music"
 
 
 @dataclass(frozen=True, eq=False)
 class Directions:
+    """The snapshot that the window draws."""
+
     method: Method
     azimuth_deg: Floats
     level_db: Floats
@@ -43,92 +45,93 @@ class Directions:
     """The width of the band searched, if that of the beam was too narrow."""
     doubt: str | None
     """Why the channels' phases, and so the bearings, are not to be trusted."""
+    time_s: float
+    """The stream time of the middle of the samples used."""
+    withheld: str | None
+    """Why signals that were detected have no bearing."""
 
 
 def _doubt(block: Block, setup: Setup) -> str | None:
     if Mark.OUT_OF_SYNC in block.marks:
         return "out of sync"
-    return "not calibrated" if setup.station.radios and setup.calibration is None else None
+    if setup.station.radios and setup.calibration is None:
+        return "not calibrated"
+    return "clipped" if Mark.CLIPPED in block.marks else None
 
 
 def _searched_band_hz(block: Block, band_hz: tuple[float, float]) -> tuple[float, float]:
     least_hz = _LEAST_BINS * block.tuning.sample_rate_hz / min(len(block), _LONGEST_SAMPLES)
     more_hz = max(min(least_hz, block.tuning.sample_rate_hz / 2) - (band_hz[1] - band_hz[0]), 0) / 2
-    return max(band_hz[0] - more_hz, min(band_hz[0], 0)), band_hz[1] + more_hz
+    return band_hz[0] - more_hz, band_hz[1] + more_hz
 
 
-def _strongest_channels(
-    block: Block, setup: Setup, estimator: CovarianceEstimator
-) -> NDArray[np.intp]:
-    feeds = setup.geometry.feeds
-    power = (np.abs(as_iq(block.samples[:, -256:])) ** 2).sum(axis=1) * np.abs(
-        estimator.weights.weight
-    ) ** 2
+def _strongest_channels(segment: Block, finder: DirectionFinder) -> NDArray[np.intp]:
+    """The working channels of the feeds that receive the most in the segment."""
+    feeds, unusable = finder.setup.geometry.feeds, left_out(finder.setup)
+    every = max(len(segment) // _SAMPLES, 1)
+    power = (np.abs(as_iq(segment.samples[:, ::every])) ** 2).sum(axis=1)
+    power = power * np.abs(finder.estimator.weights.weight) ** 2
+    power[list(unusable)] = 0
     strongest = np.argsort(power.reshape(LENSES, feeds).sum(axis=0))[-MOST_FEEDS:]
-    return np.setdiff1d(np.add.outer(np.arange(LENSES) * feeds, strongest), left_out(setup))
-
-
-def _covariance(
-    block: Block, estimator: CovarianceEstimator, used: NDArray[np.intp]
-) -> Covariance | None:
-    """That of the end of the block, with zeros for the channels that are not used."""
-    share = np.ptp(estimator.band_hz) / block.tuning.sample_rate_hz
-    length = min(int(_SAMPLES / share), _LONGEST_SAMPLES) + estimator.spread
-    weights = Weights(estimator.weights.delay_s[used], estimator.weights.weight[used])
-    few = replace(estimator, weights=weights).measure(
-        [replace(block, samples=block.samples[used, -length:])]
-    )
-    if few is None:
-        return None
-    products, moments = np.zeros((2, len(block.samples), len(block.samples)), complex)
-    products[np.ix_(used, used)], moments[np.ix_(used, used)] = few.products, few.moments
-    return Covariance(products, moments, few.samples)
+    return np.setdiff1d(np.add.outer(np.arange(LENSES) * feeds, strongest), unusable)
 
 
 class Scanner:
-    """For one array, frequency and method."""
+    """Runs the direction finder on the end of a block, for one array, frequency and method."""
 
     def __init__(self, setup: Setup, frequency_hz: float, method: Method) -> None:
         self._method = method
-        self._grid_deg = scan_grid_deg(setup.geometry, setup.lens, frequency_hz)
-        self._column = np.minimum((self._grid_deg + 90) / 180 * _COLUMNS, _COLUMNS - 1).astype(int)
+        self._scan = scan = Scan(setup.geometry, setup.lens, frequency_hz)
+        columns = (scan.azimuth_deg[scan.view] + 90) / 180 * _COLUMNS
+        self._column = np.minimum(columns, _COLUMNS - 1).astype(int)
         self._history = History(_COLUMNS)
         self._time_s = 0.0
 
-    def look(self, block: Block, setup: Setup, beam: Beam, span_s: float) -> Directions | None:
-        """Search the beam's band."""
-        geometry, band_hz = setup.geometry, beam.band_at(block.tuning)
-        estimator = CovarianceEstimator.of(setup, block.tuning, _searched_band_hz(block, band_hz))
-        used = _strongest_channels(block, setup, estimator)
-        covariance = _covariance(block, estimator, used) if len(used) else None
-        if covariance is None:
+    def look(
+        self, block: Block, setup: Setup, beam: Beam, span_s: float, real: bool = False
+    ) -> Directions | str | None:
+        """Search the beam's band. Gives the cause where it cannot, or None for too few samples."""
+        if Mark.INVALID in block.marks:
+            return "No directions: some of these samples are invalid."
+        rate_hz, beam_hz = block.tuning.sample_rate_hz, beam.band_at(block.tuning)
+        band_hz = _searched_band_hz(block, beam_hz)
+        finder = DirectionFinder(setup, block.tuning, real, band_hz=band_hz, scan=self._scan)
+        estimator = finder.estimator
+        if len(block) < SHORTEST_SEGMENT + estimator.spread:
+            return _delays_too_long(estimator.spread) if len(block) >= SHORTEST_SEGMENT else None
+        width_hz = estimator.band_hz[1] - estimator.band_hz[0]
+        if width_hz <= 0:
             return None
-        sky = find_directions(
-            geometry,
-            setup.lens,
-            self._grid_deg,
-            covariance,
-            sum(estimator.band_hz) / 2,
-            methods=(_BEARINGS_BY,),
-            dead=tuple(np.setdiff1d(np.arange(geometry.channels), used).tolist()),
-            errors=channel_errors(setup),
-        )
-        if sky is None:
+        length = int(min(_SAMPLES * rate_hz / width_hz, _LONGEST_SAMPLES)) + estimator.spread
+        segment = block.cut(block.stop - length, block.stop)
+        used = _strongest_channels(segment, finder)
+        covariance = estimator.measure([segment], used) if len(used) else None
+        found = covariance and finder.find(covariance, _BEARINGS_BY, used=used)
+        if not found:
             return None
 
-        level_db, row = sky.spectra_db[self._method], np.full(_COLUMNS, np.nan)
+        level_db, row = found.spectra_db[self._method], np.full(_COLUMNS, np.nan)
         np.fmax.at(row, self._column, 10 ** (level_db / 10))
-        before_s, self._time_s = self._time_s, block.stop / block.tuning.sample_rate_hz
+        before_s, self._time_s = self._time_s, block.stop / rate_hz
         self._history.add(max(before_s, self._time_s - _LONGEST_HOLD_S), self._time_s, row)
-        past, feeds = self._history.past(span_s), geometry.feeds
+        feeds = setup.geometry.feeds
         return Directions(
             self._method,
-            self._grid_deg,
+            found.azimuth_deg,
             level_db,
-            sky.bearings[_BEARINGS_BY],
-            past,
+            found.bearings,
+            self._history.past(span_s),
             min(feeds, MOST_FEEDS),
             feeds,
-            None if estimator.band_hz == band_hz else estimator.band_hz[1] - estimator.band_hz[0],
+            None if band_hz == beam_hz else width_hz,
             _doubt(block, setup),
+            (segment.start + segment.stop) / 2 / rate_hz,
+            found.withheld,
         )
+
+
+def _delays_too_long(spread: int) -> str:
+    return (
+        f"No directions: the channels' delays differ by {spread:,} samples, which is more than "
+        "the display holds. Use --bearings."
+    )

@@ -1,38 +1,60 @@
-"""Direction finding for one setup at one tuning."""
+"""The direction finder, which serves both `--bearings` and the window."""
 
-from dsp.bearings import Method, Sky, find_directions, scan_grid_deg
+import numpy as np
+from numpy.typing import NDArray
+
+from dsp.bearings import DirectionEstimate, Method, find_directions
 from dsp.covariance import Covariance
+from dsp.scan import Scan
 from hardware.source import Tuning
 from receiver.beams.covariance import CovarianceEstimator
 from receiver.beams.weights import channel_errors, left_out
 from receiver.station.setup import Setup
 
 
-class Directions:
-    """Raises InputError if the lenses are too far apart for their fringes to be scanned."""
+class DirectionFinder:
+    """For one setup at one tuning, in `band_hz` or else in the whole band.
 
-    def __init__(self, setup: Setup, tuning: Tuning, real: bool = False) -> None:
+    An earlier finder's `scan` brings its cached steering vectors. Without one, this raises
+    InputError if the lenses are too far apart for their fringes to be scanned.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        tuning: Tuning,
+        real: bool = False,
+        *,
+        band_hz: tuple[float, float] = (0.0, np.inf),
+        scan: Scan | None = None,
+    ) -> None:
         self.setup, self.tuning = setup, tuning
         half_hz = tuning.sample_rate_hz / 2
-        band_hz = max(tuning.center_hz - (0 if real else half_hz), 0), tuning.center_hz + half_hz
-        self._middle_hz = sum(band_hz) / 2
-        self.estimator = CovarianceEstimator.of(setup, tuning, band_hz)
-        """Its `measure` gives the covariance that `sky` takes."""
-        self.azimuth_deg = scan_grid_deg(setup.geometry, setup.lens, band_hz[1])
+        # The lower half of a real stream's band is a mirror image, with mirrored bearings.
+        low_hz = max(band_hz[0], tuning.center_hz - (0 if real else half_hz), 0)
+        high_hz = min(band_hz[1], tuning.center_hz + half_hz)
+        self.estimator = CovarianceEstimator.of(setup, tuning, (low_hz, high_hz))
+        """Its `measure` gives the covariance that `find` takes."""
+        self.scan = scan or Scan(setup.geometry, setup.lens, high_hz)
 
-    def sky(
-        self, covariance: Covariance, method: Method, emitters: int | None = None
-    ) -> Sky | None:
-        """The spectra and the bearings, or None if the covariance has too few samples."""
-        setup = self.setup
+    def find(
+        self,
+        covariance: Covariance,
+        method: Method,
+        emitters: int | None = None,
+        used: NDArray[np.intp] | None = None,
+    ) -> DirectionEstimate | None:
+        """The spectra and the bearings, or None if the covariance has too few samples.
+
+        `used` are the channels that were measured, if not all.
+        """
+        unused = set() if used is None else set(range(self.setup.geometry.channels)) - set(used)
         return find_directions(
-            setup.geometry,
-            setup.lens,
-            self.azimuth_deg,
+            self.scan,
             covariance,
-            self._middle_hz,
-            methods=(method,),
+            self.estimator.band_hz,
+            method,
             emitters=emitters,
-            dead=left_out(setup),
-            errors=channel_errors(setup),
+            dead=tuple(unused.union(left_out(self.setup))),
+            errors=channel_errors(self.setup),
         )

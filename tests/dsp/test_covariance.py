@@ -27,9 +27,16 @@ def test_band_keeps_its_own_signal_and_tells_its_frequency():
     assert found.samples == pytest.approx(1024, rel=0.03)
 
 
+def test_what_leaks_in_from_outside_the_band_keeps_its_own_frequency():
+    iq = np.exp(2j * np.pi * 0.2603 * np.arange(1024))[None].astype(np.complex64)
+    plain = Weights(np.zeros(1), np.ones(1, complex))
+    found = measure_covariance(iq, 5e6, 1e6, plain, (5e6, 5.25e6))
+    assert (found.moments / found.products)[0, 0].real == pytest.approx(5.2603e6, abs=20)
+
+
 def test_too_little_or_bad_data_gives_none():
     iq = noise(np.random.default_rng(0), 2, 1000).astype(np.complex64)
-    apart = Weights(np.array([0, 900e-6]), np.ones(2, complex))
+    apart = Weights(np.array([0, 980e-6]), np.ones(2, complex))
     assert measure_covariance(iq, 0, 1e6, apart, (-1e6, 1e6)) is None
     assert split(covariance_of(0 * iq)) is None
     iq[1, 500] = np.nan

@@ -135,6 +135,33 @@ def test_a_narrow_beam_has_directions_and_those_out_of_sync_are_doubted():
     assert scanner.look(unsynced, setup, setup.station.beam[0], 20.0).doubt == "out of sync"
 
 
+def test_directions_tell_their_time_and_why_a_bearing_is_withheld():
+    emitter = {"azimuth_deg": 72, "level_dbfs": -10}
+    setup = load_setup("bench").with_tables(source=scene(emitter, noise_dbfs=-75))
+    block, scanner = blocks_of(setup, 2)[-1], Scanner(setup, 5.8e9, "bartlett")
+    seen = scanner.look(block, setup, setup.station.beam[0], 20.0)
+    assert not seen.bearings
+    assert "outside the field of view" in seen.withheld
+    assert block.stop - 1024 <= seen.time_s * 2e6 <= block.stop - 512
+    invalid = replace(block, marks=Mark.INVALID)
+    assert "invalid" in scanner.look(invalid, setup, setup.station.beam[0], 20.0)
+
+
+def test_a_further_picture_does_not_evaluate_the_scan_again(monkeypatch):
+    setup, azimuths = three_lenses(200e3), []
+    blocks, scanner = blocks_of(setup, 2), Scanner(setup, 1e6, "bartlett")
+    scanner.look(blocks[0], setup, setup.station.beam[0], 20.0)
+    voltages = type(setup.lens).voltages
+
+    def counted(lens, geometry, azimuth_deg, frequency_hz):
+        azimuths.append(len(azimuth_deg))
+        return voltages(lens, geometry, azimuth_deg, frequency_hz)
+
+    monkeypatch.setattr(type(setup.lens), "voltages", counted)
+    seen = scanner.look(blocks[1], setup, setup.station.beam[0], 20.0)
+    assert 0 < max(azimuths) < len(seen.azimuth_deg) / 10
+
+
 def test_the_short_blocks_of_a_low_rate_still_give_measurements():
     setup = three_lenses(2000)
     for block in blocks_of(setup, 10)[::9]:

@@ -1,15 +1,21 @@
 import csv
+import re
+from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from hardware.source import Block
-from receiver.outputs.directions import Directions
+from hardware.source import Block, Mark, StreamInfo, Tuning
+from receiver.outputs.bearings import BearingFinder
+from receiver.outputs.directions import DirectionFinder
+from receiver.outputs.options import OutputOptions
 from receiver.station.setup import load_setup
-from tests.dsp.scenes import bearing_bound_deg, received, wave
+from tests.dsp.scenes import bearing_bound_deg, noise, received, wave
+from tests.dsp.sweeps import ARRAYS
 from tests.receiver.lens_stations import hydrogen, write_calibration, write_capture
-from tests.stations import scene
+from tests.stations import scene, write_station
 
 
 def rows(path):
@@ -91,9 +97,87 @@ def test_refusals(luneburg, options, tables, cause):
 
 def test_power_against_azimuth_is_that_of_the_source(tmp_path):
     setup = load_setup(hydrogen(path=tmp_path / "s.toml"))
-    directions = Directions(setup, setup.tuning)
+    finder = DirectionFinder(setup, setup.tuning)
     block = Block(0, received(np.random.default_rng(4), [(17, 20)]), setup.tuning)
-    sky = directions.sky(directions.estimator.measure([block]), "bartlett")
-    power = 10 ** (sky.spectra_db["bartlett"] / 10) / np.sum(np.abs(wave(17)) ** 2)
-    assert directions.azimuth_deg[power.argmax()] == 17
+    found = finder.find(finder.estimator.measure([block]), "bartlett")
+    power = 10 ** (found.spectra_db["bartlett"] / 10) / np.sum(np.abs(wave(17)) ** 2)
+    assert found.azimuth_deg[power.argmax()] == 17
     assert power.max() == pytest.approx(100, rel=0.05)
+
+
+def test_a_source_outside_the_field_of_view_is_said_to_be(luneburg):
+    station = write_station(
+        "s.toml",
+        array={"spacing_m": [0.32, 0.48], "feeds": 5, "span_deg": [-20, 20]},
+        lens={"model": "aperture", "diameter_m": 0.3},
+        tuning={"center_hz": 5.8e9, "sample_rate_hz": 50e3},
+        source=scene({"azimuth_deg": 72, "level_dbfs": -10}, noise_dbfs=-75),
+    )
+    command = "run", station, "--duration", 0.1, "--bearings", "music"
+    assert "1 signal is outside the field of view" in luneburg(*command).out
+    result = luneburg(*command, "--json").json
+    assert (result["bearings"], result["azimuth_spectrum"]["outside"]) == ([], 1)
+
+
+def test_a_grating_lobe_is_named_as_a_tie_and_is_not_the_headline(luneburg):
+    array = ARRAYS["three antennas 0.94 λ apart"]
+    rng = np.random.default_rng(5)
+    iq = noise(rng, 3, 4000) + 10 * np.outer(array.vector(7, 3.55e9), noise(rng, 4000))
+    np.save("wave.npy", iq.astype(np.complex64))
+    Path("s.toml").write_text("[array]\nspacing_m = [0.07935, 0.07935]\nfeeds = 1\n")
+    options = "--sample-rate", 5e6, "--center", 3.55e9, "--bearings", "music", "--out", "o"
+    printed = luneburg("replay", "wave.npy", "--station", "s.toml", *options).out
+    assert re.search(r"\+(7\.0|6\.9)\d+° ± 0\.0\d+°, a tie with -70\.[45]\d°", printed)
+    (row,) = rows("o/bearings.csv")
+    assert list(row)[4:10] == [
+        *("azimuth_deg", "uncertainty_deg", "snr_db"),
+        *("frequency_hz", "alternative_deg", "spread_deg"),
+    ]
+    assert (row["tie"], row["alternatives_deg"]) == ("1", row["alternative_deg"])
+
+
+def test_a_source_on_the_border_of_two_ideal_feeds_has_a_real_uncertainty(luneburg):
+    station = write_station(
+        "s.toml",
+        array={"spacing_m": [150.0, 300.0], "feeds": 7, "span_deg": [26, 38]},
+        source=scene({"azimuth_deg": 33, "level_dbfs": -10}, noise_dbfs=-90),
+    )
+    result = luneburg("run", station, "--duration", 0.1, "--bearings", "music", "--json").json
+    (bearing,) = result["bearings"]
+    assert 1e-3 < bearing["uncertainty_deg"] < 0.01
+    assert bearing["azimuth_deg"] == pytest.approx(33, abs=bearing["uncertainty_deg"])
+
+
+@pytest.fixture
+def three_channels():
+    setup = load_setup("published").with_tables(array={"spacing_m": [150.0, 300.0], "feeds": 1})
+    output = BearingFinder(OutputOptions(bearings="music"), setup, StreamInfo(3, setup.tuning))
+    iq = noise(np.random.default_rng(6), 3, 4096).astype(np.complex64)
+    return output, Block(0, iq, setup.tuning), SimpleNamespace(setup=setup)
+
+
+def test_an_error_in_the_worker_is_raised(three_channels, monkeypatch):
+    output, block, plan = three_channels
+    monkeypatch.setattr(DirectionFinder, "find", lambda *arguments: 1 / 0)
+    output.feeds(block, plan)
+    with pytest.raises(ZeroDivisionError):
+        output.close()
+
+
+def test_flagged_samples_are_left_out(three_channels):
+    output, block, plan = three_channels
+    output.feeds(block, plan)
+    output.feeds(replace(block, start=4096, marks=Mark.INVALID), plan)
+    output.close()
+    assert output.summary()["azimuth_spectrum"]["samples"] == pytest.approx(4096, rel=0.03)
+    assert "0 to 0.04096 s, from samples at 0 to 0.02048 s" in output.lines()[0]
+
+
+def test_a_retune_beyond_what_can_be_scanned_is_reported_and_does_not_end_the_run(three_channels):
+    output, block, plan = three_channels
+    output.feeds(replace(block, tuning=Tuning(1e12, 200e3)), plan)
+    assert "too far apart" in output.trouble
+    output.feeds(replace(block, start=4096), plan)
+    output.close()
+    assert output.trouble is None
+    assert output.summary()["azimuth_spectrum"]["signals"] == 0

@@ -14,8 +14,8 @@ import numpy as np
 from dsp import simd, simd_fft
 from dsp.arrays import Ints, Iq
 from dsp.jit import compiled_bare
-from dsp.jobs import LINE
 from dsp.loops import transpose
+from dsp.simd import LINE
 from dsp.simd_fft import BEAM_BLOCK, LANES, POINT
 
 

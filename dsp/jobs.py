@@ -7,9 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dsp.arrays import Ints
-
-LINE = 64
-"""Bytes in a cache line."""
+from dsp.simd import LINE
 
 OVERREAD = 64
 """The loops read whole vectors, and so up to this many samples more than they need."""

@@ -20,19 +20,18 @@ from dsp import simd
 from dsp.arrays import Ints, Singles
 from dsp.branches import HALF_TAPS, MAX_BRANCHES, TAPS
 from dsp.jit import compiled_bare
-from dsp.jobs import LINE
-from dsp.simd import REGISTER_BYTES, STEP
+from dsp.simd import LINE, REGISTER_BYTES, STEP
 
 CARRY = 64  # room before a branch's tile for the TAPS − 1 sums that its filter still needs
+_ENTRY_BYTES = simd.ENTRY.itemsize
 _convolve = simd.convolver(TAPS)
+_add_complex, _add_complex_fetching = simd.group_adder(False, False), simd.group_adder(False, True)
+_add_int16, _add_int16_fetching = simd.group_adder(True, False), simd.group_adder(True, True)
 
 
 class Tables(NamedTuple):
-    """The `Branches` of all beams, end to end."""
+    """The groups and filters of all beams' `Branches`, end to end."""
 
-    channel: Ints
-    shift: Ints
-    coefficients: Singles
     group_edge: Ints
     mixture: Singles
     beam_edge: Ints
@@ -53,10 +52,9 @@ class Layout(NamedTuple):
     longest: int
     spread: int
     row: int
-    offset: Ints
-    """From the earliest sample that a tile needs to that of each entry in the tables."""
-    later: Ints
-    """The same for what the first beam should prefetch at each entry."""
+    entries: Ints
+    """The memory of a `simd.ENTRY` for each channel of each group. Offsets count from the earliest
+    sample that a tile needs."""
 
 
 @compiled_bare
@@ -64,40 +62,32 @@ def _sum_branches(
     tables: Tables,
     beam: int,
     source: int,
-    offset: Ints,
-    later: Ints,
+    entries: int,
     fetch: bool,
     int16: bool,
     count: int,
     sums: int,
     sums_row: int,
 ) -> None:
-    """Write `count` samples, rounded up to STEP, of each of a beam's branches."""
-    item = 4 if int16 else 8
-    weights, mixture, branches = tables.coefficients, tables.mixture, tables.branches[beam]
-    zero = simd.splat(np.float32(0))
-    first_group = tables.beam_edge[beam]
-    for group in range(first_group, tables.beam_edge[beam + 1]):
-        first, stop = np.uint64(tables.group_edge[group]), np.uint64(tables.group_edge[group + 1])
-        for sample in range(0, count, STEP):
-            here = source + sample * item
-            whole, below, above = zero, zero, zero
-            for c in range(first, stop):
-                if fetch:
-                    for line in range(0, STEP * item, LINE):
-                        simd.prefetch(here + later[c] + line)
-                x = simd.load_int16(here + offset[c]) if int16 else simd.load(here + offset[c])
-                x = simd.rotate(x, simd.splat(weights[c, 0]), simd.splat(weights[c, 1]))
-                whole = simd.add(whole, x)
-                below = simd.multiply_add(x, simd.splat(weights[c, 2]), below)
-                above = simd.multiply_add(x, simd.splat(weights[c, 3]), above)
-            for branch in range(branches):
-                target = sums + branch * sums_row + sample * 8
-                total = zero if group == first_group else simd.load(target)
-                total = simd.multiply_add(whole, simd.splat(mixture[group, branch, 0]), total)
-                total = simd.multiply_add(below, simd.splat(mixture[group, branch, 1]), total)
-                total = simd.multiply_add(above, simd.splat(mixture[group, branch, 2]), total)
-                simd.store(target, total)
+    """Write `count` samples, a multiple of STEP, of each of a beam's branches."""
+    item, branches = 4 if int16 else 8, tables.branches[beam]
+    for branch in range(branches):
+        for step in range(count // STEP):
+            simd.store(sums + branch * sums_row + step * STEP * 8, simd.splat(np.float32(0)))
+    for group in range(tables.beam_edge[beam], tables.beam_edge[beam + 1]):
+        own = entries + tables.group_edge[group] * _ENTRY_BYTES
+        size = tables.group_edge[group + 1] - tables.group_edge[group]
+        mixture = np.int64(tables.mixture.ctypes.data) + group * tables.mixture.strides[0]
+        for step in range(count // STEP):
+            here, target = source + step * STEP * item, sums + step * STEP * 8
+            if int16 and fetch:
+                _add_int16_fetching(here, own, size, mixture, branches, target, sums_row)
+            elif int16:
+                _add_int16(here, own, size, mixture, branches, target, sums_row)
+            elif fetch:
+                _add_complex_fetching(here, own, size, mixture, branches, target, sums_row)
+            else:
+                _add_complex(here, own, size, mixture, branches, target, sums_row)
 
 
 @compiled_bare
@@ -145,20 +135,8 @@ def transpose(
 @compiled_bare
 def work(tables: Tables, layout: Layout, job: Ints, scratch: int) -> None:
     """Claim chunks of a `Job` until none is left."""
-    (
-        channels,
-        stride,
-        int16,
-        scale,
-        interleaved,
-        tile,
-        chunk,
-        longest,
-        spread,
-        row,
-        offset,
-        later,
-    ) = layout
+    channels, stride, int16, scale, interleaved, tile, chunk, longest, spread, row, table = layout
+    entries = np.int64(table.ctypes.data)
     source, out, out_row, count = job[1], job[2], job[3], job[4]
     sums_row = (CARRY + tile) * 8
     filtered = scratch
@@ -180,9 +158,7 @@ def work(tables: Tables, layout: Layout, job: Ints, scratch: int) -> None:
             for beam, branches in enumerate(tables.branches):
                 own = sums + beam * MAX_BRANCHES * sums_row
                 fetch = beam == 0 and not interleaved
-                _sum_branches(
-                    tables, beam, rows, offset, later, fetch, int16, length, own, sums_row
-                )
+                _sum_branches(tables, beam, rows, entries, fetch, int16, length, own, sums_row)
                 _filter_branches(
                     tables.taps[beam], branches, scale, length, own, sums_row, filtered
                 )

@@ -7,6 +7,7 @@ target; only their width is chosen to suit it. Addresses are plain integers, in 
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, config
@@ -22,9 +23,13 @@ STEP = 32 if _WIDE else 8
 REGISTER_BYTES = 64 if _WIDE else 32
 """Also the length of a row of the squares that are transposed."""
 
+LINE = 64
+"""Bytes in a cache line."""
+
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _LANES = 2 * STEP
 _FLOATS = ir.VectorType(ir.FloatType(), _LANES)
+_SHORTS = ir.VectorType(ir.IntType(16), _LANES)
 
 Emit = Callable[..., Any]
 
@@ -59,11 +64,25 @@ def operation(result: Any, *arguments: Any) -> Callable[[Emit], Emit]:
             3: lambda context, a, b, c: typed,
             4: lambda context, a, b, c, d: typed,
             6: lambda context, a, b, c, d, e, f: typed,
+            7: lambda context, a, b, c, d, e, f, g: typed,
         }
         defined: Emit = intrinsic(by_count[len(arguments)])
         return defined
 
     return define
+
+
+def emit_offset(builder: Any, address: Any, count: int, stride: Any = None) -> Any:
+    """address + count · stride, of which `count` is a constant."""
+    return builder.add(address, _I64(count) if stride is None else builder.mul(stride, _I64(count)))
+
+
+def emit_prefetch(builder: Any, address: Any) -> None:
+    """Start a cache line on its way to the second-level cache. Any address is harmless."""
+    pointer = builder.inttoptr(address, ir.IntType(8).as_pointer())
+    kind = ir.FunctionType(ir.VoidType(), [pointer.type, _I32, _I32, _I32])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [pointer, _I32(0), _I32(2), _I32(1)])
 
 
 def emit_load(builder: Any, address: Any, kind: Any) -> Any:
@@ -93,13 +112,6 @@ def load(builder: Any, address: Any) -> Any:
     return emit_load(builder, address, _FLOATS)
 
 
-@operation(_VECTOR, _INT)
-def load_int16(builder: Any, address: Any) -> Any:
-    return builder.sitofp(
-        emit_load(builder, address, ir.VectorType(ir.IntType(16), _LANES)), _FLOATS
-    )
-
-
 @operation(types.void, _INT, _VECTOR)
 def store(builder: Any, address: Any, vector: Any) -> None:
     emit_store(builder, address, vector)
@@ -120,12 +132,74 @@ def multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
     return emit_multiply_add(builder, a, b, c)
 
 
-@operation(_VECTOR, _VECTOR, _VECTOR, _VECTOR)
-def rotate(builder: Any, samples: Any, real: Any, imaginary: Any) -> Any:
-    """Complex samples times one complex number, whose parts are splatted."""
-    swapped = emit_shuffle(builder, samples, samples, [lane ^ 1 for lane in range(_LANES)])
-    signed = builder.fmul(imaginary, ir.Constant(_FLOATS, [-1.0, 1.0] * STEP))
-    return emit_multiply_add(builder, samples, real, builder.fmul(swapped, signed))
+ENTRY = np.dtype(
+    [
+        ("offset", "i8"),
+        ("later", "i8"),
+        ("imaginary", "f4", 2),
+        ("real", "f4"),
+        ("shares", "f4", 2),
+    ],
+    align=True,
+)
+"""One channel of a group: where to read and to prefetch, and its weight with ∓imaginary part."""
+
+
+def group_adder(int16: bool, fetch: bool) -> Emit:
+    """Make the innermost loops of dsp/loops.py for one type of sample, with or without prefetching.
+
+    Written in Python, they kept a test of both choices for every channel, and ran a third slower.
+    """
+
+    @operation(types.void, *[_INT] * 7)
+    def add_group(
+        builder: Any,
+        samples: Any,
+        entries: Any,
+        count: Any,
+        mixture: Any,
+        branches: Any,
+        sums: Any,
+        sums_row: Any,
+    ) -> None:
+        def factor(address: Any) -> Any:
+            return emit_splat(builder, emit_load(builder, address, ir.FloatType()), _FLOATS)
+
+        zero = ir.Constant(_FLOATS, None)
+        totals = [cgutils.alloca_once_value(builder, zero) for _ in range(3)]
+        with cgutils.for_range(builder, count) as loop:
+            entry = emit_offset(builder, entries, ENTRY.itemsize, loop.index)
+            offset, later, imaginary, real, shares = (
+                emit_offset(builder, entry, field[1]) for field in (ENTRY.fields or {}).values()
+            )
+            if fetch:
+                later = builder.add(samples, emit_load(builder, later, _I64))
+                for line in range(0, STEP * (4 if int16 else 8), LINE):
+                    emit_prefetch(builder, emit_offset(builder, later, line))
+            here = builder.add(samples, emit_load(builder, offset, _I64))
+            x = emit_load(builder, here, _SHORTS if int16 else _FLOATS)
+            x = builder.sitofp(x, _FLOATS) if int16 else x
+            pair = emit_load(builder, imaginary, ir.DoubleType())
+            signed = emit_splat(builder, pair, ir.VectorType(ir.DoubleType(), STEP))
+            swapped = emit_shuffle(builder, x, x, [lane ^ 1 for lane in range(_LANES)])
+            crossed = builder.fmul(swapped, builder.bitcast(signed, _FLOATS))
+            x = emit_multiply_add(builder, x, factor(real), crossed)
+            builder.store(builder.fadd(builder.load(totals[0]), x), totals[0])
+            for number, total in enumerate(totals[1:]):
+                share = factor(emit_offset(builder, shares, 4 * number))
+                builder.store(emit_multiply_add(builder, x, share, builder.load(total)), total)
+        with cgutils.for_range(builder, branches) as loop:
+            target = builder.add(sums, builder.mul(loop.index, sums_row))
+            own, value = (
+                emit_offset(builder, mixture, 12, loop.index),
+                emit_load(builder, target, _FLOATS),
+            )
+            for number, total in enumerate(totals):
+                share = factor(emit_offset(builder, own, 4 * number))
+                value = emit_multiply_add(builder, builder.load(total), share, value)
+            emit_store(builder, target, value)
+
+    return add_group
 
 
 @operation(types.void, _INT, _INT, _INT)
@@ -174,13 +248,7 @@ def convolver(length: int) -> Emit:
     return convolve
 
 
-@operation(types.void, _INT)
-def prefetch(builder: Any, address: Any) -> None:
-    """Start a cache line on its way to the second-level cache. Any address is harmless."""
-    pointer = builder.inttoptr(address, ir.IntType(8).as_pointer())
-    kind = ir.FunctionType(ir.VoidType(), [pointer.type, _I32, _I32, _I32])
-    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    builder.call(function, [pointer, _I32(0), _I32(2), _I32(1)])
+prefetch = operation(types.void, _INT)(emit_prefetch)
 
 
 @operation(_INT, _INT, _INT)
@@ -198,17 +266,17 @@ def _transposer(item_bytes: int) -> Emit:
 
     @operation(types.void, _INT, _INT, _INT, _INT)
     def transpose(builder: Any, source: Any, source_row: Any, target: Any, target_row: Any) -> None:
-        def row(base: Any, stride: Any, number: int) -> Any:
-            return builder.add(base, builder.mul(stride, _I64(number)))
-
-        rows = [emit_load(builder, row(source, source_row, n), row_kind) for n in range(side)]
+        rows = [
+            emit_load(builder, emit_offset(builder, source, n, source_row), row_kind)
+            for n in range(side)
+        ]
         # Zipping the upper half of the rows with the lower, log2(side) times, transposes them.
         for _ in range(side.bit_length() - 1):
             rows = [
                 emit_shuffle(builder, rows[n], rows[n + half], z) for n in range(half) for z in zips
             ]
         for number, value in enumerate(rows):
-            emit_store(builder, row(target, target_row, number), value)
+            emit_store(builder, emit_offset(builder, target, number, target_row), value)
 
     return transpose
 

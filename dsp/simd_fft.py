@@ -16,6 +16,7 @@ from dsp.simd import (
     Emit,
     emit_load,
     emit_multiply_add,
+    emit_offset,
     emit_shuffle,
     emit_splat,
     emit_store,
@@ -35,23 +36,21 @@ _QUAD = ir.VectorType(ir.FloatType(), 4)
 Point = tuple[Any, Any]
 
 
-def _at(builder: Any, address: Any, count: int, stride: Any = None) -> Any:
-    return builder.add(address, _I64(count) if stride is None else builder.mul(stride, _I64(count)))
-
-
 def _load_point(builder: Any, address: Any) -> Point:
-    imaginary = _at(builder, address, REGISTER_BYTES)
+    imaginary = emit_offset(builder, address, REGISTER_BYTES)
     return emit_load(builder, address, _REGISTER), emit_load(builder, imaginary, _REGISTER)
 
 
 def _store_point(builder: Any, address: Any, point: Point) -> None:
     emit_store(builder, address, point[0])
-    emit_store(builder, _at(builder, address, REGISTER_BYTES), point[1])
+    emit_store(builder, emit_offset(builder, address, REGISTER_BYTES), point[1])
 
 
 def _load_factor(builder: Any, address: Any) -> Point:
     """One complex64, in all lanes."""
-    real, imaginary = (emit_load(builder, _at(builder, address, n), ir.FloatType()) for n in (0, 4))
+    real, imaginary = (
+        emit_load(builder, emit_offset(builder, address, n), ir.FloatType()) for n in (0, 4)
+    )
     return emit_splat(builder, real, _REGISTER), emit_splat(builder, imaginary, _REGISTER)
 
 
@@ -105,7 +104,7 @@ def _gather(builder: Any, source: Any, stride: Any, last: Any) -> list[Any]:
 def gather_complex(builder: Any, source: Any, stride: Any, last: Any, target: Any) -> None:
     """Write two points, from two samples of each segment."""
     for number, register in enumerate(_gather(builder, source, stride, last)):
-        emit_store(builder, _at(builder, target, number * REGISTER_BYTES), register)
+        emit_store(builder, emit_offset(builder, target, number * REGISTER_BYTES), register)
 
 
 @operation(types.void, _INT, _INT, _INT, _INT)
@@ -118,7 +117,7 @@ def gather_int16(builder: Any, source: Any, stride: Any, last: Any, target: Any)
             builder.sitofp(builder.ashr(part, bits), _REGISTER)
             for part in (builder.shl(pairs, bits), pairs)
         )
-        _store_point(builder, _at(builder, target, number * POINT), (real, imaginary))
+        _store_point(builder, emit_offset(builder, target, number * POINT), (real, imaginary))
 
 
 @operation(types.void, _INT, _INT, _INT, _INT)
@@ -128,7 +127,7 @@ def scatter(builder: Any, first: Any, second: Any, target: Any, stride: Any) -> 
     for lane in range(LANES):
         row, quad = rows[lane % 4], lane // 4 * 4
         samples = emit_shuffle(builder, row, row, [*range(quad, quad + 4)])
-        emit_store(builder, _at(builder, target, lane, stride), samples)
+        emit_store(builder, emit_offset(builder, target, lane, stride), samples)
 
 
 @operation(types.void, _INT, _INT)
@@ -141,7 +140,7 @@ def _dft4(builder: Any, address: Any, stride: Any) -> list[Point]:
         add, subtract = builder.fadd, builder.fsub
         return (add(p[0], q[0]), add(p[1], q[1])), (subtract(p[0], q[0]), subtract(p[1], q[1]))
 
-    a, b, c, d = (_load_point(builder, _at(builder, address, n, stride)) for n in range(4))
+    a, b, c, d = (_load_point(builder, emit_offset(builder, address, n, stride)) for n in range(4))
     (even, u), (odd, v) = plus_minus(a, c), plus_minus(b, d)
     first, third = plus_minus(even, odd)
     plus, minus = plus_minus(u, (v[1], v[0]))
@@ -153,16 +152,16 @@ def butterfly(builder: Any, address: Any, stride: Any, twiddles: Any) -> None:
     """A radix-4 step of decimation in frequency, in place, with three complex64 twiddles."""
     for n, point in enumerate(_dft4(builder, address, stride)):
         if n:
-            twiddle = _load_factor(builder, _at(builder, twiddles, 8 * (n - 1)))
+            twiddle = _load_factor(builder, emit_offset(builder, twiddles, 8 * (n - 1)))
             point = _multiply_add(builder, point, twiddle)
-        _store_point(builder, _at(builder, address, n, stride), point)
+        _store_point(builder, emit_offset(builder, address, n, stride), point)
 
 
 @operation(types.void, _INT)
 def last_butterfly(builder: Any, address: Any) -> None:
     """The same on four neighbouring points, whose twiddles are 1."""
     for n, point in enumerate(_dft4(builder, address, _I64(POINT))):
-        _store_point(builder, _at(builder, address, n * POINT), point)
+        _store_point(builder, emit_offset(builder, address, n * POINT), point)
 
 
 def _product(beams: int) -> Emit:
@@ -174,15 +173,15 @@ def _product(beams: int) -> Emit:
         totals = [
             [
                 cgutils.alloca_once_value(builder, part)
-                for part in _load_point(builder, _at(builder, initial, beam * POINT))
+                for part in _load_point(builder, emit_offset(builder, initial, beam * POINT))
             ]
             for beam in range(beams)
         ]
         with cgutils.for_range(builder, channels) as loop:
             x = _load_point(builder, builder.add(points, builder.mul(loop.index, row)))
-            own = _at(builder, weights, 8 * beams, loop.index)
+            own = emit_offset(builder, weights, 8 * beams, loop.index)
             for beam, (real, imaginary) in enumerate(totals):
-                weight = _load_factor(builder, _at(builder, own, 8 * beam))
+                weight = _load_factor(builder, emit_offset(builder, own, 8 * beam))
                 new = _multiply_add(
                     builder, x, weight, (builder.load(real), builder.load(imaginary))
                 )
@@ -190,7 +189,7 @@ def _product(beams: int) -> Emit:
                 builder.store(new[1], imaginary)
         for beam, (real, imaginary) in enumerate(totals):
             total = builder.load(real), builder.load(imaginary)
-            _store_point(builder, _at(builder, sums, beam * POINT), total)
+            _store_point(builder, emit_offset(builder, sums, beam * POINT), total)
 
     return product
 

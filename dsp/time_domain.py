@@ -9,6 +9,7 @@ from dsp.arrays import Complexes, Floats, Ints, Singles
 from dsp.branches import HALF_TAPS, MAX_BRANCHES, plan_branches
 from dsp.jobs import Storage, scratch
 from dsp.loops import CARRY, Layout, Tables, work
+from dsp.simd import ENTRY
 
 _TILE = 256
 
@@ -32,10 +33,10 @@ class TimeDomainPass:
     def __init__(self, delay_samples: Floats, weight: Complexes) -> None:
         beams = list(map(plan_branches, delay_samples, weight))
         sizes = [np.diff(beam.group_stop, prepend=0) for beam in beams]
+        self._channel = _joined([beam.channel for beam in beams])
+        self._shift = _joined([beam.shift for beam in beams])
+        self._coefficients = _joined([beam.coefficients for beam in beams])
         self._tables = Tables(
-            channel=_joined([beam.channel for beam in beams]),
-            shift=_joined([beam.shift for beam in beams]),
-            coefficients=_joined([beam.coefficients for beam in beams]),
             group_edge=np.cumsum(_joined([[0], *sizes])),
             mixture=_joined([_padded(beam.mixture, 1) for beam in beams]),
             beam_edge=np.cumsum([0, *map(len, sizes)]),
@@ -43,8 +44,8 @@ class TimeDomainPass:
             taps=_joined([_padded(beam.taps, 0)[None] for beam in beams]),
         )
         self.beams = slice(0, len(beams))
-        self.behind = int(self._tables.shift.max()) + HALF_TAPS
-        self.ahead = HALF_TAPS - int(self._tables.shift.min())
+        self.behind = int(self._shift.max()) + HALF_TAPS
+        self.ahead = HALF_TAPS - int(self._shift.min())
 
     def worker(self, storage: Storage) -> Callable[[Ints], None]:
         tables, layout = self._tables, self._lay_out(storage)
@@ -54,15 +55,21 @@ class TimeDomainPass:
 
     def _lay_out(self, storage: Storage) -> Layout:
         tables = self._tables
-        longest, spread = int(tables.shift.max()), int(np.ptp(tables.shift))
+        longest, spread = int(self._shift.max()), int(np.ptp(self._shift))
         if storage.interleaved:  # each transposed tile repeats the spread of the delays
             tile = _TILE * (1 + 2 * spread // _TILE)
         else:  # memory is read fastest in long runs, and a lone beam need not find them again
             tile = _TILE * (4 if len(tables.branches) == 1 else 2)
         row = storage.planar_row(tile + spread)
-        offset = tables.channel * row + (longest - tables.shift) * storage.item
+        offset = self._channel * row + (longest - self._shift) * storage.item
+        # Only the first beam prefetches: the same place in the next group, or in the next tile.
         edges = tables.group_edge[: tables.beam_edge[1] + 1]
         tiles, entry = np.divmod(np.arange(edges[-1]) + np.diff(edges).max(), edges[-1])
+        entries = np.zeros(len(offset), ENTRY)
+        entries["offset"] = offset
+        entries["later"][: edges[-1]] = offset[entry] + tiles * tile * storage.item
+        entries["real"], entries["shares"] = self._coefficients[:, 0], self._coefficients[:, 2:]
+        entries["imaginary"] = self._coefficients[:, 1:2] * [-1, 1]
         return Layout(
             channels=storage.channels,
             stride=storage.stride,
@@ -74,6 +81,5 @@ class TimeDomainPass:
             longest=longest,
             spread=spread,
             row=row,
-            offset=offset,
-            later=offset[entry] + tiles * tile * storage.item,
+            entries=entries.view(np.int64),
         )

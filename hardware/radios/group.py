@@ -125,20 +125,17 @@ class RadioGroup:
         self.ring_samples = self.block_samples * max(blocks, _RING_MIN_BLOCKS)
 
     def _prepare_ring(self) -> None:
-        if self.ring is None:
-            blocks = self.ring_samples // self.block_samples
-            rows = tuple(
-                (len(source.channels), radio.description.dtype)
-                for radio, source in zip(self.radios, self.sources, strict=True)
-            )
-            layout = RingLayout(
-                self.block_samples, blocks, min(_RING_SPARE_BLOCKS, blocks // 2), rows
-            )
-            self.ring = RingReader(self._ring_file.fileno(), layout)
-        self.ring.reset()
+        blocks = self.ring_samples // self.block_samples
+        rows = tuple(
+            (len(source.channels), radio.description.dtype)
+            for radio, source in zip(self.radios, self.sources, strict=True)
+        )
+        layout = RingLayout(self.block_samples, blocks, min(_RING_SPARE_BLOCKS, blocks // 2), rows)
         for number, radio in enumerate(self.radios):
-            radio.ask("prepare", self.ring.layout, number)
+            radio.ask("prepare", layout, number)
         answers(self.radios)
+        self.ring = self.ring or RingReader(self._ring_file.fileno(), layout)
+        self.ring.reset()
 
     def _tune(self, radios: Sequence[RadioProcess], frequency_hz: float) -> float:
         real_hz = call_all(radios, "tune", frequency_hz)

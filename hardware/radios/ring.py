@@ -98,6 +98,7 @@ class RingWriter(_Header):
 
     def __init__(self, file: int, layout: RingLayout, radio: int) -> None:
         edges = layout.edges
+        os.ftruncate(file, edges[-1])
         super().__init__(_map(file, 0, edges[0]), layout)
         self._radio = radio
         within = edges[radio] % mmap.ALLOCATIONGRANULARITY
@@ -111,11 +112,10 @@ class RingWriter(_Header):
 
 
 class RingReader(_Header):
-    """The rows of all radios, in the program."""
+    """The rows of all radios, in the program. The writers come first, and allocate in parallel."""
 
     def __init__(self, file: int, layout: RingLayout) -> None:
         self._edges = layout.edges
-        os.ftruncate(file, self._edges[-1])
         self._memory = _map(file, 0, self._edges[-1])
         super().__init__(self._memory, layout)
         self._slots[:] = range(layout.blocks)

@@ -18,8 +18,8 @@ BLOCK = 16
 def open_ring(layout):
     """The program's end, and that of each radio."""
     file = anonymous_file()
-    reader = RingReader(file, layout)
     writers = [RingWriter(file, layout, radio) for radio in range(len(layout.radios))]
+    reader = RingReader(file, layout)
     os.close(file)
     return reader, *writers
 

@@ -2,22 +2,22 @@
 
 import math
 import threading
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
+from calibration.calibrator import Calibrator
 from calibration.channel import name_channels, name_notes
-from calibration.collect import Stretch, joined_samples, refuse_unknown, wanted_channels
+from calibration.collect import Collector, refuse_unknown, wanted_channels
 from calibration.file import Calibration
 from calibration.join import follow, join, references_for
 from calibration.measurement import Measurement
 from calibration.paths import path_warnings, read_fixed_paths
 from calibration.settings import CalibrationSettings
-from dsp.errors import InputError, RunError
+from dsp.errors import InputError, RunError, explain
 from hardware.source import Block, LiveSource, Mark, StreamInfo
 
 _FIRST_RETRY_S = 2.0
 _LAST_RETRY_S = 300.0
-# Seconds of samples, beyond several stretches' worth, for a switch and its radios to settle.
-_PATIENCE_S = 10.0
 _STALL_S = 10.0
 _SWITCH_RETRY_S = 0.5
 
@@ -31,23 +31,70 @@ class Outcome:
     message: str
 
 
-@dataclass(eq=False)
-class _Job:
-    """Shared by the engine's thread, which fills the stretch, and the job's own."""
-
-    stretch: Stretch
-    switched: bool
-    began: Block
-    collecting: bool = False
-    offered: int = 0
-    gathered: threading.Event = field(default_factory=threading.Event)
-    measured_state: object = None
-    outcome: Outcome | None = None
-
-
-def _state(block: Block, info: StreamInfo) -> object:
-    """A calibration is void once this changes."""
+def _conditions(block: Block, info: StreamInfo) -> object:
+    """A calibration is void once these change."""
     return block.epoch, block.tuning, info.gain_db
+
+
+class _StreamTap:
+    """An `Acquisition` that the engine's thread feeds while the calibration's thread waits."""
+
+    def __init__(self, source: LiveSource) -> None:
+        self._source = source
+        self._needs = Mark.CALIBRATING if source.has_noise_switch else Mark.NONE
+        self._collector: Collector | None = None
+        self._blocks = 0
+        self._done = threading.Condition()
+        self._closed = False
+        self.conditions: object = None
+        """Those of the samples that were collected last."""
+        self.switch_fault: str | None = None
+        """Why the noise source could not be switched off, for as long as it is still on."""
+
+    @property
+    def info(self) -> StreamInfo:
+        return self._source.info
+
+    def offer(self, block: Block, conditions: object) -> None:
+        with self._done:
+            if (collector := self._collector) is None:
+                return
+            if conditions != self.conditions:
+                self.conditions = conditions
+                collector.restart()
+            collector.add(block, self._needs)
+            self._blocks += 1
+            if collector.full or collector.overdue(block.tuning.sample_rate_hz):
+                self._collector = None
+                self._done.notify()
+
+    def fill(self, collector: Collector) -> None:
+        try:
+            if self._needs and not self._closed:
+                self._source.switch_noise(True)
+            with self._done:
+                self._collector, seen = collector, -1
+                while seen != self._blocks:
+                    seen = self._blocks
+                    self._done.wait_for(lambda: self._closed or not self._collector, _STALL_S)
+                self._collector = None
+        finally:
+            self.switch_off()
+        if not collector.full:
+            raise collector.failure(self._needs)
+
+    def switch_off(self) -> None:
+        try:
+            if self._needs:
+                self._source.switch_noise(False)
+            self.switch_fault = None
+        except Exception as error:  # a driver's own error too: it is told, and tried again
+            self.switch_fault = explain(error)
+
+    def close(self) -> None:
+        with self._done:
+            self._closed = True
+            self._done.notify()
 
 
 class AutoCalibrator:
@@ -56,15 +103,19 @@ class AutoCalibrator:
     def __init__(
         self, source: LiveSource, settings: CalibrationSettings, previous: Calibration | None
     ) -> None:
-        self._source, self._settings, self._previous = source, settings, previous
-        self._original = previous
+        self._source, self._settings = source, settings
+        self._original = self._previous = previous
         self._automatic = settings.automatic and source.has_noise_switch
-        self._requested, self._closed = threading.Event(), threading.Event()
-        self._job: _Job | None = None
+        self._tap = _StreamTap(source)
+        # One thread, as the other cores have beams to form.
+        self._calibrator = Calibrator(self._tap, settings, threads=1)
+        self._requested, self._closed = threading.Event(), self._calibrator.cancelled
         self._thread: threading.Thread | None = None
-        self._state: object = None
-        self._previous_state: object = None
-        self._outcome_state: object = None
+        self._running = False
+        self._outcome: Outcome | None = None
+        self._conditions: object = None
+        self._previous_conditions: object = None
+        self._outcome_conditions: object = None
         self._due: float = 0
         self._retry_s = _FIRST_RETRY_S
         self._before_outcome: tuple[Calibration | None, object, float] = (previous, None, 0)
@@ -73,17 +124,17 @@ class AutoCalibrator:
 
     def _check(self, info: StreamInfo) -> list[str]:
         # A mistake in the station file should stop the start, not fail all night.
-        settings, given = self._settings, self._original
+        settings = self._settings
         read_fixed_paths(settings, info.channels, info.tuning)
         refuse_unknown([k for members in settings.locked for k in members], info.channels)
         if self._automatic:
-            wanted_channels(info, settings.channels, settings.samples)
+            wanted_channels(info, settings)
             return []
-        return path_warnings(settings, given, info.channels, info.tuning)
+        return path_warnings(settings, self._original, info.channels, info.tuning)
 
     @property
     def busy(self) -> bool:
-        return self._job is not None or self._requested.is_set()
+        return self._running or self._requested.is_set()
 
     def request(self) -> None:
         """Calibrate as soon as possible. Without a switch, the stream is measured as it is."""
@@ -91,26 +142,19 @@ class AutoCalibrator:
 
     def offer(self, block: Block) -> Outcome | None:
         """Take every block in turn. Returns each calibration or failure once."""
-        state = _state(block, self._source.info)
-        if self._state is None:
-            self._previous_state = state
-        if state != self._state:
-            self._state, self._due, self._retry_s = state, block.start, _FIRST_RETRY_S
-        if (job := self._job) is None:
+        conditions = _conditions(block, self._source.info)
+        if self._conditions is None:
+            self._previous_conditions = conditions
+        if conditions != self._conditions:
+            self._conditions, self._due, self._retry_s = conditions, block.start, _FIRST_RETRY_S
+        if not self._running:
             wanted = self._requested.is_set() or (self._automatic and block.start >= self._due)
             if wanted and not self._closed.is_set():
                 self._begin(block)
-            return None
-        if job.outcome is not None:
-            return self._finish(job, job.outcome, block)
-        if job.collecting and not job.gathered.is_set():
-            if state != job.measured_state:
-                job.stretch.blocks, job.measured_state = [], state
-            job.stretch.add(block)
-            job.offered += len(block)
-            patience = 8 * self._settings.samples + _PATIENCE_S * block.tuning.sample_rate_hz
-            if job.stretch.full or job.offered > patience:
-                job.gathered.set()
+        elif (outcome := self._outcome) is not None:
+            return self._finish(outcome, block)
+        else:
+            self._tap.offer(block, conditions)
         return None
 
     def reject(self, block_stop: int) -> float:
@@ -119,8 +163,8 @@ class AutoCalibrator:
         Returns the seconds from that sample index to the next try, which are infinite unless
         calibration is automatic. Call it from the thread that calls `offer`.
         """
-        self._previous, self._previous_state, self._retry_s = self._before_outcome
-        if self._outcome_state != self._state:
+        self._previous, self._previous_conditions, self._retry_s = self._before_outcome
+        if self._outcome_conditions != self._conditions:
             return 0.0 if self._automatic else math.inf  # the next one is due already
         wait_s = self._back_off()
         self._due = block_stop + wait_s * self._source.info.tuning.sample_rate_hz
@@ -134,122 +178,97 @@ class AutoCalibrator:
     def close(self) -> None:
         """Give up what is under way and switch the noise off, before the source is closed."""
         self._closed.set()
-        if job := self._job:
-            job.gathered.set()
+        self._tap.close()
         if self._thread:
             self._thread.join()
-        self._job = None
+        self._running = False
         self._requested.clear()
 
     def _begin(self, block: Block) -> None:
-        if self._thread and self._thread.is_alive():
+        if self._thread and self._thread.is_alive() and self._tap.switch_fault:
             return  # it is still trying to switch the noise off
-        switched = self._source.has_noise_switch
-        stretch = Stretch(self._settings.samples, Mark.CALIBRATING if switched else Mark.NONE)
-        self._job = _Job(stretch, switched, block)
+        self._running, self._outcome = True, None
         self._requested.clear()
         self._thread = threading.Thread(
-            target=self._work, args=(self._job,), name="calibration", daemon=True
+            target=self._work, args=(block.epoch,), name="calibration", daemon=True
         )
         self._thread.start()
 
-    def _finish(self, job: _Job, outcome: Outcome, block: Block) -> Outcome | None:
-        if outcome.calibration is not None and job.measured_state != self._state:
+    def _finish(self, outcome: Outcome, block: Block) -> Outcome | None:
+        self._running = False
+        if outcome.calibration is not None and self._tap.conditions != self._conditions:
             self._requested.set()
-            self._job = None
             return None
-        self._before_outcome = self._previous, self._previous_state, self._retry_s
-        self._outcome_state = self._state
+        self._before_outcome = self._previous, self._previous_conditions, self._retry_s
+        self._outcome_conditions = self._conditions
         if outcome.calibration is None:
             wait_s = self._back_off()
             if self._automatic:
                 outcome = replace(outcome, message=f"{outcome.message} Next try in {wait_s:g} s.")
         else:
-            self._previous, self._previous_state = outcome.calibration, self._state
+            self._previous, self._previous_conditions = outcome.calibration, self._conditions
             wait_s, self._retry_s = self._settings.interval_s or math.inf, _FIRST_RETRY_S
         self._due = block.stop + wait_s * block.tuning.sample_rate_hz
-        self._job = None
         return outcome
 
-    def _work(self, job: _Job) -> None:
-        off = not job.switched
+    def _work(self, epoch: int) -> None:
         try:
-            try:
-                if job.switched:
-                    self._source.switch_noise(True)
-                job.collecting = True
-                seen = -1
-                while seen != job.offered and not self._closed.is_set():
-                    seen = job.offered
-                    if job.gathered.wait(_STALL_S):
-                        break
-                job.gathered.set()
-                info = self._source.info
-            finally:
-                off = off or self._switch_off()
-            if not self._closed.is_set():
-                job.outcome = self._measure(job, info)
+            outcome = self._measure()
         except Exception as error:  # whatever it is, the receiver must hear of it and go on
-            cause = error if isinstance(error, InputError | RunError) else repr(error)
-            job.outcome = Outcome(None, job.began.epoch, f"The calibration failed: {cause}")
-        while not off:
+            outcome = Outcome(None, epoch, f"The calibration failed: {explain(error)}")
+        if fault := self._tap.switch_fault:
+            still_on = f"The noise source is still on, and its switch is being retried: {fault}"
+            outcome = replace(outcome, message=f"{outcome.message} {still_on}")
+        self._outcome = outcome
+        while fault:
             closing = self._closed.wait(_SWITCH_RETRY_S)
-            off = self._switch_off() or closing
+            self._tap.switch_off()
+            fault = None if closing else self._tap.switch_fault
 
-    def _switch_off(self) -> bool:
-        try:
-            self._source.switch_noise(False)
-        except (InputError, RunError):
-            return False
-        return True
-
-    def _measure(self, job: _Job, info: StreamInfo) -> Outcome:
-        from calibration.estimate import estimate
-
-        settings, previous, blocks = self._settings, self._previous, job.stretch.blocks
-        if not job.stretch.full:
-            raise RunError(
-                f"the stream gave no {settings.samples:,} unbroken samples"
-                f"{' with the noise on' if job.switched else ''}. Check it for losses, or lower "
-                "`samples` under [calibration]."
-            )
-        info = replace(info, tuning=blocks[0].tuning)
-        wanted = wanted_channels(info, settings.channels, settings.samples)
-        paths = read_fixed_paths(
-            settings, info.channels, info.tuning, previous.fixed_paths if previous else ()
-        )
-        references = [*(references_for(previous) if previous else ()), settings.reference, *wanted]
-        # One thread, as the other cores have beams to form.
-        found = estimate(joined_samples(blocks), wanted, references, settings.max_delay_samples, 1)
+    def _measure(self) -> Outcome:
+        settings, previous = self._settings, self._previous
+        wanted = wanted_channels(self._source.info, settings)
+        references = [*(references_for(previous) if previous else ()), settings.reference]
+        # A dead channel is searched for once, and not again at every interval.
+        searched = previous is not self._original and self._previous_conditions == self._conditions
+        known_dead = previous.dead if previous and searched else ()
+        found = self._calibrator.measure(wanted, references, known_dead)
         if found.reference is None or len(found.failed) > settings.max_dead_share * len(wanted):
             raise RunError(" ".join(found.causes))
-        calibration = found.as_calibration(info, blocks[0].time_ns, paths)
-        if self._original and self._holds_for(self._original, info):
+        info = found.info
+        assert info is not None
+        stored = previous.fixed_paths if previous else ()
+        paths = read_fixed_paths(settings, info.channels, info.tuning, stored)
+        calibration = found.as_calibration(paths)
+        if self._original and _holds_for(self._original, info):
             calibration = follow(calibration, self._original, settings.locked)
         # What is still unknown keeps its values, but only while nothing has voided them.
         unreached = set(calibration.uncalibrated)
         kept = set(previous.measured) & unreached if previous else set()
-        if previous and kept and self._holds_for(previous, info):
+        if previous and kept and _holds_for(previous, info):
             tied = previous.channels[found.reference].measured
-            if tied and job.measured_state == self._previous_state:
+            if tied and self._tap.conditions == self._previous_conditions:
                 calibration = join(previous, calibration)
-        return Outcome(calibration, blocks[0].epoch, _summary(job, found, calibration, unreached))
-
-    @staticmethod
-    def _holds_for(calibration: Calibration, info: StreamInfo) -> bool:
-        try:
-            return not calibration.differences(info)
-        except InputError:
-            return False
+        summary = _summary(found, calibration, unreached, self._source.has_noise_switch)
+        return Outcome(calibration, found.epoch, summary)
 
 
-def _summary(job: _Job, found: Measurement, calibration: Calibration, unreached: set[int]) -> str:
+def _holds_for(calibration: Calibration, info: StreamInfo) -> bool:
+    with suppress(InputError):
+        return not calibration.differences(info)
+    return False
+
+
+def _summary(
+    found: Measurement, calibration: Calibration, unreached: set[int], switched: bool
+) -> str:
     measured = {k: channel for k, channel in enumerate(found.channels) if channel.measured}
     worst_deg = max(channel.phase_sigma_deg for channel in measured.values())
     suspects = name_notes((k, channel.note) for k, channel in measured.items() if channel.note)
     words = [
         f"Calibrated {len(measured)} of {len(calibration)} channels"
-        f"{'' if job.switched else ' on the stream as it is'}, to ±{worst_deg:.2f}°.",
+        f"{'' if switched else ' on the stream as it is'}, to ±{worst_deg:.2f}°.",
+        *found.warnings,
         *(f"Left out {cause}" for cause in found.causes),
         *(f"Suspect {note}." for note in suspects[:3]),
     ]

@@ -1,5 +1,6 @@
-"""Calibrating over the air: what a beacon at a known place should leave in each channel."""
+"""Calibrating over the air: the response that a beacon at a known place should give."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,8 +8,10 @@ import numpy as np
 from calibration.channel import FixedPath, sky_minus_noise, wrap_deg
 from calibration.file import Calibration
 from dsp.arrays import Floats
-from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, Geometry
+from dsp.geometry import SPEED_OF_LIGHT_M_S, Geometry
 from dsp.lens import Lens
+from dsp.parallax import parallax
+from dsp.response import manifold
 from hardware.source import Tuning
 
 LIT_DB = 12.0
@@ -23,27 +26,22 @@ class Beacon:
 
     def expected(self, geometry: Geometry, lens: Lens, tuning: Tuning) -> Floats:
         """Delay, phase and gain (channel, 3) in an array without errors."""
-        x_m = geometry.lens_x_m - geometry.lens_x_m[1]
-        azimuth = np.radians(self.azimuth_deg)
-        further_m, level = x_m * np.sin(azimuth), np.ones(LENSES)
-        seen_deg = np.full(LENSES, self.azimuth_deg)
+        azimuth_deg, distance_m = np.array([self.azimuth_deg]), self.distance_m or math.inf
+        far_m = geometry.lens_x_m * np.sin(np.radians(self.azimuth_deg))
+        further_m = far_m - far_m[1]
         if self.distance_m is not None:
-            across_m = self.distance_m * np.sin(azimuth) + x_m
-            ahead_m = self.distance_m * np.cos(azimuth)
-            range_m = np.maximum(np.hypot(across_m, ahead_m), 1e-9)
-            # The difference of squares keeps its digits at any distance.
-            further_m = (2 * self.distance_m * further_m + x_m**2) / (range_m + self.distance_m)
-            level, seen_deg = self.distance_m / range_m, np.degrees(np.arctan2(across_m, ahead_m))
-        voltages = lens.voltages(geometry, seen_deg, tuning.center_hz).reshape(LENSES, LENSES, -1)
-        voltage = (voltages[range(LENSES), range(LENSES)] * level[:, None]).ravel()
+            further_m = parallax(geometry, azimuth_deg, distance_m).further_m[0]
         later_s = np.repeat(further_m / SPEED_OF_LIGHT_M_S, geometry.feeds)
-        phase_deg = np.angle(voltage, deg=True) - 360 * (tuning.center_hz * later_s % 1.0)
+        voltage = manifold(geometry, lens, azimuth_deg, tuning.center_hz, distance_m)[0]
+        # The manifold's phases count from A1, and these from the middle lens.
+        turns = tuning.center_hz * far_m[1] / SPEED_OF_LIGHT_M_S % 1.0
+        phase_deg = wrap_deg(np.angle(voltage, deg=True) + 360 * turns)
         gain_db = 20 * np.log10(np.maximum(np.abs(voltage), 1e-12))
         return np.column_stack([later_s * tuning.sample_rate_hz, phase_deg, gain_db])
 
 
 def lit_channels(expected: Floats) -> list[int]:
-    """The channels that a beacon lights, the brightest first."""
+    """The channels that a beacon illuminates, the brightest first."""
     gain_db = expected[:, 2].round(6)
     order = np.argsort(-gain_db, kind="stable")
     return [int(k) for k in order if gain_db[k] >= max(gain_db.max() - LIT_DB, -60)]

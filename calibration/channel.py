@@ -1,7 +1,7 @@
 """What is known of one channel: its measurement, and the fixed paths that lead to it."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
 
@@ -14,7 +14,7 @@ from dsp.geometry import channel_ranges
 from hardware.source import Tuning
 
 STRICT = ConfigDict(extra="forbid", allow_inf_nan=False)
-MAX_DELAY_SAMPLES = 1 << 24
+MAX_DELAY_SAMPLES = 1 << 28
 MAX_GAIN_DB = 300
 DB_PER_NEPER = 20 / math.log(10)
 
@@ -89,6 +89,10 @@ class Channel:
             gain_sigma_db=round(gain_sigma, 6),
         )
 
+    def with_note(self, note: str) -> "Channel":
+        """A copy with one more remark."""
+        return replace(self, note="; ".join(filter(None, [self.note, note])))
+
     def row(self) -> dict[str, Any]:
         """The fields by name, with None for every number that was not measured."""
         return {
@@ -131,6 +135,12 @@ def sky_minus_noise(paths: Iterable[FixedPath], channels: int, tuning: Tuning) -
     for path in paths:
         total[path.channel] += path.values(tuning) * (-1 if path.carries == "noise" else 1)
     return total
+
+
+def spread_out(channels: Sequence[int]) -> list[int]:
+    """In an order that soon visits every radio and lens, as faults come in runs of channels."""
+    left = list(channels)
+    return [left.pop(int(n * 0.618 % 1 * len(left))) for n in range(len(channels))]
 
 
 def name_channels(channels: Iterable[int]) -> str:

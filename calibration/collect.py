@@ -1,16 +1,21 @@
-"""Gathering an unbroken stretch of samples from a stream of blocks."""
+"""Collecting contiguous samples of each channel from a stream of blocks."""
 
 from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from calibration.channel import name_channels
-from dsp.arrays import Iq
-from dsp.errors import InputError
+from calibration.settings import DEFAULT_SAMPLES, CalibrationSettings
+from dsp.arrays import Iq, as_iq
+from dsp.errors import InputError, RunError
 from hardware.source import Block, Mark, StreamInfo
 
 MAX_VALUES = 1 << 27
 """Channels times samples: 1 GB of complex64, and as much again while it is measured."""
+
+# Seconds of samples, beyond several collections' worth, for a switch and its radios to settle.
+_SETTLING_S = 15.0
 
 
 def refuse_unknown(channels: Sequence[int], count: int) -> None:
@@ -21,8 +26,9 @@ def refuse_unknown(channels: Sequence[int], count: int) -> None:
         )
 
 
-def wanted_channels(info: StreamInfo, channels: Sequence[int] | None, samples: int) -> list[int]:
-    """Those of `channels`, or of all, that a radio serves. Refuses what cannot be measured."""
+def wanted_channels(info: StreamInfo, settings: CalibrationSettings) -> list[int]:
+    """Those of the settings, or of all, that a radio serves. Refuses what cannot be measured."""
+    channels, samples = settings.channels, settings.samples or DEFAULT_SAMPLES
     refuse_unknown(channels or (), info.channels)
     wanted = sorted(set(channels or range(info.channels)) - set(info.unconnected))
     if len(wanted) < 2:
@@ -37,37 +43,91 @@ def wanted_channels(info: StreamInfo, channels: Sequence[int] | None, samples: i
     return wanted
 
 
-class Stretch:
-    """Starts afresh after any break, since the channels may have moved across it."""
+class Span(NamedTuple):
+    """Consecutive samples that are wanted of one channel."""
 
-    def __init__(self, samples: int, needs: Mark = Mark.NONE) -> None:
-        self._wanted, self._needs = samples, needs
-        self.blocks: list[Block] = []
+    channel: int
+    offset: int
+    """Of the first one, from the start of the collection."""
+    samples: Iq
+    """Receives them. A value that was invalid becomes NaN."""
 
-    def __len__(self) -> int:
-        return self.blocks[-1].stop - self.blocks[0].start if self.blocks else 0
+    @property
+    def stop(self) -> int:
+        return self.offset + len(self.samples)
+
+
+class Collector:
+    """Copies some spans out of a stream and keeps nothing else, however far apart they lie.
+
+    It starts again whenever the channels may have moved, or a span would have a gap.
+    """
+
+    def __init__(self, spans: Sequence[Span]) -> None:
+        self.spans = spans
+        self.length = max(span.stop for span in spans)
+        self.first: Block | None = None
+        """The block at which the collection starts."""
+        self._next = self._offered = 0
 
     @property
     def full(self) -> bool:
-        return len(self) >= self._wanted
+        return self.first is not None and self._next >= self.first.start + self.length
 
-    def add(self, block: Block) -> None:
+    def restart(self) -> None:
+        self.first = None
+
+    def add(self, block: Block, needs: Mark = Mark.NONE) -> None:
+        """Take the next block of the stream. Only blocks with the flags of `needs` are used."""
         if self.full:
-            return
-        if block.marks & (Mark.LOST | Mark.SETTLING) or self._needs not in block.marks:
-            self.blocks = []
-            return
-        if self.blocks:
-            last = self.blocks[-1]
-            if (block.start, block.epoch, block.tuning) != (last.stop, last.epoch, last.tuning):
-                self.blocks = []
-        self.blocks.append(block.cut(block.start, block.start + self._wanted - len(self)))
+            return None
+        self._offered += len(block)
+        if block.marks & (Mark.LOST | Mark.SETTLING) or needs not in block.marks:
+            return self.restart()
+        if self.first is None or not self._continues(self.first, block):
+            self.first = block
+        self._next = block.stop
+        start, stop = block.start - self.first.start, block.stop - self.first.start
+        for span in self._within(start, stop):
+            low, high = max(span.offset, start), min(span.stop, stop)
+            part = block.samples[span.channel : span.channel + 1, low - start : high - start]
+            target = span.samples[low - span.offset : high - span.offset]
+            target[:] = as_iq(part, block.scale)[0]
+            if Mark.INVALID in block.marks:
+                target[target == 0] = np.nan
+        return None
+
+    def _within(self, start: int, stop: int) -> list[Span]:
+        return [span for span in self.spans if span.offset < stop and start < span.stop]
+
+    def _continues(self, first: Block, block: Block) -> bool:
+        if (block.epoch, block.tuning) != (first.epoch, first.tuning) or block.start < self._next:
+            return False
+        gap = self._next - first.start, block.start - first.start
+        return gap[0] == gap[1] or not self._within(*gap)
+
+    def overdue(self, rate_hz: float) -> bool:
+        """Whether a sound stream would have filled it long ago."""
+        return self._offered > 8 * self.length + _SETTLING_S * rate_hz
+
+    def failure(self, needs: Mark) -> RunError:
+        """The error for a stream that has not filled it."""
+        return RunError(
+            f"The stream gave no {self.length:,} unbroken samples"
+            f"{' with the noise on' if needs else ''}. Check it for losses, and lower the sample "
+            "rate, or else --samples or `samples` under [calibration]."
+        )
 
 
-def joined_samples(blocks: Sequence[Block]) -> Iq:
-    """Consecutive blocks as one array (channel, sample), each channel in one piece."""
-    first = blocks[0].start
-    samples = np.empty((len(blocks[0].samples), blocks[-1].stop - first), dtype=np.complex64)
-    for block in blocks:
-        samples[:, block.start - first : block.stop - first] = block.iq()
-    return samples
+class Acquisition(Protocol):
+    """Where a calibration gets its samples: a live source, a running receiver or a capture."""
+
+    @property
+    def info(self) -> StreamInfo:
+        """A frequency or a rate that is unknown is NaN.
+
+        Only a capture states its `samples`. It fills every collector from the same first sample.
+        """
+
+    def fill(self, collector: Collector) -> None:
+        """Return once the collector is full, or raise RunError."""

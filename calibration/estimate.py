@@ -1,29 +1,24 @@
 """From samples of a common signal to each channel's delay, phase and gain."""
 
 import os
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 
-from calibration.channel import DB_PER_NEPER, Channel
+from calibration.causes import ALONE, APART, DRIFTS, FADES, TONE, UNCERTAIN, UNRELATED, beyond_limit
+from calibration.channel import DB_PER_NEPER, Channel, name_channels
 from calibration.fit import Fit, first_guess, fit_channels, pair_gain
-from calibration.lags import TONE, UNRELATED, find_lags
+from calibration.lags import find_lags, hidden_relation
 from calibration.measurement import Measurement
-from calibration.screening import fault
+from calibration.screening import fault, identical_channels
 from calibration.settings import MIN_SAMPLES
 from calibration.spectrum import Spectrum, cell_frequencies, in_bands, inner, spectrum, undone
 from dsp.arrays import Floats, Iq
 from dsp.errors import InputError
 
 PLOT_BANDS = 32
-
-_ALONE = "no usable channel is left to compare it with."
-_APART = "too few samples overlap once the offsets are taken out. Take more samples."
-_UNCERTAIN = "the signal is too weak or too narrow. Raise it, widen it or take more samples."
-_DRIFTS = "its phase drifts. Check that all radios share one clock and one oscillator."
-_FADES = "its level or its offset changed midway. Turn off automatic gain, and check for losses."
 
 _UNITS = np.array([1.0, 180 / np.pi, DB_PER_NEPER])
 # Beyond these, in samples, radians and nepers, the errors are no longer small or Gaussian.
@@ -45,10 +40,13 @@ def estimate(
     references: Sequence[int] = (0,),
     max_delay_samples: int | None = None,
     threads: int | None = None,
+    starts: Mapping[int, int] | None = None,
 ) -> Measurement:
     """Measure some or all channels of `samples` (channel, sample).
 
     The reference is the first of `references` that can be measured, or else the best channel.
+    `starts` gives the stream index of each channel's first sample, if they differ. Values that
+    are not finite are left out.
     """
     count, length = samples.shape
     wanted = list(range(count) if channels is None else channels)
@@ -57,67 +55,119 @@ def estimate(
     if length < MIN_SAMPLES:
         raise InputError(f"A calibration needs {MIN_SAMPLES} samples or more, not {length}.")
     samples = np.asarray(samples, dtype=np.complex64)
+    starts = starts or dict.fromkeys(wanted, 0)
+    invalid = {k: n for k in wanted if (n := int(np.count_nonzero(~np.isfinite(samples[k]))))}
     # Transforms take most of the time, and they leave the interpreter free.
     with ThreadPoolExecutor(threads or min(os.cpu_count() or 1, 8)) as pool:
         faults = pool.map(lambda k: fault(samples[k]), wanted)
         causes = {k: cause for k, cause in zip(wanted, faults, strict=True) if cause}
         usable = [k for k in wanted if k not in causes]
-        real = not any(samples[k].imag.any() for k in usable)
-
-        def transformed(starts: dict[int, int], size: int) -> dict[int, Spectrum]:
-            made = pool.map(lambda k: spectrum(samples[k, starts[k] :][:size], real), starts)
-            return dict(zip(starts, made, strict=True))
-
-        unaligned = dict.fromkeys(usable, 0)
-        pivot, links = find_lags(transformed(unaligned, length), max_delay_samples, pool)
+        real = not any(np.nan_to_num(samples[k].imag).any() for k in usable)
+        spectra = _transformed({k: samples[k] for k in usable}, real, pool)
+        preferred = next((k for k in references if k in usable), None)
+        pivot, links = find_lags(spectra, preferred, max_delay_samples, starts, pool)
         causes |= {k: link.cause for k, link in links.items() if link.cause}
         lags = {k: links[k].lag for k in sorted(links, key=lambda k: k != pivot) if k not in causes}
         first = -min(lags.values(), default=0)
         overlap = length - first - max(lags.values(), default=0)
         if overlap < MIN_SAMPLES // 2:
-            causes |= dict.fromkeys(lags, _APART)
+            causes |= dict.fromkeys(lags, APART)
             lags = {}
-        spectra = transformed({k: first + lag for k, lag in lags.items()}, overlap)
+        rows = {k: samples[k, first + lag :][:overlap] for k, lag in lags.items()}
+        spectra.clear()
+        spectra = _transformed(rows, real, pool, [k for k in invalid if k in rows])
 
-    results = [Channel("uncalibrated")] * count
+    delays = {k: lag + starts[k] for k, lag in lags.items()}
+    results, reference, residual = _fit_sound_channels(spectra, delays, references, causes)
+    if reference is None and len(usable) == 1:
+        causes[usable[0]] = ALONE
+    if not real:
+        causes |= _hidden_relations(samples, causes, pivot if reference is None else reference)
+    for k, channel in list(results.items()):
+        # A weak reference may have left the search to another channel.
+        if max_delay_samples and abs(channel.delay_samples) > max_delay_samples + 1:
+            causes[k] = beyond_limit(results.pop(k).delay_samples, max_delay_samples)
+    identical = identical_channels(samples, wanted)
+    for members in identical:
+        for k in set(members) & set(results):
+            note = (
+                f"the samples of {name_channels(members)} are identical, as if from one connector"
+            )
+            results[k] = results[k].with_note(note)
+    results |= {k: Channel("dead", note=causes.get(k, ALONE)) for k in wanted if k not in results}
     residual_deg = np.full((count, PLOT_BANDS), np.nan)
-    reference = None
-    if fit := _fit_sound_channels(spectra, causes):
-        order = list(spectra)
-        reference = next((k for k in references if k in spectra), order[0])
-        measured, residual_deg[order] = _describe(
-            list(spectra.values()), fit, [lags[k] for k in order], order.index(reference)
-        )
-        for k, channel in zip(order, measured, strict=True):
-            results[k] = channel
-    elif len(usable) == 1:
-        causes[usable[0]] = _ALONE
-    for k in wanted:
-        if not results[k].measured:
-            results[k] = Channel("dead", note=causes.get(k, _ALONE))
-    return Measurement(tuple(results), reference, max(overlap, 0), residual_deg)
+    residual_deg[list(spectra)[: len(residual)]] = residual
+    every = tuple(results.get(k, Channel("uncalibrated")) for k in range(count))
+    return Measurement(every, reference, max(overlap, 0), residual_deg, invalid, identical)
 
 
-def _fit_sound_channels(spectra: dict[int, Spectrum], causes: dict[int, str]) -> Fit | None:
-    """Fit, moving each channel that proves unsound from `spectra` to `causes`."""
+def _transformed(
+    rows: dict[int, Iq], real: bool, pool: Executor, invalid: Sequence[int] = ()
+) -> dict[int, Spectrum]:
+    """A sample that is not finite in one of the `invalid` rows is left out of all.
+
+    Left out of that row alone, it would lower the channel's gain.
+    """
+    gaps = np.any([~np.isfinite(rows[k]) for k in invalid], axis=0)
+
+    def transform(row: Iq) -> Spectrum:
+        return spectrum(np.where(gaps, np.complex64(np.nan), row) if invalid else row, real)
+
+    return dict(zip(rows, pool.map(transform, rows.values()), strict=True))
+
+
+def _hidden_relations(samples: Iq, causes: dict[int, str], partner: int) -> dict[int, str]:
+    """Better causes for the channels that seem to share no signal with `partner`."""
+    unrelated = [k for k, cause in causes.items() if cause == UNRELATED and k != partner]
+    if not unrelated or causes.get(partner, UNRELATED) != UNRELATED:
+        return {}
+    found = {k: why for k in unrelated if (why := hidden_relation(samples[k], samples[partner]))}
+    return found | {partner: ALONE} if found and partner in causes else found
+
+
+def _fit_sound_channels(
+    spectra: dict[int, Spectrum],
+    delays: dict[int, int],
+    references: Sequence[int],
+    causes: dict[int, str],
+) -> tuple[dict[int, Channel], int | None, Floats]:
+    """The sound channels, their reference, and their residual phase (channel, band).
+
+    Each channel that proves unsound moves from `spectra` to `causes`.
+    """
     while len(spectra) > 1:
-        pivot, *others = spectra
+        order = pivot, *others = list(spectra)
         guesses = {k: first_guess(spectra[k], spectra[pivot]) for k in others}
         failed = {k: UNRELATED for k, guess in guesses.items() if guess is None}
         if not failed:
             fit = fit_channels(list(spectra.values()), [g for g in guesses.values() if g])
             failed = {k: why for i, k in enumerate(others, 1) if (why := _unsound(fit, i))}
-            if not failed:
-                return fit
-        if len(failed) == len(others) > 1 and set(failed.values()) <= {_DRIFTS, _FADES}:
+        if not failed:
+            reference = next((k for k in references if k in spectra), pivot)
+            measured, residual_deg = _describe(
+                list(spectra.values()), fit, [delays[k] for k in order], order.index(reference)
+            )
+            results = dict(zip(order, measured, strict=True))
+            if not (failed := _too_uncertain(results, reference)):
+                return results, reference, residual_deg
+        if len(failed) == len(others) > 1 and set(failed.values()) <= {DRIFTS, FADES}:
             # When all move against one, it is that one which moves.
             failed = {pivot: failed[others[0]]}
         elif len(failed) == len(others):
-            failed[pivot] = failed[others[0]]
+            failed = dict.fromkeys(order, next(iter(failed.values()))) | failed
         causes |= failed
         for k in failed:
             del spectra[k]
-    return None
+    return {}, None, np.empty((0, PLOT_BANDS))
+
+
+def _too_uncertain(channels: dict[int, Channel], reference: int) -> dict[int, str]:
+    """Holds the uncertainties that would be reported against the limits."""
+    beyond = [k for k, c in channels.items() if not (c.sigmas < _WORST_SIGMA * _UNITS).all()]
+    # Each uncertainty includes that of the reference, which may be the weak one.
+    if any(channels[k].relative_error < channels[reference].relative_error for k in beyond):
+        beyond = [reference]
+    return dict.fromkeys(beyond, UNCERTAIN)
 
 
 def _drift(fit: Fit, k: int) -> tuple[float, float]:
@@ -136,12 +186,12 @@ def _unsound(fit: Fit, k: int) -> str | None:
         return TONE
     level, phase_deg = _drift(fit, k)
     if phase_deg > _WORST_DRIFT_DEG:
-        return _DRIFTS
+        return DRIFTS
     # Two channels' fit leaves their gain open, and bursts would turn that into a fade.
     if level > _WORST_FADE and (len(fit.share) > 2 or level > 5 * _WORST_FADE):
-        return _FADES
+        return FADES
     if not (np.linalg.norm(fit.influence[:, k], axis=1) < _WORST_SIGMA).all():
-        return _UNCERTAIN
+        return UNCERTAIN
     return None
 
 

@@ -106,7 +106,7 @@ def join(base: Calibration, new: Calibration) -> Calibration:
             error = round(float(np.hypot(channel.relative_error, joint_error)), 7)
             channel = replace(_moved(channel, anchor.values, anchor), relative_error=error)
         elif channel.measured:
-            channel = replace(channel, note="; ".join(filter(None, [channel.note, UNTIED])))
+            channel = channel.with_note(UNTIED)
         channels[k] = channel
 
     reference = base.reference

@@ -2,10 +2,10 @@
 
 import math
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
-from calibration.channel import Channel, FixedPath, name_notes
+from calibration.channel import Channel, FixedPath, name_channels, name_notes
 from calibration.file import Calibration
 from dsp.arrays import Floats
 from dsp.errors import RunError
@@ -23,6 +23,15 @@ class Measurement:
     samples: int
     residual_deg: Floats
     """(channel, band) across the sample rate: the phase that the fit leaves, NaN if unknown."""
+    invalid: dict[int, int]
+    """For each channel that has any, the number of values that were not finite."""
+    identical: list[tuple[int, ...]]
+    """The sets of channels that have the very same samples."""
+    info: StreamInfo | None = None
+    """Of the stream, like the next two, where the samples came from one."""
+    time_ns: int | None = None
+    """UTC of the first sample used."""
+    epoch: int = 0
 
     @property
     def failed(self) -> tuple[int, ...]:
@@ -33,17 +42,27 @@ class Measurement:
         """One line for each cause of failure, which names the channels."""
         return name_notes((k, self.channels[k].note) for k in self.failed)
 
-    def as_calibration(
-        self,
-        info: StreamInfo,
-        time_ns: int | None,
-        fixed_paths: Sequence[FixedPath] = (),
-        method: str = "noise",
-    ) -> Calibration:
+    @property
+    def warnings(self) -> list[str]:
+        if not (count := sum(self.invalid.values())):
+            return []
+        return [
+            f"{count:,} invalid value{'s' * (count > 1)} (not finite, or absurdly large) in "
+            f"{name_channels(self.invalid)} {'were' if count > 1 else 'was'} left out."
+        ]
+
+    def with_channels(self, channels: Mapping[int, Channel]) -> "Measurement":
+        """A copy in which some channels are replaced."""
+        return replace(
+            self, channels=tuple(channels.get(k, c) for k, c in enumerate(self.channels))
+        )
+
+    def as_calibration(self, fixed_paths: Sequence[FixedPath] = ()) -> Calibration:
         """With the conditions of its stream. The time is now, if the samples' own is unknown."""
         if self.reference is None:
             raise RunError("\n  ".join(["The calibration failed.", *self.causes]))
-        tuning = info.tuning
+        assert self.info is not None
+        info, tuning, time_ns = self.info, self.info.tuning, self.time_ns
         return Calibration(
             channels=tuple(
                 Channel("dead", note=NOT_CONNECTED) if k in info.unconnected else channel
@@ -53,7 +72,6 @@ class Measurement:
             time_ns=time.time_ns() if time_ns is None else min(max(time_ns, 0), 2**63 - 1),
             center_hz=None if math.isnan(tuning.center_hz) else tuning.center_hz,
             sample_rate_hz=None if math.isnan(tuning.sample_rate_hz) else tuning.sample_rate_hz,
-            method=method,
             samples=self.samples,
             radio_gain_db=info.gain_db,
             devices=info.devices,

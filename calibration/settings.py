@@ -10,6 +10,7 @@ from hardware.settings import Settings
 MIN_SAMPLES = 512
 MAX_SAMPLES = 1 << 24
 DEFAULT_SAMPLES = 65_536
+MAX_OFFSET_SAMPLES = 1 << 26
 
 _File = Annotated[str, Field(min_length=1)]
 _Channel = Annotated[int, Field(ge=0)]
@@ -26,14 +27,15 @@ class CalibrationSettings(Settings):
     """Calibrate while running, if the source can switch its noise."""
     interval_s: float = Field(default=600.0, ge=0, le=1e7)
     """Seconds of samples between automatic calibrations. 0 repeats one only when it is void."""
-    samples: int = Field(default=DEFAULT_SAMPLES, ge=MIN_SAMPLES, le=MAX_SAMPLES)
+    samples: int | None = Field(default=None, ge=MIN_SAMPLES, le=MAX_SAMPLES)
+    """Of each channel. If it is not given, more than the default are taken where that helps."""
     reference: _Channel = 0
     channels: Annotated[tuple[_Channel, ...], Field(min_length=2)] | None = None
     """The channels that the noise reaches, if not all."""
     locked: tuple[tuple[_Channel, ...], ...] = ()
     """Sets of channels that move as one at a restart, so that the noise need reach only one."""
-    max_delay_samples: int | None = Field(default=None, ge=1, le=MAX_SAMPLES)
-    """The largest offset between two channels. Only a signal that repeats needs it."""
+    max_delay_samples: int | None = Field(default=None, ge=1, le=MAX_OFFSET_SAMPLES)
+    """The largest offset from the reference to look for, in place of about a second."""
     max_dead_share: float = Field(default=0.1, ge=0, le=1)
     """The share of channels that an automatic calibration may leave out and still succeed."""
 

@@ -37,6 +37,10 @@ class Spectrum:
         """The share of the power that was in lines."""
         return 1 - float(self.power.sum())
 
+    def waveform(self) -> Iq:
+        """The tapered samples without their lines, shifted by half the sample rate."""
+        return np.asarray(fft.ifft(self.bins.ravel(), norm="ortho"))
+
 
 @lru_cache(maxsize=2)
 def _window(samples: int) -> NDArray[np.float32]:
@@ -75,10 +79,30 @@ def stands_out(power: Floats, level: Floats) -> Mask:
     return power > _CELL_LINE * level
 
 
+def without_dc(samples: Iq) -> Iq:
+    """A copy whose mean is 0, with zeros in place of the values that are not finite."""
+    with np.errstate(invalid="ignore"):
+        mean = samples.mean()
+    if np.isfinite(mean):
+        return np.asarray(samples - mean)
+    valid = np.isfinite(samples)
+    centred = np.zeros_like(samples)
+    if valid.any():
+        centred[valid] = samples[valid] - samples[valid].mean()
+    return centred
+
+
+def envelope(samples: Iq) -> Iq:
+    """The change of power from sample to sample, which no frequency offset alters."""
+    magnitude = np.abs(without_dc(samples))
+    power = (magnitude / max(float(magnitude.max()), 1e-30)) ** 2
+    return np.asarray(np.diff(power, prepend=power[0]), dtype=np.complex64)
+
+
 def spectrum(samples: Iq, real: bool) -> Spectrum:
     """With `real`, only the positive frequencies count."""
     cells = fft.next_fast_len(-(-len(samples) // CELL))
-    centred = samples - samples.mean()
+    centred = without_dc(samples)
     values = centred.view(np.float32)
     peak = max(float(values.max()), -float(values.min()), 1e-30)
     values *= np.float32(1 / peak)

@@ -14,7 +14,7 @@ from receiver.cli import options
 from receiver.cli.terminal import print_json, say, tell
 
 if TYPE_CHECKING:
-    from receiver.procedures.calibrate.job import Request
+    from receiver.procedures.calibrate.command import Request
 
 _WAYS = "Ways to work"
 _MEASURING = "Measuring"
@@ -107,7 +107,11 @@ def calibrate(
     max_delay: Annotated[
         int | None,
         _option(
-            "--max-delay", "N", "The largest offset to look for, in samples.", _MEASURING, min=1
+            "--max-delay",
+            "N",
+            "The largest offset from the reference to look for, in samples.",
+            _MEASURING,
+            min=1,
         ),
     ] = None,
     allow_dead: Annotated[
@@ -122,29 +126,20 @@ def calibrate(
         _option("--noise-path", "FILE", "The same, of the noise alone: the splitter.", _MEASURING),
     ] = None,
     start_s: options.Start = None,
-    sample_rate: options.SampleRate = None,
-    center: options.Center = None,
-    format: options.Format = None,
-    channels: options.Channels = None,
+    *,
+    hints: options.CaptureOptions,
 ) -> None:
     """Measure each channel's delay, phase and gain."""
     from calibration.beacon import Beacon
-    from calibration.settings import MAX_SAMPLES, MIN_SAMPLES
-    from receiver.procedures.calibrate.job import Request
+    from calibration.settings import MAX_OFFSET_SAMPLES, MAX_SAMPLES, MIN_SAMPLES
+    from receiver.procedures.calibrate.command import Request
 
-    hints = {
-        "sample_rate_hz": sample_rate,
-        "center_hz": center,
-        "format": format,
-        "channels": channels,
-    }
-    about_a_capture = any(value is not None for value in (start_s, *hints.values()))
     for wrong, remedy in (
         (station is None and capture is None, "Give a STATION, or --capture FILE."),
         (
-            about_a_capture and capture is None,
-            "--start, --sample-rate, --center, --format and --channels go with --capture. "
-            "To measure some channels, give --only.",
+            (hints.given or start_s is not None) and capture is None,
+            "--start, --sample-rate, --center, --channels and the other options that describe a "
+            "capture go with --capture. To measure some channels, give --only.",
         ),
         (beacon_deg is not None and station is None, "--beacon needs the array. Give a STATION."),
         (distance_m is not None and beacon_deg is None, "--distance goes with --beacon."),
@@ -168,6 +163,10 @@ def calibrate(
             f"Give --samples from {MIN_SAMPLES} to {MAX_SAMPLES:,}.",
         ),
         (
+            max_delay is not None and max_delay > MAX_OFFSET_SAMPLES,
+            f"Give --max-delay up to {MAX_OFFSET_SAMPLES:,}.",
+        ),
+        (
             plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"),
             "Give --plot a name that ends in .png, .pdf or .svg.",
         ),
@@ -185,7 +184,7 @@ def calibrate(
     request = Request(
         station=station,
         capture=capture,
-        capture_hints=hints,
+        capture_hints=hints.given,
         start_s=start_s,
         settings={key: value for key, value in settings.items() if value is not None},
         beacon=None if beacon_deg is None else Beacon(beacon_deg, distance_m),
@@ -202,23 +201,23 @@ def calibrate(
 
 
 def _carry_out(request: "Request", wait: bool, as_json: bool) -> None:
-    from receiver.procedures.calibrate.job import Job
+    from receiver.procedures.calibrate.command import CalibrateCommand
 
-    job = Job(request, tell, _ask if wait else None)
+    command = CalibrateCommand(request, tell, _ask if wait else None)
     # Being killed must switch the noise source off, as Ctrl-C does.
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        report = job.measure()
+        report = command.measure()
     except KeyboardInterrupt:
         resume = " The same command resumes." if request.ways else ""
         raise RunError(f"Interrupted, and no calibration is written.{resume}") from None
     finally:
         signal.signal(signal.SIGTERM, before)
 
-    fault, written = job.fault(report), []
-    if fault is None and job.out is not None:
-        job.save(report)
-        written.append(job.out)
+    fault, written = command.fault(report), []
+    if fault is None and command.out is not None:
+        command.save(report)
+        written.append(command.out)
     if request.plot is not None and report.result.calibration is not None:
         from receiver.procedures.calibrate.plot import save_plot
 
@@ -231,7 +230,7 @@ def _carry_out(request: "Request", wait: bool, as_json: bool) -> None:
             lines.append(
                 f"{request.verify} holds, for the {len(report.changes or ())} channels compared."
             )
-        elif fault is None and job.out is None:
+        elif fault is None and command.out is None:
             lines.append("To keep this calibration, give --out FILE.")
         say("\n".join([*lines, *(f"wrote {path}" for path in written)]))
     if fault is not None:

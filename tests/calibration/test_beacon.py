@@ -15,7 +15,7 @@ def test_a_far_beacon_at_a_positive_azimuth_reaches_the_first_lens_first(distanc
     expected = Beacon(30, distance_m).expected(GEOMETRY, IdealLens(), TUNING)
     assert lit_channels(expected) == [2, 5, 8]
     assert expected[[2, 5, 8], 0] == pytest.approx([-0.015, 0, 0.03])
-    assert expected[[2, 5, 8], 1] % 360 == pytest.approx([54, 0, 252])
+    assert expected[[2, 5, 8], 1] == pytest.approx([54, 0, -108], abs=1e-6)
 
 
 def test_a_near_beacon_is_seen_by_each_lens_from_its_own_place():

@@ -3,6 +3,7 @@ import pytest
 from scipy.io import loadmat
 
 from calibration.estimate import estimate
+from calibration.screening import identical_channels
 from dsp.errors import InputError
 from tests.calibration.signals import bound, errors, noise, planted, received
 
@@ -182,7 +183,9 @@ def slipped(rng, x):
         (lambda rng, x: 0 * x + 0.3, "no signal, as"),
         (lambda rng, x: noise(rng, len(x)), "no signal in common"),
         (clipped, "clipped"),
-        (lambda rng, x: np.where(np.arange(len(x)) == 9, np.nan, x), "not finite"),
+        (lambda rng, x: x.conj(), "I and Q are swapped"),
+        (lambda rng, x: x * np.exp(0.02j * np.arange(len(x))), "another frequency"),
+        (lambda rng, x: np.where(np.arange(len(x)) < 900, np.nan, x), "not finite"),
         (lambda rng, x: x * np.exp(1j * np.linspace(0, 1, len(x))), "phase drifts"),
         (lambda rng, x: x * np.where(np.arange(len(x)) < 4000, 1, 0.7), "changed midway"),
         (slipped, "changed midway"),
@@ -244,6 +247,38 @@ def test_a_repeating_signal_needs_a_limit(rng, period):
     assert "repeats" in estimate(stream).causes[0]
     result = estimate(stream, max_delay_samples=50)
     assert [c.delay_samples for c in result.channels] == pytest.approx([0, 7, -30], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("delays", "snr_db", "failed"),
+    [
+        ([0, 150, 80], [15, 15, 25], (1,)),
+        ([0, 80, -80], [15, 25, 15], ()),
+        ([0, 150, 160, 170], 20, (0,)),
+        ([0, 103.5, 3], 40, (1,)),  # its sidelobes lie within the limit
+    ],
+)
+def test_the_limit_on_delays_holds_against_the_reference(rng, delays, snr_db, failed):
+    stream = received(rng, np.outer(delays, [1, 0, 0]), 4096, snr_db)
+    result = estimate(stream, max_delay_samples=100)
+    assert result.failed == failed
+    assert all("beyond the limit of 100" in cause for cause in result.causes)
+
+
+def test_no_result_is_more_uncertain_than_the_limits(rng):
+    """Two weak channels have a fair phase, and no gain worth the name."""
+    result = estimate(received(rng, planted(rng, 2), 24_000, -11))
+    assert result.failed == (0, 1)
+    assert "too weak" in result.causes[0]
+
+
+def test_one_connector_s_signal_twice_is_noticed(four):
+    stream = four[1]
+    assert identical_channels(np.vstack([stream, 0 * stream])) == []
+    stream[3] = stream[1]
+    assert identical_channels(stream) == [(1, 3)]
+    noted = ["1, 3 are identical" in channel.note for channel in estimate(stream).channels]
+    assert noted == [False, True, False, True]
 
 
 def test_an_offset_past_half_the_samples_is_not_taken_for_its_alias(rng):

@@ -1,160 +1,141 @@
-"""Taking one unbroken stretch of samples, from a running source or from a capture."""
+"""The samples for a calibration, from a source that nothing else reads or from a capture."""
 
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from threading import Event, Thread
-from typing import Protocol
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+from threading import Event
+from typing import Self
 
-from calibration.collect import Stretch, joined_samples
-from dsp.arrays import Iq
+from calibration.collect import Collector
+from calibration.settings import DEFAULT_SAMPLES
 from dsp.errors import InputError, RunError
 from hardware.captures import Capture
-from hardware.captures.contents import Segment
-from hardware.source import Block, LiveSource, Mark, StreamInfo, Tuning
+from hardware.source import LiveSource, Mark, StreamInfo, Tuning
 
-_PATIENCE_S = 15.0
-_READ_SAMPLES = 1 << 16
+_STALL_S = 15.0
 
 
-@dataclass(frozen=True, eq=False)
-class Taken:
-    samples: Iq
-    info: StreamInfo
-    time_ns: int | None
-    epoch: int = 0
+class LiveAcquisition:
+    """A started source. Within a `with` block, it is read between the collections too.
 
-
-class Bench(Protocol):
-    @property
-    def info(self) -> StreamInfo:
-        """A frequency or a rate that is unknown is NaN."""
-
-    def take(self) -> Taken: ...
-
-
-class LiveBench:
-    """With `noise`, a source that has a switch has its noise on while samples are taken."""
-
-    def __init__(self, source: LiveSource, samples: int, noise: bool) -> None:
-        self._source, self._samples = source, samples
-        self._switched = noise and source.has_noise_switch
-
-    def on_noise(self) -> "LiveBench | None":
-        """This source with its noise on, if it has a switch."""
-        source = self._source
-        return LiveBench(source, self._samples, True) if source.has_noise_switch else None
-
-    @property
-    def info(self) -> StreamInfo:
-        return self._source.info
-
-    def take(self) -> Taken:
-        source = self._source
-        stretch = Stretch(self._samples, Mark.CALIBRATING if self._switched else Mark.NONE)
-        try:
-            if self._switched:
-                source.switch_noise(True)
-            self._fill(stretch)
-        finally:
-            if self._switched:
-                source.switch_noise(False)
-        first = stretch.blocks[0]
-        info = replace(source.info, tuning=first.tuning)
-        return Taken(joined_samples(stretch.blocks), info, first.time_ns, first.epoch)
-
-    def _fill(self, stretch: Stretch) -> None:
-        left = 8 * self._samples + _PATIENCE_S * self.info.tuning.sample_rate_hz
-        heard_s = time.monotonic()
-        while not stretch.full:
-            if (block := self._source.read()) is not None:
-                stretch.add(block)
-                left, heard_s = left - len(block), time.monotonic()
-            elif time.monotonic() > heard_s + _PATIENCE_S:
-                trouble = self._source.trouble or "Check the radios with `luneburg check`."
-                raise RunError(f"No samples came for {_PATIENCE_S:g} s. {trouble}")
-            if left < 0:
-                raise RunError(
-                    f"The stream gave no {self._samples:,} samples without a loss. "
-                    "Lower --samples or the sample rate."
-                )
-
-    @contextmanager
-    def idling(self) -> Iterator[None]:
-        """Keep radios streaming meanwhile. An overflow could move their phases."""
-        done = Event()
-        faults: list[RunError] = []
-
-        def drain() -> None:
-            try:
-                while self.info.live and not done.is_set():
-                    self._source.read()
-            except RunError as error:
-                faults.append(error)
-
-        thread = Thread(target=drain)
-        thread.start()
-        try:
-            yield
-        finally:
-            done.set()
-            thread.join()
-        if faults:
-            raise faults[0]
-
-
-class CaptureBench:
-    """Uses the first unbroken stretch that is long enough, or else the longest.
-
-    With `noise`, the samples that are marked as calibrating are used, if there are any.
+    Radios that nobody reads overflow, and that could move their phases.
     """
 
-    def __init__(self, capture: Capture, samples: int, noise: bool, start_s: float | None) -> None:
-        start = capture.span(start_s, None)[0] if start_s else capture.start
-        sound = [
-            segment.cut(max(segment.start, start), segment.stop)
-            for segment in capture.segments
-            if segment.stop > start and not segment.marks & (Mark.LOST | Mark.SETTLING)
-        ]
-        lit = [segment for segment in sound if Mark.CALIBRATING in segment.marks]
-        dark = [segment for segment in sound if Mark.CALIBRATING not in segment.marks]
-        runs: list[list[Segment]] = []
-        for segment in lit if noise and lit else dark:
-            if runs and _continues(runs[-1][-1], segment):
-                runs[-1].append(segment)
-            else:
-                runs.append([segment])
-        if not runs:
-            raise InputError(
-                f"{capture.name}: all its samples are marked as lost, settling or calibrating. "
-                "Record it again."
-            )
-        self._run = max(runs, key=lambda run: min(run[-1].stop - run[0].start, samples))
-        first = self._run[0]
-        self._stop = min(self._run[-1].stop, first.start + samples)
-        center_hz = math.nan if first.center_hz is None else first.center_hz
+    def __init__(self, source: LiveSource, noise: bool = True) -> None:
+        self.source = source
+        self.noise = noise
+        """Whether a source that has a switch has its noise on while samples are collected."""
+        self._reader = ThreadPoolExecutor(1, "drain")
+        self._pause = Event()
+        self._draining: Future[None] | None = None
+
+    @property
+    def info(self) -> StreamInfo:
+        return self.source.info
+
+    def __enter__(self) -> Self:
+        self._resume_draining()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        # A fault that comes after the last collection has spoilt no samples.
+        self._pause.set()
+        self._reader.shutdown()
+
+    def _resume_draining(self) -> None:
+        def drain() -> None:
+            while self.info.live and not self._pause.is_set():
+                self.source.read()
+
+        self._pause.clear()
+        self._draining = self._reader.submit(drain)
+
+    def fill(self, collector: Collector) -> None:
+        self._pause.set()
+        if self._draining is not None:
+            self._draining.result()
+        switched = self.noise and self.source.has_noise_switch
+        try:
+            if switched:
+                self.source.switch_noise(True)
+            self._read(collector, Mark.CALIBRATING if switched else Mark.NONE)
+        finally:
+            if switched:
+                self.source.switch_noise(False)
+        self._resume_draining()
+
+    def _read(self, collector: Collector, needs: Mark) -> None:
+        heard_s = time.monotonic()
+        while not collector.full:
+            if (block := self.source.read()) is not None:
+                # A beacon must not be measured on what is left of the noise.
+                if not needs and Mark.CALIBRATING in block.marks:
+                    block = replace(block, marks=Mark.SETTLING)
+                collector.add(block, needs)
+                heard_s = time.monotonic()
+            elif time.monotonic() > heard_s + _STALL_S:
+                trouble = self.source.trouble or "Check the radios with `luneburg check`."
+                raise RunError(f"No samples came for {_STALL_S:g} s. {trouble}")
+            if not collector.full and collector.overdue(self.info.tuning.sample_rate_hz):
+                raise collector.failure(needs)
+
+
+class CaptureAcquisition:
+    """Contiguous samples of a capture, in which the channels kept their phases."""
+
+    def __init__(self, capture: Capture, indices: range, unconnected: tuple[int, ...]) -> None:
+        self._capture, self._indices = capture, indices
+        segment = capture.segment_at(indices.start)
+        center_hz = math.nan if segment.center_hz is None else segment.center_hz
         self.info = StreamInfo(
             capture.channels,
-            Tuning(center_hz, first.sample_rate_hz or math.nan),
+            Tuning(center_hz, segment.sample_rate_hz or math.nan),
+            unconnected=unconnected,
             real=capture.real,
-            samples=self._stop - first.start,
+            samples=len(indices),
         )
 
-    def take(self) -> Taken:
-        blocks = []
-        for segment in self._run:
-            stop = min(segment.stop, self._stop)
-            for start in range(segment.start, stop, _READ_SAMPLES):
-                position = segment.position + start - segment.start
-                samples, scale = segment.store.read(position, min(stop - start, _READ_SAMPLES))
-                blocks.append(Block(start, samples, self.info.tuning, scale))
-        return Taken(joined_samples(blocks), self.info, self._run[0].time_ns)
+    def fill(self, collector: Collector) -> None:
+        start = self._indices.start
+        for block in self._capture.blocks(start, start + collector.length, untuned=True):
+            if block.start == start:  # its time is known even where the rate is not
+                block = replace(block, time_ns=self._capture.segment_at(start).time_at(start))
+            # One object for all, since a NaN is not equal to another.
+            collector.add(replace(block, tuning=self.info.tuning))
 
 
-def _continues(before: Segment, after: Segment) -> bool:
-    def conditions(segment: Segment) -> object:
-        return segment.center_hz, segment.sample_rate_hz, segment.marks & ~Mark.CLIPPED
+def usable_ranges(
+    capture: Capture, noise: bool, start_s: float | None, samples: int | None
+) -> list[range]:
+    """The stream indices to try in turn: the first range that is long enough, and the longest.
 
-    return before.stop == after.start and conditions(before) == conditions(after)
+    With `noise`, the samples that are flagged as calibrating are used, if there are any.
+    """
+    start = capture.span(start_s, None)[0] if start_s else capture.start
+    ranges = (noise and list(_ranges(capture, start, True))) or list(_ranges(capture, start, False))
+    if not ranges:
+        raise InputError(
+            f"{capture.name}: all its samples are flagged as lost, settling or calibrating. "
+            "Record it again."
+        )
+    first = max(ranges, key=lambda indices: min(len(indices), samples or DEFAULT_SAMPLES))
+    return list(dict.fromkeys([first, max(ranges, key=len)]))
+
+
+def _ranges(capture: Capture, start: int, calibrating: bool) -> Iterator[range]:
+    """Each run of contiguous samples that lies within one sync period."""
+    runs: list[range] = []
+    for segment in capture.segments:
+        unusable = segment.stop <= start or segment.marks & (Mark.LOST | Mark.SETTLING)
+        if not unusable and (Mark.CALIBRATING in segment.marks) == calibrating:
+            joined = runs and runs[-1].stop == segment.start
+            runs.append(
+                range(runs.pop().start if joined else max(segment.start, start), segment.stop)
+            )
+    for run in runs:
+        while run:
+            stop = min(run.stop, capture.sync_period(run.start)[1])
+            yield range(run.start, stop)
+            run = range(stop, run.stop)

@@ -6,23 +6,22 @@ from pathlib import Path
 
 import numpy as np
 
+from calibration.calibrator import Calibrator
 from calibration.collect import wanted_channels
 from calibration.estimate import PLOT_BANDS
 from calibration.file import Calibration, load_calibration, save_calibration
 from calibration.groups import on_channels, plan_groups
 from calibration.join import join
 from calibration.paths import read_fixed_paths
-from calibration.settings import CalibrationSettings
 from dsp.errors import InputError, RunError
 from dsp.geometry import Geometry
-from receiver.procedures.calibrate.acquisition import LiveBench
-from receiver.procedures.calibrate.procedures import Result, measure, moved_channels
+from receiver.procedures.calibrate.measuring import Result, measure, moved_channels
 
 _AFRESH = "Give --restart to begin again."
 
 
 @dataclass(frozen=True)
-class Guide:
+class GuidedOptions:
     ways: int
     progress: Path
     """Holds the steps that are done, as a calibration."""
@@ -34,33 +33,31 @@ class Guide:
 
 
 class GuidedRun:
-    def __init__(
-        self, bench: LiveBench, settings: CalibrationSettings, geometry: Geometry, guide: Guide
-    ) -> None:
-        self._bench, self._settings, self._geometry, self._guide = bench, settings, geometry, guide
-        info = bench.info
-        wanted = wanted_channels(info, settings.channels, settings.samples)
+    def __init__(self, calibrator: Calibrator, geometry: Geometry, options: GuidedOptions) -> None:
+        self._calibrator, self._geometry, self._options = calibrator, geometry, options
+        info, settings = calibrator.acquisition.info, calibrator.settings
+        wanted = wanted_channels(info, settings)
         self._reference = settings.reference if settings.reference in wanted else wanted[0]
-        self._groups = plan_groups(geometry.feeds, wanted, guide.ways, self._reference)
+        self._groups = plan_groups(geometry.feeds, wanted, options.ways, self._reference)
         paths = read_fixed_paths(settings, info.channels, info.tuning)
-        self._paths = on_channels(paths, self._groups, guide.ways)
-        self._method = f"groups of {guide.ways}"
+        self._paths = on_channels(paths, self._groups, options.ways)
+        self._method = f"groups of {options.ways}"
         self._residual_deg = np.full((info.channels, PLOT_BANDS), np.nan)
-        self._done = None if guide.restart or not guide.progress.exists() else self._resumed()
+        self._done = None if options.restart or not options.progress.exists() else self._resumed()
         self._epoch: int | None = None
         """The one in which the steps that are done were last seen to hold."""
 
     def _resumed(self) -> Calibration:
-        done = load_calibration(self._guide.progress)
+        done = load_calibration(self._options.progress)
         try:
-            differences = done.differences(self._bench.info)
+            differences = done.differences(self._calibrator.acquisition.info)
         except InputError as error:
             differences = [str(error)]
         if (done.method, done.reference) != (self._method, self._reference):
             differences.append(f"It was begun in {done.method}, on channel {done.reference}.")
         if differences:
             raise InputError(
-                f"{self._guide.progress} cannot be resumed. {differences[0]} {_AFRESH}"
+                f"{self._options.progress} cannot be resumed. {differences[0]} {_AFRESH}"
             )
         return done
 
@@ -71,7 +68,7 @@ class GuidedRun:
     def run(self) -> Result:
         while not all(finished := self._finished()):
             if any(finished) and self._epoch is None:
-                self._guide.tell(
+                self._options.tell(
                     "The radios have been restarted, so the last step is measured again to see "
                     "whether they kept their phases."
                 )
@@ -102,66 +99,65 @@ class GuidedRun:
             self._epoch = None
             return
         self._done, self._epoch = new if self._done is None else join(self._done, new), epoch
-        save_calibration(self._done, self._guide.progress)
+        save_calibration(self._done, self._options.progress)
         worst_deg = max(new.channels[k].phase_sigma_deg for k in new.measured)
-        self._guide.tell(f"Measured to ±{worst_deg:.2f}°, and saved.")
+        self._options.tell(f"Measured to ±{worst_deg:.2f}°, and saved.")
 
     def _step(self, number: int, again: bool) -> tuple[Calibration, int]:
         """Measure one group, as often as it takes the user to get it right."""
-        guide, group = self._guide, self._groups[number]
+        options, group = self._options, self._groups[number]
         before = [] if again or self._done is None else self._groups[number - 1]
-        guide.tell(f"\nStep {number + 1} of {len(self._groups)}. Connect the splitter:")
+        options.tell(f"\nStep {number + 1} of {len(self._groups)}. Connect the splitter:")
         for port, k in enumerate(group):
             stays = ", as it is" if before[port : port + 1] == [k] else ""
-            guide.tell(f"  port {port} to {self._geometry.channel_name(k)}{stays}")
-        if len(group) < guide.ways:
-            guide.tell("  and terminate the other ports")
+            options.tell(f"  port {port} to {self._geometry.channel_name(k)}{stays}")
+        if len(group) < options.ways:
+            options.tell("  and terminate the other ports")
         self._wait("Enter measures, q stops: ")
         known_dead = set(self._done.dead if self._done else ())
         channels = [k for k in group if k not in known_dead]
         while True:
-            taken = self._bench.take()
-            with self._bench.idling():
-                result = measure(taken, channels, [self._reference], self._settings, self._paths)
+            result = measure(self._calibrator, channels, [self._reference], self._paths)
+            for warning in result.warnings:
+                options.tell(f"warning: {warning}")
             new, faults = result.calibration, result.causes
             usable = new is not None and new.reference == self._reference
             if new is None:
                 faults.append("To pass over these feeds, stop, and resume with --only.")
             elif not usable:
                 faults.append("Every step needs the reference. Mend it, or give --reference.")
-            elif self._done and not again and taken.epoch == self._epoch:
+            elif self._done and not again and result.epoch == self._epoch:
                 moved = moved_channels(self._done, new)
                 faults += [f"{line} since the steps before. Check its cable." for line in moved]
                 usable = not moved
-            if faults and not (usable and guide.allow_dead):
-                if guide.ask is None:
+            if faults and not (usable and options.allow_dead):
+                if options.ask is None:
                     raise RunError(
                         "\n  ".join([f"Step {number + 1} failed. {self._saved}", *faults])
                     )
-                guide.tell("\n".join(faults))
+                options.tell("\n".join(faults))
                 dead = ", d leaves them out as dead" if usable else ""
                 if self._wait(f"Enter measures again{dead}, q stops: ") != "d" or not usable:
                     continue
             assert new is not None
             self._residual_deg[channels] = result.residual_deg[channels]
-            return replace(new, method=self._method), taken.epoch
+            return replace(new, method=self._method), result.epoch
 
     @property
     def _saved(self) -> str:
         if self._done is None:
             return "No step is done."
-        return f"The steps that are done are in {self._guide.progress}; the same command resumes."
+        return f"The steps that are done are in {self._options.progress}; the same command resumes."
 
     def _wait(self, prompt: str) -> str:
-        if self._guide.ask is None:
+        if self._options.ask is None:
             return ""
-        with self._bench.idling():
-            try:
-                answer = self._guide.ask(prompt).strip().lower()[:1]
-            except EOFError:
-                raise RunError(
-                    f"Nobody answers. Give --no-wait to go on alone. {self._saved}"
-                ) from None
+        try:
+            answer = self._options.ask(prompt).strip().lower()[:1]
+        except EOFError:
+            raise RunError(
+                f"Nobody answers. Give --no-wait to go on alone. {self._saved}"
+            ) from None
         if answer == "q":
             raise RunError(f"Stopped. {self._saved}")
         return answer

@@ -7,7 +7,7 @@ from typing import Any
 from calibration.channel import Channel, name_channels, name_notes
 from calibration.join import Change
 from dsp.geometry import Geometry
-from receiver.procedures.calibrate.procedures import Result
+from receiver.procedures.calibrate.measuring import Result
 from receiver.procedures.calibrate.rejection import cancellation_db
 
 

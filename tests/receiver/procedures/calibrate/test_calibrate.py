@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from calibration.file import load_calibration
+from calibration.file import load_calibration, save_calibration
+from hardware.simulator.errors import planted_errors
 from hardware.simulator.scene import Scene
-from hardware.simulator.source import Simulator, planted_errors
+from hardware.simulator.source import Simulator
 from hardware.source import Mark, Tuning
-from tests.calibration.signals import errors, noise, planted, received
+from tests.calibration.signals import calibration_of, errors, noise, planted, received
 from tests.stations import read_beam, scene, write_station
 
 ERRORS = {"delay_samples": 20, "phase_deg": 180, "gain_db": 3}
@@ -105,6 +106,57 @@ def test_a_failure_names_the_channel_and_leaves_the_old_file(luneburg, four, spo
     result = json.loads(done.out)
     assert not result["ok"]
     assert result["channels"][result["failed"][0]]["phase_deg"] is None
+
+
+def test_a_capture_s_radios_may_have_started_a_second_apart(luneburg):
+    rng = np.random.default_rng(3)
+    source = noise(rng, 5_000_000)
+    stream = np.array([source[2_400_000:], 1j * source[:2_600_000]])
+    stream[:, :2_300_000] *= 0.5  # only the samples that overlap may be used
+    stream[0, :200_000] *= 2
+    np.save("x.npy", stream)
+    result = luneburg("calibrate", "--capture", "x.npy", "--samples", 8192, "--json").json
+    row = result["channels"][1]
+    values = [row["delay_samples"], row["phase_deg"], row["gain_db"]]
+    assert values == pytest.approx([2_400_000, 90, 0], abs=0.01)
+
+
+def test_invalid_values_are_left_out_and_counted(luneburg, four):
+    truth, stream = four
+    stream[1, 3000:3600], stream[3, 77] = np.nan, 1e25
+    np.save("x.npy", stream)
+    done = luneburg("calibrate", "--capture", "x.npy", "--out", "c.json", "--json")
+    assert "601 invalid values (not finite, or absurdly large) in channels 1, 3" in done.err
+    assert done.json["suspects"] == []
+    assert_right("c.json", truth)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "s.toml --out s.toml",
+        "s.toml --out ./link.json",
+        "s.toml --fixed-path t.csv --out t.csv",
+        "s.toml --noise-path t.csv --out t.csv",
+        "s.toml --verify c.svg --plot c.svg",
+        "s.toml --extend c.svg --out d.json --plot c.svg",
+        "--capture x.npy --plot link.png",
+        "s.partial --ways 4 --restart --no-wait --out s",
+        "own.toml",
+    ],
+)
+def test_no_output_replaces_an_input(luneburg, four, arguments):
+    station()
+    station(name="s.partial")
+    station(name="own.toml", tables={"calibration": {"file": "own.toml"}})
+    Path("t.csv").write_text("channel,gain_db\n1,-2\n")
+    Path("link.json").symlink_to("s.toml")
+    Path("link.png").hardlink_to("x.npy")
+    save_calibration(calibration_of([(0, 0, 0)] * 9), Path("c.svg"))
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    done = luneburg("calibrate", *arguments.split(), "--overwrite")
+    assert (done.code, "an input of this command" in done.err) == (2, True)
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
 def test_a_dead_reference_may_be_left_out(luneburg):

@@ -5,16 +5,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from calibration.beacon import Beacon, lit_channels, with_paths_apart, without_arrival
+from calibration.calibrator import Calibrator
 from calibration.channel import Channel, FixedPath, name_channels, name_notes
 from calibration.collect import wanted_channels
-from calibration.estimate import estimate
 from calibration.file import Calibration
 from calibration.join import changes, join, references_for
 from calibration.paths import read_fixed_paths
-from calibration.settings import CalibrationSettings
 from dsp.arrays import Floats
 from dsp.errors import InputError
-from receiver.procedures.calibrate.acquisition import Bench, LiveBench, Taken
+from receiver.procedures.calibrate.acquisition import LiveAcquisition
 from receiver.station.setup import Setup
 
 
@@ -27,6 +26,7 @@ class Result:
     """(channel, band)"""
     failed: tuple[int, ...] = ()
     warnings: list[str] = field(default_factory=list)
+    epoch: int = 0
 
     @property
     def causes(self) -> list[str]:
@@ -34,22 +34,19 @@ class Result:
 
 
 def measure(
-    taken: Taken,
+    calibrator: Calibrator,
     channels: Sequence[int],
     references: Sequence[int],
-    settings: CalibrationSettings,
     paths: Sequence[FixedPath],
 ) -> Result:
-    found = estimate(taken.samples, channels, [*references, *channels], settings.max_delay_samples)
-    if found.reference is None:
-        return Result(found.channels, None, found.residual_deg, found.failed)
-    calibration = found.as_calibration(taken.info, taken.time_ns, paths)
-    return Result(calibration.channels, calibration, found.residual_deg, found.failed)
+    found = calibrator.measure(channels, references)
+    calibration = None if found.reference is None else found.as_calibration(paths)
+    every = calibration.channels if calibration else found.channels
+    return Result(every, calibration, found.residual_deg, found.failed, found.warnings, found.epoch)
 
 
 def measure_once(
-    bench: Bench,
-    settings: CalibrationSettings,
+    calibrator: Calibrator,
     setup: Setup | None,
     beacon: Beacon | None,
     earlier: Calibration | None,
@@ -59,14 +56,15 @@ def measure_once(
 
     With `split`, a switched noise source tells the radios' part of a beacon's result from the rest.
     """
-    info = bench.info
-    wanted = wanted_channels(info, settings.channels, settings.samples)
+    acquisition, settings = calibrator.acquisition, calibrator.settings
+    info = acquisition.info
+    wanted = wanted_channels(info, settings)
     paths = read_fixed_paths(
         settings, info.channels, info.tuning, earlier.fixed_paths if earlier else ()
     )
     references = references_for(earlier) if earlier else [settings.reference]
     if beacon is None or setup is None:
-        return measure(bench.take(), wanted, references, settings, paths)
+        return measure(calibrator, wanted, references, paths)
 
     if math.isnan(info.tuning.center_hz + info.tuning.sample_rate_hz):
         raise InputError("A beacon's phases depend on the tuning. Give --center and --sample-rate.")
@@ -74,27 +72,27 @@ def measure_once(
     lit = [k for k in lit_channels(expected) if k in wanted]
     if len(lit) < 2:
         raise InputError(
-            f"A beacon at {beacon.azimuth_deg:g}° lights fewer than two of the channels. "
+            f"A beacon at {beacon.azimuth_deg:g}° illuminates fewer than two of the channels. "
             "Place it where the feeds look."
         )
-    taken = bench.take()
-    noise = bench.on_noise() if split and isinstance(bench, LiveBench) else None
-    on_noise = noise.take() if noise else None
-    result = measure(taken, lit, references, settings, paths)
+    result = measure(calibrator, lit, references, paths)
     if result.calibration is None:
         return result
     calibration = without_arrival(result.calibration, expected, info.tuning)
-    warnings = []
-    if on_noise:
-        radios = measure(on_noise, calibration.measured, [calibration.reference], settings, paths)
-        if radios.calibration and not radios.failed and on_noise.epoch == taken.epoch:
+    warnings = list(result.warnings)
+    if split and isinstance(acquisition, LiveAcquisition) and acquisition.source.has_noise_switch:
+        acquisition.noise = True
+        radios = measure(calibrator, calibration.measured, [calibration.reference], paths)
+        if radios.calibration and not radios.failed and radios.epoch == result.epoch:
             calibration = with_paths_apart(calibration, radios.calibration)
         else:
             warnings.append(
                 "The noise source could not be measured beside the beacon, so the next automatic "
                 f"calibration drops what the beacon showed. {' '.join(radios.causes)}"
             )
-    return Result(calibration.channels, calibration, result.residual_deg, result.failed, warnings)
+    return replace(
+        result, channels=calibration.channels, calibration=calibration, warnings=warnings
+    )
 
 
 def moved_channels(then: Calibration, now: Calibration) -> list[str]:

@@ -1,30 +1,33 @@
 """One use of `luneburg calibrate`, from the user's request to the report and the file."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from calibration.beacon import Beacon
-from calibration.collect import refuse_unknown
+from calibration.calibrator import Calibrator
+from calibration.collect import Acquisition, refuse_unknown
 from calibration.file import Calibration, load_calibration, save_calibration
 from calibration.join import changes
-from calibration.settings import DEFAULT_SAMPLES, CalibrationSettings
+from calibration.settings import CalibrationSettings
 from dsp.errors import InputError, RunError
 from hardware.captures import open_capture
-from receiver.outputs.files import check_free
-from receiver.procedures.calibrate.acquisition import Bench, CaptureBench, LiveBench
-from receiver.procedures.calibrate.guided import Guide, GuidedRun
-from receiver.procedures.calibrate.procedures import Result, extend, measure_once, moved_channels
+from hardware.source import StreamInfo
+from receiver.outputs.files import check_free, is_among
+from receiver.procedures.calibrate.acquisition import (
+    CaptureAcquisition,
+    LiveAcquisition,
+    usable_ranges,
+)
+from receiver.procedures.calibrate.guided import GuidedOptions, GuidedRun
+from receiver.procedures.calibrate.measuring import Result, extend, measure_once, moved_channels
 from receiver.procedures.calibrate.rejection import beam_floors_db
 from receiver.procedures.calibrate.report import Report
 from receiver.station.setup import Setup, load_setup
 from receiver.station.sources import open_source
-
-# A capture costs nothing to take, and its signal may come late, so more of it is used.
-_CAPTURE_VALUES = 1 << 23
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ class Request:
     overwrite: bool
 
 
-class Job:
+class CalibrateCommand:
     """Whatever can be refused is refused on construction, before a radio is touched."""
 
     def __init__(
@@ -68,42 +71,66 @@ class Job:
             self.out = Path(settings.file)
         if request.ways and self.out is None:
             raise InputError("--ways saves each step beside the result, so give --out FILE.")
-        if self.out is not None and self.out == request.plot:
-            raise InputError(f"{self.out} is to be both the file and the plot. Give two names.")
-        for path in filter(None, (self.out, request.plot)):
-            check_free(path, request.overwrite)
-            if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
-                raise InputError(f"{path.parent}: no such folder to write in. Make it first.")
+        self._check_outputs(())
 
     @property
     def _progress(self) -> Path:
         return Path(f"{self.out}.partial")
 
+    def _check_outputs(self, capture_paths: Sequence[Path]) -> None:
+        request, settings = self._request, self._settings
+        captured = [*capture_paths, *filter(None, [request.capture])]
+        inputs = [
+            *captured,
+            *(self._setup.inputs if self._setup else ()),
+            *map(Path, (*settings.fixed_paths, *settings.noise_paths)),
+        ]
+        if self.out and is_among(self.out, captured):
+            raise InputError(
+                f"{self.out} is part of the capture, an input of this command. Give another --out."
+            )
+        if self.out:  # this alone may replace the file that is extended, as an update in place
+            check_free(self.out, request.overwrite, inputs)
+        inputs += [Path(name) for name in (request.extend, request.verify, settings.file) if name]
+        if request.plot:
+            if self.out and self.out.resolve() == request.plot.resolve():
+                raise InputError(f"{self.out} is to be both the file and the plot. Give two names.")
+            check_free(request.plot, request.overwrite, inputs)
+        if request.ways:
+            check_free(self._progress, True, inputs)
+        for path in filter(None, (self.out, request.plot)):
+            if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
+                raise InputError(f"{path.parent}: no such folder to write in. Make it first.")
+
     def measure(self) -> Report:
         request, earlier = self._request, self._earlier
         with ExitStack() as cleanup:
-            bench = self._from_capture(cleanup) if request.capture else self._live(cleanup)
-            refuse_unknown([self._settings.reference], bench.info.channels)
-            self._compare_conditions(bench)
-            if request.ways and self._setup and isinstance(bench, LiveBench):
-                guide = Guide(
-                    request.ways,
-                    self._progress,
-                    request.restart,
-                    request.allow_dead,
-                    self._tell,
-                    self._ask,
-                )
-                result = GuidedRun(bench, self._settings, self._setup.geometry, guide).run()
+            if request.capture:
+                result = self._measure_capture(request.capture, cleanup)
             else:
-                result = measure_once(
-                    bench, self._settings, self._setup, request.beacon, earlier, not request.verify
-                )
+                result = self._measure(self._live(cleanup))
         if request.extend and earlier:
             result = extend(earlier, result, may_be_untied=request.beacon is not None)
         for warning in result.warnings:
             self._tell(f"warning: {warning}")
         return self._report(result)
+
+    def _measure(self, acquisition: Acquisition) -> Result:
+        request, setup = self._request, self._setup
+        refuse_unknown([self._settings.reference], acquisition.info.channels)
+        self._compare_conditions(acquisition.info)
+        calibrator = Calibrator(acquisition, self._settings, self._tell)
+        if request.ways and setup:
+            options = GuidedOptions(
+                request.ways,
+                self._progress,
+                request.restart,
+                request.allow_dead,
+                self._tell,
+                self._ask,
+            )
+            return GuidedRun(calibrator, setup.geometry, options).run()
+        return measure_once(calibrator, setup, request.beacon, self._earlier, not request.verify)
 
     def _report(self, result: Result) -> Report:
         setup, calibration = self._setup, result.calibration
@@ -114,10 +141,10 @@ class Job:
             report = replace(report, changes=changes(self._earlier, calibration))
         return report
 
-    def _compare_conditions(self, bench: Bench) -> None:
+    def _compare_conditions(self, info: StreamInfo) -> None:
         name = self._request.extend or self._request.verify
         try:
-            differences = self._earlier.differences(bench.info) if self._earlier else []
+            differences = self._earlier.differences(info) if self._earlier else []
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         if differences and self._request.extend:
@@ -125,10 +152,10 @@ class Job:
         for difference in differences:
             self._tell(f"warning: {difference}")
 
-    def _from_capture(self, cleanup: ExitStack) -> Bench:
+    def _measure_capture(self, path: Path, cleanup: ExitStack) -> Result:
         request, setup = self._request, self._setup
-        assert request.capture is not None
-        capture = cleanup.enter_context(open_capture(request.capture, **request.capture_hints))
+        capture = cleanup.enter_context(open_capture(path, **request.capture_hints))
+        self._check_outputs(capture.paths)
         for warning in capture.warnings:
             self._tell(f"warning: {warning}")
         if capture.channels < 2:
@@ -141,17 +168,16 @@ class Job:
                 f"{capture.name} has {capture.channels} channels and {request.station} has "
                 f"{setup.geometry.channels}. Give the right station, or none."
             )
-        if self.out and self.out.resolve() in [path.resolve() for path in capture.paths]:
-            raise InputError(f"{self.out} is part of the capture. Give another --out.")
-        samples = self._settings.samples
-        if "samples" not in self._settings.model_fields_set:
-            samples = max(DEFAULT_SAMPLES, min(_CAPTURE_VALUES // capture.channels, 1 << 20))
-        bench = CaptureBench(capture, samples, request.beacon is None, request.start_s)
-        bench.info = replace(bench.info, unconnected=setup.dead if setup else ())
-        self._settings = self._settings.model_copy(update={"samples": samples})
-        return bench
+        on_noise, results = request.beacon is None, []
+        # A receiver that had to search for its radios has the noise on for longer the next time.
+        for indices in usable_ranges(capture, on_noise, request.start_s, self._settings.samples):
+            acquisition = CaptureAcquisition(capture, indices, setup.dead if setup else ())
+            results.append(self._measure(acquisition))
+            if not results[-1].failed:
+                break
+        return min(results, key=lambda result: len(result.failed))
 
-    def _live(self, cleanup: ExitStack) -> Bench:
+    def _live(self, cleanup: ExitStack) -> LiveAcquisition:
         assert self._setup is not None
         on_noise = self._request.beacon is None
         source = open_source(self._with_noise(self._setup) if on_noise else self._setup)
@@ -159,7 +185,7 @@ class Job:
         for warning in source.info.warnings:
             self._tell(f"warning: {warning}")
         source.start()
-        return LiveBench(source, self._settings.samples, on_noise)
+        return cleanup.enter_context(LiveAcquisition(source, on_noise))
 
     def _with_noise(self, setup: Setup) -> Setup:
         """At a real bench the user plugs the noise in. On the simulator this does."""

@@ -51,8 +51,6 @@ class Aim:
         """The channels' voltages for a wave from the steering direction."""
         return np.asarray(self._manifold(np.array([self.steer_deg]))[0])
 
-    wave = steering_vector
-
     def _manifold(self, azimuth_deg: Floats) -> Complexes:
         return manifold(self.geometry, self.lens, azimuth_deg, self.frequency_hz)
 

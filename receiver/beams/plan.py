@@ -1,6 +1,6 @@
 """Calibrated weights and delay filters for one centre frequency and sample rate."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,7 +15,7 @@ from dsp.kernel import Kernel
 from dsp.weights import Weights
 from hardware.source import Mark, Tuning
 from receiver.beams.pointing import parked
-from receiver.beams.weights import beam_weights
+from receiver.beams.weights import beam_weights, draft_weights
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
@@ -99,10 +99,13 @@ def _kernel(setup: Setup, tuning: Tuning, weights: Sequence[Weights]) -> Kernel:
         raise setup.origin.error(("array", "spacing_m"), str(error)) from None
 
 
-def make_plan(setup: Setup, tuning: Tuning, real: bool = False) -> Plan:
+def make_plan(
+    setup: Setup, tuning: Tuning, real: bool = False, drafts: Container[str] = ()
+) -> Plan:
     """Check the beams against the band, design them, and fold the calibration into their weights.
 
-    `real` says that the samples have no imaginary part.
+    `real` says that the samples have no imaginary part. The beams named in `drafts` are not
+    designed, but get approximate weights at once, and are flagged.
     """
     beams = [parked(setup, beam) for beam in setup.station.beam]
     for number, beam in enumerate(beams):
@@ -111,10 +114,13 @@ def make_plan(setup: Setup, tuning: Tuning, real: bool = False) -> Plan:
     weights = []
     for number, beam in enumerate(beams):
         try:
-            weights.append(beam_weights(setup, beam, tuning))
+            weights.append(
+                (draft_weights if beam.name in drafts else beam_weights)(setup, beam, tuning)
+            )
         except InputError as error:
             raise setup.origin.error(("beam", number), str(error)) from None
     # An adaptive beam lets interferers through until it has seen the stream.
-    flags = tuple(Mark.SETTLING if beam.method == "adaptive" else Mark.NONE for beam in beams)
+    unsettled = (beam.method == "adaptive" or beam.name in drafts for beam in beams)
+    flags = tuple(Mark.SETTLING if flagged else Mark.NONE for flagged in unsettled)
     steer_deg = tuple(beam.steer_deg for beam in beams)
     return Plan(setup, tuning, tuple(weights), flags, steer_deg, _kernel(setup, tuning, weights))

@@ -1,11 +1,20 @@
 """What a user must know about a beam before trusting it."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
 
 from dsp.cosine import cosine_weights, wideband_weights
-from dsp.figures import highest_sidelobe_db, noise_cost_db, width_deg
+from dsp.figures import (
+    Lobe,
+    highest_lobe,
+    highest_sidelobe_db,
+    noise_cost_db,
+    outside_text,
+    sidelobe_edges_deg,
+    width_deg,
+)
 from dsp.lens import IdealLens
 from dsp.prediction import Aim
 from dsp.weights import Weights
@@ -20,14 +29,22 @@ NOTABLE_LOSS_DB = 6.05
 
 
 @lru_cache(256)
-def _cosine_sidelobe_db(target: Aim, wideband: bool) -> float:
+def _cosine_lobes(target: Aim, wideband: bool) -> tuple[float, Lobe]:
+    """The highest sidelobe, and the highest lobe of all."""
     geometry, shape = target.geometry, (target.hpbw_deg, target.steer_deg)
     weights = (
         wideband_weights(geometry, *shape)
         if wideband
         else cosine_weights(geometry, target.frequency_hz, *shape)
     )
-    return target.sidelobe_db(weights, target.fine_deg(most=3601))
+    azimuth_deg = target.fine_deg(most=3601)
+    curve = target.parts(weights, azimuth_deg).sum(axis=1)
+    lobe = highest_lobe(azimuth_deg, curve, target.steer_deg)
+    return highest_sidelobe_db(azimuth_deg, curve, *shape), lobe
+
+
+def _outside(target: Aim) -> str:
+    return outside_text(sidelobe_edges_deg(target.hpbw_deg, target.steer_deg))
 
 
 @lru_cache(256)
@@ -56,13 +73,16 @@ def _cosine_warning(setup: Setup, beam: Beam, tuning: Tuning) -> str | None:
     feeds_deg = setup.geometry.feed_angles_deg
     steer_deg = 0.0 if feeds_deg[0] <= 0 <= feeds_deg[-1] else feeds_deg[len(feeds_deg) // 2]
     target = aim(setup, beam.steered(steer_deg), tuning)
-    level_db = _cosine_sidelobe_db(target, beam.method == "cosine-wideband")
-    if not level_db > POOR_SIDELOBE_DB:
+    level_db, lobe = _cosine_lobes(target, beam.method == "cosine-wideband")
+    if not (level_db > POOR_SIDELOBE_DB or lobe.level_db > POOR_SIDELOBE_DB):
         return None
+    found = [f"sidelobes of {level_db:+.1f} dB {_outside(target)}"] * math.isfinite(level_db)
+    if not lobe.level_db < level_db + 0.1 and math.isfinite(lobe.level_db):
+        found.append(f"a lobe of {lobe.level_db:+.1f} dB at {lobe.azimuth_deg:+.1f}°")
     return (
-        f'on these lenses method = "{beam.method}" leaves sidelobes of {level_db:+.1f} dB '
-        f"(predicted, steered to {steer_deg:g}°), as a wave lights several feeds. Use "
-        'method = "designed"; `luneburg pattern` compares them.'
+        f'on these lenses method = "{beam.method}" leaves {" and ".join(found)} (predicted, '
+        f'steered to {steer_deg:g}°), as a wave lights several feeds. Use method = "designed"; '
+        "`luneburg pattern` compares them."
     )
 
 
@@ -71,14 +91,14 @@ def _designed_warning(setup: Setup, beam: Beam, tuning: Tuning) -> str | None:
     level_db, got_deg = _sidelobe_and_width(target, weights)
     if level_db > POOR_SIDELOBE_DB:
         return (
-            f"the design's sidelobes reach {level_db:+.0f} dB. Widen the beam, steer "
-            "nearer to the middle feeds, or raise max_snr_loss_db."
+            f"the design's sidelobes reach {level_db:+.0f} dB {_outside(target)}. Widen the "
+            "beam, steer nearer to the middle feeds, or raise max_snr_loss_db."
         )
     if isinstance(setup.lens, IdealLens) and not abs(got_deg / beam.hpbw_deg - 1) < 0.15:
         return "the feeds do not allow this width here. Widen the beam, or steer further inward."
-    wave = target.wave()
-    wave[list(left_out(setup))] = 0
-    loss_db = noise_cost_db(weights.at(target.frequency_hz), wave)
+    vector = target.steering_vector()
+    vector[list(left_out(setup))] = 0
+    loss_db = noise_cost_db(weights.at(target.frequency_hz), vector)
     if beam.max_snr_loss_db is None and loss_db > NOTABLE_LOSS_DB:
         return (
             f"the design gives up about {loss_db:.0f} dB of SNR. Set max_snr_loss_db to limit "

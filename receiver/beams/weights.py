@@ -8,6 +8,7 @@ import numpy as np
 from dsp.adaptive import Pointing, matched_weights
 from dsp.cosine import cosine_weights, wideband_weights
 from dsp.design_request import Request
+from dsp.draft import draft
 from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.lens import Lens
@@ -67,6 +68,11 @@ def request(setup: Setup, beam: Beam, tuning: Tuning) -> Request:
 @lru_cache(256)
 def _designed(geometry: Geometry, lens: Lens, asked: Request) -> Weights:
     return designer.design(geometry, lens, asked)
+
+
+def draft_weights(setup: Setup, beam: Beam, tuning: Tuning) -> Weights:
+    """What stands in for a `designed` beam while its design is under way."""
+    return draft(setup.geometry, setup.lens, request(setup, beam, tuning))
 
 
 def beam_weights(setup: Setup, beam: Beam, tuning: Tuning) -> Weights:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 from calibration.file import Calibration
 from hardware.source import Tuning
+from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
 
@@ -28,6 +29,11 @@ class SetBeam(Command):
     activity = "Forming the beam…"
     name: str
     keys: Mapping[str, Any] = field(default_factory=dict)
+    draft: bool = False
+    """Do not wait for a design: follow at once with approximate weights, flagged as settling.
+
+    The design then follows in the background. If it is refused, the beam goes back.
+    """
 
     @property
     def subject(self) -> object:
@@ -103,6 +109,18 @@ class ApplyCalibration(Command):
     activity = "Applying the calibration…"
     calibration: Calibration
     epoch: int
+
+
+@dataclass(frozen=True)
+class EndDraft(Command):
+    """From the background design of a beam that is in draft: it is ready, or why it is not."""
+
+    beam: Beam
+    failure: str | None
+
+    @property
+    def subject(self) -> object:
+        return EndDraft, self.beam
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,10 @@
 
 import math
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 from functools import singledispatchmethod
 
@@ -12,12 +14,13 @@ from dsp.errors import InputError, RunError, explain
 from hardware.source import LiveSource, Mark, Source, Tuning
 from receiver.beams.plan import Plan, make_plan
 from receiver.beams.warnings import beam_warnings
+from receiver.beams.weights import beam_weights
 from receiver.observation import commands
 from receiver.observation.replay import ReplaySource
 from receiver.observation.routing import Routing
 from receiver.observation.timeline import Timeline
 from receiver.outputs.options import OutputOptions
-from receiver.station.beam import without_other_pointing
+from receiver.station.beam import Beam, without_other_pointing
 from receiver.station.setup import Setup
 
 Report = Callable[[str], None]
@@ -43,13 +46,18 @@ class Controller:
         self._epoch, self._report = epoch, report
         self._warnings: list[str] = []
         self._own_beams = False
+        self._drafts: dict[str, Beam] = {}
+        """For each beam that is in draft, the last settings that it had a design for."""
         self.plan = self._prepare(setup, source.info.tuning)
         """The latest, which the engine may not have reached yet."""
         self.timeline = Timeline(self.plan, live=source.info.live)
         self._warn()
         self._executing, self._queueing = threading.RLock(), threading.Lock()
+        self.refusal: tuple[str, float] | None = None
+        """Why the latest submitted command failed, and when by the monotonic clock."""
         self._queued: list[tuple[commands.Command, Future[None]]] = []
         self._worker = ThreadPoolExecutor(1, "controller")
+        self._designing = ThreadPoolExecutor(1, "design")
 
     @property
     def activity(self) -> str | None:
@@ -80,17 +88,20 @@ class Controller:
     def _execute_and_report(self, command: commands.Command) -> None:
         try:
             self.execute(command)
+            self.refusal = None
         except Exception as error:
+            self.refusal = explain(error), time.monotonic()
             self._report(explain(error))
             raise
 
     def close(self) -> None:
         self._worker.shutdown(cancel_futures=True)
+        self._designing.shutdown(cancel_futures=True)
         self.timeline.close()
 
     def _prepare(self, setup: Setup, tuning: Tuning) -> Plan:
         info = replace(self._source.info, tuning=tuning)
-        plan = make_plan(setup, tuning, info.real)
+        plan = make_plan(setup, tuning, info.real, self._drafts)
         try:
             if setup.calibration is not None:
                 setup.calibration.differences(info)
@@ -104,6 +115,8 @@ class Controller:
 
     def _warn(self) -> None:
         """Tell what has come to be wrong with the latest plan."""
+        if self._drafts:  # their warnings need their designs
+            return
         plan, info = self.plan, replace(self._source.info, tuning=self.plan.tuning)
         found = [plan.trouble] if plan.trouble else []
         if not plan.trouble:
@@ -146,11 +159,47 @@ class Controller:
         beams = {beam.name: beam.model_dump() for beam in setup.station.beam}
         before = beams.get(name, {"name": name})
         beams[name] = {**without_other_pointing(before, command.keys), **command.keys}
-        changes = ", ".join(f"{key} = {value}" for key, value in command.keys.items())
-        self._change(
-            setup.with_tables(beam=[*beams.values()]), f"beam {name}: {changes or 'added'}"
+        changed = setup.with_tables(beam=[*beams.values()])
+        old, new = (
+            next((b for b in s.station.beam if b.name == name), None) for s in (setup, changed)
         )
+        drafts = dict(self._drafts)
+        last_good = self._drafts.pop(name, old)
+        if command.draft and last_good and new and new.method == "designed" and not new.tracked:
+            self._drafts[name] = last_good
+        changes = ", ".join(f"{key} = {value}" for key, value in command.keys.items())
+        try:
+            self._change(changed, f"beam {name}: {changes or 'added'}")
+        except BaseException:
+            self._drafts = drafts
+            raise
         self._own_beams = True
+        if name in self._drafts:
+            assert new is not None
+            self._designing.submit(self._design, new)
+
+    def _design(self, beam: Beam) -> None:
+        """Fills the cache of designs, outside the lock, unless the beam has moved on already."""
+        plan, failure = self.plan, None
+        if beam in plan.beams:
+            try:
+                beam_weights(plan.setup, beam, plan.tuning)
+            except Exception as error:
+                failure = explain(error)
+            with suppress(RunError):  # the observation has ended
+                self.submit(commands.EndDraft(beam, failure))
+
+    @_do.register
+    def _end_draft(self, command: commands.EndDraft) -> None:
+        beam, setup = command.beam, self.plan.setup
+        if beam not in self.plan.beams or (last_good := self._drafts.pop(beam.name, None)) is None:
+            return
+        if command.failure is None:
+            self._change(setup, f"beam {beam.name}: designed")
+            return
+        beams = [(last_good if each == beam else each).model_dump() for each in self.plan.beams]
+        self._change(setup.with_tables(beam=beams), f"beam {beam.name}: set back")
+        raise InputError(f"The beam {beam.name} was set back: {command.failure}")
 
     @_do.register
     def _remove_beam(self, command: commands.RemoveBeam) -> None:
@@ -160,6 +209,7 @@ class Controller:
         if not others:
             raise InputError("The last beam cannot be removed. Add another one first.")
         self._change(self.plan.setup.with_tables(beam=others), f"beam {command.name}: removed")
+        self._drafts.pop(command.name, None)
         self._own_beams = True
 
     @_do.register

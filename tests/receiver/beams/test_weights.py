@@ -1,8 +1,9 @@
+import re
 import threading
 
 import pytest
 
-from hardware.source import Tuning
+from hardware.source import Mark, Tuning
 from receiver.beams.designer import designer
 from receiver.beams.warnings import beam_warnings
 from receiver.beams.weights import beam_weights
@@ -11,7 +12,7 @@ from receiver.observation.opening import open_station
 from receiver.station.setup import load_setup
 from tests.dsp.scenes import HYDROGEN_HZ
 from tests.receiver.lens_stations import DESIGNED, hydrogen
-from tests.stations import Collector, scene
+from tests.stations import Collector, scene, wait_until
 
 
 @pytest.fixture
@@ -87,3 +88,36 @@ def test_the_stream_goes_on_while_a_beam_is_designed(tmp_path, monkeypatch):
     assert abs(beams.samples("main")[-1]) == pytest.approx(1, abs=1e-3)
     observation.close()
     assert [thread.name for thread in designers] == ["controller_0"]
+
+
+def test_a_draft_follows_at_once_flagged_and_gives_way_to_the_design_or_goes_back(monkeypatch):
+    setup = load_setup("bench").with_tables(source=scene({"azimuth_deg": 8.25, "level_dbfs": 0}))
+    observation, beams = open_station(setup, print), Collector()
+    observation.outputs.attach(beams)
+    release, design = threading.Event(), designer.design
+    monkeypatch.setattr(designer, "design", lambda *request: release.wait() and design(*request))
+    for steer_deg in (4.25, 8.25):
+        observation.controller.execute(SetBeam("main", {"steer_deg": steer_deg}, draft=True))
+    observation.step()
+    assert abs(beams.samples("main")[-1]) == pytest.approx(1, abs=1e-3)
+    assert set(beams.marks("main")) == {Mark.SETTLING}
+    release.set()
+    wait_until(lambda: observation.step() and not beams.blocks["main"][-1].marks)
+    good = observation.setup.station.beam[0]
+    assert observation.plan.weights[0] is beam_weights(setup, good, setup.tuning)
+
+    keys = {"hpbw_deg": 1, "max_snr_loss_db": 0.1}
+    observation.controller.execute(SetBeam("main", keys, draft=True))
+    wait_until(lambda: observation.controller.refusal)
+    assert "was set back" in observation.controller.refusal[0]
+    assert (observation.setup.station.beam, observation.controller.plan.flags) == (
+        (good,),
+        (Mark.NONE,),
+    )
+    observation.close()
+
+
+def test_a_lobe_that_is_no_sidelobe_is_warned_of_too():
+    setup = load_setup("bench").with_tables(beam=[{"method": "cosine", "hpbw_deg": 14}])
+    (warning,) = beam_warnings(setup, setup.tuning)
+    assert re.search(r"dB outside -28° to \+28° and a lobe of \+1\.\d dB at -12\.\d°", warning)

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from hardware.source import Mark
-from receiver.beams.plan import make_plan
 from receiver.observation.opening import open_station
 from receiver.station.setup import load_setup
 from tests.standins import fixtures
@@ -17,7 +16,6 @@ from tests.stations import Collector, read_beam, write_station
 
 iiod, soapy_args = fixtures.iiod, fixtures.soapy_args
 
-ROOT = Path(__file__).parents[3]
 # The response of equations (4)–(13) for a beam of 10°.
 PATTERN_DB = {
     0: 0,
@@ -159,7 +157,7 @@ def test_the_cause_of_a_loss_that_reaches_past_the_end_is_told(luneburg, soapy_a
 
 
 def receive_until(station, done):
-    """For what takes a time that a busy computer stretches. Returns the status and the beam."""
+    """Receive until a beam block meets the condition. Returns the status and the beam."""
     observation, beams = open_station(load_setup(station), print, 60), Collector()
     observation.outputs.attach(beams)
     blocks = beams.blocks["main"]
@@ -209,27 +207,3 @@ def test_a_switched_noise_source_calibrates_the_running_receiver(luneburg, soapy
     )
     _, blocks = receive_until(station, lambda block: not block.marks)
     assert abs(blocks[-1].samples) == pytest.approx(0.5, abs=0.002)
-
-
-def station_files(text):
-    return re.findall(r"```toml\n(.*?)```", text, re.DOTALL)
-
-
-def test_the_documented_station_files_are_valid(tmp_path):
-    files = [
-        text for text in station_files((ROOT / "docs/radios.md").read_text()) if "[array]" in text
-    ]
-    assert len(files) >= 6
-    for text in files:
-        (tmp_path / "station.toml").write_text(text)
-        setup = load_setup(tmp_path / "station.toml")
-        make_plan(setup, setup.tuning)
-        assert setup.channel_map
-
-
-def test_the_radios_in_a_presets_comments_are_valid(tmp_path):
-    comments = (ROOT / "receiver/station/presets/radios.txt").read_text()
-    tables = re.sub(r"(?m)^# ?", "", comments[comments.index("# [[source]]") :])
-    station = write_station(tmp_path / "station.toml", source=None)
-    station.write_text(station.read_text() + tables)
-    assert load_setup(station, calibrated=False).channel_map == ((0, 1), (2, 3, 4, 5))

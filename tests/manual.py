@@ -28,7 +28,8 @@ def code_blocks():
 def preset_examples():
     """The station in the comments that end the presets, with each of its sources in turn."""
     comments = preset_text("bench").partition("# To receive with radios")[2]
-    tables = [re.sub("(?m)^# ", "", each) for each in re.findall(r"(?m)^# \[.+\n(?:# .+\n)+", comments)]
+    tables = re.findall(r"(?m)^# \[.+\n(?:# .+\n)+", comments)
+    tables = [re.sub("(?m)^# ", "", table) for table in tables]
     common = "".join(table for table in tables if not table.startswith("[[source]]"))
     for number, source in enumerate(table for table in tables if table.startswith("[[source]]")):
         yield f"preset-{number}", common + source

@@ -59,6 +59,7 @@ class Worker:
     def prepare(self, layout: RingLayout, radio: int) -> None:
         if self._ring is None:
             self._ring = RingWriter(self._ring_file, layout, radio)
+        self.radio.prepare()
 
     def start(self, start: Start) -> None:
         assert self._ring is not None

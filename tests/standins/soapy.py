@@ -13,6 +13,7 @@ This is the generic driver. bench.py plugs in the imitations of real ones.
     timed_start         "unsupported" or "throws"
     activation_ms       it takes this long to get ready, and so misses a start that is too near
     late, short_reads   it starts this many samples late; it returns random lengths
+    unpaced             it delivers as fast as it is read
     mtu, buffer_ms      its longest read; it overflows if it is not read for this long
     rate_step, frequency_step, max_hz, clamp    how it rounds, and refuses or clamps
     deaf, unlocked, stuck_switch                its clock source, lock or noise switch fails

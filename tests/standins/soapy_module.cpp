@@ -167,7 +167,7 @@ public:
             if (served < number("at")) count = std::min(count, number("at") - served);
             else if (const int code = fault()) return code;
         }
-        const long long wait = SoapySDR::ticksToTimeNs(next + count, rate) - worldNs();
+        const long long wait = number("unpaced") ? 0 : SoapySDR::ticksToTimeNs(next + count, rate) - worldNs();
         if (!active || wait > 1000 * timeoutUs) {
             sleepNs(1000 * timeoutUs);
             return SOAPY_SDR_TIMEOUT;

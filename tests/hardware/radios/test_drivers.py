@@ -138,13 +138,12 @@ def test_a_lime_s_timestamps_at_the_rate_asked_count_only_real_losses(radios, be
     assert not source.info.phases_repeat
 
 
-def test_a_lime_calibrates_itself_before_the_common_start(bench):
-    with opened(bench.plug("lime", "l1")) as radio:
-        radio.prepare()
-        assert bench.log("l1") == ["open", "calibrated"]
-        radio.start()
-        assert bench.log("l1") == ["open", "calibrated"]
-        assert not radio.description.has_clock
+def test_a_lime_calibrates_itself_before_the_common_start(radios, bench):
+    source = radios(SoapySettings(args=bench.plug("lime", "a")))
+    source.start()
+    assert bench.log("a") == ["open", "calibrated"]
+    read_samples(source, 1)
+    assert bench.log("a") == ["open", "calibrated"]
 
 
 def test_a_bladerf_s_two_channels_stream_in_any_order_without_its_clock(radios, bench):

@@ -10,12 +10,12 @@ import sys
 from dataclasses import replace
 
 import numpy as np
-from hardware.simulator.sky import arrival
 from threadpoolctl import threadpool_limits
 
 from benchmarks.scoring import Score
 from dsp.bearings import METHODS
 from dsp.lens import IdealLens
+from hardware.simulator.arrivals import arrival
 from hardware.source import Block
 from receiver.monitor.directions import Scanner
 from receiver.outputs.directions import DirectionFinder

@@ -10,6 +10,7 @@ from dsp.errors import InputError
 from dsp.figures import width_deg
 from dsp.geometry import Geometry
 from dsp.lens import FeedPattern, MeasuredLens
+from hardware.far_field import along_cut, component_columns, copolar_voltage
 from hardware.tables import DECIBELS, DEGREES, Column, Table, read_table
 
 # With three steps to a half-power width, a cubic spline stays about 55 dB from the true pattern.
@@ -19,17 +20,34 @@ REPEAT_TOLERANCE = 0.05
 LARGEST_PHASE_STEP_DEG = 45
 
 _GAIN_UNITS = DECIBELS | dict.fromkeys(("dbi", "dbic", "dbm", "dbv"), 1.0)
-_COLUMNS = (
-    Column("offset", ("offset angle", "angle", "theta", "θ", "azimuth", "az"), DEGREES),
+
+
+def _of_s21(*names: str) -> tuple[str, ...]:
+    """These names alone, and as network analysers join them to the transmission's."""
+    traces = ("s21", "s12", "trc1 s21", "trc1 s12")
+    return names + tuple(h for t in traces for n in names for h in (f"{t} {n}", f"{n} {t}"))
+
+
+_MAGNITUDE = ("gain", "amplitude", "amp", "magnitude", "mag", "log mag", "log magnitude", "level")
+_RESPONSE = (
     Column(
         "gain",
-        ("amplitude", "amp", "magnitude", "mag", "log mag", "level", "power", "s21"),
+        (*_of_s21(*_MAGNITUDE, "power"), "s21", "s12", "db trc1 s21"),
         _GAIN_UNITS,
         required=False,
     ),
-    Column("phase", ("phs", "arg", "s21 phase"), DEGREES, required=False),
-    Column("real", ("re",), required=False),
-    Column("imag", ("im", "imaginary"), required=False),
+    Column(
+        "phase",
+        (*_of_s21("phase", "phs", "arg"), "s21 deg", "s12 deg", "s21 ang", "ang trc1 s21"),
+        DEGREES,
+        required=False,
+    ),
+    Column("real", _of_s21("real", "re"), required=False),
+    Column("imag", _of_s21("imag", "im", "imaginary"), required=False),
+)
+_PHI = Column("phi", ("φ",), DEGREES, required=False)
+_PLACE = (
+    Column("offset", ("offset angle", "angle", "theta", "θ", "azimuth", "az"), DEGREES),
     Column("feed", ("feed number",), required=False, whole=True),
     Column("channel", ("channel number",), required=False, whole=True),
     Column(
@@ -44,6 +62,8 @@ _COLUMNS = (
 def _voltages(path: Path, table: Table) -> Complexes:
     """Each row's voltage, with the greatest of them 1."""
     values = table.values
+    if any(" " in name for name in values):
+        return copolar_voltage(path, table)
     if "real" in values and "imag" in values:
         voltage = values["real"] + 1j * values["imag"]
         if not voltage.any():
@@ -158,7 +178,14 @@ def _check(where: str, pattern: FeedPattern, needed_deg: tuple[float, float]) ->
 
 def read_lens_table(path: Path, geometry: Geometry) -> MeasuredLens:
     """Read one pattern for all feeds, or one for each value of a `feed` or `channel` column."""
-    table = read_table(path, _COLUMNS)
+
+    def columns(headings: list[str]) -> tuple[Column, ...]:
+        named = {c.name for c in _RESPONSE if any(c.unit_in(h) is not None for h in headings)}
+        plain = named >= {"gain", "phase"} or named >= {"real", "imag"}
+        components = [] if plain else component_columns(path, headings)
+        return _PLACE + ((_PHI, *components) if components else _RESPONSE)
+
+    table = read_table(path, _PLACE + _RESPONSE, columns)
     frequencies = np.unique(table.values.get("frequency", []))
     if len(frequencies) > 1:
         raise InputError(
@@ -169,7 +196,10 @@ def read_lens_table(path: Path, geometry: Geometry) -> MeasuredLens:
     groups = _groups(path, table, geometry)
     patterns = []
     for number, (where, rows) in enumerate(groups):
-        pattern = _pattern(where, table.values["offset"][rows], voltage[rows], lines[rows])
+        cut = table.values["offset"][rows], voltage[rows]
+        if "phi" in table.values:
+            cut = along_cut(where, cut[0], table.values["phi"][rows], cut[1])
+        pattern = _pattern(where, *cut, lines[rows])
         feeds_deg = geometry.feed_angles_deg
         if len(groups) > 1:
             feeds_deg = (feeds_deg[number % geometry.feeds],)

@@ -5,8 +5,10 @@ import difflib
 import math
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -46,11 +48,25 @@ class Column:
     whole: bool = False
     blank: float | None = None
     """What an empty cell stands for. With None it is refused."""
+    position: int | None = None
+    """Where it is, if the caller has read its heading already. Its unit is then the empty one."""
 
     @property
     def heading(self) -> str:
         """A heading to suggest."""
         return "_".join([self.name, *[unit for unit in self.units if unit][:1]])
+
+    @cached_property
+    def _spellings(self) -> dict[str, str]:
+        stems = [_joined(name) for name in (self.name, *self.aliases)]
+        found: dict[str, str] = {}
+        for stem, unit, link in product(stems, self.units, ("", "in")):
+            found.setdefault(stem + link + unit, unit)
+        return found
+
+    def unit_in(self, heading: str) -> str | None:
+        """The unit that a heading gives, or None if the heading is not this column's."""
+        return self._spellings.get(_joined(heading))
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,30 +98,24 @@ def _words(heading: str) -> list[str]:
     return re.findall(r"[^\W_]+", _plain(heading))
 
 
+@lru_cache(maxsize=1024)
+def _joined(heading: str) -> str:
+    return "".join(_words(heading))
+
+
 def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
         # A bracketed unit belongs to the word before it.
-        return re.findall(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])*|\S+', line)
+        return re.findall(r'"[^"]*"|[^\s(\[]+(?:\s*(?:\([^)]*\)+|\[[^\]]*\]))*|\S+', line)
     if '"' not in line or len(line) > csv.field_size_limit():
         return [cell.strip() for cell in line.split(separator)]
     cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     return [cell.strip() for cell in cells]
 
 
-def _unit(heading: str, column: Column) -> str | None:
-    """The unit that `heading` gives, or None if it is not this column's."""
-    joined = "".join(_words(heading))
-    for name in (column.name, *column.aliases):
-        stem = "".join(_words(name))
-        for unit in column.units:
-            if joined in (stem + unit, f"{stem}in{unit}"):
-                return unit
-    return None
-
-
 def _resembles(heading: str, column: Column) -> bool:
     words = _words(heading)
-    names = ["".join(_words(name)) for name in (column.name, *column.aliases, column.heading)]
+    names = [_joined(name) for name in (column.name, *column.aliases, column.heading)]
     starts = ["".join(words[:count]) for count in range(1, len(words) + 1)]
     return any(difflib.get_close_matches(start, names, 1, 0.8) for start in starts[:4])
 
@@ -120,9 +130,14 @@ def _find_header(
         if len(line) > 10_000:
             continue
         following = next((later for later in lines[index + 1 : index + 9] if later.strip()), "")
-        for separator in _SEPARATORS:
+        # Headings have spaces in them, so those separate cells only where nothing else does.
+        bare = re.sub(r'"[^"]*"|\([^)]*\)|\[[^\]]*\]', "", line)
+        delimited = any(mark in bare and mark in following for mark in ",;|") or (
+            "\t" in bare.strip() and " " not in following.strip()
+        )
+        for separator in _SEPARATORS[:-1] if delimited else _SEPARATORS:
             cells = _split(line.strip(" ").lstrip("#!%/ "), separator)
-            named = sum(any(_unit(cell, c) is not None for cell in cells) for c in columns)
+            named = sum(any(c.unit_in(cell) is not None for cell in cells) for c in columns)
             # A title may name the columns too, but no row of numbers follows it.
             below = [_CELL.fullmatch(_plain(c)) for c in _split(following, separator) if c]
             numbers = 2 * sum(map(bool, below)) > len(below)
@@ -143,7 +158,9 @@ def _locate(
     """Each column's position and unit."""
     found: dict[str, tuple[int, str]] = {}
     for column in columns:
-        hits = [(i, u) for i, h in enumerate(headings) if (u := _unit(h, column)) is not None]
+        hits = [(i, u) for i, h in enumerate(headings) if (u := column.unit_in(h)) is not None]
+        if column.position is not None:
+            hits = [(column.position, "")]
         if len(hits) > 1:
             first, second = (headings[i] for i, _ in hits[:2])
             raise InputError(
@@ -218,10 +235,15 @@ def _cell(where: str, text: str, column: Column, unit: str) -> _Cell | None:
     return _Cell(where, text, match[1], match[2].strip(), match[3] or "")
 
 
-def read_table(path: Path, columns: Sequence[Column]) -> Table:
+def read_table(
+    path: Path,
+    columns: Sequence[Column],
+    choose: Callable[[list[str]], Sequence[Column]] | None = None,
+) -> Table:
     """Read the named columns of a table that has at least one row.
 
-    Title rows, comments, empty rows, a row of units and other columns are passed over.
+    Title rows, comments, empty rows, a row of units and other columns are passed over. Once
+    `columns` have located the headings, `choose` may name other columns to read under them.
     """
     lines = read_text(path, LIMIT_BYTES, legacy=True).split("\n")
     header, separator, headings = _find_header(path, lines, columns)
@@ -237,6 +259,7 @@ def read_table(path: Path, columns: Sequence[Column]) -> Table:
             heading if _words(heading)[-1:] == _words(unit) else f"{heading} {unit}".strip()
             for heading, unit in zip(headings, units, strict=False)
         ]
+    columns = choose(headings) if choose else columns
     found = _locate(f"{path}, line {header + 1}", headings, columns)
     if not rows:
         raise InputError(f"{path}: no rows follow the headings on line {header + 1}. Add them.")

@@ -53,6 +53,61 @@ SAVED = {
     + "".join(f"{a} {true_voltage(a).real} {true_voltage(a).imag}\n" for a in ANGLES_DEG),
 }
 
+HALF_DEG = ANGLES_DEG[180:]
+CST = "Theta [deg.]  Phi   [deg.]  Abs({0})[{3}]   Abs({1})[{3}]  Phase({1})[deg.]  Abs({2})[{3}]  "
+CST += "Phase({2})[deg.]  Ax.Ratio[dB    ]\n" + "-" * 99 + "\n"
+HFSS = '"Freq [GHz]","Phi [deg]","Theta [deg]",'
+
+
+def fields(form, angles_deg=ANGLES_DEG, gain=1.0):
+    """Rows that may use the angle a or its negative, and any form of the voltage v."""
+    return "".join(
+        form.format(
+            a=a,
+            minus=-a,
+            v=v,
+            mag=abs(v),
+            power=abs(v) ** 2,
+            db=20 * np.log10(abs(v)),
+            half=10 * np.log10(abs(v)),
+            deg=np.angle(v, deg=True),
+            rad=np.angle(v),
+        )
+        + "\n"
+        for a, v in zip(angles_deg, gain * true_voltage(angles_deg), strict=True)
+    )
+
+
+SAVED |= {
+    "analyser": "Angle (deg),S21 Log Mag (dB),S21 Phase (deg)\n" + rows(),
+    "with a cross-polar column": "theta,gain_db,phase_deg,Abs(Cross)[dB]\n"
+    + rows(form="{},{},{},-60"),
+    "analyser, terse": "Angle,S21(DB),S21(DEG),S11(DB)\n" + fields("{a},{db},{deg},-20"),
+    "analyser, parts": "az;re:Trc1_S21;im:Trc1_S21\n" + fields("{a};{v.real};{v.imag}"),
+    "CST in dBi": CST.format("Dir.", "Cross", "Copol", "dBi   ")
+    + fields("{a} 90 0 -60 12 {db} {deg} 40", gain=25),
+    "CST in dB(V/m)": CST.format("E   ", "Theta", "Phi  ", "dB(V/m)")
+    + fields("{a} 0 0 {db} {deg} -60 12 40"),
+    "CST in V/m, along phi": CST.format("E   ", "Theta", "Phi  ", "V/m   ")
+    + fields("90 {a} 0 0 0 {mag} {deg} 40"),
+    "CST in power": CST.format("Grlz", "Cross", "Copol", "      ")
+    + fields("{a} 90 0 0 0 {power} {deg} 40"),
+    "CST in two halves": CST.format("Dir.", "Cross", "Copol", "dBi")
+    + fields("{a} 90 0 -60 0 {db} {deg} 40", HALF_DEG)
+    + fields("{minus} 270 0 -60 0 {db} {deg} 40", -HALF_DEG),
+    "CST in two halves of opposite sign": CST.format("Dir.", "Theta", "Phi", "dBi")
+    + fields("{a} 0 0 {db} {deg} -60 0 40", HALF_DEG)
+    + fields("{minus} 180 0 {db} {deg} -60 0 40", -HALF_DEG, -1),
+    "HFSS": f'{HFSS}"dB(rETheta) []","ang_deg(rETheta) [deg]"\n' + fields("1.42,0,{a},{db},{deg}"),
+    "HFSS gain": f'{HFSS}"dB(GainTotal) []","dB(GainL3X) []",'
+    '"dB(GainL3Y) []","ang_rad(rEL3Y) [rad]"\n' + fields("1.42,0,{a},0,-50,{db},{rad}"),
+    "HFSS dB10": f'{HFSS}"dB10(rEPhi) []","cang_deg(rEPhi) [deg]"\n'
+    + fields("1.42,0,{a},{half},{deg}"),
+    "FEKO": "#No. of Theta Samples: 361\n"
+    '#  "Theta" "Phi" "Re(Etheta)" "Im(Etheta)" "Re(Ephi)" "Im(Ephi)"\n'
+    + fields("{a} 0 1e-5 0 {v.real} {v.imag}"),
+}
+
 
 @pytest.mark.parametrize("way", SAVED)
 def test_every_way_of_saving_gives_the_true_pattern(read, way):
@@ -89,6 +144,16 @@ REFUSED = {
     "no main lobe": HEAD + rows(form="{0},0,{2}"),
     "no rows for feed 1": f"feed,{HEAD}" + rows(form="0,{},{},{}"),
     "line 2: the array has no feed 2": f"feed,{HEAD}" + rows(form="2,{},{},{}"),
+    "'S21 Lin Mag (U)' is not understood": "Angle (deg),S21 Lin Mag (U),S21 Phase (deg)\n" + rows(),
+    "2 cuts at different phi": f'{HFSS}"dB(rEPhi) []","ang_deg(rEPhi) [deg]"\n'
+    + fields("1,0,{a},{db},{deg}\n1,90,{a},{db},{deg}"),
+    "about equally strong": CST.format("Dir.", "Theta", "Phi", "dBi")
+    + fields("{a} 45 0 {db} {deg} {db} {deg} 40"),
+    "phi, has no phase": f'{HFSS}"dB(rEPhi) []","dB(rETheta) []","ang_deg(rETheta) [deg]"\n'
+    + fields("1,0,{a},{db},-60,{deg}"),
+    "not the total": f'{HFSS}"dB(rETotal) []","ang_deg(rEPhi) [deg]"\n' + rows(form="1,0,{},{},{}"),
+    "different cuts, frequencies": "Theta [deg],dB(rEPhi) [] - Phi='0',dB(rEPhi) [] - Phi='90'\n"
+    + rows(),
     "2 frequencies": f"freq,{HEAD}" + rows(form="1,{},{},{}") + rows(form="2,{},{},{}"),
 }
 

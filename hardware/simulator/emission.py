@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dsp.arrays import Complexes, Floats, Iq
+from dsp.coordinates import HYDROGEN_HZ
 from dsp.errors import InputError
 from dsp.geometry import SPEED_OF_LIGHT_M_S, Geometry
 from dsp.lens import Lens
@@ -19,7 +20,6 @@ from hardware.simulator.signals import NARROWEST_NOISE, Signal, line_signal, mak
 from hardware.site import Site
 from hardware.source import Tuning
 
-_HYDROGEN_HZ = 1_420_405_751.768
 # A line's Doppler shift is held for so long, in which it changes by under 0.4 m/s.
 _DOPPLER_S = 10
 
@@ -81,7 +81,7 @@ class Emission:
     def line(self, tuning: Tuning, utc_s: float) -> tuple[float, float]:
         """A line's centre and half-power width as they arrive, in cycles a sample."""
         emitter, site = self.emitter, self._antenna.site
-        rest_hz = _HYDROGEN_HZ if emitter.frequency_hz is None else emitter.frequency_hz
+        rest_hz = HYDROGEN_HZ if emitter.frequency_hz is None else emitter.frequency_hz
         frequency_hz = rest_hz * (1 - 1e3 * (emitter.lsrk_km_s or 0) / SPEED_OF_LIGHT_M_S)
         if site is not None:
             from hardware.simulator.celestial import approach_m_s

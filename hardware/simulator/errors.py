@@ -31,13 +31,13 @@ def planted_errors(scene: Scene, channels: int) -> tuple[Floats, Floats, Floats]
 def planted_passbands(scene: Scene, channels: int, cycles_per_sample: Floats) -> Complexes:
     """Each channel's response (channel, frequency), on top of its `planted_errors`."""
     band, cycles = scene.passband or Passband(), cycles_per_sample
-    cutoff, lateness, turn = np.random.default_rng((scene.seed, 5)).random((3, channels, 1))
+    cutoff, delay, turn = np.random.default_rng((scene.seed, 5)).random((3, channels, 1))
     response = np.ones((channels, 1), np.complex128) * 10 ** (band.slope_db * cycles / 20)
     if band.cutoff_error is not None:
         scaled = cycles / (_CUTOFF * (1 + band.cutoff_error * (2 * cutoff - 1)))
         response /= np.prod(1j * scaled[..., None] - _POLES, axis=2)
     if band.echo_db is not None:
-        turns = turn - cycles * lateness * band.echo_samples
+        turns = turn - cycles * delay * band.echo_samples
         response *= 1 + 10 ** (band.echo_db / 20) * np.exp(2j * np.pi * turns)
     return np.asarray(response)
 

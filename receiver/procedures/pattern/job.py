@@ -40,6 +40,11 @@ class PatternJob:
             self.warnings += path_warnings(setup.station.calibration, given, channels, tuning)
         make_plan(setup, tuning)
         self.warnings += [*simulation_remarks(setup), *beam_warnings(setup, tuning)]
+        self.warnings += [
+            f"Beam {beam.name} tracks {beam.tracked}, and is shown steered to {beam.steer_deg:g}°."
+            for beam in setup.station.beam
+            if beam.tracked
+        ]
 
     def run(
         self, report_to: Callable[[str], None], progress_to: Callable[[str], None]

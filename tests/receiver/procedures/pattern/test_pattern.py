@@ -270,3 +270,11 @@ def test_equalisers_undo_the_passbands_and_long_offsets_do_no_harm(luneburg):
         assert corrected["departure_from_theory"] < 2e-3
         for key in ("highest_sidelobe_db", "sidelobe_across_band_db"):
             assert corrected[key] == pytest.approx(flat[key], abs=0.2)
+
+
+def test_a_beam_that_tracks_is_shown_at_broadside_and_says_so(luneburg):
+    site = {"latitude_deg": 44, "longitude_deg": 26, "heading_deg": 180, "elevation_deg": 45}
+    station = write_station("s.toml", beam=[{"target": "sun"}], site=site)
+    outcome = luneburg("pattern", station, "--no-compare", "--json")
+    assert outcome.json["beams"][0]["gain_db"] == pytest.approx(0, abs=1e-3)
+    assert "tracks the Sun, and is shown steered to 0°" in outcome.err

@@ -20,6 +20,7 @@ from dsp.prediction import Aim
 from dsp.weights import Weights
 from hardware.source import Tuning
 from receiver.beams.pointing import parked
+from receiver.beams.survey_limits import survey_warnings
 from receiver.beams.weights import aim, beam_weights, left_out
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
@@ -108,7 +109,7 @@ def _designed_warning(setup: Setup, beam: Beam, tuning: Tuning) -> str | None:
 
 
 def beam_warnings(setup: Setup, tuning: Tuning) -> list[str]:
-    warnings = []
+    warnings = survey_warnings(setup, tuning)
     for beam in (parked(setup, beam) for beam in setup.station.beam):
         found = []
         if beam.method == "designed":

@@ -6,11 +6,14 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from calibration.file import Calibration
+from calibration.survey import FORMAT, MAX_FILE_BYTES, Survey, TiedLens, load_survey, tie
 from dsp.geometry import Geometry
 from dsp.lens import ApertureLens, IdealLens, Lens, MeasuredLens
 from dsp.wave_lens import MOST_SHELLS, USUAL_SHELLS, WaveLens
 from hardware.lens_table import read_lens_table
 from hardware.settings import KeyedError, Metres, Settings
+from hardware.text import read_text
 
 
 class LensTable(Settings):
@@ -51,18 +54,36 @@ def _modelled_lens(table: LensTable) -> Lens:
 
 
 def load_lens(table: LensTable, geometry: Geometry) -> Lens:
-    """The lens model, read from its file if it has one."""
+    """The lens model, read from its file if it has one: a survey, or a table of a pattern."""
     if table.file is None:
         return _modelled_lens(table)
-    return read_lens_table(Path(table.file), geometry)
+    path = Path(table.file)
+    if not read_text(path, MAX_FILE_BYTES, legacy=True).lstrip().startswith("{"):
+        return read_lens_table(path, geometry)
+    survey = load_survey(path)
+    survey.require_geometry(geometry, path)
+    return tie(survey, None)
+
+
+def tied_lens(lens: Lens, calibration: Calibration | None) -> Lens:
+    """The lens as the channels show it under this calibration. Only a survey depends on that."""
+    if not isinstance(lens, TiedLens):
+        return lens
+    # A calibration of another array is refused where the file that it came from is known.
+    fits = calibration is not None and len(calibration) == lens.survey.geometry.channels
+    return tie(lens.survey, calibration if fits else None)
 
 
 def stored_lens(lens: Lens) -> dict[str, Any] | None:
     """What a recording must carry, beside the `[lens]` table, for `restore_lens`."""
+    if isinstance(lens, TiedLens):
+        return lens.stored
     return lens.to_dict() if isinstance(lens, MeasuredLens) else None
 
 
 def restore_lens(table: LensTable, stored: Mapping[str, Any] | None) -> Lens:
-    if table.model == "measured":
-        return MeasuredLens.from_dict(stored or {})
-    return _modelled_lens(table)
+    if table.model != "measured":
+        return _modelled_lens(table)
+    if isinstance(stored, Mapping) and stored.get("format") == FORMAT:
+        return tie(Survey.from_dict(stored, "The stored survey"), None)
+    return MeasuredLens.from_dict(stored or {})

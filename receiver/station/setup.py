@@ -19,7 +19,7 @@ from hardware.radios.settings import channel_map
 from hardware.source import Tuning
 from receiver.station.errors import Origin
 from receiver.station.file import read_station, station_from
-from receiver.station.lens import load_lens, restore_lens, stored_lens
+from receiver.station.lens import load_lens, restore_lens, stored_lens, tied_lens
 from receiver.station.tables import Station
 
 _FILE_KEYS = {"lens": {"file"}, "calibration": {"file", "fixed_paths", "noise_paths"}}
@@ -39,6 +39,10 @@ class Setup:
     calibration: Calibration | None = None
     inputs: tuple[Path, ...] = ()
     """The files that it was read from or that it names, which no output may replace."""
+
+    def __post_init__(self) -> None:
+        # A surveyed lens depends on the calibration, which is replaced in many places.
+        object.__setattr__(self, "lens", tied_lens(self.lens, self.calibration))
 
     @cached_property
     def geometry(self) -> Geometry:

@@ -18,6 +18,7 @@ COMMANDS = (
     "replay",
     "pattern",
     "calibrate",
+    "survey",
     "info",
     "export",
     "check",

@@ -1,0 +1,1 @@
+"""`luneburg survey`: measuring the array's response against azimuth."""

@@ -1,0 +1,168 @@
+"""One use of `luneburg survey`, from the user's request to the report and the file."""
+
+import math
+import os
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from calibration.survey import Pattern, Survey, Tie, load_survey, save_survey, tie
+from dsp.errors import InputError, RunError
+from hardware.angle_table import read_angle_table
+from hardware.source import Tuning
+from receiver.observation.replay import Replay, ReplaySource
+from receiver.outputs.files import check_free
+from receiver.procedures.survey.capture import read_capture
+from receiver.procedures.survey.faults import usable_points
+from receiver.procedures.survey.journal import Journal
+from receiver.procedures.survey.live import Dialogue, LiveSurvey
+from receiver.procedures.survey.readings import Meter, Reading
+from receiver.procedures.survey.report import Report
+from receiver.procedures.survey.request import Request, Scale
+from receiver.procedures.survey.solution import Solution, solve
+from receiver.station.setup import Setup, load_setup
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    report: Report
+    warnings: list[str]
+    files: list[Path]
+
+
+@dataclass(frozen=True, eq=False)
+class _Taken:
+    readings: list[Reading]
+    setup: Setup
+    """With the latest calibration."""
+    tuning: Tuning
+    tie: Tie | None
+
+
+class Job:
+    """Whatever can be refused is refused before a radio or the turntable is touched."""
+
+    def __init__(self, request: Request, dialogue: Dialogue) -> None:
+        self._request, self._dialogue = request, dialogue
+        self.journal_path = Path(f"{request.out}.partial")
+        self._earlier: Survey | None = None
+        self._plot = request.out
+
+    def run(self) -> Result:
+        request = self._request
+        taken = self._from_capture() if request.capture else self._live()
+        setup, tuning = taken.setup, taken.tuning
+        scale = self._scale(setup, tuning)
+        points, frequency_hz, findings = usable_points(taken.readings, request, scale, taken.tie)
+        assert taken.tie is not None
+        scale = replace(scale, frequency_hz=self._rounded(frequency_hz, tuning))
+        self._dialogue.tell(f"Fitting {len(points)} points.")
+        solution = solve(points, setup.lens, scale, request)
+
+        pattern = self._pattern(solution, taken.tie)
+        geometry = setup.geometry
+        survey = Survey(
+            spacing_m=geometry.spacing_m,
+            feed_angles_deg=geometry.feed_angles_deg,
+            patterns=(pattern,),
+        )
+        save_survey(self._earlier.with_pattern(pattern) if self._earlier else survey, request.out)
+        if not request.capture:
+            self.journal_path.unlink(missing_ok=True)
+
+        surveyed = replace(setup, lens=tie(survey, setup.calibration))
+        factors = taken.tie.factors(setup.calibration, scale.frequency_hz)
+        solution = replace(
+            solution, modes=solution.modes * factors, errors=solution.errors * factors
+        )
+        report = Report.of(solution, scale, surveyed, setup.lens, tuning)
+        from receiver.procedures.survey.plot import save_plot
+
+        save_plot(report, self._plot)
+        warnings = [finding.text for finding in (*findings, *solution.findings)]
+        if taken.tie.time_utc is None:
+            warnings += taken.tie.warnings(None)
+        if solution.azimuths_deg[0] > -89 or solution.azimuths_deg[1] < 89:
+            warnings.append("Sidelobes outside the surveyed azimuths rest on the lens model alone.")
+        return Result(report, warnings + report.warnings, [request.out, self._plot])
+
+    def _scale(self, setup: Setup, tuning: Tuning) -> Scale:
+        return Scale.of(setup, self._request.frequency_hz or tuning.center_hz, self._request)
+
+    @staticmethod
+    def _rounded(frequency_hz: float, tuning: Tuning) -> float:
+        """To a step that no pattern shows, from the centre. The last digits are only noise."""
+        step_hz = 10.0 ** math.floor(math.log10(frequency_hz) - 6)
+        return tuning.center_hz + step_hz * round((frequency_hz - tuning.center_hz) / step_hz)
+
+    def _check_outputs(self, setup: Setup, tuning: Tuning, inputs: list[Path]) -> None:
+        request, out = self._request, self._request.out
+        frequency_hz = request.frequency_hz or tuning.center_hz
+        self._plot = request.plot or out.parent / f"{out.stem}-{frequency_hz / 1e6:.7g}MHz.png"
+        if self._plot.resolve() in (out.resolve(), self.journal_path.resolve()):
+            raise InputError(f"{self._plot} is to be both the survey and its plot. Give two names.")
+        if request.add and out.exists():
+            self._earlier = load_survey(out)
+            self._earlier.require_geometry(setup.geometry, out)
+        else:
+            check_free(out, request.overwrite, inputs)
+        check_free(self._plot, request.overwrite or (request.add and not request.plot), inputs)
+        for folder in (out.parent, self._plot.parent):
+            if not (folder.is_dir() and os.access(folder, os.W_OK)):
+                raise InputError(f"{folder}: no such folder to write in. Make it first.")
+
+    def _from_capture(self) -> _Taken:
+        request, dialogue = self._request, self._dialogue
+        assert request.capture is not None
+        assert request.angles is not None
+        table = read_angle_table(request.angles)
+        replay = Replay(
+            request.capture, request.station, request.calibration, hints=request.capture_hints
+        )
+        with closing(ReplaySource(replay)) as source:
+            info, setup = source.info, source.setup
+            self._check_outputs(setup, info.tuning, [*source.inputs, request.angles])
+            scale, meter = self._scale(setup, info.tuning), Meter(request.band_hz(info))
+            dialogue.tell(source.describe())
+            checks = setup.calibration.differences(info) if setup.calibration else []
+            for warning in (*info.warnings, *checks):
+                dialogue.warn(warning)
+            readings = read_capture(
+                source, table, request, scale, meter, dialogue.progress, dialogue.warn
+            )
+        return _Taken(readings, meter.setup or setup, info.tuning, meter.tie)
+
+    def _live(self) -> _Taken:
+        request = self._request
+        setup = load_setup(request.station, request.calibration)
+        tuning = setup.tuning
+        self._check_outputs(setup, tuning, list(setup.inputs))
+        check_free(self.journal_path, True, setup.inputs)
+        journal = Journal(self.journal_path, setup.geometry, tuning.center_hz, request.restart)
+        survey = LiveSurvey(setup, request, self._scale(setup, tuning), journal, self._dialogue)
+        try:
+            readings = survey.run()
+        except (RunError, KeyboardInterrupt) as error:
+            cause = "Interrupted." if isinstance(error, KeyboardInterrupt) else error
+            saved = (
+                f" {len(journal.points)} points are in {journal.path}; the same command resumes."
+            )
+            raise RunError(f"{cause}{saved if journal.points else ''}") from None
+        if survey.meter is not None and survey.meter.setup is not None:
+            setup = replace(setup, calibration=survey.meter.setup.calibration)
+        return _Taken(readings, setup, tuning, journal.tie)
+
+    @staticmethod
+    def _pattern(solution: Solution, calibration: Tie) -> Pattern:
+        distance_m = solution.prior.distance_m
+        return Pattern.of(
+            solution.modes,
+            frequency_hz=solution.prior.frequency_hz,
+            azimuths_deg=solution.azimuths_deg,
+            distance_m=distance_m if math.isfinite(distance_m) else None,
+            points=len(solution.points),
+            error_db=round(solution.error_db, 1),
+            silent=solution.silent,
+            doubts=tuple(finding.text for finding in solution.findings if finding.severe),
+            calibration=calibration,
+        )

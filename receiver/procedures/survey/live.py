@@ -1,0 +1,230 @@
+"""Takes a survey's readings from the station's radios, step by step."""
+
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsp.arrays import Floats
+from dsp.errors import InputError, RunError
+from dsp.figures import decibels
+from hardware.rotator import Rotator
+from receiver.observation.commands import MoveEmitter
+from receiver.observation.observation import Observation
+from receiver.procedures.survey.capture import Progress
+from receiver.procedures.survey.faults import cause_of, require_coverage
+from receiver.procedures.survey.journal import AFRESH, Journal
+from receiver.procedures.survey.readings import Meter, Reading, for_survey
+from receiver.procedures.survey.request import MOST_POINTS, Request, Scale
+from receiver.procedures.survey.sampler import Sampler, sampling
+from receiver.station.setup import Setup
+from receiver.station.sources import open_source
+
+# The reference reading, when it is repeated, may differ by this much in level and in shape.
+DRIFT_DB = 1.0
+CHANGE_DB = -15.0
+_TRIES = 3
+_USUAL_VALUES = 1 << 18
+_STEPS_DEG = (0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1, 2, 2.5, 5)
+
+
+@dataclass(frozen=True)
+class Dialogue:
+    tell: Callable[[str], None]
+    progress: Progress
+    ask: Callable[[str], str] | None
+    """None if nobody is there to answer."""
+
+    def warn(self, text: str) -> None:
+        self.tell(f"warning: {text}")
+
+
+def step_deg(request: Request, scale: Scale) -> float:
+    """By hand, a quarter of a feed's main lobe. A turntable follows the fringes too."""
+    if request.step_deg is not None:
+        if request.step_deg > scale.widest_gap_deg:
+            raise InputError(
+                f"--step {request.step_deg:g} is too coarse for feeds {scale.width_deg:.2g}° wide. "
+                f"Give at most {math.floor(10 * scale.widest_gap_deg) / 10:g}."
+            )
+        return request.step_deg
+    wanted_deg = max(scale.width_deg / 20, 90 / scale.order)
+    wanted_deg = min(wanted_deg, scale.width_deg / 4) if request.rotator else scale.width_deg / 4
+    return max((step for step in _STEPS_DEG if step <= wanted_deg), default=_STEPS_DEG[0])
+
+
+def azimuths_deg(request: Request, scale: Scale) -> Floats:
+    """By default ±90°, with a margin for the interpolation and for a near source's parallax."""
+    step = step_deg(request, scale)
+    edge_deg = step * math.ceil((90 + scale.parallax_deg(request.distance_m)) / step + 1)
+    low_deg = -edge_deg if request.from_deg is None else request.from_deg
+    high_deg = edge_deg if request.to_deg is None else request.to_deg
+    count = math.floor((high_deg - low_deg) / step + 1e-6) + 1
+    if not 2 <= count <= MOST_POINTS:
+        raise InputError(
+            f"{low_deg:g}° to {high_deg:g}° in steps of {step:g}° are {max(count, 0):,} points, "
+            f"and a survey takes 2 to {MOST_POINTS:,}. Change --from, --to or --step."
+        )
+    return np.round(low_deg + step * np.arange(count), 6) + 0.0
+
+
+class LiveSurvey:
+    """It begins and ends at a reference azimuth, which shows whether anything drifted meanwhile."""
+
+    def __init__(
+        self, setup: Setup, request: Request, scale: Scale, journal: Journal, dialogue: Dialogue
+    ) -> None:
+        self._setup, self._request, self._scale = setup, request, scale
+        self._journal, self._dialogue = journal, dialogue
+        self._wanted_deg = azimuths_deg(request, scale)
+        require_coverage(self._wanted_deg, request, scale)
+        self._samples = request.samples or max(_USUAL_VALUES // setup.geometry.channels, 8192)
+        self._rotator: Rotator | None = None
+        self.meter: Meter | None = None
+        """None if the journal already held the whole survey."""
+        scene = setup.station.scene
+        if scene is not None and not scene.emitter:
+            raise setup.origin.error(("source", 0), "no transmitter. Add a [[source.emitter]]")
+        if scene is None and request.rotator is None and dialogue.ask is None:
+            raise InputError("With --no-wait nobody turns the array. Give --rotator HOST:PORT.")
+
+    def _missing_deg(self) -> list[float]:
+        positions_deg = np.array([point.position_deg for point in self._journal.points])
+        done_deg = self._request.azimuth_deg(positions_deg)
+        near_deg = 0.51 * step_deg(self._request, self._scale)
+        apart_deg = np.abs((np.subtract.outer(self._wanted_deg, done_deg) + 180) % 360 - 180)
+        return list(self._wanted_deg[apart_deg.min(axis=1, initial=360) > near_deg].tolist())
+
+    def run(self) -> list[Reading]:
+        """The journal's points, and the readings that had a fault."""
+        journal, missing_deg = self._journal, self._missing_deg()
+        total = len(self._wanted_deg)
+        if journal.reference is not None:
+            done = total - len(missing_deg)
+            self._dialogue.tell(f"Resuming {journal.path}: {done} of {total} points are done.")
+        if journal.closed and not missing_deg:
+            return journal.points
+        faulty = []
+        with ExitStack() as cleanup:
+            # Entered last, the turntable is stopped first.
+            sampler = self._open_radios(cleanup)
+            if self._request.rotator is not None:
+                rotator = Rotator(self._request.rotator, self._dialogue.warn)
+                self._rotator = cleanup.enter_context(rotator)
+                self._check_limits(rotator)
+            if journal.reference is None:
+                self._begin(sampler)
+            elif missing_deg:
+                self._repeat_reference(sampler)
+            for number, azimuth_deg in enumerate(missing_deg, total - len(missing_deg) + 1):
+                position_deg = self._request.position_deg(azimuth_deg)
+                reading = self._measure(sampler, position_deg, f"Step {number} of {total}")
+                if reading.fault is None:
+                    journal.add("point", reading)
+                else:
+                    faulty.append(reading)
+                self._dialogue.progress(number, total, self._remark(azimuth_deg, reading))
+            journal.add("closing", self._repeat_reference(sampler))
+        return [*journal.points, *faulty]
+
+    def _open_radios(self, cleanup: ExitStack) -> Sampler:
+        setup, dialogue = self._setup, self._dialogue
+        observation = Observation(open_source(setup), for_survey(setup), dialogue.tell)
+        confirm = self._confirm if dialogue.ask else None
+        sampler = cleanup.enter_context(sampling(observation, self._request.settle_s, confirm))
+        if setup.calibration is not None:
+            setup.calibration.differences(observation.source.info)
+        self.meter = Meter(self._request.band_hz(observation.source.info), self._journal.tie)
+        if setup.station.scene is not None:
+            dialogue.tell(
+                "The simulator's first emitter is the transmitter, and follows each step."
+            )
+        return sampler
+
+    def _check_limits(self, rotator: Rotator) -> None:
+        ends_deg = sorted(map(self._request.position_deg, self._wanted_deg[[0, -1]].tolist()))
+        low_deg, high_deg = rotator.limits_deg
+        if ends_deg[0] < low_deg or ends_deg[1] > high_deg:
+            raise InputError(
+                f"{rotator.name} turns from {low_deg:g}° to {high_deg:g}°, and the survey needs "
+                f"{ends_deg[0]:g}° to {ends_deg[1]:g}°. Mount the array so that broadside is "
+                "mid-range and give that reading as --zero, or narrow --from and --to."
+            )
+
+    def _confirm(self, instruction: str) -> None:
+        assert self._dialogue.ask is not None
+        try:
+            answer = self._dialogue.ask(f"{instruction}. Enter goes on, q stops: ")
+        except EOFError:
+            raise RunError("Nobody answers. Survey at a terminal, or give --rotator.") from None
+        if answer.strip().lower().startswith("q"):
+            raise RunError("Stopped.")
+
+    def _measure(self, sampler: Sampler, position_deg: float, label: str) -> Reading:
+        if self._rotator is not None:
+            position_deg = self._rotator.turn_to(position_deg)
+        elif self._dialogue.ask is not None:
+            self._confirm(f"{label}: turn to {position_deg:g}°")
+        azimuth_deg = float(self._request.azimuth_deg(np.array(position_deg)))
+        if self._setup.station.scene is not None:
+            sampler.observation.controller.execute(MoveEmitter(0, azimuth_deg))
+        assert self.meter is not None
+        for _ in range(_TRIES):
+            reading = self.meter.read(position_deg, sampler.take(self._samples))
+            if reading.fault is None:
+                return reading
+        if reading.fault == "clipped":
+            raise InputError(f"At {azimuth_deg:g}° {self._cause(reading)} {AFRESH}")
+        return reading
+
+    def _cause(self, reading: Reading) -> str:
+        assert self.meter is not None
+        return cause_of([reading], self.meter.tie)
+
+    def _remark(self, azimuth_deg: float, reading: Reading) -> str:
+        if reading.signal is None or reading.fault:
+            return f"{azimuth_deg:g}°: {reading.fault}"
+        levels_db = decibels(reading.signal.voltages)
+        strongest = self._setup.geometry.channel_name(int(levels_db.argmax()))
+        return f"{azimuth_deg:g}°: {levels_db.max():.1f} dBFS on {strongest}"
+
+    def _read_reference(self, sampler: Sampler, position_deg: float) -> Reading:
+        reading = self._measure(sampler, position_deg, "Reference")
+        if reading.fault is not None:
+            raise InputError(f"At the reference, {position_deg:g}°, {self._cause(reading)}")
+        return reading
+
+    def _begin(self, sampler: Sampler) -> None:
+        middle_deg = np.median(self._setup.geometry.feed_angles_deg)
+        azimuth_deg = float(self._wanted_deg[np.abs(self._wanted_deg - middle_deg).argmin()])
+        reading = self._read_reference(sampler, self._request.position_deg(azimuth_deg))
+        assert self.meter is not None
+        assert self.meter.tie is not None
+        self._journal.begin(reading, self.meter.tie)
+
+    def _repeat_reference(self, sampler: Sampler) -> Reading:
+        first = self._journal.reference
+        assert first is not None
+        again = self._read_reference(sampler, first.position_deg)
+        assert first.signal is not None
+        assert again.signal is not None
+        then, now = first.signal, again.signal
+        likeness = abs(np.vdot(then.voltages, now.voltages)) / (then.level * now.level)
+        noise = len(now.voltages) * sum((s.noise / s.level) ** 2 for s in (then, now))
+        change_db = 10 * math.log10(max(1 - likeness**2 - 2 * noise, 1e-12))
+        drift_db = 20 * math.log10(now.level / then.level)
+        if change_db > CHANGE_DB:
+            raise InputError(
+                f"The response at the reference, {first.position_deg:g}°, has changed by "
+                f"{change_db:.0f} dB since the survey began. The radios took new phases without a "
+                f"calibration, or the array or a cable moved. Calibrate, or put it back. {AFRESH}"
+            )
+        if abs(drift_db) > DRIFT_DB:
+            raise InputError(
+                f"The level at the reference, {first.position_deg:g}°, is {drift_db:+.1f} dB from "
+                "that at the survey's beginning. Set the transmitter and the gain as they were; "
+                f"if it fades by itself, let it warm up or change its battery. {AFRESH}"
+            )
+        return again

@@ -1,0 +1,124 @@
+"""Turns the samples taken at one azimuth into a reading."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from calibration.file import Calibration
+from calibration.survey import Tie
+from dsp.covariance import Covariance
+from dsp.lens import IdealLens
+from dsp.survey_point import Signal, strongest_signal
+from hardware.source import Block, Mark
+from receiver.beams.covariance import CovarianceEstimator
+from receiver.station.beam import Beam
+from receiver.station.setup import Setup
+
+# A second signal this far below the first moves the principal eigenvector by under 0.5%.
+SECOND_SIGNAL = 0.01
+_SEGMENT_SAMPLES = 4096
+
+Fault = Literal["clipped", "flagged", "unheard", "disturbed"]
+Piece = tuple[Block, Setup]
+"""Samples, and the settings that hold for them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    position_deg: float
+    """On the turntable's scale, or as the table of angles gives it."""
+    signal: Signal | None
+    fault: Fault | None = None
+    """Why it cannot be used. Without a fault there is a signal."""
+    ceiling: float | None = None
+    """The greatest value of I or Q, if the samples pile up there as at a converter's rail."""
+
+
+def for_survey(setup: Setup) -> Setup:
+    """The same channels with one plain beam, as the station's own would only cost designs."""
+    station = setup.station.model_copy(update={"beam": (Beam(method="cosine-wideband"),)})
+    return replace(setup, station=station, lens=IdealLens())
+
+
+def _ceiling(block: Block) -> float | None:
+    """Recordings of other programs do not flag clipping, so it is found from the values."""
+    values = np.abs(
+        np.ascontiguousarray(block.cut(block.start, block.start + 1024).iq()).view("f4")
+    )
+    top = values.max()
+    below = values[values < top].max(initial=0)
+    return float(top) if np.sum(values == top) > 2 + 2 * np.sum(values == below) else None
+
+
+def _runs(pieces: Sequence[Piece]) -> Iterator[tuple[list[Block], Setup]]:
+    """Unflagged blocks that follow each other under one calibration."""
+    run: list[Block] = []
+    held: Setup | None = None
+    for block, setup in pieces:
+        if block.marks:
+            continue
+        if held and (block.start != run[-1].stop or setup.calibration is not held.calibration):
+            yield run, held
+            run = []
+        run.append(block)
+        held = setup
+    if held:
+        yield run, held
+
+
+class Meter:
+    """Gives all readings as the channels would show them under the survey's first calibration."""
+
+    def __init__(self, band_hz: tuple[float, float], tie: Tie | None = None) -> None:
+        self.band_hz, self.tie = band_hz, tie
+        self.setup: Setup | None = None
+        """Of the latest reading."""
+        self._estimator: CovarianceEstimator | None = None
+        self._calibration: Calibration | None = None
+
+    def estimator(self, block: Block, setup: Setup) -> CovarianceEstimator:
+        """The one for these samples. Its weights include the step back to the first calibration."""
+        known, calibration = self._estimator, setup.calibration
+        if known and known.tuning == block.tuning and calibration is self._calibration:
+            return known
+        estimator = CovarianceEstimator.of(setup, block.tuning, self.band_hz)
+        middle_hz, channels = sum(self.band_hz) / 2, setup.geometry.channels
+        tie = self.tie or Tie.to(calibration, channels, middle_hz)
+        weight = estimator.weights.weight / tie.factors(calibration, middle_hz)
+        weight[list(setup.dead)] = 0
+        self._estimator = replace(estimator, weights=replace(estimator.weights, weight=weight))
+        self._calibration = calibration
+        return self._estimator
+
+    def _covariance(self, pieces: Sequence[Piece]) -> Covariance | None:
+        total: Covariance | None = None
+        for run, setup in _runs(pieces):
+            estimator = self.estimator(run[0], setup)
+            first, length = run[0].start, run[-1].stop - run[0].start - estimator.spread
+            count = max(length // max(_SEGMENT_SAMPLES, estimator.spread), 1)
+            edges = np.linspace(first, first + length, count + 1).astype(int)
+            for start, stop in zip(edges, edges[1:] + estimator.spread, strict=False):
+                segment = [b.cut(start, stop) for b in run if b.start < stop and b.stop > start]
+                if segment and (part := estimator.measure(segment)):
+                    total = part if total is None else total.joined(part)
+                    self.setup = setup
+        return total
+
+    def read(self, position_deg: float, pieces: Sequence[Piece], blur: float = 0.0) -> Reading:
+        """`blur` is the share of the signal that motion can turn into a seeming second one."""
+        if any(Mark.CLIPPED in block.marks for block, _ in pieces):
+            return Reading(position_deg, None, "clipped")
+        covariance = self._covariance(pieces)
+        if covariance is None or self.setup is None:
+            return Reading(position_deg, None, "flagged")
+        middle_hz = sum(self.band_hz) / 2
+        if self.tie is None:
+            self.tie = Tie.to(self.setup.calibration, self.setup.geometry.channels, middle_hz)
+        signal = strongest_signal(covariance, middle_hz)
+        if signal is None:
+            return Reading(position_deg, None, "unheard")
+        ceiling = _ceiling(max((b for b, _ in pieces if not b.marks), key=len))
+        disturbed = signal.second_ratio > SECOND_SIGNAL + blur
+        return Reading(position_deg, signal, "disturbed" if disturbed else None, ceiling)

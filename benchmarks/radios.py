@@ -21,7 +21,9 @@ RATE_HZ = 2.4e6
 FEEDS = 15
 
 
-def write_radio_station(folder: Path, feeds: int = FEEDS, rate_hz: float = RATE_HZ) -> Path:
+def write_radio_station(
+    folder: Path, feeds: int = FEEDS, rate_hz: float = RATE_HZ, **options: int
+) -> Path:
     """Noise from a radio for each lens. They share a PPS, and overflow after 200 ms unread."""
     soapy.install()
     rng = np.random.default_rng(3)
@@ -32,7 +34,9 @@ def write_radio_station(folder: Path, feeds: int = FEEDS, rate_hz: float = RATE_
         sources.append(
             {
                 "kind": "soapy",
-                "args": soapy.args(f"A{lens + 1}", channels=feeds, table=table, buffer_ms=200),
+                "args": soapy.args(
+                    f"A{lens + 1}", channels=feeds, table=table, buffer_ms=200, **options
+                ),
                 "channels": list(range(feeds)),
                 "clock_source": "external",
                 "time_source": "external",

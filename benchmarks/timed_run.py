@@ -18,14 +18,14 @@ def cpu_s():
 
 
 def live(station, seconds):
-    """Receive, and measure from one second into the stream on."""
+    """Receive, and measure for some seconds once the radios' memory has been through a lap."""
     from receiver import Receiver
 
     marks = []
     with Receiver(station) as receiver:
         for _, block in receiver.blocks():
-            stream_s = block.stop / block.tuning.sample_rate_hz
-            if stream_s >= 1 + len(marks) * float(seconds):
+            lapped = block.stop / block.tuning.sample_rate_hz > 3
+            if time.monotonic() > marks[0][1] + float(seconds) if marks else lapped:
                 marks.append(np.array([block.stop, time.monotonic(), cpu_s()]))
             if len(marks) == 2:
                 break

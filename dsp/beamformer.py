@@ -52,7 +52,7 @@ class Formed:
 
 
 class Beamformer:
-    """Output n belongs to the instant of input n: the filters' latency is taken out.
+    """Output n belongs to the instant of input n: the filters' latency is received out.
 
     The output therefore trails the input until `flush`. The input counts as zero before the
     first sample and after the last.
@@ -63,7 +63,7 @@ class Beamformer:
     ) -> None:
         self._threads = threads or available_threads()
         self._kernels = [(start, kernel)]
-        self._start = self._formed = self._taken = self._known = start
+        self._start = self._formed = self._received = self._kept_from = start
         self._history = np.zeros((channels, 0), np.complex64)
 
     def switch(self, kernel: Kernel) -> bool:
@@ -72,28 +72,28 @@ class Beamformer:
         Returns False if it reaches back further than the samples that were kept. Its first
         `kernel.behind` outputs are then incomplete.
         """
-        if self._kernels[-1][0] == self._taken:
+        if self._kernels[-1][0] == self._received:
             self._kernels.pop()
-        self._kernels.append((self._taken, kernel))
-        return max(self._taken - kernel.behind, self._start) >= self._known
+        self._kernels.append((self._received, kernel))
+        return max(self._received - kernel.behind, self._start) >= self._kept_from
 
     def process(self, samples: Samples, scale: float = 1.0) -> list[Formed]:
         """Take the next samples, and return the output that they complete."""
-        return self._advance(samples, scale, limit=self._taken + samples.shape[1])
+        return self._advance(samples, scale, limit=self._received + samples.shape[1])
 
     def flush(self) -> list[Formed]:
         """End the stream, and return the rest of the output."""
         lookahead = max(kernel.lookahead for _, kernel in self._kernels)
         zeros = np.zeros((len(self._history), lookahead), np.complex64)
-        return self._advance(zeros, 1.0, limit=self._taken)
+        return self._advance(zeros, 1.0, limit=self._received)
 
-    def _spans(self, taken: int, limit: int) -> list[tuple[Kernel, int, int]]:
-        """Move on over the outputs that the input up to `taken` completes, kernel by kernel."""
+    def _spans(self, received: int, limit: int) -> list[tuple[Kernel, int, int]]:
+        """Advance over the outputs that the input up to `received` completes, for each kernel."""
         spans = []
         while True:
             kernel = self._kernels[0][1]
             end = self._kernels[1][0] if len(self._kernels) > 1 else None
-            stop = min(limit if end is None else end, taken - kernel.lookahead)
+            stop = min(limit if end is None else end, received - kernel.lookahead)
             if stop > self._formed:
                 spans.append((kernel, self._formed, stop))
                 self._formed = stop
@@ -102,17 +102,21 @@ class Beamformer:
             del self._kernels[0]
 
     def _advance(self, samples: Samples, scale: float, limit: int) -> list[Formed]:
-        taken = self._taken + samples.shape[1]
-        spans = self._spans(taken, limit)
-        # Twice what the present beams need, so that steering elsewhere finds its past too.
+        received = self._received + samples.shape[1]
+        spans = self._spans(received, limit)
+        # More than the present beams need, so that a beam steered elsewhere finds its history too.
         oldest = self._formed - max(k.behind + k.lookbehind for _, k in self._kernels)
 
         @cache
         def history() -> Iq:
-            return self._joined(samples, scale, oldest, taken)
+            return self._copy_input(samples, scale, oldest, received)
 
         pieces = [self._form(*span, samples, scale, history) for span in spans]
-        self._history, self._taken, self._known = history(), taken, max(self._known, oldest)
+        self._history, self._received, self._kept_from = (
+            history(),
+            received,
+            max(self._kept_from, oldest),
+        )
         return pieces
 
     def _form(
@@ -122,35 +126,35 @@ class Beamformer:
         stop: int,
         samples: Samples,
         scale: float,
-        chore: Callable[[], object],
+        save_history: Callable[[], object],
     ) -> Formed:
         """Only the outputs that reach back into the block before are formed from a copy.
 
-        This thread sees to those, and to `chore`, while the others begin on the rest.
+        This thread forms those and calls `save_history` while the workers begin on the rest.
         """
         out = np.empty((kernel.beams, stop - start), np.complex64)
         back = kernel.lookbehind
-        seam = min(max(self._taken + back, start), stop)
+        seam = min(max(self._received + back, start), stop)
 
         def meanwhile() -> None:
             if seam > start:
-                copy = self._joined(samples, scale, start - back, seam + kernel.lookahead)
+                copy = self._copy_input(samples, scale, start - back, seam + kernel.lookahead)
                 kernel.run(copy, start - back, start, out[:, : seam - start], 1.0, self._threads)
-            chore()
+            save_history()
 
         if seam == stop:
             meanwhile()
         else:
             rest = out[:, seam - start :]
-            kernel.run(samples, self._taken, seam, rest, scale, self._threads, meanwhile)
+            kernel.run(samples, self._received, seam, rest, scale, self._threads, meanwhile)
         return Formed(kernel, start, out)
 
-    def _joined(self, samples: Samples, scale: float, start: int, stop: int) -> Iq:
+    def _copy_input(self, samples: Samples, scale: float, start: int, stop: int) -> Iq:
         """A copy of the input between two indices, from the history and the new samples."""
         joined = np.zeros((len(self._history), stop - start), np.complex64)
         parts = (
-            (self._taken - self._history.shape[1], self._history, 1.0),
-            (self._taken, samples, scale),
+            (self._received - self._history.shape[1], self._history, 1.0),
+            (self._received, samples, scale),
         )
         for first, part, factor in parts:
             low, high = max(start, first), min(stop, first + part.shape[1])

@@ -24,7 +24,7 @@ def decimation(bandwidth_hz: float, sample_rate_hz: float) -> int:
 def _low_pass(bandwidth: float) -> NDArray[np.float32]:
     """A Kaiser filter, flat across `bandwidth` (in units of the rate), each tap given twice.
 
-    It is shut from 1.25 times that width, which is at most the new rate, so nothing aliases.
+    Its stopband begins at 1.25 times that width, which is at most the new rate, so nothing aliases.
     """
     transition = bandwidth / 8
     half = int(np.ceil((_STOPBAND_DB - 7.95) / (14.36 * transition) / 2))

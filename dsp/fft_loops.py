@@ -13,7 +13,7 @@ import numpy as np
 
 from dsp import simd, simd_fft
 from dsp.arrays import Ints, Iq
-from dsp.jit import compiled_bare
+from dsp.jit import compiled_bare, compiled_inner
 from dsp.loops import transpose
 from dsp.simd import LINE
 from dsp.simd_fft import BEAM_BLOCK, LANES, POINT
@@ -53,7 +53,7 @@ class Layout(NamedTuple):
     """From the earliest sample that a tile needs to that of each channel with any weight."""
 
 
-@compiled_bare
+@compiled_inner
 def _fft(points: int, size: int, twiddles: int, later: int, step: int) -> None:
     """Transform in place. Each butterfly also prefetches `step` more bytes from `later` on."""
     quarter = size // 4
@@ -73,7 +73,7 @@ def _fft(points: int, size: int, twiddles: int, later: int, step: int) -> None:
         simd_fft.last_butterfly(points + first * POINT)
 
 
-@compiled_bare
+@compiled_inner
 def _write(source: int, size: int, scale: np.float32, add: bool, target: int, spare: int) -> None:
     """Scale `size` bytes into `target`. The last vector, which may be partial, goes by `spare`."""
     zero, factor, vector = simd.splat(np.float32(0)), simd.splat(scale), 8 * simd.STEP
@@ -162,7 +162,7 @@ def work(tables: Tables, layout: Layout, job: Ints, scratch: int) -> None:
                 for place in range(size):
                     target = spectra + (-order[place] & size - 1) * POINT
                     simd_fft.copy_point(own + place * sums_row, target)
-                _fft(spectra, size, twiddles, spectra, 0)
+                _fft(spectra, size, twiddles, sums, step)
                 for n in range(size - hop, size, 2):
                     one, other = spectra + order[n] * POINT, spectra + order[n + 1] * POINT
                     simd_fft.scatter(one, other, formed + 8 * (n - size + hop), 8 * hop)

@@ -34,11 +34,6 @@ def segment(spread: int, equaliser_taps: int) -> tuple[int, int]:
     return size, (size - filters - spread) // 2 * 2
 
 
-def _blocking(beams: int) -> tuple[int, int]:
-    """The channels in a group, and the batches in a tile."""
-    return (8, 1) if beams <= 2 else (16, 2)
-
-
 @cache
 def _fft_tables(size: int) -> tuple[Iq, Ints]:
     """The twiddles of each radix-4 stage but the last, and the digit-reversed order."""
@@ -74,6 +69,7 @@ def _responses(
     for low in range(0, len(equalisers), group):
         own = np.s_[:, low : low + group]
         taps = np.zeros((weight[own].size, span), np.complex64)
+        # Each filter at its shift. Negating the fraction reverses the order of its taps.
         windows = np.lib.stride_tricks.sliding_window_view(taps, TAPS, 1, writeable=True)
         windows[np.arange(len(taps)), shift[own].ravel()] = delay_taps(-fraction[own].ravel())
         taps *= weight[own].astype(np.complex64).reshape(-1, 1)
@@ -109,7 +105,8 @@ class FrequencyDomainPass:
         self.margin = hop + max(int(self._back.max()) - self.behind, 0)
 
         block = BEAM_BLOCK if len(weight) > 2 else 1
-        group, batches = _blocking(len(weight))
+        # Many beams need longer tiles, which read the large table of weights less often.
+        group, batches = (16, 2) if len(weight) > 2 else (8, 1)
         self.chunk = batches * LANES * hop
         fraction = delay_samples - np.rint(delay_samples)
         table = _responses(fraction, shift, weight, equalisers[self._channel], size, group, block)

@@ -3,6 +3,7 @@
 import contextlib
 import zlib
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
@@ -45,9 +46,13 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
             super().save_overload(signature, compiled)
 
 
+_jit = partial(
+    numba.njit, nogil=True, error_model="numpy", fastmath={"contract"}, no_cfunc_wrapper=True
+)
+
+
 def _compile(function: Callable[P, R], **options: bool) -> Callable[P, R]:
-    jit = numba.njit(nogil=True, error_model="numpy", fastmath={"contract"}, **options)
-    dispatcher = jit(function)
+    dispatcher = _jit(**options)(function)
     with contextlib.suppress(RuntimeError):  # no folder for the cache can be written
         dispatcher._cache = _ForgivingCache(function)
     return cast(Callable[P, R], dispatcher)
@@ -61,9 +66,14 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
 def compiled_bare(function: Callable[P, R]) -> Callable[P, R]:
     """The same, for a function that allocates nothing.
 
-    It counts no references to its arrays, which threads that share them would fight over.
+    It counts no references to its arrays, since threads would contend for the counts.
     """
     return _compile(function, _nrt=False)
+
+
+def compiled_inner(function: Callable[P, R]) -> Callable[P, R]:
+    """The same, for one that only compiled code may call. That shortens the first compilation."""
+    return cast(Callable[P, R], _jit(_nrt=False, no_cpython_wrapper=True)(function))
 
 
 def is_cached(function: Any) -> bool:

@@ -15,9 +15,9 @@ from dsp.time_domain import TimeDomainPass
 from dsp.workers import run_shared
 
 # Measured costs for each sample, in units of one complex multiply-add of a matrix product.
-_BRANCH_WEIGHT_COST = 3.5
+_BRANCH_WEIGHT_COST = 4.5
 _BRANCH_BEAM_COST = 150.0
-_FFT_COST = 7.0
+_FFT_COST = 9.0
 
 _MAX_PASS_BEAMS = 64
 
@@ -66,7 +66,7 @@ def _plan(delay_samples: Floats, weight: Complexes, equalisers: Complexes) -> li
     all_fft, rest_fft = split(weight), split(rest) if rest.any() else []
     mixed_cost = _BRANCH_WEIGHT_COST * np.count_nonzero(flat_weight)
     mixed_cost += _BRANCH_BEAM_COST * len(weight) + sum(cost for _, cost in rest_fft)
-    # A few channels are cheap either way, and the time domain wastes less on short blocks.
+    # A few flat beams are cheap either way, and the time domain wastes less on short blocks.
     mixed = mixed_cost <= sum(cost for _, cost in all_fft) or (len(weight) < 4 and not rest.any())
     if not mixed:
         rest, rest_fft = weight, all_fft
@@ -125,7 +125,7 @@ class Kernel:
         out: Iq,
         scale: float = 1.0,
         threads: int = 1,
-        meanwhile: Callable[[], None] = lambda: None,
+        meanwhile: Callable[[], None] | None = None,
     ) -> None:
         """Fill `out` (beam, sample). The starts are the indices in the stream of the first columns.
 
@@ -149,4 +149,4 @@ class Kernel:
             target = out[each.beams].ctypes.data
             job = np.array(Job(0, source, target, out.strides[0], count, out_start))
             run_shared(partial(work, job), min(threads, -(-count // each.chunk)), meanwhile)
-            meanwhile = lambda: None  # noqa: E731
+            meanwhile = None

@@ -2,7 +2,7 @@
 
 dsp/branches.py explains the arithmetic. This file is about moving the data:
 
-- The output is cut into chunks, which the threads take in turn from a shared counter. A core that
+- The output is cut into chunks, which the workers claim from a shared counter. A core that
   is busy elsewhere simply takes fewer.
 - A chunk is worked through in tiles that fit the second-level cache, so that the first beam pays
   for memory and the others do not.
@@ -19,7 +19,7 @@ import numpy as np
 from dsp import simd
 from dsp.arrays import Ints, Singles
 from dsp.branches import HALF_TAPS, MAX_BRANCHES, TAPS
-from dsp.jit import compiled_bare
+from dsp.jit import compiled_bare, compiled_inner
 from dsp.simd import LINE, REGISTER_BYTES, STEP
 
 CARRY = 64  # room before a branch's tile for the TAPS − 1 sums that its filter still needs
@@ -57,7 +57,7 @@ class Layout(NamedTuple):
     sample that a tile needs."""
 
 
-@compiled_bare
+@compiled_inner
 def _sum_branches(
     tables: Tables,
     beam: int,
@@ -90,7 +90,7 @@ def _sum_branches(
                 _add_complex(here, own, size, mixture, branches, target, sums_row)
 
 
-@compiled_bare
+@compiled_inner
 def _filter_branches(
     taps: Singles, branches: int, scale: float, count: int, sums: int, sums_row: int, target: int
 ) -> None:
@@ -111,7 +111,7 @@ def _filter_branches(
             simd.store(at, simd.load(at + count * 8))
 
 
-@compiled_bare
+@compiled_inner
 def transpose(
     source: int, source_row: int, channels: int, count: int, int16: bool, target: int, row: int
 ) -> None:

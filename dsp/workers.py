@@ -54,14 +54,17 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(available_threads(), "kernel")
 
 
-def run_shared(work: Callable[[], None], threads: int, meanwhile: Callable[[], None]) -> None:
+def run_shared(
+    work: Callable[[], None], threads: int, meanwhile: Callable[[], None] | None
+) -> None:
     """Call `work` in up to `threads` threads. This thread calls `meanwhile` before it joins in.
 
     One call of `work` must suffice. Nothing returns or raises while a worker is still inside it.
     """
     futures = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
     try:
-        meanwhile()
+        if meanwhile:
+            meanwhile()
         work()
     finally:
         started = [future for future in futures if not future.cancel()]

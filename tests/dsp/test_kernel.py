@@ -113,6 +113,21 @@ def test_behind_and_ahead_bound_what_an_input_reaches(case):
     assert -kernel.ahead <= reached[0] - 2000 <= reached[-1] - 2000 <= kernel.behind
 
 
+@pytest.mark.parametrize("layout", ["planar", "interleaved"])
+@pytest.mark.parametrize("case", ["all corrected", "a few corrected", "a corrected fan"])
+def test_the_loops_stay_within_the_margins_that_the_kernel_states(case, layout):
+    """An FFT would spread a NaN that it read to the outputs beside it."""
+    kernel = Kernel(*random_plan(np.random.default_rng(6), *CASES[case][:-1]))
+    length = kernel.lookbehind + 3 + kernel.lookahead
+    x = LAYOUTS[layout](np.full((CASES[case][1], length + 1000), np.nan, np.complex64))
+    x[:, 500:-500] = 1
+    for start in range(256):
+        out = np.full((kernel.beams, 40), 7, np.complex64)
+        kernel.run(x[:, 500:-500], start, start + kernel.lookbehind, out[:, 1:4])
+        assert np.isfinite(out).all()
+        assert np.array_equal(np.flatnonzero((out != 7).any(axis=0)), [1, 2, 3])
+
+
 def test_flat_equalisers_change_nothing():
     rng = np.random.default_rng(5)
     delays, weight, equalisers = random_plan(rng, 1, 7, 0, 0, 25)

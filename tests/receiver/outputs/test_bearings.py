@@ -67,6 +67,16 @@ def test_run_separates_two_emitters_in_each_interval_once_calibrated(luneburg):
     assert Path("o/bearings.csv").read_text() == before
 
 
+def test_a_lens_whose_radio_started_long_after_the_others_is_aligned(luneburg):
+    late, iq = 20_000, received(np.random.default_rng(7), [(12, 10)], 28_000)
+    iq[30:] = np.roll(iq[30:], late, axis=1)
+    calibration = write_calibration(np.repeat([0, 0, late], 15), np.zeros(45), np.zeros(45))
+    options = "--station", hydrogen(), "--calibration", calibration, "--bearings", "music"
+    (bearing,) = luneburg("replay", write_capture(iq), *options, "--json").json["bearings"]
+    assert bearing["azimuth_deg"] == pytest.approx(12, abs=0.005)
+    assert bearing["snr_db"] == pytest.approx(10, abs=0.3)
+
+
 def test_emitters_limits_the_list_to_the_strongest(luneburg):
     capture = write_capture(received(np.random.default_rng(3), [(-20, 5), (10, 20), (25, 10)]))
     options = "--station", hydrogen(), "--bearings", "music", "--emitters", 2, "--json"

@@ -66,7 +66,7 @@ def read_station(name: str | Path) -> tuple[Station, Origin]:
 
     origin = Origin(str(path), read_text(path, MAX_FILE_BYTES, legacy=True))
     station, origin, data = _parsed(origin)
-    if not json.dumps(data, ensure_ascii=False).isascii():
+    if not json.dumps(data, ensure_ascii=False, default=str).isascii():
         # A code page does no harm in a comment, but a name must not be guessed at.
         read_text(path, MAX_FILE_BYTES)
     lens = station.lens

@@ -1,5 +1,4 @@
 import threading
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +10,7 @@ from receiver.beams.adaptation import Adaptation
 from receiver.station.setup import load_setup
 from tests.dsp.scenes import HYDROGEN_HZ, noise, received, wave
 from tests.receiver.lens_stations import ADAPTIVE, hydrogen, write_calibration, write_capture
-from tests.stations import read_beam, scene
+from tests.stations import read_beam, scene, wait_until
 
 INTERFERER = {"kind": "noise", "azimuth_deg": 12, "level_dbfs": -20}
 TONE_HZ = 125e3
@@ -125,8 +124,5 @@ def test_a_live_stream_does_not_wait_for_the_weights(setup, stream, monkeypatch)
     adaptation = Adaptation(live=True)
     assert updates(setup, cut(stream.cut(0, 30_000), 1000), adaptation) == {}
     release.set()
-    deadline_s = time.monotonic() + 30
-    while not adaptation.weights(30_000):
-        assert time.monotonic() < deadline_s
-        time.sleep(0.01)
+    wait_until(lambda: adaptation.weights(30_000))
     adaptation.close()

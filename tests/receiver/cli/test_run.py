@@ -186,20 +186,26 @@ def test_a_signal_leaves_whole_valid_files(tmp_path, verb, number):
         assert recording.sample_count == summary["samples"] > 0
 
 
-def test_a_terminal_gets_a_bar_and_a_pipe_gets_plain_lines(tmp_path):
-    arguments = command(
-        "run", write_station(tmp_path / "s.toml", source=scene({}, paced=True)), "--duration", 1.3
-    )
-    ours, theirs = pty.openpty()
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_terminal_gets_a_bar_and_a_pipe_gets_plain_lines(tmp_path, terminal):
+    station = write_station(tmp_path / "s.toml", source=scene({}, paced=True))
+    ours, theirs = pty.openpty() if terminal else os.pipe()
     environment = os.environ | {"TERM": "xterm", "COLUMNS": "100"}
-    with subprocess.Popen(arguments, stdout=subprocess.DEVNULL, stderr=theirs, env=environment):
-        piped = subprocess.run(arguments, capture_output=True, text=True, check=True).stderr
-    drawn = os.read(ours, 1 << 16).decode(errors="replace")
+    with subprocess.Popen(
+        command("run", station, "--duration", 600),
+        stdout=subprocess.DEVNULL,
+        stderr=theirs,
+        env=environment,
+    ) as process:
+        os.close(theirs)
+        shown = b""
+        while "× real time, load".encode() not in shown:
+            more = os.read(ours, 1 << 16)
+            assert more, shown
+            shown += more
+        process.kill()
     os.close(ours)
-    os.close(theirs)
-    assert all(part in drawn for part in ("\x1b[", "━", "× real time, load"))
-    assert "× real time, load" in piped
-    assert not set(piped) & set("\x1b\r")
+    assert [part.encode() in shown for part in ("\x1b[", "━", "\r")] == [terminal] * 3
 
 
 def test_help_loads_nothing_heavy():

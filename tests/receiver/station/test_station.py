@@ -5,6 +5,7 @@ import pytest
 
 from receiver.station.file import preset_names, preset_text, read_station, station_text
 from receiver.station.setup import load_setup
+from tests.stations import write_station
 
 PUBLISHED = preset_text("published")
 VERSION_1 = Path(__file__).parent / "data" / "station-version-1.toml"
@@ -133,3 +134,16 @@ def test_other_refusals(luneburg, data, words):
     assert outcome.code == 2
     assert "bad.toml" in outcome.err
     assert words in outcome.err
+
+
+@pytest.mark.parametrize(("typed", "name"), [("Ce\u0301phe\u0301e", "Céphée"), ("सूर्य", "सूर्य")])
+def test_a_beams_name_may_hold_combining_marks(luneburg, typed, name):
+    station = write_station("s.toml", beam=[{"name": typed}])
+    assert luneburg("run", station, "--duration", 0.001, "--out", "out").code == 0
+    assert Path(f"out/{name}.sigmf-data").exists()
+
+
+def test_a_time_may_be_written_without_quotes(tmp_path):
+    path = write_station(tmp_path / "s.toml", source=[{"kind": "simulated"}])
+    path.write_text(path.read_text() + "start_utc = 2026-03-20T10:00:00Z\n")
+    assert read_station(path)[0].scene.start_utc.isoformat() == "2026-03-20T10:00:00+00:00"

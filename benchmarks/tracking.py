@@ -1,0 +1,68 @@
+"""A fringed beam on `hydrogen-line` follows a source across 20°, over every sample.
+
+python -m benchmarks.tracking
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.scoring import Score
+from dsp.figures import decibels
+from hardware.source import Block
+from receiver import Receiver
+from receiver.beams.weights import aim
+from receiver.observation.opening import open_station
+from receiver.outputs import Output
+from receiver.outputs.options import OutputOptions
+from receiver.station.beam import Beam
+from receiver.station.setup import Setup, load_setup
+
+# The feeds lie in the plane of the celestial equator, and the source is at broadside at 20:30.
+SITE = {"latitude_deg": 43.8, "longitude_deg": 25.9, "heading_deg": 180, "elevation_deg": 46.2}
+SOURCE = {"ra_deg": 88.3, "dec_deg": 0}
+DURATION_S = 4800
+
+
+class Unflagged(Output):
+    def __init__(self) -> None:
+        self.parts: list[np.ndarray] = []
+
+    def beam(self, beam: Beam, block: Block, setup: Setup) -> None:
+        self.parts += [] if block.marks else [block.samples[0]]
+
+
+def main() -> int:
+    scene = {"kind": "simulated", "paced": False, "start_utc": "2026-01-15T19:50:00Z"}
+    setup = load_setup("hydrogen-line").with_tables(
+        site=SITE,
+        tuning={"center_hz": 1420.405752e6, "sample_rate_hz": 50},
+        beam=[{"method": "designed", "main_lobe": "fringes"} | SOURCE],
+        source=[scene | {"emitter": [SOURCE | {"level_dbfs": 0}]}],
+    )
+    observation, live = open_station(setup, print, DURATION_S), Unflagged()
+    sidelobes_db, azimuths_deg = [], []
+    with tempfile.TemporaryDirectory() as folder:
+        observation.deliver(OutputOptions(Path(folder), record=True, iq=False))
+        observation.outputs.attach(live)
+        while observation.step():
+            plan = observation.plan
+            azimuths_deg += plan.steer_deg
+            target = aim(setup, plan.beams[0].steered(plan.steer_deg[0]), plan.tuning)
+            sidelobes_db.append(target.sidelobe_db(plan.weights[0], target.fine_deg()))
+        observation.close()
+        with Receiver.replay(folder) as rx:
+            again = np.concatenate([b.samples[0] for _, b in rx.blocks() if not b.marks])
+    y, score = np.concatenate(live.parts), Score()
+    print(f"From {azimuths_deg[0]:+.1f}° to {azimuths_deg[-1]:+.1f}°, {len(y):,} unflagged samples")
+    print(f"Highest sidelobe along the way: {max(sidelobes_db):.1f} dB")
+    score.at_most("Error of gain", float(np.abs(decibels(y)).max()), 0.1, "dB")
+    score.at_most("Range of phase", float(np.ptp(np.angle(y / y[0], deg=True))), 1, "°")
+    score.at_most("Replay against the run", float(decibels(again - y).max()), -100, "dB")
+    return score.status
+
+
+if __name__ == "__main__":
+    sys.exit(main())

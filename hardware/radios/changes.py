@@ -1,4 +1,4 @@
-"""Which samples a retune, a change of gain or the noise source bears on."""
+"""Which samples a retune, a change of gain or the noise source affects."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,8 @@ from hardware.source import Mark, Tuning
 
 @dataclass
 class Span:
+    """A range of sample indices that carries flags."""
+
     marks: Mark
     start: int
     stop: int | None = None
@@ -23,7 +25,7 @@ class Step:
 
 
 class Changes:
-    """What lies ahead of the samples that have been handed on."""
+    """Flagged spans and tuning steps, by sample index, that the reader has yet to reach."""
 
     def __init__(self) -> None:
         self._spans: list[Span] = []
@@ -41,7 +43,7 @@ class Changes:
         self._steps.append(step)
 
     def advance(self, index: int) -> tuple[Mark, list[Step], int | None]:
-        """The marks at `index`, the steps that are due, and the index of the next change."""
+        """The flags at `index`, the steps that are due, and the index of the next change."""
         self._spans = [span for span in self._spans if span.stop is None or span.stop > index]
         due = []
         while self._steps and self._steps[0].index <= index:

@@ -1,4 +1,4 @@
-"""All radios of a station: opened, tuned and started together, and held to agree."""
+"""All radios of a station: opened, tuned and started together, and checked to agree."""
 
 import math
 import os

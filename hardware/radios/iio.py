@@ -5,25 +5,20 @@ So everything that is set here is looked up first and read back afterwards.
 """
 
 import socket
-import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from dsp.arrays import Samples
 from dsp.errors import InputError, RunError
 from hardware.radios.boards import BOARDS
-from hardware.radios.radio import Description, Read, StreamError, as_text
+from hardware.radios.iio_stream import IioStream
+from hardware.radios.radio import Description, Read, as_text
 
 if TYPE_CHECKING:
     from hardware.radios.settings import IioSettings
 
-# Of ADI's FPGA designs. Writing the bit back clears it.
-_STATUS_REGISTER, _OVERFLOW_BIT = 0x80000088, 4
-# Small buffers lose samples between one refill and the next.
-_BUFFER_S, _BUFFER_LIMIT_BYTES = 0.05, 8 << 20
-_KERNEL_BUFFERS = 8
+# The attributes that tell a test tone from the output of a clock chip, which has no scale.
+_TONE_ATTRIBUTES = {"raw", "scale", "frequency", "phase"}
 _TRACKING = {
     "quadrature_tracking_en": "iq_correction",
     "rf_dc_offset_tracking_en": "dc_correction",
@@ -78,24 +73,26 @@ class IioRadio:
         self._settings, self._board = settings, BOARDS[settings.device]
         self._choices: list[str] = []
         self._warnings: list[str] = []
-        self._unread: Samples = np.empty((0, 0), np.uint32)
         self._sdr = self._connect(adi)
         self.switch_noise(False)
         rates_hz = self._set_rate(rate_hz)
         self._configure_chips()
-        if settings.mute_transmitter:
-            self._mute_transmitter()
+        try:
+            if settings.mute_transmitter:
+                self._mute_transmitter()
+        except OSError as error:
+            self._warnings.append(
+                f"its transmitter cannot be muted ({error.strerror}), and may leak into the band. "
+                "Terminate its outputs."
+            )
         if settings.device == "FMComms5" and adi.fmcomms5.libad9361 is None:
             self._warnings.append(
                 "its two chips are not synchronised, so they sample at different instants. "
                 "Calibrate at every start, or install libad9361 with its Python module."
             )
-        bits = self._choose_channels(rates_hz[0])
-        try:
-            self._overflowed()
-            self._watched = True
-        except OSError:
-            self._watched = False
+        self._stream = IioStream(self._sdr, self._board, settings.channels, rates_hz[0])
+        self._turn_agc_off()
+        if not self._stream.reports_overflow:
             self._warnings.append(
                 "its overflow register cannot be read, so it is unknown whether samples are lost. "
                 "Run iiod as root, with debugfs mounted."
@@ -105,9 +102,9 @@ class IioRadio:
             serial=self._sdr.ctx.attrs.get("hw_serial") or None,
             rates_hz=rates_hz,
             dtype="int16",
-            full_scale=2.0 ** (bits - 1),
-            reports_loss=self._watched,
-            latency_s=2 * self._buffer_s,
+            full_scale=2.0 ** (self._stream.bits - 1),
+            reports_loss=self._stream.reports_overflow,
+            latency_s=2 * self._stream.buffer_s,
             phases_repeat=self._board.chip_phases_repeat
             and len({channel // 2 for channel in settings.channels}) == 1
             and not settings.iq_correction,
@@ -192,7 +189,7 @@ class IioRadio:
         synthesisers = set()
         for device in self._sdr.ctx.devices:
             for channel in device.channels:
-                if channel.id.startswith("altvoltage") and {"raw", "scale"} <= channel.attrs.keys():
+                if channel.output and channel.attrs.keys() >= _TONE_ATTRIBUTES:
                     channel.attrs["raw"].value = "0"
                     synthesisers.add(device.name)
         # Where a tone is the calibration signal, it needs the gain that it has been given.
@@ -202,47 +199,12 @@ class IioRadio:
                 if "hardwaregain" in channel.attrs:
                     channel.attrs["hardwaregain"].value = str(self._board.tx_muted_db)
 
-    def _choose_channels(self, rate_hz: float) -> int:
-        """Enable the channels, learn how a buffer holds them, and return their width in bits."""
-        sdr, channels = self._sdr, self._settings.channels
-        if not sdr._complex_data:
-            raise InputError("its FPGA image delivers real samples. Load one that delivers IQ.")
-        scan = [sdr._rxadc.find_channel(name) for name in sdr.rx_channel_names]
-        count = sum(map(bool, scan)) // 2
-        if not all(scan) or max(channels) >= count:
-            raise InputError(
-                f"the board has {count} channels, counted from 0. Check channels and device. "
-                f"{self._board.more_channels}".strip()
-            )
-        for channel in channels if self._board.gains else ():
+    def _turn_agc_off(self) -> None:
+        for channel in self._settings.channels if self._board.gains else ():
             mode = f"gain_control_mode{self._board.gains[channel]}"
             self._set(mode, "manual", "its gain mode")
-            if getattr(sdr, mode) != "manual":
+            if getattr(self._sdr, mode) != "manual":
                 raise RunError(f"the gain of its channel {channel} stays automatic. Restart it.")
-
-        # Where the kernel cannot stream just these channels, others are enabled and dropped.
-        widths = (width for width in self._board.stream_widths if width >= len(channels))
-        self._width = next(widths, len(channels))
-        enabled = list(dict.fromkeys([*channels, *range(count)]))[: self._width]
-        # A buffer holds the enabled channels in the order of their scan indices.
-        pairs = [scan[2 * channel : 2 * channel + 2] for channel in enabled]
-        order = sorted(i.index for i, _ in pairs)
-        self._columns = [order.index(i.index) for i, _ in pairs[: len(channels)]]
-        formats = [part.data_format for pair in pairs for part in pair]
-        kinds = {(f.length, f.is_signed, f.is_be, f.bits, f.shift) for f in formats}
-        length, signed, big_endian, self._bits, self._shift = kinds.pop()
-        apart = any(q.index != i.index + 1 for i, q in pairs)
-        if kinds or apart or (length, signed, big_endian) != (16, True, False):
-            raise InputError(
-                "its samples are not pairs of signed little-endian 16-bit words. "
-                "Load one of ADI's reference FPGA images."
-            )
-        sdr.rx_enabled_channels = enabled
-        samples = min(rate_hz * _BUFFER_S, _BUFFER_LIMIT_BYTES / (4 * self._width))
-        sdr.rx_buffer_size = 1024 * max(round(samples / 1024), 1)
-        self._buffer_s: float = sdr.rx_buffer_size / max(rate_hz, 1.0)
-        sdr._rxadc.set_kernel_buffers_count(_KERNEL_BUFFERS)
-        return int(self._bits)
 
     def tune(self, frequency_hz: float) -> tuple[float, ...]:
         if not self._board.oscillators:
@@ -312,56 +274,16 @@ class IioRadio:
         # A buffer keeps the timeout that holds when it is opened. Calibrations in the chips
         # take long, so the controls need a longer one.
         self._sdr.ctx.set_timeout(round(1000 * self._settings.timeout_s))
-        self._sdr._rx_init_channels()
-        self._sdr.ctx.set_timeout(round(1000 * max(self._settings.timeout_s, 30.0)))
-        if self._sdr._rxbuf.step != 4 * self._width:
-            raise StreamError("it sends other channels than were asked for. List all of them")
-        # A flag at the first refill is from before the start, unless the queue had time to fill.
-        self._stale_until_s = time.monotonic() + (_KERNEL_BUFFERS - 1) * self._buffer_s
-
-    def _overflowed(self) -> bool:
-        """Read the overflow flag, and clear it."""
-        flag = self._sdr._rxadc.reg_read(_STATUS_REGISTER) & _OVERFLOW_BIT
-        if flag:
-            self._sdr._rxadc.reg_write(_STATUS_REGISTER, flag)
-        return bool(flag)
-
-    def _refill(self) -> Samples:
-        """One buffer as (sample, channel), each IQ pair in one 32-bit word.
-
-        rx() would go through complex128, and silently open a new buffer after an error.
-        """
         try:
-            self._sdr._rxbuf.refill()
-            words = np.frombuffer(self._sdr._rxbuf.read(), np.int16)
-            overflow = self._watched and self._overflowed()
-        except OSError as error:
-            raise StreamError(
-                f"its link dropped or stalled ({error.strerror})", reopen=True
-            ) from None
-        stale, self._stale_until_s = time.monotonic() < self._stale_until_s, 0.0
-        # The gap may lie in this buffer or in any that is queued, so all of them are discarded.
-        if overflow and not stale:
-            raise StreamError(
-                "overflow, and no timestamp tells how much was lost. "
-                "If it recurs, lower the sample rate or use a faster link"
-            )
-        if self._bits < 16:
-            words <<= 16 - self._bits - self._shift
-            words >>= 16 - self._bits
-        return words.view(np.uint32).reshape(-1, self._width)
+            self._stream.start()
+        finally:
+            self._sdr.ctx.set_timeout(round(1000 * max(self._settings.timeout_s, 30.0)))
 
     def read(self, into: Samples, offset: int, limit: int) -> Read:
-        if not len(self._unread):
-            self._unread = self._refill()
-        part, self._unread = self._unread[:limit], self._unread[limit:]
-        for row, column in zip(into.view(np.uint32), self._columns, strict=True):
-            row[offset : offset + len(part), 0] = part[:, column]
-        return Read(len(part))
+        return self._stream.read(into, offset, limit)
 
     def stop(self) -> None:
-        self._unread = self._unread[:0]
-        self._sdr.rx_destroy_buffer()
+        self._stream.stop()
 
     def close(self) -> None:
         # In the other order, libiio can crash.

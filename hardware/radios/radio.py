@@ -1,4 +1,4 @@
-"""What an adapter offers to the process that reads it, and what that process reports."""
+"""The interface of a radio adapter, and the messages between its process and the program."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

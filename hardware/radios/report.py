@@ -44,8 +44,8 @@ def _group_warnings(group: RadioGroup) -> list[str]:
         warnings.append(f"{names[0]}{others}: phases will drift between the radios, as {cause}")
     if len(group.radios) > 1 and not all(radio.description.pps for radio in group.radios):
         warnings.append(
-            "the radios do not share a PPS, so they start milliseconds apart, and differently each "
-            "time. Calibrate at every start, and lock all of them to one reference clock."
+            "the radios do not share a PPS, so they start at different times. Calibrate at every "
+            "start, and lock all of them to one reference clock."
         )
     if (ring_s := group.ring_samples / group.rate_hz) < _SHORT_RING_S:
         warnings.append(

@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from hardware.radios.settings import SoapySettings
 
 _LOCK_TIMEOUT_S = 3.0
-_IQ_REMEDY = "With a noise source, set interval_s under [calibration] to follow that."
 
 
 def _missing_module(driver: Driver) -> str:
@@ -134,6 +133,8 @@ class SoapySetup:
 
     def _check_reference(self) -> None:
         device, external = self.device, self.driver.reference_input
+        if not (external or self._settings.clock_source):
+            return
         if device("getClockSource").lower() in ("", "internal"):
             if external:
                 remedy = f'Unless it supplies their reference, set clock_source = "{external}".'
@@ -205,7 +206,8 @@ class SoapySetup:
         if tracking and not settings.iq_correction:
             self.warnings.append(
                 "its IQ correction cannot be switched off through SoapySDR, and moves phases as "
-                f"it adapts. {_IQ_REMEDY} iq_correction = true silences this warning."
+                "it adapts. Set interval_s under [calibration] to follow that with a noise source, "
+                "and iq_correction = true to accept it."
             )
         elif settings.iq_correction and not tracking:
             self.warnings.append(

@@ -2,7 +2,8 @@
 
 Streaming goes in runs. A run begins with a start that all radios share, and lasts through every
 loss that can be counted. Any other fault ends it: the radios are stopped, opened again where
-needed, and started together once more.
+needed, and started together once more. `Block.epoch` goes up at every restart, retune and change
+of gain, and at every overflow that is not known to keep the channels' phases.
 """
 
 import math
@@ -28,7 +29,7 @@ _READ_S = 0.2
 # calibrate themselves when they are started.
 _LEAD_S, _LEAD_LIMIT_S = 0.1, 2.0
 _BACK_OFF_S, _BACK_OFF_LIMIT_S = 0.125, 15.0
-# After streaming this long, the next fault is met without back-off.
+# After streaming this long, the next fault is retried without back-off.
 _HEALTHY_S = 5.0
 _FIRST_ATTEMPTS = 4
 # For oscillators to lock and filters to empty, and for the least latency of a link.
@@ -251,7 +252,7 @@ class RadioSource:
 
     @contextmanager
     def _controlling(self, marks: Mark) -> Iterator[None]:
-        """Hold the radios, with `marks` on every sample that they have not yet taken."""
+        """Take the control lock, and flag every sample that the radios have not yet taken."""
         with self._control:
             if self._closing.is_set():
                 raise RunError("the radios are closed.")
@@ -288,7 +289,7 @@ class RadioSource:
                         self._tuning = self._info.tuning
                     else:
                         self._changes.step(Step(index, self._info.tuning, note))
-                    # What a radio that failed meanwhile is tuned to, nobody knows.
+                    # The tuning of a radio that failed meanwhile is unknown.
                     if not any(radio.broken for radio in self._group.radios):
                         self._changes.end(Mark.SETTLING, index)
 
@@ -329,7 +330,7 @@ class RadioSource:
                     self._end_noise_marks()
 
     def _end_noise_marks(self) -> None:
-        """The radios have all their settings now, so the marks that were left open can end."""
+        """The radios have all their settings now, so the flags that were left open can end."""
         switches = [source.noise_switch for source in self._group.sources if source.noise_switch]
         index = self._settled(max((switch.settle_s for switch in switches), default=0.0))
         self._changes.end(Mark.SETTLING, index)

@@ -60,7 +60,8 @@ def test_a_station_of_radios_forms_the_right_beam_or_flags_it(name, bench, iiod,
             args = parse_args(source["args"])
             serials.append(args.get("serial", f"radio{number}"))
             options = {"model": "twinrx", "addr": args["addr"]} if "addr" in args else {}
-            bench.plug(args["driver"], serials[-1], first=INPUTS * number, **options)
+            options |= {"first": INPUTS * number, "start_ms": 200 * number}
+            bench.plug(args["driver"], serials[-1], **options)
     path = tmp_path / "station.toml"
     path.write_text(text)
 

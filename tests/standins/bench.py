@@ -28,7 +28,7 @@ class Bench:
         model, addr     of a USRP: "b210" or "twinrx", and the latter's address
         eeprom_ms       how long UHD's discovery keeps a B210 claimed
         rate_error      by which share a LimeSDR misses the sample rate
-        calibration_ms  how long it takes to calibrate each channel
+        start_ms        how long it takes to start, besides its calibration
         """
         pairs = {"driver": driver, "serial": serial} | options
         text = ",".join(f"{key}={value}" for key, value in pairs.items())

@@ -13,7 +13,7 @@ NO_WAITING = SimpleNamespace(wait=lambda seconds: None)
 
 
 class Clock:
-    """Answers as a link does. A pulse comes 0.3 s after each whole second of `time.monotonic`."""
+    """Stands for a RadioProcess. A pulse comes 0.3 s after each second of `time.monotonic`."""
 
     def __init__(self, name, *, pps=True, error_ns=0):
         self.name, self.error_ns, self.offset_ns = name, error_ns, 0

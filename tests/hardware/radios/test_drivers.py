@@ -46,7 +46,7 @@ def phase_deg(block, channel):
 
 
 def test_a_usrp_s_overflow_raises_the_epoch_at_the_sample_where_its_phase_moves(radios, bench):
-    args = [bench.plug("uhd", f"b{n}", first=n, eeprom_ms=20) for n in range(3)]
+    args = [bench.plug("uhd", f"b{n}", first=n, eeprom_ms=80) for n in range(3)]
     source = radios(*(SoapySettings(args=f"{each},type=b200", **PPS) for each in args))
     assert not source.info.phases_repeat
     blocks = read_samples(source, 30_000)

@@ -207,3 +207,20 @@ def test_a_switched_noise_source_calibrates_the_running_receiver(luneburg, soapy
     )
     _, blocks = receive_until(station, lambda block: not block.marks)
     assert abs(blocks[-1].samples) == pytest.approx(0.5, abs=0.002)
+
+
+def test_a_calibration_from_an_earlier_start_is_flagged_unless_vouched_for(luneburg, soapy_args):
+    noise = 0.1 * np.random.default_rng(5).standard_normal((1 << 15, 2)) @ [1, 1j]
+    table = write_table(Path("noise.iq"), np.array([[1], [1j], [-1]]) * noise)
+    args = soapy_args("a", channels=3, table=table)
+    made = luneburg("calibrate", one_radio(args), "--samples", 8192, "--out", "c.json")
+    assert made.code == 0, made.err
+
+    def run(**keys):
+        station = one_radio(args, **keys)
+        return luneburg("run", station, "--calibration", "c.json", "--duration", 0.05, "--json")
+
+    doubted, vouched = run(), run(phases_repeat=True)
+    assert doubted.json["marked_samples"]["out_of_sync"] == doubted.json["samples"] == 10_000
+    assert "phases_repeat = true" in doubted.err
+    assert "out_of_sync" not in vouched.json["marked_samples"]

@@ -53,7 +53,7 @@ public:
     size_t getStreamMTU(Stream *) const override { return 1020; }
     int activateStream(Stream *, int flags, long long ns, size_t) override {
         if (uncalibrated) log("calibrated");
-        sleepNs(1000000 * number("calibration_ms", 50) * std::exchange(uncalibrated, 0));
+        sleepNs(1000000 * (50 * std::exchange(uncalibrated, 0) + number("start_ms")));
         // Streamer.cpp, AlignRxRF: only with alignPhase do the two channels' dividers start alike.
         newPhases();
         zero = ticks(nowNs());

@@ -19,7 +19,10 @@ _CLIP_SHARE = 0.99
 def clipped_channels(samples: Samples, full_scale: float) -> tuple[int, ...]:
     rows = samples.reshape(len(samples), -1)
     level = _CLIP_SHARE * full_scale
-    clipped = (rows.max(axis=1) >= level) | (rows.min(axis=1) <= -level)
+    with np.errstate():  # which restores the buffer size
+        # numpy cuts strided rows into pieces of that size, and a whole row is a third faster.
+        np.setbufsize(min(-(-rows.shape[1] // 16) * 16, 1 << 20))
+        clipped = (rows.max(axis=1) >= level) | (rows.min(axis=1) <= -level)
     return tuple(np.flatnonzero(clipped).tolist())
 
 
@@ -86,9 +89,9 @@ class Acquisition:
 
     def _step(self) -> None:
         ring, block, indexer = self._ring, self._start.block_samples, self.indexer
-        expected = indexer.next
+        expected, limit = indexer.next, block - indexer.next % block
         # Once full, wait for real room, so that a slow program sees few gaps and not many.
-        if self._room(expected) < (ring.layout.capacity // 4 if self._dropped else block):
+        if self._room(expected) < (ring.layout.capacity // 4 if self._dropped else limit):
             self._drop()
             return
         if self._dropped:
@@ -99,7 +102,7 @@ class Acquisition:
             self._dropped = 0
 
         column, notes = ring.column(expected), len(indexer.notes)
-        read = self._radio.read(ring.samples, column, block - expected % block)
+        read = self._radio.read(ring.samples, column, limit)
         index = indexer.place(read, time.monotonic())
         if index != expected:
             self._flush(self._unsent, notes)

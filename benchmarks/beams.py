@@ -52,11 +52,11 @@ def worst_error_db(beams, filters=None):
     """Of the first and the last beam, against exact delays."""
     x = band_noise(RNG, CHANNELS, 2048)
     formed = form_beams(plan(beams, filters), x)
-    if filters is not None:
-        x = np.array([np.convolve(row, h, "same") for row, h in zip(x, filters, strict=True)])
     errors = []
     for beam, y in ((beams[0], formed[0]), (beams[-1], formed[-1])):
         aligned = delayed(x, beam.delay_s * RATE_HZ + CALIBRATION[0])
+        if filters is not None:
+            aligned = [np.convolve(row, h, "same") for row, h in zip(aligned, filters, strict=True)]
         exact = (beam.at(CENTER_HZ) * CALIBRATION[1]) @ aligned
         errors.append(error_db(y[500:-500], exact[500:-500]))
     return max(errors)

@@ -12,10 +12,12 @@ import time
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from benchmarks.scoring import run_luneburg, show
 from hardware.captures import Recorder, open_capture
 from hardware.captures.disk import write_rate
+from hardware.invalid import zero_invalid
 from hardware.source import Block, Tuning
 
 TUNING = Tuning(1e6, 2.4e6)
@@ -39,6 +41,35 @@ def replay_peak_mb(stem):
     return run_luneburg("replay", stem, "--station", "published", *out)[1]
 
 
+def best(work):
+    """The highest of three rates, in the units that `work` returns, a second."""
+    rates = []
+    for _ in range(3):
+        began = time.perf_counter()
+        rates.append(work() / (time.perf_counter() - began))
+    return max(rates)
+
+
+def screening():
+    """The search of float samples for invalid values, against the fastest read of the same."""
+    samples = np.ones((1 << 16, 273), np.complex64)
+
+    def search():
+        zero_invalid(Block(0, samples.T, TUNING), set())
+        return samples.nbytes
+
+    def read():
+        samples.view(np.int32).max()
+        return samples.nbytes
+
+    with threadpool_limits(1, "blas"):
+        rate, plain = best(search), best(read)
+    figure = f"{rate / 1e9:.1f} GB/s, {rate / plain:.0%} of reading memory"
+    return show(
+        "Searching 273 cf32 channels for invalid values", figure, "70%", rate >= 0.7 * plain
+    )
+
+
 def reading(stem):
     """Blocks from the page cache, with every byte looked at, against the same from memory."""
 
@@ -49,13 +80,6 @@ def reading(stem):
     def look_at(samples):
         samples.reshape(-1).view(np.int32).max()
         return samples.nbytes
-
-    def best(work):
-        rates = []
-        for _ in range(3):
-            began = time.perf_counter()
-            rates.append(work() / (time.perf_counter() - began))
-        return max(rates)
 
     memory = np.ones(1 << 28, np.int16)
     rate, plain = best(through_blocks), best(lambda: look_at(memory))
@@ -120,6 +144,7 @@ def main():
         sys.exit(f"{arguments.folder} needs {12 * arguments.scale:g} GB free. Give --folder.")
     with tempfile.TemporaryDirectory(prefix="captures-", dir=arguments.folder) as folder:
         met = memory_and_reading(Path(folder), arguments.scale)
+        met &= screening()
         met &= recording(Path(folder), 20 * arguments.scale)
     return 0 if met else 1
 

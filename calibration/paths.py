@@ -16,7 +16,7 @@ from calibration.settings import CalibrationSettings
 from dsp.arrays import Complexes, Floats
 from dsp.errors import InputError
 from hardware.source import Tuning
-from hardware.tables import DECIBELS, DEGREES, Column, read_table
+from hardware.tables import DECIBELS, DEGREES, Column, of_s21, read_table
 from hardware.text import read_text
 
 _Carries = Literal["sky", "noise"]
@@ -30,12 +30,19 @@ _SECONDS = {"ns": 1e-9, "ps": 1e-12, "us": 1e-6, "s": 1.0}
 _HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 _COLUMNS = (
     Column("channel", ("ch", "chan", "port"), whole=True),
-    Column("delay", ("group delay",), _SECONDS, required=False),
-    Column("phase", (), DEGREES, required=False),
-    Column("gain", (), DECIBELS, required=False),
+    Column("delay", of_s21("delay", "group delay"), _SECONDS, required=False),
+    Column("phase", (*of_s21("phase"), "s21 deg"), DEGREES, required=False),
+    Column("gain", (*of_s21("gain", "mag", "log mag"), "s21 db"), DECIBELS, required=False),
     Column("loss", ("attenuation", "insertion loss"), DECIBELS, required=False),
     Column("frequency", ("freq",), _HERTZ, required=False, blank=math.nan),
 )
+# A word in a heading, the columns that may give that quantity, and the heading to suggest.
+_QUANTITIES = {
+    "delay": ({"delay"}, "delay_ns"),
+    "phase": ({"phase"}, "phase_deg"),
+    "gain": ({"gain", "loss"}, "gain_db"),
+    "loss": ({"gain", "loss"}, "loss_db"),
+}
 
 
 def read_fixed_paths(
@@ -69,7 +76,7 @@ def read_fixed_paths(
 def path_warnings(
     settings: CalibrationSettings, calibration: Calibration | None, channels: int, tuning: Tuning
 ) -> list[str]:
-    """Paths are applied only as part of a calibration. This tells of those that it lacks."""
+    """Paths are applied only as part of a calibration. Warn of those that it lacks."""
     stored = calibration.fixed_paths if calibration else ()
     if calibration and not math.isnan(calibration.tuning.center_hz):
         tuning = Tuning(calibration.tuning.center_hz, tuning.sample_rate_hz)
@@ -92,8 +99,18 @@ def _read_csv(file: Path, carries: _Carries) -> list[FixedPath]:
             f"{file}: {lengths[0]!r} does not give a delay without the cable's velocity "
             "factor. Add delay_ns, which is 3.3356 × metres / velocity factor."
         )
+    # Leaving such a column out would give a calibration that is wrong and looks right.
+    for heading in table.ignored:
+        for word, (names, spelling) in _QUANTITIES.items():
+            if re.search(rf"(?<![a-z]){word}(?![a-z])", heading.lower()) and not names & {
+                *table.values
+            }:
+                raise InputError(
+                    f"{file}: the heading {heading!r} is not understood. If it is the path's "
+                    f"{word}, write {spelling}; if not, remove that column."
+                )
     if not table.values.keys() & {"delay", "phase", "gain", "loss"}:
-        raise InputError(f"{file}: no column tells of a path. Add delay_ns, phase_deg or gain_db.")
+        raise InputError(f"{file}: no column describes a path. Add delay_ns, phase_deg or gain_db.")
     paths: dict[int, FixedPath] = {}
     for index, line in enumerate(table.lines):
         row = {name: float(values[index]) for name, values in table.values.items()}

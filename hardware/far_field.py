@@ -5,6 +5,7 @@ or `Re(Etheta)`.
 """
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -50,7 +51,7 @@ def component_columns(path: Path, headings: Sequence[str]) -> list[Column]:
     of_power = any(re.match(r"abs\s*\(\s*(dir|gain|grlz)", text.lower()) for text in headings)
     columns: dict[str, tuple[Column, str]] = {}
     for position, heading in enumerate(headings):
-        if not (match := _HEADING.match(heading.lower())):
+        if not (match := _HEADING.match(unicodedata.normalize("NFKC", heading).lower())):
             continue
         if (meaning := _meaning(match, of_power)) is None:
             raise InputError(

@@ -11,7 +11,7 @@ from dsp.figures import width_deg
 from dsp.geometry import Geometry
 from dsp.lens import FeedPattern, MeasuredLens
 from hardware.far_field import along_cut, component_columns, copolar_voltage
-from hardware.tables import DECIBELS, DEGREES, Column, Table, read_table
+from hardware.tables import DECIBELS, DEGREES, Column, Table, of_s21, read_table
 
 # With three steps to a half-power width, a cubic spline stays about 55 dB from the true pattern.
 STEPS_PER_WIDTH = 3
@@ -22,28 +22,22 @@ LARGEST_PHASE_STEP_DEG = 45
 _GAIN_UNITS = DECIBELS | dict.fromkeys(("dbi", "dbic", "dbm", "dbv"), 1.0)
 
 
-def _of_s21(*names: str) -> tuple[str, ...]:
-    """These names alone, and as network analysers join them to the transmission's."""
-    traces = ("s21", "s12", "trc1 s21", "trc1 s12")
-    return names + tuple(h for t in traces for n in names for h in (f"{t} {n}", f"{n} {t}"))
-
-
 _MAGNITUDE = ("gain", "amplitude", "amp", "magnitude", "mag", "log mag", "log magnitude", "level")
 _RESPONSE = (
     Column(
         "gain",
-        (*_of_s21(*_MAGNITUDE, "power"), "s21", "s12", "db trc1 s21"),
+        (*of_s21(*_MAGNITUDE, "power"), "s21", "s12", "db trc1 s21"),
         _GAIN_UNITS,
         required=False,
     ),
     Column(
         "phase",
-        (*_of_s21("phase", "phs", "arg"), "s21 deg", "s12 deg", "s21 ang", "ang trc1 s21"),
+        (*of_s21("phase", "phs", "arg"), "s21 deg", "s12 deg", "s21 ang", "ang trc1 s21"),
         DEGREES,
         required=False,
     ),
-    Column("real", _of_s21("real", "re"), required=False),
-    Column("imag", _of_s21("imag", "im", "imaginary"), required=False),
+    Column("real", of_s21("real", "re"), required=False),
+    Column("imag", of_s21("imag", "im", "imaginary"), required=False),
 )
 _PHI = Column("phi", ("φ",), DEGREES, required=False)
 _PLACE = (

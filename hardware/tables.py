@@ -27,7 +27,8 @@ DEGREES = {"": 1.0, "deg": 1.0, "degree": 1.0, "degrees": 1.0} | dict.fromkeys(
 DECIBELS = {"": 1.0, "db": 1.0}
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
-_COMMENT = ("#", "!", "%", "//")
+# A row that begins with a spreadsheet's error, such as #REF! or #N/A, is no comment.
+_COMMENT = re.compile(r'[ \t"]*(?:#(?![A-ZÀ-ЯЁ/0]+[!?]|N/?[AVD]\b|#{3,}"?[,;\t])|!|%|//|```)')
 _SIGNS = str.maketrans({"−": "-", "–": "-", "°": " deg", "º": " deg", "µ": "u", "μ": "u"})
 _CELL = re.compile(r"'?([+-]?)\s*([\d.,' ]*\d[.,]?)(?:[ed]([+-]?\d+))?\s*([a-z]*)", re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
@@ -90,6 +91,12 @@ class _Cell:
     exponent: str
 
 
+def of_s21(*names: str) -> tuple[str, ...]:
+    """These names alone, and as network analysers join them to that of the transmission."""
+    traces = ("s21", "s12", "trc1 s21", "trc1 s12")
+    return names + tuple(h for t in traces for n in names for h in (f"{t} {n}", f"{n} {t}"))
+
+
 def _plain(text: str) -> str:
     return unicodedata.normalize("NFKC", text.translate(_SIGNS)).strip().lower()
 
@@ -132,7 +139,7 @@ def _find_header(
         following = next((later for later in lines[index + 1 : index + 9] if later.strip()), "")
         # Headings have spaces in them, so those separate cells only where nothing else does.
         bare = re.sub(r'"[^"]*"|\([^)]*\)|\[[^\]]*\]', "", line)
-        delimited = any(mark in bare and mark in following for mark in ",;|") or (
+        delimited = any(each in bare and each in following for each in ",;|") or (
             "\t" in bare.strip() and " " not in following.strip()
         )
         for separator in _SEPARATORS[:-1] if delimited else _SEPARATORS:
@@ -249,7 +256,7 @@ def read_table(
     header, separator, headings = _find_header(path, lines, columns)
     rows = []
     for number, line in enumerate(lines[header + 1 :], header + 2):
-        if not line.lstrip(' \t"').startswith(_COMMENT):
+        if not _COMMENT.match(line):
             row = _split(line if '"' in line else line.partition(" #")[0], separator)
             if any(row) and row != headings and not re.fullmatch(r"[-=|+ \t]+", line):
                 rows.append((number, row))

@@ -1,6 +1,5 @@
 """An open capture, whatever its format."""
 
-import hashlib
 import math
 from bisect import bisect_right
 from collections.abc import Iterator
@@ -52,7 +51,7 @@ class Capture:
         self.site = contents.site
         self.changes = contents.changes
         self.states: list[tuple[int, State]] = [(c.index, c.state) for c in self.changes]
-        """What the recorder was told, from each index on. States share parts: do not alter them."""
+        """The recorded settings from each index on. States share parts: do not alter them."""
 
     def __enter__(self) -> "Capture":
         return self
@@ -61,7 +60,7 @@ class Capture:
         self.close()
 
     def close(self) -> None:
-        """Let go of any unpacked copy. Blocks already handed on stay valid."""
+        """Release any unpacked copy. Blocks already handed on stay valid."""
         self.segments, self._checksums = [], []
 
     @cached_property
@@ -232,10 +231,7 @@ class Capture:
         if not self._checksums or sum(file.size for file, _ in self._checksums) > limit_bytes:
             return False
         for file, stated in self._checksums:
-            digest = hashlib.sha512()
-            for chunk in file.chunks():
-                digest.update(chunk)
-            if digest.hexdigest() != stated.strip().lower():
+            if file.checksum("sha512") != stated.strip().lower():
                 raise InputError(
                     f"{file.name}: it does not match core:sha512 in its metadata, so it was cut, "
                     "damaged or changed. Copy it again, or remove that key to read it as it is."

@@ -1,4 +1,4 @@
-"""What the reader of each format returns: the file's own account, before options fill it in."""
+"""What the reader of each format returns: what the file states, before any option is applied."""
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Telling the format of one file, and reading it with the reader of that format."""
+"""Detecting the format of one file, and reading it with the reader of that format."""
 
 import os
 import re

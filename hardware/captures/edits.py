@@ -1,7 +1,7 @@
 """The difference between two JSON values, so that a change of steering does not repeat the rest.
 
 An edit has a `path` of keys and list positions. With `value` it sets that place, with `splice`
-it replaces a stretch of the text there, and with neither it removes the key.
+it replaces a range of the text there, and with neither it removes the key.
 """
 
 import json

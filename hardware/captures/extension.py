@@ -12,7 +12,7 @@ SIGMF_VERSION = "1.2.5"
 MAJOR_VERSION = 1
 DECLARATION = {"name": "luneburg", "version": f"{MAJOR_VERSION}.1.0", "optional": True}
 
-# Spelt out, because files keep these words whatever the flags come to be called.
+# These names are part of the file format, and stay the same if the flags are renamed.
 MARKS = {
     "lost": Mark.LOST,
     "clipped": Mark.CLIPPED,

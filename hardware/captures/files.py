@@ -1,5 +1,6 @@
 """The bytes of a capture. No read goes past what the file holds, whatever a header claims."""
 
+import hashlib
 import mmap
 import os
 import shutil
@@ -45,7 +46,7 @@ class Scratch:
 
 @dataclass(frozen=True)
 class File:
-    """A file, or a stretch of one. It is open only during a read, as there may be thousands."""
+    """A file, or a byte range of one. It is open only during a read, as there may be thousands."""
 
     name: str
     holder: Path | Scratch
@@ -65,7 +66,7 @@ class File:
         return cls(str(path), path.absolute(), 0, status.st_size, status.st_ino)
 
     def part(self, offset: int, size: int, name: str | None = None) -> "File":
-        """A stretch of this file, cut short where the file ends."""
+        """A byte range of this file, cut short where the file ends."""
         offset = min(offset, self.size)
         size = max(0, min(size, self.size - offset))
         return replace(self, name=name or self.name, offset=self.offset + offset, size=size)
@@ -96,6 +97,12 @@ class File:
     def chunks(self) -> Iterator[bytes]:
         return (self.read(at, CHUNK_BYTES) for at in range(0, self.size, CHUNK_BYTES))
 
+    def checksum(self, algorithm: str) -> str:
+        digest = hashlib.new(algorithm)
+        for chunk in self.chunks():
+            digest.update(chunk)
+        return digest.hexdigest()
+
     def gather(self, parts: list["File"]) -> Bytes:
         """A copy of several parts of this file, end to end."""
         data = np.empty(sum(part.size for part in parts), np.uint8)
@@ -114,7 +121,7 @@ class File:
     def view(self, offset: int, size: int) -> Bytes:
         """Bytes without a copy. They stay mapped for as long as an array refers to them."""
         part = self.part(offset, size)
-        # Each mapping holds a file descriptor, so small stretches are better copied.
+        # Each mapping holds a file descriptor, so small ranges are better copied.
         if part.size < CHUNK_BYTES:
             return self.gather([part])
         lead = part.offset % mmap.ALLOCATIONGRANULARITY

@@ -1,4 +1,4 @@
-"""What the user says about a capture's layout, and how that is weighed against its header."""
+"""What the user says about a capture's layout, and how conflicts with its header are resolved."""
 
 from dataclasses import dataclass, replace
 

@@ -66,7 +66,7 @@ class Journal:
         self._segments.append(line)
 
     def retract(self) -> bool:
-        """Take back the last segment, where one write can do that."""
+        """Remove the last segment, where one write can do that."""
         if self._last is None:
             return False
         at, size = self._last

@@ -88,18 +88,11 @@ def separate(state: State) -> tuple[State, list[LargeValue]]:
     return small, found
 
 
-def _digest(file: File) -> str:
-    digest = hashlib.sha256()
-    for chunk in file.chunks():
-        digest.update(chunk)
-    return digest.hexdigest()
-
-
 def save(folder: Path, large: LargeValue) -> list[Path]:
     """Write a value's file, unless the folder has it already. Returns what was written."""
     path = folder / file_name(large.digest)
     with _saving:
-        if path.is_file() and _digest(File.at(path)) == large.digest:
+        if path.is_file() and File.at(path).checksum("sha256") == large.digest:
             return []
         write_text(path, large.text)
     return [path]
@@ -112,7 +105,7 @@ def _load(folder: Folder, digest: str) -> tuple[Any, File] | None:
         folder = DiskFolder(folder.path.resolve().parent)
     with suppress(InputError, ValueError, RecursionError):
         file = folder.file(name)
-        if file.size <= _MAX_BYTES and _digest(file) == digest:
+        if file.size <= _MAX_BYTES and file.checksum("sha256") == digest:
             return _decoded(file.read(0, file.size)), file
     return None
 

@@ -79,7 +79,7 @@ def _variable(element: File, compressed: bool, order: str) -> Variable | None:
         raise damaged(element.name, "a variable has no shape")
     shape = tuple(np.frombuffer(fields[1], f"{order}i4").tolist())
     if not (name := fields[2].decode("ascii", "replace")[:64]):
-        return None  # MATLAB keeps the innards of objects in a nameless array.
+        return None  # MATLAB keeps the internals of objects in a nameless array.
     kind, width = _CLASSES[flags & 0xFF]
     encoding = encoding_of(kind, width, bool(flags & _COMPLEX), order)
 

@@ -153,10 +153,10 @@ class Part:
                 self.samples += whole
                 self.stop, self._center_hz = block.start + whole, block.tuning.center_hz
             if done < len(data):
-                self._tidy()
+                self._discard_incomplete()
 
-    def _tidy(self) -> None:
-        """Remove a cut sample, and a segment that got no sample, or retries would pile them up."""
+    def _discard_incomplete(self) -> None:
+        """Remove a partial sample, and an empty segment, which each retry would add again."""
         self._clock = None
         with suppress(OSError):
             self._data.truncate(self.samples * self.frame_bytes)

@@ -12,7 +12,7 @@ from hardware.source import Block, StreamInfo
 
 _WAIT_S = 0.2
 _PACED_BLOCK_S = 0.025
-# A longer gap is skipped rather than sat through, and a reader further behind is not caught up.
+# A longer gap is skipped, and a reader that falls further behind does not catch up.
 _MAX_LAG_S = 1.0
 # A seek while paused plays this much, which is enough for a spectrum, within a bound on memory.
 _PREVIEW_S = 0.05
@@ -165,7 +165,7 @@ class CaptureSource:
             self._blocks = (epoch, length), self.capture.blocks(index, self.last, length)
             self._next = None
         if self._next is None or self._next.stop <= index:
-            # A generator that has raised is spent, so a further read starts a new one.
+            # A generator that has raised is exhausted, so a further read starts a new one.
             blocks, self._blocks = self._blocks, None
             self._next, self._blocks = replace(next(blocks[1]), epoch=epoch), blocks
         block = self._next

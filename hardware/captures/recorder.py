@@ -96,7 +96,7 @@ class Recorder:
 
     @staticmethod
     def check_free(stem: Path, overwrite: bool) -> None:
-        """Refuse to go on if a recording at `stem` would replace something unasked."""
+        """Refuse to go on if a recording at `stem` would replace files without `overwrite`."""
         if not overwrite and (found := existing_parts(stem)):
             raise InputError(f"{found[0]} exists. Choose another place, or give --overwrite.")
 
@@ -131,7 +131,9 @@ class Recorder:
             self._notes = block.notes
         elif waiting and waiting + size > QUEUE_BYTES:
             self._dropped += len(block)
-            self._notes = _kept(block, "The disk was too slow to record the samples before these.")
+            self._notes = _carried_notes(
+                block, "The disk was too slow to record the samples before these."
+            )
         else:
             self._queued_bytes += size
             self._submit(partial(self._store, block, size))
@@ -200,9 +202,9 @@ class Recorder:
             self._failed += lost
             rest = block.cut(block.stop - lost, block.stop)
             note = "The disk refused the samples before these."
-            self._failed_notes = _kept(rest, note) if lost else ()
+            self._failed_notes = _carried_notes(rest, note) if lost else ()
 
 
-def _kept(block: Block, note: str) -> tuple[str, ...]:
+def _carried_notes(block: Block, note: str) -> tuple[str, ...]:
     """The notes of a lost block, and why it was lost, for the next block to carry."""
     return tuple(dict.fromkeys((*block.notes, note)))[-_KEPT_NOTES:]

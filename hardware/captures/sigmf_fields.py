@@ -1,4 +1,4 @@
-"""Reading the JSON of SigMF metadata: generous with form, strict with whatever places samples."""
+"""Reading the JSON of SigMF metadata: lenient about form, and strict about sample positions."""
 
 import difflib
 import json
@@ -56,7 +56,7 @@ def read_json(file: File) -> dict[str, Any]:
         raise
     except (ValueError, RecursionError) as error:
         raise InputError(
-            f"{file.name}: not valid JSON: {error}. Mend it there, or copy the file again."
+            f"{file.name}: not valid JSON: {error}. Correct it there, or copy the file again."
         ) from None
     if not isinstance(document, dict):
         raise InputError(
@@ -74,7 +74,9 @@ class Fields:
 
     def refuse(self, key: str, wanted: str) -> InputError:
         value = json.dumps(self.table.get(key))
-        return InputError(f"{self.where}: {key} is {value:.60}, not {wanted}. Mend the metadata.")
+        return InputError(
+            f"{self.where}: {key} is {value:.60}, not {wanted}. Correct the metadata."
+        )
 
     def count(self, key: str) -> int | None:
         """A whole number, which some tools write as 2.0 or "2"."""

@@ -69,7 +69,7 @@ def _encoding(header: Fields, warnings: list[str]) -> Encoding:
         causes.append(f"it requires extensions unknown here ({', '.join(required[:8])})")
     if causes or encoding is None:
         raise InputError(
-            f"{header.where}: {', and '.join(causes)}. Mend the metadata, or convert the "
+            f"{header.where}: {', and '.join(causes)}. Correct the metadata, or convert the "
             "recording with the tool that wrote it."
         )
     if encoding.width > 1 and "_" not in str(datatype):

@@ -1,6 +1,5 @@
 """SigMF recordings that belong together: the parts of a split one, and collections."""
 
-import hashlib
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path, PurePosixPath
@@ -122,7 +121,7 @@ def read_collection(folder: Folder, name: str) -> Contents:
         if not folder.has(meta):
             raise InputError(f"{file.name}: {meta:.200} is missing. Put it beside the collection.")
         members[stem] = read_sigmf(folder, meta.removesuffix(META), names)
-        digest = hashlib.sha512(b"".join(folder.file(meta).chunks())).hexdigest()
+        digest = folder.file(meta).checksum("sha512")
         if stated and digest != str(stated).lower():
             warnings.append(f"{file.name}: {meta} was changed or damaged: its hash differs.")
     joined = join_channels(file.name, "SigMF collection", "the file", list(members.values()))

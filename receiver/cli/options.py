@@ -83,60 +83,6 @@ class CaptureOptions:
         return {k: v for k, v in asdict(self).items() if v is not None and v is not False}
 
 
-_CAPTURE = CaptureOptions.PANEL
-SampleRate = Annotated[
-    float | None,
-    typer.Option(
-        "--sample-rate",
-        metavar="HZ",
-        callback=positive,
-        help="Samples a second in each channel.",
-        rich_help_panel=_CAPTURE,
-    ),
-]
-Center = Annotated[
-    float | None,
-    typer.Option(
-        "--center",
-        metavar="HZ",
-        callback=finite,
-        help="The sky frequency at the centre of the band.",
-        rich_help_panel=_CAPTURE,
-    ),
-]
-Format = Annotated[
-    str | None,
-    typer.Option(
-        "--format",
-        metavar="NAME",
-        help="The format, such as cf32, cs16, cs8 or cu8.",
-        rich_help_panel=_CAPTURE,
-    ),
-]
-Channels = Annotated[
-    int | None,
-    typer.Option(
-        "--channels", metavar="N", min=1, help="The number of channels.", rich_help_panel=_CAPTURE
-    ),
-]
-SkipBytes = Annotated[
-    int | None,
-    typer.Option(
-        "--skip-bytes",
-        metavar="N",
-        min=0,
-        help="Skip a header of N bytes in each file, and read the rest as raw samples.",
-        rich_help_panel=_CAPTURE,
-    ),
-]
-Override = Annotated[
-    bool,
-    typer.Option(
-        "--override",
-        help="Let these options win where the capture's header says otherwise.",
-        rich_help_panel=_CAPTURE,
-    ),
-]
 Screenshot = Annotated[
     Path | None,
     typer.Option("--screenshot", metavar="PNG", help="Save a picture of the window at the end."),

@@ -42,6 +42,7 @@ def network(path, delays_s, frequency_hz=None, form="ri"):
     [
         (TABLE, "utf-8"),
         (TABLE, "utf-16"),
+        ("Port,S21 Group Delay (ns),S21 Log Mag (dB)\n1,10.25,-1.5\n2,0.5,0\n", "utf-8"),
         ("Längen;;\nChannel;Delay (ns);Loss [dB]\n2;0,5;0\n1;10,25;1,5\n", "cp1252"),
         ("ch,delay_ps,phase,gain,freq_MHz\n1,10250,-81,-1.5,997.5609756\n2,500,0,0,\n", "ascii"),
     ],
@@ -80,6 +81,7 @@ def test_stored_paths_stay_unless_the_settings_name_others_of_their_kind(tmp_pat
         ("channel,delay_ns,gain_db\n1,,2\n", "line 2, delay: the cell is empty"),
         ("channel,loss_db\n1,-2\n", "a loss below 0"),
         ("channel,delay_ns,phase_deg\n1,12,30\n", "Add frequency_hz"),
+        ("channel,loss_db,Cable delay (ns)\n1,1,12\n", "'Cable delay .ns.' is not understood"),
         ("channel,length_m\n1,12\n", "length_m"),
         ("channel,gain_db,length_m\n1,-1,12\n", "length_m"),
     ],

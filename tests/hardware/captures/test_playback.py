@@ -1,10 +1,12 @@
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 from dsp.errors import InputError
 from hardware.captures import CaptureSource, open_capture, playback
+from hardware.captures.files import File
 from tests.hardware.captures.formats import noise, sigmf
 
 X = noise(2, 2000)
@@ -103,17 +105,18 @@ def test_pause_and_hold_lose_nothing(capture, clock):
     assert not _play(source)
 
 
-def test_seeking_from_another_thread_never_looks_like_a_loss(capture):
-    source = CaptureSource(capture, duration_s=1, loop=True, block_samples=7)
-    seeker = threading.Thread(target=lambda: [source.seek(n % 97 / 100) for n in range(20_000)])
-    before = source.read()
-    seeker.start()
-    while seeker.is_alive():
-        if block := source.read():
-            assert block.epoch > before.epoch or block.start == before.stop
-            assert np.array_equal(block.iq(), X[:, block.start - 100 : block.stop - 100])
-            before = block
-    assert source.read().epoch >= 20_000
+def test_a_seek_during_a_read_of_the_disk_never_looks_like_a_loss(capture, monkeypatch):
+    def slow_disk(*arguments):
+        if seeks:
+            with ThreadPoolExecutor(1) as other_thread:
+                other_thread.submit(source.seek, seeks.pop()).result()
+        return view(*arguments)
+
+    source, seeks, view = CaptureSource(capture, duration_s=1), [0.5], File.view
+    monkeypatch.setattr(File, "view", slow_disk)
+    (block,) = _play(source)
+    assert (block.start, block.stop, block.epoch) == (600, 1100, 1)
+    assert np.array_equal(block.iq(), X[:, 500:1000])
 
 
 @pytest.mark.parametrize(("rate_hz", "length"), [(1e4, 8192), (4e5, 20_000)])

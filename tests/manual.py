@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from receiver import Mark, Receiver
-from receiver.station.file import preset_text
 
 ROOT = Path(__file__).parents[1]
+PRESETS = ROOT / "receiver/station/presets"
 RETUNE_HZ = 100e3
 
 
@@ -27,7 +27,7 @@ def code_blocks():
 
 def preset_examples():
     """The station in the comments that end the presets, with each of its sources in turn."""
-    comments = preset_text("bench").partition("# To receive with radios")[2]
+    comments = (PRESETS / "radios.txt").read_text()
     tables = re.findall(r"(?m)^# \[.+\n(?:# .+\n)+", comments)
     tables = [re.sub("(?m)^# ", "", table) for table in tables]
     common = "".join(table for table in tables if not table.startswith("[[source]]"))
@@ -38,7 +38,9 @@ def preset_examples():
 def station_files():
     """The text of every whole station file with a source, by name."""
     blocks = [(name, text) for name, text in code_blocks() if "[array]" in text]
-    return {n: text for n, text in (*blocks, *preset_examples()) if "source" in tomllib.loads(text)}
+    presets = [(path.stem, path.read_text()) for path in sorted(PRESETS.glob("*.toml"))]
+    files = (*blocks, *presets, *preset_examples())
+    return {name: text for name, text in files if "source" in tomllib.loads(text)}
 
 
 def ideal_level(station, feeds):

@@ -1,4 +1,4 @@
-"""Every station file in the manual and the presets' comments, with only its addresses changed."""
+"""Every station file in the manual and the presets, with only its addresses changed."""
 
 import re
 import tomllib
@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from hardware.radios.radio import parse_args
-from receiver import Receiver
-from tests.manual import RETUNE_HZ, code_blocks, exercise, ideal_level, station_files
+from receiver import Mark, Receiver
+from tests.manual import code_blocks, exercise, ideal_level, station_files
 from tests.standins import fixtures
 from tests.standins.bench import iio_signal, tone
 
@@ -88,9 +88,12 @@ def test_a_simulated_station_streams_and_retunes(name, tmp_path):
     path = tmp_path / "station.toml"
     path.write_text(FILES[name])
     tuning = tomllib.loads(FILES[name])["tuning"]
-    with Receiver(path, duration_s=100) as receiver:
+    with Receiver(path, duration_s=20) as receiver:
         blocks = (block for _, block in receiver.blocks())
-        assert next(block for block in blocks if not block.marks).samples.any()
-        receiver.tune(tuning["center_hz"] + min(RETUNE_HZ, tuning["sample_rate_hz"] / 100))
-        assert any(block.marks for block in blocks)
-        assert any(not block.marks for block in blocks)
+        before = next(block for block in blocks if not block.marks)
+        assert before.samples.any()
+        step_hz = tuning["sample_rate_hz"] / 100
+        receiver.tune(tuning["center_hz"] + step_hz)
+        assert any(Mark.SETTLING in block.marks for block in blocks)
+        after = next(block for block in blocks if Mark.SETTLING not in block.marks)
+        assert after.samples.any()

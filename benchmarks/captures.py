@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -19,6 +20,7 @@ from hardware.captures import Recorder, open_capture
 from hardware.captures.disk import write_rate
 from hardware.invalid import zero_invalid
 from hardware.source import Block, Tuning
+from receiver import Receiver
 
 TUNING = Tuning(1e6, 2.4e6)
 BLOCK_SAMPLES = 1 << 16
@@ -68,6 +70,23 @@ def screening():
     return show(
         "Searching 273 cf32 channels for invalid values", figure, "70%", rate >= 0.7 * plain
     )
+
+
+def screening_in_replay(folder, scale):
+    """What that search costs a whole replay of floats from the page cache. It has no target."""
+    path = folder / "floats.cf32"
+    np.ones((max(round(400_000 * scale), 4096), 273), np.complex64).tofile(path)
+
+    def replay():
+        hints = {"channels": 273, "sample_rate_hz": 200e3, "center_hz": 1e6}
+        receiver = Receiver.replay(path, station="published", **hints)
+        return sum(len(block) for _, block in receiver.blocks())
+
+    rate = best(replay)
+    with mock.patch("hardware.captures.capture.zero_invalid", lambda block, _: [block]):
+        plain = best(replay)
+    path.unlink()
+    print(f"Replaying 273 cf32 channels: {rate / plain:.0%} of the speed without that search")
 
 
 def reading(stem):
@@ -145,6 +164,7 @@ def main():
     with tempfile.TemporaryDirectory(prefix="captures-", dir=arguments.folder) as folder:
         met = memory_and_reading(Path(folder), arguments.scale)
         met &= screening()
+        screening_in_replay(Path(folder), arguments.scale)
         met &= recording(Path(folder), 20 * arguments.scale)
     return 0 if met else 1
 

@@ -14,6 +14,7 @@ import numpy as np
 from dsp import simd, simd_fft
 from dsp.arrays import Ints, Iq
 from dsp.jit import compiled_bare, compiled_inner
+from dsp.jobs import Layout
 from dsp.loops import transpose
 from dsp.simd import LINE
 from dsp.simd_fft import BEAM_BLOCK, LANES, POINT
@@ -36,21 +37,6 @@ class Tables(NamedTuple):
     twiddles: Iq
     order: Ints
     """The bin at each place after an FFT, and the place of each bin."""
-
-
-class Layout(NamedTuple):
-    """How to read samples that lie in one way. Strides, rows and offsets are in bytes."""
-
-    channels: int
-    stride: int
-    int16: bool
-    scale: float
-    interleaved: bool
-    longest: int
-    spread: int
-    row: int
-    offset: Ints
-    """From the earliest sample that a tile needs to that of each channel with any weight."""
 
 
 @compiled_inner
@@ -87,10 +73,10 @@ def _write(source: int, size: int, scale: np.float32, add: bool, target: int, sp
 
 
 @compiled_bare
-def work(tables: Tables, layout: Layout, job: Ints, scratch: int) -> None:
-    """Claim tiles of a `Job` until none is left."""
+def work(tables: Tables, layout: Layout, offset: Ints, job: Ints, scratch: int) -> None:
+    """Claim tiles of a `Job` until none is left. `offset` lists the channels with any weight."""
     size, hop, beams, block, group, most_batches, add, table, twiddle_table, order = tables
-    channels, stride, int16, scale, interleaved, longest, spread, row, offset = layout
+    channels, stride, int16, scale, interleaved, row, longest, spread = layout
     source, out, out_row, count, start = job[1], job[2], job[3], job[4], job[5]
     item, blocks = 4 if int16 else 8, -(-beams // block)
     twiddles = np.int64(twiddle_table.ctypes.data)

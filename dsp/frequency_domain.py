@@ -13,7 +13,7 @@ import numpy as np
 
 from dsp.arrays import Complexes, Floats, Ints, Iq
 from dsp.branches import HALF_TAPS, TAPS, delay_taps
-from dsp.fft_loops import Layout, Tables, work
+from dsp.fft_loops import Tables, work
 from dsp.jobs import Storage, scratch
 from dsp.simd_fft import BEAM_BLOCK, LANES, POINT
 
@@ -115,19 +115,9 @@ class FrequencyDomainPass:
         )
 
     def worker(self, storage: Storage) -> Callable[[Ints], None]:
-        tables, longest, spread = self._tables, int(self._back.max()), int(np.ptp(self._back))
-        row = storage.planar_row(self.chunk + tables.size + spread)
-        layout = Layout(
-            channels=storage.channels,
-            stride=storage.stride,
-            int16=storage.int16,
-            scale=storage.scale,
-            interleaved=storage.interleaved,
-            longest=longest,
-            spread=spread,
-            row=row,
-            offset=self._channel * row + (longest - self._back) * storage.item,
-        )
+        tables = self._tables
+        layout, offset = storage.lay_out(self.chunk + tables.size, self._channel, self._back)
         rows = tables.batches * (tables.group + tables.beams + BEAM_BLOCK) + 3
-        size = rows * (tables.size + 1) * POINT + storage.interleaved * storage.channels * row
-        return lambda job: work(tables, layout, job, scratch(size))
+        size = rows * (tables.size + 1) * POINT
+        size += storage.interleaved * storage.channels * layout.row
+        return lambda job: work(tables, layout, offset, job, scratch(size))

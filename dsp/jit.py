@@ -16,7 +16,7 @@ R = TypeVar("R")
 # Numba notices a change in a function's own file only, and these go into code in other files.
 _INLINED = tuple(
     zlib.crc32(Path(__file__).with_name(name).read_bytes())
-    for name in ("branches.py", "jit.py", "loops.py", "simd.py", "simd_fft.py")
+    for name in ("branches.py", "jit.py", "jobs.py", "loops.py", "simd.py", "simd_fft.py")
 )
 
 

@@ -15,6 +15,21 @@ OVERREAD = 64
 _local = threading.local()
 
 
+class Layout(NamedTuple):
+    """How the loops read a tile. `stride` and `row` are bytes to the next sample and channel."""
+
+    channels: int
+    stride: int
+    int16: bool
+    scale: float
+    interleaved: bool
+    """If so, each tile is transposed first, and `row` is that of the transposed tile."""
+    row: int
+    longest: int
+    """The samples from a tile's first output back to the earliest input that it needs."""
+    spread: int
+
+
 class Storage(NamedTuple):
     """How samples lie in memory. `row` and `stride` are bytes to the next channel and sample."""
 
@@ -32,12 +47,26 @@ class Storage(NamedTuple):
     def interleaved(self) -> bool:
         return self.stride != self.item
 
-    def planar_row(self, samples: int) -> int:
-        """Bytes from channel to channel in a tile, which is transposed if it was interleaved.
+    def lay_out(self, tile: int, channel: Ints, back: Ints) -> tuple[Layout, Ints]:
+        """Plan to read `tile` samples of each `channel`, from `back` samples before the output.
 
-        That is an odd number of cache lines, or the rows would all fall into a few of its sets.
+        The offsets that come with the layout are in bytes from the earliest of those samples.
         """
-        return (samples * self.item // LINE + 2 | 1) * LINE if self.interleaved else self.row
+        row, longest, spread = self.row, int(back.max()), int(np.ptp(back))
+        if self.interleaved:
+            # An odd number of cache lines, or the rows would all fall into a few of its sets.
+            row = ((tile + spread) * self.item // LINE + 2 | 1) * LINE
+        layout = Layout(
+            self.channels,
+            self.stride,
+            self.int16,
+            self.scale,
+            self.interleaved,
+            row,
+            longest,
+            spread,
+        )
+        return layout, channel * row + (longest - back) * self.item
 
 
 class Job(NamedTuple):

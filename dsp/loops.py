@@ -20,6 +20,7 @@ from dsp import simd
 from dsp.arrays import Ints, Singles
 from dsp.branches import HALF_TAPS, MAX_BRANCHES, TAPS
 from dsp.jit import compiled_bare, compiled_inner
+from dsp.jobs import Layout
 from dsp.simd import LINE, REGISTER_BYTES, STEP
 
 CARRY = 64  # room before a branch's tile for the TAPS − 1 sums that its filter still needs
@@ -37,24 +38,6 @@ class Tables(NamedTuple):
     beam_edge: Ints
     branches: Ints
     taps: Singles
-
-
-class Layout(NamedTuple):
-    """How to read samples that lie in one way. Strides, rows and offsets are in bytes."""
-
-    channels: int
-    stride: int
-    int16: bool
-    scale: float
-    interleaved: bool
-    tile: int
-    chunk: int
-    longest: int
-    spread: int
-    row: int
-    entries: Ints
-    """The memory of a `simd.ENTRY` for each channel of each group. Offsets count from the earliest
-    sample that a tile needs."""
 
 
 @compiled_inner
@@ -133,9 +116,11 @@ def transpose(
 
 
 @compiled_bare
-def work(tables: Tables, layout: Layout, job: Ints, scratch: int) -> None:
-    """Claim chunks of a `Job` until none is left."""
-    channels, stride, int16, scale, interleaved, tile, chunk, longest, spread, row, table = layout
+def work(
+    tables: Tables, layout: Layout, table: Ints, tile: int, chunk: int, job: Ints, scratch: int
+) -> None:
+    """Claim chunks of a `Job` until none is left. `table` has each group's `simd.ENTRY`s."""
+    channels, stride, int16, scale, interleaved, row, longest, spread = layout
     entries = np.int64(table.ctypes.data)
     source, out, out_row, count = job[1], job[2], job[3], job[4]
     sums_row = (CARRY + tile) * 8

@@ -148,7 +148,7 @@ ENTRY = np.dtype(
 def group_adder(int16: bool, fetch: bool) -> Emit:
     """Make the innermost loops of dsp/loops.py for one type of sample, with or without prefetching.
 
-    Written in Python, they kept a test of both choices for every channel, and ran a third slower.
+    Written in Python, they kept a test of both choices for every channel.
     """
 
     @operation(types.void, *[_INT] * 7)

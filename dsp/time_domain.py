@@ -8,7 +8,7 @@ import numpy as np
 from dsp.arrays import Complexes, Floats, Ints, Singles
 from dsp.branches import HALF_TAPS, MAX_BRANCHES, plan_branches
 from dsp.jobs import Storage, scratch
-from dsp.loops import CARRY, Layout, Tables, work
+from dsp.loops import CARRY, Tables, work
 from dsp.simd import ENTRY
 
 _TILE = 256
@@ -48,38 +48,25 @@ class TimeDomainPass:
         self.ahead = HALF_TAPS - int(self._shift.min())
 
     def worker(self, storage: Storage) -> Callable[[Ints], None]:
-        tables, layout = self._tables, self._lay_out(storage)
-        size = (len(tables.branches) * MAX_BRANCHES + 1) * (CARRY + layout.tile) * 8
-        size += storage.interleaved * storage.channels * layout.row + CARRY * 8
-        return lambda job: work(tables, layout, job, scratch(size))
-
-    def _lay_out(self, storage: Storage) -> Layout:
         tables = self._tables
-        longest, spread = int(self._shift.max()), int(np.ptp(self._shift))
         if storage.interleaved:  # each transposed tile repeats the spread of the delays
-            tile = _TILE * (1 + 2 * spread // _TILE)
+            tile = _TILE * (1 + 2 * int(np.ptp(self._shift)) // _TILE)
         else:  # memory is read fastest in long runs, and a lone beam need not find them again
             tile = _TILE * (4 if len(tables.branches) == 1 else 2)
-        row = storage.planar_row(tile + spread)
-        offset = self._channel * row + (longest - self._shift) * storage.item
-        # Only the first beam prefetches: the same place in the next group, or in the next tile.
-        edges = tables.group_edge[: tables.beam_edge[1] + 1]
-        tiles, entry = np.divmod(np.arange(edges[-1]) + np.diff(edges).max(), edges[-1])
+        chunk = max(self.chunk // tile, 1) * tile - 2 * HALF_TAPS
+        layout, offset = storage.lay_out(tile, self._channel, self._shift)
+        entries = self._entries(offset, tile * storage.item)
+        size = (len(tables.branches) * MAX_BRANCHES + 1) * (CARRY + tile) * 8 + CARRY * 8
+        size += storage.interleaved * storage.channels * layout.row
+        return lambda job: work(tables, layout, entries, tile, chunk, job, scratch(size))
+
+    def _entries(self, offset: Ints, tile_bytes: int) -> Ints:
         entries = np.zeros(len(offset), ENTRY)
         entries["offset"] = offset
-        entries["later"][: edges[-1]] = offset[entry] + tiles * tile * storage.item
         entries["real"], entries["shares"] = self._coefficients[:, 0], self._coefficients[:, 2:]
         entries["imaginary"] = self._coefficients[:, 1:2] * [-1, 1]
-        return Layout(
-            channels=storage.channels,
-            stride=storage.stride,
-            int16=storage.int16,
-            scale=storage.scale,
-            interleaved=storage.interleaved,
-            tile=tile,
-            chunk=max(self.chunk // tile, 1) * tile - 2 * HALF_TAPS,
-            longest=longest,
-            spread=spread,
-            row=row,
-            entries=entries.view(np.int64),
-        )
+        # Only the first beam prefetches: the same place in the next group, or in the next tile.
+        edges = self._tables.group_edge[: self._tables.beam_edge[1] + 1]
+        tiles, entry = np.divmod(np.arange(edges[-1]) + np.diff(edges).max(), edges[-1])
+        entries["later"][: edges[-1]] = offset[entry] + tiles * tile_bytes
+        return entries.view(np.int64)

@@ -23,7 +23,7 @@ from receiver.station.setup import Setup, load_setup
 # The feeds lie in the plane of the celestial equator, and the source is at broadside at 20:30.
 SITE = {"latitude_deg": 43.8, "longitude_deg": 25.9, "heading_deg": 180, "elevation_deg": 46.2}
 SOURCE = {"ra_deg": 88.3, "dec_deg": 0}
-DURATION_S = 4800
+DURATION_S = 4900
 
 
 class Unflagged(Output):

@@ -13,7 +13,6 @@ from receiver.observation import commands
 from receiver.observation.observation import Observation
 from receiver.observation.opening import open_replay, open_station
 from receiver.observation.replay import Replay
-from receiver.observation.status import NewTroubles
 from receiver.outputs import Output
 from receiver.outputs.options import OutputOptions
 from receiver.station.beam import Beam
@@ -111,15 +110,12 @@ class Receiver:
 
         Radios are read only between the yields: a loop that is too slow loses samples.
         """
-        observation, going, new = self._observation, True, NewTroubles()
+        observation, going = self._observation, True
         self._delivered = True
         while going or self._queue.blocks:
             if self._queue.blocks:
                 yield self._queue.blocks.popleft()
-            elif going := observation.step():
-                for trouble in new.of(observation.status.troubles):
-                    _report(f"warning: {trouble}")
-            else:
+            elif not (going := observation.step()):
                 observation.close()
         if observation.faults:
             raise RunError("\n".join(observation.faults))

@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 from hardware.captures.extension import mark_names
 from receiver.cli.terminal import tell
 from receiver.observation.observation import Observation
-from receiver.observation.status import NewTroubles, Status
+from receiver.observation.status import Status
 
 _LOG_INTERVAL_S = 10.0
 _REPORTS_A_SECOND = 20
@@ -48,14 +48,10 @@ def status_line(status: Status) -> str:
 
 
 def _statuses(observation: Observation, done: threading.Event) -> Iterator[Status]:
-    """The status five times a second. Each trouble is told when it begins."""
-    new = NewTroubles()
+    """The status five times a second, once the stream has started."""
     while not done.wait(0.2):
-        status = observation.status
-        for trouble in new.of(status.troubles):
-            tell(f"{_clock()} warning: {trouble}")
         if observation.started:
-            yield status
+            yield observation.status
 
 
 def _draw(observation: Observation, done: threading.Event) -> None:

@@ -45,6 +45,8 @@ class Controller:
         self._source, self._routing, self._calibrator = source, routing, calibrator
         self._epoch, self._report = epoch, report
         self._warnings: list[str] = []
+        switched = isinstance(source, LiveSource) and source.has_noise_switch
+        self._calibrates_itself = switched and setup.station.calibration.automatic
         self._own_beams = False
         self._drafts: dict[str, Beam] = {}
         """For each beam that is in draft, the last settings that it had a design for."""
@@ -106,7 +108,9 @@ class Controller:
             if setup.calibration is not None:
                 setup.calibration.differences(info)
         except InputError as misfit:
-            return replace(plan, epoch=None, trouble=str(misfit))
+            return replace(
+                plan, epoch=None, trouble=None if self._calibrates_itself else str(misfit)
+            )
         return replace(plan, epoch=self._epoch)
 
     def _publish(self, plan: Plan, label: str) -> None:
@@ -118,10 +122,12 @@ class Controller:
         if self._drafts:  # their warnings need their designs
             return
         plan, info = self.plan, replace(self._source.info, tuning=self.plan.tuning)
-        found = [plan.trouble] if plan.trouble else []
-        if not plan.trouble:
-            found += plan.setup.calibration.check(info) if plan.setup.calibration else []
-            found += beam_warnings(plan.setup, plan.tuning)
+        found = [] if Mark.OFF_TARGET in plan.flags else beam_warnings(plan.setup, plan.tuning)
+        with suppress(InputError):  # a calibration that cannot serve is the plan's trouble
+            calibration = plan.setup.calibration
+            # One that the receiver is about to renew by itself needs no advice.
+            if calibration and not (self._calibrates_itself and calibration.differences(info)):
+                found += calibration.check(info)
         for warning in found:
             if warning not in self._warnings:
                 self._report(f"warning: {warning}")

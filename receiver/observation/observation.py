@@ -19,7 +19,7 @@ from receiver.observation.controller import Controller, Report
 from receiver.observation.recovery import CALIBRATED_AFTERWARDS
 from receiver.observation.replay import ReplaySource
 from receiver.observation.routing import Routing
-from receiver.observation.status import Counters, Status
+from receiver.observation.status import Counters, NewTroubles, Status
 from receiver.observation.sync import Synchroniser, first_epoch
 from receiver.outputs.options import OutputOptions
 from receiver.station.setup import Setup
@@ -52,7 +52,7 @@ class Observation:
         """The source, if it can be wound and has recorded settings."""
         self._engine, self._counters = engine or Engine(), Counters(report)
         self.outputs = Routing(self._engine, self.player.inputs if self.player else (), report)
-        self._aligner = Aligner()
+        self._aligner, self._new_troubles = Aligner(), NewTroubles()
         self.sync: Synchroniser | None = None
         self._duration_s, self._start_ns = duration_s, start_ns
         self._end: int | None = None
@@ -101,7 +101,7 @@ class Observation:
     def status(self) -> Status:
         troubles = (
             self.radio.trouble if self.radio else None,
-            *(self.sync.troubles if self.sync else ()),
+            self.sync.trouble if self.sync else None,
             self.controller.timeline.trouble,
             *self.outputs.troubles,
         )
@@ -146,6 +146,12 @@ class Observation:
 
     def step(self) -> bool:
         """Take one block, if one comes soon. False says that no more will."""
+        going = self._advance()
+        for trouble in self._new_troubles.of(self.status.troubles):
+            self.report(f"warning: {trouble}")
+        return going
+
+    def _advance(self) -> bool:
         if self._stopping.is_set():
             return False
         if not self.started and not self._start():

@@ -41,11 +41,12 @@ class Synchroniser:
         return self._calibrator.busy or self._applying is not None
 
     @property
-    def troubles(self) -> list[str]:
-        found = [self.outcome.message] if self.outcome and not self.outcome.calibration else []
+    def trouble(self) -> str | None:
+        if self.outcome and not self.outcome.calibration:
+            return self.outcome.message
         if self._in_sync is False and not self.busy:
-            found.append("Out of sync: the channels' phases may have moved. Calibrate again.")
-        return found
+            return "Out of sync: the channels' phases may have moved. Calibrate again."
+        return None
 
     def offer(self, block: Block) -> None:
         if self._applying is not None and self._applying[1].done():
@@ -68,7 +69,8 @@ class Synchroniser:
 
     def _tell(self, outcome: Outcome) -> None:
         self.outcome = outcome
-        self._report(outcome.message)
+        if outcome.calibration is not None:  # a failure is told as one of the troubles
+            self._report(outcome.message)
 
     def note(self, block: Block, in_sync: bool) -> None:
         """Hear whether a block was in sync under its plan."""

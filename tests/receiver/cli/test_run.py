@@ -107,7 +107,8 @@ def test_a_new_epoch_marks_the_stream_out_of_sync(tmp_path):
     observation.source.read = lambda: replace(read(), epoch=1)
     observation.run()
     assert observation.status.marked_samples == {"out_of_sync": 20_000 - good}
-    assert reports == [f"Out of sync from sample {good:,}, until it is calibrated again."]
+    assert reports[0] == f"Out of sync from sample {good:,}, until it is calibrated again."
+    assert ["Calibrate again" in report for report in reports] == [False, True]
 
 
 def test_nothing_is_overwritten_unless_asked(luneburg):

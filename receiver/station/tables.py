@@ -155,6 +155,12 @@ class Station(Settings):
                         (number, "name"),
                         f"another beam is called {beam.name!r}. Give each its own name",
                     )
+                if beam.tracked is not None and info.data.get("site", "invalid") is None:
+                    raise KeyedError(
+                        (number, "target" if beam.target else "ra_deg"),
+                        "a tracking beam must know where the array stands. Add a [site] table "
+                        "with latitude_deg, longitude_deg, heading_deg and elevation_deg",
+                    )
                 beams[beam.name.casefold()] = beam
             if len(beams) > MAX_BEAMS:
                 raise KeyedError(

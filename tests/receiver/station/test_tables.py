@@ -46,6 +46,7 @@ def test_a_fan_has_a_beam_for_each_angle(read):
         ("steer_deg = [0, 95]", r"line 9: beam\[2\].steer_deg: 95 is past the limit"),
         ("steer_deg = [0, true]", r"line 9: beam\[2\].steer_deg: true and false"),
         ("steer_deg = [0, [1]]", r"line 9: beam\[2\].steer_deg: \[1\] is not a number"),
+        ('target = "sun"', r"line 9: beam\[2\].target: .* Add a \[site\] table"),
         ("steer_deg = []", r"line 9: beam\[2\].steer_deg: .* Give 1 to 64"),
         ("steer_deg = [1, 1.0]", r"line 9: beam\[2\].steer_deg: an angle is listed twice"),
         ('name = "FAN+0"', r"line 9: beam\[2\].name: another beam is called 'FAN\+0'"),

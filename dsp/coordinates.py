@@ -118,6 +118,18 @@ def _icrs(target: Target, astrometry: Any) -> Any:
     return np.radians(target.ra_deg), np.radians(target.dec_deg)
 
 
+def _lsrk_km_s(ra: Floats, dec: Floats, astrometry: Any) -> Floats:
+    motion_km_s = astrometry["v"] * SPEED_OF_LIGHT_KM_S + _SOLAR_MOTION_KM_S
+    return np.asarray(erfa.pdp(motion_km_s, erfa.s2c(ra, dec)))[()]
+
+
+def lsrk_correction_km_s(site: Observer, target: Target, time_ns: ArrayLike) -> Floats:
+    """What to add to a target's topocentric radio velocity for its velocity in the LSRK."""
+    astrometry = _astrometry(site, time_ns)
+    ra, dec = _icrs(target, astrometry)
+    return _lsrk_km_s(ra, dec, astrometry)
+
+
 def locate(site: Observer, target: Target, time_ns: ArrayLike) -> Direction:
     """Where the array sees a target."""
     astrometry = _astrometry(site, time_ns)
@@ -137,9 +149,8 @@ def sky_position(site: Observer, azimuth_deg: ArrayLike, time_ns: ArrayLike) -> 
     bearing = erfa.anp(np.pi / 2 - from_east)
     intermediate = erfa.atoiq(b"A", bearing, np.pi / 2 - elevation, astrometry)
     ra, dec = erfa.aticq(*intermediate, astrometry)
-    motion_km_s = astrometry["v"] * SPEED_OF_LIGHT_KM_S + _SOLAR_MOTION_KM_S
     ra_deg, dec_deg, l_deg, b_deg = map(np.degrees, (ra, dec, *erfa.icrs2g(ra, dec)))
-    lsrk_km_s = erfa.pdp(motion_km_s, erfa.s2c(ra, dec))
+    lsrk_km_s = _lsrk_km_s(ra, dec, astrometry)
     return SkyPosition(
         ra_deg, dec_deg, l_deg, b_deg, lsrk_km_s, np.degrees(bearing), np.degrees(elevation)
     )

@@ -11,6 +11,7 @@ dsp/spectra.py are.
 
 import math
 from enum import IntEnum
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,6 +56,7 @@ def spectral_kurtosis(power_sum: Floats, square_sum: Floats, frames: int) -> Flo
         return (frames + 1) / (frames - 1) * (frames * square_sum / power_sum**2 - 1)
 
 
+@lru_cache(64)
 def thresholds(frames: int) -> tuple[float, float]:
     """The lowest and the highest SK that pass for noise.
 

@@ -1,99 +1,121 @@
-"""Each beam's total power and spectrum, averaged over fixed intervals and written as CSV."""
+"""Each beam's total power and spectrum, averaged over fixed intervals."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-
-from dsp.errors import InputError
-from dsp.spectra import bin_offsets_hz, energy, power_db, summed_spectra
+from dsp.errors import InputError, RunError, explain
+from dsp.spectra import energy
+from dsp.spectrometer import Spectrometer
 from hardware.source import Block, StreamInfo, Tuning
-from receiver.outputs.csv_log import CsvLog, utc_text
+from receiver.outputs.integration_files import IntegrationFiles, Row, file_paths
 from receiver.outputs.options import OutputOptions
 from receiver.outputs.per_beam import PerBeam
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
 MAX_BINS = 1 << 16
-_COLUMNS = ("utc", "start_s", "length_s", "center_hz", "steer_deg")
+# Samples of one beam that may wait for its spectrometer. Beyond that a live run skips blocks, and
+# any other waits.
+_LIVE_BACKLOG = 1 << 22
+_BACKLOG = 1 << 18
 
 
-def _paths(options: OutputOptions, name: str) -> tuple[Path, Path]:
-    return options.folder / f"{name}.power.csv", options.folder / f"{name}.spectra.csv"
+class _Rows:
+    """Cuts a beam into rows. One ends with its interval, or early if the beam or tuning changes."""
 
-
-class _Integrator:
-    """One beam. A row ends at the end of its interval, or early if the beam or tuning changes."""
-
-    def __init__(self, options: OutputOptions, name: str, rate_hz: float, live: bool) -> None:
-        self._bins = options.bins
-        self._length = max(round((options.integrate_s or 0) * rate_hz), 1)
-        power, spectra = _paths(options, name)
-        offsets = (f"{offset:.10g}" for offset in bin_offsets_hz(options.bins, rate_hz))
-        self.logs = (
-            CsvLog(power, (*_COLUMNS, "samples", "power", "power_dbfs"), live=live),
-            CsvLog(spectra, (*_COLUMNS, "frames", *offsets), live=live),
-        )
-        self._row: tuple[Beam, Tuning, int] | None = None
-        self._start = self._stop = 0
+    def __init__(self, files: IntegrationFiles, bins: int, length: int) -> None:
+        self._files, self._length = files, length
+        self._spectrometer = Spectrometer(bins)
+        self._setting: tuple[Beam, Tuning] | None = None
+        self._start: int | None = None
+        """Of the open row."""
         self._time_ns: int | None = None
-        self._clear()
-
-    def _clear(self) -> None:
-        self._energy, self._samples = 0.0, 0
-        self._spectrum, self._frames = np.zeros(self._bins), 0
-        self._rest = np.zeros(0, np.complex64)
+        self._stop = self._samples = 0
+        self._energy = 0.0
 
     def add(self, beam: Beam, block: Block) -> None:
+        if self._setting != (beam, block.tuning):
+            self.finish()
+            self._spectrometer.restart()
+            self._setting = beam, block.tuning
         for number in range(block.start // self._length, (block.stop - 1) // self._length + 1):
             part = block.cut(number * self._length, (number + 1) * self._length)
-            if self._row != (beam, block.tuning, number):
-                self.finish_row()
-                self._row = beam, block.tuning, number
+            if self._stop <= number * self._length:
+                self.finish()  # a gap took the end of the last row
+            if self._start is None:
                 self._start, self._time_ns = part.start, part.time_ns
             if part.marks or part.start != self._stop:
-                self._rest = self._rest[:0]  # no frame spans a gap
+                self._spectrometer.restart()
             self._stop = part.stop
             if not part.marks:
                 self._energy += energy(part.samples[0])
                 self._samples += len(part)
-                samples = np.concatenate([self._rest, part.samples[0]])
-                spectrum, frames = summed_spectra(samples, self._bins)
-                self._spectrum += spectrum
-                self._frames += frames
-                self._rest = samples[frames * self._bins // 2 :]
+                self._spectrometer.add(part.samples[0])
+            if part.stop % self._length == 0:
+                self.finish()
 
-    def finish_row(self) -> None:
-        if self._row is None:
+    def finish(self) -> None:
+        if self._setting is None or self._start is None:
             return
-        (beam, tuning, _), self._row = self._row, None
-        seconds = (n / tuning.sample_rate_hz for n in (self._start, self._stop - self._start))
-        head = (
-            utc_text(self._time_ns),
-            *map(repr, seconds),
-            repr(tuning.center_hz),
-            beam.steer_deg,
-        )
-        power = self._energy / max(self._samples, 1)
-        levels = (power, float(power_db(power))) if self._samples else ("", "")
-        self.logs[0].write((*head, self._samples, *levels))
-        spectrum = (self._spectrum / self._frames).tolist() if self._frames else [""] * self._bins
-        self.logs[1].write((*head, self._frames, *spectrum))
-        self._clear()
+        (beam, tuning), spectrum = self._setting, self._spectrometer.take()
+        span = self._start, self._stop, self._time_ns
+        row = Row(beam, tuning, *span, self._samples, self._energy, spectrum)
+        self._start, self._samples, self._energy = None, 0, 0.0
+        self._files.write(row)
 
-    @property
-    def paths(self) -> list[Path]:
-        return [log.path for log in self.logs]
+
+class _Integrator:
+    """Integrates one beam in a worker thread, so that the engine only queues its blocks."""
+
+    def __init__(self, files: IntegrationFiles, bins: int, length: int, live: bool) -> None:
+        self.paths, self.skipped_samples = files.paths, 0
+        self._files, self._rows, self._live = files, _Rows(files, bins, length), live
+        self._worker = ThreadPoolExecutor(1, "spectrometer")
+        self._progress, self._backlog = threading.Condition(), 0
+        self._failure: str | None = None
 
     @property
     def trouble(self) -> str | None:
-        return next((log.trouble for log in self.logs if log.trouble), None)
+        if self.skipped_samples and not self._failure:
+            return (
+                f"{self.paths[1]}: the spectrometer cannot keep up, and has skipped "
+                f"{self.skipped_samples:,} samples. Use fewer beams, or narrow them with "
+                "bandwidth_hz."
+            )
+        return self._failure or self._files.trouble
+
+    def add(self, beam: Beam, block: Block) -> None:
+        if self._failure and not self._live:
+            raise RunError(self._failure)
+        with self._progress:
+            if not self._live:
+                self._progress.wait_for(lambda: self._backlog < _BACKLOG)
+            elif self._backlog >= _LIVE_BACKLOG:
+                self.skipped_samples += len(block)
+                return
+            self._backlog += len(block)
+        self._worker.submit(self._integrate, beam, block)
+
+    def _integrate(self, beam: Beam, block: Block) -> None:
+        try:
+            self._rows.add(beam, block)
+        except Exception as error:  # nobody else would hear of it in this thread
+            self._failure = explain(error)
+        finally:
+            with self._progress:
+                self._backlog -= len(block)
+                self._progress.notify()
 
     def close(self) -> None:
         with ExitStack() as stack:
-            for log in self.logs:
-                stack.callback(log.close)
-            self.finish_row()
+            stack.callback(self._files.close)
+            self._worker.shutdown()
+            self._rows.finish()
+        if self._failure:
+            raise RunError(self._failure)
 
 
 class Integration(PerBeam[_Integrator]):
@@ -101,30 +123,45 @@ class Integration(PerBeam[_Integrator]):
 
     @staticmethod
     def planned(options: OutputOptions, setup: Setup, info: StreamInfo) -> list[Path]:
-        bins = options.bins
+        bins, beams, site = options.bins, setup.station.beam, setup.station.site
         if bins % 2 or not 2 <= bins <= MAX_BINS:
             raise InputError(f"--bins is {bins}. Give an even number from 2 to {MAX_BINS:,}.")
-        for beam in setup.station.beam:
+        for beam in beams:
             least_s = bins / beam.output_tuning(info.tuning).sample_rate_hz
             if not least_s <= (options.integrate_s or 0) <= 1e9:
                 raise InputError(
                     f"One spectrum of {bins} bins takes {least_s:.4g} s of the beam "
                     f"{beam.name}. Give a longer --integrate, or fewer --bins."
                 )
-        return [path for beam in setup.station.beam for path in _paths(options, beam.name)]
+        if site is not None and not info.timed:
+            raise InputError(
+                "The capture does not say when it was taken, so its integrations cannot be placed "
+                "on the sky. Give the time of its first sample with --start-utc, or use a station "
+                "without [site]."
+            )
+        return [path for beam in beams for path in file_paths(options.folder, beam.name, site)]
 
     def __init__(self, options: OutputOptions, setup: Setup, info: StreamInfo) -> None:
         super().__init__()
-        self._options, self._live = options, info.live
-        for beam in setup.station.beam:
-            self._open(beam, beam.name, beam.output_tuning(info.tuning))
+        self._options, self._info, self._site = options, info, setup.station.site
+        with ExitStack() as stack:
+            stack.callback(self.close)
+            for beam in setup.station.beam:
+                self._open(beam, beam.name, beam.output_tuning(info.tuning))
+            stack.pop_all()
 
     def _open(self, beam: Beam, name: str, tuning: Tuning) -> None:
-        integrator = _Integrator(self._options, name, tuning.sample_rate_hz, self._live)
-        self.begin(beam.name, name, integrator)
+        options, info = self._options, self._info
+        files = IntegrationFiles(options.folder, name, options.bins, tuning, self._site, info)
+        length = max(round((options.integrate_s or 0) * tuning.sample_rate_hz), 1)
+        self.begin(beam.name, name, _Integrator(files, options.bins, length, info.live))
 
     def is_taken(self, name: str) -> bool:
-        return any(path.exists() for path in _paths(self._options, name))
+        return any(path.exists() for path in file_paths(self._options.folder, name, self._site))
+
+    def summary(self) -> dict[str, Any]:
+        skipped = (each.skipped_samples for each in list(self.writers.values()))
+        return {"unintegrated_samples": max(skipped, default=0)}
 
     def beam(self, beam: Beam, block: Block, setup: Setup) -> None:
         if beam.name not in self.current:

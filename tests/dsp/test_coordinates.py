@@ -3,13 +3,20 @@ from datetime import datetime
 import numpy as np
 import pytest
 from astropy import units as u
-from astropy.coordinates import LSRK, AltAz, EarthLocation, SkyCoord, get_sun
+from astropy.coordinates import AltAz, EarthLocation, SkyCoord, get_sun
 from astropy.time import Time
 
-from dsp.coordinates import FixedTarget, Sun, locate, radio_velocity_km_s, sky_position
+from dsp.coordinates import (
+    FixedTarget,
+    Sun,
+    locate,
+    lsrk_correction_km_s,
+    radio_velocity_km_s,
+    sky_position,
+)
 from dsp.passes import FieldOfView, passes
 from hardware.site import Site
-from tests.skies import offline_astropy
+from tests.skies import lsrk_km_s, offline_astropy
 
 DAY_NS = 86_400 * 10**9
 
@@ -29,18 +36,21 @@ def site_at(latitude, longitude, heading=180, elevation=45, height=0):
 
 
 @pytest.mark.parametrize(
-    ("ra", "dec", "utc", "latitude", "longitude", "lsrk_km_s"),
+    ("ra", "dec", "utc", "latitude", "longitude", "km_s"),
     [
         (66.210772, 14.714324, "2006-01-30T20:00", -1.0310, 73.8798, -39.97),
         (269.606390, 17.140950, "2012-03-25T17:00", -0.6044, -160.8200, 42.04),
     ],
 )
-def test_lsrk_correction_is_that_of_starlink_rv(ra, dec, utc, latitude, longitude, lsrk_km_s):
+def test_lsrk_correction_is_that_of_starlink_rv(ra, dec, utc, latitude, longitude, km_s):
     seen = locate(site_at(latitude, longitude), FixedTarget(ra, dec), utc_ns(utc))
     facing = site_at(latitude, longitude, seen.bearing_deg, seen.elevation_deg)
     position = sky_position(facing, 0, utc_ns(utc))
     assert (position.ra_deg, position.dec_deg) == pytest.approx((ra, dec), abs=1e-6)
-    assert position.lsrk_km_s == pytest.approx(lsrk_km_s, abs=0.02)
+    assert position.lsrk_km_s == pytest.approx(km_s, abs=0.02)
+    assert lsrk_correction_km_s(facing, FixedTarget(ra, dec), utc_ns(utc)) == pytest.approx(
+        km_s, abs=0.02
+    )
 
 
 def test_the_sun_is_where_nrel_puts_it():
@@ -68,16 +78,6 @@ def test_astropy_agrees_at_200_sites_and_times():
         broadside = SkyCoord(places[2] * u.deg, places[3] * u.deg, frame=local)
         beam = broadside.directional_offset_by(90 * u.deg, azimuths_deg * u.deg).icrs
         beam = SkyCoord(beam.ra, beam.dec)
-        barycentric = beam.radial_velocity_correction(obstime=times, location=location)
-        at_rest = SkyCoord(
-            beam.ra,
-            beam.dec,
-            distance=1 * u.kpc,
-            pm_ra_cosdec=np.zeros(200) * u.mas / u.yr,
-            pm_dec=np.zeros(200) * u.mas / u.yr,
-            radial_velocity=barycentric,
-        )
-        lsrk_km_s = at_rest.transform_to(LSRK()).radial_velocity.to_value(u.km / u.s)
         sun = get_sun(times).transform_to(local)
         suns = [locate(site, Sun(), time) for site, time in zip(sites, times_ns, strict=True)]
         our_sun = SkyCoord(
@@ -89,7 +89,7 @@ def test_astropy_agrees_at_200_sites_and_times():
     galactic = SkyCoord(each(ours, "l_deg"), each(ours, "b_deg"), unit="deg", frame="galactic")
     assert beam.separation(equatorial).deg.max() < 0.01
     assert beam.galactic.separation(galactic).deg.max() < 0.01
-    assert each(ours, "lsrk_km_s") == pytest.approx(lsrk_km_s, abs=0.02)
+    assert each(ours, "lsrk_km_s") == pytest.approx(lsrk_km_s(beam, times, location), abs=0.02)
     targets = map(FixedTarget, beam.ra.deg, beam.dec.deg)
     back = [locate(*case) for case in zip(sites, targets, times_ns, strict=True)]
     assert each(back, "azimuth_deg") == pytest.approx(azimuths_deg, abs=0.01)

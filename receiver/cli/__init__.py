@@ -19,6 +19,7 @@ COMMANDS = (
     "pattern",
     "calibrate",
     "survey",
+    "reduce",
     "info",
     "export",
     "check",

@@ -1,0 +1,1 @@
+"""`luneburg reduce`: from integrations to a calibrated spectrum and a drift curve."""

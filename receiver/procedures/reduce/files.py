@@ -1,0 +1,115 @@
+"""The FITS and CSV files of `reduce`."""
+
+import csv
+import math
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from receiver.outputs.csv_log import utc_text
+from receiver.outputs.sdfits import ORIGIN, fits_text
+from receiver.procedures.reduce.reduction import Reduction
+
+VERSION = 1
+
+_ENDINGS = (
+    *("spectrum.fits", "spectrum.csv", "drift.csv"),
+    *("spectrum.png", "waterfall.png", "drift.png"),
+)
+
+
+def paths(folder: Path, name: str) -> dict[str, Path]:
+    return {ending: folder / f"{name}.{ending}" for ending in _ENDINGS}
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float):
+        return f"{value:.13g}" if math.isfinite(value) else ""
+    return value
+
+
+def _write_table(path: Path, columns: Mapping[str, Iterable[Any]]) -> None:
+    with path.open("w", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(columns)
+        writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
+
+
+def _spectrum_columns(reduction: Reduction) -> dict[str, Iterable[Any]]:
+    spectrum = reduction.spectrum
+    value, sigma = ("temperature_k", "noise_k") if reduction.loads else ("ratio", "noise")
+    return {
+        "frequency_hz": spectrum.frequency_hz,
+        "velocity_km_s": spectrum.velocity_km_s,
+        value: spectrum.values,
+        sigma: spectrum.sigma,
+        "exposure_s": spectrum.exposure_s,
+    }
+
+
+def _drift_columns(reduction: Reduction) -> dict[str, Iterable[Any]]:
+    scan, rows = reduction.scan, reduction.scan.rows
+    columns: dict[str, Iterable[Any]] = {
+        "utc": map(utc_text, map(int, scan.middle_ns)),
+        "time_s": rows["START"] + rows["DURATION"] / 2,
+        "ra_deg": rows["CRVAL2"],
+        "dec_deg": rows["CRVAL3"],
+        "l_deg": rows["GLON"],
+        "b_deg": rows["GLAT"],
+        "power": reduction.drift_power,
+    }
+    return columns if reduction.drift_k is None else columns | {"temperature_k": reduction.drift_k}
+
+
+def _header(reduction: Reduction, title: str) -> fits.Header:
+    spectrum, scan, site = reduction.spectrum, reduction.scan, reduction.scan.file.site
+    middle = scan.rows[len(scan.rows) // 2]
+    stop_ns = 2 * int(scan.middle_ns[-1]) - int(scan.start_ns[-1])
+    step_hz = np.ptp(spectrum.frequency_hz) / max(len(spectrum.values) - 1, 1) or scan.bin_hz
+    cards = [
+        ("OBJECT", fits_text(title)),
+        ("ORIGIN", ORIGIN),
+        ("LUNEVERS", VERSION, "version of this layout"),
+        ("BUNIT", "K" if reduction.loads else "", "(on - reference) / reference, times TSYS"),
+        ("CTYPE1", "FREQ"),
+        ("CUNIT1", "Hz"),
+        ("CRPIX1", 1.0),
+        ("CRVAL1", spectrum.frequency_hz[0]),
+        ("CDELT1", step_hz),
+        ("RESTFRQ", spectrum.rest_hz),
+        ("SPECSYS", spectrum.frame),
+        ("SSYSOBS", "TOPOCENT"),
+        ("DATE-OBS", utc_text(int(scan.start_ns[0])).rstrip("Z")),
+        ("DATE-END", utc_text(stop_ns).rstrip("Z")),
+        ("MJD-OBS", 40_587 + scan.start_ns[0] / 86_400e9),
+        ("MJD-END", 40_587 + stop_ns / 86_400e9),
+        ("EXPOSURE", np.median(spectrum.exposure_s), "[s] of the median bin"),
+        ("RA", middle["CRVAL2"], "[deg] ICRS, of the beam in the middle row"),
+        ("DEC", middle["CRVAL3"], "[deg]"),
+        ("SITELAT", site.latitude_deg),
+        ("SITELONG", site.longitude_deg),
+        ("SITEELEV", site.height_m),
+    ]
+    if loads := reduction.loads:
+        cards.append(("TSYS", np.mean(loads.reference_k), "[K] of the reference"))
+        cards.append(("TRX", loads.receiver_k, "[K] of the receiver, from the loads"))
+    header = fits.Header(cards)
+    header.add_history(fits_text(f"Reduced from {scan.file.path} against {reduction.reference}"))
+    return header
+
+
+def write(folder: Path, reduction: Reduction, title: str) -> list[Path]:
+    from receiver.procedures.reduce import plots
+
+    files = paths(folder, reduction.name)
+    image = fits.PrimaryHDU(reduction.spectrum.values, _header(reduction, title))
+    image.writeto(files["spectrum.fits"], overwrite=True)
+    _write_table(files["spectrum.csv"], _spectrum_columns(reduction))
+    _write_table(files["drift.csv"], _drift_columns(reduction))
+    plots.plot_spectrum(reduction, title, files["spectrum.png"])
+    plots.plot_waterfall(reduction, title, files["waterfall.png"])
+    plots.plot_drift(reduction, title, files["drift.png"])
+    return list(files.values())

@@ -1,0 +1,240 @@
+"""Reduces one beam: flags, a reference, kelvin, the shift to the LSRK, and fits."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dsp.arrays import Floats
+from dsp.coordinates import (
+    SPEED_OF_LIGHT_KM_S,
+    FixedTarget,
+    Sun,
+    Target,
+    lsrk_correction_km_s,
+    radio_velocity_km_s,
+)
+from dsp.errors import InputError
+from dsp.profiles import Gaussian, GaussianFit, Mask, find_peaks, fit_gaussian
+from receiver.procedures.reduce.averaging import average, divide, shifted_average
+from receiver.procedures.reduce.options import ReduceOptions
+from receiver.procedures.reduce.reference import DEFAULT_ORDER, Loads, make_reference, measure_loads
+from receiver.procedures.reduce.scan import Scan, beam_file, open_scan
+from receiver.procedures.reduce.transit import Transit, check_target, fit_transit
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """In ascending frequency. Values are in kelvin with loads, and else shares of the reference."""
+
+    frame: str
+    """As FITS names it: LSRK or TOPOCENT."""
+    rest_hz: float
+    frequency_hz: Floats
+    values: Floats
+    sigma: Floats
+    """By the radiometer equation."""
+    exposure_s: Floats
+
+    @property
+    def velocity_km_s(self) -> Floats:
+        return radio_velocity_km_s(self.frequency_hz, self.rest_hz)
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    name: str
+    scan: Scan
+    reference: str
+    """In words."""
+    spectrum: Spectrum
+    waterfall: Floats
+    """(time, frequency), in the spectrum's unit."""
+    drift_power: Floats
+    """Each row's unflagged power in the beam's band, where full scale is 1."""
+    drift_k: Floats | None
+    flagged_share: float
+    noise: float
+    """The RMS of the spectrum away from its lines."""
+    radiometer_noise: float
+    loads: Loads | None
+    line: GaussianFit | None
+    """Against velocity."""
+    transit: Transit | None
+    """Fitted to `drift`."""
+    remarks: list[str]
+
+    @property
+    def drift(self) -> Floats:
+        return self.drift_power if self.drift_k is None else self.drift_k
+
+
+def companion_files(path: Path, options: ReduceOptions) -> dict[str, Path]:
+    """The files of the off run and of the loads that go with a beam, by their options."""
+    name, files = path.stem, {}
+    if options.off is not None or options.off_beam is not None:
+        files["--off"] = beam_file(options.off or path.parent, options.off_beam or name)
+    if options.hot is not None and options.cold is not None:
+        files |= {"--hot": beam_file(options.hot, name), "--cold": beam_file(options.cold, name)}
+    return files
+
+
+def _companion_remarks(on: Scan, others: dict[str, Scan]) -> list[str]:
+    remarks = []
+    for role, other in others.items():
+        remarks += other.remarks
+        on_db, other_db = on.file.gain_db, other.file.gain_db
+        if on_db is not None and other_db is not None and abs(on_db - other_db) > 0.05:
+            remarks.append(
+                f"{other.file.path} was taken at a gain of {other_db:g} dB and {on.file.path} "
+                f"at {on_db:g} dB, so the scale is wrong. Observe both at one gain."
+            )
+        apart_deg = np.abs(on.rows["STEER"] - np.median(other.rows["STEER"])).max()
+        if role == "--hot" and apart_deg > on.rows["HPBW"][0] / 2:
+            remarks.append(
+                f"The beam was steered up to {apart_deg:.0f}° from where its loads were measured. "
+                "Its gain changes with its steering, and so the scale in kelvin is approximate."
+            )
+    return remarks
+
+
+def _correction_km_s(on: Scan, target: Target | None) -> Floats:
+    """Towards the target if there is one, since it may lie degrees from the beam's centre."""
+    if isinstance(target, FixedTarget):
+        return on.at_each_row(lambda times: lsrk_correction_km_s(on.file.site, target, times))
+    return np.zeros(len(on.rows)) if target else on.rows["LSRKCORR"].astype(np.float64)
+
+
+def _line_bins(
+    on: Scan, line_km_s: tuple[float, float], rest_hz: float, correction_km_s: Floats
+) -> Mask:
+    """The topocentric bins that the velocities of --line fall in at any time."""
+    slowest, fastest = (
+        radio_velocity_km_s(on.frequency_hz * (1 - km_s / SPEED_OF_LIGHT_KM_S), rest_hz)
+        for km_s in (correction_km_s.min(), correction_km_s.max())
+    )
+    mask = (fastest >= line_km_s[0]) & (slowest <= line_km_s[1])
+    if not 0 < mask.mean() < 0.9:
+        raise InputError(
+            f"--line covers {mask.mean():.0%} of the band of {on.file.path}, which runs from "
+            f"{slowest.min():.1f} to {fastest.max():.1f} km/s. Give a part of that range."
+        )
+    return mask
+
+
+def _measure(spectrum: Spectrum) -> tuple[GaussianFit | None, float, float, bool]:
+    """The strongest line, the noise as measured and as expected, and whether there is a dip."""
+    x, y, sigma = spectrum.velocity_km_s[::-1], spectrum.values[::-1], spectrum.sigma[::-1]
+    peaks = find_peaks(x, y, sigma**2, 0)
+    clear = np.isfinite(y) & ~peaks.mask
+    if not clear.any():
+        clear = np.isfinite(y)
+    expected = float(np.median(sigma[clear]))
+    offset = np.average(y[clear], weights=sigma[clear] ** -2)
+    noise = expected * float(np.sqrt(np.mean(((y - offset) / sigma)[clear] ** 2)))
+    line, top = None, int(peaks.profile.argmax())
+    height, depth = float(peaks.profile[top]), -float(peaks.profile.min())
+    if height > depth / 4:
+        width = np.sum(peaks.profile > height / 2) * float(x[1] - x[0])
+        line = fit_gaussian(x, y, sigma**2, Gaussian(height, float(x[top]), width), offset=True)
+    if line is not None and not (x[0] < line.value.center < x[-1] and line.value.height > 0):
+        line = None
+    return line, noise, expected, depth > max(height / 4, expected)
+
+
+def reduce_beam(path: Path, options: ReduceOptions, named: Target | None) -> Reduction:
+    """`named` is the target of --target."""
+    flags = options.apply_flags
+    on = open_scan(path, apply_flags=flags, start_s=options.start_s, duration_s=options.duration_s)
+    others = {
+        role: open_scan(file, apply_flags=flags, like=on)
+        for role, file in companion_files(path, options).items()
+    }
+    off, remarks = others.get("--off"), on.remarks + _companion_remarks(on, others)
+    if off is not None and off.file.path.samefile(path):
+        raise InputError(f"{path} is its own reference. Give another --off run or --off-beam.")
+    if named is not None:
+        check_target(on, named)
+    target = named or on.tracked
+    rest_hz = options.rest_hz or float(on.rows["RESTFREQ"][0])
+    correction_km_s = _correction_km_s(on, target)
+
+    # Another beam has another gain, which the baseline takes out.
+    order = options.baseline_order
+    if order is None and (off is None or options.off_beam or options.line_km_s):
+        order = DEFAULT_ORDER if off is None else 1
+    line_bins = options.line_km_s and _line_bins(on, options.line_km_s, rest_hz, correction_km_s)
+    mean = average(on, on.band)
+    reference = make_reference(mean, average(off, on.band) if off else None, order, line_bins)
+    loads, scale = None, np.ones_like(mean.power)
+    if "--hot" in others:
+        hot, cold = others["--hot"], others["--cold"]
+        loads = measure_loads(reference, on.band, hot, cold, *options.loads_k)
+        scale = loads.reference_k
+
+    result = shifted_average(on, mean, reference.power, reference.variance, correction_km_s)
+    ratio = result.ratio
+    spectrum = Spectrum(
+        "TOPOCENT" if isinstance(target, Sun) else "LSRK",
+        rest_hz,
+        result.frequency_hz,
+        (ratio.power - 1) * scale,
+        ratio.power * np.sqrt(ratio.variance + result.reference_variance) * scale,
+        ratio.frames / on.bin_hz,
+    )
+    line, noise, expected, dip = _measure(spectrum)
+    drift_power = result.levels * np.nanmean(mean.power) * len(scale)
+    system_k = np.nanmean(mean.power / reference.power * scale)
+    drift_k = result.levels * system_k if loads else None
+    drift = drift_power if drift_k is None else drift_k
+    transit = fit_transit(on, drift, divide(drift**2, result.row_values), named)
+    flagged_share = 1 - result.row_values.sum() / (on.rows["FRAMES"].sum() * len(scale))
+
+    if dip and off is not None:
+        remarks.append(
+            f"The spectrum dips below its baseline. Unless that is absorption, {off.file.path} "
+            "holds a line of its own. Take the off run on a load, or leave it out."
+        )
+    elif noise > 1.5 * expected:
+        remarks.append(
+            f"The spectrum scatters {noise / expected:.1f} times as much as noise would. Try "
+            "another --baseline order, or an --off run to remove the passband's ripple."
+        )
+    if flagged_share > 0.25:
+        remarks.append(
+            f"{flagged_share:.0%} of the data are flagged as interference. A level that changes "
+            "within a row is flagged too: use a shorter --integrate, or --keep-flagged."
+        )
+    if np.ptp(correction_km_s) > np.ptp(spectrum.velocity_km_s) / 2 > 0:
+        remarks.append(
+            f"The LSRK correction changes by {np.ptp(correction_km_s):.3g} km/s, which moves rows "
+            "out of the band. For a spectrum, choose a shorter part with --start and --duration."
+        )
+    if transit is not None:
+        remarks += transit.remarks
+    elif named is not None and on.tracked is None and np.ptp(on.middle_ns) > 600e9:
+        remarks.append(
+            "No transit was found. It needs a peak above the noise, and a run that goes on until "
+            "the source is more than a beam's width from the beam's centre."
+        )
+    sources = [str(off.file.path)] if off else []
+    sources += [f"a baseline of order {order}"] * (order is not None)
+    column_scale = np.interp(
+        np.linspace(0, len(scale) - 1, result.waterfall.shape[1]), np.arange(len(scale)), scale
+    )
+    return Reduction(
+        path.stem,
+        on,
+        " and ".join(sources),
+        spectrum,
+        (result.waterfall - 1) * column_scale,
+        drift_power,
+        drift_k,
+        float(flagged_share),
+        noise,
+        expected,
+        loads,
+        line,
+        transit,
+        remarks,
+    )

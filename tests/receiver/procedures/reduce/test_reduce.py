@@ -1,0 +1,209 @@
+"""`reduce` on rows that are written directly, with known contents."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.coordinates import AltAz, get_sun
+from astropy.io import fits
+from astropy.time import Time
+
+from dsp.spectrometer import MeanSpectrum
+from hardware.site import Site
+from hardware.source import StreamInfo, Tuning
+from receiver.outputs.integration_files import IntegrationFiles, Row
+from receiver.procedures.reduce import plots
+from receiver.station.beam import Beam
+from tests.skies import LOCATION, SITE, broadside, lsrk_km_s, offline_astropy
+
+TUNING, BINS, FRAMES = Tuning(1420.405751768e6, 1e6), 256, 10_000
+UTC = "2020-03-20T08:54:00"
+CYCLES = np.arange(BINS) / BINS - 0.5
+RIPPLE = 1e-9 * (1 + 0.2 * np.sin(40 * CYCLES)) * (1 + CYCLES)
+LINE = 0.5 ** (4 * (CYCLES / 0.05) ** 2)
+
+
+@pytest.fixture(autouse=True)
+def _no_pictures(monkeypatch):
+    """They take most of the time. The tutorial's test draws them."""
+    for name in ("plot_spectrum", "plot_waterfall", "plot_drift"):
+        monkeypatch.setattr(plots, name, lambda *_: None)
+
+
+def write(folder, power, name="main", *, rows=4, row_s=1, flags=0, gain_db=(), **each_row):
+    """Noisy rows of this mean power. `beams` and `tunings` may give each row its own."""
+    Path(folder).mkdir(exist_ok=True)
+    rng = np.random.default_rng(list(f"{folder}{name}".encode()))
+    info = StreamInfo(3, TUNING, gain_db=gain_db)
+    power = power * rng.gamma(FRAMES, 1 / FRAMES, (rows, np.shape(power)[-1]))
+    files = IntegrationFiles(Path(folder), name, power.shape[1], TUNING, Site(**SITE), info)
+    flags = np.broadcast_to(flags, power.shape).astype(np.uint8)
+    beams, tunings = (
+        each_row.get("beams", [Beam()] * rows),
+        each_row.get("tunings", [TUNING] * rows),
+    )
+    length, start_ns = row_s * 10**6, round(Time(UTC).unix) * 10**9
+    for n in range(rows):
+        times = n * length, (n + 1) * length, start_ns + n * row_s * 10**9
+        files.write(
+            Row(beams[n], tunings[n], *times, 1, 1.0, MeanSpectrum(power[n], flags[n], FRAMES))
+        )
+    files.close()
+
+
+def column(path, name):
+    with Path(path).open(newline="") as file:
+        return np.array([float(row[name] or "nan") for row in csv.DictReader(file)])
+
+
+def test_an_off_run_removes_the_ripple_and_loads_give_kelvin(luneburg):
+    receiver_k = 100 + 60 * CYCLES
+    for folder, sky_k in (("on", 15 + 40 * LINE), ("off", 10), ("hot", 290), ("cold", 77)):
+        write(folder, RIPPLE * (receiver_k + sky_k))
+    outcome = luneburg("reduce", "on", "--off", "off", "--hot", "hot", "--cold", "cold", "--json")
+    (beam,) = outcome.json["beams"]
+    assert "taken to be at 77 K" in outcome.err
+    assert (beam["receiver_k"], beam["system_k"]) == pytest.approx((100, 110), rel=0.01)
+    kelvin = column("on/reduced/main.spectrum.csv", "temperature_k")
+    band = abs(CYCLES) <= 0.4
+    assert kelvin == pytest.approx(5 + 40 * LINE[band], abs=4)
+    assert beam["radiometer_noise"] == pytest.approx(115 * (2 / 4 / FRAMES) ** 0.5, rel=0.05)
+    assert beam["noise"] == pytest.approx(beam["radiometer_noise"], rel=0.15)
+    drift_k = column("on/reduced/main.drift.csv", "temperature_k")
+    assert drift_k == pytest.approx([115 + 40 * LINE[band].mean()] * 4, rel=0.01)
+
+
+def test_another_beam_of_another_gain_is_a_reference(luneburg):
+    write("run", RIPPLE * (1 + 0.3 * LINE), "café")
+    write("run", RIPPLE * 1.7, "side")
+    result = luneburg("reduce", "run", "--off-beam", "side", "--object", "Bärnard's", "--json").json
+    (beam,) = result["beams"]
+    assert (beam["name"], beam["unit"]) == ("café", "ratio")
+    assert beam["line"]["peak"] == pytest.approx(0.3, rel=0.03)
+    assert fits.getval("run/reduced/café.spectrum.fits", "OBJECT") == "Barnard's"
+
+
+def test_the_baseline_keeps_out_of_the_velocities_given(luneburg):
+    write("on", 1e-9 * (1 + CYCLES) * (1 + 0.3 * LINE))
+    found = luneburg("reduce", "on", "--json").json["beams"][0]["line"]
+    low, high = found["velocity_km_s"] - 15, found["velocity_km_s"] + 15
+    peaks = [
+        luneburg("reduce", "on", "--line", *line, "--overwrite", "--json").json["beams"][0]["line"]
+        for line in ((low, high), (high, high + 20))
+    ]
+    assert (found["peak"], peaks[0]["peak"]) == pytest.approx((0.3, 0.3), rel=0.03)
+    assert peaks[1]["peak"] < 0.28
+
+
+def test_a_target_off_the_centre_of_the_beam_has_its_own_doppler_shift(luneburg):
+    time = Time(Time(UTC).unix + 2, format="unix")
+    centre = broadside(time)
+    target = type(centre)(centre.ra.deg + 6, centre.dec.deg + 4, unit="deg")
+    write("drift", 1e-9 * (1 + LINE))
+    tracking = Beam(ra_deg=target.ra.deg, dec_deg=target.dec.deg)
+    write("tracked", 1e-9 * (1 + LINE), beams=[tracking] * 4)
+    assert abs(lsrk_km_s(target, time) - lsrk_km_s(centre, time)) > 1
+    for command in (["drift", "--target", f"{target.ra.deg},{target.dec.deg}"], ["tracked"]):
+        line = luneburg("reduce", *command, "--json").json["beams"][0]["line"]
+        assert line["velocity_km_s"] == pytest.approx(lsrk_km_s(target, time), abs=0.08)
+
+
+def test_flags_in_a_strong_row_leave_no_hole_and_a_weak_carrier_goes_from_every_row(luneburg):
+    power, flags = np.full((40, BINS), 1e-9), np.zeros((40, BINS))
+    power[10:20] *= 5
+    power[12, 100], flags[12:18, 100] = 1e-6, 2
+    power[:, 150] *= 1.3
+    flags[::7, 150] = 1
+    write("on", power, rows=40, flags=flags)
+    assert luneburg("reduce", "on").code == 0
+    ratio = column("on/reduced/main.spectrum.csv", "ratio")
+    assert np.nanmax(abs(ratio)) < 0.01
+    assert (np.flatnonzero(np.isnan(ratio)) + 26).tolist() == [149, 150, 151]
+    assert luneburg("reduce", "on", "--keep-flagged", "--overwrite").code == 0
+    assert column("on/reduced/main.spectrum.csv", "ratio")[100 - 26] > 10
+
+
+@pytest.mark.parametrize(("target", "steer_deg"), [((), 0), (("--target", "sun"), 4)])
+def test_a_transit_gives_the_width_and_the_pointing_error(luneburg, target, steer_deg):
+    times = Time(Time(UTC).unix + 60 * np.arange(180) + 30, format="unix")
+    with offline_astropy():
+        sun = get_sun(times).transform_to(AltAz(obstime=times, location=LOCATION))
+    azimuth_deg = np.degrees(np.arcsin(-np.sin(sun.az.rad) * np.cos(sun.alt.rad)))
+    lobe = np.sinc(0.8859 * (azimuth_deg - steer_deg - 0.7) / 8) ** 2
+    power = 1e-9 * np.outer(1 + lobe + np.linspace(0, 0.1, 180), np.ones(32))
+    write("sun", power, rows=180, row_s=60, beams=[Beam(steer_deg=steer_deg)] * 180)
+    transit = luneburg("reduce", "sun", *target, "--json").json["beams"][0]["transit"]
+    assert transit["target"] == "the Sun"
+    assert transit["hpbw_deg"] == pytest.approx(8, rel=0.03)
+    assert transit["pointing_error_deg"] == pytest.approx(0.7, abs=0.03)
+
+
+def test_a_drifting_gain_is_no_transit(luneburg):
+    write("on", 1e-9 * np.outer(np.linspace(1, 2, 60), np.ones(32)), rows=60, row_s=180)
+    (beam,) = luneburg("reduce", "on", "--target", "sun", "--json").json["beams"]
+    assert (beam["transit"], beam["line"]) == (None, None)
+    assert "No transit was found" in beam["warnings"][0]
+
+
+def test_rows_of_another_tuning_or_steering_are_not_averaged_in(luneburg):
+    beams = [Beam(steer_deg=9)] + [Beam()] * 5
+    write("on", np.ones(BINS), rows=6, beams=beams, tunings=[TUNING] * 4 + [Tuning(1e9, 1e6)] * 2)
+    (beam,) = luneburg("reduce", "on", "--json").json["beams"]
+    assert (beam["rows"], "Only the 3 of 6 rows" in beam["warnings"][0]) == (3, True)
+    (beam,) = luneburg("reduce", "on", "--start", 4, "--overwrite", "--json").json["beams"]
+    assert (beam["rows"], beam["warnings"]) == (2, [])
+
+
+def test_what_may_spoil_the_result_is_told(luneburg):
+    write("on", RIPPLE, gain_db=(30,), rows=8)
+    write("off", RIPPLE * (1 + LINE), gain_db=(33,))
+    assert "Try another --baseline order, or an --off run" in luneburg("reduce", "on").err
+    Path("on/main.fits").write_bytes(Path("on/main.fits").read_bytes()[:-2880])
+    told = luneburg("reduce", "on", "--off", "off", "--overwrite").err
+    for warning in ("holds a line of its own", "gain of 33 dB", "is cut short"):
+        assert warning in told
+
+
+def test_bad_input_gets_its_cause_and_remedy_and_writes_nothing(luneburg):
+    for folder, level in (("on", 1), ("hot", 3), ("cold", 2), ("frozen", 0.1), ("zero", 0)):
+        write(folder, RIPPLE * level)
+    write("retuned", RIPPLE, tunings=[Tuning(1421e6, 1e6)] * 4)
+    write("coarse", RIPPLE[::2])
+    write("jammed", RIPPLE, flags=2)
+    write("no site", RIPPLE)
+    Path("no site/main.fits").unlink()
+    write("on", RIPPLE, "main.spectrum")
+    for arguments, message in (
+        ("nowhere", "no such folder"),
+        ("no site", "had no [site]"),
+        ("zero", "every value is flagged as interference, or zero"),
+        ("jammed", "--keep-flagged"),
+        ("hot|--off|retuned", "tuned to 1421 MHz"),
+        ("hot|--off|coarse", "with 128 bins"),
+        ("hot|--off|hot", "its own reference"),
+        ("hot|--off-beam|main", "no beam but"),
+        ("hot|--beam|other", "Its beams are main"),
+        ("hot|--hot|hot", "needs two loads"),
+        ("hot|--hot|cold|--cold|hot", "not swapped"),
+        ("hot|--hot|hot|--cold|frozen", "real temperatures"),
+        ("hot|--hot|hot|--cold|cold|--hot-k|20", "no warmer"),
+        ("hot|--start|99", "within 0 to 4 s"),
+        ("hot|--line|500|600", "covers 0% of the band"),
+        ("hot|--line|5|nan", "lower one first"),
+        ("hot|--target|moon", "is no position"),
+        ("hot|--target|0,-80", "below the horizon"),
+        ("on|--out|on|--overwrite", "is an input"),
+    ):
+        outcome = luneburg("reduce", *arguments.split("|"))
+        assert (outcome.code, message in outcome.err) == (2, True), (arguments, outcome.err)
+    assert not list(Path().glob("*/reduced"))
+
+
+def test_a_beam_without_data_does_not_stop_the_others(luneburg):
+    write("run", np.ones(BINS))
+    write("run", np.ones(BINS), "jammed", flags=2)
+    outcome = luneburg("reduce", "run", "--json")
+    assert [beam["name"] for beam in outcome.json["beams"]] == ["main"]
+    assert "A beam is left out" in outcome.err
+    assert "--overwrite" in luneburg("reduce", "run").err

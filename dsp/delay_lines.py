@@ -12,6 +12,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from dsp.arrays import Floats, Ints, Samples
+from dsp.beamformer import MAX_DELAY_SAMPLES
 
 LONG_DELAY_SAMPLES = 4096
 # Whole steps, so that a recalibration that moves a delay slightly seldom changes the delay lines.
@@ -23,13 +24,15 @@ F = TypeVar("F", bound=Flag)
 def split_delays(delay_samples: Floats) -> tuple[Ints, Floats]:
     """Split each channel's delay into a part for `DelayLines` and a remainder for the kernel.
 
-    Unless some delay is long, the first part is zero. It is never negative: a delay common to all
-    channels is left out, so that the radio that started first gives the time of each sample.
+    Unless some delay is long, the first part is zero. It is never negative, so the remainder holds
+    an advance common to all channels, which keeps the reference channel's time. Where that is too
+    long for the kernel, it is left out, and the radio that started first gives the time.
     """
     if np.abs(delay_samples).max() <= LONG_DELAY_SAMPLES:
         return np.zeros(len(delay_samples), np.int64), delay_samples
     whole = np.rint(delay_samples / _STEP_SAMPLES).astype(np.int64) * _STEP_SAMPLES
-    return whole - whole.min(), delay_samples - whole
+    common = whole.min() if abs(whole.min()) <= MAX_DELAY_SAMPLES - _STEP_SAMPLES else 0
+    return whole - whole.min(), delay_samples - whole + common
 
 
 class DelayLines(Generic[F]):

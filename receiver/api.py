@@ -66,7 +66,7 @@ class Receiver:
         """Open a capture. The keywords are the options of `luneburg replay`.
 
         `hints` say what the capture does not: `sample_rate_hz`, `center_hz`, `format`, `channels`,
-        `skip_bytes` and `override`.
+        `start_utc`, `skip_bytes` and `override`.
         """
         files = Path(capture), _path(station), _path(calibration)
         receiver = cls.__new__(cls)

@@ -43,6 +43,12 @@ def file_name(digest: str) -> str:
     return f"settings-{digest[:16]}.json"
 
 
+def missing_file(value: object) -> str | None:
+    """The file that should hold a value of a restored state, if it could not be read."""
+    digest = value.get(REFERENCE) if isinstance(value, dict) else None
+    return file_name(digest) if isinstance(digest, str) else None
+
+
 def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else str(value)
 

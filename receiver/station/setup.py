@@ -15,6 +15,7 @@ from dsp.delay_lines import split_delays
 from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.lens import Lens
+from hardware.captures.large_settings import missing_file
 from hardware.radios.settings import channel_map
 from hardware.source import Tuning
 from receiver.station.errors import Origin
@@ -140,8 +141,17 @@ def load_setup(
     return Setup(station, origin, lens, loaded, tuple(Path(file) for file in named if file))
 
 
+def _stored(state: Mapping[str, Any], key: str, name: str) -> Any:
+    if missing := missing_file(state.get(key)):
+        raise InputError(
+            f"{name}: its {key.replace('_', ' ')} is in {missing}, which is missing or damaged. "
+            "Copy that file from the original folder, or give --station and --calibration."
+        )
+    return state.get(key)
+
+
 def calibration_from_state(state: Mapping[str, Any], name: str) -> Calibration | None:
-    stored = state.get("calibration")
+    stored = _stored(state, "calibration", name)
     return None if stored is None else Calibration.from_dict(stored, name)
 
 
@@ -152,7 +162,7 @@ def setup_from_state(state: Mapping[str, Any], name: str, before: Setup | None =
     """
     origin = Origin(f"{name}, its stored station")
     station = station_from(state.get("station"), origin)
-    stored = state.get("lens_table")
+    stored = _stored(state, "lens_table", name)
     if before and station.lens == before.station.lens and stored == before.state["lens_table"]:
         lens = before.lens
     else:

@@ -14,6 +14,8 @@ def test_only_long_delays_are_split():
     whole, rest = split_delays(short)
     assert not whole.any()
     assert np.array_equal(rest, short)
+    middling = np.array([0, -20_000.25, 9000])
+    assert np.array_equal(sum(split_delays(middling)), middling)
     long = np.array([0, -2_400_000.25, 1_234_567.5, 3.0])
     whole, rest = split_delays(long)
     assert whole.min() == 0

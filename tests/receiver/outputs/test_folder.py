@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from receiver import Receiver
@@ -76,7 +77,7 @@ def test_without_overwrite_earlier_files_are_told_of_and_stay(luneburg):
 
 def test_a_recording_holds_no_folder_of_the_users(luneburg, tmp_path):
     Path("paths.csv").write_text("channel,gain_db\n1,0.5\n")
-    rows = (f"{deg},{-((deg / 20) ** 2)},0\n" for deg in range(-90, 91))
+    rows = (f"{deg},{-((deg / 20) ** 2)},0\n" for deg in np.linspace(-90, 90, 9001))
     Path("lens.csv").write_text("offset_deg,gain_db,phase_deg\n" + "".join(rows))
     lens = {"model": "measured", "diameter_m": 100, "file": "lens.csv"}
     write_station("s.toml", lens=lens, calibration={"fixed_paths": "paths.csv"})
@@ -86,3 +87,6 @@ def test_a_recording_holds_no_folder_of_the_users(luneburg, tmp_path):
     assert tmp_path.name not in text
     assert json.loads(text)["global"]["luneburg:state"]["station"]["lens"]["file"] == "lens.csv"
     assert luneburg("replay", "out").code == 0
+    (settings,) = Path("out").glob("settings-*.json")
+    settings.unlink()
+    assert f"lens table is in {settings.name}, which is missing" in luneburg("replay", "out").err

@@ -5,16 +5,32 @@ import io
 import sys
 import tempfile
 import time
+import tracemalloc
 from contextlib import redirect_stderr, redirect_stdout
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from benchmarks.scoring import show
+from calibration.calibrator import Calibrator
 from calibration.estimate import estimate
+from calibration.settings import CalibrationSettings
+from hardware.source import StreamInfo, Tuning
 from receiver.cli import main as luneburg
+from receiver.procedures.calibrate.acquisition import LiveAcquisition
+from receiver.procedures.calibrate.rejection import cancellation_db
 from tests.calibration.published import highest_sidelobe_db, write_published
-from tests.calibration.signals import bound, errors, planted, received
+from tests.calibration.signals import (
+    bound,
+    errors,
+    planted,
+    received,
+    rejections_db,
+    unequal_passbands,
+)
+from tests.calibration.staggered import StaggeredRadios
 
 
 def speed(samples: int) -> list[bool]:
@@ -65,6 +81,58 @@ def worst_of_45() -> bool:
     return show("worst of 45 channels at 10 dB", figure, "0.005, 0.35°, 0.05 dB", met)
 
 
+def passbands(trials: int) -> list[bool]:
+    """15 channels with unequal filters and echoes, at 20 dB SNR, through the kernel."""
+    info = StreamInfo(15, Tuning(1e9, 1e6))
+
+    def mean_db(levels_db: Any) -> float:
+        return float(10 * np.log10(np.mean(10 ** (np.array(levels_db) / 10))))
+
+    delivered, promised, without, taps = [], [], [], []
+    for seed in range(trials):
+        rng = np.random.default_rng(seed)
+        truth, response = planted(rng, 15), unequal_passbands(rng, 15)
+        found = estimate(received(rng, truth, 262_144, 20, response=response))
+        calibration = replace(found, info=info).as_calibration()
+        delivered.append(rejections_db(calibration, truth, response))
+        promised.append(cancellation_db(calibration))
+        taps += [len(channel.equaliser) for channel in found.channels]
+        flat = tuple(replace(channel, equaliser=()) for channel in found.channels)
+        without.append(rejections_db(replace(calibration, channels=flat), truth, response))
+    worst_db = float(np.max(delivered))
+    misses_db = [mean_db(got) - said for got, said in zip(delivered, promised, strict=True)]
+    figure = f"{mean_db(delivered):.1f} dB, worst feed {worst_db:.1f} dB"
+    print(f"without equalisers {mean_db(without):.1f} dB; {min(taps)} to {max(taps)} taps")
+    span = f"{min(misses_db):+.1f} to {max(misses_db):+.1f} dB"
+    return [
+        show("wideband wave through unequal passbands", figure, "below -60 dB", worst_db < -60),
+        show("delivered less promised", span, "within 2 dB", np.abs(misses_db).max() < 2),
+    ]
+
+
+def search() -> list[bool]:
+    """Five radios that started up to a second apart. Memory is the peak of what is allocated."""
+    met, peaks = [], []
+    for rate_hz in (2_400_000, 9_600_000):
+        delays = (np.array([0, 0.6, -0.4, 0.25, 0.001]) * rate_hz).astype(int)
+        radios = StaggeredRadios(delays, rate_hz)
+        tracemalloc.start()
+        with LiveAcquisition(radios) as acquisition:
+            found = Calibrator(acquisition, CalibrationSettings()).measure(range(5))
+        peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
+        tracemalloc.stop()
+        error = np.abs([channel.delay_samples for channel in found.channels] - delays).max()
+        figure = (
+            f"{error:.4f} sample, in {radios.next / rate_hz:.1f} s of stream, {peaks[-1]:.0f} MB"
+        )
+        met.append(show(f"offsets of {rate_hz:,} samples", figure, "0.01 sample", error < 0.01))
+    ratio = peaks[1] / peaks[0]
+    return [
+        *met,
+        show("memory for 4 times the offset", f"{ratio:.2f} ×", "under 1.5 ×", ratio < 1.5),
+    ]
+
+
 def pattern(samples: int, ways: int) -> list[bool]:
     """The highest response of `published` from 20° outward, through the command line."""
     with tempfile.TemporaryDirectory() as folder:
@@ -98,6 +166,7 @@ def main() -> int:
     parser.add_argument("--ways", type=int, default=8)
     options = parser.parse_args()
     met = [*speed(options.samples), *accuracy(options.samples, options.trials), worst_of_45()]
+    met += [*passbands(max(options.trials // 10, 1)), *search()]
     met += pattern(options.samples, options.ways)
     return 0 if all(met) else 1
 

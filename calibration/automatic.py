@@ -264,10 +264,12 @@ def _summary(
 ) -> str:
     measured = {k: channel for k, channel in enumerate(found.channels) if channel.measured}
     worst_deg = max(channel.phase_sigma_deg for channel in measured.values())
+    rippled = calibration.equalised
     suspects = name_notes((k, channel.note) for k, channel in measured.items() if channel.note)
     words = [
         f"Calibrated {len(measured)} of {len(calibration)} channels"
-        f"{'' if switched else ' on the stream as it is'}, to ±{worst_deg:.2f}°.",
+        f"{'' if switched else ' on the stream as it is'}, to ±{max(worst_deg, 0.001):.2g}°.",
+        *([f"Corrected the passband of {name_channels(rippled)}."] if rippled else []),
         *found.warnings,
         *(f"Left out {cause}" for cause in found.causes),
         *(f"Suspect {note}." for note in suspects[:3]),

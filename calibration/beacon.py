@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calibration.channel import FixedPath, sky_minus_noise, wrap_deg
+from calibration.equaliser import grid, quotient, realise
 from calibration.file import Calibration
+from calibration.join import passband_doubt
 from dsp.arrays import Floats
 from dsp.geometry import SPEED_OF_LIGHT_M_S, Geometry
 from dsp.lens import Lens
@@ -54,13 +56,14 @@ def without_arrival(seen: Calibration, expected: Floats, tuning: Tuning) -> Cali
     """
     known = expected + sky_minus_noise(seen.fixed_paths, len(seen), tuning)
     known -= known[seen.reference]
-    channels = tuple(
-        channel.with_values(channel.values - known[k], channel.sigmas)
-        if channel.measured
-        else channel
-        for k, channel in enumerate(seen.channels)
-    )
-    return replace(seen, channels=channels, method="beacon")
+    channels, cycles = list(seen.channels), grid(seen.passband_cycles)
+    for k in seen.measured:
+        channel = channels[k].with_values(channels[k].values - known[k], channels[k].sigmas)
+        if below := [p.equaliser for p in seen.fixed_paths if p.channel == k and p.equaliser]:
+            response, error = quotient(cycles, [channel.equaliser], below), channel.relative_error
+            channel = replace(channel, equaliser=realise(cycles, response, error, error))
+        channels[k] = channel
+    return replace(seen, channels=tuple(channels), method="beacon")
 
 
 def with_paths_apart(by_beacon: Calibration, by_noise: Calibration) -> Calibration:
@@ -69,13 +72,20 @@ def with_paths_apart(by_beacon: Calibration, by_noise: Calibration) -> Calibrati
     They then outlast later calibrations on noise. Both must have the same reference.
     """
     tuning, channels, paths = by_beacon.tuning, list(by_beacon.channels), []
+    cycles = grid(by_beacon.passband_cycles, by_noise.passband_cycles)
+    whole_base, radio_base = (c.channels[by_beacon.reference] for c in (by_beacon, by_noise))
     for k in by_beacon.measured:
         whole, radio = channels[k], by_noise.channels[k]
-        channels[k] = whole.with_values(radio.values, whole.sigmas)
+        channels[k] = replace(
+            whole.with_values(radio.values, whole.sigmas), equaliser=radio.equaliser
+        )
         delay, phase_deg, gain_db = (whole.values - radio.values).tolist()
-        delay_s = delay / tuning.sample_rate_hz
+        above, below = (whole, radio_base), (radio, whole_base)
+        response = quotient(cycles, [c.equaliser for c in above], [c.equaliser for c in below])
+        equaliser = realise(cycles, response, whole.relative_error, passband_doubt(*above, *below))
+        delay_s, phase_deg = delay / tuning.sample_rate_hz, wrap_deg(phase_deg)
         paths.append(
-            FixedPath(k, "beacon", delay_s, wrap_deg(phase_deg), gain_db, tuning.center_hz)
+            FixedPath(k, "beacon", delay_s, phase_deg, gain_db, tuning.center_hz, equaliser)
         )
     fixed_paths = (*by_beacon.fixed_paths, *paths)
     return replace(by_beacon, channels=tuple(channels), fixed_paths=fixed_paths)

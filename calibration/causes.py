@@ -18,6 +18,7 @@ OFF_FREQUENCY = (
     "clock and one oscillator, and that no tuner dithers."
 )
 INVERTED = "it has the signal with its spectrum inverted. Check whether its I and Q are swapped."
+BRIEF = "all it shares with the others is a few samples, which may be chance. Use steady noise."
 APART = "too few samples overlap once the offsets are taken out. Take more samples."
 UNCERTAIN = "the signal is too weak or too narrow. Raise it, widen it or take more samples."
 DRIFTS = "its phase drifts. Check that all radios share one clock and one oscillator."

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import AfterValidator, ConfigDict, Field, with_config
 
-from calibration.equaliser import MAX_TAPS, Equaliser
+from calibration.equaliser import MAX_TAPS, Equaliser, deviation, grid, quotient
 from dsp.arrays import Floats
 from dsp.geometry import channel_ranges
 from hardware.source import Tuning
@@ -74,6 +74,16 @@ class Channel:
     @property
     def sigmas(self) -> Floats:
         return np.array([self.delay_sigma_samples, self.phase_sigma_deg, self.gain_sigma_db])
+
+    @property
+    def ripple(self) -> float:
+        """The RMS over the usable band of what the equaliser corrects."""
+        return deviation(quotient(grid(), [], [self.equaliser]))
+
+    @property
+    def passband_error(self) -> float:
+        """The RMS error that the passband may have. A flat one may hide what noise has masked."""
+        return self.relative_error * (1 if self.equaliser else 4)
 
     def with_values(self, values: Floats, sigmas: Floats) -> "Channel":
         """A copy with these numbers, rounded far below any uncertainty so that files read well."""

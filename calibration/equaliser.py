@@ -8,8 +8,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from dsp.arrays import Complexes, Floats
+from dsp.branches import USABLE_BAND
 
 MAX_TAPS = 65
+TOLERANCE_SHARE = 0.35
+"""A filter that misses its target by this share of the target's own error adds 0.5 dB to it."""
+
+_LEAST_TOLERANCE = 3e-5
+_EDGE_WEIGHT = 1e-3
+_DECIMALS = 7
+
+Band = tuple[float, float]
+"""The lowest and the highest frequency, in cycles a sample."""
 
 Equaliser = tuple[tuple[float, float], ...]
 """Each tap's real and imaginary part, as a file holds them. A flat channel has no taps."""
@@ -34,3 +44,60 @@ def tap_phasors(cycles: Floats, length: int) -> Complexes:
 def frequency_response(taps: Complexes, cycles: Floats) -> Complexes:
     """The response (..., frequency) of filters (..., tap) at frequencies in cycles a sample."""
     return taps @ tap_phasors(cycles, taps.shape[-1]).T
+
+
+def design(
+    cycles: Floats, targets: Complexes, tolerances: Floats
+) -> tuple[list[Equaliser], Floats]:
+    """For each target response (filter, frequency), the shortest filter within its tolerance.
+
+    Also returns the RMS error of each in the usable band, which is larger where the longest
+    filter does not reach the tolerance.
+    """
+    usable = np.abs(cycles) <= USABLE_BAND
+    # From the centre outward, so that the leading columns of one factorisation serve every length.
+    order = np.argsort(np.abs(np.arange(MAX_TAPS) - MAX_TAPS // 2), kind="stable")
+    phasors = tap_phasors(cycles, MAX_TAPS)[:, order]
+    weighted = phasors.conj().T * np.where(usable, 1, _EDGE_WEIGHT) / np.count_nonzero(usable)
+    gram, lengths = weighted @ phasors, np.arange(1, MAX_TAPS + 1, 2)
+    filters, errors = [], []
+    for target, tolerance in zip(targets, np.maximum(tolerances, _LEAST_TOLERANCE), strict=True):
+        # The ridge keeps the response near 1 at the frequencies where no target is given.
+        ridge = (tolerance / (2 * deviation(target) + 5 * tolerance)) ** 2 * np.eye(MAX_TAPS)
+        whiten = np.linalg.inv(np.linalg.cholesky(gram + ridge))
+        terms = whiten.conj().T * (whiten @ weighted @ (target - 1))
+        candidates = np.cumsum(terms, axis=1)[:, lengths - 1]
+        misses = phasors[usable] @ candidates - (target[usable, None] - 1)
+        error = np.sqrt(np.mean(np.abs(misses) ** 2, axis=0))
+        best = int(np.argmax(error <= max(tolerance, 1.1 * error.min())))
+        taps = np.empty(MAX_TAPS, dtype=np.complex128)
+        taps[order] = candidates[:, best]
+        taps[MAX_TAPS // 2] += 1
+        taps = taps[MAX_TAPS // 2 - best :][: lengths[best]].round(_DECIMALS) + 0.0
+        filters.append(tuple((tap.real, tap.imag) for tap in taps.tolist()))
+        errors.append(error[best])
+    return filters, np.array(errors)
+
+
+def grid(*bands: Band | None) -> Floats:
+    """Frequencies across the part of the usable band that lies within all of `bands`."""
+    lows, highs = zip((-USABLE_BAND, USABLE_BAND), *filter(None, bands), strict=True)
+    return np.linspace(max(lows), max(min(highs), max(lows)), 4 * MAX_TAPS)
+
+
+def quotient(cycles: Floats, above: Sequence[Equaliser], below: Sequence[Equaliser]) -> Complexes:
+    """The product of the responses of some filters over that of others."""
+    responses = [frequency_response(as_taps(each), cycles) for each in (*above, *below)]
+    return np.asarray(np.prod(responses[: len(above)], 0) / np.prod(responses[len(above) :], 0))
+
+
+def deviation(response: Complexes) -> float:
+    """How far a response is from 1, as an RMS."""
+    return float(np.sqrt(np.mean(np.abs(response - 1) ** 2)))
+
+
+def realise(cycles: Floats, response: Complexes, error: float, doubt: float) -> Equaliser:
+    """A filter for a response with an RMS `error`, or none if the response is 1 within `doubt`."""
+    if deviation(response) <= doubt:
+        return ()
+    return design(cycles, response[None], np.array([TOLERANCE_SHARE * error]))[0][0]

@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, Any
@@ -34,6 +34,8 @@ _REMEDY = "Calibrate again with `luneburg calibrate`."
 _SAME_RATE = 1e-6
 _SAME_CENTER = 1e-9
 
+_Cycles = Annotated[float, Field(ge=-0.5, le=0.5)]
+
 
 @with_config(STRICT)
 @dataclass(frozen=True)
@@ -52,6 +54,8 @@ class Calibration:
     device_settings: tuple[str, ...] = ()
     fixed_paths: tuple[FixedPath, ...] = ()
     """What a noise source cannot show, and what stays from one start to the next."""
+    passband_cycles: tuple[_Cycles, _Cycles] | None = field(default=None, compare=False)
+    """The frequencies, over the sample rate, between which the passbands were measured."""
 
     def __len__(self) -> int:
         return len(self.channels)
@@ -79,6 +83,11 @@ class Calibration:
     def uncalibrated(self) -> tuple[int, ...]:
         """Channels that were never measured."""
         return self._in_state("uncalibrated")
+
+    @property
+    def equalised(self) -> tuple[int, ...]:
+        """Channels whose passband is corrected."""
+        return tuple(k for k in self.measured if self.channels[k].equaliser)
 
     def _in_state(self, state: str) -> tuple[int, ...]:
         return tuple(k for k, channel in enumerate(self.channels) if channel.state == state)
@@ -204,6 +213,8 @@ class Calibration:
         rows = [_without_blanks(row) for row in self.rows()]
         paths = [_without_blanks(plain_fields(path)) for path in self.fixed_paths]
         version = VERSION if any("equaliser" in entry for entry in (*rows, *paths)) else 1
+        if version == 1:
+            del fields["passband_cycles"]
         head = {"format": FORMAT, "version": version, "time_utc": self.time_utc}
         return {**head, **fields, "fixed_paths": paths, "channels": rows}
 

@@ -52,8 +52,6 @@ class Fit:
     """The signal's power, weighted as in the fit."""
     residual: Complexes
     """The channel over the pivot, less 1, after the fit and times `signal`."""
-    drift: Complexes
-    """Each cell's part of the relative change from the first sample to the last."""
 
 
 def first_guess(channel: Spectrum, pivot: Spectrum) -> Guess | None:
@@ -89,16 +87,16 @@ def _signal_band(spectra: list[Spectrum], delay_samples: Floats, product: Comple
     return np.asarray(np.repeat(coherence > 0.3 * typical, widths) & pivot.clean)
 
 
-def _trust(spectra: list[Spectrum], apart: Floats, band: Mask) -> Floats:
+def _cell_weights(spectra: list[Spectrum], difference_power: Floats, band: Mask) -> Floats:
     """Each cell's weight: the inverse of the noise around it, and 0 on a spur."""
-    trust = np.zeros_like(apart)
+    cell_weight = np.zeros_like(difference_power)
     for k, channel in enumerate(spectra[1:], 1):
-        level = floor(apart[k])
-        usable = band & channel.clean & ~stands_out(apart[k], level)
+        level = floor(difference_power[k])
+        usable = band & channel.clean & ~stands_out(difference_power[k], level)
         # Single precision leaves 1e-13, and a band without noise must not take all the weight.
-        least = 0.1 * np.mean(apart[k, band]) + 1e-13 / len(band)
-        trust[k] = usable * least / np.maximum(level, least)
-    return trust
+        least = 0.1 * np.mean(difference_power[k, band]) + 1e-13 / len(band)
+        cell_weight[k] = usable * least / np.maximum(level, least)
+    return cell_weight
 
 
 def _one_pass(
@@ -107,34 +105,31 @@ def _one_pass(
     """Measure what is left under these values. Returns the improved fit and the step taken."""
     pivot = spectra[0].bins
     count, cells = len(spectra), len(band)
-    apart = np.zeros((count, cells))
+    difference_power = np.zeros((count, cells))
     weight = np.zeros(count)
     others = np.zeros_like(pivot)
     for k in range(1, count):
         aligned = undone(spectra[k].bins, delay_samples[k], factor[k])
         difference = aligned - pivot
-        apart[k] = inner(difference, difference).real * spectra[k].clean
+        difference_power[k] = inner(difference, difference).real * spectra[k].clean
         # The pivot is among the best, so this is within a factor of 2 of the channel's noise.
-        weight[k] = 1 / (apart[k] @ band + 1e-6)
+        weight[k] = 1 / (difference_power[k] @ band + 1e-6)
         aligned *= np.float32(weight[k])
         others += aligned
     weight[0] = weight.max()
     others /= np.float32(weight.sum())
     share = weight / weight.sum()
 
-    # A shift of one bin each way multiplies the samples by a sine: early against late.
-    early = (np.roll(pivot, 1) - np.roll(pivot, -1)) * np.complex64(-0.5j)
-    with_others, with_pivot, drift = np.zeros((3, count, cells), dtype=np.complex128)
+    with_others, with_pivot = np.zeros((2, count, cells), dtype=np.complex128)
     for k in range(1, count):
         # Aligning again costs less than keeping a second copy of every channel.
         difference = undone(spectra[k].bins, delay_samples[k], factor[k])
         difference -= pivot
         with_others[k] = inner(difference, others)
         with_pivot[k] = inner(difference, pivot)
-        drift[k] = inner(difference, early)
-    trust = _trust(spectra, apart, band)
+    cell_weight = _cell_weights(spectra, difference_power, band)
     pivot_with_others = inner(pivot, others).real
-    signal = trust * pivot_with_others / (1 - share[0])
+    signal = cell_weight * pivot_with_others / (1 - share[0])
     total = signal.sum(axis=1, keepdims=True) + _TINY
     influence = np.zeros((3, count, cells))
     step = np.zeros((3, count))
@@ -142,15 +137,19 @@ def _one_pass(
     # The gain is taken against the sum without the channel and without the pivot.
     excess = np.zeros((count, cells))
     if count > 2:
-        excess = trust * (with_others.real - share[:, None] * (apart + with_pivot.real))
-        base = trust * (pivot_with_others - share[:, None] * (with_pivot.real + spectra[0].power))
+        excess = cell_weight * (
+            with_others.real - share[:, None] * (difference_power + with_pivot.real)
+        )
+        base = cell_weight * (
+            pivot_with_others - share[:, None] * (with_pivot.real + spectra[0].power)
+        )
         base_total = base.sum(axis=1, keepdims=True) + _TINY
         step[2] = np.clip(excess.sum(axis=1) / base_total[:, 0], -0.9, 9)
         influence[2] = (excess - step[2, :, None] * base) / base_total
         excess = influence[2] * total
 
     # A channel's product with itself is real, so the phase may use the whole sum.
-    turn = trust * (with_others.imag + share[0] * with_pivot.imag) / (1 + step[2, :, None])
+    turn = cell_weight * (with_others.imag + share[0] * with_pivot.imag) / (1 + step[2, :, None])
     frequency = cell_frequencies(cells)
     middle = (signal @ frequency)[:, None] / total
     lever = frequency - middle
@@ -162,17 +161,18 @@ def _one_pass(
     influence[0], influence[1] = turn * to_slope / (-2 * np.pi), turn * to_phase
 
     improved = factor * (1 + step[2]) * np.exp(1j * step[1])
-    drift *= -2 * np.pi * trust / total
     residual = excess + 1j * turn
-    fit = Fit(delay_samples + step[0], improved, share, band, influence, signal, residual, drift)
+    fit = Fit(delay_samples + step[0], improved, share, band, influence, signal, residual)
     return fit, step
 
 
-def fit_channels(spectra: list[Spectrum], guesses: list[Guess]) -> Fit:
+def fit_channels(spectra: list[Spectrum], guesses: list[Guess], highest_cycles: float) -> Fit:
     """Fit every channel against the first, from a guess for each of the others."""
     delay_samples = np.array([0.0, *(guess.delay_samples for guess in guesses)])
     product = np.array([0j, *(guess.product for guess in guesses)])
     band = _signal_band(spectra, delay_samples, product)
+    within = band & (np.abs(cell_frequencies(len(band))) <= highest_cycles)
+    band = within if within.any() else band
     # The best partner's ratio of levels sets the scale, which the products leave open.
     best = int(np.abs(product).argmax())
     level = np.sqrt(spectra[best].power.sum() / spectra[0].power.sum())
@@ -217,7 +217,7 @@ def pair_gain(spectra: list[Spectrum], fit: Fit) -> tuple[float, float]:
 
 
 def _idle_power(pair: Iq) -> Floats:
-    """Both channels' mean power in the stretches where they share nothing, or zeros."""
+    """Both channels' mean power in the segments where they share nothing, or zeros."""
     parts = pair[:, : pair.shape[1] // 32 * 32].reshape(2, 32, -1)
     if parts.shape[2] < 8:
         return np.zeros(2)

@@ -6,11 +6,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from calibration.channel import Channel, FixedPath, name_channels, name_notes
+from calibration.equaliser import Band
 from calibration.file import Calibration
 from dsp.arrays import Floats
 from dsp.errors import RunError
 from hardware.source import StreamInfo
 
+RESIDUAL_BANDS = 32
 NOT_CONNECTED = "not connected."
 
 
@@ -27,6 +29,8 @@ class Measurement:
     """For each channel that has any, the number of values that were not finite."""
     identical: list[tuple[int, ...]]
     """The sets of channels that have the very same samples."""
+    band: Band | None
+    """In which the passbands were measured."""
     info: StreamInfo | None = None
     """Of the stream, like the next two, where the samples came from one."""
     time_ns: int | None = None
@@ -77,4 +81,5 @@ class Measurement:
             devices=info.devices,
             device_settings=info.device_settings,
             fixed_paths=tuple(fixed_paths),
+            passband_cycles=self.band,
         )

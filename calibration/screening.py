@@ -42,7 +42,7 @@ def _pile(values: np.ndarray, top: float, span: float) -> int:
         return 0
     below = values[values < top]
     near = np.count_nonzero(below >= min(below.max(), top - span / 500))
-    return count if count > 1.5 * near else 0
+    return count if count > 1.5 * near + 2 * near**0.5 else 0
 
 
 def identical_channels(samples: Iq, channels: Iterable[int] | None = None) -> list[tuple[int, ...]]:

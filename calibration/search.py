@@ -11,7 +11,8 @@ from dataclasses import dataclass, field
 from threading import Event
 
 import numpy as np
-from scipy.signal import oaconvolve
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
 
 from calibration.channel import spread_out
 from calibration.collect import Acquisition, Collector, Span
@@ -49,9 +50,14 @@ class Offsets:
 class _Window:
     def __init__(self, span: Span, view: _View, snippet_samples: int) -> None:
         self._offset, self._view = span.offset, view
-        self._samples = self._cleaned(span.samples)
+        samples = self._cleaned(span.samples)
+        # Overlap-save, with the window's transforms made once for all snippets.
+        size = fft.next_fast_len(4 * snippet_samples)
+        self._hop = size - snippet_samples
+        segments = sliding_window_view(np.pad(samples, (0, size)), size)[:: self._hop]
+        self._spectra = fft.fft(segments)
         # The noise may come on within the window, so each lag is held against its own energy.
-        total = np.cumsum(np.abs(np.r_[0, self._samples]) ** 2, dtype=np.float64)
+        total = np.cumsum(np.abs(np.pad(samples, (1, 0))) ** 2, dtype=np.float64)
         energy = total[snippet_samples:] - total[:-snippet_samples]
         self._energy = np.maximum(energy, 1e-3 * energy.mean() + 1e-30).astype(np.float32)
 
@@ -60,8 +66,9 @@ class _Window:
 
     def locate(self, snippet: Span) -> int | None:
         """Where the snippet's first sample lies in the pivot, if it lies in just one place."""
-        template = self._cleaned(snippet.samples)[::-1].conj()
-        power = np.abs(oaconvolve(self._samples, template, "valid")) ** 2 / self._energy
+        template = fft.fft(self._cleaned(snippet.samples), self._spectra.shape[1]).conj()
+        correlation = fft.ifft(self._spectra * template, overwrite_x=True)[:, : self._hop]
+        power = np.abs(correlation).ravel()[: len(self._energy)] ** 2 / self._energy
         at = int(power.argmax())
         # An envelope's correlation is real, and so has the longer tail.
         margin = (math.log(len(power)) + _FALSE_ALARM_LOG) * (2 if self._view is envelope else 1)

@@ -37,13 +37,19 @@ class Spectrum:
         """The share of the power that was in lines."""
         return 1 - float(self.power.sum())
 
+    def filtered(self, cycles: Floats, response: Complexes) -> "Spectrum":
+        """A copy times a smooth response, which keeps its end values beyond the `cycles`."""
+        at_bins = np.interp(np.arange(self.bins.size) / self.bins.size - 0.5, cycles, response)
+        bins = self.bins * at_bins.astype(np.complex64).reshape(self.bins.shape)
+        return Spectrum(bins, inner(bins, bins).real, self.clean, self.scale)
+
     def waveform(self) -> Iq:
         """The tapered samples without their lines, shifted by half the sample rate."""
         return np.asarray(fft.ifft(self.bins.ravel(), norm="ortho"))
 
 
 @lru_cache(maxsize=2)
-def _window(samples: int) -> NDArray[np.float32]:
+def window(samples: int) -> NDArray[np.float32]:
     """A Tukey window whose alternating sign puts 0 Hz in the middle of the spectrum."""
     index = np.arange(samples)
     edge = np.minimum(np.minimum(index, index[::-1]) / (_TAPER * samples), 1)
@@ -106,7 +112,7 @@ def spectrum(samples: Iq, real: bool) -> Spectrum:
     values = centred.view(np.float32)
     peak = max(float(values.max()), -float(values.min()), 1e-30)
     values *= np.float32(1 / peak)
-    centred *= _window(len(samples))
+    centred *= window(len(samples))
     bins = fft.fft(centred, cells * CELL, overwrite_x=True).reshape(cells, CELL)
 
     power = inner(bins, bins).real

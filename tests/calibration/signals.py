@@ -4,6 +4,9 @@ import numpy as np
 
 from calibration.channel import Channel
 from calibration.file import Calibration
+from dsp.beamformer import form_beams, make_kernel
+from dsp.weights import Weights
+from hardware.source import Tuning
 
 
 def noise(rng, *shape):
@@ -68,3 +71,40 @@ def calibration_of(values, reference=0, sigmas=(0.001, 0.1, 0.01), **fields):
     )
     fields = {"center_hz": 1e9, "sample_rate_hz": 1e6, **fields}
     return Calibration(channels, reference, 1_700_000_000_123_456_789, **fields)
+
+
+def unequal_passbands(rng, channels, flat=()):
+    """A `response` for `received`: 5th-order filters with cutoffs off by up to 2.5%, and echoes.
+
+    Each echo is 28 dB down and up to 4 samples late. The `flat` channels have the nominal filter.
+    """
+    cutoff = 0.45 * (1 + rng.uniform(-0.025, 0.025, channels))
+    echo = 10 ** (-28 / 20) * np.exp(2j * np.pi * rng.random(channels))
+    late = rng.uniform(0.5, 4, channels)
+    cutoff[list(flat)], echo[list(flat)] = 0.45, 0
+    poles = np.exp(1j * np.pi * (np.arange(5) + 3) / 5)
+
+    def response(k, frequency):
+        lowpass = 1 / np.prod(1j * frequency[:, None] / cutoff[k] - poles, axis=1)
+        return lowpass * (1 + echo[k] * np.exp(-2j * np.pi * frequency * late[k]))
+
+    return response
+
+
+def rejections_db(calibration, truth, response, triples=None):
+    """What the real kernel leaves of a wave over ±0.4 of the rate, under weights of 1, −2, 1.
+
+    The wave has no noise. There is one figure for each feed, unless other `triples` are given.
+    """
+    tuning, count = Tuning(1e9, 1e6), len(truth)
+    wave = received(np.random.default_rng(0), truth, 4096, 300, (-0.4, 0.4), response=response)
+    triples = np.arange(count).reshape(3, -1).T if triples is None else np.array(triples)
+    factors = np.zeros((2, len(triples), count), complex)
+    for number, triple in enumerate(triples):
+        factors[:, number, triple] = np.array([[1, -2, 1], [1, 2, 1]]) / 4
+    beams = [Weights(np.zeros(count), row) for row in factors.reshape(-1, count)]
+    kernel = make_kernel(
+        beams, 1e9, 1e6, calibration.corrections(tuning), calibration.equalisers(tuning)
+    )
+    power = np.mean(np.abs(form_beams(kernel, wave, threads=1)[:, 300:-300]) ** 2, axis=1)
+    return 10 * np.log10(power[: len(triples)] / power[len(triples) :])

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.io import loadmat
 
+from calibration.causes import CLIPPED
 from calibration.estimate import estimate
 from calibration.screening import identical_channels
 from dsp.errors import InputError
@@ -17,6 +18,7 @@ def trials(count, channels, samples, snr_db, spoil=None, delay_samples=20, **sha
         stream = received(rng, truth, samples, snr_db, **shape)
         result = estimate(spoil(rng, stream) if spoil else stream, threads=1)
         assert result.causes == []
+        assert not any(channel.equaliser for channel in result.channels)
         found.append(errors(result.channels, truth))
     return np.moveaxis(np.array(found)[:, :, 1:], 1, 0).reshape(2, -1, 3)
 
@@ -203,6 +205,55 @@ def test_a_bad_channel_is_named_and_the_rest_are_measured(rng, four, channel, sp
     assert (np.abs(np.delete(error, channel, axis=0)) < 4 * bound(20, 8192)).all()
 
 
+@pytest.mark.parametrize("channels", [2, 4])
+@pytest.mark.parametrize(
+    ("change", "verdict"),
+    [
+        (lambda t: np.exp(1j * np.radians(24) * t), "phase drifts"),
+        (lambda t: np.exp(1j * np.radians(16) * t), "phase drifted by 1"),
+        (lambda t: np.exp(1j * np.radians(30) * (abs(t - 0.5) < 0.1)), "phase drifts"),
+        (lambda t: np.where(t < 0.5, 1, 0.85), "changed midway"),
+        (lambda t: np.where(abs(t - 0.5) < 0.1, 0.8, 1), "changed midway"),
+        (lambda t: np.where(t < 0.5, 1, 0.97), "its level changed"),
+    ],
+)
+def test_a_change_fails_or_is_suspect_as_the_manual_says(rng, channels, change, verdict):
+    """Also one that goes there and back, and also between two channels alone."""
+    stream = received(rng, planted(rng, channels), 16_384, 20)
+    stream[1] *= change(np.linspace(0, 1, 16_384))
+    notes = [channel.note for channel in estimate(stream).channels]
+    assert verdict in notes[0] + notes[1]
+    assert channels == 2 or [bool(note) for note in notes] == [False, True, False, False]
+
+
+def test_the_best_channel_is_the_suspect_if_it_is_the_one_that_drifts(rng):
+    stream = received(rng, planted(rng, 4), 16_384, [20, 20, 30, 20])
+    stream[2] *= np.exp(1j * np.radians(np.linspace(0, 5, 16_384)))
+    assert ["drifted" in c.note for c in estimate(stream).channels] == [False, False, True, False]
+
+
+def test_a_burst_of_interference_is_not_taken_for_a_change(rng, four):
+    truth, stream = four
+    stream[1, 3000:4000] += noise(rng, 1000)
+    result = estimate(stream)
+    error, sigma = errors(result.channels, truth)
+    assert result.failed == ()
+    assert (np.abs(error) <= 4 * sigma).all()
+
+
+@pytest.mark.parametrize("channels", [2, 3])
+def test_unrelated_noise_with_a_spike_each_never_gives_a_number(rng, channels):
+    stream = noise(rng, channels, 8192)
+    stream[range(channels), rng.integers(3000, 5000, channels)] = 500
+    assert estimate(stream).failed == tuple(range(channels))
+
+
+def test_the_clipped_share_of_real_samples_counts_their_values_alone(rng):
+    stream = received(rng, planted(rng, 3) * [1, 0, 0], 32_768, 20).real
+    stream[1] = np.clip(stream[1], *np.quantile(stream[1], [0.0008, 0.9992]))
+    assert estimate(stream).causes == [f"channel 1: {CLIPPED}"]
+
+
 def test_samples_lost_near_the_end_make_a_suspect(rng):
     stream = received(rng, planted(rng, 4), 65_536, 15)
     sound = estimate(stream).channels
@@ -291,18 +342,6 @@ def test_the_largest_set_that_shares_a_signal_is_found(rng):
     stream[11:] += 3 * noise(rng, 2048)
     stream[:2] += 3 * noise(rng, 2048)
     assert estimate(stream).failed == tuple(range(11))
-
-
-def test_a_filter_that_differs_shows_as_ripple(rng):
-    def response(channel, frequency):
-        return np.exp(1j * np.radians(3) * np.cos(4 * np.pi * frequency) * (channel == 2))
-
-    result = estimate(received(rng, planted(rng, 12), 16_384, 20, response=response))
-    assert [k for k, channel in enumerate(result.channels) if channel.note] == [2]
-    assert result.channels[2].relative_error == pytest.approx(np.radians(3) / 2**0.5, rel=0.2)
-    middles = (np.arange(32) + 0.5) / 32 - 0.5
-    residual_deg = result.residual_deg[2] - result.residual_deg[0]
-    assert residual_deg == pytest.approx(3 * np.cos(4 * np.pi * middles), abs=0.9)
 
 
 def test_too_little_input_is_refused(rng):

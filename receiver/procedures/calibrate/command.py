@@ -136,7 +136,9 @@ class CalibrateCommand:
         setup, calibration = self._setup, result.calibration
         report = Report(result, setup.geometry if setup else None)
         if calibration and setup:
-            report = replace(report, floors_db=beam_floors_db(calibration, setup))
+            report = replace(
+                report, floors_db=beam_floors_db(calibration, setup, result.shared_errors)
+            )
         if calibration and self._request.verify and self._earlier:
             report = replace(report, changes=changes(self._earlier, calibration))
         return report

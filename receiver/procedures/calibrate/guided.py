@@ -8,10 +8,10 @@ import numpy as np
 
 from calibration.calibrator import Calibrator
 from calibration.collect import wanted_channels
-from calibration.estimate import PLOT_BANDS
 from calibration.file import Calibration, load_calibration, save_calibration
 from calibration.groups import on_channels, plan_groups
 from calibration.join import join
+from calibration.measurement import RESIDUAL_BANDS
 from calibration.paths import read_fixed_paths
 from dsp.errors import InputError, RunError
 from dsp.geometry import Geometry
@@ -42,8 +42,9 @@ class GuidedRun:
         paths = read_fixed_paths(settings, info.channels, info.tuning)
         self._paths = on_channels(paths, self._groups, options.ways)
         self._method = f"groups of {options.ways}"
-        self._residual_deg = np.full((info.channels, PLOT_BANDS), np.nan)
+        self._residual_deg = np.full((info.channels, RESIDUAL_BANDS), np.nan)
         self._done = None if options.restart or not options.progress.exists() else self._resumed()
+        self._shared: list[tuple[list[int], float]] = []
         self._epoch: int | None = None
         """The one in which the steps that are done were last seen to hold."""
 
@@ -77,7 +78,7 @@ class GuidedRun:
                 self._advance(finished.index(False))
         assert self._done is not None
         done = replace(self._done, fixed_paths=tuple(self._paths))
-        return Result(done.channels, done, self._residual_deg)
+        return Result(done.channels, done, self._residual_deg, shared_errors=self._shared)
 
     def _recheck(self, number: int) -> None:
         new, epoch = self._step(number, again=True)
@@ -98,10 +99,14 @@ class GuidedRun:
         if self._done is not None and epoch != self._epoch:
             self._epoch = None
             return
+        if self._done is not None:
+            tied = [k for k in new.measured if k != new.reference]
+            self._shared = [([k for k in old if k not in tied], e) for old, e in self._shared]
+            self._shared.append((tied, new.channels[new.reference].relative_error))
         self._done, self._epoch = new if self._done is None else join(self._done, new), epoch
         save_calibration(self._done, self._options.progress)
         worst_deg = max(new.channels[k].phase_sigma_deg for k in new.measured)
-        self._options.tell(f"Measured to ±{worst_deg:.2f}°, and saved.")
+        self._options.tell(f"Measured to ±{max(worst_deg, 0.001):.2g}°, and saved.")
 
     def _step(self, number: int, again: bool) -> tuple[Calibration, int]:
         """Measure one group, as often as it takes the user to get it right."""

@@ -14,6 +14,7 @@ from calibration.paths import read_fixed_paths
 from dsp.arrays import Floats
 from dsp.errors import InputError
 from receiver.procedures.calibrate.acquisition import LiveAcquisition
+from receiver.procedures.calibrate.rejection import SharedErrors
 from receiver.station.setup import Setup
 
 
@@ -27,6 +28,7 @@ class Result:
     failed: tuple[int, ...] = ()
     warnings: list[str] = field(default_factory=list)
     epoch: int = 0
+    shared_errors: SharedErrors = ()
 
     @property
     def causes(self) -> list[str]:

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from calibration.channel import name_channels, name_notes
+from calibration.equaliser import grid, quotient
 from receiver.procedures.calibrate.report import Report
 
 _GOOD, _SUSPECT, _DEAD = "#0072b2", "#e69f00", "#555555"
@@ -18,8 +19,8 @@ _MOST_REMARKS = 6
 
 
 def save_plot(report: Report, path: Path) -> None:
-    figure = Figure(figsize=(13, 8.5), layout="constrained")
-    panels = figure.subplot_mosaic("dr;pr;gr;ce")
+    figure = Figure(figsize=(13, 9.5), layout="constrained")
+    panels = figure.subplot_mosaic("dm;pa;gr;ce")
     channels = report.result.channels
     numbers = np.array([k for k, channel in enumerate(channels) if channel.measured], dtype=int)
     measured = [channels[k] for k in numbers]
@@ -54,12 +55,13 @@ def save_plot(report: Report, path: Path) -> None:
     for key in "ce":
         panels[key].set_xlabel("Channel")
     panels["d"].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
-    _draw_residuals(figure, panels["r"], report, numbers)
+    _draw_passbands(panels, report, numbers)
 
     remarks = [f"Suspect {line}." for line in name_notes(report.suspects.items())]
     if len(remarks) > _MOST_REMARKS:
         remarks = [f"Suspect {name_channels(report.suspects)}."]
     remarks = [
+        *report.passbands,
         *report.rejection[:_MOST_REMARKS],
         *(f"Dead {c}" for c in report.result.causes),
         *remarks,
@@ -70,29 +72,54 @@ def save_plot(report: Report, path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def _draw_residuals(figure: Figure, axes: Axes, report: Report, numbers: np.ndarray) -> None:
-    residual_deg, calibration = report.result.residual_deg, report.result.calibration
-    rate_hz = calibration.sample_rate_hz if calibration else None
-    edges = np.linspace(-0.5, 0.5, residual_deg.shape[1] + 1) * (rate_hz / 1e3 if rate_hz else 1)
-    axes.set_title("Phase that the fit leaves, against the mean of all channels", fontsize=11)
-    axes.set_xlabel(f"From the centre of the band ({'kHz' if rate_hz else 'cycles a sample'})")
+def _draw_passbands(panels: dict[str, Axes], report: Report, numbers: np.ndarray) -> None:
+    """What the equalisers correct, and the phase that is left after them."""
+    calibration, residual_deg = report.result.calibration, report.result.residual_deg
+    assert calibration is not None
+    cycles = grid(calibration.passband_cycles)
+    responses = np.array([quotient(cycles, [], [c.equaliser]) for c in calibration.channels])
+    responses[[not channel.measured for channel in calibration.channels]] = np.nan
+    middles = (np.arange(residual_deg.shape[1]) + 0.5) / residual_deg.shape[1] - 0.5
+    scale = calibration.sample_rate_hz / 1e3 if calibration.sample_rate_hz else 1
+    for key, label, frequency, values in (
+        ("m", "Passband gain (dB)", cycles, 20 * np.log10(np.abs(responses))),
+        ("a", "Passband phase (°)", cycles, np.angle(responses, deg=True)),
+        ("r", "Phase left (°)", middles, residual_deg),
+    ):
+        axes = panels[key]
+        if len(numbers) <= _MOST_CURVES:
+            for k in numbers:
+                axes.plot(frequency * scale, values[k], ".-" if key == "r" else "-", label=str(k))
+            axes.set_ylabel(label)
+            axes.grid(alpha=0.3)
+        else:
+            _draw_map(axes, frequency * scale, values, label)
+        axes.set_xlim(-scale / 2, scale / 2)
     if len(numbers) <= _MOST_CURVES:
-        for k in numbers:
-            axes.plot((edges[1:] + edges[:-1]) / 2, residual_deg[k], ".-", label=str(k))
-        axes.set(ylabel="Residual phase (°)", xlim=(edges[0], edges[-1]))
-        axes.legend(title="Channel", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-        axes.grid(alpha=0.3)
-        return
-    known = np.abs(residual_deg[np.isfinite(residual_deg)])
-    limit_deg = float(np.percentile(known, 99.5)) + 1e-6 if known.size else 1.0
-    mesh = axes.pcolormesh(
-        edges,
-        np.arange(len(residual_deg) + 1) - 0.5,
-        residual_deg,
-        cmap=colormaps["RdBu_r"].with_extremes(bad="#bbbbbb"),
-        vmin=-limit_deg,
-        vmax=limit_deg,
+        panels["m"].legend(
+            title="Channel", loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8
+        )
+    title = "Passbands beyond the delay, phase and gain, as corrected"
+    panels["m"].set_title(
+        title if calibration.equalised else "No passband is corrected", fontsize=11
     )
-    axes.set_ylabel("Channel")
+    unit = "kHz" if calibration.sample_rate_hz else "cycles a sample"
+    panels["r"].set_xlabel(f"From the centre of the band ({unit})")
+
+
+def _draw_map(axes: Axes, frequency: np.ndarray, values: np.ndarray, label: str) -> None:
+    """Grey is where there is no signal."""
+    known = np.abs(values[np.isfinite(values)])
+    limit = float(np.percentile(known[known > 0], 99.5)) if known.any() else 1.0
+    mesh = axes.pcolormesh(
+        frequency,
+        np.arange(len(values)),
+        values,
+        cmap=colormaps["RdBu_r"].with_extremes(bad="#bbbbbb"),
+        vmin=-limit,
+        vmax=limit,
+        rasterized=True,
+    )
+    axes.set(ylabel="Channel", facecolor="#bbbbbb")
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
-    figure.colorbar(mesh, ax=axes, extend="both", label="Residual phase (°); grey has no signal")
+    axes.figure.colorbar(mesh, ax=axes, extend="both", label=label)

@@ -6,9 +6,12 @@ from typing import Any
 
 from calibration.channel import Channel, name_channels, name_notes
 from calibration.join import Change
+from dsp.branches import USABLE_BAND
 from dsp.geometry import Geometry
 from receiver.procedures.calibrate.measuring import Result
 from receiver.procedures.calibrate.rejection import cancellation_db
+
+_WHOLE_BAND = 0.9 * USABLE_BAND
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,31 @@ class Report:
         return ", ".join([*parts, calibration.time_utc])
 
     @property
+    def cancellation_db(self) -> float | None:
+        calibration = self.result.calibration
+        return cancellation_db(calibration, self.result.shared_errors) if calibration else None
+
+    @property
+    def passbands(self) -> list[str]:
+        calibration = self.result.calibration
+        if calibration is None or calibration.passband_cycles is None:
+            return ["There are too few samples of the signal to measure the passbands."]
+        if equalised := [calibration.channels[k] for k in calibration.equalised]:
+            lines = [
+                f"Equalisers of up to {max(len(c.equaliser) for c in equalised)} taps correct the "
+                f"passband of {name_channels(calibration.equalised)}."
+            ]
+        else:
+            lines = ["The passbands are alike within the noise, and need no correction."]
+        low, high = calibration.passband_cycles
+        if max(low, -high) > -_WHOLE_BAND:
+            lines.append(
+                f"The signal covers only {low:+.2f} to {high:+.2f} of the sample rate. Outside "
+                "that the passbands are unknown, and the figure below does not hold."
+            )
+        return lines
+
+    @property
     def rejection(self) -> list[str]:
         calibration = self.result.calibration
         if calibration is None:
@@ -47,7 +75,7 @@ class Report:
         whole = len(calibration.measured) == len(calibration)
         errors = "The remaining errors" if whole else "The measured channels' errors"
         if not self.floors_db:
-            return [f"{errors} let three lenses cancel to {cancellation_db(calibration):.0f} dB."]
+            return [f"{errors} let three lenses cancel to {self.cancellation_db:.0f} dB."]
         lines = [
             f"{errors} put a floor of {floor_db:.0f} dB under the beam {name}."
             for name, floor_db in self.floors_db.items()
@@ -80,10 +108,12 @@ class Report:
         if calibration.fixed_paths:
             named = name_channels(path.channel for path in calibration.fixed_paths)
             yield f"Fixed paths of {named} are not in the table, and are applied with it."
+        yield from self.passbands
         yield from self.rejection
 
     def _table(self) -> Iterator[str]:
-        rows = [["channel", "feed", "delay, samples", "phase, °", "gain, dB", "coherence", ""]]
+        rows = [["channel", "feed", "delay, samples", "phase, °", "gain, dB", "coherence"]]
+        rows[0] += ["ripple", ""]
         for k, channel in enumerate(self.result.channels):
             if channel.state == "uncalibrated":
                 continue
@@ -95,28 +125,40 @@ class Report:
             if self.changes is not None and k in self.changes:
                 change = self.changes[k]
                 remark = f"{'CHANGED' if change.matters else 'holds  '} {change}"
-            rows.append([str(k), feed, *_numbers(channel), remark])
-        columns = [n for n in range(6) if n != 1 or self.geometry]
+            rows.append([str(k), feed, *_numbers(channel), _ripple(channel), remark])
+        shown = {1: self.geometry, 6: any(c.equaliser for c in self.result.channels)}
+        columns = [n for n in range(7) if shown.get(n, True)]
         widths = {n: max(len(row[n]) for row in rows) for n in columns}
         for row in rows:
-            yield "  ".join([*(row[n].rjust(widths[n]) for n in columns), row[6]]).rstrip()
+            yield "  ".join([*(row[n].rjust(widths[n]) for n in columns), row[7]]).rstrip()
 
     def to_dict(self) -> dict[str, Any]:
         calibration = self.result.calibration
-        rows = [{"channel": k, **c.row()} for k, c in enumerate(self.result.channels)]
+        rows = [
+            {"channel": k, **c.row(), "ripple": c.ripple if c.measured else None}
+            for k, c in enumerate(self.result.channels)
+        ]
         for k, change in (self.changes or {}).items():
             names = ("delay_samples", "phase_deg", "gain_db")
             rows[k]["change"] = dict(zip(names, change.values, strict=True))
+            rows[k]["change"]["ripple"] = change.ripple
             rows[k]["changed"] = change.matters
         facts = ("reference", "method", "samples", "center_hz", "sample_rate_hz", "time_utc")
         return {
             "channels": rows,
             **{key: getattr(calibration, key, None) for key in facts},
             "failed": self.result.failed,
+            "equalised": calibration.equalised if calibration else (),
             "suspects": list(self.suspects),
-            "cancellation_db": None if calibration is None else cancellation_db(calibration),
+            "cancellation_db": self.cancellation_db,
             "beam_floor_db": self.floors_db,
         }
+
+
+def _ripple(channel: Channel) -> str:
+    if not channel.measured:
+        return "-"
+    return f"{channel.ripple:.2%}" if channel.equaliser else "flat"
 
 
 def _numbers(channel: Channel) -> list[str]:

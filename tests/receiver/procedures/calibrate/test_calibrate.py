@@ -3,17 +3,20 @@
 import json
 import os
 import signal
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pytest
+import tomlkit
 from matplotlib.image import imread
 
 from calibration.file import load_calibration, save_calibration
+from hardware.captures.recorder import Recorder
 from hardware.simulator.errors import planted_errors
 from hardware.simulator.scene import Scene
 from hardware.simulator.source import Simulator
-from hardware.source import Mark, Tuning
+from hardware.source import Block, Mark, Tuning
 from tests.calibration.signals import calibration_of, errors, noise, planted, received
 from tests.stations import read_beam, scene, write_station
 
@@ -320,11 +323,56 @@ def test_a_running_receiver_calibrates_itself_and_records_it(luneburg):
     assert replayed["beams"][0]["power_dbfs"] == pytest.approx(power_dbfs, abs=0.01)
 
 
+PASSBAND = {"cutoff_error": 0.025, "echo_db": -28, "echo_samples": 4}
+THREE = {"spacing_m": [150.0, 300.0], "feeds": 1}
+
+
+def beam_of_a_wideband_wave_db(luneburg, *more):
+    """What a beam that looks elsewhere leaves of noise from broadside, on s.toml's channels."""
+    document = tomlkit.parse(Path("s.toml").read_text()).unwrap()
+    wave = {"kind": "noise", "level_dbfs": 0, "bandwidth_hz": 160e3}
+    document["source"][0] |= {"emitter": [wave], "noise_dbfs": -120}
+    document["beam"] = [{"name": "main", "method": "cosine-wideband", "steer_deg": 60}]
+    document["calibration"] = {"automatic": False}
+    Path("sky.toml").write_text(tomlkit.dumps(document))
+    result = luneburg("run", "sky.toml", "--duration", 0.05, "--json", *more).json
+    return result["beams"][0]["power_dbfs"]
+
+
+def test_unequal_passbands_are_corrected_by_default(luneburg):
+    station(passband=PASSBAND, errors=None, tables={"array": THREE, "calibration": {}})
+    done = luneburg("calibrate", "s.toml", "--out", "c.json", "--plot", "p.png")
+    assert "262,14" in done.out
+    assert "correct the passband of channels 0-2" in done.out
+    assert json.loads(Path("c.json").read_text())["version"] == 2
+    assert imread("p.png")[..., :3].std() > 0.05
+    assert beam_of_a_wideband_wave_db(luneburg) > -40
+    assert beam_of_a_wideband_wave_db(luneburg, "--calibration", "c.json") < -60
+    assert luneburg("calibrate", "s.toml", "--verify", "c.json", "--samples", 8192).code == 0
+
+
+def test_unequal_passbands_are_corrected_group_by_group(luneburg):
+    station(passband=PASSBAND, errors=None, noise_dbfs=-60, tables={"array": THREE})
+    assert luneburg("calibrate", "s.toml", "--ways", 2, "--no-wait", "--out", "c.json").code == 0
+    assert beam_of_a_wideband_wave_db(luneburg, "--calibration", "c.json") < -60
+
+
+def test_a_recording_s_calibration_has_the_time_of_its_first_sample_on_noise(luneburg, four):
+    start_ns, tuning = 1_700_000_000 * 10**9, Tuning(1e9, 1e6)
+    sky = noise(np.random.default_rng(0), 4, 5000)
+    with closing(Recorder(Path("r"), state=None, description="", live=False)) as recorder:
+        recorder.write(Block(0, sky, tuning, time_ns=start_ns))
+        recorder.write(Block(5000, four[1], tuning, 1, start_ns + 5_000_000, Mark.CALIBRATING))
+    assert luneburg("calibrate", "--capture", "r.sigmf-meta", "--out", "c.json").code == 0
+    assert load_calibration(Path("c.json")).time_ns == start_ns + 5_000_000
+    assert_right("c.json", four[0])
+
+
 def test_a_calibration_from_other_settings_is_refused_or_warned_of(luneburg):
     station()
     luneburg("calibrate", "s.toml", "--out", "c.json")
     run = ("run", "s.toml", "--duration", 0.01, "--calibration", "c.json")
-    station(tables={"tuning": {"center_hz": 1.01e6, "sample_rate_hz": 200e3}})
+    station(noise_source=None, tables={"tuning": {"center_hz": 1.01e6, "sample_rate_hz": 200e3}})
     assert (luneburg(*run).code, "1,010,000 Hz" in luneburg(*run).err) == (0, True)
     assert luneburg("calibrate", "s.toml", "--extend", "c.json", "--overwrite").code == 2
     station(tables={"tuning": {"center_hz": 1e6, "sample_rate_hz": 100e3}})

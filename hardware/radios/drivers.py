@@ -75,7 +75,8 @@ _UHD = Driver(
     usb_args="type=b200",
     serial_key="mboard_serial",
     reference_input="external",
-    # uhd, gpio_atr_3000.cpp: the pins start under the control of the ATR state machine.
+    # uhd, gpio_atr_3000.cpp: the pins start under the control of the ATR state machine, and
+    # set_gpio_out ignores those that still are.
     gpio_mode_suffix=":CTRL",
     # uhd, multi_usrp_rfnoc.cpp: RFNoC devices list each bank once for every radio slot.
     gpio_aliases={"FP0": "FP0A"},

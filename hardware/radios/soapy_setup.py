@@ -257,9 +257,9 @@ class SoapySetup:
             )
         mask = 1 << (switch.gpio_pin or 0)
         level = mask if value else 0
-        device("writeGPIOMasked", bank, level, mask)
         if self.driver.gpio_mode_suffix:
             device("writeGPIOMasked", bank + self.driver.gpio_mode_suffix, 0, mask)
+        device("writeGPIOMasked", bank, level, mask)
         device("writeGPIODirMasked", bank, mask, mask)
         if device("readGPIO", bank) & mask != level:
             raise RunError(

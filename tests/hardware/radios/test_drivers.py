@@ -87,6 +87,12 @@ def test_a_usrp_s_pin_switches_the_noise_source(bench, tmp_path, model, bank):
     assert (tmp_path / "bench/noise").read_text().split()[1::2] == ["1", "0"]
 
 
+def test_a_usrp_s_active_low_pin_is_high_from_the_first_write(bench, tmp_path):
+    switch = {"gpio_bank": "FP0", "gpio_pin": 0, "on": 0, "off": 1}
+    with opened(bench.plug("uhd", "active-low", model="b210"), noise_switch=switch):
+        assert (tmp_path / "bench/noise").read_text().split()[1::2] == ["1"]
+
+
 def test_two_channels_of_a_twinrx_cannot_take_one_connector(bench):
     args = bench.plug("uhd", "x2", model="twinrx")
     with pytest.raises(InputError, match=r'channels 2 and 3 .* antenna = \["RX2", "RX1", "RX2"\]'):

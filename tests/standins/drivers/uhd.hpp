@@ -63,6 +63,8 @@ public:
     void writeGPIO(Text name, unsigned value, unsigned mask) override {
         const size_t colon = name.find(':');
         unsigned &bits = gpio.at(colon == name.npos ? "OUT" : name.substr(colon + 1));
+        // gpio_atr_3000.cpp, set_gpio_out: it leaves out the pins that are under ATR control.
+        if (&bits == &gpio.at("OUT")) mask &= ~gpio.at("CTRL");
         bits = (bits & ~mask) | (value & mask);
         driveNoise(readGPIO(name) & 1);
     }

@@ -7,6 +7,7 @@ it must not be withheld among the feeds.
 
 import argparse
 import sys
+import tomllib
 from dataclasses import replace
 
 import numpy as np
@@ -19,18 +20,20 @@ from hardware.simulator.arrivals import arrival
 from hardware.source import Block
 from receiver.monitor.directions import Scanner
 from receiver.outputs.directions import DirectionFinder
+from receiver.station.file import preset_names
 from receiver.station.lens import load_lens
 from receiver.station.setup import Setup, load_setup
 from tests.dsp import scenes
 from tests.dsp.sweeps import ARRAYS, Tally
+from tests.kraken import single_lens
 
-PRESETS = ("published", "filter-bank", "hydrogen-line", "bench")
 SNRS_DB = (3, 15, 40, 70)
 SAMPLES = 2048
 
 
 def setups() -> dict[str, Setup]:
-    found = {name: load_setup(name) for name in PRESETS}
+    found = {name: load_setup(name) for name in preset_names()}
+    found["kraken, one lens"] = found["kraken"].with_tables(**tomllib.loads(single_lens()))
     for name, array in ARRAYS.items():
         lens = {"model": "aperture", "diameter_m": array.diameter_m} if array.diameter_m else {}
         other = found["published"].with_tables(
@@ -56,6 +59,7 @@ def sweep(setup: Setup, sources: int, rng: np.random.Generator) -> Tally:
         tone = 10 ** (rng.choice(SNRS_DB) / 20) * np.exp(2j * np.pi * cycles * np.arange(SAMPLES))
         (voltages,), _ = arrival(geometry, setup.lens, np.array([azimuth_deg]), frequency_hz)
         iq = scenes.noise(rng, geometry.channels, SAMPLES) + np.outer(voltages, tone)
+        iq[list(setup.dead)] = 0
         block = Block(source * SAMPLES, iq.astype(np.complex64), tuning)
         covariance = finder.estimator.measure([block])
         results = [finder.find(covariance, method) for method in METHODS]

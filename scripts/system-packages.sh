@@ -9,7 +9,7 @@ qt="libegl1 libgl1 libglib2.0-0 libdbus-1-3 libfontconfig1 fonts-dejavu-core lib
 case "$1" in
     venv) wanted="python3-venv" ;;
     run) wanted="$qt libsoapysdr0.8 libiio0" ;;
-    test) wanted="g++ libsoapysdr-dev libhamlib-utils" ;;
+    test) wanted="g++ libsoapysdr-dev soapysdr0.8-module-rtlsdr libhamlib-utils" ;;
     *) echo "usage: $0 venv|run|test" >&2; exit 2 ;;
 esac
 

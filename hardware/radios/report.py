@@ -42,7 +42,8 @@ def _group_warnings(group: RadioGroup) -> list[str]:
     for cause, names in drifting.items():
         others = f" and {len(names) - 1} more" if len(names) > 1 else ""
         warnings.append(f"{names[0]}{others}: phases will drift between the radios, as {cause}")
-    if len(group.radios) > 1 and not all(radio.description.pps for radio in group.radios):
+    start_apart = len(group.radios) > 1 and not all(r.description.pps for r in group.radios)
+    if start_apart and not group.switches:
         warnings.append(
             "the radios do not share a PPS, so they start at different times. Calibrate at every "
             "start, and lock all of them to one reference clock."
@@ -68,7 +69,8 @@ def stream_info(
     }
     unconnected = [channel for channel in range(geometry.channels) if channel not in gain_db]
     warnings = _tuning_warnings(group, asked, real) + _group_warnings(group)
-    if unconnected:
+    # A station that maps its channels itself leaves feeds out on purpose.
+    if unconnected and group.sources[0].feeds is None:
         warnings.append(
             f"no radio serves {len(unconnected)} of the {geometry.channels} channels, which carry "
             f"zeros: {channel_ranges(unconnected)}."

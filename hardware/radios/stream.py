@@ -186,10 +186,11 @@ class RadioSource:
             self._first = index
             if len(merger.queues) > 1 and not merger.on_one_clock:
                 self._epoch += 1
-                self._notes.append(
-                    "a radio gives no usable timestamps from a shared PPS, so nothing shows that "
-                    "all started on the same sample. Calibrate."
-                )
+                if not self.has_noise_switch:
+                    self._notes.append(
+                        "a radio gives no usable timestamps from a shared PPS, so nothing shows "
+                        "that all started on the same sample. Calibrate."
+                    )
             return Mark.NONE
         self._epoch += 1
         lost = index - self._next
@@ -210,6 +211,10 @@ class RadioSource:
                 notes += [] if queue.end.late else faults[-1:]
         if not self._new_run:
             self._countable = merger.on_one_clock
+        elif self._failures and any(radio.broken for radio in self._group.radios):
+            # Drivers that stream only once after they are opened would fail in turns for ever.
+            for radio in self._group.radios:
+                radio.broken = True
         if self._next - self._run_start > _HEALTHY_S * self._group.rate_hz:
             self._failures = 0
         self._notes = list(dict.fromkeys(notes))[:NOTES_LIMIT]

@@ -1,6 +1,7 @@
 """What a user must know about a beam before trusting it."""
 
 import math
+from collections import Counter
 from functools import lru_cache
 
 import numpy as np
@@ -15,6 +16,7 @@ from dsp.figures import (
     sidelobe_edges_deg,
     width_deg,
 )
+from dsp.geometry import LENSES
 from dsp.lens import IdealLens
 from dsp.prediction import Aim
 from dsp.weights import Weights
@@ -67,7 +69,22 @@ def _adaptive_warning(setup: Setup, beam: Beam, tuning: Tuning) -> str | None:
     return "it is steered where the feeds receive over 10 dB less. Steer towards the feeds."
 
 
+def _partly_served(setup: Setup) -> list[float]:
+    """The angles of the feeds that radios serve on some lenses, but not on all."""
+    geometry = setup.geometry
+    lenses = Counter(channel % geometry.feeds for radio in setup.channel_map for channel in radio)
+    return [geometry.feed_angles_deg[feed] for feed in sorted(lenses) if lenses[feed] < LENSES]
+
+
 def _cosine_warning(setup: Setup, beam: Beam, tuning: Tuning) -> str | None:
+    if partly_deg := _partly_served(setup):
+        angles = ", ".join(f"{angle:g}°" for angle in partly_deg[:5]) + ", …" * (
+            len(partly_deg) > 5
+        )
+        return (
+            f'method = "{beam.method}" needs each feed on all three lenses, and so has neither its '
+            f'gain nor its nulls at {angles}. Use method = "designed" or "adaptive".'
+        )
     if isinstance(setup.lens, IdealLens):
         return None
     # For one steering, so that the warning is not given anew at every step of a drag.

@@ -11,8 +11,8 @@ def check(
     calibration: options.CalibrationPath = None,
     as_json: options.Json = False,
 ) -> None:
-    """Say whether the drivers, the radios, the geometry and this computer are up to a station."""
-    from receiver.procedures.check import check_station
+    """Test a station's drivers, geometry, targets, radios and coherence, and this computer."""
+    from receiver.procedures.check.job import check_station
     from receiver.station.setup import load_setup
 
     findings = []
@@ -23,7 +23,7 @@ def check(
     failed = [finding for finding in findings if finding.state == "failed"]
     if as_json:
         rows = [{"topic": f.topic, "state": f.state, "text": f.text} for f in findings]
-        headroom = next(f.headroom for f in findings if f.headroom is not None)
-        print_json({"ok": not failed, "headroom": headroom, "findings": rows})
+        figures = {key: value for f in findings for key, value in f.figures.items()}
+        print_json({"ok": not failed, **figures, "findings": rows})
     if failed:
         raise RunError(f"{len(failed)} of {len(findings)} checks failed. First: {failed[0].text}")

@@ -11,7 +11,11 @@ from receiver.cli.terminal import print_json, say
 def init(
     preset: Annotated[
         str,
-        typer.Argument(metavar="PRESET", help="published, filter-bank, hydrogen-line or bench."),
+        typer.Argument(
+            metavar="PRESET",
+            help="published, filter-bank, hydrogen-line or bench, which run on the simulator; "
+            "or kraken, for a KrakenSDR.",
+        ),
     ],
     file: Annotated[Path, typer.Argument(metavar="[FILE]", help="Where to write it.")] = Path(
         "station.toml"

@@ -32,6 +32,8 @@ def preset_text(name: str, otherwise: str = "no such preset") -> str:
         hint = f"Did you mean {near[0]}? " if near else ""
         raise InputError(f"{name}: {otherwise}. {hint}The presets are {', '.join(names)}.")
     own = (_PRESETS / f"{name.lower()}.toml").read_text("utf-8")
+    if 'kind = "simulated"' not in own:
+        return own
     return own + "\n" + (_PRESETS / "radios.txt").read_text("utf-8")
 
 

@@ -11,6 +11,7 @@ from hardware.radios import soapy_library
 from hardware.radios.iio import load_driver
 from tests.standins import soapy
 from tests.standins.bench import Bench
+from tests.standins.dongles import Dongles, environment
 from tests.standins.iiod import Iiod
 
 
@@ -43,6 +44,19 @@ def bench(soapy_args, tmp_path, monkeypatch):
     folder.mkdir()
     monkeypatch.setenv("STANDIN_RADIOS", str(folder))
     return Bench(folder)
+
+
+@pytest.fixture
+def dongles(tmp_path, monkeypatch):
+    """Plugs in RTL-SDRs. Only the radios' own processes load their real driver."""
+    folder = tmp_path / "usb"
+    folder.mkdir()
+    try:
+        for name, value in environment(folder).items():
+            monkeypatch.setenv(name, value)
+    except soapy.NotInstalledError as error:
+        _missing(error)
+    return Dongles(folder)
 
 
 @pytest.fixture

@@ -13,6 +13,7 @@ This is the generic driver. bench.py plugs in the imitations of real ones.
     timed_start         "unsupported" or "throws"
     activation_ms       it takes this long to get ready, and so misses a start that is too near
     late, short_reads   it starts this many samples late; it returns random lengths
+    starts_once         a second start gives no samples, until it is opened again
     unpaced             it delivers as fast as it is read
     mtu, buffer_ms      its longest read; it overflows if it is not read for this long
     rate_step, frequency_step, max_hz, clamp    how it rounds, and refuses or clamps
@@ -21,6 +22,11 @@ This is the generic driver. bench.py plugs in the imitations of real ones.
     stream_channels     the most channels that one stream takes
     fault, at, lose     after `at` samples, once: overflow, gap, junk (timestamps off by `lose`),
                         still, error, stall, hang, crash, unplug or nan (one, in CF32)
+    soak                every start, fault, retune and change of gain turns its channels' phases.
+                        All devices of the folder hear one noise source, and each MHz of the
+                        frequency, modulo 16, advances the table by CODE_STEP. It plays the fault
+                        and `lose` that are written to SERIAL.fault, which may also be "clip", or
+                        "switch" for a noise switch that sticks once.
     folder              holds SERIAL.log, and SERIAL.unplugged for as long as it cannot be opened
 """
 
@@ -34,6 +40,7 @@ from pathlib import Path
 import numpy as np
 
 COUNT_PERIOD = 30011
+CODE_STEP = 1009
 PACKAGES = "apt install --no-install-recommends g++ libsoapysdr-dev"
 
 _SOURCE = Path(__file__).with_name("soapy_module.cpp")
@@ -43,26 +50,30 @@ class NotInstalledError(Exception):
     """A system package that the stand-in needs is missing."""
 
 
-def build():
-    """Compile the module, unless that was done before, and return its folder."""
-    sources = [_SOURCE, *sorted(_SOURCE.parent.glob("drivers/*.hpp"))]
+def compiled(name, sources, flags, *libraries):
+    """Compile the first source to a shared library, unless that is done. Returns its folder."""
     digest = hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()[:16]
-    folder = _SOURCE.parent / "__pycache__" / f"soapy-{digest}"
-    module = folder / "libstandin.so"
+    folder = _SOURCE.parent / "__pycache__" / f"{sources[0].stem}-{digest}"
+    module = folder / name
     if not module.exists():
         if not shutil.which("g++"):
             raise NotInstalledError(f"there is no C++ compiler: {PACKAGES}")
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
             draft = Path(scratch, module.name)
-            flags = ["-std=c++17", "-O1", "-shared", "-fPIC"]
-            command = ["g++", *flags, _SOURCE, "-o", draft, "-lSoapySDR"]
+            command = ["g++", *flags, "-shared", "-fPIC", sources[0], "-o", draft, *libraries]
             done = subprocess.run(command, capture_output=True, text=True, check=False)
             if "SoapySDR/Device.hpp: No such file" in done.stderr:
                 raise NotInstalledError(f"SoapySDR's headers are missing: {PACKAGES}")
             assert done.returncode == 0, done.stderr
             draft.replace(module)
     return folder
+
+
+def build():
+    """Compile the SoapySDR module, and return its folder."""
+    sources = [_SOURCE, *sorted(_SOURCE.parent.glob("drivers/*.hpp"))]
+    return compiled("libstandin.so", sources, ["-std=c++17", "-O1"], "-lSoapySDR")
 
 
 def install():

@@ -14,6 +14,7 @@
 #include <SoapySDR/Time.hpp>
 
 #include <algorithm>
+#include <atomic>
 #include <chrono>
 #include <cmath>
 #include <cstring>
@@ -29,7 +30,7 @@ namespace {
 using Names = std::vector<std::string>;
 using Text = const std::string &;
 using SoapySDR::Kwargs;
-constexpr long long SECOND = 1000000000, COUNT_PERIOD = 30011;
+constexpr long long SECOND = 1000000000, COUNT_PERIOD = 30011, CODE_STEP = 1009;
 
 long long worldNs() {
     return std::chrono::nanoseconds(std::chrono::system_clock::now().time_since_epoch()).count();
@@ -46,12 +47,13 @@ std::vector<int16_t> load(Text path) {
 
 class StandIn : public SoapySDR::Device {
 public:
-    explicit StandIn(const Kwargs &given) : args(given) {
+    explicit StandIn(const Kwargs &given) : args(given), soak(number("soak")) {
         if (exists("unplugged")) throw std::runtime_error("no such device");
         table = load(text("table"));
         noiseTable = load(text("noise_table"));
         if (text("clock") != "gps") clockShift = -worldNs() + number("first") * SECOND / 7;
         note("open");
+        jumps = 1000 * std::ifstream(path("log"), std::ios::ate).tellg();
     }
     ~StandIn() override { note("close"); }
 
@@ -76,7 +78,10 @@ public:
     void setIQBalance(int, size_t, const std::complex<double> &) override { note("IQ upset"); }
     bool getIQBalanceMode(int, size_t) const override { return number("iq_tracking"); }
     SoapySDR::Range getGainRange(int, size_t) const override { return {0, 70}; }
-    void setGain(int, size_t channel, double db) override { if (!agc) gains[channel] = std::round(db); }
+    void setGain(int, size_t channel, double db) override {
+        if (!agc) gains[channel] = std::round(db);
+        change(&State::settings, ++settings);
+    }
     double getGain(int, size_t channel) const override { return gains[channel]; }
     void setBandwidth(int, size_t, double hz) override { bandwidth = rounded(hz, 1000); }
     double getBandwidth(int, size_t) const override { return bandwidth; }
@@ -88,6 +93,7 @@ public:
         if (hz > limit && !number("clamp")) throw std::runtime_error("frequency out of range");
         frequency = rounded(std::min(hz, limit), number("frequency_step", 1));
         change(&State::megahertz, std::llround(frequency / 1e6) % 16);
+        change(&State::settings, ++settings);
     }
     double getFrequency(int, size_t) const override { return frequency; }
 
@@ -149,7 +155,9 @@ public:
         tooLate = timed && start < worldNs();
         next = ticks(start) + number("late");
         served = 0;
-        active = true;
+        jumps++;
+        if (soak) stampError = 0;
+        active = !number("starts_once") || !std::exchange(started, true);
         return 0;
     }
     int deactivateStream(SoapySDR::Stream *, int, long long) override {
@@ -165,8 +173,9 @@ public:
         if (number("short_reads")) count = 1 + random() % count;
         if (!text("fault").empty() && !faulted) {
             if (served < number("at")) count = std::min(count, number("at") - served);
-            else if (const int code = fault()) return code;
+            else if (const int code = plannedFault()) return code;
         }
+        if (const int code = soak && active ? orderedFault() : 0) return code;
         const long long wait = number("unpaced") ? 0 : SoapySDR::ticksToTimeNs(next + count, rate) - worldNs();
         if (!active || wait > 1000 * timeoutUs) {
             sleepNs(1000 * timeoutUs);
@@ -180,6 +189,7 @@ public:
 
         const State state = stateFor(count);
         for (size_t n = 0; n < channels.size(); n++) fill(buffers[n], channels[n], count, state);
+        spoil.clear();
         if (text("clock") != "none") {
             flags = SOAPY_SDR_HAS_TIME;
             if (!frozen) stamp = SoapySDR::ticksToTimeNs(next + stampError, rate) + shift();
@@ -191,7 +201,7 @@ public:
     }
 
 private:
-    struct State { long long noise = 0, megahertz = 0; };
+    struct State { long long noise = 0, megahertz = 0, settings = 0; };
 
     std::string text(Text key, Text otherwise = "") const {
         return args.count(key) ? args.at(key) : otherwise;
@@ -214,7 +224,8 @@ private:
     }
 
     void switchNoise(bool on) {
-        if (on && number("stuck_switch")) return;
+        if ((on && number("stuck_switch")) || (on != noise && stuckOnce.exchange(false))) return;
+        if (soak) std::ofstream(text("folder") + "/noise", std::ios::app) << worldNs() << " " << on << "\n";
         if (on != noise) note(on ? "noise on" : "noise off");
         noise = on;
         change(&State::noise, on);
@@ -230,18 +241,42 @@ private:
         const std::lock_guard<std::mutex> lock(mutex);
         auto later = states.upper_bound(SoapySDR::ticksToTimeNs(next, rate));
         if (later != states.end()) count = std::clamp(ticks(later->first) - next, 1LL, count);
+        State state = (--later)->second;
+        if (soak) state.noise = sharedNoise(count);
+        return state;
+    }
+    bool sharedNoise(long long &count) {
+        std::ifstream file(text("folder") + "/noise");
+        file.seekg(switchingsRead);
+        for (long long ns, on; file >> ns >> on; switchingsRead = file.tellg()) switchings[ns] = on;
+        auto later = switchings.upper_bound(SoapySDR::ticksToTimeNs(next, rate));
+        if (later != switchings.end()) count = std::clamp(ticks(later->first) - next, 1LL, count);
         return (--later)->second;
     }
 
-    int fault() {
+    int plannedFault() {
         faulted = true;
         if (exists("faulted")) return 0;
         note("", "faulted");
-        const std::string kind = text("fault");
-        if (kind == "overflow" || kind == "gap") next += number("lose");
+        return fault(text("fault"), number("lose"));
+    }
+    int orderedFault() {
+        std::string kind;
+        long long lose;
+        if (!(std::ifstream(path("fault")) >> kind >> lose)) return 0;
+        unlink(path("fault").c_str());
+        // Without timestamps, nothing could show a short gap that the driver does not report.
+        if (kind == "gap" && (frozen || text("clock") == "none")) kind = "overflow";
+        return fault(kind, lose);
+    }
+    int fault(Text kind, long long lose) {
+        if (kind == "nan" || kind == "clip") spoil = kind;
+        else if (kind == "switch") stuckOnce = true;
+        else jumps++;
+        if (kind == "overflow" || kind == "gap") next += lose;
         if (kind == "overflow") return SOAPY_SDR_OVERFLOW;
         if (kind == "error") return SOAPY_SDR_CORRUPTION;
-        if (kind == "junk") stampError = number("lose");
+        if (kind == "junk") stampError = lose;
         if (kind == "still") frozen = true;
         if (kind == "stall") active = false;
         if (kind == "hang") sleepNs(600 * SECOND);
@@ -259,7 +294,7 @@ private:
         const auto &source = state.noise && !noiseTable.empty() ? noiseTable : table;
         const long long period = source.size() / 2 / getNumChannels(SOAPY_SDR_RX);
         for (long long done = 0, part; period && done < count; done += part) {
-            const long long from = (next + done) % period;
+            const long long from = (next + done + soak * CODE_STEP * state.megahertz) % period;
             part = std::min(count - done, period - from);
             std::memcpy(out + 2 * done, &source[2 * (channel * period + from)], 4 * part);
         }
@@ -268,29 +303,43 @@ private:
             out[2 * n] = (next + n) % COUNT_PERIOD;
             out[2 * n + 1] = label;
         }
+        if (soak) turn(out, count, drivers::mix(number("first") + channel + (jumps << 8) + (state.settings << 40)));
+        if (spoil == "clip" && !channel) std::fill_n(out, std::min(2 * count, 8LL), INT16_MAX);
         const float scale = 1.0f / number("full_scale", 32768);
         if (format == SOAPY_SDR_CF32)
             std::transform(out, out + 2 * count, static_cast<float *>(buffer), [=](int16_t v) { return v * scale; });
-        if (format == SOAPY_SDR_CF32 && !channel && text("fault") == "nan" && served == number("at"))
-            *static_cast<float *>(buffer) = NAN;
+        if (format == SOAPY_SDR_CF32 && !channel && spoil == "nan") *static_cast<float *>(buffer) = NAN;
         if (format == SOAPY_SDR_CS8) std::copy_n(out, 2 * count, static_cast<int8_t *>(buffer));
     }
 
+    static void turn(int16_t *pairs, long long count, uint64_t bits) {
+        const drivers::Sample phasor = std::polar(1.f, bits % 6283 / 1000.f);
+        for (int16_t *pair = pairs; pair < pairs + 2 * count; pair += 2) {
+            const drivers::Sample value = phasor * drivers::Sample(pair[0], pair[1]);
+            pair[0] = std::lround(value.real());
+            pair[1] = std::lround(value.imag());
+        }
+    }
+
     const Kwargs args;
+    const bool soak;
     std::vector<int16_t> table, noiseTable, scratch;
     std::vector<size_t> channels;
     mutable std::map<size_t, double> gains;
     mutable std::map<size_t, std::string> antennas;
     std::map<long long, State> states{{0, {}}};
+    drivers::History switchings{{0, 0}};
     std::mutex mutex;
     std::minstd_rand random{1};
-    std::string format, clockSource = "internal", timeSource = "none", dithering = "true";
+    std::string format, spoil, clockSource = "internal", timeSource = "none", dithering = "true";
     double rate = 1e6, frequency = 0, bandwidth = 0;
     long long clockShift = 0, nextShift = 0, shiftFrom = 0;
     long long next = 0, served = 0, stamp = 0, stampError = 0;
+    long long jumps = 0, settings = 0, switchingsRead = 0;
+    std::atomic<bool> stuckOnce{false};
     unsigned levels = 0, outputs = 0;
     bool agc = true, noise = false;
-    bool active = false, tooLate = false, faulted = false, frozen = false;
+    bool active = false, started = false, tooLate = false, faulted = false, frozen = false;
 };
 
 SoapySDR::KwargsList find(const Kwargs &args) {

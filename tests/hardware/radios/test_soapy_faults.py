@@ -68,6 +68,14 @@ def test_a_driver_that_hangs_is_ended_and_opened_again(radios, soapy_args, tmp_p
     assert (tmp_path / "s0.log").read_text() == "open\nopen\n"
 
 
+def test_drivers_that_stream_only_once_do_not_fail_in_turns(radios, soapy_args):
+    once = {"starts_once": 1}
+    source = radios(
+        *devices(soapy_args, once | {"fault": "crash", "at": 60_000}, once, timeout_s=0.5)
+    )
+    assert "it stalled" in notes(read_until(source, lambda block: Mark.LOST in block.marks))
+
+
 def test_on_a_shared_pulse_even_a_disconnection_is_counted_exactly(radios, soapy_args, tmp_path):
     # Each clock starts somewhere else, and the pulse is not on the whole second.
     free = {"clock": "free", "pulse_ms": 480}

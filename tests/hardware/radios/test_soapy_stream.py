@@ -59,9 +59,7 @@ def test_channels_follow_the_map_and_the_rest_carry_zeros(radios, soapy_args):
     assert source.info.unconnected == (0, 2, 5)
     assert not block.samples[[0, 2, 5]].any()
     assert source.info.gain_db == (None, 2, None, 3, 1, None)
-    assert source.info.warnings == (
-        "no radio serves 3 of the 6 channels, which carry zeros: 0, 2, 5.",
-    )
+    assert source.info.warnings == ()
 
 
 def test_radios_of_different_widths_share_one_full_scale(radios, soapy_args, tmp_path):

@@ -22,6 +22,8 @@ def test_init_writes_a_file_that_reads_as_the_preset_and_runs(luneburg, preset, 
     assert luneburg("init", preset).code == 0
     station = read_station("station.toml")[0]
     assert station == read_station(preset)[0] == read(tmp_path, station_text(station))
+    if station.radios:
+        return  # test_kraken.py runs it, where it cannot reach a real radio
     summary = luneburg("run", "station.toml", "--duration", 0.01, "--json").json
     assert summary["samples"] == round(0.01 * station.tuning.sample_rate_hz)
     assert len(summary["beams"]) == len(station.beam)

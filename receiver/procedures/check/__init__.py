@@ -1,0 +1,1 @@
+"""Tries a station out: its drivers, geometry, targets, radios and coherence, and this computer."""

@@ -1,0 +1,66 @@
+"""What can be said of a station before any radio is opened."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from dsp.errors import InputError, RunError
+from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S
+from hardware.radios import soapy_library
+from hardware.radios.iio import load_driver
+from receiver.beams.plan import Plan
+from receiver.beams.pointing import coming_passes, describe_pass, first_sample_ns
+from receiver.beams.warnings import beam_warnings
+from receiver.procedures.check.finding import Finding
+from receiver.station.setup import Setup
+
+
+def _soapy_driver() -> str:
+    modules = ", ".join(Path(path).stem for path in soapy_library.modules())
+    return f"SoapySDR {soapy_library.version()}, with the modules: {modules or 'none'}."
+
+
+def check_drivers(setup: Setup) -> Iterator[Finding]:
+    needed = {radio.kind for radio in setup.station.radios}
+    for kind, describe in (("soapy", _soapy_driver), ("iio", lambda: f"{load_driver()[1]}.")):
+        try:
+            yield Finding("drivers", "ok", describe())
+        except RunError as error:
+            if kind in needed:
+                yield Finding("drivers", "failed", str(error))
+            else:
+                yield Finding("drivers", "ok", f"not needed by this station: {error}")
+
+
+def _describe_array(setup: Setup, plan: Plan) -> str:
+    geometry, tuning = setup.geometry, plan.tuning
+    angles_deg = geometry.feed_angles_deg
+    feeds = f"{geometry.feeds} feeds from {angles_deg[0]:g}° to {angles_deg[-1]:g}°"
+    lenses = {channel // geometry.feeds for radio in setup.channel_map for channel in radio}
+    if len(lenses) == 1:
+        return f"a single lens, A{lenses.pop() + 1}, with {feeds}."
+    frequency_hz = max(beam.frequency_at(tuning) for beam in plan.beams)
+    d1, d2 = (metres * frequency_hz / SPEED_OF_LIGHT_M_S for metres in geometry.spacing_m)
+    delay_s = max(float(np.ptp(weights.delay_s)) for weights in plan.weights)
+    return (
+        f"{LENSES} × {feeds}, lenses {d1:.3g} and {d2:.3g} wavelengths apart, delays of up to "
+        f"{delay_s * tuning.sample_rate_hz:.3g} samples."
+    )
+
+
+def check_geometry(setup: Setup, plan: Plan) -> Iterator[Finding]:
+    yield Finding("geometry", "ok", _describe_array(setup, plan))
+    yield from (Finding("geometry", "warning", text) for text in beam_warnings(setup, plan.tuning))
+
+
+def check_targets(setup: Setup) -> Iterator[Finding]:
+    """When the target of each tracking beam passes through the array's field in the next day."""
+    for beam in (beam for beam in setup.station.beam if beam.tracked):
+        try:
+            passes = coming_passes(setup, beam, setup.tuning, first_sample_ns(setup))
+        except InputError as error:
+            yield Finding("target", "failed", str(error))
+        else:
+            times = ", and ".join(map(describe_pass, passes))
+            yield Finding("target", "ok", f"Beam {beam.name}: {beam.tracked} is in view {times}.")

@@ -85,9 +85,10 @@ class Spectrometer:
         self._pending = [samples[frames * self.bins :]]
         self._pending_samples = len(self._pending[0])
         rows = samples[: (frames + TAPS - 1) * self.bins].view(np.float32)
-        windows = sliding_window_view(rows.reshape(-1, 2 * self.bins), TAPS, axis=0)
+        windows = sliding_window_view(rows.reshape(-1, 2 * self.bins), TAPS, axis=0).swapaxes(1, 2)
         for batch in np.array_split(windows, max(frames * self.bins // _BATCH_SAMPLES, 1)):
-            folded = np.einsum("fnt,tn->fn", batch, self._taps, order="C").view(np.complex64)
+            # With the samples as the last axis, einsum's inner loop is long and contiguous.
+            folded = np.einsum("ftn,tn->fn", batch, self._taps).view(np.complex64)
             # The fourth power of a weak signal would underflow in float32.
             power = np.square(np.abs(self._fft(folded, overwrite_x=True)), dtype=np.float64)
             self._power_sum += power.sum(axis=0)

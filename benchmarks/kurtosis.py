@@ -1,6 +1,6 @@
 """Measures the spectral kurtosis of clean noise, and how often the spectrometer flags it.
 
-    python benchmarks/kurtosis.py [--table] [--trials N]
+    python -m benchmarks.kurtosis [--table] [--trials N]
 
 `--table` prints the quantiles that dsp/kurtosis.py holds. Without it, false flags are counted at
 numbers of frames that lie between the table's entries, with another seed.

@@ -1,6 +1,6 @@
 """Whether 15 beams at 2.4 MS/s keep up with 4,096 bins, flags and SDFITS.
 
-    python benchmarks/spectrometer.py [--seconds S]
+    python -m benchmarks.spectrometer [--seconds S]
 
 A capture of 45 channels of noise is replayed through the command line, with and without
 `--integrate`. It also measures the filter's leakage, and the memory of `reduce` on a short and on a
@@ -13,14 +13,16 @@ import os
 import subprocess
 import sys
 import tempfile
+import tracemalloc
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from dsp.spectrometer import MeanSpectrum, Spectrometer
 from hardware.source import StreamInfo
 from receiver.outputs.integration_files import IntegrationFiles, Row
+from receiver.procedures.reduce.options import ReduceOptions
+from receiver.procedures.reduce.reduction import reduce_beam
 from receiver.station.setup import load_setup
 
 RATE_HZ, BINS, CHANNELS = 2.4e6, 4096, 45
@@ -33,14 +35,10 @@ beam = [{{ method = "designed", steer_deg = {list(range(-28, 29, 4))} }}]
 """
 
 
-def luneburg(*arguments: object) -> tuple[dict[str, Any], float]:
-    """A command's JSON, and its peak memory in MB."""
+def realtime_factor(*arguments: object) -> float:
     command = [sys.executable, "-m", "receiver", *map(str, arguments), "--json", "--overwrite"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
-        assert process.stdout is not None
-        output = process.stdout.read()
-        usage = os.wait4(process.pid, 0)[2]
-    return json.loads(output), usage.ru_maxrss / 1024
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
+    return float(json.loads(output)["realtime_factor"])
 
 
 def leakage_db() -> float:
@@ -68,7 +66,7 @@ def measure_speed(folder: Path, seconds: float) -> None:
         ("15 beams alone", ()),
         ("with the spectrometer", ("--integrate", 1, "--bins", BINS)),
     ):
-        factor = max(luneburg(*replay, *more)[0]["realtime_factor"] for _ in range(2))
+        factor = max(realtime_factor(*replay, *more) for _ in range(2))
         print(f"{label:24}{factor:6.2f} × real time, on {len(os.sched_getaffinity(0))} cores")
 
 
@@ -86,7 +84,11 @@ def measure_memory(folder: Path, rows: int) -> None:
         files.write(Row(beam, tuning, start, start + length, time_ns, length, 1.0, spectrum))
     files.close()
     size_mb = (run / "main.fits").stat().st_size / 1e6
-    print(f"reduce of {rows:5} rows ({size_mb:3.0f} MB): peak {luneburg('reduce', run)[1]:.0f} MB")
+    tracemalloc.start()
+    reduce_beam(run / "main.fits", ReduceOptions(), None)
+    peak_mb = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    print(f"reduce of {rows:5} rows ({size_mb:3.0f} MB) allocates {peak_mb:.1f} MB at its peak")
 
 
 def main() -> None:

@@ -25,7 +25,7 @@ Flags = NDArray[np.uint8]
 """An `Interference` value for each bin."""
 
 # M, and the values of SK that noise falls below and above at half that rate each. The distribution
-# is too skewed for ±3σ and has no closed form. From `benchmarks/kurtosis.py --table`.
+# is too skewed for ±3σ, and has no closed form. benchmarks/kurtosis.py makes this table.
 _QUANTILES = (
     (2, 5.218e-06, 2.992),
     (3, 0.002279, 3.755),

@@ -1,11 +1,13 @@
-"""A CSV file that grows by a row at a time."""
+"""CSV files: a log that grows by a row at a time, and a table that is written at once."""
 
 import csv
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime, timedelta
 from io import StringIO
 from pathlib import Path
 
+from hardware.text import write_text
 from receiver.outputs.row_log import RowLog
 
 
@@ -15,6 +17,21 @@ def utc_text(time_ns: int | None) -> str:
         return ""
     moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=(time_ns + 500) // 1000)
     return f"{moment:%Y-%m-%dT%H:%M:%S.%f}Z"
+
+
+def write_table(path: Path, columns: Mapping[str, Iterable[object]], digits: int) -> None:
+    """Columns by their headings. A number that is not finite leaves its cell empty."""
+
+    def cell(value: object) -> object:
+        if isinstance(value, float):
+            return f"{value:z.{digits}g}" if math.isfinite(value) else ""
+        return value
+
+    text = StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(columns)
+    writer.writerows(map(cell, row) for row in zip(*columns.values(), strict=True))
+    write_text(path, text.getvalue())
 
 
 class CsvLog(RowLog[Iterable[object]]):

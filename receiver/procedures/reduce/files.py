@@ -1,20 +1,19 @@
 """The FITS and CSV files of `reduce`."""
 
-import csv
-import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
-from receiver.outputs.csv_log import utc_text
+from receiver.outputs.csv_log import utc_text, write_table
 from receiver.outputs.sdfits import ORIGIN, fits_text
 from receiver.procedures.reduce.reduction import Reduction
 
 VERSION = 1
 
+_DIGITS = 13  # a millihertz at the hydrogen line
 _ENDINGS = (
     *("spectrum.fits", "spectrum.csv", "drift.csv"),
     *("spectrum.png", "waterfall.png", "drift.png"),
@@ -23,19 +22,6 @@ _ENDINGS = (
 
 def paths(folder: Path, name: str) -> dict[str, Path]:
     return {ending: folder / f"{name}.{ending}" for ending in _ENDINGS}
-
-
-def _cell(value: Any) -> Any:
-    if isinstance(value, float):
-        return f"{value:.13g}" if math.isfinite(value) else ""
-    return value
-
-
-def _write_table(path: Path, columns: Mapping[str, Iterable[Any]]) -> None:
-    with path.open("w", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(columns)
-        writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
 
 
 def _spectrum_columns(reduction: Reduction) -> dict[str, Iterable[Any]]:
@@ -107,8 +93,8 @@ def write(folder: Path, reduction: Reduction, title: str) -> list[Path]:
     files = paths(folder, reduction.name)
     image = fits.PrimaryHDU(reduction.spectrum.values, _header(reduction, title))
     image.writeto(files["spectrum.fits"], overwrite=True)
-    _write_table(files["spectrum.csv"], _spectrum_columns(reduction))
-    _write_table(files["drift.csv"], _drift_columns(reduction))
+    write_table(files["spectrum.csv"], _spectrum_columns(reduction), _DIGITS)
+    write_table(files["drift.csv"], _drift_columns(reduction), _DIGITS)
     plots.plot_spectrum(reduction, title, files["spectrum.png"])
     plots.plot_waterfall(reduction, title, files["waterfall.png"])
     plots.plot_drift(reduction, title, files["drift.png"])

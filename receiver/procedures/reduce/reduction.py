@@ -1,6 +1,7 @@
 """Reduces one beam: flags, a reference, kelvin, the shift to the LSRK, and fits."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,6 @@ import numpy as np
 from dsp.arrays import Floats
 from dsp.coordinates import (
     SPEED_OF_LIGHT_KM_S,
-    FixedTarget,
     Sun,
     Target,
     lsrk_correction_km_s,
@@ -98,11 +98,25 @@ def _companion_remarks(on: Scan, others: dict[str, Scan]) -> list[str]:
     return remarks
 
 
-def _correction_km_s(on: Scan, target: Target | None) -> Floats:
-    """Towards the target if there is one, since it may lie degrees from the beam's centre."""
-    if isinstance(target, FixedTarget):
-        return on.at_each_row(lambda times: lsrk_correction_km_s(on.file.site, target, times))
-    return np.zeros(len(on.rows)) if target else on.rows["LSRKCORR"].astype(np.float64)
+def _frame(on: Scan, target: Target | None) -> tuple[str, Floats, list[str]]:
+    """The frame of rest, each row's velocity correction to it, and remarks.
+
+    The correction is towards the target if there is one, as it may lie degrees from the beam.
+    """
+    if isinstance(target, Sun):
+        return "TOPOCENT", np.zeros(len(on.rows)), []
+    correction_km_s = on.rows["LSRKCORR"].astype(np.float64)
+    if target is not None:
+        correction_km_s = on.at_each_row(partial(lsrk_correction_km_s, on.file.site, target))
+    drift_hz = np.ptp(correction_km_s) / SPEED_OF_LIGHT_KM_S * on.frequency_hz.mean()
+    if drift_hz < len(on.frequency_hz) * on.bin_hz:
+        return "LSRK", correction_km_s, []
+    remark = (
+        f"The LSRK correction changes by {np.ptp(correction_km_s):.3g} km/s, which is more than "
+        "the band, so the spectrum is left topocentric. For the LSRK, choose a shorter part with "
+        "--start and --duration."
+    )
+    return "TOPOCENT", np.zeros(len(on.rows)), [remark]
 
 
 def _line_bins(
@@ -155,9 +169,9 @@ def reduce_beam(path: Path, options: ReduceOptions, named: Target | None) -> Red
         raise InputError(f"{path} is its own reference. Give another --off run or --off-beam.")
     if named is not None:
         check_target(on, named)
-    target = named or on.tracked
     rest_hz = options.rest_hz or float(on.rows["RESTFREQ"][0])
-    correction_km_s = _correction_km_s(on, target)
+    frame, correction_km_s, frame_remarks = _frame(on, named or on.tracked)
+    remarks += frame_remarks
 
     # Another beam has another gain, which the baseline takes out.
     order = options.baseline_order
@@ -175,7 +189,7 @@ def reduce_beam(path: Path, options: ReduceOptions, named: Target | None) -> Red
     result = shifted_average(on, mean, reference.power, reference.variance, correction_km_s)
     ratio = result.ratio
     spectrum = Spectrum(
-        "TOPOCENT" if isinstance(target, Sun) else "LSRK",
+        frame,
         rest_hz,
         result.frequency_hz,
         (ratio.power - 1) * scale,
@@ -204,11 +218,6 @@ def reduce_beam(path: Path, options: ReduceOptions, named: Target | None) -> Red
         remarks.append(
             f"{flagged_share:.0%} of the data are flagged as interference. A level that changes "
             "within a row is flagged too: use a shorter --integrate, or --keep-flagged."
-        )
-    if np.ptp(correction_km_s) > np.ptp(spectrum.velocity_km_s) / 2 > 0:
-        remarks.append(
-            f"The LSRK correction changes by {np.ptp(correction_km_s):.3g} km/s, which moves rows "
-            "out of the band. For a spectrum, choose a shorter part with --start and --duration."
         )
     if transit is not None:
         remarks += transit.remarks

@@ -177,7 +177,8 @@ def open_scan(
     if not any(part["FRAMES"].any() for part in parts):
         raise NoDataError(
             f"{path}: no row holds a spectrum. The run was too short, or all its samples were "
-            "flagged (see the column `samples` of its power CSV). Observe again."
+            "flagged, as they are out of sync or while a tracked target is out of reach. "
+            "`luneburg check` says when a target passes."
         )
     rows = np.concatenate(parts)
     middle_s, start_s = rows["START"] + rows["DURATION"] / 2, start_s or 0.0

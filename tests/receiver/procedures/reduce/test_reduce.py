@@ -139,6 +139,12 @@ def test_a_transit_gives_the_width_and_the_pointing_error(luneburg, target, stee
     assert transit["pointing_error_deg"] == pytest.approx(0.7, abs=0.03)
 
 
+def test_a_band_narrower_than_the_change_of_doppler_shift_stays_topocentric(luneburg):
+    write("on", np.ones(16), row_s=10**7, tunings=[Tuning(1420.4e6, 1e3)] * 4)
+    (beam,) = luneburg("reduce", "on", "--json").json["beams"]
+    assert (beam["frame"], "more than the band" in beam["warnings"][0]) == ("TOPOCENT", True)
+
+
 def test_a_drifting_gain_is_no_transit(luneburg):
     write("on", 1e-9 * np.outer(np.linspace(1, 2, 60), np.ones(32)), rows=60, row_s=180)
     (beam,) = luneburg("reduce", "on", "--target", "sun", "--json").json["beams"]

@@ -267,7 +267,7 @@ def _summary(
     rippled = calibration.equalised
     suspects = name_notes((k, channel.note) for k, channel in measured.items() if channel.note)
     words = [
-        f"Calibrated {len(measured)} of {len(calibration)} channels"
+        f"Calibrated {len(measured)} of {len(calibration.connected)} channels"
         f"{'' if switched else ' on the stream as it is'}, to ±{max(worst_deg, 0.001):.2g}°.",
         *([f"Corrected the passband of {name_channels(rippled)}."] if rippled else []),
         *found.warnings,

@@ -18,6 +18,8 @@ _LEAST_SNR = 5
 # Further below the signal's level, a band may hold nothing but its leakage.
 _LEAST_POWER = 1e-3
 _NEIGHBOURS = 5
+# The variance of an interpolated value. A fit that ignored it could swing without bound there.
+_UNKNOWN = 0.1
 # What single precision leaves of a difference of powers.
 _LEAST_NOISE = 1e-6
 _TINY = 1e-30
@@ -94,7 +96,7 @@ def band_ratios(spectra: list[Spectrum], guesses: list[Guess]) -> BandRatios:
 
     frequency = cell_frequencies(len(pivot.power))
     cycles = (in_bands(frequency * pivot.clean, bands) / np.maximum(cells[0], 1))[signal]
-    log_ratio, variance = np.zeros(known.shape, dtype=np.complex128), np.ones(known.shape)
+    log_ratio, variance = np.zeros(known.shape, dtype=np.complex128), np.full(known.shape, _UNKNOWN)
     for k in range(1, count):
         if (used := np.flatnonzero(signal)[known[k]]).size:
             ratio, own = above[k, used] / below[k, used], noise[k, used]

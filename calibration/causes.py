@@ -1,5 +1,6 @@
 """Why a channel fails, each with its remedy. These follow "channel N: " in a message."""
 
+NOT_CONNECTED = "not connected."
 SILENT = "no signal, as its samples do not change. Check its radio and its cable."
 NOT_FINITE = "over a tenth of its samples are not finite, or absurdly large. Check their format."
 CLIPPED = "clipped. Lower its gain, or attenuate the signal."

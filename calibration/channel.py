@@ -78,7 +78,7 @@ class Channel:
     @property
     def ripple(self) -> float:
         """The RMS over the usable band of what the equaliser corrects."""
-        return deviation(quotient(grid(), [], [self.equaliser]))
+        return deviation(quotient(grid(), [], [self.equaliser])) if self.equaliser else 0.0
 
     @property
     def passband_error(self) -> float:

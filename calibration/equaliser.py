@@ -15,6 +15,7 @@ TOLERANCE_SHARE = 0.35
 """A filter that misses its target by this share of the target's own error adds 0.5 dB to it."""
 
 _LEAST_TOLERANCE = 3e-5
+_MOST_GAIN = 10
 _EDGE_WEIGHT = 1e-3
 _DECIMALS = 7
 
@@ -52,7 +53,7 @@ def design(
     """For each target response (filter, frequency), the shortest filter within its tolerance.
 
     Also returns the RMS error of each in the usable band, which is larger where the longest
-    filter does not reach the tolerance.
+    filter does not reach the tolerance, or the target is more than 20 dB of gain.
     """
     usable = np.abs(cycles) <= USABLE_BAND
     # From the centre outward, so that the leading columns of one factorisation serve every length.
@@ -62,14 +63,20 @@ def design(
     gram, lengths = weighted @ phasors, np.arange(1, MAX_TAPS + 1, 2)
     filters, errors = [], []
     for target, tolerance in zip(targets, np.maximum(tolerances, _LEAST_TOLERANCE), strict=True):
+        wanted = target * np.minimum(_MOST_GAIN / np.abs(target), 1)
         # The ridge keeps the response near 1 at the frequencies where no target is given.
-        ridge = (tolerance / (2 * deviation(target) + 5 * tolerance)) ** 2 * np.eye(MAX_TAPS)
-        whiten = np.linalg.inv(np.linalg.cholesky(gram + ridge))
-        terms = whiten.conj().T * (whiten @ weighted @ (target - 1))
-        candidates = np.cumsum(terms, axis=1)[:, lengths - 1]
-        misses = phasors[usable] @ candidates - (target[usable, None] - 1)
-        error = np.sqrt(np.mean(np.abs(misses) ** 2, axis=0))
-        best = int(np.argmax(error <= max(tolerance, 1.1 * error.min())))
+        ridge = (tolerance / (2 * deviation(wanted) + 5 * tolerance)) ** 2
+        while True:
+            whiten = np.linalg.inv(np.linalg.cholesky(gram + ridge * np.eye(MAX_TAPS)))
+            terms = whiten.conj().T * (whiten @ (weighted @ (wanted - 1)))
+            candidates = np.cumsum(terms, axis=1)[:, lengths - 1]
+            misses = (1 + phasors[usable] @ candidates) / target[usable, None] - 1
+            error = np.sqrt(np.mean(np.abs(misses) ** 2, axis=0))
+            best = int(np.argmax(error <= max(tolerance, 1.1 * error.min())))
+            # This norm is the RMS gain over the whole band, with which the filter raises noise.
+            if np.linalg.norm(candidates[:, best]) < _MOST_GAIN / 2:
+                break
+            ridge *= 10
         taps = np.empty(MAX_TAPS, dtype=np.complex128)
         taps[order] = candidates[:, best]
         taps[MAX_TAPS // 2] += 1

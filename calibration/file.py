@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field, TypeAdapter, ValidationError, with_config
 
+from calibration.causes import NOT_CONNECTED
 from calibration.channel import (
     STRICT,
     Channel,
@@ -83,6 +84,11 @@ class Calibration:
     def uncalibrated(self) -> tuple[int, ...]:
         """Channels that were never measured."""
         return self._in_state("uncalibrated")
+
+    @property
+    def connected(self) -> tuple[int, ...]:
+        """Channels that a radio served."""
+        return tuple(k for k, channel in enumerate(self.channels) if channel.note != NOT_CONNECTED)
 
     @property
     def equalised(self) -> tuple[int, ...]:

@@ -143,6 +143,8 @@ def hidden_relation(channel: Iq, pivot: Iq) -> str | None:
     theirs = spectrum(pivot, False).waveform()
     for cause, product in ((OFF_FREQUENCY, ours * theirs.conj()), (INVERTED, ours * theirs)):
         power = np.abs(fft.fft(product)) ** 2
+        if cause is OFF_FREQUENCY and power[0] > power.max() / 2:
+            return None  # a plain offset, of more than half the samples
         # Against its neighbours, since the product of narrow bands is itself narrow.
         around = np.roll(power, 64 - int(power.argmax()))[:129]
         if power.max() > 2 * (np.log(len(power)) + FALSE_ALARM_LOG) * np.median(around):

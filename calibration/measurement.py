@@ -5,6 +5,7 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from calibration.causes import NOT_CONNECTED
 from calibration.channel import Channel, FixedPath, name_channels, name_notes
 from calibration.equaliser import Band
 from calibration.file import Calibration
@@ -13,7 +14,6 @@ from dsp.errors import RunError
 from hardware.source import StreamInfo
 
 RESIDUAL_BANDS = 32
-NOT_CONNECTED = "not connected."
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,7 @@ from dsp.branches import USABLE_BAND
 FITTED_BAND = 0.45
 """Further out, real radios alias. The margin beyond the usable band steadies the fit within it."""
 
-_FEWEST_BANDS = 12
+_FEWEST_BANDS = 20
 _MOST_TERMS = 80
 _BANDS_PER_TERM = 3
 _TESTED_TERMS = np.array([2, 4, 6, 10, 18, 34, _MOST_TERMS])
@@ -57,7 +57,7 @@ class Passbands:
 class _Polynomials:
     """Each channel's orthonormal basis, under its own weights (channel, band)."""
 
-    def __init__(self, cycles: Floats, fitted: Mask, weights: Floats) -> None:
+    def __init__(self, cycles: Floats, fitted: Mask, weights: Floats, known: Mask) -> None:
         low, high = cycles[fitted][[0, -1]]
         position = (2 * cycles - low - high) / (high - low)
         self.terms = min(_MOST_TERMS, int(fitted.sum()) // _BANDS_PER_TERM)
@@ -67,7 +67,7 @@ class _Polynomials:
         grams = np.array([(self._legendre.T * row) @ self._legendre for row in self.weights])
         grams += (1e-12 * grams[:, :1, :1] + _TINY) * np.eye(self.terms)
         self._whiten = np.linalg.inv(np.linalg.cholesky(grams))
-        self.freedom = np.maximum(np.count_nonzero(self.weights, axis=1) - self.terms, 1)
+        self.freedom = np.maximum(np.sum(known & fitted, axis=1) - self.terms, 1)
 
     def basis(self, channel: int) -> Floats:
         """(band, term)"""
@@ -147,8 +147,8 @@ def fit_passbands(ratios: BandRatios, reference: int) -> Passbands:
     shares = measurable * np.minimum(2 * np.median(noise) / noise, 1)
     # Only the shape of the weights matters, as each channel's scatter gives their scale.
     of_mean = (shares / shares.sum()) ** 2 @ ratios.variance
-    weights = ratios.known / (ratios.variance + of_mean)
-    polynomials = _Polynomials(cycles, fitted, weights * measurable[:, None])
+    weights = 1 / (ratios.variance + of_mean)
+    polynomials = _Polynomials(cycles, fitted, weights * measurable[:, None], ratios.known)
     if count == 2:
         test = _RippleTest(ratios, polynomials, np.eye(2)[reference])
     else:
@@ -161,9 +161,10 @@ def fit_passbands(ratios: BandRatios, reference: int) -> Passbands:
         ripple[k] = basis[:, :terms] @ test.terms[k, :terms]
         # The terms that are dropped hold about as much as the noise of the next two.
         variance[k] = test.noise[k] * np.mean(np.sum(basis[usable, 2 : terms + 2] ** 2, axis=1))
-    left = _unmodelled(test, polynomials)
-    if test.rippled.any():  # then the ripples that fall just short of the test are real too
-        left += np.where(~test.rippled & (test.chance < _FALSE_RIPPLE), test.excess, 0)
+    left = _unmodelled(test, polynomials, usable)
+    # A ripple that falls just short of a filter still limits the rejection.
+    likely = test.chance < _FALSE_RIPPLE / (1 if test.rippled.any() else count / 3)
+    left += np.where(likely & ~test.rippled, test.excess, 0)
     # Against a mean that holds the channel itself, its errors look smaller by its share.
     alone = 1 / np.maximum(1 - test.shares, 0.5)
 
@@ -177,20 +178,22 @@ def fit_passbands(ratios: BandRatios, reference: int) -> Passbands:
         ripple[:, fitted],
         _best_single(cycles, np.exp(whole), ratios.power, test.rippled),
         np.sqrt(variance * alone),
-        np.sqrt(left * alone),
+        np.minimum(np.sqrt(left * alone), 1),
         bool(differ.any()),
     )
 
 
-def _unmodelled(test: _RippleTest, polynomials: _Polynomials) -> Floats:
+def _unmodelled(test: _RippleTest, polynomials: _Polynomials, usable: Mask) -> Floats:
     """The mean square (channel,) of ripple that is too fine for the fit, such as a late echo."""
-    weights = polynomials.weights
+    weights, inside = polynomials.weights, polynomials.freedom + polynomials.terms
     # Second differences hold all of the noise, and little of any ripple.
-    rough = np.sum(np.abs(np.diff(np.sqrt(weights) * test.residual, 2)) ** 2, axis=1) / 6
-    inside = np.count_nonzero(weights, axis=1) + _TINY
-    excess = test.noise - rough / inside
-    certain = excess > 7 * test.noise / np.sqrt(inside)
-    return np.asarray(certain * excess * inside / (weights.sum(axis=1) + _TINY))
+    noise = np.sum(np.abs(np.diff(np.sqrt(weights) * test.residual, 2)) ** 2, axis=1) / 6 / inside
+    certain = test.noise - noise > 7 * test.noise / np.sqrt(inside)
+    squares = np.abs(test.residual[:, usable]) ** 2
+    weighted = (test.noise - noise) * inside / (weights.sum(axis=1) + _TINY)
+    # The weights are low in a notch, where a wave is no easier to cancel.
+    plain = np.mean(squares - noise[:, None] / (weights[:, usable] + _TINY), axis=1)
+    return np.asarray(certain * np.maximum(weighted, plain))
 
 
 def _best_single(cycles: Floats, response: Complexes, power: Floats, rippled: Mask) -> Floats:

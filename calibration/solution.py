@@ -11,7 +11,7 @@ from calibration.equaliser import TOLERANCE_SHARE, Band, design
 from calibration.fit import Fit, Guess, first_guess, fit_channels, pair_gain
 from calibration.measurement import RESIDUAL_BANDS
 from calibration.passband import FITTED_BAND, Passbands, fit_passbands
-from calibration.spectrum import Spectrum, cell_frequencies, inner, undone
+from calibration.spectrum import CELL, Spectrum, cell_frequencies, inner, undone
 from calibration.stability import (
     NOTABLE_LEVEL,
     NOTABLE_PHASE_DEG,
@@ -154,6 +154,11 @@ def _describe(
     sigma[:, others] = np.hypot(sigma[:, others], _LEAST_SIGMA)
 
     channels, misfit = _with_equalisers(passbands)
+    # Under ripple the best single values depend on the signal's own random spectrum. The
+    # equaliser makes up for that, so it is no part of the relative error.
+    ripple = np.array([channel.ripple for channel in channels])
+    spread = np.hypot(ripple, ripple[reference]) * others / np.sqrt(2 * CELL * fit.band.sum())
+    sigma = np.hypot(sigma, np.outer([np.sqrt(12) / (2 * np.pi), 1, 1], spread))
     own[0] *= 2 * np.pi * _RMS_FREQUENCY
     changes = np.array([(each.level, np.radians(each.phase_deg)) for each in varied]).T / np.sqrt(
         12
@@ -164,10 +169,10 @@ def _describe(
     coherence = _coherences(spectra, fit, reference)
     for k, channel in enumerate(channels):
         doubts = _doubts(own[1], values[:, 2], k)
-        if misfit[k] > max(_NOTABLE_MISFIT, passbands.noise[k]):
+        if misfit[k] > max(_NOTABLE_MISFIT, passbands.noise[k], 8 * own[1, k]):
             doubts.append(f"ripple of {misfit[k]:.1%} across the band is left uncorrected")
-        elif channel.ripple > _NOTABLE_RIPPLE:
-            doubts.append(f"a strong ripple of {channel.ripple:.0%} across the band, now corrected")
+        elif ripple[k] > _NOTABLE_RIPPLE:
+            doubts.append(f"a strong ripple of {ripple[k]:.0%} across the band, now corrected")
         if varied[k].phase_deg > NOTABLE_PHASE_DEG:
             doubts.append(f"phase drifted by {varied[k].phase_deg:.0f}°")
         if varied[k].level > NOTABLE_LEVEL:

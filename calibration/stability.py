@@ -7,7 +7,7 @@ from scipy import fft
 
 from calibration.fit import Fit
 from calibration.lags import FALSE_ALARM_LOG
-from calibration.spectrum import CELL, Spectrum, inner, undone
+from calibration.spectrum import CELL, Spectrum, cell_frequencies, inner, undone
 from dsp.arrays import Complexes, Floats, Iq
 
 NOTABLE_LEVEL, WORST_LEVEL = 0.01, 0.1
@@ -17,6 +17,7 @@ _SEGMENTS = 16
 _MIDWAY = np.pad(np.ones(_SEGMENTS - 2), 1)
 # Noise puts one of a channel's several hundred pairs of segments this far apart once in 10^5.
 _SIGMAS = 5.5
+_FEWEST_SAMPLES = 64
 _PAUSE = 0.3
 _TINY = 1e-30
 
@@ -27,7 +28,7 @@ class Variation:
 
     phase_deg: float = 0.0
     level: float = 0.0
-    """Relative. A change of offset takes the common signal away, and so counts too."""
+    """Relative. A change of offset counts too, by the error that it causes."""
     level_midway: float = 0.0
     """The same, without the first and the last segment."""
     brief: bool = False
@@ -54,13 +55,18 @@ def variations(spectra: list[Spectrum], fit: Fit, exposure: Floats) -> list[Vari
         base = aligned(partner) * used[:, None]
         base_cells, theirs = inner(base, base).real, in_time(base)
         their_power = np.abs(theirs) ** 2
+        # A small delay adds the partner's derivative, which is scaled here to the partner's power.
+        lever = cell_frequencies(len(used))
+        lever -= np.average(lever, weights=base_cells + _TINY)
+        lever /= np.sqrt(np.average(lever**2, weights=base_cells + _TINY)) + _TINY
+        derivative = in_time(base * (1j * lever).astype(np.complex64)[:, None]).conj()
         found = [Variation()] * len(spectra)
         for k in set(range(len(spectra))) - {partner}:
             # The difference keeps its digits in single precision, where two powers would not.
             bins = (aligned(k) - base) * (used & spectra[k].clean)[:, None]
             cells, difference = inner(bins, bins).real + _TINY, in_time(bins)
             product = difference * theirs.conj()
-            parts = (their_power, np.abs(difference) ** 2, product)
+            parts = (their_power, np.abs(difference) ** 2, product, difference * derivative)
             sums = np.array([np.add.reduceat(part, edges) for part in parts], dtype=np.complex128)
             independent = CELL * cells.sum() * base_cells.sum() / (cells @ base_cells + _TINY)
             product += their_power
@@ -74,7 +80,9 @@ def variations(spectra: list[Spectrum], fit: Fit, exposure: Floats) -> list[Vari
 
     found = against(0)
     severities = [variation.severity for variation in found]
-    if len(spectra) > 2 and np.median(severities) > NOTABLE_PHASE_DEG / WORST_PHASE_DEG:
+    if len(spectra) == 2:  # either may be the one
+        return [found[1]] * 2
+    if np.median(severities) > NOTABLE_PHASE_DEG / WORST_PHASE_DEG:
         # If most have changed, it may be their partner that has.
         other = against(int(np.argsort(severities)[len(spectra) // 2]))
         found = min(found, other, key=lambda each: sum(variation.severity for variation in each))
@@ -84,23 +92,23 @@ def variations(spectra: list[Spectrum], fit: Fit, exposure: Floats) -> list[Vari
 def _largest_changes(sums: Complexes, shares: Floats, independent: float) -> tuple[float, float]:
     """Of phase in degrees and of level, over the shortest segments in which they are certain.
 
-    `sums` (3, segment) are the partner's power, the difference's power, and their product. The
-    segments hold `shares` of all the `independent` samples.
+    `sums` (4, segment) are the partner's power, the difference's power, and the difference times
+    the partner and times its derivative. The segments hold `shares` of the `independent` samples.
     """
     phase_deg = level = 0.0
     for count in (16, 8, 4, 2):
         share = shares.reshape(count, -1).sum(axis=1)
         kept = share > 0.2 / count
-        if np.count_nonzero(kept) < 2:
+        if np.count_nonzero(kept) < 2 or independent / count < _FEWEST_SAMPLES:
             continue
-        means = sums.reshape(3, count, -1).sum(axis=2)[:, kept] / share[kept]
+        means = sums.reshape(4, count, -1).sum(axis=2)[:, kept] / share[kept]
         theirs, difference, product = means[0].real, means[1].real, means[2]
         powers = np.array([theirs, theirs + difference + 2 * product.real])
         segments = powers, difference, theirs + product, independent * share[kept]
         # Of a steady drift, the segments' means span this much less.
         whole = count / (count - 1)
         phase_deg = phase_deg or np.degrees(_phase_change(*segments)) * whole
-        level = level or _level_change(*segments) * whole
+        level = level or _level_change(*segments, means[3].real) * whole
     return float(phase_deg), float(level)
 
 
@@ -112,10 +120,13 @@ def _phase_change(powers: Floats, difference: Floats, common: Complexes, samples
     return _certain(np.angle(np.outer(common, common.conj())), sigma)
 
 
-def _level_change(powers: Floats, difference: Floats, common: Complexes, samples: Floats) -> float:
+def _level_change(
+    powers: Floats, difference: Floats, common: Complexes, samples: Floats, timing: Floats
+) -> float:
     """Either channel's power less the common power is its noise, whatever the signal does.
 
-    Interference changes one of these two, and a change of gain or of offset changes both.
+    Interference changes one of these two, and a change of gain or of offset changes both. A small
+    change of offset shows in the `timing` error instead, as the relative error that it causes.
     """
     size, larger = np.abs(common) + _TINY, powers.max(axis=0)
 
@@ -124,7 +135,8 @@ def _level_change(powers: Floats, difference: Floats, common: Complexes, samples
 
     # Where the signal itself varies, so do its distortion and the effect of an uncertain gain.
     slack = 3 * (1 - size.sum() / np.sqrt(powers.sum(axis=1).prod() + _TINY))
-    change = np.maximum(least_change(powers - size) - slack * least_change(powers), 0)
+    change = np.maximum(least_change(powers - size), least_change(timing[None]))
+    change = np.maximum(change - slack * least_change(powers), 0)
     sigma = np.sqrt((difference * (larger + difference) + (slack * size) ** 2) / (2 * samples))
     return _certain(change, sigma, np.maximum(np.maximum.outer(size, size), size.mean()))
 

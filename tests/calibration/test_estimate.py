@@ -7,6 +7,7 @@ from calibration.estimate import estimate
 from calibration.screening import identical_channels
 from dsp.errors import InputError
 from tests.calibration.signals import bound, errors, noise, planted, received
+from tests.signals import delayed
 
 
 def trials(count, channels, samples, snr_db, spoil=None, delay_samples=20, **shape):
@@ -224,6 +225,17 @@ def test_a_change_fails_or_is_suspect_as_the_manual_says(rng, channels, change, 
     notes = [channel.note for channel in estimate(stream).channels]
     assert verdict in notes[0] + notes[1]
     assert channels == 2 or [bool(note) for note in notes] == [False, True, False, False]
+
+
+@pytest.mark.parametrize("channels", [2, 4])
+@pytest.mark.parametrize("slip_samples", [0.2, 1])
+def test_a_slip_right_in_the_middle_fails(rng, channels, slip_samples):
+    """The fit lands between the two offsets, so both halves correlate equally well."""
+    stream = received(rng, planted(rng, channels), 8192, 20)
+    stream[1, 4096:] = delayed(stream[1], [slip_samples])[0, 4096:]
+    result = estimate(stream)
+    assert result.failed == ((0, 1) if channels == 2 else (1,))
+    assert "offset changed midway" in result.causes[0]
 
 
 def test_the_best_channel_is_the_suspect_if_it_is_the_one_that_drifts(rng):

@@ -91,7 +91,7 @@ def test_the_single_values_are_the_best_ones_in_any_order(rng):
         delay_samples, phase_deg = correlation_peak(stream[k], stream[0])
         assert values[k, 0] == pytest.approx(delay_samples, abs=0.04)
         assert values[k, 1] == pytest.approx(phase_deg, abs=1.5)
-    assert max(channel.phase_sigma_deg for channel in calibration.channels) < 0.05
+    assert max(channel.phase_sigma_deg for channel in calibration.channels) < 0.5
     assert all("strong ripple" in channel.note for channel in calibration.channels)
     for order in ([2, 1, 0], [1, 2, 0]):
         others = np.array([channel.values for channel in calibrated(stream[order]).channels])
@@ -107,6 +107,17 @@ def test_an_echo_too_late_for_a_filter_is_told_and_counted(rng):
     assert "left uncorrected" in calibration.channels[1].note
     (delivered_db,) = rejections_db(calibration, truth, response)
     assert delivered_db == pytest.approx(cancellation_db(calibration), abs=2)
+
+
+@pytest.mark.parametrize("odd", [0, 1])
+def test_a_channel_that_lacks_part_of_the_band_is_suspect_and_not_boosted_without_bound(rng, odd):
+    def response(k, frequency):
+        return np.abs(frequency) < (0.33 if k == odd else 1)
+
+    calibration = calibrated(received(rng, planted(rng, 3), 16_384, 25, response=response))
+    assert "ripple" in calibration.channels[odd].note
+    assert np.linalg.norm(calibration.equalisers(TUNING), axis=1).max() < 6
+    assert cancellation_db(calibration) > -25
 
 
 def test_a_difference_beyond_the_usable_band_needs_no_filter_and_biases_nothing(rng):

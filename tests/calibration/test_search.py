@@ -29,7 +29,10 @@ def assert_found(channels, delays):
     assert turned == pytest.approx(np.exp(1j * np.arange(len(delays))), abs=np.radians(0.5))
 
 
-@pytest.mark.parametrize("delays", [DELAYS, [0, -100_000, -50_000], [0, 100_000], [0, 1500, -1900]])
+@pytest.mark.parametrize(
+    "delays",
+    [DELAYS, [0, -100_000, -50_000], [0, 100_000], [0, 1500, -1900], [0, 2200, 2900, 3700, -2800]],
+)
 def test_the_search_widens_until_it_finds_every_radio(delays):
     radios = StaggeredRadios(delays, RATE_HZ)
     found = measured(radios)

@@ -44,7 +44,13 @@ def measure(
     found = calibrator.measure(channels, references)
     calibration = None if found.reference is None else found.as_calibration(paths)
     every = calibration.channels if calibration else found.channels
-    return Result(every, calibration, found.residual_deg, found.failed, found.warnings, found.epoch)
+    warnings = found.warnings
+    if calibration and references[0] in found.failed:
+        warnings.append(
+            f"The reference, channel {references[0]}, has failed, and channel {found.reference} "
+            "takes its place."
+        )
+    return Result(every, calibration, found.residual_deg, found.failed, warnings, found.epoch)
 
 
 def measure_once(

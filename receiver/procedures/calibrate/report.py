@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+from calibration.causes import NOT_CONNECTED
 from calibration.channel import Channel, name_channels, name_notes
 from calibration.join import Change
 from dsp.branches import USABLE_BAND
-from dsp.geometry import Geometry
+from dsp.geometry import LENSES, Geometry
 from receiver.procedures.calibrate.measuring import Result
 from receiver.procedures.calibrate.rejection import cancellation_db
 
@@ -32,8 +33,8 @@ class Report:
         if calibration is None:
             return "No channel could be measured"
         parts = [
-            f"{len(calibration.measured)} of {len(calibration)} channels against channel "
-            f"{calibration.reference}",
+            f"{len(calibration.measured)} of {len(calibration.connected)} channels against "
+            f"channel {calibration.reference}",
             f"{calibration.samples:,} samples",
         ]
         if calibration.center_hz is not None:
@@ -72,15 +73,18 @@ class Report:
         calibration = self.result.calibration
         if calibration is None:
             return []
-        whole = len(calibration.measured) == len(calibration)
+        whole = calibration.measured == calibration.connected
         errors = "The remaining errors" if whole else "The measured channels' errors"
+        lenses = {k * LENSES // len(calibration) for k in calibration.measured}
+        if self.geometry and len(lenses) < LENSES and not self.floors_db:
+            return [f"{errors} let the channels cancel a wave to {self.cancellation_db:.0f} dB."]
         if not self.floors_db:
             return [f"{errors} let three lenses cancel to {self.cancellation_db:.0f} dB."]
         lines = [
             f"{errors} put a floor of {floor_db:.0f} dB under the beam {name}."
             for name, floor_db in self.floors_db.items()
         ]
-        if calibration.dead:
+        if set(calibration.dead) & set(calibration.connected):
             lines.append(
                 "Where a dead feed looks, a cosine beam does not cancel. `luneburg pattern "
                 "--calibration FILE` shows the effect."
@@ -97,7 +101,11 @@ class Report:
         yield ""
         if calibration.uncalibrated:
             yield f"Not measured: {name_channels(calibration.uncalibrated)}."
-        for line in name_notes((k, channels[k].note) for k in calibration.dead):
+        if unserved := set(range(len(calibration))) - set(calibration.connected):
+            yield f"No radio serves {name_channels(unserved)}."
+        for line in name_notes(
+            (k, channels[k].note) for k in sorted({*calibration.dead} - unserved)
+        ):
             yield f"Dead {line}"
         yield from (f"Suspect {line}." for line in name_notes(self.suspects.items()))
         if len(calibration.measured) == 2:
@@ -115,7 +123,7 @@ class Report:
         rows = [["channel", "feed", "delay, samples", "phase, °", "gain, dB", "coherence"]]
         rows[0] += ["ripple", ""]
         for k, channel in enumerate(self.result.channels):
-            if channel.state == "uncalibrated":
+            if channel.state == "uncalibrated" or channel.note == NOT_CONNECTED:
                 continue
             feed = ""
             if self.geometry:

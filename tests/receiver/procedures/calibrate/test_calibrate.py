@@ -124,6 +124,21 @@ def test_a_capture_s_radios_may_have_started_a_second_apart(luneburg):
     assert values == pytest.approx([2_400_000, 90, 0], abs=0.01)
 
 
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("weak-coherence/weak.cs8 --channels 2", "too weak"),
+        ("max-delay-exceeded/far.npy --max-delay 100", "channel 1: its delay of 150"),
+        ("header-as-samples/two.dada --format cs8 --channels 2 --skip-bytes 0", "channels 0-1"),
+        ("header-as-samples/two.dada --format cs8 --channels 2 --skip-bytes 4096", "in common"),
+    ],
+)
+def test_captures_that_once_passed_fail(luneburg, shared, arguments, cause):
+    name, *more = arguments.split()
+    done = luneburg("calibrate", "--capture", shared / "cases" / name, *more, "--out", "c.json")
+    assert (done.code, cause in done.err, Path("c.json").exists()) == (1, True, False)
+
+
 def test_invalid_values_are_left_out_and_counted(luneburg, four):
     truth, stream = four
     stream[1, 3000:3600], stream[3, 77] = np.nan, 1e25
@@ -166,8 +181,9 @@ def test_a_dead_reference_may_be_left_out(luneburg):
     truth = station(errors=ERRORS | {"dead": [0]})
     assert "channel 0" in luneburg("calibrate", "s.toml", "--out", "c.json").err
     assert not Path("c.json").exists()
-    result = luneburg("calibrate", "s.toml", "--out", "c.json", "--allow-dead", "--json").json
-    assert (result["reference"], result["failed"]) == (1, [0])
+    done = luneburg("calibrate", "s.toml", "--out", "c.json", "--allow-dead", "--json")
+    assert (done.json["reference"], done.json["failed"]) == (1, [0])
+    assert "channel 1 takes its place" in done.err
     assert_right("c.json", truth, range(1, 9))
 
 

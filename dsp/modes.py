@@ -30,7 +30,7 @@ def reach_m(geometry: Geometry, diameter_m: float) -> float:
 def highest_mode(radius_m: float, frequency_hz: float) -> int:
     """The N that suffices for anything within this radius. Modes past k·r die as J_n(k·r) does."""
     size = wavenumber(frequency_hz) * radius_m
-    return math.ceil(size + 3 * size ** (1 / 3) + 6)
+    return math.ceil(size + 3 * math.cbrt(size) + 6)
 
 
 def mode_numbers(count: int) -> Floats:
@@ -39,7 +39,7 @@ def mode_numbers(count: int) -> Floats:
 
 def phasors(azimuth_deg: Floats, count: int) -> Complexes:
     """exp(jnθ) as (azimuth, mode). Times the coefficients, it gives (azimuth, channel)."""
-    return np.exp(1j * np.outer(np.radians(azimuth_deg), mode_numbers(count)))
+    return np.asarray(np.exp(1j * np.outer(np.radians(azimuth_deg), mode_numbers(count))))
 
 
 def near_factors(count: int, frequency_hz: float, distance_m: float) -> Complexes:

@@ -59,18 +59,19 @@ def _residuals(prior: Prior, points: Points, placement: Placement) -> Complexes:
 
 def misfit_db(prior: Prior, points: Points, placement: Placement) -> float:
     """The share of the main lobes' power that the lens model does not explain."""
-    return float(decibels(np.linalg.norm(_residuals(prior, _strongest(points), placement))))
+    return 20 * math.log10(np.linalg.norm(_residuals(prior, _strongest(points), placement)) + 1e-15)
 
 
 def _by_levels(prior: Prior, points: Points) -> Placement:
     """A rough placement, from which feeds are the strongest at each point."""
-    from scipy.stats import siegelslopes
-
     grid_deg = np.linspace(-120, 120, len(prior.near))
     model = np.abs(phasors(grid_deg, len(prior.near)) @ prior.near)
     likeness = np.abs(points.voltages) ** 2 @ model.T**2 / np.linalg.norm(model**2, axis=1)
-    line = siegelslopes(grid_deg[likeness.argmax(axis=1)], points.azimuth_deg)
-    return Placement(float(line.intercept), float(line.slope))
+    seen_deg, given_deg = grid_deg[likeness.argmax(axis=1)], points.azimuth_deg
+    # Theil and Sen's line, which a few wild points do not move.
+    rise, run = np.subtract.outer(seen_deg, seen_deg), np.subtract.outer(given_deg, given_deg)
+    slope = float(np.median(rise[run > 0] / run[run > 0]))
+    return Placement(float(np.median(seen_deg - slope * given_deg)), slope)
 
 
 def locate(prior: Prior, points: Points) -> Placement:
@@ -113,8 +114,8 @@ def transmitter_level_db(
     working &= np.abs(gains) > strongest / 4
     if not working.any():
         return np.zeros(len(points)), 0.0
-    gains_db = np.ma.masked_array(decibels(gains), ~working).reshape(LENSES, -1)
-    own_db = (gains_db - np.ma.median(gains_db, axis=0)).compressed()
+    gains_db, feeds = decibels(gains[working]), np.flatnonzero(working) % prior.geometry.feeds
+    own_db = gains_db - [np.median(gains_db[feeds == feed]) for feed in feeds]
     level = np.linalg.norm(points.voltages[:, working], axis=1)
     expected = model[:, working] * 10 ** (own_db / 20)
     scatter_db = float(np.percentile(np.abs(own_db), 70))

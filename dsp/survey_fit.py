@@ -9,19 +9,20 @@ falls back to the model.
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dsp.arrays import Complexes, Floats
 from dsp.geometry import LENSES, Geometry
 from dsp.modes import highest_mode, mode_numbers, near_factors, phasors, wavenumber
 
 # The remainder that reaches a feed by way of another lens, against that through its own.
-SCATTERED = 0.2
+SCATTERED = 0.15
 # The RMS by which the transmitter's amplitude is expected to differ between points.
 LEVEL_SPREAD = 0.01
-# Feeds on either side whose patterns mix into a feed's own, by coupling or by its misplacement.
-NEIGHBOURS = 2
-_MIXING = 0.1
-_ROUNDS = 4
+# Feeds on either side whose patterns mix into a feed's own, by coupling or by its misplacement,
+# and the RMS share of each that is expected.
+NEIGHBOURS = 4
+_MIXING = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +39,7 @@ class Points:
     def __len__(self) -> int:
         return len(self.azimuth_deg)
 
-    def __getitem__(self, chosen: object) -> "Points":
-        rows = np.arange(len(self))[chosen]  # type: ignore[index]
+    def __getitem__(self, rows: slice | NDArray[np.bool_]) -> "Points":
         return Points(self.azimuth_deg[rows], self.voltages[rows], self.noise[rows])
 
 
@@ -55,23 +55,32 @@ class Prior:
     """The lens model's modes for a source at that distance."""
     far: Complexes
 
-    def remainder_basis(self, lens: int) -> Complexes:
-        """The modes (mode, term) that a feed of this lens can add, scaled by how likely each is.
+    def remainder_bases(self, lens: int) -> tuple[Complexes, Complexes]:
+        """The modes (mode, term) that a feed of this lens can add, far and at the distance.
 
-        They are each lens's own modes, carried to A2 by exp(−jkx·sin θ) = Σ J_m(−kx)·exp(jmθ).
+        They are each lens's own modes, carried to A2 by exp(−jkx·sin θ) = Σ J_m(−kx)·exp(jmθ), and
+        scaled by how likely each is.
         """
         from scipy.special import jv
 
         k, radius_m = wavenumber(self.frequency_hz), self.diameter_m / 2
         own = mode_numbers(2 * highest_mode(radius_m, self.frequency_hz) + 1)
-        taper = np.exp(-np.maximum(np.abs(own) - k * radius_m - 2, 0) / 2)
+        # The rim is lit weakly. A wider taper would let a ripple in the points' common phase pass
+        # for part of the pattern, which doubled the error of bearings after a near survey.
+        taper = np.exp(-np.maximum(np.abs(own) - k * radius_m + 3, 0) / 2.5)
         shifts = np.subtract.outer(mode_numbers(len(self.far)), own).astype(int)
         every = np.arange(shifts.min(), shifts.max() + 1)
         parts = [
             jv(every, -k * x_m)[shifts - every[0]] * taper * (1 if other == lens else SCATTERED)
             for other, x_m in enumerate(self.geometry.lens_x_m - self.geometry.lens_x_m[1])
         ]
-        return np.hstack(parts).astype(np.complex128)
+        far = np.hstack(parts).astype(np.complex128)
+        # `near_factors` holds the wavefront's horizontal curvature. A lens's mode i is the vertical
+        # strip i/k from its centre, which the vertical curvature delays by its mean z² over 2ρ.
+        mean_square_m2 = np.maximum(radius_m**2 - (own / k) ** 2, 0) / 3
+        vertical = np.exp(-1j * k * mean_square_m2 / (2 * self.distance_m))
+        horizontal = near_factors(len(far), self.frequency_hz, self.distance_m)
+        return far, far * np.outer(horizontal, np.tile(vertical, LENSES))
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,14 +116,14 @@ def align(voltages: Complexes, model: Complexes) -> tuple[Complexes, Complexes]:
 class _Regression:
     """Ridge regression of one lens's channels on the model's patterns and the remainder's basis."""
 
-    def __init__(self, prior: Prior, lens: int, seen: Complexes, near: Complexes) -> None:
+    def __init__(self, prior: Prior, lens: int, seen: Complexes) -> None:
         feeds = prior.geometry.feeds
         self.channels = slice(lens * feeds, (lens + 1) * feeds)
-        self._prior, self._near = prior, near
-        self._basis = prior.remainder_basis(lens)
+        self._prior = prior
+        self._far_basis, self._near_basis = prior.remainder_bases(lens)
         self._model = seen @ prior.near[:, self.channels]
         self._left, self._singular, self._right = np.linalg.svd(
-            (seen * near) @ self._basis, full_matrices=False
+            seen @ self._near_basis, full_matrices=False
         )
         self._kept = np.zeros(len(self._singular))
         self._variance = self._ridge = 1.0
@@ -177,14 +186,14 @@ class _Regression:
         mixing = self._mixing(voltages)[0]
         parts = self._left.conj().T @ (voltages - self._model @ mixing)
         damped = self._singular / (self._singular**2 + self._ridge)
-        remainder = self._basis @ (self._right.conj().T @ (damped[:, None] * parts))
+        terms = self._right.conj().T @ (damped[:, None] * parts)
         return (
-            self._prior.far[:, self.channels] @ mixing + remainder,
-            self._prior.near[:, self.channels] @ mixing + remainder * self._near[:, None],
+            self._prior.far[:, self.channels] @ mixing + self._far_basis @ terms,
+            self._prior.near[:, self.channels] @ mixing + self._near_basis @ terms,
         )
 
 
-def fit_manifold(prior: Prior, points: Points) -> Fit:
+def fit_manifold(prior: Prior, points: Points, rounds: int = 4) -> Fit:
     """Fit every channel's response, together with every point's common phase and level."""
     from scipy.linalg import solve
 
@@ -198,10 +207,9 @@ def fit_manifold(prior: Prior, points: Points) -> Fit:
     voltages, seen = voltages * weight / scale, seen * weight
     least_variance = max(float(np.median(points.noise) / usual) ** 2 / 2, 1e-9)
 
-    near = near_factors(count, prior.frequency_hz, prior.distance_m)
-    lenses = [_Regression(prior, lens, seen, near) for lens in range(LENSES)]
+    lenses = [_Regression(prior, lens, seen) for lens in range(LENSES)]
     level = np.zeros(len(points))
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         hessian, gradient = np.zeros((len(points),) * 2), np.zeros(len(points), np.complex128)
         for lens in lenses:
             own = voltages[:, lens.channels]

@@ -34,7 +34,7 @@ def _within(table: AngleTable, duration_s: float) -> AngleTable:
 
 
 def _travel_deg(table: AngleTable) -> Floats:
-    return np.r_[0, np.cumsum(np.abs(np.diff(table.azimuth_deg)))]
+    return np.cumsum(np.abs(np.diff(table.azimuth_deg, prepend=table.azimuth_deg[0])))
 
 
 def _windows_s(table: AngleTable, smear_deg: float, shortest_s: float) -> Floats:
@@ -51,7 +51,7 @@ def _windows_s(table: AngleTable, smear_deg: float, shortest_s: float) -> Floats
         # In order of angle, so that a choice from several passes still covers every azimuth.
         order = np.argsort(np.interp(rests_s.mean(axis=1), time_s, azimuth_deg), kind="stable")
         chosen = np.linspace(0, len(order) - 1, min(len(order), MOST_POINTS)).round().astype(int)
-        return rests_s[np.sort(order[chosen])]
+        return np.asarray(rests_s[np.sort(order[chosen])])
     travel_deg = _travel_deg(table)
     moving_s = np.diff(time_s)[np.diff(travel_deg) > 0].sum()
     count = max(int(min(travel_deg[-1] / smear_deg, moving_s / shortest_s, MOST_POINTS)), 1)
@@ -61,7 +61,7 @@ def _windows_s(table: AngleTable, smear_deg: float, shortest_s: float) -> Floats
     )
     middles_deg = (np.arange(count) + 0.5) * cell_deg
     edges_deg = np.c_[middles_deg - 0.999999 * half_deg, middles_deg + 0.999999 * half_deg]
-    windows_s = np.interp(edges_deg, travel_deg, time_s)
+    windows_s = np.asarray(np.interp(edges_deg, travel_deg, time_s))
     return np.asarray(windows_s[np.ptp(windows_s, axis=1) >= shortest_s / 2])
 
 

@@ -40,8 +40,8 @@ def cause_of(readings: Sequence[Reading], tie: Tie | None) -> str:
         return "the receiver clips. Lower the transmitter's power or the radios' gain."
     if fault == "flagged":
         return (
-            "the samples are lost, flagged or too few. See `luneburg info` for the flags, and "
-            "record the sweep again, more slowly."
+            "the samples are lost, flagged or too few. `luneburg info` lists the flags. Record the "
+            "sweep again, more slowly and with no calibration on the way."
         )
     if fault == "unheard":
         return (
@@ -73,13 +73,38 @@ def _with_clipping_found(readings: Sequence[Reading]) -> list[Reading]:
     ]
 
 
+def _wanted_deg(
+    readings: Sequence[Reading], azimuth_deg: Floats, scale: Scale
+) -> tuple[float, float]:
+    """The range inside the gaps that do no harm, for readings in ascending azimuth.
+
+    Those are the gaps behind the array, and those that only cut off a stub at either end, as the
+    calibration at the start of a recording does.
+    """
+    good_deg = azimuth_deg[[n for n, reading in enumerate(readings) if reading.fault is None]]
+    low_deg, high_deg = good_deg.min(initial=-90), good_deg.max(initial=90)
+    widest_deg = scale.widest_gap_deg
+    for n in np.flatnonzero(np.diff(good_deg) > widest_deg):
+        before_deg, after_deg = good_deg[n : n + 2]
+        inside = np.flatnonzero((azimuth_deg > before_deg) & (azimuth_deg < after_deg))
+        flagged = {readings[k].fault for k in inside.tolist()} == {"flagged"}
+        if after_deg <= -90 or (flagged and before_deg - good_deg[0] < widest_deg):
+            low_deg = after_deg
+        elif before_deg >= 90 or (flagged and good_deg[-1] - after_deg < widest_deg):
+            high_deg = min(high_deg, before_deg)
+    return low_deg, high_deg
+
+
 def usable_points(
     readings: Sequence[Reading], request: Request, scale: Scale, tie: Tie | None
 ) -> tuple[Points, float, list[Finding]]:
     """The points to fit and the transmitter's frequency. Refuses what no fit could mend."""
     readings = _with_clipping_found(readings)
     all_deg = request.azimuth_deg(np.array([reading.position_deg for reading in readings]))
-    order = [n for n in np.argsort(all_deg) if request.includes(all_deg[n], scale.smear_deg)]
+    wanted = request.includes(all_deg, scale.smear_deg)
+    order = [n for n in np.argsort(all_deg).tolist() if wanted[n]]
+    low_deg, high_deg = _wanted_deg([readings[n] for n in order], all_deg[order], scale)
+    order = [n for n in order if low_deg <= all_deg[n] <= high_deg]
     readings, all_deg = [readings[n] for n in order], all_deg[order]
     findings = []
     for fault, tolerated in _TOLERATED.items():

@@ -67,7 +67,7 @@ def azimuths_deg(request: Request, scale: Scale) -> Floats:
             f"{low_deg:g}° to {high_deg:g}° in steps of {step:g}° are {max(count, 0):,} points, "
             f"and a survey takes 2 to {MOST_POINTS:,}. Change --from, --to or --step."
         )
-    return np.round(low_deg + step * np.arange(count), 6) + 0.0
+    return np.asarray(np.round(low_deg + step * np.arange(count), 6) + 0.0, np.float64)
 
 
 class LiveSurvey:
@@ -158,7 +158,10 @@ class LiveSurvey:
         try:
             answer = self._dialogue.ask(f"{instruction}. Enter goes on, q stops: ")
         except EOFError:
-            raise RunError("Nobody answers. Survey at a terminal, or give --rotator.") from None
+            raise RunError(
+                "Nobody answers. Survey at a terminal, or give --rotator. On the simulator, "
+                "give --no-wait."
+            ) from None
         if answer.strip().lower().startswith("q"):
             raise RunError("Stopped.")
 

@@ -111,7 +111,7 @@ def feeds_of(solution: Solution, scale: Scale) -> list[Feed]:
 
 
 def _beams(setup: Setup, tuning: Tuning, solution: Solution, scale: Scale) -> list[Beam]:
-    """The station's designed beams that this survey serves, or else an example."""
+    """The station's designed beams that this survey serves, and last an example."""
     low_deg, high_deg = solution.azimuths_deg
     beams = [
         beam
@@ -131,7 +131,7 @@ def _beams(setup: Setup, tuning: Tuning, solution: Solution, scale: Scale) -> li
         frequency_hz=scale.frequency_hz,
         bandwidth_hz=1.0,
     )
-    return beams[:MOST_BEAMS] or [example]
+    return [*beams[:MOST_BEAMS], example]
 
 
 def _forecast(
@@ -171,8 +171,12 @@ class Report:
         cls, solution: Solution, scale: Scale, setup: Setup, before: Lens, tuning: Tuning
     ) -> "Report":
         """`setup` has the survey as its lens, and `before` is the lens that it had."""
-        forecasts, warnings = [], []
-        for beam in _beams(setup, tuning, solution, scale):
+        forecasts: list[Forecast] = []
+        warnings = []
+        beams = _beams(setup, tuning, solution, scale)
+        for beam in beams:
+            if forecasts and beam is beams[-1]:
+                break
             try:
                 forecasts.append(_forecast(setup, before, beam, tuning, solution, scale))
             except InputError as error:

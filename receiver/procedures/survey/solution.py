@@ -8,7 +8,6 @@ import numpy as np
 
 from dsp.arrays import Complexes, Floats
 from dsp.errors import InputError
-from dsp.figures import decibels
 from dsp.lens import ApertureLens, Lens, MeasuredLens
 from dsp.modes import model_modes, phasors
 from dsp.survey_checks import Placement, locate, misfit_db, transmitter_level_db
@@ -84,7 +83,7 @@ def _left_out_errors(prior: Prior, points: Points) -> Complexes:
     errors = np.zeros_like(points.voltages)
     fold = np.r_[-1, np.arange(len(points) - 2) % FOLDS, -1]
     for number in range(FOLDS):
-        fit = fit_manifold(prior, points[fold != number])
+        fit = fit_manifold(prior, points[fold != number], rounds=2)
         errors[fold == number] = fit.errors(points[fold == number])
     return errors
 
@@ -119,9 +118,9 @@ def solve(points: Points, own: Lens, scale: Scale, request: Request) -> Solution
     errors = _left_out_errors(prior, points)
     levels = np.linalg.norm(points.voltages, axis=1)
     lit = levels > levels.max() / 3
-    error_db = float(decibels(np.linalg.norm(errors[lit]) / np.linalg.norm(levels[lit])))
+    error_db = 20 * math.log10(np.linalg.norm(errors[lit]) / np.linalg.norm(levels[lit]) + 1e-15)
     noise = math.sqrt(len(gains)) * np.linalg.norm(points.noise[lit]) / np.linalg.norm(levels[lit])
-    findings += faults.error_findings(error_db, float(decibels(noise)))
+    findings += faults.error_findings(error_db, 20 * math.log10(noise))
     _refuse(findings, request)
 
     if request.distance_m < 0.7 * scale.lens_far_field_m:

@@ -11,10 +11,9 @@ from calibration.survey import load_survey
 from dsp.beamformer import form_beams, make_kernel
 from dsp.design import design
 from dsp.figures import highest_sidelobe_db
-from dsp.modes import model_modes
+from dsp.modes import model_modes, phasors
 from dsp.surveyed_lens import SurveyedLens
 from receiver.beams.weights import request
-from receiver.procedures.survey import plot
 from receiver.station.setup import load_setup
 from tests import surveys
 from tests.surveys import (
@@ -32,10 +31,8 @@ from tests.surveys import (
 )
 
 
-@pytest.fixture(autouse=True)
-def _no_plot(monkeypatch):
-    """Drawing would take longer than all the rest. The tutorial's test draws."""
-    monkeypatch.setattr(plot, "save_plot", lambda report, path: None)
+def true_modes():
+    return model_modes(GEOMETRY, surveys.TRUE_LENS, surveys.ORDER, FREQUENCY_HZ) * surveys.CABLES
 
 
 def saved_modes():
@@ -54,12 +51,11 @@ def sidelobe_through_kernel_db(setup, lens):
 
 
 @pytest.mark.parametrize(("distance_m", "loss_db"), [(math.inf, 2), (NEAR_M, 6)])
-def test_a_design_on_the_survey_is_nearly_one_on_the_truth(luneburg, distance_m, loss_db):
+def test_a_design_on_the_survey_is_nearly_one_on_the_truth(luneburg, no_plot, distance_m, loss_db):
     near = ["--distance", distance_m] * math.isfinite(distance_m)
     report = luneburg(*write_sweep(sweep(distance_m=distance_m)), *near, "--json").json
     setup = load_setup(station(lens=surveys.measured()))
-    true = model_modes(GEOMETRY, surveys.TRUE_LENS, surveys.ORDER, FREQUENCY_HZ) * surveys.CABLES
-    best_db = sidelobe_through_kernel_db(setup, SurveyedLens((FREQUENCY_HZ,), (true,)))
+    best_db = sidelobe_through_kernel_db(setup, SurveyedLens((FREQUENCY_HZ,), (true_modes(),)))
     got_db = sidelobe_through_kernel_db(setup, setup.lens)
     assert got_db < min(best_db + loss_db, -30)
     (beam,) = report["beams"]
@@ -72,9 +68,10 @@ def test_a_design_on_the_survey_is_nearly_one_on_the_truth(luneburg, distance_m,
     assert Path("survey.json").stat().st_size < 20_000
 
 
-def test_a_continuous_sweep_of_noise_on_a_turntable_that_counts_the_other_way(luneburg):
-    random, count = np.random.default_rng(3), 30_000
-    voltages = true_voltages(np.linspace(105, -105, count))
+def test_a_continuous_sweep_of_noise_on_a_turntable_that_counts_the_other_way(luneburg, no_design):
+    random, count = np.random.default_rng(3), 13_000
+    modes = true_modes()
+    voltages = phasors(np.linspace(105, -105, count), len(modes)) @ modes
     samples = 0.1 * voltages * surveys.complex_noise(random, count, 1)
     command = write_sweep(samples + 1e-4 * surveys.complex_noise(random, count, 9))
     Path("angles.csv").write_text(
@@ -84,12 +81,12 @@ def test_a_continuous_sweep_of_noise_on_a_turntable_that_counts_the_other_way(lu
     assert modes_error_db(saved_modes()) < -33
 
 
-def test_faulty_feeds_are_named_and_damaged_samples_left_out(luneburg):
+def test_faulty_feeds_are_named_and_damaged_samples_left_out(luneburg, no_design):
     samples = sweep()
     samples[:, :, [0, 1]] = samples[:, :, [1, 0]]
     samples[:, :, 5] = 1e-3 * surveys.complex_noise(np.random.default_rng(0), len(samples), DWELL)
     samples[:, :, 7] *= 0.4
-    samples[50, 3] = np.nan
+    samples[50, 3] = samples[2:10] = np.nan
     report = luneburg(*write_sweep(samples), "--json").json
     notes = [feed["suspect"] for feed in report["channels"]]
     assert report["suspects"] == [0, 1, 5, 7]
@@ -97,6 +94,7 @@ def test_faulty_feeds_are_named_and_damaged_samples_left_out(luneburg):
     assert "received nothing" in notes[5]
     assert report["channels"][7]["gain_db"] == pytest.approx(-8, abs=1.5)
     assert report["error_db"] < -30
+    assert report["azimuths_deg"] == [-84, 104]
     assert not saved_modes()[:, 5].any()
 
 
@@ -148,20 +146,20 @@ KEPT = np.abs(STEPS_DEG - 50) > 12
         (lambda: sweep()[48:58], STEPS_DEG[48:58], "too little coverage"),
     ],
 )
-def test_bad_input_gets_its_cause_and_no_file(luneburg, make, angles_deg, cause):
+def test_bad_input_gets_its_cause_and_no_file(luneburg, no_design, make, angles_deg, cause):
     outcome = luneburg(*write_sweep(make(), angles_deg))
     assert outcome.code == 2
     assert re.search(f"error: .*{cause}", outcome.err), outcome.err
     assert not Path("survey.json").exists()
 
 
-def test_a_band_shuts_out_a_second_signal(luneburg):
+def test_a_band_shuts_out_a_second_signal(luneburg, no_design):
     band = ("--frequency", FREQUENCY_HZ + 30e3, "--bandwidth", 40e3)
     assert luneburg(*write_sweep(with_interferer(sweep())), *band).code == 0
     assert modes_error_db(saved_modes()) < -38
 
 
-def test_an_accepted_fault_and_partial_coverage_are_told_at_every_use(luneburg):
+def test_an_accepted_fault_and_partial_coverage_are_told_at_every_use(luneburg, no_design):
     command = write_sweep(sweep(), STEPS_DEG + 6)
     assert luneburg(*command, "--accept", "--from", -40, "--to", 30).code == 0
     beams = [{"name": "wide", "method": "adaptive", "steer_deg": 35}]
@@ -176,6 +174,6 @@ def test_an_accepted_fault_and_partial_coverage_are_told_at_every_use(luneburg):
 
 
 @pytest.mark.parametrize("name", ["sweep.cf32", "angles.csv", "station.toml"])
-def test_no_input_is_replaced(luneburg, name):
+def test_no_input_is_replaced(luneburg, no_design, name):
     outcome = luneburg(*write_sweep(sweep()[:4]), "--out", name, "--overwrite")
     assert (outcome.code, "is an input" in outcome.err) == (2, True)

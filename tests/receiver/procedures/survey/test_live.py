@@ -15,7 +15,7 @@ from hardware.simulator.errors import true_lens
 from hardware.simulator.source import Simulator
 from hardware.source import Mark
 from receiver.cli import survey as command
-from receiver.procedures.survey import live, plot
+from receiver.procedures.survey import live
 from receiver.procedures.survey.live import LiveSurvey
 from receiver.station.setup import load_setup
 from tests import surveys
@@ -27,11 +27,7 @@ SHORT = (*SURVEY, "--from", -20, "--to", 20, "--step", 4)
 SWITCHED = {"noise_source": {}}
 CALIBRATION = {"samples": 8192}
 
-
-@pytest.fixture(autouse=True)
-def _no_plot_and_no_design(monkeypatch):
-    monkeypatch.setattr(plot, "save_plot", lambda report, path: None)
-    monkeypatch.setattr("receiver.procedures.survey.report._beams", lambda *_: [])
+pytestmark = pytest.mark.usefixtures("no_design")
 
 
 def radios(seed):

@@ -1,0 +1,20 @@
+import re
+from pathlib import Path
+
+from tests.tutorials import follow
+
+
+def test_the_bench_tutorial_ends_in_a_measured_beam(luneburg):
+    outcomes = follow("tutorial-bench.md", luneburg)
+    before, after = (
+        float(re.search(r"highest sidelobe +(\S+) dB", outcome.out)[1])
+        for line, outcome in outcomes.items()
+        if line.startswith("luneburg pattern")
+    )
+    (survey,) = (outcome for line, outcome in outcomes.items() if "--distance" in line)
+    expected = float(re.search(r"expect sidelobes of (\S+) dB", survey.out)[1])
+    assert after < min(before - 8, -43)
+    assert abs(expected - after) < 2
+    assert "warning" not in survey.err + list(outcomes.values())[-1].err
+    assert Path("survey-5800MHz.png").stat().st_size > 10_000
+    assert Path("beams/main.sigmf-data").stat().st_size == 8 * 200_000

@@ -13,9 +13,11 @@ import argparse
 import ctypes
 import gc
 import multiprocessing
+import os
 import re
 import sys
 import tempfile
+import threading
 import time
 from collections import Counter, deque
 from collections.abc import Callable
@@ -115,8 +117,10 @@ def resources() -> dict[str, float]:
     ctypes.CDLL(None).malloc_trim(0)
     process = psutil.Process()
     memory = process.memory_info()
+    # The kernel's pool has one thread a core at most, and starts each when it is first needed.
+    pooled = sum(thread.name.startswith("kernel") for thread in threading.enumerate())
     return {
-        "threads": process.num_threads(),
+        "threads": process.num_threads() - pooled,
         "descriptors": process.num_fds(),
         "processes": len(process.children()),
         "MB": (memory.rss - memory.shared) / 1e6,
@@ -250,6 +254,8 @@ def main() -> int:
     ends = np.cumsum([0] + [RIGS[name][1] for name in names])
     shares = np.diff(ends * options.faults // ends[-1]).tolist()
     seeds = [[options.seed, n] for n in range(options.stations)]
+    # Each further arena of glibc would keep freed memory that looks like growth.
+    os.environ["MALLOC_ARENA_MAX"] = "1"
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(len(names), context, max_tasks_per_child=1) as pool:
         results = list(pool.map(soak, names, shares, seeds))

@@ -110,6 +110,7 @@ DRIVERS = (
         package="bladerf",
         newer_build="Install SoapyBladeRF from master (github.com/pothosware/SoapyBladeRF) in "
         "place of the distribution's soapysdr0.8-module-bladerf.",
+        # As SoapySDRUtil --probe lists it for a bladeRF 2.0.
         reference_input="ref_in",
         # SoapyBladeRF, pull request 68: they always read "false".
         unreadable_settings=("biastee_rx", "biastee_tx"),

@@ -225,10 +225,14 @@ def soak(name: str, faults: int, seed: list[int]) -> dict:
                 run.recover()
                 for kind in (*COMMANDS, "new band", "overflow"):
                     run.play(kind)
+                    run.recover()
                 before = run.resources_at_rest()
+                threads = set(threading.enumerate())
                 run.played.clear()
                 run.play_random(faults)
                 growth = {key: now - before[key] for key, now in run.resources_at_rest().items()}
+                if growth["threads"] > 0:
+                    run.failures.append(f"New threads: {set(threading.enumerate()) - threads}")
             except RunError as error:
                 run.failures.append(str(error))
         status, counts = run.observation.status, run.judge.counts
@@ -265,7 +269,7 @@ def main() -> int:
     print(", ".join(f"{count} {kind}" for kind, count in played.most_common()))
     print(", ".join(f"{counts[key]:,} {key}" for key in ("unflagged", "flagged", "missing")))
     recovered = sum(r["played"].total() for r in results if r["growth"])
-    score.at_least("faults recovered from", recovered, options.faults, "")
+    score.add("faults recovered from", f"{recovered:,}", "all", recovered == options.faults)
     score.at_most("wrong and unflagged", counts["wrong"], 0, "samples")
     score.at_most("neither delivered nor counted as lost", counts["unaccounted"], 0, "samples")
     score.at_most("left running after the close", counts["left running"], 0, "processes")

@@ -61,12 +61,15 @@ class Judge(Output):
     def __init__(self, step: int, log: Callable[[str], None]) -> None:
         self.counts: Counter[str] = Counter()
         self.unflagged_in_a_row = 0
+        self.latest: dict[str, Beam] = {}
+        """The settings of each beam's latest block."""
         self._step, self._log = step, log
         self._next: int | None = None
         self._offset: int | None = None
         self._phasor: complex | None = None
 
     def beam(self, beam: Beam, block: Block, setup: Setup) -> None:
+        self.latest[beam.name] = beam
         if beam.name == "count":
             self._count(block)
         elif beam.name == "null" and not block.marks:
@@ -168,6 +171,14 @@ class Soak:
         self.judge.unflagged_in_a_row = 0
         self.receive_until(lambda: self.judge.unflagged_in_a_row > 0.06 * self._rig.rate_hz)
 
+    def settle(self) -> None:
+        """Recover, and wait until no calibration is under way and every beam has its outputs."""
+        self._rig.reconnect()
+        self._rig.settle()
+        self.recover()
+        beams, sync = set(self.observation.setup.station.beam), self.observation.sync
+        self.receive_until(lambda: not sync.busy and beams <= set(self.judge.latest.values()))
+
     def _command(self, kind: str) -> commands.Command:
         number = int(self._rng.integers(1, 16))
         return {
@@ -206,10 +217,7 @@ class Soak:
         """The least of several readings, since a thread that has done its work ends a bit later."""
         readings = []
         for _ in range(3):
-            self._rig.reconnect()
-            self._rig.settle()
-            self.recover()
-            self.receive_until(lambda: not self.observation.sync.busy)
+            self.settle()
             readings.append(resources())
         return {key: min(reading[key] for reading in readings) for key in readings[0]}
 
@@ -225,7 +233,7 @@ def soak(name: str, faults: int, seed: list[int]) -> dict:
                 run.recover()
                 for kind in (*COMMANDS, "new band", "overflow"):
                     run.play(kind)
-                    run.recover()
+                    run.settle()
                 before = run.resources_at_rest()
                 threads = set(threading.enumerate())
                 run.played.clear()

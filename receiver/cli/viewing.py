@@ -3,20 +3,26 @@
 import os
 import subprocess
 import sys
-from dataclasses import replace
+import time
+from contextlib import closing
 from pathlib import Path
 
 from dsp.errors import InputError, RunError
 from receiver.cli.progress import Reporter
 from receiver.cli.receiving import conclude, stopping_on_signals
 from receiver.cli.terminal import tell, warn
+from receiver.monitor.messages import Opening
+from receiver.monitor.server import Server
+from receiver.monitor.session import Session
 from receiver.observation.replay import Replay
 from receiver.outputs.files import check_free, make_folder, numbered_names
 from receiver.outputs.options import OutputOptions
-from receiver.window.runner import Opening, capture_opening
+from receiver.window.process import WindowProcess
 
 _PROBE = "from PySide6.QtGui import QGuiApplication; QGuiApplication([])"
 _LIBRARIES = "Run `make setup` in the checkout, which installs or names Qt's system libraries."
+# How long the stream waits for the window to load, and the command for it to end.
+_LOADING_S, _CLOSING_S, _PICTURE_S = 30.0, 5.0, 60.0
 
 
 def _display_works() -> bool:
@@ -50,39 +56,43 @@ def show(
     seen: bool,
     close_at_end: bool,
 ) -> None:
-    if screenshot is not None:
-        if screenshot.suffix.lower() != ".png":
-            raise InputError(f"--screenshot {screenshot}: the picture is a PNG. End it in .png.")
-        check_free(screenshot, outputs.overwrite)
-        make_folder(screenshot.parent)
-    try:
-        from receiver.window.app import view
-    except ImportError as error:
-        raise RunError(f"The window cannot be loaded: {error}. {_LIBRARIES}") from None
+    if screenshot is not None and screenshot.suffix.lower() != ".png":
+        raise InputError(f"--screenshot {screenshot}: the picture is a PNG. End it in .png.")
+    session = Session(opening, outputs, Reporter())
 
-    with stopping_on_signals(lambda: None) as signals:
-        viewed = view(
-            replace(opening, outputs=outputs),
-            Reporter(),
-            lambda: bool(signals),
-            screenshot=screenshot,
-            close_at_end=close_at_end,
-            remembered=seen,
-        )
-    runner = viewed.runner
-    if runner.error is not None:
-        raise runner.error
-    assert runner.observation is not None
-    if screenshot is not None:
+    def prepare() -> None:
+        if screenshot is not None:
+            check_free(screenshot, outputs.overwrite, session.inputs)
+            make_folder(screenshot.parent)
+        due_s = time.monotonic() + _LOADING_S
+        while server.heard_s is None and not session.stopping and time.monotonic() < due_s:
+            if server.disconnected.wait(0.01):
+                raise RunError(f"The window cannot be loaded. {_LIBRARIES}")
+
+    with stopping_on_signals(session.stop) as signals:
+        window = WindowProcess(screenshot, remember=seen)
+        with closing(Server(session, window.link)) as server:
+            try:
+                session.run(end_with_first=close_at_end, prepare=prepare)
+            finally:
+                patience_s = _PICTURE_S if screenshot else _CLOSING_S
+                opened = session.first.observation is not None
+                ended_well = window.end(patience_s if opened else 0)
+    if session.first.error is not None:
+        raise session.first.error
+    assert session.first.observation is not None
+    if screenshot is not None and ended_well:
         tell(f"A picture of the window is in {screenshot.absolute()}")
+    elif screenshot is not None:
+        session.faults.append(f"{screenshot}: the window failed to save it. Check the folder.")
     more = {
-        "frames_per_s": viewed.frames_per_s,
-        "screenshot": screenshot,
+        "frames_per_s": server.frames_per_s,
+        "screenshot": screenshot if ended_well else None,
         "interrupted": bool(signals),
     }
-    conclude(runner.observation, as_json, **more)
-    if viewed.faults:
-        raise RunError("\n".join(viewed.faults))
+    conclude(session.first.observation, as_json, **more)
+    if session.faults:
+        raise RunError("\n".join(session.faults))
 
 
 def view_replay(
@@ -96,5 +106,5 @@ def view_replay(
     seen = find_display()
     # A person may want to go back from the end. A script waits for the command to finish.
     hold = seen and screenshot is None and not as_json
-    opening = capture_opening(replay, loop=loop, speed=speed, hold=hold)
+    opening = Opening(replay.path.name, replay, loop=loop, speed=speed, hold=hold)
     show(opening, outputs, screenshot, as_json, seen=seen, close_at_end=not hold)

@@ -10,7 +10,7 @@ from dsp.bearings import Bearing, Method
 from dsp.covariance import SHORTEST_SEGMENT
 from dsp.geometry import LENSES
 from dsp.scan import Scan
-from hardware.source import Block, Mark
+from hardware.source import Block, Mark, Tuning
 from receiver.beams.weights import left_out
 from receiver.monitor.history import History, Past
 from receiver.outputs.directions import DirectionFinder
@@ -21,6 +21,8 @@ MOST_FEEDS = 16
 """The cost grows with the cube of the channels, so larger arrays use their strongest feeds."""
 _SAMPLES = 1024
 _LONGEST_SAMPLES = 8192
+_MOST_VALUES = 1 << 20
+_LONGEST_SPREAD = 8192
 _LEAST_BINS = 256
 """A covariance needs several times as many as it has channels."""
 _COLUMNS = 360
@@ -49,6 +51,15 @@ class Directions:
     """The stream time of the middle of the samples used."""
     withheld: str | None
     """Why signals that were detected have no bearing."""
+
+
+def excerpt_samples(setup: Setup, beam: Beam, tuning: Tuning) -> int:
+    """How many samples of the feeds `Scanner.look` can use. A narrow band needs more."""
+    low_hz, high_hz = beam.band_at(tuning)
+    longest = min(max(_MOST_VALUES // setup.geometry.channels, 2 * _SAMPLES), _LONGEST_SAMPLES)
+    wanted = _SAMPLES * tuning.sample_rate_hz / max(high_hz - low_hz, 1e-9)
+    spread = np.ptp(np.round(setup.corrections(tuning)[1]))
+    return int(min(wanted, longest) + min(spread, _LONGEST_SPREAD))
 
 
 def _doubt(block: Block, setup: Setup) -> str | None:

@@ -8,12 +8,13 @@ from dsp.arrays import Floats, as_iq
 from dsp.geometry import LENSES
 from dsp.spectra import power_db
 from dsp.spectrometer import TAPS, Spectrometer
-from hardware.source import Block
+from receiver.monitor.messages import Excerpt
 from receiver.monitor.spectrum import sky_bins
 from receiver.station.setup import Setup
 
 _LEVEL_SAMPLES = 1024
 _BINS = 512
+CHANNEL_SAMPLES = 16 * _BINS
 # A feed this far below those that look the same way from the other lenses is taken for dead.
 _SILENT_DB = 20
 
@@ -23,37 +24,42 @@ class Feeds:
     angles_deg: tuple[float, ...]
     level_db: Floats
     """(channel,)"""
+    unconnected: tuple[int, ...]
+    """No radio serves them, which is no fault."""
     dead: tuple[int, ...]
     clipping: tuple[int, ...]
-    uncalibrated: tuple[int, ...]
+    uncalibrated: tuple[int, ...] | None
+    """None where there is no calibration and none is called for, as with the simulator."""
     channel: int
     frequency_hz: Floats
     spectrum_db: Floats
     """Of that channel."""
+    time_s: float
+    """The stream time of the last sample used."""
 
 
-def look_at_feeds(
-    block: Block, setup: Setup, clipping: tuple[int, ...], channel: int, real: bool
-) -> Feeds:
+def look_at_feeds(excerpt: Excerpt, setup: Setup, real: bool) -> Feeds:
+    block, own = excerpt.block, excerpt.channel_samples
     recent = as_iq(block.samples[:, -_LEVEL_SAMPLES:], block.scale)
-    level_db = power_db((recent.real**2 + recent.imag**2).mean(axis=1))
+    level_db = power_db(np.vecdot(recent, recent).real.astype(float) / recent.shape[1])
     alike_db = np.tile(np.median(level_db.reshape(LENSES, -1), axis=0), LENSES)
     silent = np.flatnonzero(level_db < alike_db - _SILENT_DB)
-    dead = {*setup.dead, *silent.tolist()}
+    dead = {*setup.dead, *excerpt.unconnected, *silent.tolist()}
     uncalibrated = set(setup.calibration.uncalibrated if setup.calibration else ())
     if setup.calibration is None and setup.station.radios:
         uncalibrated = set(range(len(level_db)))
-    own = as_iq(block.samples[channel : channel + 1, -16 * _BINS :], block.scale)[0]
     spectrometer = Spectrometer(max(min(_BINS, len(own) // (2 * TAPS) * 2), 2))
     spectrometer.add(own)
     kept, frequency_hz = sky_bins(block.tuning, spectrometer.bins, real)
     return Feeds(
         setup.geometry.feed_angles_deg,
         level_db,
-        tuple(sorted(dead)),
-        clipping,
-        tuple(sorted(uncalibrated - dead)),
-        channel,
+        excerpt.unconnected,
+        tuple(sorted(dead.difference(excerpt.unconnected))),
+        excerpt.clipping,
+        tuple(sorted(uncalibrated - dead)) if setup.calibration or uncalibrated else None,
+        excerpt.channel,
         frequency_hz,
         power_db(np.nan_to_num(spectrometer.take().power[kept])),
+        block.stop / block.tuning.sample_rate_hz,
     )

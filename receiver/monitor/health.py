@@ -2,38 +2,54 @@
 
 import shutil
 import time
-from dataclasses import dataclass
-from enum import Enum
 
+from dsp.errors import explain
 from hardware.source import Mark
+from receiver.monitor.history import span_text
+from receiver.monitor.messages import Grade, Sign
+from receiver.monitor.session import Run
 from receiver.observation.observation import Observation
+from receiver.observation.replay import Replay
 from receiver.observation.status import Status
 from receiver.outputs.recording import Recording
 
 _OLD_CALIBRATION_S = 12 * 3600
 _HIGH_LOAD = 0.85
+_SLOW_PACE = 0.9
 _LOW_DISK_S = 600
+_REFUSAL_S = 30.0
+_COMPILING = (
+    "The kernels are being compiled for this processor, which may take a minute and is done only "
+    "once. The stream begins afterwards."
+)
 
 
-class Grade(Enum):
-    GOOD = "✔"
-    IDLE = "–"
-    DOUBTFUL = "!"
-    BAD = "✖"
-
-
-@dataclass(frozen=True)
-class Sign:
-    grade: Grade
-    text: str
-    advice: str = ""
-
-
-def span_text(seconds: float) -> str:
-    for limit_s, unit_s, unit in ((100, 1, "s"), (6000, 60, "min"), (172_800, 3600, "h")):
-        if seconds < limit_s:
-            return f"{max(seconds, 0) / unit_s:.0f} {unit}"
-    return f"{seconds / 86_400:.0f} days"
+def _activity(run: Run, leaving: bool) -> Sign:
+    """What the receiver is doing, or waiting for."""
+    observation = run.observation
+    if run.finished:
+        if run.error:
+            return Sign(Grade.BAD, "Stopped", explain(run.error))
+        return Sign(Grade.IDLE, "Finished")
+    if leaving or run.finishing:
+        return Sign(Grade.DOUBTFUL, "Finishing…")
+    if observation is None:
+        replay = isinstance(run.opening.source, Replay)
+        return Sign(Grade.DOUBTFUL, "Opening…" if replay else "Connecting…")
+    if not observation.started:
+        if run.compiling:
+            return Sign(Grade.DOUBTFUL, "Compiling…", _COMPILING)
+        return Sign(Grade.DOUBTFUL, "Starting…")
+    if activity := observation.controller.activity:
+        return Sign(Grade.DOUBTFUL, activity)
+    if player := observation.player:
+        if player.paused or player.position_s >= player.length_s:
+            return Sign(Grade.IDLE, "Paused" if player.paused else "At the end")
+        return Sign(Grade.GOOD, "Replaying")
+    if observation.radio and observation.radio.trouble:
+        return Sign(Grade.BAD, "Reconnecting…")
+    what = "Receiving" if observation.setup.station.radios else "Simulating"
+    return Sign(Grade.GOOD, f"{what}, {span_text(observation.status.stream_s)}")
 
 
 def _sync(status: Status) -> Sign:
@@ -85,13 +101,33 @@ def _replay_load(status: Status, speed: float) -> Sign:
     return Sign(Grade.GOOD, f"Load {load:.0%}")
 
 
-def _load(status: Status, live: bool) -> Sign:
-    text = f"Load {status.load:.0%}"
-    behind = status.pace is not None and status.pace < 0.9 and not status.lost_samples
-    if live and (status.load > _HIGH_LOAD or (behind and not status.troubles)):
-        advice = "This computer cannot keep up. Use fewer beams or feeds, or a lower sample rate."
-        return Sign(Grade.DOUBTFUL, f"{text}, {status.realtime_factor:.2f} × real time", advice)
+def load_sign(status: Status, live: bool) -> Sign:
+    """Judged by the last few seconds, and not before there have been that many."""
+    text, remedy = f"Load {status.load:.0%}", "Use fewer beams or feeds, or a lower sample rate."
+    if not live or status.pace is None or status.troubles:
+        return Sign(Grade.GOOD, text)
+    if status.pace < _SLOW_PACE and not status.lost_samples:
+        # The load counts the beams alone, and says nothing of the source or of other programs.
+        advice = f"This computer cannot keep up. Close other programs. {remedy}"
+        return Sign(Grade.DOUBTFUL, f"{status.pace:.2f} × real time", advice)
+    if status.load > _HIGH_LOAD:
+        return Sign(Grade.DOUBTFUL, text, f"This computer is near its limit. {remedy}")
     return Sign(Grade.GOOD, text)
+
+
+def _flags(observation: Observation, status: Status) -> list[Sign]:
+    """The flags that have a sign only where they occur."""
+    found = []
+    if count := status.marked_samples.get("invalid"):
+        grade = Grade.BAD if Mark.INVALID in status.marks else Grade.DOUBTFUL
+        advice = "Some values are not finite, or absurdly large. They are zeroed and flagged."
+        found.append(Sign(grade, f"{count:,} invalid", advice * (grade is Grade.BAD)))
+    plan = observation.plan
+    off = [b.name for b, f in zip(plan.beams, plan.flags, strict=True) if Mark.OFF_TARGET in f]
+    if off:
+        which = off[0][:20] if len(off) == 1 else f"{len(off)} beams"
+        found.append(Sign(Grade.DOUBTFUL, f"Off target: {which}"))
+    return found
 
 
 def _recording(recording: Recording | None) -> Sign:
@@ -111,20 +147,26 @@ def _recording(recording: Recording | None) -> Sign:
     return Sign(Grade.GOOD, text)
 
 
-def signs(observation: Observation, clipping: tuple[int, ...]) -> tuple[list[Sign], list[str]]:
-    """The signs, and all that the user should act on."""
-    status, live = observation.status, observation.source.info.live
+def signs(run: Run, leaving: bool) -> tuple[tuple[Sign, ...], tuple[str, ...]]:
+    """The signs, and all that the user should act on, the most urgent first."""
+    activity, observation = _activity(run, leaving), run.observation
+    advice = [activity.advice]
+    if observation is None or run.sampler is None or not observation.started:
+        return (activity,), (*filter(None, advice),)
+    status, live, player = observation.status, observation.source.info.live, observation.player
     found = [
         _sync(status),
         _calibration(observation),
         _losses(status, live, bool(observation.radio and observation.radio.trouble)),
-        _clipping(clipping, status),
-        _replay_load(status, observation.player.speed or 1.0)
-        if observation.player
-        else _load(status, live),
+        _clipping(run.sampler.tap.clipping, status),
+        *_flags(observation, status),
+        _replay_load(status, player.speed or 1.0) if player else load_sign(status, live),
         _recording(observation.outputs.recording),
     ]
-    advice = [*status.troubles, *(sign.advice for sign in found if sign.advice)]
-    if Mark.OUT_OF_SYNC in status.marks and observation.player:
+    refusal = observation.controller.refusal
+    if refusal and time.monotonic() < refusal[1] + _REFUSAL_S:
+        advice.append(refusal[0])
+    advice += [*status.troubles, *(sign.advice for sign in found)]
+    if Mark.OUT_OF_SYNC in status.marks and player:
         advice.append("This part was recorded out of sync, so its beams have no pattern. Skip it.")
-    return found, advice
+    return (activity, *found), (*filter(None, advice),)

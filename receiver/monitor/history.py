@@ -4,17 +4,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsp.arrays import Floats
-from dsp.spectra import power_db
+from dsp.arrays import Floats, Singles
 
 ROWS = 240
 SPANS_S = (20.0, 600.0, 43_200.0)
 
 
+def span_text(seconds: float) -> str:
+    """A duration in the unit that suits it."""
+    for limit_s, unit_s, unit in ((100, 1, "s"), (6000, 60, "min"), (172_800, 3600, "h")):
+        if seconds < limit_s:
+            return f"{max(seconds, 0) / unit_s:.0f} {unit}"
+    return f"{seconds / 86_400:.0f} days"
+
+
 @dataclass(frozen=True, eq=False)
 class Past:
     span_s: float
-    levels_db: Floats
+    levels_db: Singles
     """(row, value), the oldest first. A row without samples is NaN."""
 
     @property
@@ -32,20 +39,23 @@ class History:
         self._newest = [0] * len(SPANS_S)
 
     def add(self, start_s: float, stop_s: float, power: Floats | float | None) -> None:
-        """Note the power over a stretch of time. None only lets the time pass."""
+        """Note the power over an interval. None only lets the time pass."""
         for span, span_s in enumerate(SPANS_S):
-            first, last = (int(time_s * ROWS / span_s) for time_s in (start_s, stop_s))
-            passed = np.arange(max(self._newest[span], last - ROWS), last) + 1
-            self._sums[span, passed % ROWS] = self._weights[span, passed % ROWS] = 0
+            first, last = int(start_s * ROWS / span_s), int(stop_s * ROWS / span_s)
+            sums, weights = self._sums[span], self._weights[span]
+            for row in range(max(self._newest[span], last - ROWS) + 1, last + 1):
+                sums[row % ROWS] = weights[row % ROWS] = 0
             self._newest[span] = newest = max(self._newest[span], last)
             if power is not None:
-                rows = np.arange(max(first, newest - ROWS + 1), last + 1) % ROWS
-                self._sums[span, rows] += power * (stop_s - start_s)
-                self._weights[span, rows] += stop_s - start_s
+                for row in range(max(first, newest - ROWS + 1), last + 1):
+                    sums[row % ROWS] += power * (stop_s - start_s)
+                    weights[row % ROWS] += stop_s - start_s
 
     def past(self, span_s: float) -> Past:
         span = SPANS_S.index(span_s)
         order = (np.arange(ROWS) + self._newest[span] + 1) % ROWS
-        weights = self._weights[span, order]
-        mean = self._sums[span, order] / np.where(weights > 0, weights, np.float32(np.nan))
-        return Past(span_s, power_db(mean).astype(np.float64))
+        weights, levels = self._weights[span, order], self._sums[span, order]
+        levels /= np.where(weights > 0, weights, np.float32(np.nan))
+        np.log10(np.maximum(levels, np.float32(1e-30), out=levels), out=levels)
+        levels *= 10
+        return Past(span_s, levels)

@@ -1,191 +1,136 @@
-"""The monitor's two threads: a quick one for every frame, and a slow one for directions."""
+"""The window's end of the link: asks for samples, and has them analysed.
+
+One thread does that for every frame. A second one finds directions, which takes longer.
+"""
 
 import threading
 import time
-from collections import defaultdict
+from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Generic, TypeVar
 
-from dsp.bearings import Method
-from dsp.errors import InputError
-from hardware.source import Block, Mark
-from receiver.beams.plan import Plan
-from receiver.monitor.directions import Directions, Scanner
-from receiver.monitor.feeds import Feeds, look_at_feeds
-from receiver.monitor.history import SPANS_S, History, Past
-from receiver.monitor.response import Response, Survey
-from receiver.monitor.spectrum import Analyser, Spectrum, add_power
-from receiver.monitor.tap import Tap
-from receiver.observation.observation import Observation
+from receiver.monitor.analysis import Analysis, Choices
+from receiver.monitor.link import Link
+from receiver.monitor.messages import Note, Opening, Quit, Request, State, Update, View
+from receiver.monitor.pacing import FRAME_S, Throttle
+from receiver.monitor.spectrum import samples_per_update
+from receiver.observation.commands import Command
 
-T = TypeVar("T")
-
-_LOOK_S = 0.025
-_SLOW_LOOK_S = 0.2
-_LEAST_SCAN_REST_S = 0.125
-_DIRECTIONS_SHARE = 0.15
-"""Of one core."""
-
-
-@dataclass(frozen=True)
-class Choices:
-    """What the user wants to see."""
-
-    beam: str | None = None
-    channel: int = 0
-    bins: int = 1024
-    average_s: float = 0.2
-    span_s: float = SPANS_S[0]
-    method: Method = "bartlett"
-
-
-class _Kept(Generic[T]):
-    """An object that is made anew whenever what it depends on changes."""
-
-    def __init__(self) -> None:
-        self._entry: tuple[object, T] | None = None
-
-    def get(self, key: object, make: Callable[[], T]) -> T:
-        if self._entry is None or self._entry[0] != key:
-            self._entry = key, make()
-        return self._entry[1]
+_SLOW_FRAMES = 6
+"""The feeds, the waterfalls and the state are renewed once in this many frames."""
+_SLOWEST_STATE_S = 1.0
+_DIRECTIONS_SHARE = 0.06
+"""Of one core, or of the window's share of one."""
 
 
 class Monitor:
-    """Each snapshot is replaced whole and never changes, so any thread may read it."""
-
-    def __init__(self, observation: Observation, choices: Choices) -> None:
-        self.choices = choices
-        self.response: Response | None = None
-        self.spectrum: Spectrum | str | None = None
-        """Or why there is none yet."""
-        self.power: Past | None = None
-        self.feeds: Feeds | None = None
-        self.directions: Directions | str | None = None
-        """Or why there are none."""
-        self.plan: Plan = observation.plan
+    def __init__(self, link: Link) -> None:
+        self.choices = Choices()
+        self.analysis = Analysis(0)
+        self.state: State | None = None
+        self.log: deque[str] = deque()
         self.trouble: str | None = None
+        self.frames_per_s = 0.0
+        """The window counts them, and the receiver is told."""
+        self.slowed = False
+        """The frame rate is lowered for the sake of the stream."""
+        self.finished = False
+        """The last snapshots are there, or the receiver is gone."""
+        self._link, self._sent, self._throttle = link, 0, Throttle()
+        self._changed = threading.Event()
+        self._scan_due, self._closed = threading.Event(), threading.Event()
+        self._scanning = threading.Lock()
+        self._threads: list[threading.Thread] = []
 
-        self._observation, self._tap = observation, Tap()
-        self._powers: defaultdict[str, History] = defaultdict(lambda: History(1))
-        self._survey, self._analyser, self._scanner = (
-            _Kept[Survey](),
-            _Kept[Analyser](),
-            _Kept[Scanner](),
-        )
-        self._clear_peak, self._closed = threading.Event(), threading.Event()
-        self._slow_due_s = self._scan_s = 0.0
-        self._scanned: object = None
-        observation.outputs.attach(self._tap)
+    def start(self, notify: Callable[[], None]) -> None:
+        """`notify` is called in the monitor's thread after each update."""
         self._threads = [
-            threading.Thread(target=self._repeat, args=(look,), name="monitor", daemon=True)
-            for look in (self._look, self._scan)
+            threading.Thread(target=self._repeat, args=(notify,), name="monitor", daemon=True),
+            threading.Thread(target=self._repeat_scans, name="monitor", daemon=True),
         ]
         for thread in self._threads:
             thread.start()
 
-    def choose(self, choices: Choices) -> None:
-        self.choices = choices
-        self._slow_due_s = 0.0
-        self._tap.fresh.set()
-
-    def clear_peak(self) -> None:
-        self._clear_peak.set()
-
     def close(self) -> None:
         self._closed.set()
-        self._tap.fresh.set()
+        self._link.close()
+        self._changed.set()
+        self._scan_due.set()
         for thread in self._threads:
             thread.join()
 
-    def _repeat(self, look: Callable[[], float]) -> None:
+    def send(self, message: Command | Opening | Note | Quit) -> None:
+        self._sent += 1
+        self._link.send(message)
+        self._changed.set()
+
+    def choose(self, choices: Choices) -> None:
+        self.choices = choices
+        self._changed.set()
+
+    def pending(self, state: State) -> bool:
+        """Whether something that was sent has yet to show in this state."""
+        return state.busy or state.received != self._sent
+
+    def _guarded(self, work: Callable[[], None]) -> None:
         try:
-            while not self._closed.wait(look()):
-                pass
+            work()
         except Exception as error:
             # A picture that stands still must not pass for a quiet sky.
-            self.trouble = (
-                f"The display has stopped: {error!r}. The beams go on; reopen the station."
-            )
-            raise
+            self.trouble = f"The display has a fault: {error!r}. The beams go on."
 
-    def beam_number(self, plan: Plan) -> int:
-        return next((n for n, b in enumerate(plan.beams) if b.name == self.choices.beam), 0)
-
-    def _look(self) -> float:
-        """Returns the time to rest."""
-        tap, observation = self._tap, self._observation
-        flowing = tap.fresh.wait(_SLOW_LOOK_S)
-        tap.fresh.clear()
-        began_s, choices, blocks, latest = (
-            time.monotonic(),
-            self.choices,
-            list(tap.blocks),
-            tap.piece,
+    def _update(self, state: bool, slow: bool) -> View | None:
+        choices = self.choices
+        wanted = samples_per_update(choices.bins, choices.average_s)
+        self._link.send(
+            Request(choices.beam, wanted, state, slow, choices.channel, self.frames_per_s)
         )
-        if flowing and latest is not None:
-            self.plan = latest[1]
-        else:  # the user may steer while a replay is paused
-            self.plan = (
-                observation.plan
-                if observation.plan.setup is observation.setup
-                else observation.controller.plan
-            )
-        plan, number = self.plan, self.beam_number(self.plan)
-        beam, setup, geometry = plan.beams[number], plan.setup, plan.setup.geometry
+        update: Update = self._link.receive()
+        if update.opening != self.analysis.opening:
+            self.analysis, self.trouble = Analysis(update.opening), None
+        if (view := update.view) is not None:
+            self._guarded(lambda: self.analysis.look(view, choices, slow))
+        if update.state is not None:
+            self.log += update.state.log
+            self.state = update.state
+        if slow:
+            self._scan_due.set()
+        return view
 
-        frequency_hz = beam.frequency_at(plan.tuning)
-        survey = self._survey.get(
-            (geometry, setup.station.lens, frequency_hz), lambda: Survey(setup, frequency_hz)
-        )
-        self.response = survey.look(setup, beam, plan.weights[number])
-        if flowing and latest is not None:
-            survey.measure(blocks, latest[0], plan, number)
+    def _repeat(self, notify: Callable[[], None]) -> None:
+        due_s, cpu_s, frame, chosen, stated_s = time.monotonic(), time.process_time(), 0, None, 0.0
+        try:
+            while not (self.state and self.state.ended):
+                self._changed.clear()
+                slow, chosen = frame % _SLOW_FRAMES == 0 or chosen != self.choices, self.choices
+                waiting = self.state is None or self.pending(self.state)
+                state = slow or waiting or due_s > stated_s + _SLOWEST_STATE_S
+                view = self._update(state, slow)
+                notify()
+                now_s, before_s, cpu_s = time.monotonic(), cpu_s, time.process_time()
+                frame_s = self._throttle.frame_s(now_s, cpu_s - before_s, view.lag_s if view else 0)
+                self.slowed = frame_s > 2 * FRAME_S and self._throttle.share < 1
+                frame, stated_s = frame + 1, now_s if state else stated_s
+                due_s = max(due_s + frame_s, now_s - FRAME_S)
+                # However slow the frames are, the user's own action is answered soon.
+                if not self._closed.wait(min(due_s - now_s, FRAME_S)):
+                    self._changed.wait(due_s - time.monotonic())
+                due_s = min(due_s, time.monotonic())
+            self._update(True, True)
+            self._scan()
+        except EOFError:
+            pass
+        finally:
+            self.finished = True
+            notify()
 
-        tuning, own = beam.output_tuning(plan.tuning), list[Block]()
-        while tap.beam_blocks:
-            of, block = tap.beam_blocks.popleft()
-            add_power(self._powers[of.name], block)
-            own += [block] * (of.name == beam.name and block.tuning == tuning)
-        real = observation.source.info.real
-        analyser = self._analyser.get(
-            (beam.name, tuning, choices.bins),
-            lambda: Analyser(tuning, choices.bins, real and beam.bandwidth_hz is None),
-        )
-        if self._clear_peak.is_set():
-            self._clear_peak.clear()
-            analyser.clear_peak()
-        analyser.look(own, choices.average_s, choices.span_s)
-        self.spectrum = analyser.latest
+    def _scan(self) -> None:
+        with self._scanning:
+            self._guarded(lambda: self.analysis.scan(self.choices))
 
-        if began_s >= self._slow_due_s and blocks:
-            self._slow_due_s = began_s + _SLOW_LOOK_S
-            channel = min(choices.channel, geometry.channels - 1)
-            self.feeds = look_at_feeds(blocks[-1], setup, tap.clipped, channel, real)
-            self.power = self._powers[beam.name].past(choices.span_s)
-        return max(began_s + _LOOK_S - time.monotonic(), 0)
-
-    def _scan(self) -> float:
-        began_s, plan, choices = time.thread_time(), self.plan, self.choices
-        block = next(reversed(list(self._tap.blocks)), None)
-        if block is None or block.tuning != plan.tuning or self._scanned == (block.stop, choices):
-            return _LOOK_S
-        self._scanned = block.stop, choices
-        if not block.marks & (Mark.CALIBRATING | Mark.SETTLING):
-            beam, setup = plan.beams[self.beam_number(plan)], plan.setup
-            frequency_hz = beam.frequency_at(plan.tuning)
-            try:
-                scanner = self._scanner.get(
-                    (setup.geometry, frequency_hz, choices.method),
-                    lambda: Scanner(setup, frequency_hz, choices.method),
-                )
-            except InputError as error:
-                self.directions = f"No directions: {error}"
-                return 1.0
-            found = scanner.look(block, setup, beam, choices.span_s)
-            self.directions = (
-                found or "No directions: too few samples in this band, or none but zeros."
-            )
-        self._scan_s += (time.thread_time() - began_s - self._scan_s) / 4
-        return min(max(self._scan_s * (1 / _DIRECTIONS_SHARE - 1), _LEAST_SCAN_REST_S), 1.0)
+    def _repeat_scans(self) -> None:
+        while self._scan_due.wait() and not self._closed.is_set():
+            self._scan_due.clear()
+            began_s = time.thread_time()
+            self._scan()
+            cost_s, share = time.thread_time() - began_s, _DIRECTIONS_SHARE * self._throttle.share
+            self._closed.wait(min(cost_s * (1 / share - 1), 1 / self._throttle.share, 10.0))

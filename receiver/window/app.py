@@ -1,41 +1,39 @@
-"""Runs Qt around the window, and takes it down in order."""
+"""The window's process: runs Qt around the window, and takes it down in order.
 
+`receiver.window.process` starts it, with its end of the link and the path of any screenshot.
+"""
+
+import argparse
 import gc
+import socket
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 
-from PySide6.QtCore import QEvent, QEventLoop, QSettings, QTimer, qInstallMessageHandler
+from PySide6.QtCore import QEvent, QSettings, QTimer, qInstallMessageHandler
 from PySide6.QtWidgets import QApplication
 
-from receiver.observation.controller import Report
+from dsp.errors import InputError
+from receiver.monitor.link import Link
+from receiver.monitor.monitor import Monitor
 from receiver.window.files import save_picture
 from receiver.window.main import Window
 from receiver.window.menus import add_menus
-from receiver.window.runner import Opening, Runner
+from receiver.window.process import lower_priority
 from receiver.window.theme import apply_theme
 
 
-@dataclass(frozen=True)
-class Viewed:
-    runner: Runner
-    """That of the command line's own opening."""
-    frames_per_s: float
-    faults: list[str]
-
-
 @contextmanager
-def open_window(opening: Opening, report: Report, settings: QSettings) -> Iterator[Window]:
-    """A shown window. On the way out, its files are finished and its widgets deleted."""
+def open_window(link: Link, settings: QSettings) -> Iterator[Window]:
+    """A shown window. On the way out, its link is closed and its widgets are deleted."""
     if (application := QApplication.instance()) is None:
         application = QApplication(["luneburg"])
         qInstallMessageHandler(_qt_message)
     assert isinstance(application, QApplication)
     apply_theme(application)
-    window = Window(opening, settings, report)
+    window = Window(monitor := Monitor(link), settings)
     add_menus(window)
     # Any thread may start a collection, and Qt's objects must die in this one.
     gc.disable()
@@ -44,10 +42,10 @@ def open_window(opening: Opening, report: Report, settings: QSettings) -> Iterat
     collector.start(1000)
     try:
         window.show()
+        monitor.start(window.notify)
         yield window
     finally:
-        window.runner.stop()
-        window.runner.join()
+        monitor.close()
         window.close()
         # Widgets that are left to the interpreter's exit can crash it.
         window.deleteLater()
@@ -68,42 +66,36 @@ def _collect() -> None:
     gc.collect(2 if old > 10 else 1 if middle > 10 else 0)
 
 
-def view(
-    opening: Opening,
-    report: Report,
-    interrupted: Callable[[], bool],
-    *,
-    screenshot: Path | None,
-    close_at_end: bool,
-    remembered: bool,
-) -> Viewed:
-    """Show `opening` until the window is closed, or until it fails to open."""
+def main() -> int:
+    parser = argparse.ArgumentParser()
+    parser.add_argument("socket", type=int)
+    parser.add_argument("--screenshot", type=Path)
+    parser.add_argument("--remember", action="store_true")
+    arguments = parser.parse_args()
+    # These would otherwise be loaded during the first frames, in competition with the stream.
+    import scipy.fft
+    import scipy.special  # noqa: F401
+
+    gc.freeze()
     with ExitStack() as stack:
-        settings = QSettings(
-            QSettings.Format.IniFormat, QSettings.Scope.UserScope, "luneburg", "window"
-        )
-        if not remembered:
+        ini = QSettings.Format.IniFormat
+        settings = QSettings(ini, QSettings.Scope.UserScope, "luneburg", "window")
+        if not arguments.remember:
             folder = stack.enter_context(tempfile.TemporaryDirectory())
-            settings = QSettings(f"{folder}/window.ini", QSettings.Format.IniFormat)
-        window = stack.enter_context(open_window(opening, report, settings))
-        first, loop, timer = window.runner, QEventLoop(), QTimer(window)
+            settings = QSettings(f"{folder}/window.ini", ini)
+        link = Link(socket.socket(fileno=arguments.socket))
+        window = stack.enter_context(open_window(link, settings))
+        lower_priority()
+        window.ended.connect(lambda: QApplication.exit())  # which also ends any dialog
+        QApplication.exec()
+        state = window.state
+        if arguments.screenshot and state and state.ended and state.pictured:
+            try:
+                save_picture(window, arguments.screenshot)
+            except InputError:
+                return 1
+    return 0
 
-        def watch() -> None:
-            ended = (
-                window.runner is first
-                and first.finished
-                and (close_at_end or first.observation is None)
-            )
-            if ended or interrupted() or not window.isVisible():
-                loop.quit()
 
-        timer.timeout.connect(watch)
-        timer.start(50)
-        loop.exec()
-        timer.stop()
-        window.runner.stop()
-        window.runner.join()
-        if screenshot is not None and first.observation is not None:
-            window.catch_up()
-            save_picture(window, screenshot)
-        return Viewed(first, window.frames_per_s, window.runner.faults)
+if __name__ == "__main__":
+    sys.exit(main())

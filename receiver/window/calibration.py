@@ -4,7 +4,7 @@ from PySide6.QtWidgets import QHeaderView, QTableWidget, QTableWidgetItem, QVBox
 
 from calibration.channel import Channel
 from calibration.file import Calibration
-from receiver.observation.observation import Observation
+from receiver.monitor.messages import State
 from receiver.window.panel import plain_label, shortened
 
 _HEADINGS = ["Delay (samples)", "Phase (°)", "Gain (dB)", "Coherence", "Note"]
@@ -36,10 +36,10 @@ class CalibrationView(QWidget):
         column.addWidget(self.table, 1)
         self._shown: Calibration | None = None
 
-    def follow(self, observation: Observation) -> None:
-        calibration = observation.setup.calibration
-        if observation.sync and observation.sync.outcome:
-            self.summary.setText(shortened(observation.sync.outcome.message, 200))
+    def follow(self, state: State) -> None:
+        calibration = state.setup.calibration if state.setup else None
+        if state.calibration_outcome:
+            self.summary.setText(shortened(state.calibration_outcome, 200))
         elif calibration is not None:
             self.summary.setText(
                 f"Made {calibration.time_utc}, against channel {calibration.reference}."

@@ -16,17 +16,17 @@ from receiver.window.panel import (
     add_curve,
     azimuth_axis,
     chooser,
-    number,
 )
 
 _NAMED = 3
+_STILL_DEG = 0.1
 
 
 class DirectionsPanel(Panel):
     shown: Directions | str | None
 
     def __init__(self, choose: Callable[..., None]) -> None:
-        super().__init__("Directions")
+        super().__init__("Directions", figures=1)
         methods = {"Bartlett": "bartlett", "Capon": "capon", "MUSIC": "music"}
         tip = "The method of the curve. The bearings are always MUSIC's."
         self.method = chooser(methods, tip, lambda method: choose(method=method))
@@ -43,10 +43,13 @@ class DirectionsPanel(Panel):
         self.plot.addItem(self._marks)
         add_colour_scale(self.plot)
         self._waterfall, self._levels = Waterfall(below), Levels()
+        self.moving = False
+        """The strongest bearing has changed since the last picture, so its age matters."""
 
     def draw(self, directions: Directions | str) -> None:
         if isinstance(directions, str):
-            self.readout.setText(directions)
+            self.readout.clear()
+            self.figures.setText(directions)
             self.curve.clear()
             self._marks.clear()
             return
@@ -58,21 +61,23 @@ class DirectionsPanel(Panel):
         top_db = (self._levels.range or (0, 1))[1]
         self._marks.setData(found_deg, np.full(len(found_deg), 0.93 * top_db))
         self._waterfall.draw(directions.waterfall, -90, 90, (-2, top_db))
-        named = [
-            f"{number(b.azimuth_deg, '°', 2)} ± {max(b.uncertainty_deg, 0.01):.2f}°"
-            + ("" if b.alternative_deg is None else f" or {number(b.alternative_deg, '°')}")
-            for b in directions.bearings
-        ]
-        text = ", ".join(named[:_NAMED] + ["…"] * (len(named) > _NAMED)) or "no bearing"
+        before = self.shown.bearings if isinstance(self.shown, Directions) else ()
+        self.moving = any(
+            abs(old.azimuth_deg - new.azimuth_deg) > max(6 * new.uncertainty_deg, _STILL_DEG)
+            for old, new in zip(before[:1], directions.bearings, strict=False)
+        )
+        named = [bearing.describe().replace("-", "−") for bearing in directions.bearings]
+        text = "; ".join(named[:_NAMED] + ["…"] * (len(named) > _NAMED))
         if directions.doubt and named:
             text = f"Doubtful, as {directions.doubt}: {text}"
+        text = "; ".join(filter(None, [text, directions.withheld])) or "No bearing"
         notes = []
         if directions.widened_hz is not None:
             notes.append(f"band widened to {directions.widened_hz / 1e3:,.1f} kHz")
         if directions.feeds_used < directions.feeds:
             notes.append(f"{directions.feeds_used} strongest feeds")
-        self.readout.setText(f"{text} ({'; '.join(notes)})" if notes else text)
-        self.readout.setToolTip("\n".join(named + notes))
+        self.readout.setText("; ".join(notes))
+        self.figures.setText(text, "\n".join([*named, *filter(None, [directions.withheld])]))
 
     def table(self) -> Table:
         if not isinstance(self.shown, Directions):

@@ -11,7 +11,7 @@ from dsp.arrays import Floats
 from dsp.geometry import LENSES
 from dsp.weights import Weights
 from receiver.monitor.feeds import Feeds
-from receiver.monitor.monitor import Monitor
+from receiver.monitor.messages import View
 from receiver.window import theme
 from receiver.window.panel import (
     FrequencyAxis,
@@ -20,7 +20,9 @@ from receiver.window.panel import (
     Table,
     add_curve,
     frequency_unit,
+    keep_as_picture,
     number,
+    set_label,
     set_ticks,
 )
 
@@ -49,9 +51,11 @@ class FeedsPanel(Panel):
         set_ticks(self.plot, "left", ((lens, f"A{lens + 1}") for lens in range(LENSES)))
         self._image, self._levels = pg.ImageItem(), Levels()
         self.plot.addItem(self._image)
-        self._scale = pg.ColorBarItem(
-            interactive=False, width=8, colorMap=theme.COLOUR_MAP, label="dBFS"
-        )
+        self._scale = pg.ColorBarItem(interactive=False, width=8, colorMap=theme.COLOUR_MAP)
+        self.style_axis(self._scale.axis, None)
+        self._scale.axis.setWidth(36)
+        keep_as_picture(self._scale.bar)
+        self._marked: object = None
         self._scale.setImageItem(self._image, insert_in=self.plot)
         self.marks = {}
         for state, (symbol, _, colour) in _STATES.items():
@@ -70,7 +74,9 @@ class FeedsPanel(Panel):
         count = len(feeds.angles_deg)
         # With more feeds than pixels, a column shows the strongest of a few, or some would vanish.
         firsts = np.linspace(0, count, min(count, _MOST_COLUMNS), endpoint=False).astype(int)
-        columns_db = np.maximum.reduceat(feeds.level_db.reshape(LENSES, count), firsts, axis=1)
+        level_db = feeds.level_db.copy()
+        level_db[list(feeds.unconnected)] = np.nan  # which leaves them blank
+        columns_db = np.fmax.reduceat(level_db.reshape(LENSES, count), firsts, axis=1)
         self._image.setImage(columns_db, autoLevels=False)
         if self.shown is None or self.shown.angles_deg != feeds.angles_deg:
             self._image.setRect(QRectF(-0.5, -0.5, count, LENSES))
@@ -79,16 +85,24 @@ class FeedsPanel(Panel):
             every = range(count // 2 % step, count, step)
             set_ticks(self.plot, "bottom", ((n, number(feeds.angles_deg[n], "", 0)) for n in every))
         top_db = float(feeds.level_db.max())
-        alive_db = np.delete(feeds.level_db, feeds.dead)
+        alive_db = np.delete(feeds.level_db, feeds.dead + feeds.unconnected)
         if self._levels.follow(max(float(alive_db.min(initial=top_db)), top_db - 100), top_db):
             self._scale.setLevels(self._levels.range)
-        counts = []
+        marked = feeds.dead, feeds.clipping, feeds.uncalibrated, feeds.channel
+        if self.shown is None or marked != self._marked:
+            self._marked = marked
+            self._draw_marks(feeds)
+
+    def _draw_marks(self, feeds: Feeds) -> None:
+        count, counts = len(feeds.angles_deg), ["in dBFS"]
         for state, (_, sign, _) in _STATES.items():
-            lens, feed = np.divmod(np.array(getattr(feeds, state), int), count)
+            channels = getattr(feeds, state)
+            lens, feed = np.divmod(np.array(channels or (), int), count)
             self.marks[state].setData(
                 feed, lens, size=6 if count > 40 and state == "uncalibrated" else 10
             )
-            counts.append(f"{sign} {len(feed)} {state}")
+            counts += [f"{sign} {len(feed)} {state}"] * (channels is not None)
+        counts += [f"{len(feeds.unconnected)} not connected"] * bool(feeds.unconnected)
         self.readout.setText("    ".join(counts))
         lens_at, feed_at = divmod(feeds.channel, count)
         corners = np.array([[-1, 1, 1, -1, -1], [-1, -1, 1, 1, -1]]) * 0.48
@@ -102,7 +116,10 @@ class FeedsPanel(Panel):
             "lens": channel // len(feeds.angles_deg) + 1,
             "azimuth_deg": np.tile(feeds.angles_deg, LENSES),
             "level_dbfs": feeds.level_db,
-            **{state: np.isin(channel, getattr(feeds, state)).astype(int) for state in _STATES},
+            **{
+                state: np.isin(channel, getattr(feeds, state) or ()).astype(int)
+                for state in (*_STATES, "unconnected")
+            },
         }
 
 
@@ -120,7 +137,7 @@ class FeedSpectrumPanel(Panel):
     def draw(self, feeds: Feeds) -> None:
         unit_hz, unit = frequency_unit(feeds.frequency_hz)
         x, top_db = feeds.frequency_hz / unit_hz, float(feeds.spectrum_db.max())
-        self.plot.setLabel("bottom", f"Sky frequency ({unit})")
+        set_label(self.plot, "bottom", f"Sky frequency ({unit})")
         self.plot.setXRange(x[0], x[-1], padding=0)
         if self._levels.follow(max(float(np.median(feeds.spectrum_db)) - 5, top_db - 140), top_db):
             self.plot.setYRange(*self._levels.range or (0, 1), padding=0)
@@ -159,21 +176,27 @@ class DelaysPanel(Panel):
         self._angles_deg: Floats = np.zeros(0)
         self._steer_deg = 0.0
 
-    def follow(self, monitor: Monitor) -> None:
-        plan, number = monitor.plan, monitor.beam_number(monitor.plan)
-        self._angles_deg = np.array(plan.setup.geometry.feed_angles_deg)
-        self._steer_deg = plan.beams[number].steer_deg
-        self.offer(plan.weights[number])
+    def follow(self, view: View) -> None:
+        if not view.on_target:
+            self.clear()
+        elif view.weights is not self.shown:
+            self._angles_deg = np.array(view.setup.geometry.feed_angles_deg)
+            self._steer_deg = view.steer_deg[view.beam.name]
+            self.offer(view.weights)
 
     def draw(self, weights: Weights) -> None:
         delay_ns = weights.delay_s.reshape(LENSES, -1) * 1e9
         for curve, row in zip(self.curves, delay_ns, strict=True):
             curve.setData(self._angles_deg, row)
         # With room above the curves for the legend.
-        self.plot.setYRange(0, 1.4 * max(float(delay_ns.max()), 1.0))
+        low_ns = min(float(delay_ns.min()), 0.0)
+        self.plot.setYRange(low_ns, low_ns + 1.4 * max(float(delay_ns.max()) - low_ns, 1.0))
         feed = int(np.abs(self._angles_deg - self._steer_deg).argmin())
-        values = ", ".join(f"{value:.3f}" for value in delay_ns[:, feed])
-        self.readout.setText(f"τA1–τA3 at {number(self._angles_deg[feed], '°')}: {values} ns")
+        values = ", ".join(f"{value:z.3f}" for value in delay_ns[:, feed])
+        whose = f"of the feeds at {number(self._angles_deg[feed], '°')}"
+        if not np.ptp(delay_ns, axis=1).any():  # they then follow the steering, and not the feed
+            whose = f"of all feeds, steered to {number(self._steer_deg, '°')}"
+        self.readout.setText(f"τA1–τA3 {whose}: {values} ns")
 
     def table(self) -> Table:
         assert self.shown is not None

@@ -2,36 +2,30 @@
 
 import csv
 import math
-from collections.abc import Callable
-from dataclasses import replace
 from datetime import UTC, datetime
 from io import StringIO
 from pathlib import Path
 
-from PySide6.QtCore import QSettings
-from PySide6.QtWidgets import (
-    QComboBox,
-    QDialog,
-    QDialogButtonBox,
-    QFileDialog,
-    QFormLayout,
-    QLineEdit,
-    QPushButton,
-    QWidget,
-)
+import numpy as np
+from PySide6.QtCore import QCoreApplication, QEvent, QSettings
+from PySide6.QtWidgets import QFileDialog, QWidget
 
 from calibration.file import Calibration, load_calibration, save_calibration
+from calibration.survey import TiedLens, save_survey
 from dsp.errors import InputError
-from hardware.simulator.source import Simulator
+from dsp.lens import MeasuredLens
+from hardware.simulator.scene import Emitter
 from hardware.text import write_text
-from receiver.observation.observation import Observation
-from receiver.observation.replay import Replay
-from receiver.outputs.files import numbered_names
-from receiver.station.file import preset_names, station_text
-from receiver.window.panel import Panel, plain_label
+from receiver.outputs.files import is_among, numbered_names
+from receiver.station.file import station_text
+from receiver.station.setup import Setup
+from receiver.window.panel import Panel, Table
 
 
 def save_picture(widget: QWidget, path: Path) -> None:
+    # A label whose text has just changed has its old size until each layout above it has run.
+    for _ in range(4):
+        QCoreApplication.sendPostedEvents(None, QEvent.Type.LayoutRequest)
     if not widget.grab().save(str(path), "PNG"):
         raise InputError(f"{path}: the picture could not be written. Choose another place.")
 
@@ -39,7 +33,11 @@ def save_picture(widget: QWidget, path: Path) -> None:
 def save_table(panel: Panel, path: Path) -> None:
     if panel.shown is None:
         raise InputError(f"{panel.title} shows nothing yet. Wait for samples.")
-    table, text = panel.table(), StringIO()
+    _write_table(panel.table(), path)
+
+
+def _write_table(table: Table, path: Path) -> None:
+    text = StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(table)
     for row in zip(*table.values(), strict=True):
@@ -47,92 +45,61 @@ def save_table(panel: Panel, path: Path) -> None:
     write_text(path, text.getvalue())
 
 
-def save_station(observation: Observation, path: Path) -> None:
-    """The settings in force. A calibration that no file holds is saved beside them."""
-    setup = observation.setup
+def _beside(station: Path, kind: str, suffix: str) -> Path:
+    paths = (station.with_name(n + suffix) for n in numbered_names(f"{station.stem}-{kind}"))
+    return next(path for path in paths if not path.exists())
+
+
+def _save_lens(setup: Setup, station: Path) -> Path:
+    lens = setup.lens
+    if isinstance(lens, TiedLens):
+        save_survey(lens.survey, path := _beside(station, "survey", ".json"))
+        return path
+    assert isinstance(lens, MeasuredLens)
+    voltage = np.concatenate([pattern.voltage for pattern in lens.patterns])
+    offset_deg = np.concatenate([pattern.offset_deg for pattern in lens.patterns])
+    table: Table = {"offset_deg": offset_deg, "real": voltage.real, "imag": voltage.imag}
+    if (count := len(lens.patterns)) > 1:
+        numbers = np.repeat(range(count), [len(pattern.voltage) for pattern in lens.patterns])
+        table["feed" if count == setup.geometry.feeds else "channel"] = numbers
+    _write_table(table, path := _beside(station, "lens", ".csv"))
+    return path
+
+
+def save_station(setup: Setup, emitters: list[Emitter] | None, path: Path) -> list[str]:
+    """Write the settings in force, and beside them whatever no file on this computer holds.
+
+    A recording carries its lens table and calibration, and only the names of their files.
+    Returns what the user should know.
+    """
     tables = setup.station.to_dict()
-    if isinstance(observation.source, Simulator):
-        tables["source"][0]["emitter"] = [e.model_dump() for e in observation.source.emitters]
-    if setup.calibration is not None and not _holds(
-        tables["calibration"].get("file"), setup.calibration
-    ):
-        names = (
-            path.with_name(f"{name}.json") for name in numbered_names(f"{path.stem}-calibration")
-        )
-        beside = next(name for name in names if not name.exists())
-        save_calibration(setup.calibration, beside)
-        tables["calibration"]["file"] = beside.name
+    lens, calibration, remarks = tables["lens"], tables["calibration"], []
+    if emitters is not None:
+        tables["source"][0]["emitter"] = [emitter.model_dump() for emitter in emitters]
+    if "file" in lens and not is_among(Path(lens["file"]), setup.inputs):
+        lens["file"] = _save_lens(setup, path).name
+    if setup.calibration is None:
+        calibration.pop("file", None)
+    elif not _holds(calibration.get("file"), setup.calibration):
+        save_calibration(setup.calibration, beside := _beside(path, "calibration", ".json"))
+        calibration["file"] = beside.name
+    for key in ("fixed_paths", "noise_paths"):
+        if not all(Path(name).is_absolute() and Path(name).exists() for name in calibration[key]):
+            names = ", ".join(calibration.pop(key))
+            remarks.append(f"warning: {path} leaves out {key} ({names}). Add them to calibrate.")
     write_text(path, station_text(setup.with_tables(**tables).station))
+    return remarks
 
 
 def _holds(file: str | None, calibration: Calibration) -> bool:
     try:
-        return file is not None and load_calibration(Path(file)) == calibration
+        path = Path(file or "")
+        return path.is_absolute() and load_calibration(path) == calibration
     except InputError:
         return False
 
 
-def _hint_text(value: object) -> str:
-    return "" if value is None else str(value)  # a centre of 0 Hz is a value
-
-
-class CaptureDialog(QDialog):
-    """Asks for what a capture does not say."""
-
-    def __init__(self, parent: QWidget, replay: Replay, cause: str) -> None:
-        super().__init__(parent)
-        self.setWindowTitle("Open capture")
-        self._replay = replay
-        self.station = QComboBox()
-        self.station.setEditable(True)
-        self.station.addItems(["", *preset_names()])
-        self.station.setCurrentText(str(replay.station or ""))
-        browse = QPushButton("Station file…")
-        browse.clicked.connect(self._browse)
-        why = plain_label(cause)
-        why.setWordWrap(True)
-        form = QFormLayout(self)
-        form.addRow(why)
-        form.addRow("Station or preset", self.station)
-        form.addRow("", browse)
-        self.fields = {key: QLineEdit(_hint_text(replay.hints.get(key))) for key in _HINTS}
-        for key, (label, _) in _HINTS.items():
-            self.fields[key].setPlaceholderText("as the file says")
-            form.addRow(label, self.fields[key])
-        buttons = QDialogButtonBox(
-            QDialogButtonBox.StandardButton.Open | QDialogButtonBox.StandardButton.Cancel
-        )
-        buttons.accepted.connect(self.accept)
-        buttons.rejected.connect(self.reject)
-        form.addRow(buttons)
-        self.resize(520, self.sizeHint().height())
-
-    def _browse(self) -> None:
-        if name := QFileDialog.getOpenFileName(self, "Station", "", STATIONS)[0]:
-            self.station.setCurrentText(name)
-
-    def replay(self) -> Replay:
-        hints = {}
-        for key, (label, read) in _HINTS.items():
-            if text := self.fields[key].text().strip():
-                try:
-                    hints[key] = read(text)
-                except ValueError:
-                    raise InputError(
-                        f"{label}: {text!r} is no number. Write it as 2.4e6."
-                    ) from None
-        return replace(
-            self._replay, station=self.station.currentText().strip() or None, hints=hints
-        )
-
-
 STATIONS = "Station files (*.toml);;All files (*)"
-_HINTS: dict[str, tuple[str, Callable[[str], object]]] = {
-    "sample_rate_hz": ("Sample rate (Hz)", float),
-    "center_hz": ("Centre (Hz)", float),
-    "format": ("Format", str),
-    "channels": ("Channels", int),
-}
 
 
 class Places:

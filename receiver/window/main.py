@@ -1,82 +1,92 @@
-"""The main window: it joins a runner to the panels, the controls and the menus."""
+"""The main window: it joins the monitor to the panels, the controls and the menus."""
 
 import time
-from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
-from datetime import UTC, datetime
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from PySide6.QtCore import QSettings, Qt, QTimer
+from PySide6.QtCore import QSettings, Qt, Signal
 from PySide6.QtGui import QCloseEvent
-from PySide6.QtWidgets import QHBoxLayout, QMainWindow, QMessageBox, QVBoxLayout, QWidget
+from PySide6.QtWidgets import (
+    QFrame,
+    QHBoxLayout,
+    QInputDialog,
+    QMainWindow,
+    QMessageBox,
+    QScrollArea,
+    QVBoxLayout,
+    QWidget,
+)
 
-from dsp.errors import InputError
-from hardware.simulator.source import Simulator
-from receiver.monitor.monitor import Choices
-from receiver.observation.commands import Calibrate, Record
-from receiver.observation.controller import Report
+from dsp.errors import InputError, explain
+from receiver.monitor.messages import Grade, Note, Opening, Quit, Sign, State
+from receiver.monitor.monitor import Monitor
+from receiver.observation.commands import Calibrate, Command, Record
 from receiver.observation.replay import Replay
-from receiver.observation.status import NewTroubles
+from receiver.outputs.files import check_free
 from receiver.station.setup import load_setup
 from receiver.window import controls, files
-from receiver.window.board import Board
+from receiver.window.beam_controls import BeamControls, in_terms_of_controls
+from receiver.window.capture_dialog import CaptureDialog
+from receiver.window.dashboard import Dashboard
 from receiver.window.health import HealthStrip
 from receiver.window.memory import remember, restore
-from receiver.window.runner import Opening, Runner, capture_opening, station_opening
 
-_FRAME_MS = 33
-_SLOW_TICKS = 5
-_CONTROLS_WIDTH = 236
+_CONTROLS_WIDTH = 246
 _MESSAGE_MS = 15_000
+_REFUSAL_S = 30.0
 
 
 class Window(QMainWindow):
-    def __init__(self, opening: Opening, settings: QSettings, report: Report) -> None:
+    updated = Signal()
+    """From the monitor's thread."""
+    ended = Signal()
+    """The receiver has finished or is gone, and its last snapshots are on view."""
+
+    def __init__(self, monitor: Monitor, settings: QSettings) -> None:
         super().__init__()
-        self._settings, self._report = settings, report
-        self._messages: deque[str] = deque(maxlen=200)
-        self._choices, self._news = Choices(), NewTroubles()
+        self.monitor, self._settings = monitor, settings
+        self.state: State | None = None
+        """That on view."""
+        self._analysis, self._queued = monitor.analysis, False
         self._asked: Replay | None = None
-        self._ticks, self._closing = 0, False
+        self._refusal: tuple[str | None, float] = None, 0.0
         self._first_frame_s: float | None = None
-        self.frames_per_s = 0.0
         self.places = files.Places(self, settings)
-        self.runner = Runner(opening, self._choices, self._tell)
 
-        def runner() -> Runner:
-            return self.runner
-
-        self.beam = controls.BeamControls(runner, self._choose)
-        self.radio, self.recording = controls.RadioControls(runner), controls.RecordControls(runner)
-        self.replay, self.scene = controls.ReplayControls(runner), controls.SceneControls(runner)
+        self.beam = BeamControls(self.command, self._choose, lambda: monitor.analysis)
+        self.radio, self.recording = controls.RadioControls(self.command), controls.RecordControls()
+        self.replay = controls.ReplayControls(self.command)
+        self.scene = controls.SceneControls(self.command)
+        self._groups = self.beam, self.radio, self.replay, self.scene, self.recording
         self.radio.calibrate.clicked.connect(self._calibrate)
         self.recording.record.clicked.connect(self._toggle_recording)
         self.recording.folder.clicked.connect(self.places.choose_recordings)
-        self.board = Board(self._choose, self.beam.steer.setValue, self._clear_peak)
+        self.dashboard = Dashboard(self._choose, self.beam.steer_to, self.beam.select)
         self.health = HealthStrip()
         self._lay_out()
         self.resize(1360, 700)
         restore(self, self._remembered(), settings)
-        self._timer = QTimer(self)
-        self._timer.setTimerType(Qt.TimerType.PreciseTimer)
-        self._timer.timeout.connect(self._tick)
-        self._timer.start(_FRAME_MS)
-        self.refresh()
+        self.updated.connect(self.refresh, Qt.ConnectionType.QueuedConnection)
 
     def _lay_out(self) -> None:
-        side = QWidget()
-        side.setFixedWidth(_CONTROLS_WIDTH)
-        groups = QVBoxLayout(side)
+        groups = QVBoxLayout(inside := QWidget())
         groups.setContentsMargins(4, 0, 0, 0)
-        for group in (self.beam, self.radio, self.replay, self.scene, self.recording):
+        groups.setSpacing(2)
+        for group in self._groups:
             groups.addWidget(group)
+            group.hide()
         groups.addStretch()
+        self.side = QScrollArea()
+        self.side.setWidget(inside)
+        self.side.setWidgetResizable(True)
+        self.side.setFixedWidth(_CONTROLS_WIDTH)
+        self.side.setFrameShape(QFrame.Shape.NoFrame)
+        self.side.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         row = QHBoxLayout()
-        row.addWidget(side)
-        row.addWidget(self.board, 1)
+        row.addWidget(self.side)
+        row.addWidget(self.dashboard, 1)
         self.setCentralWidget(whole := QWidget())
         column = QVBoxLayout(whole)
         column.setContentsMargins(0, 0, 0, 0)
@@ -86,166 +96,165 @@ class Window(QMainWindow):
         # Below the controls, which would otherwise move under the pointer as it comes and goes.
         column.addWidget(self.health.banner)
         self.statusBar().setSizeGripEnabled(False)
-        self.board.setFocus()
+        self.dashboard.setFocus()
 
     def _remembered(self) -> dict[str, QWidget]:
-        board = self.board
+        dashboard = self.dashboard
         return {
-            "columns": board,
-            "left": board.left,
-            "right": board.right,
-            "polar": board.response.polar,
-            "method": board.directions.method,
-            "average": board.spectrum.average,
-            "bins": board.spectrum.bins,
-            "span": board.power.span,
+            "columns": dashboard,
+            "left": dashboard.left,
+            "right": dashboard.right,
+            "polar": dashboard.response.polar,
+            "method": dashboard.directions.method,
+            "average": dashboard.spectrum.average,
+            "bins": dashboard.spectrum.bins,
+            "span": dashboard.power.span,
             "record_feeds": self.recording.feeds,
         }
 
-    def _tell(self, text: str) -> None:
-        """Any thread may call this."""
-        self._messages.append(f"{datetime.now(UTC):%H:%M:%S} UTC  {text}")
-        self._report(text)
-
     def _choose(self, **changes: Any) -> None:
-        self._choices = replace(self._choices, **changes)
-        if self.runner.monitor is not None:
-            self.runner.monitor.choose(self._choices)
+        self.monitor.choose(replace(self.monitor.choices, **changes))
 
-    def _clear_peak(self) -> None:
-        if self.runner.monitor is not None:
-            self.runner.monitor.clear_peak()
+    def command(self, command: Command) -> None:
+        self._refusal = None, 0.0
+        self.monitor.send(command)
 
-    def _tick(self) -> None:
-        self._ticks += 1
-        if (monitor := self.runner.monitor) is not None:
-            if monitor.choices != self._choices:
-                monitor.choose(self._choices)
-            self.board.follow(monitor)
-        if self.board.frames and not self.runner.finished:
-            self._first_frame_s = self._first_frame_s or time.monotonic()
-            self.frames_per_s = (self.board.frames - 1) / max(
-                time.monotonic() - self._first_frame_s, 1e-3
-            )
-        if self._ticks % _SLOW_TICKS == 0:
-            self.refresh()
-        if self._closing and self.runner.finished:
-            self.close()
-
-    def catch_up(self) -> None:
-        """Show the last snapshots of a run that has ended."""
-        if self.runner.monitor is not None:
-            self.board.follow(self.runner.monitor)
-        self.refresh()
+    def notify(self) -> None:
+        """Any thread may ask for a refresh. A window that is behind skips to the newest."""
+        if not self._queued:
+            self._queued = True
+            self.updated.emit()
 
     def refresh(self) -> None:
+        self._queued, monitor, dashboard = False, self.monitor, self.dashboard
+        finished, state = monitor.finished, monitor.state
+        if monitor.analysis is not self._analysis:
+            self._analysis = monitor.analysis
+            dashboard.clear()
+        dashboard.follow(self._analysis)
+        if dashboard.frames and state and state.running:
+            self._first_frame_s = self._first_frame_s or time.monotonic()
+            elapsed_s = max(time.monotonic() - self._first_frame_s, 1e-3)
+            monitor.frames_per_s = (dashboard.frames - 1) / elapsed_s
+        if state is not None and state is not self.state:
+            self.state = state
+            self._follow(state)
+        if finished:
+            self.ended.emit()
+
+    def _follow(self, state: State) -> None:
         """Bring the controls, the signs and the log up to date."""
-        runner, observation = self.runner, self.runner.observation
-        self.setWindowTitle(f"{runner.opening.name} – Luneburg receiver")
-        if observation is not None:
-            for trouble in self._news.of(observation.status.troubles):
-                self._tell(f"warning: {trouble}")
-        while self._messages:
-            message = self._messages.popleft()
-            self.board.log.appendPlainText(message)
-            self.statusBar().showMessage(message, _MESSAGE_MS)
-        source = observation and observation.source
-        for group, present in (
-            (self.beam, True),
-            (self.recording, True),
-            (self.radio, bool(observation and observation.radio)),
-            (self.replay, bool(observation and observation.player)),
-            (self.scene, isinstance(source, Simulator) and bool(source.emitters)),
-        ):
-            group.setVisible(present)
-            group.setEnabled(observation is not None and not runner.finished)
+        monitor, pending = self.monitor, self.monitor.pending(state)
+        self.setWindowTitle(f"{state.name} – Luneburg receiver")
+        while monitor.log:
+            line = in_terms_of_controls(monitor.log.popleft())
+            self.dashboard.log.appendPlainText(line)
+            self.statusBar().showMessage(line, _MESSAGE_MS)
+        for group in self._groups:
+            group.setVisible(group.suits(state))
+            group.setEnabled(state.running)
             # While a command is under way, a control keeps what the user gave it.
-            if present and observation is not None and not runner.busy:
-                group.follow(observation)
-        if observation is not None:
-            self.board.calibration.follow(observation)
-        self.health.follow(runner)
-        if self._asked is not None and (observation is not None or runner.finished):
+            if group.suits(state) and state.setup is not None and not pending:
+                group.follow(state)
+        self.dashboard.calibration.follow(state)
+        refusal = self._refusal[0] if time.monotonic() < self._refusal[1] + _REFUSAL_S else None
+        advice = map(in_terms_of_controls, state.advice) if state.setup else state.advice
+        slowed = [Sign(Grade.IDLE, "Display slowed")] * (monitor.slowed and state.running)
+        self.health.follow([*state.signs, *slowed], [refusal, monitor.trouble, *advice])
+        if self._asked is not None and not pending and (state.setup or state.refused_opening):
             replay, self._asked = self._asked, None
-            if isinstance(runner.error, InputError):
-                self._ask_about(replay, str(runner.error))
+            if state.refused_opening:
+                self._ask_about(replay, state.refused_opening)
 
     def attempt(self, action: Callable[[], object]) -> None:
         """Carry out a menu's action, and show the cause if it is refused."""
         try:
-            self.runner.forget_refusal()
+            self._refusal = None, 0.0
             action()
         except (InputError, OSError) as error:
-            self.runner.refuse(error)
-        self.refresh()
+            self._refusal = explain(error), time.monotonic()
+            self.monitor.send(Note(explain(error)))
 
     def _confirmed(self, question: str) -> bool:
-        return (
-            QMessageBox.question(self, "Luneburg receiver", question)
-            == QMessageBox.StandardButton.Yes
-        )
+        answer = QMessageBox.question(self, "Luneburg receiver", question)
+        return answer == QMessageBox.StandardButton.Yes
 
-    def open(self, opening: Opening) -> bool:
-        if self.runner.recording is not None and not self._confirmed(
-            "This ends the recording. Go on?"
-        ):
-            return False
-        self.runner.stop()
-        self.runner = Runner(opening, self._choices, self._tell, after=self.runner)
-        self.board.clear()
-        return True
+    def open(self, opening: Opening) -> None:
+        recording = self.state is not None and self.state.recording
+        if not recording or self._confirmed("This ends the recording. Go on?"):
+            self.monitor.send(opening)
+            self._asked = opening.source if isinstance(opening.source, Replay) else None
 
     def open_station(self, name: str | Path | None = None) -> None:
         if name := name or self.places.to_open("Open station", files.STATIONS):
-            setup = load_setup(name)  # a file with a mistake must not end what is running
-            self.open(station_opening(Path(name).name, setup))
+            # It is read here, since a file with a mistake must not end what is running.
+            self.open(Opening(Path(name).name, load_setup(name)))
 
-    def open_capture(self, replay: Replay | None = None) -> None:
-        if replay is None and (path := self.places.to_open("Open capture", "All files (*)")):
-            replay = Replay(path)
-        if replay is not None and self.open(capture_opening(replay)):
-            self._asked = replay
+    def open_capture(self, *, ask: bool = False) -> None:
+        if path := self.places.to_open("Open capture", "All files (*)"):
+            if ask:
+                self._ask_about(Replay(path), path.name)
+            else:
+                self.open(Opening(path.name, Replay(path)))
 
     def _ask_about(self, replay: Replay, cause: str) -> None:
-        dialog = files.CaptureDialog(self, replay, cause)
-        dialog.accepted.connect(lambda: self.attempt(lambda: self.open_capture(dialog.replay())))
+        dialog = CaptureDialog(self, replay, cause)
+
+        def open_it() -> None:
+            self.open(Opening(replay.path.name, dialog.replay()))
+
+        dialog.accepted.connect(lambda: self.attempt(open_it))
         dialog.finished.connect(dialog.deleteLater)
         dialog.open()
 
+    def ask_rest_frequency(self) -> None:
+        spectrum, question = self.dashboard.spectrum, "The rest frequency of the line, in MHz"
+        rest_mhz, given = QInputDialog.getDouble(
+            self, "Velocity axis", question, spectrum.rest_hz / 1e6, 1e-3, 1e7, 6
+        )
+        if given:
+            spectrum.rest_hz = rest_mhz * 1e6
+
     def save(self, title: str, name: str, write: Callable[[Path], None]) -> None:
         if path := self.places.to_save(title, name):
+            # The dialog has asked whether to replace it, which for a station may be meant.
+            inputs = self.state.inputs if self.state else ()
+            kept = [each for each in inputs if not each.suffix == Path(name).suffix == ".toml"]
+            check_free(path, True, kept)
+            self.dashboard.follow(self._analysis, hidden_too=True)
             write(path)
-            self._tell(f"Saved {path}.")
+            self.monitor.send(Note(f"Saved {path}."))
 
     def save_station(self) -> None:
-        if self.runner.observation is None:
+        if self.state is None or (setup := self.state.setup) is None:
             raise InputError("There are no settings to save yet. Open a station or a capture.")
-        self.save(
-            "Save station", "station.toml", partial(files.save_station, self.runner.observation)
-        )
+        placed = self.state.emitters
+
+        def write(path: Path) -> None:
+            emitters = None if placed is None else [emitter for emitter, _ in placed]
+            for remark in files.save_station(setup, emitters, path):
+                self.monitor.send(Note(remark))
+
+        self.save("Save station", "station.toml", write)
 
     def _toggle_recording(self) -> None:
-        folder = None if self.runner.recording else self.places.new_recording()
-        self.runner.command(Record(folder, self.recording.feeds.isChecked()))
+        folder = None if self.state and self.state.recording else self.places.new_recording()
+        self.command(Record(folder, self.recording.feeds.isChecked()))
 
     def _calibrate(self) -> None:
-        observation = self.runner.observation
         question = (
             "This station cannot switch a noise source, so the stream will be measured as it is. "
             "Is one noise source connected to all channels now?"
         )
-        radio = observation and observation.radio
-        if radio and (radio.has_noise_switch or self._confirmed(question)):
-            self.runner.command(Calibrate())
-            self.board.tabs.setCurrentWidget(self.board.calibration)
+        if self.state and (self.state.has_noise_switch or self._confirmed(question)):
+            self.command(Calibrate())
+            self.dashboard.tabs.setCurrentWidget(self.dashboard.calibration)
 
     def closeEvent(self, event: QCloseEvent) -> None:
         """The window stays, and says so, until the files are finished."""
-        self._closing = True
-        self.runner.stop()
-        if not self.runner.finished:
+        if self.monitor.finished:
+            remember(self, self._remembered(), self._settings)
+            event.accept()
+        else:
+            self.monitor.send(Quit())
             event.ignore()
-            return
-        self._timer.stop()
-        remember(self, self._remembered(), self._settings)
-        event.accept()

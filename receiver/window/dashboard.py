@@ -5,13 +5,15 @@ from collections.abc import Callable
 from PySide6.QtCore import QEvent, QObject, Qt
 from PySide6.QtWidgets import QPlainTextEdit, QSplitter, QTabWidget, QWidget
 
-from receiver.monitor.monitor import Monitor
+from receiver.monitor.analysis import Analysis
+from receiver.monitor.directions import Directions
 from receiver.window.calibration import CalibrationView
 from receiver.window.directions import DirectionsPanel
 from receiver.window.feeds import DelaysPanel, FeedsPanel, FeedSpectrumPanel
 from receiver.window.panel import Panel
+from receiver.window.power import BeamsPanel, PowerPanel
 from receiver.window.response import ResponsePanel
-from receiver.window.spectrum import PowerPanel, SpectrumPanel
+from receiver.window.spectrum import SpectrumPanel
 
 _LOG_LINES = 5000
 
@@ -23,19 +25,20 @@ def _column(*widgets: QWidget) -> QSplitter:
     return splitter
 
 
-class Board(QSplitter):
+class Dashboard(QSplitter):
     def __init__(
         self,
         choose: Callable[..., None],
         steer: Callable[[float], None],
-        clear_peak: Callable[[], None],
+        select: Callable[[str], None],
     ) -> None:
         super().__init__()
         self._choose = choose
         self.response, self.directions = ResponsePanel(steer), DirectionsPanel(choose)
-        self.spectrum, self.power = SpectrumPanel(choose, clear_peak), PowerPanel(choose)
+        self.spectrum, self.power = SpectrumPanel(choose), PowerPanel(choose)
         self.feeds, self.feed = FeedsPanel(self._pick), FeedSpectrumPanel()
         self.delays, self.calibration = DelaysPanel(), CalibrationView()
+        self.beams = BeamsPanel(select)
         self.log = QPlainTextEdit()
         self.log.setReadOnly(True)
         self.log.setMaximumBlockCount(_LOG_LINES)
@@ -43,6 +46,7 @@ class Board(QSplitter):
         self.tabs.setDocumentMode(True)
         for widget, title in (
             (self.delays, "Delays"),
+            (self.beams, "Beams"),
             (self.feed, "Feed spectrum"),
             (self.calibration, "Calibration"),
             (self.log, "Log"),
@@ -68,12 +72,13 @@ class Board(QSplitter):
             self.feeds,
             self.feed,
             self.delays,
+            self.beams,
         )
 
     def reset(self) -> None:
         self.setSizes([5400, 5200])
-        self.left.setSizes([2700, 2450, 1300])
-        self.right.setSizes([3150, 1450, 1900])
+        self.left.setSizes([2750, 2500, 1200])
+        self.right.setSizes([3350, 1350, 1800])
 
     def eventFilter(self, watched: QObject, event: QEvent) -> bool:
         if event.type() == QEvent.Type.Paint and self._unpainted:
@@ -90,15 +95,34 @@ class Board(QSplitter):
         for panel in self.panels:
             panel.clear()
 
-    def follow(self, monitor: Monitor) -> None:
-        self.response.offer(monitor.response)
-        if isinstance(spectrum := monitor.spectrum, str):
+    def follow(self, analysis: Analysis, *, hidden_too: bool = False) -> None:
+        if (view := analysis.view) is None:
+            return
+        sky, spectrum, directions = analysis.sky, analysis.spectrum, analysis.directions
+        self.response.follow(analysis.response)
+        self.response.show_surroundings(view.beam.name, view.steer_deg, sky)
+        if isinstance(spectrum, str):
             self.spectrum.clear()  # or the last one would pass for that of this beam and tuning
             self.spectrum.figures.setText(spectrum)
-        else:
-            self._unpainted |= self.spectrum.offer(spectrum)
-        self.directions.offer(monitor.directions)
-        self.power.offer(monitor.power)
-        self.feeds.offer(monitor.feeds)
-        self.feed.offer(monitor.feeds)
-        self.delays.follow(monitor)
+        elif spectrum is not None:
+            before = self.spectrum.shown
+            self.spectrum.offer(spectrum)
+            self._unpainted |= before is None or before.time_s != spectrum.time_s
+            self.spectrum.show_age(view.stream_s - spectrum.time_s)
+            lsrk_km_s = float(sky.position.lsrk_km_s) if sky and sky.position else None
+            self.spectrum.show_velocities(lsrk_km_s)
+        self.directions.offer(directions)
+        age_s = view.stream_s - directions.time_s if isinstance(directions, Directions) else None
+        self.directions.show_age(age_s, matters=self.directions.moving)
+        self.power.offer(analysis.power)
+        self.power.show_latest(analysis.beam_powers or (), view.beam.name)
+        self.feeds.offer(analysis.feeds)
+        for panel in (self.power, self.feeds, self.feed):
+            panel.show_age(view.stream_s - analysis.feeds.time_s if analysis.feeds else None)
+        self.beams.selected = view.beam.name
+        if hidden_too or self.beams.isVisible():
+            self.beams.offer(analysis.beam_powers)
+        if hidden_too or self.feed.isVisible():
+            self.feed.offer(analysis.feeds)
+        if hidden_too or self.delays.isVisible():
+            self.delays.follow(view)

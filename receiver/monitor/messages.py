@@ -1,0 +1,178 @@
+"""What the window and the receiver send each other.
+
+The window sends an `Opening`, a controller's command, a `Note`, `Quit` or a `Request`. The
+receiver sends nothing but one `Update` for each `Request`, so a slow window builds up no backlog.
+"""
+
+from dataclasses import dataclass
+from enum import Enum
+from pathlib import Path
+from typing import NamedTuple
+
+from dsp.arrays import Iq
+from dsp.weights import Weights
+from hardware.simulator.scene import Emitter
+from hardware.source import Block, Mark, StreamInfo, Tuning
+from receiver.observation.replay import Replay
+from receiver.station.beam import Beam
+from receiver.station.setup import Setup
+
+
+@dataclass(frozen=True)
+class Opening:
+    """A station or a capture to observe, in place of the present one."""
+
+    name: str
+    source: Setup | Replay
+    duration_s: float | None = None
+    """For a station. The other fields are those of `CaptureSource`."""
+    loop: bool = False
+    speed: float = 1.0
+    hold: bool = True
+
+
+@dataclass(frozen=True)
+class Note:
+    """A line for the log."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class Quit:
+    """Finish the files and end."""
+
+
+@dataclass(frozen=True)
+class Request:
+    beam: str | None
+    """The beam on view. The first one stands in for a name that no beam has."""
+    beam_samples: int
+    """The most that the window can use."""
+    state: bool
+    excerpt: bool
+    channel: int
+    frames_per_s: float
+    """For the summary, which must not depend on the window's living to the end."""
+
+
+class Grade(Enum):
+    GOOD = "✔"
+    IDLE = "–"
+    DOUBTFUL = "!"
+    BAD = "✖"
+
+
+@dataclass(frozen=True)
+class Sign:
+    """One aspect of the receiver's health, with the cause and the remedy if it is bad."""
+
+    grade: Grade
+    text: str
+    advice: str = ""
+
+
+@dataclass(frozen=True)
+class Player:
+    position_s: float
+    length_s: float
+    paused: bool
+    loop: bool
+    speed: float
+
+
+@dataclass(frozen=True)
+class State:
+    """What the controls, the health strip and the log show."""
+
+    name: str
+    received: int
+    """How many of the window's messages had arrived, not counting requests."""
+    signs: tuple[Sign, ...]
+    advice: tuple[str, ...]
+    log: tuple[str, ...]
+    """The lines since the last state."""
+    inputs: tuple[Path, ...]
+    """The files that this session has read."""
+    ended: bool
+    """All files are finished, and the window is to close."""
+    pictured: bool
+    """The command's own opening succeeded, so any screenshot may be saved."""
+    running: bool = False
+    busy: bool = False
+    """A command is being carried out."""
+    refused_opening: str | None = None
+    setup: Setup | None = None
+    info: StreamInfo | None = None
+    has_noise_switch: bool | None = None
+    """None for a capture."""
+    player: Player | None = None
+    emitters: tuple[tuple[Emitter, float], ...] | None = None
+    """The simulator's, each with its present azimuth."""
+    recording: bool = False
+    calibration_outcome: str | None = None
+
+
+class Power(NamedTuple):
+    """A beam's mean power between two stream times. None if its samples are not the sky's."""
+
+    beam: str
+    start_s: float
+    stop_s: float
+    power: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Excerpt:
+    """The latest samples of the feeds, with the calibration's offsets taken out."""
+
+    block: Block
+    channel: int
+    channel_samples: Iq
+    """A longer run of that one channel."""
+    clipping: tuple[int, ...]
+    unconnected: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """The beam on view as the kernel forms it, and the samples that are new."""
+
+    setup: Setup
+    tuning: Tuning
+    real: bool
+    beam: Beam
+    weights: Weights
+    flags: Mark
+    steer_deg: dict[str, float]
+    """Where each beam points now, or where its target is."""
+    stream_s: float
+    """The present, as a time of the stream."""
+    time_ns: int | None
+    """The UTC of the latest sample."""
+    lag_s: float
+    """How far the engine has lately fallen behind a live source."""
+    sequence: int
+    """Goes up when the beam's samples are not to be averaged with the earlier ones."""
+    blocks: list[Block]
+    """Of the beam, the oldest first."""
+    skipped: int
+    """Samples of the beam that were passed over before those."""
+    probe: Iq | None
+    """(row, sample): simultaneous samples of every channel, and in the last row of the beam."""
+    excerpt: Excerpt | None
+    powers: tuple[Power, ...]
+    """Of all beams. They too come only when an excerpt is asked for."""
+
+    @property
+    def on_target(self) -> bool:
+        """False while a tracking beam has no weights for its target."""
+        return not (self.beam.tracked and self.flags & (Mark.OFF_TARGET | Mark.SETTLING))
+
+
+@dataclass(frozen=True, eq=False)
+class Update:
+    opening: int
+    """Counts the stations and captures that have been opened."""
+    state: State | None
+    view: View | None

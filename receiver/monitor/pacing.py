@@ -1,0 +1,53 @@
+"""Puts the stream first: the window slows down whenever the engine falls behind its source."""
+
+from collections import deque
+
+FRAME_S = 1 / 26
+LEAST_SHARE = 0.01
+_LONGEST_FRAME_S = 2.0
+_LAG_LIMIT_S = 0.05
+_RECENT_S, _MEMORY_S = 0.4, 10.0
+_DOUBLING_S = 3.0
+
+
+class Lag:
+    """Measures how much later blocks are finished than they have lately been at best.
+
+    The radios' latency and the drift of their clocks cancel, and so does a lasting step.
+    """
+
+    def __init__(self) -> None:
+        self._lateness: deque[tuple[float, float]] = deque(maxlen=1024)
+
+    def note(self, now_s: float, stream_s: float) -> None:
+        self._lateness.append((now_s, now_s - stream_s))
+
+    def at(self, now_s: float) -> float:
+        noted = [pair for pair in list(self._lateness) if pair[0] > now_s - _MEMORY_S]
+        if not noted:
+            return 0.0
+        # Radios deliver in bursts, so the most punctual of the recent blocks counts.
+        recent_s = min(late_s for at_s, late_s in noted if at_s > noted[-1][0] - _RECENT_S)
+        return recent_s - min(late_s for _, late_s in noted)
+
+
+class Throttle:
+    """Limits the window's share of one core: halves it while the engine lags, then regains it.
+
+    A low priority alone would not do, since it still leaves the window a fixed share.
+    """
+
+    def __init__(self) -> None:
+        self.share = 1.0
+        self._cost_s = self._halved_s = self._before_s = 0.0
+
+    def frame_s(self, now_s: float, cost_s: float, lag_s: float) -> float:
+        """The time from this frame to the next. `cost_s` is the CPU time since the last one."""
+        self._cost_s += (cost_s - self._cost_s) / 8
+        elapsed_s, self._before_s = min(now_s - self._before_s, _LONGEST_FRAME_S), now_s
+        if lag_s <= _LAG_LIMIT_S:
+            self.share = min(self.share * 2 ** (elapsed_s / _DOUBLING_S), 1.0)
+        elif now_s > self._halved_s + _RECENT_S:
+            self._halved_s = now_s
+            self.share = max(min(self.share, self._cost_s / FRAME_S) / 2, LEAST_SHARE)
+        return min(max(self._cost_s / self.share, FRAME_S), _LONGEST_FRAME_S)

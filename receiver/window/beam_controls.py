@@ -1,0 +1,178 @@
+"""The controls of the beam on view, and their names for the messages that speak of its keys."""
+
+import re
+from collections.abc import Callable
+from typing import Any, get_args
+
+from PySide6.QtWidgets import QPushButton
+
+from receiver.monitor.analysis import Analysis
+from receiver.monitor.messages import State
+from receiver.observation.commands import RemoveBeam, SetBeam
+from receiver.station.beam import Beam, Method
+from receiver.station.tables import MAX_BEAMS
+from receiver.window.controls import Group, Send
+from receiver.window.fields import Choice, Spin
+
+_HELD, _SUN, _SOURCE = "nothing", "the Sun", "RA and Dec"
+# For each key: its control, the control's unit, and that unit in those of the key.
+_CONTROLS = {
+    "steer_deg": ("Steer", "°", 1),
+    "hpbw_deg": ("Width", "°", 1),
+    "max_snr_loss_db": ("SNR loss", " dB", 1),
+    "frequency_hz": ("Frequency", " MHz", 1e6),
+    "bandwidth_hz": ("Bandwidth", " kHz", 1e3),
+    "main_lobe": ("Main lobe", "", 1),
+    "nulls_deg": ("nulls in the station file", "", 1),
+}
+_KEYS = "|".join(_CONTROLS)
+_SETTING = re.compile(rf'\b({_KEYS}|method(?= = ))\b(?: = ("[\w-]+"|[\d.e+-]*\d))?')
+_PLACE = re.compile(r"\bsettings: (beam\[(\d+)\][.:] ?)?")
+
+
+def in_terms_of_controls(message: str) -> str:
+    """A message about the settings, with the controls' names for the keys of a `[[beam]]`.
+
+    One that names a place in a file is for whoever edits that file, and stays as it is.
+    """
+
+    def named(match: re.Match[str]) -> str:
+        control, unit, scale = _CONTROLS.get(match[1], ("Method", "", 1))
+        if match[2] is None:
+            return control
+        value = match[2] if match[2].startswith('"') else f"{float(match[2]) / scale:g}"
+        return f"{control} {value}{unit}"
+
+    if re.search(r", line \d+: |stored station: ", message):
+        return message
+    message = _PLACE.sub(lambda place: f"Beam {place[2]}: " * bool(place[2]), message)
+    message = re.sub(r"(bandwidth_hz: .* Give at (most|least) [\d,.e+-]*\d)", r"\1 Hz", message)
+    return _SETTING.sub(named, message)
+
+
+class BeamControls(Group):
+    def __init__(
+        self, send: Send, choose: Callable[..., None], analysis: Callable[[], Analysis]
+    ) -> None:
+        super().__init__("Beam")
+        self._send, self._choose, self._analysis = send, choose, analysis
+        self.selected = ""
+        self._beams: dict[str, Beam] = {}
+        self.name = Choice(self.select)
+        self.name.setMaxVisibleItems(20)
+        self.track = Choice(self._track, (_HELD, _SUN, _SOURCE))
+        self.ra = Spin(0, 360, 4, "°", lambda _: self._track_source())
+        self.dec = Spin(-90, 90, 4, "°", lambda _: self._track_source())
+        self.steer = Spin(-90, 90, 2, "°", self.steer_to)
+        self.beam_width = Spin(0.01, 90, 2, "°", lambda value: self.set(hpbw_deg=value))
+        self.method = Choice(lambda method: self.set(method=method), get_args(Method))
+        self.main_lobe = Choice(lambda lobe: self.set(main_lobe=lobe), ("smooth", "fringes"))
+        self.loss = self._optional("max_snr_loss_db", 40, 1, "automatic")
+        self.frequency = self._optional("frequency_hz", 1e7, 6, "centre")
+        self.bandwidth = self._optional("bandwidth_hz", 1e8, 3, "full")
+        self.add, self.remove = QPushButton("Add"), QPushButton("Remove")
+        self.add.clicked.connect(self._add)
+        self.remove.clicked.connect(lambda: send(RemoveBeam(self.selected)))
+        for label, field in (
+            ("Shown", self.name),
+            ("Track", self.track),
+            ("RA", self.ra),
+            ("Dec", self.dec),
+            ("Steer", self.steer),
+            ("Width", self.beam_width),
+            ("Method", self.method),
+            ("Main lobe", self.main_lobe),
+            ("SNR loss", self.loss),
+            ("Frequency", self.frequency),
+            ("Bandwidth", self.bandwidth),
+        ):
+            self.form.addRow(label, field)
+        self.add_row(self.add, self.remove)
+        self._show_rows(Beam(), has_site=False)
+
+    def _optional(self, key: str, high: float, digits: int, default: str) -> Spin:
+        """A field whose 0 leaves the key to its default."""
+        _, unit, scale = _CONTROLS[key]
+        spin = Spin(0, high, digits, unit, lambda v: self.set(**{key: round(v * scale, 3) or None}))
+        spin.setSpecialValueText(default)
+        spin.setToolTip(f"Type 0 for “{default}”.")
+        return spin
+
+    def select(self, name: str) -> None:
+        for spin in self.findChildren(Spin):  # what was typed was meant for another beam
+            spin.abandon()
+        self.selected = name
+        self._choose(beam=name)
+
+    def select_next(self, step: int) -> None:
+        if self.selected in (names := list(self._beams)):
+            self.select(names[(names.index(self.selected) + step) % len(names)])
+
+    def set(self, **keys: Any) -> None:
+        if self.selected in self._beams:
+            # Steering and width are changed by dragging, which must not wait for each design.
+            draft = keys.keys() <= {"steer_deg", "hpbw_deg"}
+            self._send(SetBeam(self.selected, keys, draft))
+
+    def steer_to(self, steer_deg: float) -> None:
+        """This ends any tracking, which the controls show at once."""
+        self.steer.show_value(steer_deg)
+        self.track.show_text(_HELD)
+        self.set(steer_deg=steer_deg)
+
+    def _track(self, what: str) -> None:
+        if what == _SUN:
+            self.set(target="sun")
+        elif what == _HELD:
+            self.steer_to(self.steer.value())
+        else:  # it begins with the place that the beam points at
+            if (sky := self._analysis().sky) and sky.position:
+                self.ra.show_value(float(sky.position.ra_deg))
+                self.dec.show_value(float(sky.position.dec_deg))
+            self._track_source()
+
+    def _track_source(self) -> None:
+        self.set(ra_deg=self.ra.value(), dec_deg=self.dec.value())
+
+    def _add(self) -> None:
+        """A copy of the beam on view."""
+        if self.selected in self._beams:
+            taken = {name.casefold() for name in self._beams}
+            name = next(f"beam{n}" for n in range(2, len(taken) + 3) if f"beam{n}" not in taken)
+            keys = self._beams[self.selected].model_dump(exclude={"name"}, exclude_none=True)
+            self._send(SetBeam(name, keys))
+            self.select(name)
+
+    def _show_rows(self, beam: Beam, has_site: bool) -> None:
+        designed, source = beam.method == "designed", beam.ra_deg is not None
+        rows = self.track, self.ra, self.dec, self.main_lobe, self.loss
+        for field, shown in zip(rows, (has_site, source, source, designed, designed), strict=True):
+            if self.form.isRowVisible(field) != shown:
+                self.form.setRowVisible(field, shown)
+
+    def follow(self, state: State) -> None:
+        assert state.setup is not None
+        station, view = state.setup.station, self._analysis().view
+        self._beams = {beam.name: beam for beam in station.beam}
+        self.name.show_items(list(self._beams))
+        if self.selected not in self._beams:
+            self.select(station.beam[0].name)
+        beam = self._beams[self.selected]
+        self._show_rows(beam, station.site is not None)
+        self.name.show_text(beam.name)
+        self.track.show_text(_SUN if beam.target else _SOURCE if beam.tracked else _HELD)
+        self.method.show_text(beam.method)
+        self.main_lobe.show_text(beam.main_lobe)
+        if beam.ra_deg is not None and beam.dec_deg is not None:
+            self.ra.show_value(beam.ra_deg)
+            self.dec.show_value(beam.dec_deg)
+        if not beam.tracked:
+            self.steer.show_value(beam.steer_deg)
+        elif view is not None and view.beam == beam:
+            self.steer.show_value(view.steer_deg[beam.name])
+        self.beam_width.show_value(beam.hpbw_deg)
+        self.loss.show_value(beam.max_snr_loss_db or 0)
+        self.frequency.show_value((beam.frequency_hz or 0) / 1e6, 0.001)
+        self.bandwidth.show_value((beam.bandwidth_hz or 0) / 1e3)
+        self.add.setEnabled(len(self._beams) < MAX_BEAMS)
+        self.remove.setEnabled(len(self._beams) > 1)

@@ -1,0 +1,53 @@
+import socket
+import threading
+from contextlib import ExitStack, closing
+
+import pytest
+from PySide6.QtCore import QSettings
+
+from receiver.monitor.link import Link
+from receiver.monitor.messages import Opening
+from receiver.monitor.server import Server
+from receiver.monitor.session import Session
+from receiver.outputs.options import OutputOptions
+from receiver.station.setup import load_setup
+from receiver.window.app import open_window
+from tests.stations import scene, write_station
+
+
+@pytest.fixture
+def until(qtbot):
+    return lambda condition: qtbot.waitUntil(lambda: bool(condition()), timeout=120_000)
+
+
+@pytest.fixture
+def show(until, tmp_path, monkeypatch):
+    """Opens a window on a simulated station, or on an opening, and waits for its first frames.
+
+    Both ends of the link run in this process. `window.session` is the receiver's.
+    """
+    monkeypatch.chdir(tmp_path)
+    with ExitStack() as stack:
+
+        def show(*emitters, opening=None, tables=(), wait=True, **keys):
+            if opening is None:
+                source = scene(*emitters, **{"paced": True, "noise_dbfs": -90} | keys)
+                setup = load_setup(write_station("s.toml", source=source, **dict(tables)))
+                opening = Opening("s.toml", setup)
+            ours, theirs = map(Link, socket.socketpair())
+            session = Session(opening, OutputOptions(), lambda text: None)
+            stack.enter_context(closing(Server(session, theirs)))
+            engine = threading.Thread(target=session.run, kwargs={"end_with_first": False})
+            engine.start()
+            stack.callback(engine.join)
+            stack.callback(session.stop)
+            settings = QSettings(str(tmp_path / "window.ini"), QSettings.Format.IniFormat)
+            window = stack.enter_context(open_window(ours, settings))
+            window.session = session
+            stack.callback(lambda: window.monitor.trouble and pytest.fail(window.monitor.trouble))
+            if wait:
+                dashboard = window.dashboard
+                until(lambda: dashboard.frames and dashboard.feeds.shown and window.beam.selected)
+            return window
+
+        yield show

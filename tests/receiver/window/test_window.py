@@ -279,7 +279,7 @@ def test_a_click_on_the_slider_jumps_there_and_redraws_while_paused(show, until,
     qtbot.mouseClick(slider, LEFT, pos=QPoint(slider.width() // 2, slider.height() // 2))
     until(lambda: 0.99 < window.state.player.position_s < 1.08)
     until(lambda: power_db(window) > -0.5 and dashboard.spectrum.shown.level_db.max() > -2)
-    until(lambda: dashboard.directions.figures.text().startswith(("+0.", "+1.")))
+    until(lambda: 0.5 < dashboard.directions.shown.bearings[0].azimuth_deg < 1.5)
     type_into(qtbot, window.beam.steer, "5")
     until(lambda: dashboard.response.shown.steer_deg == 5)
     assert "Paused" in signs(window)

@@ -128,7 +128,8 @@ def _answer(frames: list[bytes], observation: Observation) -> bytes:
 @contextmanager
 def remote_control(observation: Observation, port: int) -> Iterator[None]:
     """Answer requests at a loopback port, in a thread of their own."""
-    with zmq.Context() as context, context.socket(zmq.REP) as socket:
+    # Not REP, which can lose the next client's reply after a message without an envelope.
+    with zmq.Context() as context, context.socket(zmq.ROUTER) as socket:
         socket.maxmsgsize, socket.rcvhwm, socket.linger = _MAX_MESSAGE_BYTES, 8, 500
         address, done = f"tcp://127.0.0.1:{port}", threading.Event()
         try:
@@ -139,12 +140,10 @@ def remote_control(observation: Observation, port: int) -> Iterator[None]:
         def serve() -> None:
             try:
                 while not done.is_set():
-                    if socket.poll(_POLL_MS):
-                        try:
-                            frames = socket.recv_multipart(zmq.NOBLOCK)
-                        except zmq.Again:  # a message without a return address, which it discarded
-                            continue
-                        socket.send(_answer(frames, observation))
+                    frames = socket.recv_multipart() if socket.poll(_POLL_MS) else []
+                    if b"" in frames[:-1]:  # an empty frame ends the return address
+                        body = frames.index(b"") + 1
+                        socket.send_multipart([*frames[:body], _answer(frames[body:], observation)])
             except zmq.ZMQError as error:
                 observation.report(f"warning: Remote control has ended: {error}. The run goes on.")
 

@@ -88,8 +88,13 @@ def test_bad_requests_are_refused_and_the_stream_goes_on(running, port):
             rude.send_multipart([b"", b" " * (2 << 20)])
             seen = running.status.samples
             wait_until(lambda: running.status.samples > seen + 20_000)
-        client.send_json({"command": "status"})
-        assert client.recv_json()["status"]["lost_samples"] == 0
+        for _ in range(20):
+            with context.socket(zmq.DEALER) as rude:
+                rude.linger = 1000
+                rude.connect(f"tcp://127.0.0.1:{port}")
+                rude.send(b"no return address")
+            client.send_json({"command": "status"})
+            assert client.recv_json()["status"]["lost_samples"] == 0
     assert running.setup is setup
 
 

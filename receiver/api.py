@@ -1,13 +1,16 @@
 """The receiver for scripts and notebooks."""
 
+import inspect
 import logging
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import wraps
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar, cast
 
 from dsp.errors import InputError, RunError
+from hardware.captures import open_capture
 from hardware.source import Block
 from receiver.observation import commands
 from receiver.observation.observation import Observation
@@ -19,6 +22,7 @@ from receiver.station.beam import Beam
 from receiver.station.setup import Setup, load_setup
 
 _Name = str | PathLike[str]
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 _report = logging.getLogger("luneburg").warning
 
 
@@ -32,6 +36,33 @@ class _Queue(Output):
 
 def _path(name: _Name | None) -> Path | None:
     return None if name is None else Path(name)
+
+
+def _keywords_of(definition: Callable[..., Any]) -> Callable[[_Method], _Method]:
+    """Let a method's `**keywords` be those of `definition`: in `help`, and in what it accepts."""
+
+    def decorate(method: _Method) -> _Method:
+        signature = inspect.signature(method)
+        *own, _ = signature.parameters.values()
+        more = [
+            each.replace(kind=each.KEYWORD_ONLY)
+            for each in inspect.signature(definition).parameters.values()
+            if each.default is not each.empty and each.name not in signature.parameters
+        ]
+        known = [each.name for each in (*own[1:], *more)]
+
+        @wraps(method)
+        def checked(*arguments: Any, **keywords: Any) -> Any:
+            for wrong in keywords.keys() - known:
+                raise TypeError(
+                    f"{method.__qualname__}() has no keyword {wrong!r}. Use {', '.join(known)}."
+                )
+            return method(*arguments, **keywords)
+
+        vars(checked)["__signature__"] = signature.replace(parameters=[*own, *more])
+        return cast(_Method, checked)
+
+    return decorate
 
 
 class Receiver:
@@ -52,6 +83,7 @@ class Receiver:
         self._use(open_station(setup, _report, duration_s))
 
     @classmethod
+    @_keywords_of(open_capture)
     def replay(
         cls,
         capture: _Name,
@@ -65,8 +97,8 @@ class Receiver:
     ) -> Self:
         """Open a capture. The keywords are the options of `luneburg replay`.
 
-        `hints` say what the capture does not: `sample_rate_hz`, `center_hz`, `format`, `channels`,
-        `start_utc`, `skip_bytes` and `override`.
+        `sample_rate_hz`, `center_hz`, `format`, `channels`, `start_utc`, `skip_bytes` and
+        `override` supply what the capture does not say, or says wrongly.
         """
         files = Path(capture), _path(station), _path(calibration)
         receiver = cls.__new__(cls)
@@ -79,6 +111,7 @@ class Receiver:
         self._queue = _Queue()
         observation.outputs.attach(self._queue)
 
+    @_keywords_of(OutputOptions)
     def deliver(self, out: _Name | None = None, **options: Any) -> None:
         """Choose the outputs, once and before receiving.
 
@@ -97,12 +130,15 @@ class Receiver:
         self._execute(commands.SetBeam(name, keys))
 
     def remove_beam(self, name: str) -> None:
+        """End a beam and close its files. The last beam cannot be removed."""
         self._execute(commands.RemoveBeam(name))
 
     def tune(self, center_hz: float) -> None:
+        """Retune the radios or the simulator, unless that would leave a beam outside the band."""
         self._execute(commands.Tune(center_hz))
 
     def set_gain(self, gain_db: float) -> None:
+        """Set the gain of every channel of the radios or the simulator."""
         self._execute(commands.SetGain(gain_db))
 
     def blocks(self) -> Iterator[tuple[str, Block]]:
@@ -134,6 +170,7 @@ class Receiver:
         self._observation.stop()
 
     def close(self) -> None:
+        """Finish the files and release the source."""
         self._observation.close()
 
     def __enter__(self) -> Self:

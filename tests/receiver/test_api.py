@@ -1,3 +1,4 @@
+import inspect
 import re
 from pathlib import Path
 
@@ -45,3 +46,15 @@ def test_a_retune_that_would_lose_a_beam_is_refused(tmp_path):
         with pytest.raises(InputError, match="outside the usable band"):
             rx.tune(2e6)
         assert rx.run()["center_hz"] == 1e6
+
+
+def test_the_signatures_show_the_real_keywords_and_a_wrong_one_is_named(tmp_path):
+    deliver, replay = (inspect.signature(m).parameters for m in (Receiver.deliver, Receiver.replay))
+    assert (deliver["bins"].default, deliver["iq"].default) == (1024, True)
+    assert {"capture", "start_s", "sample_rate_hz", "override"} < set(replay) - {"path"}
+    with pytest.raises(TypeError, match=r"Receiver.replay\(\) has no keyword 'rate'.*sample_rate"):
+        Receiver.replay("night", rate=1e6)
+    with Receiver(write_station(tmp_path / "s.toml")) as rx:
+        with pytest.raises(TypeError, match="no keyword 'integrate'"):
+            rx.deliver(tmp_path, integrate=1)
+        rx.deliver(out=tmp_path, record=True)

@@ -62,7 +62,7 @@ class OutputGroup:
                 open_output: Callable[..., Output] = kind
                 self.outputs.append(open_output(options, setup, info))
                 stack.callback(self.outputs[-1].close)
-            moved = _clear_leftovers(options, [*inputs, *planned, *self.paths])
+            moved = _clear_leftovers(options, [*inputs, *self.paths])
             self._cleanup = stack.pop_all()
         self.notices = [*filter(None, [moved]), *(n for o in self.outputs for n in o.notices())]
 

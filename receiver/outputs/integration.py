@@ -147,14 +147,15 @@ class Integration(PerBeam[_Integrator]):
         with ExitStack() as stack:
             stack.callback(self.close)
             for beam in setup.station.beam:
-                self._open(beam, beam.name, beam.output_tuning(info.tuning))
+                tuning = beam.output_tuning(info.tuning)
+                self.begin(beam.identity, beam.name, self._open(beam.name, tuning))
             stack.pop_all()
 
-    def _open(self, beam: Beam, name: str, tuning: Tuning) -> None:
+    def _open(self, name: str, tuning: Tuning) -> _Integrator:
         options, info = self._options, self._info
         files = IntegrationFiles(options.folder, name, options.bins, tuning, self._site, info)
         length = max(round((options.integrate_s or 0) * tuning.sample_rate_hz), 1)
-        self.begin(beam.name, name, _Integrator(files, options.bins, length, info.live))
+        return _Integrator(files, options.bins, length, info.live)
 
     def is_taken(self, name: str) -> bool:
         return any(path.exists() for path in file_paths(self._options.folder, name, self._site))
@@ -164,6 +165,5 @@ class Integration(PerBeam[_Integrator]):
         return {"unintegrated_samples": max(skipped, default=0)}
 
     def beam(self, beam: Beam, block: Block, setup: Setup) -> None:
-        if beam.name not in self.current:
-            self._open(beam, self.free_name(beam), block.tuning)
-        self.current[beam.name].add(beam, block)
+        if integrator := self.writer(beam, lambda name: self._open(name, block.tuning)):
+            integrator.add(beam, block)

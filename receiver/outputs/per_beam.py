@@ -1,15 +1,16 @@
 """The base of outputs that keep files for each beam."""
 
 from collections import deque
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Generic, Protocol, TypeVar
 
-from dsp.errors import explain
+from dsp.errors import InputError, RunError, explain
 from receiver.outputs import Output
 from receiver.outputs.files import numbered_names
-from receiver.station.beam import Beam
+from receiver.station.beam import Beam, Identity
 
 
 class Writer(Protocol):
@@ -32,9 +33,11 @@ class PerBeam(Output, Generic[W]):
     """
 
     def __init__(self) -> None:
-        self.current: dict[str, W] = {}
+        self.current: dict[Identity, W | None] = {}
+        """None for a beam whose files could not be opened."""
         self.writers: dict[str, W] = {}
         """All that there have been, by the names of their files."""
+        self._failure: str | None = None
         # Closing waits for the disk, which the engine must not do.
         self._closer = ThreadPoolExecutor(1, "closing")
         self._closing: deque[Future[None]] = deque()
@@ -43,13 +46,29 @@ class PerBeam(Output, Generic[W]):
         """Whether files of this name exist."""
         raise NotImplementedError
 
-    def free_name(self, beam: Beam) -> str:
-        """The name for the files of a beam that begins during the run."""
+    def begin(self, identity: Identity, name: str, writer: W) -> None:
+        self.current[identity] = self.writers[name] = writer
+
+    def writer(self, beam: Beam, open_writer: Callable[[str], W]) -> W | None:
+        """The beam's writer. A beam that begins during the run gets one, if the disk allows."""
+        if beam.identity not in self.current:
+            self.current[beam.identity] = None
+            try:
+                name = self._free_name(beam)
+                self.begin(beam.identity, name, open_writer(name))
+            except (InputError, RunError, OSError) as error:  # the other beams must go on
+                self._failure = f"The beam {beam.name} is not being written. {explain(error)}"
+        return self.current[beam.identity]
+
+    def _free_name(self, beam: Beam) -> str:
+        for identity, unused in list(self.current.items()):
+            if identity[0] == beam.name and unused is not None:
+                # It has not ended, so it never began: the band was changed before its first block.
+                del self.current[identity]
+                unused.close()
+                return beam.name
         names = numbered_names(beam.name)
         return next(n for n in names if n not in self.writers and not self.is_taken(n))
-
-    def begin(self, beam_name: str, file_name: str, writer: W) -> None:
-        self.current[beam_name] = self.writers[file_name] = writer
 
     @property
     def paths(self) -> list[Path]:
@@ -58,17 +77,18 @@ class PerBeam(Output, Generic[W]):
     @property
     def trouble(self) -> str | None:
         failed = (job.exception() for job in list(self._closing) if job.done())
-        troubles = [writer.trouble for writer in list(self.writers.values())]
+        troubles = [self._failure, *(writer.trouble for writer in list(self.writers.values()))]
         return next(filter(None, [*troubles, *map(explain, filter(None, failed))]), None)
 
     def beam_ended(self, beam: Beam) -> None:
         while self._closing and self._closing[0].done() and not self._closing[0].exception():
             self._closing.popleft()
-        if (writer := self.current.pop(beam.name, None)) is not None:
+        if (writer := self.current.pop(beam.identity, None)) is not None:
             self._closing.append(self._closer.submit(writer.close))
 
     def close(self) -> None:
         with ExitStack() as stack:
             stack.callback(self._closer.shutdown)
-            while self.current:
-                stack.callback(self.current.popitem()[1].close)
+            for writer in filter(None, self.current.values()):
+                stack.callback(writer.close)
+            self.current.clear()

@@ -1,6 +1,7 @@
 """Writes the beams, and the feeds if asked, as SigMF."""
 
 import shutil
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +11,24 @@ from hardware.source import Block, StreamInfo
 from receiver.beams.plan import Plan
 from receiver.outputs.options import OutputOptions
 from receiver.outputs.per_beam import PerBeam
-from receiver.station.beam import FEEDS_NAME, Beam
+from receiver.station.beam import FEEDS_NAME, Beam, Identity
 from receiver.station.setup import Setup
 
 # The feeds leave this share of the disk to the beams, which last far longer on it.
 _BEAMS_RESERVE = 0.05
+_FEEDS: Identity = FEEDS_NAME, None, None
 
 
-def _names(options: OutputOptions, setup: Setup) -> list[str]:
-    return [beam.name for beam in setup.station.beam if options.iq] + [FEEDS_NAME] * options.record
+def _streams(options: OutputOptions, setup: Setup) -> dict[str, Identity]:
+    beams = {beam.name: beam.identity for beam in setup.station.beam if options.iq}
+    return beams | ({FEEDS_NAME: _FEEDS} if options.record else {})
 
 
 class Recording(PerBeam[Recorder]):
     @staticmethod
     def planned(options: OutputOptions, setup: Setup, info: StreamInfo) -> list[Path]:
-        return [path for n in _names(options, setup) for path in existing_parts(options.folder / n)]
+        names = _streams(options, setup)
+        return [path for name in names for path in existing_parts(options.folder / name)]
 
     def __init__(self, options: OutputOptions, setup: Setup, info: StreamInfo) -> None:
         super().__init__()
@@ -35,8 +39,11 @@ class Recording(PerBeam[Recorder]):
         fits = duration_s is not None and self.bytes_per_s * duration_s < free
         reserved = info.live and options.iq and not fits
         self._reserve_bytes = int(_BEAMS_RESERVE * free) if reserved else 0
-        for name in _names(options, setup):
-            self.begin(name, name, self._open(name, setup))
+        with ExitStack() as stack:
+            stack.callback(self.close)
+            for name, identity in _streams(options, setup).items():
+                self.begin(identity, name, self._open(name, setup))
+            stack.pop_all()
 
     @property
     def bytes_per_s(self) -> float:
@@ -73,19 +80,16 @@ class Recording(PerBeam[Recorder]):
     def raw(self, block: Block, plan: Plan) -> None:
         if plan.setup is not self._setup:  # it changed while this recording was being opened
             self.change(block.start, "settings changed", plan)
-        if self.options.record:
-            self.current[FEEDS_NAME].write(block)
+        if recorder := self.current.get(_FEEDS):
+            recorder.write(block)
 
     def change(self, index: int, label: str, plan: Plan) -> None:
         self._setup = plan.setup
-        factors = {beam.name: beam.decimation_at(plan.tuning) for beam in plan.beams}
-        for name, factor in (factors | {FEEDS_NAME: 1}).items():
-            if name in self.current:
-                self.current[name].change(-(-index // factor), label, plan.setup.state)
+        factors = {beam.identity: beam.decimation_at(plan.tuning) for beam in plan.beams}
+        for identity, factor in (factors | {_FEEDS: 1}).items():
+            if recorder := self.current.get(identity):
+                recorder.change(-(-index // factor), label, plan.setup.state)
 
     def beam(self, beam: Beam, block: Block, setup: Setup) -> None:
-        if self.options.iq:
-            if beam.name not in self.current:
-                name = self.free_name(beam)
-                self.begin(beam.name, name, self._open(name, setup))
-            self.current[beam.name].write(block)
+        if self.options.iq and (recorder := self.writer(beam, lambda n: self._open(n, setup))):
+            recorder.write(block)

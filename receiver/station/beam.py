@@ -14,6 +14,7 @@ from hardware.settings import KeyedError, Settings
 from hardware.source import Tuning
 
 Method = Literal["cosine", "cosine-wideband", "designed", "adaptive"]
+Identity = tuple[str, float | None, float | None]
 
 FEEDS_NAME = "feeds"
 MAX_NULLS = 64
@@ -98,7 +99,7 @@ class Beam(Settings):
         return self.model_copy(update=held)
 
     @property
-    def identity(self) -> tuple[str, float | None, float | None]:
+    def identity(self) -> Identity:
         """It outlives the steering: beams of one name and band continue each other's stream."""
         return self.name, self.bandwidth_hz, self.frequency_hz if self.bandwidth_hz else None
 

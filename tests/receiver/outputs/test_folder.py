@@ -90,3 +90,11 @@ def test_a_recording_holds_no_folder_of_the_users(luneburg, tmp_path):
     (settings,) = Path("out").glob("settings-*.json")
     settings.unlink()
     assert f"lens table is in {settings.name}, which is missing" in luneburg("replay", "out").err
+
+
+def test_an_earlier_runs_bearings_do_not_stand_in_for_those_that_were_not_found(luneburg):
+    Path("out").mkdir()
+    Path("out/bearings.png").write_text("an earlier sky")
+    outcome = luneburg(*RUN[:3], 0.0001, *RUN[4:], "--bearings", "capon", "--overwrite")
+    assert outcome.code == 0, outcome.err
+    assert "bearings.png" not in names("out")

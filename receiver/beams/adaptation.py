@@ -39,7 +39,7 @@ class _AdaptiveBeam:
     """One beam, for as long as it, the tuning and the calibration stay as they are."""
 
     def __init__(self, setup: Setup, beam: Beam, tuning: Tuning, start: int) -> None:
-        self.setup, self.tuning, self._beam = setup, tuning, beam
+        self._setup, self._tuning, self._beam = setup, tuning, beam
         self.weights: Weights | None = None
         self.trouble: str | None = None
         self.pending: deque[tuple[int, Future[Weights | None]]] = deque()
@@ -65,8 +65,8 @@ class _AdaptiveBeam:
         self._covariance: Covariance | None = None
 
     def _estimator(self, steer_deg: float) -> CovarianceEstimator:
-        delay_s = steering_delays_s(self.setup.geometry, steer_deg)
-        return CovarianceEstimator.of(self.setup, self.tuning, self._band_hz, delay_s)
+        delay_s = steering_delays_s(self._setup.geometry, steer_deg)
+        return CovarianceEstimator.of(self._setup, self._tuning, self._band_hz, delay_s)
 
     def take(self, block: Block, worker: ThreadPoolExecutor, live: bool) -> None:
         # A slot at a time, since the first whole segment changes which slots are wanted.
@@ -83,7 +83,7 @@ class _AdaptiveBeam:
 
     def _update(self, segment: Segment) -> Weights | None:
         """Runs in the worker, which alone touches the covariance."""
-        setup, time_ns = self.setup, segment[0].time_at(segment[0].start + self._length // 2)
+        setup, time_ns = self._setup, segment[0].time_at(segment[0].start + self._length // 2)
         beam = self._beam.steered(self._beam.azimuth_at(setup.station.site, time_ns))
         latest = self._estimator(beam.steer_deg).measure(segment)
         if latest is None:
@@ -91,7 +91,7 @@ class _AdaptiveBeam:
         before, self._covariance = self._covariance, None  # a failure must not keep a spoilt one
         covariance = before.joined(latest, KEEP) if before else latest
         weights = adaptive_weights(
-            setup.geometry, setup.lens, pointing(setup, beam, self.tuning), covariance
+            setup.geometry, setup.lens, pointing(setup, beam, self._tuning), covariance
         )
         self._covariance = covariance
         return weights
@@ -114,10 +114,7 @@ class _AdaptiveBeam:
                 self.weights, self.trouble = weights, None
 
     def serves(self, setup: Setup, tuning: Tuning) -> bool:
-        mine = self.setup
-        return tuning == self.tuning and (
-            setup is mine or (setup.calibration, setup.dead) == (mine.calibration, mine.dead)
-        )
+        return tuning == self._tuning and setup.same_array(self._setup)
 
 
 class Adaptation:

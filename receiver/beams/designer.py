@@ -74,7 +74,7 @@ atexit.register(designer.close)
 
 
 def _serve() -> None:
-    """Answer until the parent goes away."""
+    """Answer until the parent closes the pipe."""
     from dsp.design import design
 
     while True:

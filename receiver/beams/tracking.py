@@ -32,7 +32,7 @@ _FIRST_TIMEOUT_S = 2.0
 
 
 class _TrackedBeam:
-    """One beam under one setup and tuning."""
+    """One beam, for as long as it, the tuning and the calibration stay as they are."""
 
     def __init__(
         self, setup: Setup, beam: Beam, tuning: Tuning, worker: ThreadPoolExecutor
@@ -50,15 +50,24 @@ class _TrackedBeam:
         self._designs: dict[int, Future[Weights]] = {}
         self.trouble: str | None = None
         self._out_of_reach: str | None = None
-        self._latest: tuple[object, Steering] | None = None
+        self._latest: tuple[object, int, Steering] | None = None
+        """The step and adapted weights, the time of the step's middle, and the steering."""
+
+    def serves(self, setup: Setup, tuning: Tuning) -> bool:
+        return tuning == self._tuning and setup.same_array(self._setup)
 
     def steering(self, block: Block, adapted: Weights | None, timeout_s: float | None) -> Steering:
         """For the step in which `block` begins: the same object throughout that step."""
         number = block.start // self.step
-        if self._latest is None or self._latest[0] != (number, adapted):
-            time_ns = block.time_at(number * self.step + self.step // 2)
-            self._latest = (number, adapted), self._steer(time_ns, adapted, timeout_s)
-        return self._latest[1]
+        time_ns = block.time_at(number * self.step + self.step // 2)
+        if self._latest and self._latest[0] == (number, adapted):
+            # After a replay's seek or loop the indices count on, and only the time shows the jump.
+            jump_s = abs((time_ns or 0) - self._latest[1]) / 1e9
+            if jump_s * self._tuning.sample_rate_hz < self.step / 2:
+                return self._latest[2]
+            self._out_of_reach = None
+        self._latest = (number, adapted), time_ns or 0, self._steer(time_ns, adapted, timeout_s)
+        return self._latest[2]
 
     def _steer(
         self, time_ns: int | None, adapted: Weights | None, timeout_s: float | None
@@ -76,7 +85,7 @@ class _TrackedBeam:
             return Steering(None, Mark.OFF_TARGET, azimuth_deg)
         try:
             weights, flags = self._weights(azimuth_deg, adapted, timeout_s)
-        except Exception as error:  # a refused design, or whatever befell the worker
+        except Exception as error:  # a refused design, or a fault in the worker
             if not isinstance(error, InputError):
                 self._designs = {}  # to be tried again
             self.trouble = f"The beam {beam.name} cannot follow {target} now. {explain(error)}"
@@ -121,11 +130,11 @@ class _TrackedBeam:
         """The two designs around an azimuth, with their shares. The next ones are begun too."""
         below, share = divmod(azimuth_deg / self._spacing_deg, 1)
         first = int(below)
-        self._designs = {
+        self._designs = designs = {
             number: self._designs.get(number) or self._design(number)
             for number in (first, first + 1, first + 2, first - 1)
         }
-        return {self._designs[first]: 1 - share, self._designs[first + 1]: share}
+        return {designs[first]: 1 - share, designs[first + 1]: share}
 
     def _design(self, number: int) -> Future[Weights]:
         steered = self._beam.steered(min(max(number * self._spacing_deg, -90), 90))
@@ -143,6 +152,7 @@ class Tracker:
     def __init__(self, *, live: bool) -> None:
         self._live, self._begun = live, False
         self._beams: dict[Beam, _TrackedBeam] = {}
+        self._prepared: dict[Beam, _TrackedBeam] = {}
         self._worker = ThreadPoolExecutor(1, "tracking")
         self._settings: tuple[Setup, Tuning] | None = None
         self._steerings: dict[Beam, Steering] = {}
@@ -152,21 +162,29 @@ class Tracker:
         return next((beam.trouble for beam in list(self._beams.values()) if beam.trouble), None)
 
     def prepare(self, setup: Setup, tuning: Tuning) -> None:
-        """Design now, in the caller's thread, what new settings will need for the present step.
+        """Wait for the designs that new settings will need at the present step.
 
         So a recalibration leaves no gap in a designed beam. What fails here is told at that step.
         """
+        prepared = {}
         for beam, steering in self._steerings.items():
             if beam.method == "designed" and steering.weights and beam in setup.station.beam:
-                tracked = _TrackedBeam(setup, beam, tuning, self._worker)
+                prepared[beam] = tracked = self._serving(setup, beam, tuning)
                 wait(tracked.neighbours(steering.steer_deg))
+        self._prepared = prepared
+
+    def _serving(self, setup: Setup, beam: Beam, tuning: Tuning) -> _TrackedBeam:
+        """The state that the beam has or was prepared with, if that still holds, or a new one."""
+        known = (self._beams.get(beam), self._prepared.get(beam))
+        kept = next((each for each in known if each and each.serves(setup, tuning)), None)
+        return kept or _TrackedBeam(setup, beam, tuning, self._worker)
 
     def cuts(self, setup: Setup, block: Block) -> list[int]:
         """The indices inside a block at which a beam is steered anew."""
         if self._settings != (setup, block.tuning):
             self._settings = setup, block.tuning
             tracking = (beam for beam in setup.station.beam if beam.tracked)
-            self._beams = {b: _TrackedBeam(setup, b, block.tuning, self._worker) for b in tracking}
+            self._beams = {beam: self._serving(setup, beam, block.tuning) for beam in tracking}
         steps = {beam.step for beam in self._beams.values()}
         return [n for s in steps for n in range((block.start // s + 1) * s, block.stop, s)]
 

@@ -99,7 +99,7 @@ def _cosine_warning(setup: Setup, beam: Beam, tuning: Tuning) -> str | None:
         found.append(f"a lobe of {lobe.level_db:+.1f} dB at {lobe.azimuth_deg:+.1f}°")
     return (
         f'on these lenses method = "{beam.method}" leaves {" and ".join(found)} (predicted, '
-        f'steered to {steer_deg:g}°), as a wave lights several feeds. Use method = "designed"; '
+        f'steered to {steer_deg:g}°), as a source reaches several feeds. Use method = "designed"; '
         "`luneburg pattern` compares them."
     )
 

@@ -88,6 +88,14 @@ class Setup:
         )
         return *split_delays(delay_samples), np.asarray(factor, np.complex128)
 
+    def same_array(self, other: "Setup") -> bool:
+        """Whether a beam's weights under this setup hold under the other too."""
+        mine, theirs = (
+            (s.geometry, s.station.lens, s.station.site, s.calibration, s.dead)
+            for s in (self, other)
+        )
+        return self is other or mine == theirs
+
     def with_tables(self, **tables: Any) -> "Setup":
         """This setup with some of the station's tables replaced, and checked as a file is."""
         origin = Origin("settings")

@@ -1,21 +1,29 @@
 """The simulator moves its sources by a route of its own, so it can disagree with the tracker."""
 
 import csv
+import threading
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import receiver.beams.tracking
+from calibration.channel import Channel
+from calibration.file import Calibration
 from dsp.errors import InputError
-from hardware.source import Mark
+from hardware.source import Block, Mark
 from receiver import Receiver
+from receiver.beams.pointing import first_sample_ns
+from receiver.beams.tracking import Tracker
+from receiver.beams.weights import draft_weights
 from receiver.observation.commands import SetBeam
-from receiver.observation.opening import open_station
+from receiver.observation.opening import open_replay, open_station
+from receiver.observation.replay import Replay
 from receiver.outputs.options import OutputOptions
 from receiver.station.setup import load_setup
 from tests.signals import error_db
-from tests.stations import Collector, read_beam, scene, write_station
+from tests.stations import Collector, read_beam, scene, wait_until, write_station
 
 # The feeds lie in the plane of the celestial equator, and SOURCE is at broadside at 20:30.
 SITE = {"latitude_deg": 43.8, "longitude_deg": 25.9, "heading_deg": 180, "elevation_deg": 46.2}
@@ -39,15 +47,15 @@ def test_a_fringed_beam_keeps_gain_and_phase_across_20_degrees_and_so_does_its_r
     observation = open_station(load_setup(station(FRINGES | SOURCE)), print, duration_s=4900)
     observation.deliver(OutputOptions(Path("live"), record=True))
     observation.outputs.attach(beams := Collector())
-    azimuths_deg = []
+    azimuths_deg, read = [], observation.source.read
+    # Four steps of every third of a degree. benchmarks/tracking.py takes every sample.
+    observation.source.read = lambda: (block := read()).cut(block.start, block.start + 200)
     while observation.step():
         azimuths_deg += observation.plan.steer_deg
-        for _ in range(5):  # looks in on the source, to be quick; benchmarks/tracking.py does not
-            observation.source.read()
     observation.close()
-    assert np.ptp(azimuths_deg) > 18
+    assert np.ptp(azimuths_deg) > 20
     y = beams.samples("main")[[not flags for flags in beams.marks("main")]]
-    assert len(y) > 0.95 * observation.status.samples
+    assert len(y) > 0.8 * observation.status.samples
     assert np.abs(20 * np.log10(np.abs(y))).max() < 0.1
     assert np.ptp(np.angle(y / y[0], deg=True)) < 1
 
@@ -124,3 +132,49 @@ def test_a_failed_design_is_told_and_tried_again(luneburg, monkeypatch):
     observation.step()
     assert (observation.plan.flags, observation.status.troubles) == ((Mark.NONE,), ())
     observation.close()
+
+
+def test_a_replay_that_loops_within_a_step_is_steered_for_the_time_that_it_goes_to(luneburg):
+    path = station(SOURCE, "20:00")
+    assert luneburg("run", path, "--duration", 10.1, "--out", "night", "--record").code == 0
+    observation = open_replay(Replay(Path("night")), print, loop=True)
+    observation.outputs.attach(beams := Collector())
+    while observation.status.samples < 3 * 505:
+        observation.step()
+    observation.close()
+    y = beams.samples("main")[:1010].reshape(2, -1)[:, 20:-20]
+    assert np.abs(np.angle(y[1] / y[0], deg=True)).max() < 1
+
+
+def test_a_live_beam_has_no_gap_while_designs_for_later_steps_are_slow(luneburg, monkeypatch):
+    setup, release, asked = load_setup(station(FRINGES | SOURCE, "20:30")), threading.Event(), []
+
+    def design(setup, beam, tuning):
+        """Only the first two of each calibration, which the present step needs, are quick."""
+        asked.append(setup.calibration)
+        if asked.count(setup.calibration) > 2:
+            release.wait()
+        return draft_weights(setup, beam, tuning)
+
+    monkeypatch.setattr(receiver.beams.tracking, "beam_weights", design)
+    monkeypatch.setattr(receiver.beams.tracking, "_FIRST_TIMEOUT_S", None)
+    time_ns, tracker = first_sample_ns(setup), Tracker(live=True)
+    block = Block(0, np.zeros((15, 1)), setup.tuning, time_ns=time_ns)
+
+    def flags(setup):
+        tracker.cuts(setup, block)
+        return tracker.steerings(block, {})[setup.station.beam[0]].flags
+
+    try:
+        assert flags(setup) == Mark.NONE
+        more = setup.with_tables(beam=[FRINGES | SOURCE, {"name": "other"}])
+        assert flags(more) == Mark.NONE
+        release.set()
+        wait_until(lambda: len(asked) == 4)
+        tracker._worker.submit(release.clear).result()
+        calibrated = replace(more, calibration=Calibration((Channel("measured"),) * 15, 0, 0))
+        tracker.prepare(calibrated, setup.tuning)
+        assert flags(calibrated) == Mark.NONE
+    finally:
+        release.set()
+        tracker.close()

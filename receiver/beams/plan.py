@@ -13,11 +13,14 @@ from dsp.decimator import MAX_DECIMATION
 from dsp.errors import InputError
 from dsp.kernel import Kernel
 from dsp.weights import Weights
-from hardware.source import Mark, Tuning
+from hardware.source import Block, Mark, Tuning
 from receiver.beams.pointing import parked
 from receiver.beams.weights import beam_weights, draft_weights
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
+
+EVERY_EPOCH = -1
+"""The epoch of a replay's plans, since the capture's own flags tell what is out of sync."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,9 @@ class Plan:
     @property
     def beams(self) -> tuple[Beam, ...]:
         return self.setup.station.beam
+
+    def in_sync(self, block: Block) -> bool:
+        return self.epoch in (block.epoch, EVERY_EPOCH)
 
     @cached_property
     def offsets(self) -> NDArray[np.int64]:

@@ -26,7 +26,8 @@ class Aligner:
             self.reset()
             yield block
             return
-        kind, lines = (block.tuning, block.scale, block.samples.dtype), self._lines
+        # Samples of an earlier sync period have other phases than the plan corrects.
+        kind, lines = (block.epoch, block.tuning, block.scale, block.samples.dtype), self._lines
         if not (lines and kind == self._kind and np.array_equal(plan.offsets, lines.delay_samples)):
             self._lines, self._kind = (lines := DelayLines(plan.offsets, Mark.SETTLING)), kind
         for start, samples, flags in lines.process(block.start, block.samples, block.marks):

@@ -11,7 +11,7 @@ from hardware.source import Block, Mark
 from receiver.beams.plan import Plan
 from receiver.engine.flags import FlagHistory, partition
 from receiver.outputs import Output
-from receiver.station.beam import Beam
+from receiver.station.beam import Beam, Identity
 
 
 @dataclass
@@ -36,7 +36,7 @@ class Engine:
         self._plans: list[Plan] = []
         """Those whose output is still inside the filters, the newest last."""
         self._beams: tuple[Beam, ...] = ()
-        self._states: dict[object, _BeamState] = {}
+        self._states: dict[Identity, _BeamState] = {}
         self._flags = FlagHistory()
         self._last: Block | None = None
         self._notes: tuple[str, ...] = ()
@@ -67,9 +67,13 @@ class Engine:
             self._plans, self._flags = [plan], FlagHistory()
             self._flags.add(block.start, block.start, Mark.SETTLING)
         elif plan is not self._plans[-1]:
+            before = self._plans[-1]
             self._plans.append(plan)
-            if not self._beamformer.switch(plan.kernel):
+            aligned = plan.setup is before.setup or np.array_equal(plan.offsets, before.offsets)
+            if not (self._beamformer.switch(plan.kernel) and aligned):
                 self._flags.add(block.start, block.start, Mark.SETTLING)
+        if last is not None and block.epoch != last.epoch:
+            self._flags.add(block.start, block.start, Mark.SETTLING)
         self._flags.add(block.start, block.stop, block.marks)
         self._notes += block.notes
         self._deliver(self._beamformer.process(block.samples, block.scale), block)
@@ -81,8 +85,8 @@ class Engine:
             return
         self._flags.add(self._last.stop, self._last.stop, Mark.SETTLING)
         self._deliver(beamformer.flush(), self._last)
-        for band in list(self._states):
-            self._flush(band, self._last)
+        for identity in list(self._states):
+            self._flush(identity, self._last)
 
     def _deliver(self, pieces: list[Formed], clock: Block) -> None:
         for piece in pieces:
@@ -132,7 +136,7 @@ class Engine:
         state.beam, state.plan = beam, plan
         return state
 
-    def _flush(self, identity: object, clock: Block) -> None:
+    def _flush(self, identity: Identity, clock: Block) -> None:
         state = self._states.pop(identity)
         if state.decimator is not None:
             self._emit(state, *state.decimator.flush(), clock, Mark.SETTLING)

@@ -69,7 +69,7 @@ class Calibrate(Command):
 
 @dataclass(frozen=True)
 class Record(Command):
-    """End any recording, and begin one in `folder`, if there is one."""
+    """Record into `folder` in place of any recording so far. None only ends that one."""
 
     activity = "Writing…"
     folder: Path | None
@@ -78,7 +78,7 @@ class Record(Command):
 
 @dataclass(frozen=True)
 class Play(Command):
-    """Work the controls of a replay. What is None stays as it is."""
+    """Set the controls of a replay. What is None stays as it is."""
 
     paused: bool | None = None
     loop: bool | None = None

@@ -16,8 +16,8 @@ from receiver.beams.plan import Plan, make_plan
 from receiver.beams.warnings import beam_warnings
 from receiver.beams.weights import beam_weights
 from receiver.observation import commands
+from receiver.observation.active_outputs import ActiveOutputs
 from receiver.observation.replay import ReplaySource
-from receiver.observation.routing import Routing
 from receiver.observation.timeline import Timeline
 from receiver.outputs.options import OutputOptions
 from receiver.station.beam import Beam, without_other_pointing
@@ -36,13 +36,13 @@ class Controller:
         self,
         source: Source,
         setup: Setup,
-        routing: Routing,
+        outputs: ActiveOutputs,
         calibrator: AutoCalibrator | None,
         epoch: int | None,
         report: Report,
     ) -> None:
         """`epoch` is that of the blocks for which the setup's calibration is to be trusted."""
-        self._source, self._routing, self._calibrator = source, routing, calibrator
+        self._source, self._outputs, self._calibrator = source, outputs, calibrator
         self._epoch, self._report = epoch, report
         self._warnings: list[str] = []
         switched = isinstance(source, LiveSource) and source.has_noise_switch
@@ -54,7 +54,7 @@ class Controller:
         """The latest, which the engine may not have reached yet."""
         self.timeline = Timeline(self.plan, live=source.info.live)
         self._warn()
-        self._executing, self._queueing = threading.RLock(), threading.Lock()
+        self._executing, self._queueing = threading.Lock(), threading.Lock()
         self.refusal: tuple[str, float] | None = None
         """Why the latest submitted command failed, and when by the monotonic clock."""
         self._queued: list[tuple[commands.Command, Future[None]]] = []
@@ -69,7 +69,13 @@ class Controller:
     def execute(self, command: commands.Command) -> None:
         """Carry out a command in this thread. Raises InputError or RunError if it is refused."""
         with self._executing:
-            self._do(command)
+            plan, before = self.plan, (self._epoch, dict(self._drafts))
+            try:
+                self._do(command)
+            except BaseException:
+                if self.plan is plan:
+                    self._epoch, self._drafts = before
+                raise
 
     def submit(self, command: commands.Command) -> Future[None]:
         """Carry out a command in the background. A failure is reported, and is in the future too.
@@ -118,7 +124,7 @@ class Controller:
         self.timeline.add(plan, label)
 
     def _warn(self) -> None:
-        """Tell what has come to be wrong with the latest plan."""
+        """Report the warnings that are new with the latest plan."""
         if self._drafts:  # their warnings need their designs
             return
         plan, info = self.plan, replace(self._source.info, tuning=self.plan.tuning)
@@ -139,8 +145,8 @@ class Controller:
         self._publish(plan, label)
         self._warn()
 
-    def _arrive(self, setup: Setup, tuning: Tuning, label: str) -> None:
-        """The stream has this tuning, whether the beams suit it or not, so this refuses nothing."""
+    def _adopt(self, setup: Setup, tuning: Tuning, label: str) -> None:
+        """Adopt a tuning that the stream has already. Beams that do not suit it are flagged."""
         try:
             plan = self._prepare(setup, tuning)
         except (InputError, RunError) as error:
@@ -169,16 +175,11 @@ class Controller:
         old, new = (
             next((b for b in s.station.beam if b.name == name), None) for s in (setup, changed)
         )
-        drafts = dict(self._drafts)
         last_good = self._drafts.pop(name, old)
         if command.draft and last_good and new and new.method == "designed" and not new.tracked:
             self._drafts[name] = last_good
         changes = ", ".join(f"{key} = {value}" for key, value in command.keys.items())
-        try:
-            self._change(changed, f"beam {name}: {changes or 'added'}")
-        except BaseException:
-            self._drafts = drafts
-            raise
+        self._change(changed, f"beam {name}: {changes or 'added'}")
         self._own_beams = True
         if name in self._drafts:
             assert new is not None
@@ -200,12 +201,15 @@ class Controller:
         beam, setup = command.beam, self.plan.setup
         if beam not in self.plan.beams or (last_good := self._drafts.pop(beam.name, None)) is None:
             return
-        if command.failure is None:
-            self._change(setup, f"beam {beam.name}: designed")
-            return
+        if (failure := command.failure) is None:
+            try:
+                self._change(setup, f"beam {beam.name}: designed")
+                return
+            except (InputError, RunError) as error:  # the tuning or the calibration has changed
+                failure = str(error)
         beams = [(last_good if each == beam else each).model_dump() for each in self.plan.beams]
         self._change(setup.with_tables(beam=beams), f"beam {beam.name}: set back")
-        raise InputError(f"The beam {beam.name} was set back: {command.failure}")
+        raise InputError(f"The beam {beam.name} was set back: {failure}")
 
     @_do.register
     def _remove_beam(self, command: commands.RemoveBeam) -> None:
@@ -214,8 +218,8 @@ class Controller:
             raise InputError(f"There is no beam called {command.name!r}.")
         if not others:
             raise InputError("The last beam cannot be removed. Add another one first.")
-        self._change(self.plan.setup.with_tables(beam=others), f"beam {command.name}: removed")
         self._drafts.pop(command.name, None)
+        self._change(self.plan.setup.with_tables(beam=others), f"beam {command.name}: removed")
         self._own_beams = True
 
     @_do.register
@@ -224,12 +228,13 @@ class Controller:
         table = setup.station.to_dict()["tuning"] | {"center_hz": command.center_hz}
         setup = setup.with_tables(tuning=table)
         plan = self._prepare(setup, replace(self.plan.tuning, center_hz=setup.tuning.center_hz))
+        self.timeline.tracker.prepare(setup, plan.tuning)
         with self.timeline.retuning:
             radio.tune(plan.tuning.center_hz)
             if radio.info.tuning == plan.tuning:
                 self._publish(plan, label)
             else:  # synthesisers round
-                self._arrive(setup, radio.info.tuning, label)
+                self._adopt(setup, radio.info.tuning, label)
         self._warn()
 
     @_do.register
@@ -241,7 +246,7 @@ class Controller:
             tables = setup.station.to_dict()["source"]
             setup = setup.with_tables(source=[table | {"gain_db": gain_db} for table in tables])
         radio.set_gain(gain_db)
-        self._arrive(setup, self.plan.tuning, f"gain_db = {gain_db}")
+        self._adopt(setup, self.plan.tuning, f"gain_db = {gain_db}")
         self._warn()
 
     @_do.register
@@ -252,12 +257,8 @@ class Controller:
 
     @_do.register
     def _apply_calibration(self, command: commands.ApplyCalibration) -> None:
-        before, self._epoch = self._epoch, command.epoch
-        try:
-            self._change(replace(self.plan.setup, calibration=command.calibration), "calibrated")
-        except BaseException:
-            self._epoch = before
-            raise
+        self._epoch = command.epoch
+        self._change(replace(self.plan.setup, calibration=command.calibration), "calibrated")
 
     @_do.register
     def _follow(self, command: commands.Follow) -> None:
@@ -266,21 +267,22 @@ class Controller:
             # From the user's first change on, the recorded changes of beams are passed over.
             own = self._own_beams
             setup = replace(setup, calibration=recorded.calibration) if own else recorded
-        self._arrive(setup, command.tuning, "retuned" if recorded is None else "as recorded")
+        self._adopt(setup, command.tuning, "retuned" if recorded is None else "as recorded")
         self._warn()
 
     @_do.register
     def _record(self, command: commands.Record) -> None:
-        self._routing.end_recording()
-        if command.folder is not None:
-            options = OutputOptions(command.folder, record=command.feeds)
-            self._routing.open(options, self.plan.setup, self._source.info)
-            self._report(f"Recording to {command.folder}.")
+        if command.folder is None:
+            self._outputs.end_recording()
+            return
+        options = OutputOptions(command.folder, record=command.feeds)
+        self._outputs.open(options, self.plan.setup, self._source.info)
+        self._report(f"Recording to {command.folder}.")
 
     @_do.register
     def _play(self, command: commands.Play) -> None:
         if not isinstance(player := self._source, ReplaySource):
-            raise InputError("Only a replay can be paused or wound.")
+            raise InputError("Only a replay can pause or seek.")
         for key in ("speed", "loop", "paused"):
             if getattr(command, key) is not None:
                 setattr(player, key, getattr(command, key))

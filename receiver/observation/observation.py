@@ -10,15 +10,15 @@ from calibration.automatic import AutoCalibrator
 from dsp.kernel import needs_compiling
 from hardware.captures.times import format_utc
 from hardware.source import Block, LiveSource, Mark, Source
-from receiver.beams.plan import Plan
+from receiver.beams.plan import EVERY_EPOCH, Plan
 from receiver.engine.alignment import Aligner
 from receiver.engine.engine import Engine
 from receiver.engine.realtime import realtime_settings
+from receiver.observation.active_outputs import ActiveOutputs
 from receiver.observation.commands import Follow
 from receiver.observation.controller import Controller, Report
 from receiver.observation.recovery import CALIBRATED_AFTERWARDS
 from receiver.observation.replay import ReplaySource
-from receiver.observation.routing import Routing
 from receiver.observation.status import Counters, NewTroubles, Status
 from receiver.observation.sync import Synchroniser, first_epoch
 from receiver.outputs.options import OutputOptions
@@ -26,6 +26,8 @@ from receiver.station.setup import Setup
 
 # How long past the end of a timed run a disconnected radio may still come back.
 _GRACE_S = 3.0
+# How long past its end a timed recording waits for its calibration.
+_CALIBRATION_TIMEOUT_S = 120.0
 
 
 class Observation:
@@ -49,13 +51,15 @@ class Observation:
         self.radio = source if isinstance(source, LiveSource) else None
         """The source, if it can be tuned and calibrated."""
         self.player = source if isinstance(source, ReplaySource) else None
-        """The source, if it can be wound and has recorded settings."""
+        """The source, if it can seek and has recorded settings."""
         self._engine, self._counters = engine or Engine(), Counters(report)
-        self.outputs = Routing(self._engine, self.player.inputs if self.player else (), report)
+        inputs = self.player.inputs if self.player else ()
+        self.outputs = ActiveOutputs(self._engine, inputs, report)
         self._aligner, self._new_troubles = Aligner(), NewTroubles()
         self.sync: Synchroniser | None = None
         self._duration_s, self._start_ns = duration_s, start_ns
         self._end: int | None = None
+        self._wait_until_s: float | None = None
         self._last: Block | None = None
         self._fault: str | None = None
         self._stopping = threading.Event()
@@ -68,7 +72,7 @@ class Observation:
                 cleanup.callback(calibrator.close)
             for warning in (*source.info.warnings, *(calibrator.warnings if calibrator else ())):
                 report(f"warning: {warning}")
-            epoch = first_epoch(self.radio, setup, report) if self.radio else 0
+            epoch = first_epoch(self.radio, setup, report) if self.radio else EVERY_EPOCH
             self.controller = Controller(source, setup, self.outputs, calibrator, epoch, report)
             cleanup.callback(self.controller.close)
             if calibrator:
@@ -209,7 +213,7 @@ class Observation:
         self._counters.count(block, time.monotonic() - began_s)
         self._last = block
         if self.sync:
-            self.sync.note(block, block.epoch == self.plan.epoch)
+            self.sync.note(block, prepared.in_sync(block))
 
     def _is_overdue(self) -> bool:
         """End a timed run whose radio is still disconnected well after its end."""
@@ -224,23 +228,37 @@ class Observation:
     def _await_calibration(self) -> bool:
         """The duration has passed. If that was out of sync, finish a calibration for a replay."""
         last, sync = self._last, self.sync
-        if not (last and sync and self.radio and Mark.OUT_OF_SYNC in last.marks):
+        if not (last and sync and Mark.OUT_OF_SYNC in last.marks):
             return False
-        recording, plan = self.outputs.recording, self.controller.plan
-        recorded = recording is not None and recording.options.record
-        if recorded and sync.busy and not self.radio.trouble:
-            if block := self.source.read():
-                sync.offer(block)
+        recording = self.outputs.recording
+        if recording and not recording.options.record:
+            recording = None
+        if recording and sync.busy and self._calibrate_on(sync, last):
             return True
-        remedy = "Give a longer --duration, or add --record and replay it."
-        if recording and recorded and (plan.epoch, plan.tuning) == (last.epoch, last.tuning):
-            recording.change(last.stop - 1, CALIBRATED_AFTERWARDS, plan)
+        plan = self.controller.plan
+        ready = plan.in_sync(last) and plan.tuning == last.tuning
+        remedy = "Give a longer --duration" + ("." if recording else ", or --record and replay it.")
+        if recording and ready:
+            with self.outputs.between_blocks:
+                recording.change(last.stop - 1, CALIBRATED_AFTERWARDS, plan)
             remedy = f"`luneburg replay {recording.options.out}` applies the one that followed."
-        elif not sync.busy:
-            return False
-        self.report(f"warning: The duration passed before the calibration was ready. {remedy}")
+        if ready or sync.busy:
+            self.report(f"warning: The duration passed before the calibration was ready. {remedy}")
         self.stop()
         return False
+
+    def _calibrate_on(self, sync: Synchroniser, last: Block) -> bool:
+        """Give the calibration one more block. False once it cannot serve `last`, or is overdue."""
+        if self._wait_until_s is None:
+            self._wait_until_s = time.monotonic() + _CALIBRATION_TIMEOUT_S
+            self.report("The duration has passed. Finishing the calibration, for the replay.")
+        if time.monotonic() > self._wait_until_s or (self.radio and self.radio.trouble):
+            return False
+        if block := self.source.read():
+            if (block.epoch, block.tuning) != (last.epoch, last.tuning):
+                return False
+            sync.offer(block)
+        return True
 
     def close(self) -> None:
         """Finish the outputs and release the source. Not while another thread is in `step`."""

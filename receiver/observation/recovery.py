@@ -30,22 +30,20 @@ Period = tuple[int, int]
 class Recovery:
     spans: list[tuple[int, int, Calibration]] = field(default_factory=list)
     """Between these indices, in order, the samples are in sync under this calibration."""
-    own_periods: list[Period] = field(default_factory=list)
-    """Here the recording's own calibration outranks the one that the user gave."""
+    home: Period | None = None
+    """Where the user's calibration was measured. Elsewhere, the recording's own outranks it."""
     warnings: list[str] = field(default_factory=list)
 
 
 def _first_of_each_period(capture: Capture, name: str) -> Iterator[tuple[Period, int, Calibration]]:
-    """Each period in which the run calibrated, the index up to which that was wanting, and it."""
+    """Each period in which the run calibrated, the index up to which it had none, and that one."""
     latest = None
     for before, change in pairwise(capture.changes):
         stored, earlier = change.state.get("calibration"), before.state.get("calibration")
         if stored is earlier or stored == earlier or not stored:
             continue
-        period, afterwards = (
-            capture.sync_period(change.index),
-            CALIBRATED_AFTERWARDS in change.label,
-        )
+        period = capture.sync_period(change.index)
+        afterwards = CALIBRATED_AFTERWARDS in change.label
         # One that was void by the time it was ready left the stream out of sync.
         if period == latest or (_out_of_sync(capture, change.index) and not afterwards):
             continue
@@ -53,8 +51,8 @@ def _first_of_each_period(capture: Capture, name: str) -> Iterator[tuple[Period,
             latest, calibration = period, Calibration.from_dict(stored, name)
         except InputError:  # it is told where it is needed, unless the user has given another
             continue
-        wanting = earlier is None or _out_of_sync(capture, period[0])
-        yield period, change.index + afterwards if wanting else period[0], calibration
+        lacking = earlier is None or _out_of_sync(capture, period[0])
+        yield period, change.index + afterwards if lacking else period[0], calibration
 
 
 def _out_of_sync(capture: Capture, index: int) -> bool:
@@ -81,8 +79,8 @@ def _agree(one: Calibration, other: Calibration) -> bool:
 
 def recover(capture: Capture, name: str, given: Calibration | None) -> Recovery:
     """Where the recording's own calibrations hold, or the one `given` in their place."""
-    found = Recovery()
     home = None if given is None else _measured_in(capture, given)
+    found = Recovery(home=home)
     if given is not None and home is not None:
         found.spans.append((*home, given))
     for period, stop, own in _first_of_each_period(capture, name):
@@ -95,13 +93,14 @@ def recover(capture: Capture, name: str, given: Calibration | None) -> Recovery:
                 f"{name}: --calibration disagrees with what the run measured from sample "
                 f"{period[0]:,} on, so the radios had other phases. Leave --calibration out."
             )
-        else:
-            found.spans += [(period[0], stop, own)] * (stop > period[0])
-            found.own_periods.append(period)
-    if given is not None and found.own_periods:
+        elif stop > period[0]:
+            found.spans.append((period[0], stop, own))
+    served = sum(stop - start for start, stop, used in found.spans if used is given)
+    if home is not None and served < capture.stop - capture.start:
         found.warnings.append(
-            f"{name}: the radios took new phases, so --calibration holds only where it was "
-            "measured. The run's own calibrations serve the rest."
+            f"{name}: the channels may have taken new phases, so --calibration is certain only "
+            f"where it was measured, from sample {home[0]:,} to {home[1]:,}. Any calibrations of "
+            "the run's own serve the rest."
         )
     found.spans.sort(key=lambda span: span[0])
     del found.warnings[3:]

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hardware.captures import CaptureSource, open_capture
-from hardware.source import Block, Mark
+from hardware.source import Block
 from receiver.observation.schedule import Schedule
 
 # Channels × samples in a block at full speed: enough for the work between two blocks, which one
@@ -98,16 +98,14 @@ class ReplaySource(CaptureSource):
             edges = [block.start, *self.schedule.cuts(block.start, block.stop), block.stop]
             self._parts.extend(block.cut(*pair) for pair in pairwise(edges))
         part = self._parts.popleft()
-        self.setup, flags, notes = self.schedule.setup_at(part.start), part.marks, part.notes
-        if self.schedule.recovered(part.start):
-            flags &= ~Mark.OUT_OF_SYNC
+        self.setup, notes = self.schedule.setup_at(part.start), part.notes
         self.wound = part.epoch != self._seeks and self._stop is not None
         if self.wound:
             self._shift = (self._stop or 0) - part.start
             notes += (f"The replay went to sample {part.start:,} of the capture.",)
         self._seeks, self._stop = part.epoch, part.stop + self._shift
-        # Losses of sync are in the recorded flags, so all blocks count as one epoch.
-        return replace(part, start=part.start + self._shift, marks=flags, epoch=0, notes=notes)
+        flags, epoch = self.schedule.flags(part), self.capture.epoch_at(part.start)
+        return replace(part, start=part.start + self._shift, marks=flags, epoch=epoch, notes=notes)
 
     def close(self) -> None:
         super().close()

@@ -10,7 +10,8 @@ from calibration.file import Calibration
 from calibration.paths import path_warnings
 from dsp.errors import InputError
 from hardware.captures import Capture
-from hardware.source import StreamInfo
+from hardware.captures.contents import State
+from hardware.source import Block, Mark, StreamInfo
 from receiver.beams.tracking import no_time
 from receiver.observation.recovery import Recovery, recover
 from receiver.station.setup import (
@@ -49,7 +50,7 @@ class Schedule:
                 f"{name}: the capture does not say which array it came from. Give --station with "
                 "a station file or a preset."
             )
-        spans = [span[:2] for span in self._recovery.spans] + self._recovery.own_periods
+        spans = [span[:2] for span in self._recovery.spans]
         self._edges = sorted({index for index, _ in self._states}.union(*spans))
         self._latest: tuple[int, Setup] | None = None
 
@@ -118,11 +119,22 @@ class Schedule:
         """The changes strictly between two indices."""
         return self._edges[bisect_right(self._edges, start) : bisect_right(self._edges, stop - 1)]
 
-    def recovered(self, index: int) -> Calibration | None:
+    def _recovered(self, index: int) -> Calibration | None:
         """The calibration that is known to put this sample in sync, whatever its flags say."""
         spans = self._recovery.spans
         number = bisect_right(spans, index, key=lambda span: span[0]) - 1
         return spans[number][2] if number >= 0 and index < spans[number][1] else None
+
+    def flags(self, block: Block) -> Mark:
+        """The flags of a block between two cuts, under the calibration that it is given."""
+        if self._recovered(block.start):
+            return block.marks & ~Mark.OUT_OF_SYNC
+        if (home := self._recovery.home) and not self._state(block.start).get("calibration"):
+            # Only the given calibration is left, and the radios said that they had other phases.
+            epochs = {self.capture.segment_at(index).epoch for index in (home[0], block.start)}
+            if len(epochs) > 1:
+                return block.marks | Mark.OUT_OF_SYNC
+        return block.marks
 
     def setup_at(self, index: int) -> Setup:
         """The same object for as long as nothing changes."""
@@ -133,15 +145,18 @@ class Schedule:
             self._latest = number, before if before and before.state == setup.state else setup
         return self._latest[1]
 
-    def _setup(self, index: int, before: Setup | None) -> Setup:
+    def _state(self, index: int) -> State:
         number = max(bisect_right(self._states, index, key=lambda state: state[0]) - 1, 0)
-        state = self._states[number][1]
+        return self._states[number][1]
+
+    def _setup(self, index: int, before: Setup | None) -> Setup:
+        state = self._state(index)
         setup = self._given or setup_from_state(state, self._name, before)
-        outranked = any(start <= index < stop for start, stop in self._recovery.own_periods)
         calibration = (
-            self.recovered(index)
-            or (None if outranked else self._calibration)
+            self._recovered(index)
+            or (None if self._recovery.home else self._calibration)
             or calibration_from_state(state, self._name)
+            or self._calibration
             or setup.calibration
         )
         if calibration and len(calibration) != setup.geometry.channels and not self._given:

@@ -1,4 +1,4 @@
-"""Keeps a live stream in sync: applies the automatic calibration's results, and tells of both."""
+"""Keeps a live stream in sync: applies the automatic calibration's results, and reports them."""
 
 from concurrent.futures import Future
 from dataclasses import replace
@@ -64,6 +64,8 @@ class Synchroniser:
             message = f"The calibration could not be applied. {explain(error)}"
             retry = f" Next try in {wait_s:g} s." if wait_s < float("inf") else ""
             outcome = replace(outcome, calibration=None, message=message + retry)
+        else:
+            self._in_sync = self._in_sync or None  # the next block will tell
         self._tell(outcome)
         self._applying = None
 
@@ -73,7 +75,7 @@ class Synchroniser:
             self._report(outcome.message)
 
     def note(self, block: Block, in_sync: bool) -> None:
-        """Hear whether a block was in sync under its plan."""
+        """Record whether a block was in sync under its plan."""
         if self._in_sync and not in_sync:
             self._report(f"Out of sync from sample {block.start:,}, until it is calibrated again.")
         self._in_sync = in_sync

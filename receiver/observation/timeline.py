@@ -61,16 +61,14 @@ class Timeline:
             self._entries[block.tuning] = prepared, ()
         if prepared is not self._prepared:
             self.plan, self._prepared, self._steerings = prepared, prepared, {}
-        if block.epoch != prepared.epoch:
+        if not prepared.in_sync(block):
             block = replace(block, marks=block.marks | Mark.OUT_OF_SYNC)
         return block, prepared, "; ".join(labels) or None
 
     def split(self, block: Block) -> Iterator[tuple[Block, Plan]]:
         """Cut samples of the block last entered where the weights change."""
-        prepared = self._prepared
-        cuts = self._adaptation.cuts(prepared.setup, block) + self.tracker.cuts(
-            prepared.setup, block
-        )
+        prepared, setup = self._prepared, self._prepared.setup
+        cuts = self._adaptation.cuts(setup, block) + self.tracker.cuts(setup, block)
         for start, stop in pairwise(sorted({block.start, *cuts, block.stop})):
             part, adapted = block.cut(start, stop), self._adaptation.weights(start)
             steerings = {

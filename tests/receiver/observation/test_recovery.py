@@ -4,11 +4,17 @@ import csv
 import json
 import shutil
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from hardware.source import Mark
+import receiver.observation.observation
+from calibration.channel import Channel
+from calibration.file import Calibration, save_calibration
+from hardware.captures import Recorder
+from hardware.source import Block, Mark
 from receiver.observation.opening import open_station
 from receiver.outputs.options import OutputOptions
 from receiver.station.setup import load_setup
@@ -38,6 +44,7 @@ def test_a_run_that_ends_uncalibrated_says_so_and_its_replay_is_whole(luneburg):
     assert (
         "duration passed before the calibration was ready. `luneburg replay night`" in outcome.err
     )
+    assert "Calibrate again" not in outcome.err
     assert replayed(luneburg, "--out", "again", "--integrate", 0.01, "--bins", 16) == GOOD
     rows = list(csv.DictReader(Path("again/main.power.csv").read_text().splitlines()))
     assert [float(row["power"]) for row in rows] == pytest.approx([0.1, 0.1], rel=0.01)
@@ -95,3 +102,35 @@ def test_a_recording_of_the_first_release_is_recovered_too(luneburg):
     assert summary["marked_samples"] == said["marked_samples"]
     assert summary["beams"][0]["power_dbfs"] == pytest.approx(said["beams"][0]["power_dbfs"])
     assert replayed(luneburg)[0] == 0 < said["marked_samples"]["out_of_sync"]
+
+
+@pytest.mark.parametrize("cause", ["restarts", "silence"])
+def test_the_wait_for_a_calibration_that_cannot_come_ends(luneburg, monkeypatch, cause):
+    told, epochs = [], count(1)
+    observation = open_station(load_setup(station()), told.append, duration_s=0.01)
+    observation.deliver(OutputOptions(Path("night"), record=True))
+    observation.step()
+    read = observation.source.read
+    observation.source.read = lambda: replace(read(), epoch=next(epochs))
+    if cause == "silence":
+        monkeypatch.setattr(receiver.observation.observation, "_CALIBRATION_TIMEOUT_S", 0.01)
+        observation.source.read = lambda: None
+    observation.run()
+    assert told[-1].endswith("before the calibration was ready. Give a longer --duration.")
+
+
+@pytest.mark.parametrize("own", [False, True])
+def test_a_calibration_from_one_period_does_not_pass_for_anothers(luneburg, own):
+    """Channel 1 turns at a restart, after which the run has no calibration."""
+    setup = load_setup(station())
+    flat = Calibration((Channel("measured"),) * 3, 0, 0)
+    state = replace(setup, calibration=flat if own else None).state
+    recorder = Recorder(Path("night/feeds"), state=state, description="", live=False)
+    block = Block(0, np.full((3, 4000), 0.1**0.5, np.complex64), setup.tuning, time_ns=10**18)
+    turned = block.samples * np.array([[1], [-1], [1]], np.complex64)
+    recorder.write(block.cut(0, 2000))
+    recorder.write(replace(block, samples=turned, epoch=1, marks=Mark.OUT_OF_SYNC).cut(2000, 4000))
+    recorder.close()
+    channels = tuple(Channel("measured", phase_deg=deg) for deg in (0, 180, 0))
+    save_calibration(Calibration(channels, 0, block.time_at(3000)), Path("c.json"))
+    assert replayed(luneburg, "--calibration", "c.json") == (0 if own else 2000, GOOD[1])

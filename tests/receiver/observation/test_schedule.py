@@ -15,7 +15,7 @@ from receiver.station.setup import load_setup
 from tests.stations import write_station
 
 ARRAY = {"spacing_m": [150.0, 300.0], "feeds": 1}
-HERE, AWAY = Tuning(1e6, 200e3), Tuning(2e6, 200e3)
+HERE, RETUNED = Tuning(1e6, 200e3), Tuning(2e6, 200e3)
 ONES = np.ones((3, 1000), np.complex64)
 
 
@@ -49,7 +49,7 @@ def retuned(luneburg):
     calibration = Calibration((Channel("measured"),) * 3, 0, 0, HERE.center_hz, HERE.sample_rate_hz)
     recorder.change(500, "calibrated", replace(setup, calibration=calibration).state)
     recorder.write(Block(0, ONES, HERE))
-    recorder.write(Block(1000, ONES, AWAY))
+    recorder.write(Block(1000, ONES, RETUNED))
     recorder.close()
     return "night"
 

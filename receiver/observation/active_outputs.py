@@ -16,7 +16,7 @@ from receiver.outputs.totals import Totals
 from receiver.station.setup import Setup
 
 
-class Routing:
+class ActiveOutputs:
     """Any thread may add or remove outputs. That takes effect between two blocks."""
 
     def __init__(
@@ -27,7 +27,7 @@ class Routing:
         self.recording: Recording | None = None
         self._engine, self._inputs, self._report = engine, inputs, report
         self._all: list[Output] = []
-        """Those that were removed too, since the summary tells of their files."""
+        """Those that were removed too, since the summary lists their files."""
         self._groups: dict[Output, OutputGroup] = {}
         self._cleanup = ExitStack()
         self.attach(Totals())
@@ -43,19 +43,20 @@ class Routing:
             self._all += outputs
 
     def open(self, options: OutputOptions, setup: Setup, info: StreamInfo) -> None:
-        """Open all the outputs that `options` ask for, or none."""
+        """Open all the outputs that `options` ask for, or none. A recording succeeds the last."""
         group = OutputGroup(options, setup, info, (*self._inputs, *setup.inputs))
         self._cleanup.callback(group.close)
         self._connect(group.outputs)
-        for output in group.outputs:
-            if isinstance(output, Recording):
-                self.recording, self._groups[output] = output, group
         for notice in group.notices:
             self._report(notice)
+        for output in group.outputs:
+            if isinstance(output, Recording):
+                self._groups[output] = group
+                self.end_recording(successor=output)
 
-    def end_recording(self) -> None:
+    def end_recording(self, successor: Recording | None = None) -> None:
         """The other outputs of its options go on, and keep the folder."""
-        recording, self.recording = self.recording, None
+        recording, self.recording = self.recording, successor
         if recording is None:
             return
         with self.between_blocks:

@@ -57,7 +57,8 @@ class Schedule:
         setup = self.setup_at(capture.start)
         self._check_channels(setup)
         self.unconnected = replace(setup, calibration=None).dead
-        if self.unconnected:
+        # A station that names each radio's feeds leaves the others out on purpose.
+        if self.unconnected and setup.station.radios[0].feeds is None:
             self._warnings.append(
                 f"{name}: no radio of its station serves {name_channels(self.unconnected)}."
             )

@@ -121,7 +121,7 @@ def test_the_beams_go_on_when_the_feeds_find_no_room(luneburg, tmp_path):
     limit = "import resource\nresource.setrlimit(resource.RLIMIT_FSIZE, (5_000_000, 5_000_000))"
     with _record("--duration", "0.5", prelude=limit) as process:
         out, err = process.communicate()
-    assert (process.returncode, "samples were not recorded" in err) == (1, True)
+    assert (process.returncode, "the recording is incomplete" in err) == (1, True)
     stored = _replays_as_it_ran(luneburg, tmp_path)
     assert stored == 5_000_000 // 132
     assert json.loads(out)["unrecorded_samples"] == 100_000 - stored

@@ -164,10 +164,16 @@ def main() -> int:
     parser.add_argument("--samples", type=int, default=65_536)
     parser.add_argument("--trials", type=int, default=50)
     parser.add_argument("--ways", type=int, default=8)
+    parts = {
+        "speed": lambda: speed(options.samples),
+        "accuracy": lambda: [*accuracy(options.samples, options.trials), worst_of_45()],
+        "passbands": lambda: passbands(max(options.trials // 10, 1)),
+        "search": search,
+        "pattern": lambda: pattern(options.samples, options.ways),
+    }
+    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     options = parser.parse_args()
-    met = [*speed(options.samples), *accuracy(options.samples, options.trials), worst_of_45()]
-    met += [*passbands(max(options.trials // 10, 1)), *search()]
-    met += pattern(options.samples, options.ways)
+    met = [reached for name in options.only for reached in parts[name]()]
     return 0 if all(met) else 1
 
 

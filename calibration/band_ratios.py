@@ -1,5 +1,6 @@
 """Each channel's response against the pivot's, in narrow bands and with no model."""
 
+from concurrent.futures import Executor
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy.ndimage import median_filter, uniform_filter1d
 
 from calibration.fit import Guess
 from calibration.spectrum import CELL, Mask, Spectrum, cell_frequencies, in_bands, inner, undone
-from dsp.arrays import Complexes, Floats
+from dsp.arrays import Complexes, Floats, Iq
 
 _MOST_BANDS = 1024
 # Signal-to-noise ratios of one band's cross-power. Bands are as narrow as a typical one allows.
@@ -50,7 +51,7 @@ def _band_count(spectra: list[Spectrum], cross: Complexes) -> int:
     return int(np.clip(cells // width, 1, _MOST_BANDS))
 
 
-def band_ratios(spectra: list[Spectrum], guesses: list[Guess]) -> BandRatios:
+def band_ratios(spectra: list[Spectrum], guesses: list[Guess], pool: Executor) -> BandRatios:
     """Channel 0 is the pivot, and `guesses` are for the others.
 
     A least-squares ratio is biased by the pivot's noise. Both channels are therefore correlated
@@ -61,14 +62,18 @@ def band_ratios(spectra: list[Spectrum], guesses: list[Guess]) -> BandRatios:
     size = np.minimum([abs(guess.product) for guess in guesses], 1)
     weights = (size / (1.02 - size**2)).astype(np.float32)
 
-    def aligned(k: int) -> np.ndarray:
+    def aligned(k: int, weight: float = 1) -> Iq:
         guess = guesses[k - 1]
-        return undone(spectra[k].bins, guess.delay_samples, guess.product / abs(guess.product))
+        factor = guess.product / abs(guess.product) / weight
+        return undone(spectra[k].bins, guess.delay_samples, factor)
 
-    total = sum(weights[k - 1] * aligned(k) for k in range(1, count))
+    total = np.zeros_like(pivot.bins)
+    for k in range(1, count):
+        total += aligned(k, float(weights[k - 1]))
     cross, above, below = np.ones((3, count, len(pivot.power)), dtype=np.complex128)
     cross[0], instrument_power = pivot.power, np.ones(cross.shape)
-    for k in range(1, count):
+
+    def correlate(k: int) -> None:
         bins = aligned(k)
         instrument = total - weights[k - 1] * bins if count > 2 else pivot.bins
         cross[k], above[k] = inner(bins, pivot.bins), inner(bins, instrument)
@@ -77,6 +82,7 @@ def band_ratios(spectra: list[Spectrum], guesses: list[Guess]) -> BandRatios:
             inner(instrument, instrument).real,
         )
 
+    list(pool.map(correlate, range(1, count)))
     bands = _band_count(spectra, cross)
     clean = np.array([channel.clean & pivot.clean for channel in spectra])
     powers = [channel.power for channel in spectra], pivot.power, instrument_power

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
+from itertools import repeat
 
 import numpy as np
 
@@ -65,10 +66,10 @@ def estimate(
             causes |= dict.fromkeys(rows, APART)
             rows = {}
         spectra = _transformed(rows, real, pool, gaps if gaps.any() else None)
+        delays = {k: lag + starts[k] for k, lag in lags.items()}
+        exposure = np.asarray(window(overlap) ** 2 * ~gaps, dtype=np.float64)
+        solution = _solve_sound_channels(spectra, delays, references, exposure, causes, pool)
 
-    delays = {k: lag + starts[k] for k, lag in lags.items()}
-    exposure = np.asarray(window(overlap) ** 2 * ~gaps, dtype=np.float64)
-    solution = _solve_sound_channels(spectra, delays, references, exposure, causes)
     results, reference = {}, None
     residual_deg = np.full((count, RESIDUAL_BANDS), np.nan)
     if solution:
@@ -110,11 +111,13 @@ def _solve_sound_channels(
     references: Sequence[int],
     exposure: Floats,
     causes: dict[int, str],
+    pool: Executor,
 ) -> Solution | None:
     """Solve, moving each channel that proves unsound from `spectra` to `causes`."""
     while len(spectra) > 1:
         order = pivot, *others = list(spectra)
-        guesses = {k: first_guess(spectra[k], spectra[pivot]) for k in others}
+        found = pool.map(first_guess, [spectra[k] for k in others], repeat(spectra[pivot]))
+        guesses = dict(zip(others, found, strict=True))
         failed = {k: UNRELATED for k, guess in guesses.items() if guess is None}
         if not failed:
             outcome = solve(
@@ -123,6 +126,7 @@ def _solve_sound_channels(
                 [delays[k] for k in order],
                 order.index(_first(references, spectra)),
                 exposure,
+                pool,
             )
             if isinstance(outcome, Solution):
                 return outcome

@@ -1,5 +1,6 @@
 """The fit of some aligned channels, and each one's values, uncertainties, equaliser and faults."""
 
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -46,13 +47,18 @@ class Solution:
 
 
 def solve(
-    spectra: list[Spectrum], guesses: list[Guess], lags: list[int], reference: int, exposure: Floats
+    spectra: list[Spectrum],
+    guesses: list[Guess],
+    lags: list[int],
+    reference: int,
+    exposure: Floats,
+    pool: Executor,
 ) -> Solution | dict[int, str]:
     """The solution, or else why some channels must be left out of the next try.
 
     The spectra are aligned to whole samples by their `lags`, and the first is the pivot.
     """
-    passbands = fit_passbands(band_ratios(spectra, guesses), reference)
+    passbands = fit_passbands(band_ratios(spectra, guesses, pool), reference)
     if passbands.rippled.any():
         # From here on the channels are flat, so that ripple is taken neither for noise nor drift.
         spectra = [
@@ -62,7 +68,7 @@ def solve(
         pairs = zip(spectra[1:], guesses, strict=True)
         guesses = [first_guess(each, spectra[0]) or guess for each, guess in pairs]
     fit = fit_channels(spectra, guesses, FITTED_BAND if passbands.edges_differ else 0.5)
-    varied = variations(spectra, fit, exposure)
+    varied = variations(spectra, fit, exposure, pool)
     if failed := {k: why for k, each in enumerate(varied) if (why := _fault(fit, k, each))}:
         return failed
     channels = _describe(spectra, fit, passbands, varied, lags, reference)
@@ -167,8 +173,10 @@ def _describe(
 
     values = (values - values[:, [reference]]).T * _UNITS
     coherence = _coherences(spectra, fit, reference)
+    typical_sigma = np.median(own[1])
+    level_db = (values[:, 2] - np.median(values[:, 2])) * (len(spectra) > 2)
     for k, channel in enumerate(channels):
-        doubts = _doubts(own[1], values[:, 2], k)
+        doubts = _doubts(own[1, k], typical_sigma, level_db[k])
         if misfit[k] > max(_NOTABLE_MISFIT, passbands.noise[k], 8 * own[1, k]):
             doubts.append(f"ripple of {misfit[k]:.1%} across the band is left uncorrected")
         elif ripple[k] > _NOTABLE_RIPPLE:
@@ -186,13 +194,13 @@ def _describe(
     return channels
 
 
-def _doubts(sigma: Floats, gain_db: Floats, k: int) -> list[str]:
-    """What sets a channel apart from the others, although it was measured."""
+def _doubts(sigma: float, typical_sigma: float, level_db: float) -> list[str]:
+    """What sets a channel apart from the median, although it was measured."""
     doubts = []
-    if sigma[k] > max(np.sqrt(10) * np.median(sigma), np.radians(0.02)):
-        doubts.append(f"{20 * np.log10(sigma[k] / np.median(sigma)):.0f} dB noisier than most")
-    elif sigma[k] > np.radians(1):
+    if sigma > max(np.sqrt(10) * typical_sigma, np.radians(0.02)):
+        doubts.append(f"{20 * np.log10(sigma / typical_sigma):.0f} dB noisier than most")
+    elif sigma > np.radians(1):
         doubts.append("uncertain by more than 1°")
-    if len(sigma) > 2 and abs(level_db := gain_db[k] - np.median(gain_db)) > 6:
+    if abs(level_db) > 6:
         doubts.append(f"gain {abs(level_db):.0f} dB {'above' if level_db > 0 else 'below'} most")
     return doubts

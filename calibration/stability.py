@@ -1,5 +1,6 @@
 """Whether each channel stayed the same from the first sample to the last."""
 
+from concurrent.futures import Executor
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,7 +40,9 @@ class Variation:
         return min(self.phase_deg / WORST_PHASE_DEG + self.level / WORST_LEVEL, 1)
 
 
-def variations(spectra: list[Spectrum], fit: Fit, exposure: Floats) -> list[Variation]:
+def variations(
+    spectra: list[Spectrum], fit: Fit, exposure: Floats, pool: Executor
+) -> list[Variation]:
     """`exposure` (sample,) is the share of each sample's power that went into the spectra."""
     edges = np.arange(_SEGMENTS) * len(exposure) // _SEGMENTS
     shares = np.add.reduceat(exposure, edges) / exposure.sum()
@@ -60,10 +63,13 @@ def variations(spectra: list[Spectrum], fit: Fit, exposure: Floats) -> list[Vari
         lever -= np.average(lever, weights=base_cells + _TINY)
         lever /= np.sqrt(np.average(lever**2, weights=base_cells + _TINY)) + _TINY
         derivative = in_time(base * (1j * lever).astype(np.complex64)[:, None]).conj()
-        found = [Variation()] * len(spectra)
-        for k in set(range(len(spectra))) - {partner}:
+
+        def of_channel(k: int) -> Variation:
+            if k == partner:
+                return Variation()
             # The difference keeps its digits in single precision, where two powers would not.
-            bins = (aligned(k) - base) * (used & spectra[k].clean)[:, None]
+            bins = aligned(k) - base
+            bins[~(used & spectra[k].clean)] = 0
             cells, difference = inner(bins, bins).real + _TINY, in_time(bins)
             product = difference * theirs.conj()
             parts = (their_power, np.abs(difference) ** 2, product, difference * derivative)
@@ -75,8 +81,9 @@ def variations(spectra: list[Spectrum], fit: Fit, exposure: Floats) -> list[Vari
             brief = effective < np.log(len(exposure)) + FALSE_ALARM_LOG
             phase_deg, level = _largest_changes(sums, shares, independent)
             midway = level and _largest_changes(sums * _MIDWAY, shares * _MIDWAY, independent)[1]
-            found[k] = Variation(phase_deg, level, midway, bool(brief))
-        return found
+            return Variation(phase_deg, level, midway, bool(brief))
+
+        return list(pool.map(of_channel, range(len(spectra))))
 
     found = against(0)
     severities = [variation.severity for variation in found]
@@ -96,7 +103,7 @@ def _largest_changes(sums: Complexes, shares: Floats, independent: float) -> tup
     the partner and times its derivative. The segments hold `shares` of the `independent` samples.
     """
     phase_deg = level = 0.0
-    for count in (16, 8, 4, 2):
+    for count in (_SEGMENTS, 4, 2):
         share = shares.reshape(count, -1).sum(axis=1)
         kept = share > 0.2 / count
         if np.count_nonzero(kept) < 2 or independent / count < _FEWEST_SAMPLES:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,15 @@ SharedErrors = Sequence[tuple[list[int], float]]
 
 It is a part of each one's `relative_error`, and cancels between them as a wave does.
 """
+
+
+class BeamFloor(NamedTuple):
+    """Against the beam's peak, at the worst azimuth beyond twice its width."""
+
+    errors_db: float
+    """The RMS that the calibration's errors add."""
+    sidelobe_db: float
+    """What the beam lets through with no errors, by the lens model."""
 
 
 def _floor_db(
@@ -58,11 +68,8 @@ def cancellation_db(calibration: Calibration, shared: SharedErrors = ()) -> floa
 
 def beam_floors_db(
     calibration: Calibration, setup: Setup, shared: SharedErrors
-) -> dict[str, float]:
-    """For each beam, the RMS that the errors add at the worst azimuth off its main lobe.
-
-    It counts the measured channels alone. A beam that cannot be formed has no entry.
-    """
+) -> dict[str, BeamFloor]:
+    """It counts the measured channels alone. A beam that cannot be formed has no entry."""
     tuning = calibration.tuning
     if math.isnan(tuning.center_hz + tuning.sample_rate_hz):
         return {}
@@ -80,6 +87,9 @@ def beam_floors_db(
         parts = manifold(setup.geometry, setup.lens, azimuth_deg, frequency_hz) * weights
         outside = np.abs(azimuth_deg - beam.steer_deg) >= 2 * beam.hpbw_deg
         if outside.any():
-            peak = np.abs(parts.sum(axis=1)).max()
-            floors[beam.name] = _floor_db(parts[outside], peak, calibration, shared)
+            level = np.abs(parts.sum(axis=1))
+            floors[beam.name] = BeamFloor(
+                _floor_db(parts[outside], level.max(), calibration, shared),
+                20 * math.log10(max(level[outside].max() / level.max(), _KERNEL_FLOOR)),
+            )
     return floors

@@ -10,7 +10,7 @@ from calibration.join import Change
 from dsp.branches import USABLE_BAND
 from dsp.geometry import LENSES, Geometry
 from receiver.procedures.calibrate.measuring import Result
-from receiver.procedures.calibrate.rejection import cancellation_db
+from receiver.procedures.calibrate.rejection import BeamFloor, cancellation_db
 
 _WHOLE_BAND = 0.9 * USABLE_BAND
 
@@ -19,7 +19,7 @@ _WHOLE_BAND = 0.9 * USABLE_BAND
 class Report:
     result: Result
     geometry: Geometry | None = None
-    floors_db: dict[str, float] = field(default_factory=dict)
+    floors_db: dict[str, BeamFloor] = field(default_factory=dict)
     changes: dict[int, Change] | None = None
     """Against the file that is verified."""
 
@@ -76,15 +76,12 @@ class Report:
         whole = calibration.measured == calibration.connected
         errors = "The remaining errors" if whole else "The measured channels' errors"
         lenses = {k * LENSES // len(calibration) for k in calibration.measured}
-        if self.geometry and len(lenses) < LENSES and not self.floors_db:
-            return [f"{errors} let the channels cancel a wave to {self.cancellation_db:.0f} dB."]
-        if not self.floors_db:
-            return [f"{errors} let three lenses cancel to {self.cancellation_db:.0f} dB."]
-        lines = [
-            f"{errors} put a floor of {floor_db:.0f} dB under the beam {name}."
-            for name, floor_db in self.floors_db.items()
-        ]
-        if set(calibration.dead) & set(calibration.connected):
+        who = "the channels" if self.geometry and len(lenses) < LENSES else "three lenses"
+        lines = [f"{errors} let {who} cancel to {self.cancellation_db:.0f} dB."]
+        for name, (errors_db, sidelobe_db) in self.floors_db.items():
+            own = f", whose own sidelobes reach {sidelobe_db:.0f} dB" * (sidelobe_db > errors_db)
+            lines.append(f"They put a floor of {errors_db:.0f} dB under the beam {name}{own}.")
+        if self.floors_db and set(calibration.dead) & set(calibration.connected):
             lines.append(
                 "Where a dead feed looks, a cosine beam does not cancel. `luneburg pattern "
                 "--calibration FILE` shows the effect."
@@ -159,7 +156,7 @@ class Report:
             "equalised": calibration.equalised if calibration else (),
             "suspects": list(self.suspects),
             "cancellation_db": self.cancellation_db,
-            "beam_floor_db": self.floors_db,
+            "beam_floor_db": {name: floor.errors_db for name, floor in self.floors_db.items()},
         }
 
 

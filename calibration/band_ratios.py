@@ -37,6 +37,8 @@ class BandRatios:
     variance: Floats
     """Of `log_ratio`, from the noise within each band and its neighbours."""
     known: Mask
+    absent: Mask
+    """Where a channel that is strong elsewhere lacks the signal, which nothing can correct."""
     power: Floats
     coherence: Floats
 
@@ -96,6 +98,9 @@ def band_ratios(spectra: list[Spectrum], guesses: list[Guess], pool: Executor) -
     level = np.median(power / np.maximum(cells, 1), axis=0)
     signal &= level > _LEAST_POWER * (level @ level) / (level.sum() + _TINY)
     known = ((snr > _LEAST_SNR) & (above != 0) & (below != 0))[:, signal]
+    size = np.abs(cross) / (pivot_power + _TINY)
+    absent = (cells > 0) & (snr < _LEAST_SNR) & (size < 0.2 * np.median(size, 1, keepdims=True))
+    absent &= np.median(snr, axis=1, keepdims=True) > _TYPICAL_SNR / 2
     noise = power * (1 - squared) * instrument_power / (CELL * cells * np.abs(above) ** 2 + _TINY)
     if count == 2:
         above, below = cross * np.sqrt(power), np.abs(cross) * np.sqrt(pivot_power)
@@ -112,4 +117,6 @@ def band_ratios(spectra: list[Spectrum], guesses: list[Guess], pool: Executor) -
     # The pivot's noise is in every ratio, so the best of them bounds it.
     variance[0] = variance[1:].min(axis=0)
     coherence = np.sqrt(squared[:, signal])
-    return BandRatios(cycles, log_ratio, variance, known, power[:, signal], coherence)
+    return BandRatios(
+        cycles, log_ratio, variance, known, absent[:, signal], power[:, signal], coherence
+    )

@@ -16,7 +16,7 @@ from dsp.parallax import parallax
 from dsp.response import manifold
 from hardware.source import Tuning
 
-LIT_DB = 12.0
+ILLUMINATED_DB = 12.0
 """Further down than this, a feed is on its pattern's skirt, where the model is least true."""
 
 
@@ -42,11 +42,11 @@ class Beacon:
         return np.column_stack([later_s * tuning.sample_rate_hz, phase_deg, gain_db])
 
 
-def lit_channels(expected: Floats) -> list[int]:
+def illuminated_channels(expected: Floats) -> list[int]:
     """The channels that a beacon illuminates, the brightest first."""
     gain_db = expected[:, 2].round(6)
     order = np.argsort(-gain_db, kind="stable")
-    return [int(k) for k in order if gain_db[k] >= max(gain_db.max() - LIT_DB, -60)]
+    return [int(k) for k in order if gain_db[k] >= max(gain_db.max() - ILLUMINATED_DB, -60)]
 
 
 def without_arrival(seen: Calibration, expected: Floats, tuning: Tuning) -> Calibration:

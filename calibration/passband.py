@@ -161,7 +161,7 @@ def fit_passbands(ratios: BandRatios, reference: int) -> Passbands:
         ripple[k] = basis[:, :terms] @ test.terms[k, :terms]
         # The terms that are dropped hold about as much as the noise of the next two.
         variance[k] = test.noise[k] * np.mean(np.sum(basis[usable, 2 : terms + 2] ** 2, axis=1))
-    left = _unmodelled(test, polynomials, usable)
+    left = np.maximum(_unmodelled(test, polynomials, usable), ratios.absent[:, usable].mean(axis=1))
     # A ripple that falls just short of a filter still limits the rejection.
     likely = test.chance < _FALSE_RIPPLE / (1 if test.rippled.any() else count / 3)
     left += np.where(likely & ~test.rippled, test.excess, 0)

@@ -114,10 +114,12 @@ def test_a_channel_that_lacks_part_of_the_band_is_suspect_and_not_boosted_withou
     def response(k, frequency):
         return np.abs(frequency) < (0.33 if k == odd else 1)
 
-    calibration = calibrated(received(rng, planted(rng, 3), 16_384, 25, response=response))
+    truth = planted(rng, 3)
+    calibration = calibrated(received(rng, truth, 16_384, 25, response=response))
     assert "ripple" in calibration.channels[odd].note
     assert np.linalg.norm(calibration.equalisers(TUNING), axis=1).max() < 6
-    assert cancellation_db(calibration) > -25
+    (delivered_db,) = rejections_db(calibration, truth, response)
+    assert delivered_db == pytest.approx(cancellation_db(calibration), abs=2)
 
 
 def test_a_difference_beyond_the_usable_band_needs_no_filter_and_biases_nothing(rng):

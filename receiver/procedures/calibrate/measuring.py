@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from calibration.beacon import Beacon, lit_channels, with_paths_apart, without_arrival
+from calibration.beacon import Beacon, illuminated_channels, with_paths_apart, without_arrival
 from calibration.calibrator import Calibrator
 from calibration.channel import Channel, FixedPath, name_channels, name_notes
 from calibration.collect import wanted_channels
@@ -77,13 +77,13 @@ def measure_once(
     if math.isnan(info.tuning.center_hz + info.tuning.sample_rate_hz):
         raise InputError("A beacon's phases depend on the tuning. Give --center and --sample-rate.")
     expected = beacon.expected(setup.geometry, setup.lens, info.tuning)
-    lit = [k for k in lit_channels(expected) if k in wanted]
-    if len(lit) < 2:
+    illuminated = [k for k in illuminated_channels(expected) if k in wanted]
+    if len(illuminated) < 2:
         raise InputError(
             f"A beacon at {beacon.azimuth_deg:g}° illuminates fewer than two of the channels. "
             "Place it where the feeds look."
         )
-    result = measure(calibrator, lit, references, paths)
+    result = measure(calibrator, illuminated, references, paths)
     if result.calibration is None:
         return result
     calibration = without_arrival(result.calibration, expected, info.tuning)

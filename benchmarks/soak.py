@@ -244,7 +244,8 @@ def soak(name: str, faults: int, seed: list[int]) -> dict:
             except RunError as error:
                 run.failures.append(str(error))
         status, counts = run.observation.status, run.judge.counts
-    counts["unaccounted"] = abs(counts["missing"] - status.lost_samples)
+    # A radio that never came back has lost more, after the last block.
+    counts["unaccounted"] = abs(counts["missing"] - status.lost_samples) if growth else 0
     counts["unaccounted"] += abs(counts["flagged"] + counts["unflagged"] - status.samples)
     counts["left running"] = len(psutil.Process().children())
     grown = ", ".join(f"{value:+.3g} {key}" for key, value in growth.items())

@@ -38,23 +38,24 @@ class Clocks:
             shifts[radio] = shift_ns if abs(shift_ns) > _SET_WELL_NS + error_ns else 0
         return [shifts.get(radio) for radio in radios]
 
-    def _misaligned(self, radios: Sequence[RadioProcess]) -> list[RadioProcess]:
+    def _misaligned(self, radios: Sequence[RadioProcess], wanted_ns: int) -> list[RadioProcess]:
         readings = zip(radios, call_all(radios, "clock_offset"), strict=True)
         return [
             radio
             for radio, (offset_ns, error_ns) in readings
-            if abs(offset_ns - self.offset_ns) > _SAME_PULSE_NS + error_ns
+            if abs(offset_ns - wanted_ns) > _SAME_PULSE_NS + error_ns
         ]
 
     def _set_by_pulse(self, radios: Sequence[RadioProcess]) -> None:
         # A busy computer can let a pulse slip by between one step and the next.
         for _ in range(_ATTEMPTS):
             seen_ns = max(call_all(radios, "await_pulse"))
-            self._pulse_ns = self._name_pulse(seen_ns + self.offset_ns)
-            call_all(radios, "set_clock_at_pulse", self._pulse_ns + _SECOND_NS)
-            self.offset_ns = self._pulse_ns - seen_ns
+            pulse_ns = self._name_pulse(seen_ns + self.offset_ns)
+            call_all(radios, "set_clock_at_pulse", pulse_ns + _SECOND_NS)
             self._closing.wait((seen_ns - time.monotonic_ns()) / 1e9 + 1.05)
-            if not (misaligned := self._misaligned(radios)):
+            if not (misaligned := self._misaligned(radios, pulse_ns - seen_ns)):
+                # Only now, as pulses that were seen late could add up to a slip of a whole second.
+                self._pulse_ns = pulse_ns
                 return
         raise RunError(
             f"{misaligned[0].name}: its clock is not set by the same pulse as the others, or not "

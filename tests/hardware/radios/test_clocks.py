@@ -15,7 +15,8 @@ NO_WAITING = SimpleNamespace(wait=lambda seconds: None)
 class Clock:
     """Stands for a RadioProcess. A pulse comes 0.3 s after each second of `time.monotonic`."""
 
-    def __init__(self, name, *, pps=True, error_ns=0):
+    def __init__(self, name, *, pps=True, error_ns=0, late_ns=()):
+        self.late_ns = iter(late_ns)
         self.name, self.error_ns, self.offset_ns = name, error_ns, 0
         self.description = SimpleNamespace(pps=pps, has_clock=True)
         self.pulse_ns = time.monotonic_ns() // SECOND_NS * SECOND_NS + 300_000_000
@@ -26,7 +27,8 @@ class Clock:
         if name == "set_clock_at_pulse":
             self.set_to_ns = value
             self.offset_ns = value - self.pulse_ns - SECOND_NS + self.error_ns
-        self.result = {"await_pulse": self.pulse_ns, "clock_offset": (self.offset_ns, 0)}.get(name)
+        seen_ns = self.pulse_ns + (next(self.late_ns, 0) if name == "await_pulse" else 0)
+        self.result = {"await_pulse": seen_ns, "clock_offset": (self.offset_ns, 0)}.get(name)
 
     def answer(self, timeout_s):
         return self.result
@@ -44,6 +46,14 @@ def test_a_pulse_near_a_whole_second_marks_it(computer_ns, named_ns):
     clocks.offset_ns = 1000 * SECOND_NS + computer_ns
     assert clocks.synchronise([radio]) == [0]
     assert radio.set_to_ns % SECOND_NS == named_ns
+
+
+def test_pulses_that_a_busy_computer_sees_late_do_not_move_the_time_scale():
+    clocks, radio = Clocks(NO_WAITING), Clock("a", late_ns=(0, 700_000_000, 300_000_000))
+    clocks.synchronise([radio])
+    first_ns = radio.offset_ns
+    clocks.synchronise([radio])
+    assert radio.offset_ns == first_ns
 
 
 def test_a_clock_that_took_another_pulse_is_named():

@@ -85,9 +85,14 @@ class _TrackedBeam:
             return Steering(None, Mark.OFF_TARGET, azimuth_deg)
         try:
             weights, flags = self._weights(azimuth_deg, adapted, timeout_s)
-        except Exception as error:  # a refused design, or a fault in the worker
-            if not isinstance(error, InputError):
-                self._designs = {}  # to be tried again
+        except InputError:
+            self.trouble = (
+                f"The beam {beam.name} is flagged, as it cannot be designed where {target} is now. "
+                'Widen it, allow more max_snr_loss_db, or use method = "adaptive".'
+            )
+            return Steering(None, Mark.OFF_TARGET, azimuth_deg)
+        except Exception as error:  # a fault in the worker
+            self._designs = {}  # to be tried again
             self.trouble = f"The beam {beam.name} cannot follow {target} now. {explain(error)}"
             return Steering(None, Mark.OFF_TARGET, azimuth_deg)
         self.trouble = self._out_of_reach = None

@@ -85,7 +85,7 @@ def _log(observation: Observation, done: threading.Event) -> None:
     due_s = time.monotonic() + 1
     for status in _statuses(observation, done):
         if time.monotonic() >= due_s:
-            due_s += _LOG_INTERVAL_S
+            due_s = time.monotonic() + _LOG_INTERVAL_S
             total = observation.expected_samples
             share = f"{status.samples / total:.0%}, " if total else ""
             tell(f"{_clock()} {share}{status_line(status)}")

@@ -8,7 +8,7 @@ from typing import Any
 
 from dsp.errors import InputError, RunError, explain
 from dsp.spectra import energy
-from dsp.spectrometer import Spectrometer
+from dsp.spectrometer import TAPS, Spectrometer
 from hardware.source import Block, StreamInfo, Tuning
 from receiver.outputs.integration_files import IntegrationFiles, Row, file_paths
 from receiver.outputs.options import OutputOptions
@@ -35,6 +35,8 @@ class _Rows:
         self._time_ns: int | None = None
         self._stop = self._samples = 0
         self._energy = 0.0
+        self.without_spectrum = 0
+        """Rows that hold as many samples as there are bins, and yet no frame."""
 
     def add(self, beam: Beam, block: Block) -> None:
         if self._setting != (beam, block.tuning):
@@ -62,6 +64,7 @@ class _Rows:
             return
         (beam, tuning), spectrum = self._setting, self._spectrometer.take()
         span = self._start, self._stop, self._time_ns
+        self.without_spectrum += not spectrum.frames and self._samples >= len(spectrum.power)
         row = Row(beam, tuning, *span, self._samples, self._energy, spectrum)
         self._start, self._samples, self._energy = None, 0, 0.0
         self._files.write(row)
@@ -72,7 +75,7 @@ class _Integrator:
 
     def __init__(self, files: IntegrationFiles, bins: int, length: int, live: bool) -> None:
         self.paths, self.skipped_samples = files.paths, 0
-        self._files, self._rows, self._live = files, _Rows(files, bins, length), live
+        self._files, self.rows, self._live = files, _Rows(files, bins, length), live
         self._worker = ThreadPoolExecutor(1, "spectrometer")
         self._progress, self._backlog = threading.Condition(), 0
         self._failure: str | None = None
@@ -101,7 +104,7 @@ class _Integrator:
 
     def _integrate(self, beam: Beam, block: Block) -> None:
         try:
-            self._rows.add(beam, block)
+            self.rows.add(beam, block)
         except Exception as error:  # nobody else would hear of it in this thread
             self._failure = explain(error)
         finally:
@@ -113,7 +116,7 @@ class _Integrator:
         with ExitStack() as stack:
             stack.callback(self._files.close)
             self._worker.shutdown()
-            self._rows.finish()
+            self.rows.finish()
         if self._failure:
             raise RunError(self._failure)
 
@@ -162,7 +165,23 @@ class Integration(PerBeam[_Integrator]):
 
     def summary(self) -> dict[str, Any]:
         skipped = (each.skipped_samples for each in list(self.writers.values()))
-        return {"unintegrated_samples": max(skipped, default=0)}
+        return {
+            "unintegrated_samples": max(skipped, default=0),
+            "rows_without_spectrum": self._rows_without_spectrum(),
+        }
+
+    def _rows_without_spectrum(self) -> int:
+        return sum(each.rows.without_spectrum for each in list(self.writers.values()))
+
+    def lines(self) -> list[str]:
+        if not (rows := self._rows_without_spectrum()):
+            return []
+        bins = self._options.bins
+        return [
+            f"Rows with a power but no spectrum: {rows:,}. The filter bank's first frame of "
+            f"{bins} bins takes {TAPS * bins:,} unbroken samples, at the start and after each gap, "
+            "flag or change. Give a longer --integrate or run, or fewer --bins."
+        ]
 
     def beam(self, beam: Beam, block: Block, setup: Setup) -> None:
         if integrator := self.writer(beam, lambda name: self._open(name, block.tuning)):

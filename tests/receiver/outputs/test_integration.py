@@ -104,6 +104,16 @@ def test_flagged_and_lost_samples_stay_out_of_the_rows(tmp_path):
     assert sum(map(float, list(spectra[3].values())[6:])) == pytest.approx(1)
 
 
+def test_rows_that_end_before_the_first_frame_are_counted_and_explained(luneburg):
+    write_station("s.toml", array=ONE_FEED, tuning=SLOW)
+    command = "run", "s.toml", "--duration", 1, "--bins", 16, "--no-iq", "--integrate"
+    counted = luneburg(*command, 0.16, "--out", "a", "--json").json["rows_without_spectrum"]
+    both = zip(rows("a/main.power.csv"), rows("a/main.spectra.csv"), strict=True)
+    assert counted == [(p["samples"], s["frames"]) for p, s in both].count(("16", "0")) == 3
+    assert "takes 64 unbroken samples" in luneburg(*command, 0.16, "--out", "b").out
+    assert "no spectrum" not in luneburg(*command, 1, "--out", "c").out
+
+
 def test_rows_carry_the_sky_position_of_their_middle_and_flags_lie_beside_the_data(luneburg):
     tone = {"frequency_hz": 1420.4e6 + 25, "level_dbfs": -20}
     source = scene(tone, noise_dbfs=-30, start_utc="2020-01-15T22:00:00Z")
@@ -171,7 +181,7 @@ def test_a_slow_spectrometer_skips_and_counts_rather_than_hold_up_a_live_run(tmp
     resume.set()
     integration.close()
     assert "cannot keep up" in integration.trouble
-    assert integration.summary() == {"unintegrated_samples": 2 << 20}
+    assert integration.summary()["unintegrated_samples"] == 2 << 20
     assert rows(tmp_path / "main.power.csv")[0]["samples"] == str(4 << 20)
 
 

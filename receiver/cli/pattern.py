@@ -42,10 +42,10 @@ def pattern(
     from receiver.station.setup import load_setup
 
     setup, errors = load_setup(station, calibration), Errors(phase_error_deg, gain_error_db)
-    job = PatternJob(setup, errors, out, overwrite=overwrite, comparing=not no_compare)
+    job = PatternJob(setup, errors, out, tell, overwrite=overwrite, comparing=not no_compare)
     for warning in job.warnings:
         warn(warning)
-    result = job.run(report_to=lambda text: None if as_json else say(text), progress_to=tell)
+    result = job.run(report_to=lambda text: None if as_json else say(text))
     if as_json:
         print_json(result)
     elif result["files"]:

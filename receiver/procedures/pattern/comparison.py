@@ -14,6 +14,7 @@ from dsp.figures import noise_cost_db
 from dsp.response import steering_delays_s
 from dsp.weights import Weights
 from dsp.workers import available_threads
+from hardware.source import Tuning
 from receiver.beams.weights import aim, request
 from receiver.procedures.pattern.study import Errors, Study, study
 from receiver.station.beam import Beam
@@ -49,13 +50,13 @@ class Comparison:
     trades: list[Trade]
 
 
-def distinct_beams(setup: Setup) -> list[Beam]:
+def distinct_beams(beams: list[Beam], tuning: Tuning) -> list[Beam]:
     """One of each set of beams that differ in their method alone; a designed one if possible."""
     chosen: dict[object, Beam] = {}
-    for beam in sorted(setup.station.beam, key=lambda beam: beam.method != "designed"):
-        band = beam.frequency_at(setup.tuning), beam.bandwidth_hz
+    for beam in sorted(beams, key=lambda beam: beam.method != "designed"):
+        band = beam.frequency_at(tuning), beam.bandwidth_hz
         chosen.setdefault((band, beam.hpbw_deg, beam.steer_deg), beam)
-    return [beam for beam in setup.station.beam if beam in chosen.values()]
+    return [beam for beam in beams if beam in chosen.values()]
 
 
 def _variant(beam: Beam, keys: dict[str, Any]) -> Beam:

@@ -1,15 +1,14 @@
 """The PNG and CSV files of `pattern`."""
 
-import csv
-import math
-from io import StringIO
 from pathlib import Path
 
-from hardware.text import write_text
+from receiver.outputs.csv_log import write_table
 from receiver.procedures.pattern import curves
 from receiver.procedures.pattern.comparison import Comparison
 from receiver.procedures.pattern.study import Errors, Study
 from receiver.station.beam import Beam
+
+_DIGITS = 10
 
 
 def paths(folder: Path, beam: Beam, compared: bool) -> dict[str, tuple[Path, Path]]:
@@ -17,20 +16,6 @@ def paths(folder: Path, beam: Beam, compared: bool) -> dict[str, tuple[Path, Pat
     subjects = ["response", "weights"]
     subjects += ["delays"] * curves.is_cosine(beam.method) + ["methods", "tradeoff"] * compared
     return {s: (folder / f"{beam.name}.{s}.png", folder / f"{beam.name}.{s}.csv") for s in subjects}
-
-
-def _cell(value: object) -> object:
-    if isinstance(value, float):
-        return f"{value + 0.0:.10g}" if math.isfinite(value) else ""
-    return value
-
-
-def _write_table(path: Path, columns: curves.Columns) -> None:
-    text = StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(columns)
-    writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
-    write_text(path, text.getvalue())
 
 
 def write(folder: Path, study: Study, comparison: Comparison | None, errors: Errors) -> list[Path]:
@@ -44,10 +29,10 @@ def write(folder: Path, study: Study, comparison: Comparison | None, errors: Err
     ):
         if subject in files:
             plot(study, files[subject][0])
-            _write_table(files[subject][1], columns(study))
+            write_table(files[subject][1], columns(study), _DIGITS)
     if comparison is not None:
         plots.plot_methods(comparison, study, files["methods"][0])
-        _write_table(files["methods"][1], curves.methods(comparison))
+        write_table(files["methods"][1], curves.methods(comparison), _DIGITS)
         plots.plot_trades(comparison, study, errors, files["tradeoff"][0])
-        _write_table(files["tradeoff"][1], curves.trades(comparison))
+        write_table(files["tradeoff"][1], curves.trades(comparison), _DIGITS)
     return [path for pair in files.values() for path in pair]

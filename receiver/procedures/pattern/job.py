@@ -11,6 +11,8 @@ from threadpoolctl import threadpool_limits
 from calibration.paths import path_warnings
 from hardware.source import StreamInfo
 from receiver.beams.plan import make_plan
+from receiver.beams.pointing import parked
+from receiver.beams.waiting import waiting_notices
 from receiver.beams.warnings import beam_warnings
 from receiver.outputs.files import check_free
 from receiver.outputs.folder import locked
@@ -25,12 +27,21 @@ class PatternJob:
     """Making one refuses bad input, before any file is written."""
 
     def __init__(
-        self, setup: Setup, errors: Errors, out: Path | None, *, overwrite: bool, comparing: bool
+        self,
+        setup: Setup,
+        errors: Errors,
+        out: Path | None,
+        progress_to: Callable[[str], None],
+        *,
+        overwrite: bool,
+        comparing: bool,
     ) -> None:
         self._setup, self._errors, self._out = setup, errors, out
-        self._compared = distinct_beams(setup) if comparing else []
+        self._progress_to = progress_to
+        self._beams = [parked(setup, beam) for beam in setup.station.beam]
+        self._compared = distinct_beams(self._beams, setup.tuning) if comparing else []
         if out is not None:
-            for beam in setup.station.beam:
+            for beam in self._beams:
                 for path in chain(*files.paths(out, beam, beam in self._compared).values()):
                     check_free(path, overwrite, setup.inputs)
         tuning, channels = setup.tuning, setup.geometry.channels
@@ -38,28 +49,29 @@ class PatternJob:
         if given := setup.calibration:
             self.warnings += given.check(StreamInfo(channels, tuning))
             self.warnings += path_warnings(setup.station.calibration, given, channels, tuning)
+        self.warnings += simulation_remarks(setup)
+        for notice in waiting_notices(setup, tuning):
+            progress_to(notice)
         make_plan(setup, tuning)
-        self.warnings += [*simulation_remarks(setup), *beam_warnings(setup, tuning)]
+        self.warnings += beam_warnings(setup, tuning)
         self.warnings += [
-            f"Beam {beam.name} tracks {beam.tracked}, and is shown steered to {beam.steer_deg:g}°."
-            for beam in setup.station.beam
+            f"Beam {beam.name} tracks {beam.tracked}, and is shown steered to {held.steer_deg:g}°."
+            for beam, held in zip(setup.station.beam, self._beams, strict=True)
             if beam.tracked
         ]
 
-    def run(
-        self, report_to: Callable[[str], None], progress_to: Callable[[str], None]
-    ) -> dict[str, Any]:
+    def run(self, report_to: Callable[[str], None]) -> dict[str, Any]:
         """Report each beam's figures as they come, and return them all in the form of `--json`."""
         setup, errors, out = self._setup, self._errors, self._out
         beams, comparisons, written = [], [], []
         # The designs and the kernel have the cores. BLAS's threads would only spin against them.
         with nullcontext() if out is None else locked(out), threadpool_limits(1, "blas"):
-            for beam in setup.station.beam:
+            for beam in self._beams:
                 own, comparison = study(setup, beam, errors), None
                 report_to("\n".join(report.beam_lines(own, errors)))
                 beams.append(report.beam_json(own))
                 if beam in self._compared:
-                    progress_to(f"Comparing the methods for beam {beam.name}.")
+                    self._progress_to(f"Comparing the methods for beam {beam.name}.")
                     comparison = compare(setup, beam, errors, trades=out is not None)
                     report_to("\n".join(report.comparison_lines(comparison)))
                     comparisons.append(report.comparison_json(comparison))

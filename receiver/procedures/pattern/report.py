@@ -16,7 +16,7 @@ _RESOLVED_DB = -120
 def _level(level_db: float) -> str:
     if math.isnan(level_db):
         return "-"
-    return f"< {_RESOLVED_DB} dB" if level_db < _RESOLVED_DB else f"{level_db:+.1f} dB"
+    return f"< {_RESOLVED_DB} dB" if level_db < _RESOLVED_DB else f"{level_db:+z.1f} dB"
 
 
 def sidelobe_text(figures: Figures) -> str:

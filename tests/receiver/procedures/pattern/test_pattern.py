@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from dsp.errors import RunError
 from dsp.figures import highest_sidelobe_db
 from hardware.simulator.errors import planted_passbands
 from hardware.simulator.scene import Scene
@@ -272,9 +273,26 @@ def test_equalisers_undo_the_passbands_and_long_offsets_do_no_harm(luneburg):
             assert corrected[key] == pytest.approx(flat[key], abs=0.2)
 
 
-def test_a_beam_that_tracks_is_shown_at_broadside_and_says_so(luneburg):
+def test_a_tracking_beam_is_shown_at_the_middle_feed_and_a_fan_at_each_azimuth(luneburg):
     site = {"latitude_deg": 44, "longitude_deg": 26, "heading_deg": 180, "elevation_deg": 45}
-    station = write_station("s.toml", beam=[{"target": "sun"}], site=site)
+    array = {"spacing_m": [150, 300], "feeds": 21, "span_deg": [20, 60]}
+    beams = [{"target": "sun"}, {"name": "fan", "steer_deg": [34, 40]}]
+    station = write_station("s.toml", array=array, beam=beams, site=site)
     outcome = luneburg("pattern", station, "--no-compare", "--json")
-    assert outcome.json["beams"][0]["gain_db"] == pytest.approx(0, abs=1e-3)
-    assert "tracks the Sun, and is shown steered to 0°" in outcome.err
+    tracking, *fan = outcome.json["beams"]
+    assert "tracks the Sun, and is shown steered to 40°" in outcome.err
+    assert [(beam["name"], beam["steer_deg"]) for beam in fan] == [("fan+34", 34), ("fan+40", 40)]
+    assert tracking | {"name": "fan+40"} == fan[1]
+    assert [beam["gain_db"] for beam in fan] == pytest.approx([0, 0], abs=1e-3)
+
+
+def test_a_long_solution_of_the_wave_model_is_announced_before_it_begins(luneburg, monkeypatch):
+    def unsolved(*_):
+        raise RunError("It began.")
+
+    monkeypatch.setattr("dsp.wave_lens._spheres", unsolved)
+    for diameter_m, told in ((2.0, True), (0.31, False)):
+        lens = {"model": "wave", "diameter_m": diameter_m}
+        outcome = luneburg("pattern", hydrogen({}, lens=lens, tuning=BENCH["tuning"]))
+        assert outcome.err.endswith("It began.\n")
+        assert outcome.err.startswith("Solving the wave model for lenses 39 wavelengths") == told

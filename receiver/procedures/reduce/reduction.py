@@ -140,20 +140,29 @@ def _measure(spectrum: Spectrum) -> tuple[GaussianFit | None, float, float, bool
     """The strongest line, the noise as measured and as expected, and whether there is a dip."""
     x, y, sigma = spectrum.velocity_km_s[::-1], spectrum.values[::-1], spectrum.sigma[::-1]
     peaks = find_peaks(x, y, sigma**2, 0)
-    clear = np.isfinite(y) & ~peaks.mask
+    # The mask spares the edges of the band, even where a line reaches them.
+    clear = np.isfinite(y) & ~peaks.mask & (np.abs(peaks.profile) < sigma)
     if not clear.any():
         clear = np.isfinite(y)
     expected = float(np.median(sigma[clear]))
     offset = np.average(y[clear], weights=sigma[clear] ** -2)
     noise = expected * float(np.sqrt(np.mean(((y - offset) / sigma)[clear] ** 2)))
-    line, top = None, int(peaks.profile.argmax())
-    height, depth = float(peaks.profile[top]), -float(peaks.profile.min())
-    if height > depth / 4:
-        width = np.sum(peaks.profile > height / 2) * float(x[1] - x[0])
-        line = fit_gaussian(x, y, sigma**2, Gaussian(height, float(x[top]), width), offset=True)
-    if line is not None and not (x[0] < line.value.center < x[-1] and line.value.height > 0):
+    height, depth = float(peaks.profile.max()), -float(peaks.profile.min())
+    # Emission comes first, as a dip beside it is more often a line in the reference.
+    line, peak = None, height if height > depth / 4 else -depth
+    if peak:
+        shape = peaks.profile / peak
+        width = np.sum(shape > 0.5) * float(x[1] - x[0])
+        guess = Gaussian(peak, float(x[shape.argmax()]), width)
+        line = fit_gaussian(x, y, sigma**2, guess, offset=True)
+    if line is not None and not (x[0] < line.value.center < x[-1] and line.value.height * peak > 0):
         line = None
     return line, noise, expected, depth > max(height / 4, expected)
+
+
+def _is_at_the_edge(line: Gaussian, spectrum: Spectrum) -> bool:
+    """Whether too little of the band lies beyond a line for a baseline to rest on."""
+    return bool(np.abs(spectrum.velocity_km_s[[0, -1]] - line.center).min() < 1.5 * line.width)
 
 
 def reduce_beam(path: Path, options: ReduceOptions, named: Target | None) -> Reduction:
@@ -213,6 +222,11 @@ def reduce_beam(path: Path, options: ReduceOptions, named: Target | None) -> Red
         remarks.append(
             f"The spectrum scatters {noise / expected:.1f} times as much as noise would. Try "
             "another --baseline order, or an --off run to remove the passband's ripple."
+        )
+    if line is not None and order and _is_at_the_edge(line.value, spectrum):
+        remarks.append(
+            "The line reaches the edge of the band, so the baseline takes a part of it, and it "
+            "comes out too weak and too narrow. Observe a wider band, or divide by an --off run."
         )
     if flagged_share > 0.25:
         remarks.append(

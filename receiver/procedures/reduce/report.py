@@ -76,7 +76,7 @@ def transit_text(transit: Transit) -> str:
 def beam_lines(reduction: Reduction) -> list[str]:
     spectrum, loads, unit = reduction.spectrum, reduction.loads, " K" if reduction.loads else ""
     facts = {
-        "data": f"{len(reduction.scan.rows):,} rows, {np.median(spectrum.exposure_s):.4g} s, "
+        "data": f"{len(reduction.scan.rows):,} rows, {np.median(spectrum.exposure_s):,.5g} s, "
         f"{reduction.flagged_share:.1%} flagged",
         "reference": reduction.reference,
         "velocity": f"{spectrum.frame}, from {spectrum.rest_hz / 1e6:.10g} MHz",

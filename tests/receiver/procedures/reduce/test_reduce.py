@@ -96,6 +96,20 @@ def test_the_baseline_keeps_out_of_the_velocities_given(luneburg):
     assert peaks[1]["peak"] < 0.28
 
 
+def test_a_line_in_absorption_is_fitted(luneburg):
+    write("on", 1e-9 * (1 + CYCLES) * (1 - 0.4 * LINE))
+    line = luneburg("reduce", "on", "--json").json["beams"][0]["line"]
+    assert (line["peak"], line["width_km_s"]) == pytest.approx((-0.4, 10.55), rel=0.03)
+
+
+def test_a_line_that_the_baseline_cuts_at_the_edge_of_the_band_is_told(luneburg):
+    write("on", 1e-9 * (1 + np.roll(LINE, 90)))
+    write("off", 1e-9 * np.ones(BINS))
+    assert "reaches the edge of the band" in luneburg("reduce", "on").err
+    (beam,) = luneburg("reduce", "on", "--off", "off", "--overwrite", "--json").json["beams"]
+    assert (beam["line"]["peak"], beam["warnings"]) == (pytest.approx(1, rel=0.02), [])
+
+
 def test_a_target_off_the_centre_of_the_beam_has_its_own_doppler_shift(luneburg):
     time = Time(Time(UTC).unix + 2, format="unix")
     centre = broadside(time)

@@ -92,6 +92,9 @@ def sweep(setup: Setup, weights: Weights, azimuth_deg: Floats, frequency_hz: flo
     """
     tuning, geometry, calibration = setup.tuning, setup.geometry, setup.calibration
     offsets, delay_samples, factor = setup.corrections(tuning)
+    # A delay common to all channels only turns a tone, but would lengthen each wave by as much.
+    common = round(delay_samples.min())
+    offsets, delay_samples = offsets + common, delay_samples - common
     equalisers = calibration.equalisers(tuning) if calibration else None
     kernel = make_kernel(
         [weights], tuning.center_hz, tuning.sample_rate_hz, (delay_samples, factor), equalisers

@@ -9,9 +9,9 @@ from receiver.station.setup import Setup
 _SLOW_WAVELENGTHS = 30
 
 
-def waiting_notices(setup: Setup, tuning: Tuning) -> list[str]:
-    """To be told before a plan is made, or the simulator opened."""
-    lens, scene = setup.lens, setup.station.scene
+def waiting_notices(setup: Setup, tuning: Tuning, *, replay: bool = False) -> list[str]:
+    """To be told before a plan is made. A replay leaves the simulator's lenses unsolved."""
+    lens, scene = setup.lens, None if replay else setup.station.scene
     modelled_m = lens.diameter_m if isinstance(lens, WaveLens) else 0
     simulated_m = scene.array.diameter_m if scene and scene.array else 0
     wavelengths = max(modelled_m, simulated_m) * tuning.center_hz / SPEED_OF_LIGHT_M_S

@@ -6,6 +6,7 @@ from dsp.errors import InputError
 from hardware.captures.times import format_utc
 from receiver.beams.plan import make_plan
 from receiver.beams.pointing import coming_passes, first_sample_ns
+from receiver.beams.waiting import waiting_notices
 from receiver.observation.controller import Report
 from receiver.observation.observation import Observation
 from receiver.observation.replay import Replay, ReplaySource
@@ -28,6 +29,8 @@ def open_station(
             f"It is {format_utc(time.time_ns())[:19]}Z now, and --start-at must lie within the "
             "coming year. Give the date too, and the time in UTC."
         )
+    for notice in waiting_notices(setup, setup.tuning):
+        report(notice)
     # A fault in the file is told before any radio is touched.
     make_plan(setup, setup.tuning)
     for beam in (beam for beam in setup.station.beam if beam.tracked):
@@ -52,4 +55,6 @@ def open_replay(
 ) -> Observation:
     """Observe a capture. The keywords are those of `CaptureSource`."""
     source = ReplaySource(replay, loop=loop, speed=speed, hold=hold)
+    for notice in waiting_notices(source.setup, source.info.tuning, replay=True):
+        report(notice)
     return Observation(source, source.setup, report)

@@ -9,6 +9,7 @@ from hardware.radios.settings import radio_name
 from hardware.radios.stream import probe
 from hardware.source import StreamInfo
 from receiver.beams.plan import make_plan
+from receiver.beams.waiting import waiting_notices
 from receiver.engine.realtime import realtime_settings
 from receiver.procedures.check.computer import check_computer_alone
 from receiver.procedures.check.finding import Finding
@@ -80,6 +81,7 @@ def _check_source(setup: Setup, duration_s: float) -> Iterator[Finding]:
 
 def check_station(setup: Setup, duration_s: float) -> Iterator[Finding]:
     """Raises InputError for a fault in the file, before any radio is touched."""
+    yield from (Finding("geometry", "ok", text) for text in waiting_notices(setup, setup.tuning))
     plan = make_plan(setup, setup.tuning)
     geometry = list(check_geometry(setup, plan))
     yield from check_drivers(setup)

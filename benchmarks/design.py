@@ -16,7 +16,14 @@ from receiver.observation.commands import SetBeam
 from receiver.observation.opening import open_station
 from receiver.station.setup import load_setup
 from tests.dsp import scenes
-from tests.dsp.scenes import APERTURE, HYDROGEN, HYDROGEN_HZ, covariance_of, received, wave
+from tests.dsp.scenes import (
+    APERTURE,
+    HYDROGEN,
+    HYDROGEN_HZ,
+    covariance_of,
+    received,
+    steering_vector,
+)
 
 
 def speed() -> list[bool]:
@@ -71,7 +78,7 @@ def adaptive(trials: int) -> list[bool]:
             gains = scenes.gain_errors(rng, *errors, 45)
             covariance = covariance_of(received(rng, [(off_deg, snr_db), (12, 40)], 16_384, gains))
             weights = adaptive_weights(HYDROGEN, APERTURE, Pointing(HYDROGEN_HZ, 0, 2), covariance)
-            waves = gains * wave(off_deg), 100 * gains * wave(12)
+            waves = gains * steering_vector(off_deg), 100 * gains * steering_vector(12)
             losses_db.append(scenes.sinr_loss_db(weights.at(HYDROGEN_HZ), *waves))
         figure = f"{np.median(losses_db):.2f}, worst {max(losses_db):.2f} dB"
         met.append(show(f"SINR below the best, {name}", figure, "2 dB", max(losses_db) < 2))

@@ -12,6 +12,11 @@ SPEED_OF_LIGHT_M_S = 299_792_458.0
 LENSES = 3
 
 
+def wavenumber(frequency_hz: float) -> float:
+    """In radians per metre."""
+    return 2 * np.pi * frequency_hz / SPEED_OF_LIGHT_M_S
+
+
 @dataclass(frozen=True)
 class Geometry:
     """Three lenses on a line, each with the same feeds.

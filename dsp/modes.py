@@ -9,17 +9,12 @@ import math
 import numpy as np
 
 from dsp.arrays import Complexes, Floats
-from dsp.geometry import SPEED_OF_LIGHT_M_S, Geometry
+from dsp.geometry import Geometry, wavenumber
 from dsp.lens import Lens
 from dsp.response import manifold
 
 # Past this many radians of path, a wave is plane to the last digit that a survey could show.
 _PLANE = 1e9
-
-
-def wavenumber(frequency_hz: float) -> float:
-    """In radians per metre."""
-    return 2 * math.pi * frequency_hz / SPEED_OF_LIGHT_M_S
 
 
 def reach_m(geometry: Geometry, diameter_m: float) -> float:

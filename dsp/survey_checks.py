@@ -11,8 +11,8 @@ import numpy as np
 
 from dsp.arrays import Complexes, Floats
 from dsp.figures import decibels
-from dsp.geometry import LENSES
-from dsp.modes import mode_numbers, phasors, wavenumber
+from dsp.geometry import LENSES, wavenumber
+from dsp.modes import mode_numbers, phasors
 from dsp.survey_fit import Points, Prior, align
 
 _MOST_POINTS = 160

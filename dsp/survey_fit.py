@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsp.arrays import Complexes, Floats
-from dsp.geometry import LENSES, Geometry
-from dsp.modes import highest_mode, mode_numbers, near_factors, phasors, wavenumber
+from dsp.geometry import LENSES, Geometry, wavenumber
+from dsp.modes import highest_mode, mode_numbers, near_factors, phasors
 
 # The remainder that reaches a feed by way of another lens, against that through its own.
 SCATTERED = 0.15

@@ -13,7 +13,7 @@ import numpy as np
 
 from dsp.arrays import Complexes, Floats
 from dsp.errors import InputError
-from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, Geometry
+from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, Geometry, wavenumber
 from dsp.parallax import parallax
 
 if TYPE_CHECKING:
@@ -72,12 +72,12 @@ class WaveLens:
         """The voltage on a feed's axis, for a wave of 1 at the centre of a flawless, lone lens."""
         from dsp.spheres import lone_focus
 
-        return lone_focus(_wavenumber(frequency_hz) * self.diameter_m / 2, self._permittivity())
+        return lone_focus(wavenumber(frequency_hz) * self.diameter_m / 2, self._permittivity())
 
     def voltages(self, geometry: Geometry, azimuth_deg: Floats, frequency_hz: float) -> Complexes:
         self.check(frequency_hz)
         series = _interpolated_series(self, geometry, float(frequency_hz))
-        top, x = series.shape[1] // 2, _wavenumber(frequency_hz) * geometry.lens_x_m
+        top, x = series.shape[1] // 2, wavenumber(frequency_hz) * geometry.lens_x_m
         voltages = np.empty((len(azimuth_deg), LENSES, geometry.feeds), np.complex128)
         for first in range(0, len(azimuth_deg), _AZIMUTHS_AT_ONCE):
             some = slice(first, first + _AZIMUTHS_AT_ONCE)
@@ -96,7 +96,7 @@ class WaveLens:
         from dsp.spheres import curvature, legendre
 
         self.check(frequency_hz)
-        seen, k = parallax(geometry, azimuth_deg, distance_m), _wavenumber(frequency_hz)
+        seen, k = parallax(geometry, azimuth_deg, distance_m), wavenumber(frequency_hz)
         if seen.range_m.min(initial=math.inf) < self.diameter_m:
             raise InputError(
                 f"a source {distance_m:g} m from A2 comes within one diameter of a lens's centre. "
@@ -116,14 +116,10 @@ class WaveLens:
         return 2 - (np.arange(self.shells) + 0.5) / self.shells
 
 
-def _wavenumber(frequency_hz: float) -> float:
-    return 2 * math.pi * frequency_hz / SPEED_OF_LIGHT_M_S
-
-
 def _spheres(lens: WaveLens, geometry: Geometry, frequency_hz: float) -> "Spheres":
     from dsp.spheres import Spheres
 
-    k, errors = _wavenumber(frequency_hz), lens.errors
+    k, errors = wavenumber(frequency_hz), lens.errors
     return Spheres(
         k * lens.diameter_m / 2,
         k * geometry.lens_x_m,
@@ -155,7 +151,7 @@ def _crossing(geometry: Geometry, frequency_hz: float) -> Complexes:
     """The phase (lens, 1, channel) of the straight path from each lens to each channel's own."""
     x_m = geometry.lens_x_m
     path_m = np.abs(x_m[:, None, None] - np.repeat(x_m, geometry.feeds))
-    return np.asarray(np.exp(-1j * _wavenumber(frequency_hz) * path_m))
+    return np.asarray(np.exp(-1j * wavenumber(frequency_hz) * path_m))
 
 
 @lru_cache(maxsize=64)
@@ -183,7 +179,7 @@ def _series(lens: WaveLens, geometry: Geometry, frequency_hz: float) -> Complexe
 def _interpolated_series(lens: WaveLens, geometry: Geometry, frequency_hz: float) -> Complexes:
     """A parabola through the three nearest solutions. It does not depend on what is cached."""
     octave_hz = 2.0 ** math.floor(math.log2(frequency_hz))
-    step_hz = min(_GRID_TURN / (_wavenumber(1.0) * lens.diameter_m), octave_hz / 256)
+    step_hz = min(_GRID_TURN / (wavenumber(1.0) * lens.diameter_m), octave_hz / 256)
     nearest = round(frequency_hz / step_hz)
     x = frequency_hz / step_hz - nearest
     nodes = [_series(lens, geometry, (nearest + n) * step_hz) for n in (-1, 0, 1)]

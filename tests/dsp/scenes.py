@@ -23,7 +23,7 @@ def aperture_voltage(offset_deg, diameter_m=2.0, frequency_hz=HYDROGEN_HZ, taper
     return np.where(np.abs(offset_deg) < 90, np.cos(delta) * field, 0)
 
 
-def wave(azimuth_deg, frequency_hz=HYDROGEN_HZ, geometry=HYDROGEN, pattern=None):
+def steering_vector(azimuth_deg, frequency_hz=HYDROGEN_HZ, geometry=HYDROGEN, pattern=None):
     """The channels' voltages, (channel,) or (azimuth, channel)."""
     azimuth_deg = np.asarray(azimuth_deg, float)[..., None]
     offset_deg = azimuth_deg - np.tile(geometry.feed_angles_deg, 3)
@@ -41,7 +41,7 @@ def received(rng, sources, samples=4096, gains=1.0, geometry=HYDROGEN):
     """Noise of power 1 on each channel, and a Gaussian signal for each (azimuth, SNR in dB)."""
     iq = noise(rng, geometry.channels, samples)
     for azimuth_deg, snr_db in sources:
-        voltages = gains * wave(azimuth_deg, geometry=geometry) * 10 ** (snr_db / 20)
+        voltages = gains * steering_vector(azimuth_deg, geometry=geometry) * 10 ** (snr_db / 20)
         iq += np.outer(voltages, noise(rng, samples))
     return iq.astype(np.complex64)
 
@@ -55,7 +55,7 @@ def bearing_bound_deg(azimuth_deg, snr_db, samples):
     """The Cramér–Rao bound for one Gaussian signal, from the Slepian–Bangs formula."""
 
     def covariance(azimuth, power, floor):
-        a = wave(azimuth)
+        a = steering_vector(azimuth)
         return power * np.outer(a, a.conj()) + floor * np.eye(len(a))
 
     at = np.array([azimuth_deg, 10 ** (snr_db / 10), 1.0])

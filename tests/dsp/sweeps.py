@@ -11,7 +11,7 @@ import numpy as np
 from dsp.covariance import Covariance
 from dsp.geometry import Geometry
 from dsp.lens import ApertureLens, IdealLens
-from tests.dsp.scenes import aperture_voltage, noise, wave
+from tests.dsp.scenes import aperture_voltage, noise, steering_vector
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Array:
             feeds = len(self.feeds_deg)
             return np.arange(3 * feeds) % feeds == np.abs(offset_deg[:feeds]).argmin()
 
-        return wave(azimuth_deg, frequency_hz, self.geometry, pattern)
+        return steering_vector(azimuth_deg, frequency_hz, self.geometry, pattern)
 
     def covariance(self, rng, sources, samples, gains=1.0):
         """That of noise of power 1, and a tone for each (azimuth, SNR in dB, frequency).

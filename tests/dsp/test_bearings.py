@@ -21,7 +21,7 @@ from tests.dsp.scenes import (
     gain_errors,
     noise,
     received,
-    wave,
+    steering_vector,
 )
 from tests.dsp.sweeps import ARRAYS, Array, Tally, feeds, verdict
 
@@ -82,7 +82,7 @@ def test_each_bearing_is_taken_at_its_own_frequency():
     iq = noise(rng, 45, 4096)
     for azimuth_deg, offset_hz in ((40, 380e3), (-35, -300e3)):
         tone = 30 * np.exp(2j * np.pi * offset_hz / 1e6 * n)
-        iq += np.outer(wave(azimuth_deg, HYDROGEN_HZ + offset_hz), tone)
+        iq += np.outer(steering_vector(azimuth_deg, HYDROGEN_HZ + offset_hz), tone)
     found = find(iq.astype(np.complex64))
     # At the centre frequency they would be 0.008° and 0.013° off.
     assert azimuths(found) == pytest.approx([-35, 40], abs=0.0015)
@@ -132,7 +132,9 @@ def test_fringes_that_cannot_be_told_apart_are_said_to_be():
 @pytest.mark.parametrize("method", METHODS)
 def test_a_source_that_moves_is_one_bearing_that_covers_its_track(method):
     rng = np.random.default_rng(8)
-    iq = received(rng, [(-20, 20)]) + 30 * wave(np.linspace(10, 14, 4096)).T * noise(rng, 4096)
+    iq = received(rng, [(-20, 20)]) + 30 * steering_vector(np.linspace(10, 14, 4096)).T * noise(
+        rng, 4096
+    )
     moving, still = find(iq.astype(np.complex64), method).bearings
     assert moving.azimuth_deg == pytest.approx(12, abs=0.4)
     assert moving.uncertainty_deg == pytest.approx(4 / np.sqrt(12), rel=0.3)
@@ -142,7 +144,7 @@ def test_a_source_that_moves_is_one_bearing_that_covers_its_track(method):
 @pytest.mark.parametrize("method", ["capon", "music"])
 def test_a_strong_source_that_creeps_is_not_counted_twice(method):
     for first_deg in np.linspace(-40, 40, 12):
-        track = 300 * wave(first_deg + np.linspace(0, 0.3, 20))
+        track = 300 * steering_vector(first_deg + np.linspace(0, 0.3, 20))
         exact = 4096 * (np.eye(45) + track.T @ track.conj() / len(track))
         covariance = Covariance(exact, HYDROGEN_HZ * exact, 4096)
         found = find_directions(SCAN, covariance, BAND_HZ, method)

@@ -3,7 +3,7 @@ import pytest
 
 from dsp.covariance import Covariance, measure_covariance, split
 from dsp.weights import Weights
-from tests.dsp.scenes import HYDROGEN_HZ, RATE_HZ, covariance_of, noise, received, wave
+from tests.dsp.scenes import HYDROGEN_HZ, RATE_HZ, covariance_of, noise, received, steering_vector
 
 
 def test_delays_and_weights_bring_channels_into_step():
@@ -64,7 +64,7 @@ def test_signals_are_counted_though_the_channels_noise_differs(sources):
 
 @pytest.mark.parametrize(("first_deg", "last_deg", "snr_db"), [(44, 47, 35), (-3, 3, 20)])
 def test_a_long_look_at_a_moving_source_finds_no_signals_in_the_noise(first_deg, last_deg, snr_db):
-    track = wave(np.linspace(first_deg, last_deg, 200)) * 10 ** (snr_db / 20)
+    track = steering_vector(np.linspace(first_deg, last_deg, 200)) * 10 ** (snr_db / 20)
     exact = np.eye(45) + track.T @ track.conj() / len(track)
     space = split(Covariance(1e7 * exact, 0 * exact, 1e7))
     # A faint signal may be taken for noise, but never noise for a signal.

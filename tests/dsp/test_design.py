@@ -12,7 +12,14 @@ from dsp.geometry import Geometry
 from dsp.lens import ApertureLens, IdealLens
 from dsp.response import resolving_step_deg, response
 from dsp.wave_lens import WaveLens
-from tests.dsp.scenes import APERTURE, HYDROGEN, HYDROGEN_HZ, aperture_voltage, gain_errors, wave
+from tests.dsp.scenes import (
+    APERTURE,
+    HYDROGEN,
+    HYDROGEN_HZ,
+    aperture_voltage,
+    gain_errors,
+    steering_vector,
+)
 
 AZIMUTH_DEG = np.linspace(-90, 90, 1801)
 TEN = Request(HYDROGEN_HZ, 1e6, 10)
@@ -23,7 +30,7 @@ WIDE = Request(5.8e9, 2e6, 14)
 
 
 def bench_waves(azimuth_deg, frequency_hz=5.8e9, geometry=BENCH):
-    return wave(
+    return steering_vector(
         azimuth_deg, frequency_hz, geometry, lambda at: aperture_voltage(at, 0.3, frequency_hz)
     )
 
@@ -51,8 +58,10 @@ def test_more_loss_buys_lower_sidelobes_and_the_limit_is_kept():
     for loss_db in (0.3, 1.0):
         weights = design(HYDROGEN, APERTURE, replace(TEN, smooth=False, max_snr_loss_db=loss_db))
         factors = weights.at(HYDROGEN_HZ)
-        assert noise_cost_db(factors, wave(0)) <= loss_db + 1e-4
-        levels_db.append(highest_sidelobe_db(AZIMUTH_DEG, wave(AZIMUTH_DEG) @ factors, 10))
+        assert noise_cost_db(factors, steering_vector(0)) <= loss_db + 1e-4
+        levels_db.append(
+            highest_sidelobe_db(AZIMUTH_DEG, steering_vector(AZIMUTH_DEG) @ factors, 10)
+        )
     assert levels_db[1] < levels_db[0] - 1
 
 
@@ -67,8 +76,11 @@ def test_uneven_feeds():
 def test_nulls_hold_across_the_band_even_on_the_skirt():
     weights = design(HYDROGEN, APERTURE, replace(TEN, nulls_deg=(12, -31)))
     for frequency_hz in HYDROGEN_HZ + np.array([-5e5, 0, 2e5, 5e5]):
-        assert decibels(wave([12, -31], frequency_hz) @ weights.at(frequency_hz)).max() < -79
-    curve = wave(AZIMUTH_DEG) @ weights.at(HYDROGEN_HZ)
+        assert (
+            decibels(steering_vector([12, -31], frequency_hz) @ weights.at(frequency_hz)).max()
+            < -79
+        )
+    curve = steering_vector(AZIMUTH_DEG) @ weights.at(HYDROGEN_HZ)
     assert width_deg(AZIMUTH_DEG, curve) == pytest.approx(10, abs=0.3)
 
 

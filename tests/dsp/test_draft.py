@@ -13,7 +13,7 @@ from dsp.figures import decibels, highest_sidelobe_db, noise_cost_db, width_deg
 from dsp.geometry import Geometry
 from dsp.lens import ApertureLens, IdealLens
 from dsp.response import response
-from tests.dsp.scenes import APERTURE, HYDROGEN, HYDROGEN_HZ, wave
+from tests.dsp.scenes import APERTURE, HYDROGEN, HYDROGEN_HZ, steering_vector
 
 AZIMUTH_DEG = np.linspace(-90, 90, 901)
 TEN = Request(HYDROGEN_HZ, 1e6, 10)
@@ -24,12 +24,12 @@ TEN = Request(HYDROGEN_HZ, 1e6, 10)
 def test_gain_width_and_sidelobes(hpbw_deg, steer_deg, smooth):
     request = replace(TEN, hpbw_deg=hpbw_deg, steer_deg=steer_deg, smooth=smooth)
     factors = draft(HYDROGEN, APERTURE, request).at(HYDROGEN_HZ)
-    parts = (wave(AZIMUTH_DEG) * factors).reshape(-1, 3, 15).sum(axis=2)
-    assert abs(wave(steer_deg) @ factors) == pytest.approx(1)
+    parts = (steering_vector(AZIMUTH_DEG) * factors).reshape(-1, 3, 15).sum(axis=2)
+    assert abs(steering_vector(steer_deg) @ factors) == pytest.approx(1)
     envelope = np.abs(parts).sum(axis=1)
     assert width_deg(AZIMUTH_DEG, envelope, steer_deg) == pytest.approx(hpbw_deg, rel=0.02)
     assert highest_sidelobe_db(AZIMUTH_DEG, parts.sum(axis=1), hpbw_deg, steer_deg) < -48
-    assert noise_cost_db(factors, wave(steer_deg)) < (8 if smooth else 3)
+    assert noise_cost_db(factors, steering_vector(steer_deg)) < (8 if smooth else 3)
 
 
 def test_the_design_takes_over_with_no_step_in_gain_or_phase():
@@ -46,7 +46,7 @@ def test_the_design_takes_over_with_no_step_in_gain_or_phase():
 def test_nulls_and_dead_feeds():
     weights = draft(HYDROGEN, APERTURE, replace(TEN, nulls_deg=(13,), dead=(7, *range(15, 30))))
     assert not weights.weight[:30].any()
-    assert decibels(wave([13]) @ weights.at(HYDROGEN_HZ))[0] < -70
+    assert decibels(steering_vector([13]) @ weights.at(HYDROGEN_HZ))[0] < -70
     with pytest.raises(InputError, match="no working feed"):
         draft(HYDROGEN, APERTURE, replace(TEN, dead=tuple(range(45))))
 

@@ -13,7 +13,7 @@ from dsp.figures import (
 from dsp.geometry import Geometry
 from dsp.lens import IdealLens
 from dsp.response import manifold, response
-from tests.dsp.scenes import APERTURE, HYDROGEN, HYDROGEN_HZ, wave
+from tests.dsp.scenes import APERTURE, HYDROGEN, HYDROGEN_HZ, steering_vector
 
 AZIMUTH_DEG = np.linspace(-90, 90, 3601)
 
@@ -86,4 +86,6 @@ def test_published_delays_lose_their_pattern_on_real_lenses():
     weights = cosine_weights(HYDROGEN, HYDROGEN_HZ, 10)
     curve = response(HYDROGEN, APERTURE, weights, AZIMUTH_DEG, HYDROGEN_HZ)
     assert highest_sidelobe_db(AZIMUTH_DEG, curve, 10) == pytest.approx(2.2, abs=0.06)
-    assert noise_cost_db(weights.at(HYDROGEN_HZ), wave(0)) == pytest.approx(12.1, abs=0.06)
+    assert noise_cost_db(weights.at(HYDROGEN_HZ), steering_vector(0)) == pytest.approx(
+        12.1, abs=0.06
+    )

@@ -7,7 +7,7 @@ from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.lens import ApertureLens, FeedPattern, IdealLens, MeasuredLens
 from dsp.response import feed_width_deg, manifold
-from tests.dsp.scenes import APERTURE, HYDROGEN, HYDROGEN_HZ, aperture_voltage, wave
+from tests.dsp.scenes import APERTURE, HYDROGEN, HYDROGEN_HZ, aperture_voltage, steering_vector
 
 PAIR = Geometry((2.2, 3.3), (-3.0, 3.0))
 OFFSETS_DEG = np.arange(-180, 180.1, 0.5)
@@ -33,7 +33,7 @@ def test_uniform_aperture_has_the_width_of_the_airy_pattern():
 def test_manifold_reaches_the_far_lenses_later():
     azimuth_deg = np.array([-20.0, 0.0, 7.3])
     waves = manifold(HYDROGEN, APERTURE, azimuth_deg, HYDROGEN_HZ)
-    np.testing.assert_allclose(waves, wave(azimuth_deg), atol=1e-9)
+    np.testing.assert_allclose(waves, steering_vector(azimuth_deg), atol=1e-9)
 
 
 def test_ideal_lens_lights_the_nearest_feed_alone():

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from dsp.covariance import Covariance
-from dsp.modes import near_factors, phasors, wavenumber
+from dsp.geometry import wavenumber
+from dsp.modes import near_factors, phasors
 from dsp.survey_checks import locate
 from dsp.survey_fit import Points, fit_manifold
 from dsp.survey_point import strongest_signal

@@ -11,9 +11,9 @@ import numpy as np
 from dsp.arrays import Floats
 from dsp.branches import USABLE_BAND
 from dsp.errors import InputError
-from dsp.geometry import Geometry
+from dsp.geometry import Geometry, wavenumber
 from dsp.lens import ApertureLens
-from dsp.modes import highest_mode, reach_m, wavenumber
+from dsp.modes import highest_mode, reach_m
 from dsp.response import feed_width_deg
 from hardware.rotator import Address
 from hardware.source import StreamInfo

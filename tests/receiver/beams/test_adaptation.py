@@ -8,7 +8,7 @@ import receiver.beams.adaptation
 from hardware.source import Block, Mark
 from receiver.beams.adaptation import Adaptation
 from receiver.station.setup import load_setup
-from tests.dsp.scenes import HYDROGEN_HZ, noise, received, wave
+from tests.dsp.scenes import HYDROGEN_HZ, noise, received, steering_vector
 from tests.receiver.lens_stations import ADAPTIVE, hydrogen, write_calibration, write_capture
 from tests.stations import read_beam, scene, wait_until
 
@@ -17,7 +17,10 @@ TONE_HZ = 125e3
 
 
 def best_sinr_db(snr_db, azimuth_deg=0):
-    wanted, interferer = 10 ** (snr_db / 20) * wave(azimuth_deg), 100 * wave(12)
+    wanted, interferer = (
+        10 ** (snr_db / 20) * steering_vector(azimuth_deg),
+        100 * steering_vector(12),
+    )
     rest = np.eye(45) + np.outer(interferer, interferer.conj())
     return 10 * np.log10(np.vdot(wanted, np.linalg.solve(rest, wanted)).real)
 
@@ -32,12 +35,14 @@ def tone_and_rest_db(samples, cycles):
 def test_replay_comes_within_2_db_of_the_best_sinr(luneburg, off_deg):
     rng, n = np.random.default_rng(1), np.arange(30_000)
     iq = noise(rng, 45, len(n))
-    iq += np.outer(wave(off_deg, HYDROGEN_HZ + TONE_HZ), np.exp(2j * np.pi * TONE_HZ / 1e6 * n))
+    iq += np.outer(
+        steering_vector(off_deg, HYDROGEN_HZ + TONE_HZ), np.exp(2j * np.pi * TONE_HZ / 1e6 * n)
+    )
     # A band of noise, with the wave of each of its frequencies.
     cycles = np.fft.fftfreq(len(n))
     spectrum = noise(rng, len(n)) * (np.abs(cycles) < 0.35) * 100 / np.sqrt(0.7)
-    low, high = (wave(12, HYDROGEN_HZ + hz) for hz in (-5e5, 5e5))
-    waves = wave(12)[:, None] + np.outer(high - low, cycles)
+    low, high = (steering_vector(12, HYDROGEN_HZ + hz) for hz in (-5e5, 5e5))
+    waves = steering_vector(12)[:, None] + np.outer(high - low, cycles)
     iq += np.fft.ifft(waves * spectrum, norm="ortho")
     outcome = luneburg("replay", write_capture(iq), "--station", hydrogen(ADAPTIVE), "--out", "o")
     assert outcome.code == 0, outcome.err

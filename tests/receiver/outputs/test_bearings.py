@@ -12,7 +12,7 @@ from receiver.outputs.bearings import BearingFinder
 from receiver.outputs.directions import DirectionFinder
 from receiver.outputs.options import OutputOptions
 from receiver.station.setup import load_setup
-from tests.dsp.scenes import bearing_bound_deg, noise, received, wave
+from tests.dsp.scenes import bearing_bound_deg, noise, received, steering_vector
 from tests.dsp.sweeps import ARRAYS
 from tests.receiver.lens_stations import hydrogen, write_calibration, write_capture
 from tests.stations import scene, write_station
@@ -110,7 +110,7 @@ def test_power_against_azimuth_is_that_of_the_source(tmp_path):
     finder = DirectionFinder(setup, setup.tuning)
     block = Block(0, received(np.random.default_rng(4), [(17, 20)]), setup.tuning)
     found = finder.find(finder.estimator.measure([block]), "bartlett")
-    power = 10 ** (found.spectra_db["bartlett"] / 10) / np.sum(np.abs(wave(17)) ** 2)
+    power = 10 ** (found.spectra_db["bartlett"] / 10) / np.sum(np.abs(steering_vector(17)) ** 2)
     assert found.azimuth_deg[power.argmax()] == 17
     assert power.max() == pytest.approx(100, rel=0.05)
 

@@ -5,14 +5,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dsp.errors import RunError
 from dsp.figures import highest_sidelobe_db
 from hardware.simulator.errors import planted_passbands
 from hardware.simulator.scene import Scene
 from receiver.beams.weights import beam_weights
 from receiver.procedures.pattern.sweep import sweep
 from receiver.station.setup import load_setup
-from tests.dsp.scenes import HYDROGEN_HZ, aperture_voltage, wave
+from tests.dsp.scenes import HYDROGEN_HZ, aperture_voltage, steering_vector
 from tests.receiver.lens_stations import DESIGNED, hydrogen, write_calibration, write_capture
 from tests.stations import scene, write_station
 
@@ -115,7 +114,7 @@ def test_errors_on_every_channel_through_the_kernel(luneburg):
         curve = sweep(setup, weights, azimuth_deg, HYDROGEN_HZ)
         levels_db.append(highest_sidelobe_db(azimuth_deg, curve, 10))
     gains = 10 ** (errors["gain_db"] / 20) * np.exp(1j * np.radians(errors["phase_deg"]))
-    expected = (wave(azimuth_deg) * gains) @ weights.at(HYDROGEN_HZ)
+    expected = (steering_vector(azimuth_deg) * gains) @ weights.at(HYDROGEN_HZ)
     np.testing.assert_allclose(curve, expected, atol=1e-5)
     assert np.median(levels_db) <= -48
     predicted_db = only_beam(luneburg, "station.toml")["sidelobe_with_errors_db"]
@@ -284,15 +283,3 @@ def test_a_tracking_beam_is_shown_at_the_middle_feed_and_a_fan_at_each_azimuth(l
     assert [(beam["name"], beam["steer_deg"]) for beam in fan] == [("fan+34", 34), ("fan+40", 40)]
     assert tracking | {"name": "fan+40"} == fan[1]
     assert [beam["gain_db"] for beam in fan] == pytest.approx([0, 0], abs=1e-3)
-
-
-def test_a_long_solution_of_the_wave_model_is_announced_before_it_begins(luneburg, monkeypatch):
-    def unsolved(*_):
-        raise RunError("It began.")
-
-    monkeypatch.setattr("dsp.wave_lens._spheres", unsolved)
-    for diameter_m, told in ((2.0, True), (0.31, False)):
-        lens = {"model": "wave", "diameter_m": diameter_m}
-        outcome = luneburg("pattern", hydrogen({}, lens=lens, tuning=BENCH["tuning"]))
-        assert outcome.err.endswith("It began.\n")
-        assert outcome.err.startswith("Solving the wave model for lenses 39 wavelengths") == told

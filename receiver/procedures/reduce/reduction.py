@@ -20,6 +20,7 @@ from receiver.procedures.reduce.averaging import average, divide, shifted_averag
 from receiver.procedures.reduce.options import ReduceOptions
 from receiver.procedures.reduce.reference import DEFAULT_ORDER, Loads, make_reference, measure_loads
 from receiver.procedures.reduce.scan import Scan, beam_file, open_scan
+from receiver.procedures.reduce.steps import step_remarks
 from receiver.procedures.reduce.transit import Transit, check_target, fit_transit
 
 
@@ -213,6 +214,8 @@ def reduce_beam(path: Path, options: ReduceOptions, named: Target | None) -> Red
     transit = fit_transit(on, drift, divide(drift**2, result.row_values), named)
     flagged_share = 1 - result.row_values.sum() / (on.rows["FRAMES"].sum() * len(scale))
 
+    if others:
+        remarks += step_remarks(on, result)
     if dip and off is not None:
         remarks.append(
             f"The spectrum dips below its baseline. Unless that is absorption, {off.file.path} "

@@ -175,6 +175,21 @@ def test_rows_of_another_tuning_or_steering_are_not_averaged_in(luneburg):
     assert (beam["rows"], beam["warnings"]) == (2, [])
 
 
+def test_a_change_of_gain_is_told_and_a_burst_or_a_transit_is_not(luneburg):
+    write("hot", 3 * RIPPLE)
+    write("cold", 2 * RIPPLE)
+    n = np.arange(40)
+    for folder, level, told in (
+        ("gain", np.interp(n, [10, 12], [1, 10**0.1]), True),
+        ("burst", 1 + np.isin(n, [0, 20, 21]), False),
+        ("transit", 1 + 20 * 0.5 ** (4 * ((n - 20) / 8) ** 2), False),
+    ):
+        write(folder, np.outer(level, RIPPLE), rows=40)
+        outcome = luneburg("reduce", folder, "--hot", "hot", "--cold", "cold")
+        assert (outcome.code, "steps by" in outcome.err) == (0, told), folder
+        assert ("+1.0 dB near 11 s" in outcome.err) == told
+
+
 def test_what_may_spoil_the_result_is_told(luneburg):
     write("on", RIPPLE, gain_db=(30,), rows=8)
     write("off", RIPPLE * (1 + LINE), gain_db=(33,))

@@ -49,7 +49,8 @@ def write_observing_station(folder, duration_s, rate_hz):
         "site": SITE,
         "lens": {"model": "aperture", "diameter_m": 2.0},
         "beam": [{"name": "main", "method": "designed", "max_snr_loss_db": 6, **place}],
-        "calibration": {"interval_s": min(duration_s / 3, 60)},
+        # The stand-ins' noise repeats, so the search for delays must stay within one period.
+        "calibration": {"interval_s": min(duration_s / 3, 60), "max_delay_samples": 1000},
     }
     path.write_text(tomlkit.dumps(tables))
     return path

@@ -96,7 +96,7 @@ class State:
     """The files that this session has read."""
     ended: bool
     """All files are finished, and the window is to close."""
-    pictured: bool
+    opened: bool
     """The command's own opening succeeded, so any screenshot may be saved."""
     running: bool = False
     busy: bool = False

@@ -18,6 +18,7 @@ from receiver.observation.commands import Command
 _SLOW_FRAMES = 6
 """The feeds, the waterfalls and the state are renewed once in this many frames."""
 _SLOWEST_STATE_S = 1.0
+_LONGEST_SCAN_REST_S = 2.5
 _DIRECTIONS_SHARE = 0.06
 """Of one core, or of the window's share of one."""
 
@@ -71,7 +72,8 @@ class Monitor:
         """Whether something that was sent has yet to show in this state."""
         return state.busy or state.received != self._sent
 
-    def _guarded(self, work: Callable[[], None]) -> None:
+    def guarded(self, work: Callable[[], None]) -> None:
+        """Do some work of the display, and put any fault of it into `trouble`."""
         try:
             work()
         except Exception as error:
@@ -88,7 +90,7 @@ class Monitor:
         if update.opening != self.analysis.opening:
             self.analysis, self.trouble = Analysis(update.opening), None
         if (view := update.view) is not None:
-            self._guarded(lambda: self.analysis.look(view, choices, slow))
+            self.guarded(lambda: self.analysis.look(view, choices, slow))
         if update.state is not None:
             self.log += update.state.log
             self.state = update.state
@@ -125,7 +127,7 @@ class Monitor:
 
     def _scan(self) -> None:
         with self._scanning:
-            self._guarded(lambda: self.analysis.scan(self.choices))
+            self.guarded(lambda: self.analysis.scan(self.choices))
 
     def _repeat_scans(self) -> None:
         while self._scan_due.wait() and not self._closed.is_set():
@@ -133,4 +135,4 @@ class Monitor:
             began_s = time.thread_time()
             self._scan()
             cost_s, share = time.thread_time() - began_s, _DIRECTIONS_SHARE * self._throttle.share
-            self._closed.wait(min(cost_s * (1 / share - 1), 1 / self._throttle.share, 10.0))
+            self._closed.wait(min(cost_s * (1 / share - 1), _LONGEST_SCAN_REST_S))

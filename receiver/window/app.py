@@ -88,8 +88,9 @@ def main() -> int:
         lower_priority()
         window.ended.connect(lambda: QApplication.exit())  # which also ends any dialog
         QApplication.exec()
-        state = window.state
-        if arguments.screenshot and state and state.ended and state.pictured:
+        if window.state is None or not window.state.ended:  # the link was broken
+            return 1
+        if arguments.screenshot and window.state.opened:
             try:
                 save_picture(window, arguments.screenshot)
             except InputError:

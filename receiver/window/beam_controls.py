@@ -120,6 +120,11 @@ class BeamControls(Group):
         self.track.show_text(_HELD)
         self.set(steer_deg=steer_deg)
 
+    def drag_to(self, steer_deg: float) -> None:
+        """The pointer reports many moves within one step of the steering."""
+        if steer_deg != self.steer.value() or self.track.currentText() != _HELD:
+            self.steer_to(steer_deg)
+
     def _track(self, what: str) -> None:
         if what == _SUN:
             self.set(target="sun")

@@ -92,6 +92,7 @@ class Dashboard(QSplitter):
 
     def clear(self) -> None:
         """Leave nothing of one stream to be taken for the next."""
+        self.spectrum.reference.setChecked(False)
         for panel in self.panels:
             panel.clear()
 

@@ -63,7 +63,7 @@ class Window(QMainWindow):
         self.radio.calibrate.clicked.connect(self._calibrate)
         self.recording.record.clicked.connect(self._toggle_recording)
         self.recording.folder.clicked.connect(self.places.choose_recordings)
-        self.dashboard = Dashboard(self._choose, self.beam.steer_to, self.beam.select)
+        self.dashboard = Dashboard(self._choose, self.beam.drag_to, self.beam.select)
         self.health = HealthStrip()
         self._lay_out()
         self.resize(1360, 700)
@@ -131,7 +131,7 @@ class Window(QMainWindow):
         if monitor.analysis is not self._analysis:
             self._analysis = monitor.analysis
             dashboard.clear()
-        dashboard.follow(self._analysis)
+        monitor.guarded(lambda: dashboard.follow(self._analysis))
         if dashboard.frames and state and state.running:
             self._first_frame_s = self._first_frame_s or time.monotonic()
             elapsed_s = max(time.monotonic() - self._first_frame_s, 1e-3)

@@ -231,8 +231,8 @@ class ResponsePanel(Panel):
         for count, label in enumerate(self.marker_labels):
             label.setVisible(count < len(markers))
             if count < len(markers):
-                label.setText(_marker_text(markers[count]))
-                label.setAnchor((1.05 if x[count] > 45 else -0.05, 0.5))
+                label.setText(f" {_marker_text(markers[count])} ")
+                label.setAnchor((1 if x[count] > 45 else 0, 0.5))
                 label.setPos(x[count], y[count])
 
     def table(self) -> Table:

@@ -37,6 +37,13 @@ def test_the_window_keeps_its_frame_rate_where_there_is_room():
     assert share_one_core(0.5, seconds=10)[1] == pytest.approx(1 / FRAME_S, rel=0.01)
 
 
+def test_one_stall_of_the_engine_costs_one_halving():
+    throttle = Throttle()
+    for frame in range(100):
+        frame_s = throttle.frame_s(frame * 0.04, 0.012, 0 if frame < 50 else 2 - frame * 0.015)
+    assert frame_s == pytest.approx(2 * FRAME_S, rel=0.01)
+
+
 def test_bursts_and_a_drifting_clock_are_no_lag():
     lag = Lag()
     for block in range(2000):

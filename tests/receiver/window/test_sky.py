@@ -50,7 +50,7 @@ def test_coordinates_velocities_and_the_sun(show, until, local, monkeypatch):
     sun = get_sun(local.obstime).transform_to(local)
     sun_deg = np.degrees(np.arcsin(-np.sin(sun.az.rad) * np.cos(sun.alt.rad)))
     assert response.markers.getData()[0] == pytest.approx([sun_deg], abs=0.02 + since_s / 100)
-    assert response.marker_labels[0].toPlainText() == "Sun"
+    assert response.marker_labels[0].toPlainText().strip() == "Sun"
 
     towards = SkyCoord(there.ra, there.dec)
     earth = towards.radial_velocity_correction(obstime=local.obstime, location=local.location)

@@ -1,7 +1,9 @@
 """Cuts what the window asks for out of the tap's blocks, outside the engine's thread."""
 
 import time
+from collections import defaultdict
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -42,6 +44,20 @@ def _contiguous(block: Block) -> Block:
 
 def _same_channels(one: Plan, other: Plan) -> bool:
     return one.tuning == other.tuning and one.setup.calibration is other.setup.calibration
+
+
+def _merged(before: Power, after: Power) -> Power | None:
+    rows = {int(each.start_s * ROWS / SPANS_S[0]) for each in (before, after)}
+    if (
+        before.power is None
+        or after.power is None
+        or before.stop_s != after.start_s
+        or len(rows) > 1
+    ):
+        return None
+    share = (after.stop_s - after.start_s) / (after.stop_s - before.start_s)
+    power = (1 - share) * before.power + share * after.power
+    return Power(after.beam, before.start_s, after.stop_s, power)
 
 
 class Sampler:
@@ -154,16 +170,13 @@ class Sampler:
         return Excerpt(block, channel, own.iq()[0], self.tap.clipping, unconnected)
 
     def _powers(self) -> tuple[Power, ...]:
-        """Those that fall into one row of the total-power plot are merged."""
-        merged: dict[tuple[str, int, bool], Power] = {}
+        """In order of time for each beam. Successive ones within one row of the plot are merged."""
+        beams: defaultdict[str, list[Power]] = defaultdict(list)
         for _ in range(len(self.tap.powers)):
-            name, start_s, stop_s, power = entry = self.tap.powers.popleft()
-            key = name, int(start_s * ROWS / SPANS_S[0]), power is None
-            before = merged.get(key)
-            if before and before.power is not None and power is not None:
-                share = (stop_s - start_s) / (stop_s - start_s + before.stop_s - before.start_s)
-                entry = before._replace(
-                    stop_s=stop_s, power=before.power + share * (power - before.power)
-                )
-            merged[key] = entry
-        return tuple(merged.values())
+            entry = self.tap.powers.popleft()
+            own = beams[entry.beam]
+            if own and (merged := _merged(own[-1], entry)):
+                own[-1] = merged
+            else:
+                own.append(entry)
+        return tuple(chain.from_iterable(beams.values()))

@@ -12,7 +12,7 @@ from receiver.monitor.analysis import Analysis, Choices
 from receiver.monitor.directions import Scanner
 from receiver.monitor.feeds import look_at_feeds
 from receiver.monitor.history import ROWS, History
-from receiver.monitor.messages import Request
+from receiver.monitor.messages import Power, Request
 from receiver.monitor.sampler import Sampler
 from receiver.monitor.spectrum import Analyser
 from receiver.observation.commands import SetBeam
@@ -142,6 +142,14 @@ def test_steering_begins_the_average_anew_and_a_reference_divides_it():
         observation.controller.execute(SetBeam("main", {"steer_deg": 8}))
         assert centre_db(reference=True) == pytest.approx(11.563, abs=0.05)
     assert analysis.spectrum.relative
+
+
+def test_powers_are_not_merged_across_the_flagged_samples_of_a_seek():
+    with closing(open_station(small(), lambda text: None)) as observation:
+        sampler = Sampler(observation)
+        for n, power in enumerate([1.0, 3.0, None, 7.0]):
+            sampler.tap.powers.append(Power("main", n / 64, (n + 1) / 64, power))
+        assert [each.power for each in sampler.view(REQUEST).powers] == [2.0, None, 7.0]
 
 
 def test_channels_without_a_radio_are_not_dead():

@@ -15,12 +15,11 @@ from receiver.monitor.pacing import FRAME_S, Throttle
 from receiver.monitor.spectrum import samples_per_update
 from receiver.observation.commands import Command
 
-_SLOW_FRAMES = 6
-"""The feeds, the waterfalls and the state are renewed once in this many frames."""
-_SLOWEST_STATE_S = 1.0
+_SLOW_S = 5.5 * FRAME_S
+"""The feeds, the waterfalls and the state are renewed this seldom, and always together."""
 _LONGEST_SCAN_REST_S = 2.5
 _DIRECTIONS_SHARE = 0.06
-"""Of one core, or of the window's share of one."""
+"""Of one core."""
 
 
 class Monitor:
@@ -99,19 +98,18 @@ class Monitor:
         return view
 
     def _repeat(self, notify: Callable[[], None]) -> None:
-        due_s, cpu_s, frame, chosen, stated_s = time.monotonic(), time.process_time(), 0, None, 0.0
+        due_s, cpu_s, chosen, slow_due_s = time.monotonic(), time.process_time(), None, 0.0
         try:
             while not (self.state and self.state.ended):
                 self._changed.clear()
-                slow, chosen = frame % _SLOW_FRAMES == 0 or chosen != self.choices, self.choices
+                slow, chosen = due_s >= slow_due_s or chosen != self.choices, self.choices
+                slow_due_s = due_s + _SLOW_S if slow else slow_due_s
                 waiting = self.state is None or self.pending(self.state)
-                state = slow or waiting or due_s > stated_s + _SLOWEST_STATE_S
-                view = self._update(state, slow)
+                view = self._update(slow or waiting, slow)
                 notify()
                 now_s, before_s, cpu_s = time.monotonic(), cpu_s, time.process_time()
                 frame_s = self._throttle.frame_s(now_s, cpu_s - before_s, view.lag_s if view else 0)
                 self.slowed = frame_s > 2 * FRAME_S and self._throttle.share < 1
-                frame, stated_s = frame + 1, now_s if state else stated_s
                 due_s = max(due_s + frame_s, now_s - FRAME_S)
                 # However slow the frames are, the user's own action is answered soon.
                 if not self._closed.wait(min(due_s - now_s, FRAME_S)):
@@ -134,5 +132,6 @@ class Monitor:
             self._scan_due.clear()
             began_s = time.thread_time()
             self._scan()
-            cost_s, share = time.thread_time() - began_s, _DIRECTIONS_SHARE * self._throttle.share
+            cost_s = time.thread_time() - began_s
+            share = min(_DIRECTIONS_SHARE, self._throttle.share / 4)
             self._closed.wait(min(cost_s * (1 / share - 1), _LONGEST_SCAN_REST_S))

@@ -32,7 +32,7 @@ class Lag:
 
 
 class Throttle:
-    """Limits the window's share of one core: halves it while the engine's lag grows, then regains it.
+    """Halves the window's share of one core while the engine's lag grows, and then regains it.
 
     A low priority alone would not do, since it still leaves the window a fixed share.
     """

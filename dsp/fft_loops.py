@@ -79,7 +79,7 @@ def work(tables: Tables, layout: Layout, offset: Ints, job: Ints, scratch: int) 
     channels, stride, int16, scale, interleaved, row, longest, spread = layout
     source, out, out_row, count, start = job[1], job[2], job[3], job[4], job[5]
     item, blocks = 4 if int16 else 8, -(-beams // block)
-    twiddles = np.int64(twiddle_table.ctypes.data)
+    twiddles = int(np.int64(twiddle_table.ctypes.data))
     batch_bytes = LANES * hop * item
     step = batch_bytes // size + 1
 

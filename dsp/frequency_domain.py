@@ -8,8 +8,10 @@ samples of delay that a channel has in all beams are an offset into the input.
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dsp.arrays import Complexes, Floats, Ints, Iq
 from dsp.branches import HALF_TAPS, TAPS, delay_taps
@@ -44,6 +46,12 @@ def _fft_tables(size: int) -> tuple[Iq, Ints]:
     return np.exp(-2j * np.pi * turns).astype(np.complex64).ravel(), order
 
 
+def _in_blocks(values: NDArray[Any], block: int) -> NDArray[Any]:
+    """(beam, channel) as (block of beams, channel, beam in the block), padded with zeros."""
+    padded = np.pad(values, ((0, -len(values) % block), (0, 0)))
+    return padded.reshape(-1, block, values.shape[1]).swapaxes(1, 2)
+
+
 def _responses(
     fraction: Floats,
     shift: Ints,
@@ -59,12 +67,7 @@ def _responses(
     roots = np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64)
     dft = roots[np.outer(_fft_tables(size)[1], lags) % size]
     passbands = dft[:, : equalisers.shape[1]] @ equalisers.T.astype(np.complex64)
-    fraction, shift, weight = (
-        np.pad(each, ((0, -len(each) % block), (0, 0)))
-        .reshape(-1, block, each.shape[1])
-        .swapaxes(1, 2)
-        for each in (fraction, shift, weight / size)
-    )
+    fraction, shift, weight = (_in_blocks(each, block) for each in (fraction, shift, weight / size))
     table, filled = np.empty(size * weight.size, np.complex64), 0
     for low in range(0, len(equalisers), group):
         own = np.s_[:, low : low + group]

@@ -121,7 +121,7 @@ def work(
 ) -> None:
     """Claim chunks of a `Job` until none is left. `table` has each group's `simd.ENTRY`s."""
     channels, stride, int16, scale, interleaved, row, longest, spread = layout
-    entries = np.int64(table.ctypes.data)
+    entries = int(np.int64(table.ctypes.data))
     source, out, out_row, count = job[1], job[2], job[3], job[4]
     sums_row = (CARRY + tile) * 8
     filtered = scratch

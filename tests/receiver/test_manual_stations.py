@@ -16,9 +16,11 @@ bench, iiod, soapy_args = fixtures.bench, fixtures.iiod, fixtures.soapy_args
 
 _RADIO = re.compile(r'^[^#\n]*kind = "(soapy|iio)"', re.M)
 FILES = station_files()
-SIMULATED = [name for name, text in FILES.items() if not _RADIO.search(text)]
+_WITHOUT_RADIOS = [name for name, text in FILES.items() if not _RADIO.search(text)]
+# A tutorial's files need its earlier steps, so the test of that tutorial runs them.
+SIMULATED = [name for name in _WITHOUT_RADIOS if not name.startswith("tutorial-")]
 # RTL-SDRs are run on their real driver, in a test of their own.
-IMITATED = [name for name in FILES if name not in SIMULATED and "rtlsdr" not in FILES[name]]
+IMITATED = [name for name in FILES if name not in _WITHOUT_RADIOS and "rtlsdr" not in FILES[name]]
 # Each source's first connector is on an input that is a multiple of this.
 INPUTS = 20
 

@@ -15,10 +15,10 @@ from receiver.monitor.pacing import FRAME_S, Throttle
 from receiver.monitor.spectrum import samples_per_update
 from receiver.observation.commands import Command
 
-_SLOW_S = 5.5 * FRAME_S
+_SLOW_S = 7.5 * FRAME_S
 """The feeds, the waterfalls and the state are renewed this seldom, and always together."""
 _LONGEST_SCAN_REST_S = 2.5
-_DIRECTIONS_SHARE = 0.06
+_DIRECTIONS_SHARE = 0.045
 """Of one core."""
 
 

@@ -119,7 +119,7 @@ class ResponsePanel(Panel):
         ):
             keep_as_picture(item)
         self._ideal = False
-        self._top_db, self._skipped = 5.0, False
+        self._top_db, self._frames = 5.0, 0
         self.polar.toggled.connect(self._arrange)
         self._arrange()
 
@@ -173,12 +173,10 @@ class ResponsePanel(Panel):
         return radius * np.sin(angle), radius * np.cos(angle)
 
     def follow(self, response: Response | None) -> None:
-        """A new curve is drawn at once, and new points in every second frame."""
-        same = response and self.shown and response.predicted_db is self.shown.predicted_db
-        self._skipped = bool(
-            same and self.shown and len(self.shown.measured[0]) and not self._skipped
-        )
-        if not self._skipped:
+        """A new curve is drawn at once, and new points in every third frame."""
+        shown, self._frames = self.shown, self._frames + 1
+        same = response and shown and response.predicted_db is shown.predicted_db
+        if not (same and shown and len(shown.measured[0]) and self._frames % 3):
             self.offer(response)
 
     def draw(self, response: Response) -> None:

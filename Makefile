@@ -1,7 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run setup test
+# Radios, designs and the window each run in a process of their own, which would otherwise compile
+# the source anew every time.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: run setup test lint pytest
 
 run: setup
 	$(BIN)/luneburg live
@@ -11,10 +15,15 @@ setup: .venv/installed
 
 test: setup .venv/installed-test
 	@sh scripts/system-packages.sh test
+	@$(MAKE) --no-print-directory --jobs 2 lint pytest
+
+lint:
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+pytest:
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 .venv/installed: pyproject.toml

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from dataclasses import dataclass
@@ -9,9 +10,16 @@ from hypothesis import settings
 from receiver.cli import main
 
 os.environ["QT_QPA_PLATFORM"] = "offscreen"
+# Read when numpy loads. The tests run side by side, and idle BLAS threads would spin against them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Spare every later garbage collection the objects of all the libraries that are loaded."""
+    gc.freeze()
 
 
 @dataclass

@@ -58,7 +58,7 @@ def _encoded(value: Any, depth: int = 2) -> str:
     if depth and isinstance(value, dict):
         items = (f"{json.dumps(str(key))}:{_encoded(v, depth - 1)}" for key, v in value.items())
         return "{" + ",".join(items) + "}"
-    if depth and isinstance(value, list):
+    if depth and isinstance(value, list) and value and isinstance(value[0], dict | list):
         return "[" + ",".join(_encoded(item, depth - 1) for item in value) + "]"
     return json.dumps(value, default=_plain, separators=(",", ":"))
 

@@ -23,8 +23,9 @@ lint:
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Three workers fill two cores, since many tests wait for radios that stream in real time.
 pytest:
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(BIN)/pytest --numprocesses 3 --dist worksteal
 
 .venv/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed. Name one: make PYTHON=python3.12")'

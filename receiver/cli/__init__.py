@@ -3,6 +3,8 @@
 import atexit
 import gc
 import os
+from collections.abc import Callable
+from functools import cache
 from importlib import import_module
 
 import typer
@@ -40,6 +42,11 @@ for _name in COMMANDS:
     _register(with_groups(getattr(_module, _name)))
 
 
+@cache
+def _command() -> Callable[..., object]:
+    return typer.main.get_command(app)
+
+
 def main(arguments: list[str] | None = None) -> int:
     """Run one command and return its exit status."""
     # Read when numpy loads. The kernel has all the cores, and BLAS would only spin against it.
@@ -47,7 +54,7 @@ def main(arguments: list[str] | None = None) -> int:
     # Files are finished by then, and collecting the libraries' objects would take half a second.
     atexit.register(gc.freeze)
     try:
-        app(arguments, prog_name="luneburg")
+        _command()(arguments, prog_name="luneburg")
     except SystemExit as done:
         return int(done.code or 0)
     except (InputError, RunError, OSError) as error:

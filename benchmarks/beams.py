@@ -113,7 +113,7 @@ def main():
         ratios = (
             measure_in(CHECKOUT, "one_beam", channels)
             / measure_in(options.baseline, "one_beam", channels)
-            for _ in range(3)
+            for _ in range(7)
         )
         name = f"One beam of {channels} channels, time against the baseline"
         score.at_most(name, statistics.median(ratios), 1.05)

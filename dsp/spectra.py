@@ -20,8 +20,11 @@ def bin_offsets_hz(bins: int, sample_rate_hz: float) -> Floats:
 
 
 def energy(samples: Iq) -> float:
-    """Σ|x|², summed in float64."""
-    return float(np.square(samples.view(np.float32)).sum(dtype=np.float64))
+    """Σ|x|². Short runs are summed by BLAS in float32, and their sums in float64."""
+    values = samples.view(np.float32).ravel()
+    runs, rest = np.split(values, [len(values) // 512 * 512])
+    runs = runs.reshape(-1, 512)
+    return float(np.vecdot(runs, runs).sum(dtype=np.float64)) + float(rest @ rest)
 
 
 def power_db(power: Floats | float) -> Floats:

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from dsp.arrays import Floats, Iq
+from dsp.jit import compiled
 from dsp.kurtosis import Flags, classify
 
 TAPS = 4
@@ -21,7 +21,8 @@ TAPS = 4
 # only the first. By the second, a tone's bins add up to its power wherever it lies between them,
 # and a bin's frames of noise are independent, as the radiometer equation and the kurtosis assume.
 _COSINES = (1.0, 1.895855, 1.423454, 0.676768, 0.161931, 0.012691)
-_BATCH_SAMPLES = 1 << 16  # the intermediate arrays then stay in the processor's cache
+_BATCH_SAMPLES = 1 << 16
+_FOLDED_SAMPLES = 1 << 15  # so many stay in the processor's cache from the fold to the sums
 
 
 @cache
@@ -30,6 +31,30 @@ def prototype(bins: int) -> NDArray[np.float32]:
     turns = (np.arange(TAPS * bins) + 0.5) / (TAPS * bins) - 0.5
     taps = np.cos(2 * np.pi * np.outer(turns, range(len(_COSINES)))) @ _COSINES
     return np.asarray(taps / np.sqrt(bins * (taps @ taps)), np.float32).reshape(TAPS, bins)
+
+
+@compiled
+def _fold(values: NDArray[np.float32], taps: NDArray[np.float32], out: NDArray[np.float32]) -> None:
+    """Weight and fold a frame into each row of `out`. All hold I and Q in turn."""
+    width = out.shape[1]
+    for frame in range(len(out)):
+        row, window = out[frame], values[frame * width :]
+        row[:] = 0
+        for tap in range(TAPS):
+            part, weights = window[tap * width :], taps[tap]
+            for n in range(width):
+                row[n] += part[n] * weights[n]
+
+
+@compiled
+def _accumulate(spectra: NDArray[np.float32], power_sum: Floats, square_sum: Floats) -> None:
+    for frame in range(len(spectra)):
+        row = spectra[frame]
+        for n in range(len(power_sum)):
+            # The fourth power of a weak signal would underflow in float32.
+            power = np.float64(row[2 * n]) ** 2 + np.float64(row[2 * n + 1]) ** 2
+            power_sum[n] += power
+            square_sum[n] += power * power
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +80,11 @@ class Spectrometer:
         self._pending_samples = 0
         self._power_sum, self._square_sum = np.zeros((2, bins))
         self._frames = 0
+        self._folded = np.zeros((max(_FOLDED_SAMPLES // bins, 1), bins), np.complex64)
+        # Compiled or loaded now, and not while samples wait.
+        none = self._folded[:0].view(np.float32)
+        _fold(none.ravel(), self._taps, none)
+        _accumulate(none, self._power_sum, self._square_sum)
 
     def add(self, samples: Iq) -> None:
         """Take the samples that follow the last ones. They must not change afterwards."""
@@ -84,13 +114,10 @@ class Spectrometer:
         samples = np.concatenate(self._pending, dtype=np.complex64)
         self._pending = [samples[frames * self.bins :]]
         self._pending_samples = len(self._pending[0])
-        rows = samples[: (frames + TAPS - 1) * self.bins].view(np.float32)
-        windows = sliding_window_view(rows.reshape(-1, 2 * self.bins), TAPS, axis=0).swapaxes(1, 2)
-        for batch in np.array_split(windows, max(frames * self.bins // _BATCH_SAMPLES, 1)):
-            # With the samples as the last axis, einsum's inner loop is long and contiguous.
-            folded = np.einsum("ftn,tn->fn", batch, self._taps).view(np.complex64)
-            # The fourth power of a weak signal would underflow in float32.
-            power = np.square(np.abs(self._fft(folded, overwrite_x=True)), dtype=np.float64)
-            self._power_sum += power.sum(axis=0)
-            self._square_sum += np.einsum("fn,fn->n", power, power)
+        values = samples.view(np.float32)
+        for first in range(0, frames, len(self._folded)):
+            folded = self._folded[: frames - first]
+            _fold(values[2 * first * self.bins :], self._taps, folded.view(np.float32))
+            spectra = self._fft(folded, overwrite_x=True)
+            _accumulate(spectra.view(np.float32), self._power_sum, self._square_sum)
         self._frames += frames

@@ -161,6 +161,7 @@ def drag_delays_s(window):
 
 
 def drag(score, arguments):
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command line does, before numpy
     import multiprocessing
 
     from PySide6.QtCore import QSettings

@@ -25,6 +25,10 @@ from receiver.station.setup import Setup
 
 Report = Callable[[str], None]
 
+# A draft is designed once it has stood still this long. Designs in the middle of a drag would be
+# thrown away, and take a core from the stream and the window.
+_DRAFT_REST_S = 0.25
+
 
 class Controller:
     """Any thread may give commands. They are carried out one at a time, and never by the engine.
@@ -183,10 +187,11 @@ class Controller:
         self._own_beams = True
         if name in self._drafts:
             assert new is not None
-            self._designing.submit(self._design, new)
+            self._designing.submit(self._design, new, time.monotonic() + _DRAFT_REST_S)
 
-    def _design(self, beam: Beam) -> None:
+    def _design(self, beam: Beam, due_s: float) -> None:
         """Fills the cache of designs, outside the lock, unless the beam has moved on already."""
+        time.sleep(max(due_s - time.monotonic(), 0))
         plan, failure = self.plan, None
         if beam in plan.beams:
             try:

@@ -1,7 +1,7 @@
 """Checks that dysh opens our SDFITS, and finds a planted line at its velocity.
 
-    python -m venv /tmp/dysh && /tmp/dysh/bin/pip install dysh
-    python -m benchmarks.dysh_peer /tmp/dysh/bin/python
+    python -m venv ../dysh && ../dysh/bin/pip install dysh
+    python -m benchmarks.dysh_peer ../dysh/bin/python
 
 dysh is large, so it lives in an environment of its own, and is kept off the network.
 """

@@ -52,7 +52,7 @@ class Block:
     epoch: int = 0
     """Goes up whenever the channels' relative delays or phases may have changed.
 
-    The engine marks the stream out of sync from then on, until it is calibrated again.
+    The timeline flags the stream out of sync from then on, until it is calibrated again.
     """
     notes: tuple[str, ...] = ()
     """What happened just before this block, in words for the user."""
@@ -149,6 +149,6 @@ class LiveSource(Source, Protocol):
     def switch_noise(self, on: bool) -> None:
         """Switch the calibration noise source.
 
-        Every block that may hold its noise is marked CALIBRATING, and those in which it may not
-        be steadily on are marked SETTLING too.
+        Every block that may hold its noise is flagged CALIBRATING, and those in which it may not
+        be steadily on are flagged SETTLING too.
         """

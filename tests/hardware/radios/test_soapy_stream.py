@@ -193,12 +193,14 @@ def test_radios_that_disagree_are_refused_and_released(
 
 
 SCRIPT = """
-import sys, time
+import signal, sys, time
 from dsp.geometry import Geometry
 from hardware.radios.settings import SoapySettings
 from hardware.radios.stream import RadioSource
 from hardware.source import Tuning
 
+# A test run that a shell put in the background hands down an ignored SIGINT.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 radio = SoapySettings(args=sys.argv[1], noise_switch={"setting": "noise"})
 source = RadioSource([radio], Geometry((1, 2), (0,)), Tuning(1e9, 1e6))
 source.start()

@@ -25,7 +25,7 @@ from dsp.figures import highest_sidelobe_db
 from dsp.geometry import SPEED_OF_LIGHT_M_S
 from dsp.lens import ApertureLens
 from dsp.response import manifold
-from dsp.scan import Scan
+from dsp.scan import AzimuthScan
 from dsp.wave_lens import WaveLens
 from dsp.weights import Weights
 from hardware.simulator.errors import true_lens
@@ -118,7 +118,7 @@ def axis_gains(setup, model):
 def bearing_ratio(setup, lens, trials=60):
     """The RMS of the bearings' errors, each over its Cramér–Rao bound, across the feeds."""
     random, geometry, hz = np.random.default_rng(1), setup.geometry, setup.tuning.center_hz
-    scan, ratios = Scan(geometry, lens, hz), []
+    scan, ratios = AzimuthScan(geometry, lens, hz), []
     for azimuth_deg in random.uniform(*np.array(geometry.feed_angles_deg)[[0, -1]], trials):
         wave, beside = manifold(geometry, truth(setup), azimuth_deg + np.array([0, 1e-5]), hz)
         slope, gain = (beside - wave) / 1e-5, BEARING_SNR * np.vdot(wave, wave).real

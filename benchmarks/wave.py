@@ -9,7 +9,7 @@ import time
 import numpy as np
 
 from dsp.design import design
-from dsp.design_request import Request
+from dsp.design_request import DesignRequest
 from dsp.draft import draft
 from dsp.figures import highest_sidelobe_db
 from dsp.geometry import SPEED_OF_LIGHT_M_S, Geometry
@@ -42,7 +42,9 @@ def designs():
     step_deg = resolving_step_deg(HYDROGEN, LENS, HYDROGEN_HZ) / 8
     for smooth in (True, False):
         for steer_deg in (0, 15):
-            request = Request(HYDROGEN_HZ, 8e5, 10, steer_deg, None, smooth, errors=(0.01,) * 45)
+            request = DesignRequest(
+                HYDROGEN_HZ, 8e5, 10, steer_deg, None, smooth, errors=(0.01,) * 45
+            )
             azimuth_deg = np.union1d(np.arange(-90, 90, step_deg), [steer_deg])
             line = f"{'smooth' if smooth else 'fringes'} at {steer_deg}°, every {step_deg:.3f}°:"
             for method in (design, draft):

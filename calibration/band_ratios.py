@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
 
 from calibration.fit import Guess
-from calibration.spectrum import CELL, Mask, Spectrum, cell_frequencies, in_bands, inner, undone
+from calibration.spectrum import CELL, CellSpectrum, Mask, cell_frequencies, in_bands, inner, undone
 from dsp.arrays import Complexes, Floats, Iq
 
 _MOST_BANDS = 1024
@@ -43,7 +43,7 @@ class BandRatios:
     coherence: Floats
 
 
-def _band_count(spectra: list[Spectrum], cross: Complexes) -> int:
+def _band_count(spectra: list[CellSpectrum], cross: Complexes) -> int:
     # Within a cell, unlike over the whole band, ripple does not lower the coherence.
     products = np.array([channel.power @ spectra[0].power for channel in spectra[1:]]) + _TINY
     in_cells = np.sum(np.abs(cross[1:]) ** 2, axis=1) / products - 1 / CELL
@@ -53,7 +53,7 @@ def _band_count(spectra: list[Spectrum], cross: Complexes) -> int:
     return int(np.clip(cells // width, 1, _MOST_BANDS))
 
 
-def band_ratios(spectra: list[Spectrum], guesses: list[Guess], pool: Executor) -> BandRatios:
+def band_ratios(spectra: list[CellSpectrum], guesses: list[Guess], pool: Executor) -> BandRatios:
     """Channel 0 is the pivot, and `guesses` are for the others.
 
     A least-squares ratio is biased by the pivot's noise. Both channels are therefore correlated

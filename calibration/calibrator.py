@@ -9,7 +9,7 @@ import numpy as np
 
 from calibration.causes import APART, TONE, UNRELATED
 from calibration.channel import Channel, name_channels, spread_out
-from calibration.collect import Acquisition, Collector, Span
+from calibration.collect import Acquisition, ChannelSpan, Collector
 from calibration.measurement import Measurement
 from calibration.settings import (
     DEFAULT_SAMPLES,
@@ -100,7 +100,7 @@ class Calibrator:
             offsets += np.clip(index, 0, left - length)
         starts = dict(zip(channels, offsets.tolist(), strict=True))
         samples = np.zeros((info.channels, length), dtype=np.complex64)
-        collector = Collector([Span(k, start, samples[k]) for k, start in starts.items()])
+        collector = Collector([ChannelSpan(k, start, samples[k]) for k, start in starts.items()])
         self.acquisition.fill(collector)
         first, limit = collector.first, self.settings.max_delay_samples
         assert first is not None

@@ -43,7 +43,7 @@ def wanted_channels(info: StreamInfo, settings: CalibrationSettings) -> list[int
     return wanted
 
 
-class Span(NamedTuple):
+class ChannelSpan(NamedTuple):
     """Consecutive samples that are wanted of one channel."""
 
     channel: int
@@ -63,7 +63,7 @@ class Collector:
     It starts again whenever the channels may have moved, or a span would have a gap.
     """
 
-    def __init__(self, spans: Sequence[Span]) -> None:
+    def __init__(self, spans: Sequence[ChannelSpan]) -> None:
         self.spans = spans
         self.length = max(span.stop for span in spans)
         self.first: Block | None = None
@@ -97,7 +97,7 @@ class Collector:
                 target[target == 0] = np.nan
         return None
 
-    def _within(self, start: int, stop: int) -> list[Span]:
+    def _within(self, start: int, stop: int) -> list[ChannelSpan]:
         return [span for span in self.spans if span.offset < stop and start < span.stop]
 
     def _continues(self, first: Block, block: Block) -> bool:

@@ -15,7 +15,7 @@ from calibration.measurement import RESIDUAL_BANDS, Measurement
 from calibration.screening import fault, identical_channels
 from calibration.settings import MIN_SAMPLES
 from calibration.solution import Solution, solve
-from calibration.spectrum import Mask, Spectrum, spectrum, window
+from calibration.spectrum import CellSpectrum, Mask, spectrum, window
 from dsp.arrays import Floats, Iq
 from dsp.errors import InputError
 
@@ -94,19 +94,19 @@ def estimate(
 
 def _transformed(
     rows: dict[int, Iq], real: bool, pool: Executor, gaps: Mask | None = None
-) -> dict[int, Spectrum]:
-    def transform(row: Iq) -> Spectrum:
+) -> dict[int, CellSpectrum]:
+    def transform(row: Iq) -> CellSpectrum:
         return spectrum(row if gaps is None else np.where(gaps, np.complex64(np.nan), row), real)
 
     return dict(zip(rows, pool.map(transform, rows.values()), strict=True))
 
 
-def _first(references: Sequence[int], spectra: dict[int, Spectrum]) -> int:
+def _first(references: Sequence[int], spectra: dict[int, CellSpectrum]) -> int:
     return next(k for k in (*references, *spectra) if k in spectra)
 
 
 def _solve_sound_channels(
-    spectra: dict[int, Spectrum],
+    spectra: dict[int, CellSpectrum],
     delays: dict[int, int],
     references: Sequence[int],
     exposure: Floats,

@@ -14,8 +14,8 @@ from scipy import fft
 from calibration.lags import detected
 from calibration.spectrum import (
     CELL,
+    CellSpectrum,
     Mask,
-    Spectrum,
     cell_frequencies,
     floor,
     in_bands,
@@ -54,7 +54,7 @@ class Fit:
     """The channel over the pivot, less 1, after the fit and times `signal`."""
 
 
-def first_guess(channel: Spectrum, pivot: Spectrum) -> Guess | None:
+def first_guess(channel: CellSpectrum, pivot: CellSpectrum) -> Guess | None:
     """The peak of the interpolated correlation, or None if there is none near lag 0."""
     cross = inner(channel.bins, pivot.bins)
     width = max(len(cross) // 256, 1)
@@ -68,7 +68,7 @@ def first_guess(channel: Spectrum, pivot: Spectrum) -> Guess | None:
     return Guess(delay_samples, product) if detected(abs(product), channel, pivot, 1) else None
 
 
-def _signal_band(spectra: list[Spectrum], delay_samples: Floats, product: Complexes) -> Mask:
+def _signal_band(spectra: list[CellSpectrum], delay_samples: Floats, product: Complexes) -> Mask:
     """Noise outside the signal's band would pull at the delay with the longest lever."""
     pivot = spectra[0]
     frequency = cell_frequencies(len(pivot.power))
@@ -87,7 +87,7 @@ def _signal_band(spectra: list[Spectrum], delay_samples: Floats, product: Comple
     return np.asarray(np.repeat(coherence > 0.3 * typical, widths) & pivot.clean)
 
 
-def _cell_weights(spectra: list[Spectrum], difference_power: Floats, band: Mask) -> Floats:
+def _cell_weights(spectra: list[CellSpectrum], difference_power: Floats, band: Mask) -> Floats:
     """Each cell's weight: the inverse of the noise around it, and 0 on a spur."""
     cell_weight = np.zeros_like(difference_power)
     for k, channel in enumerate(spectra[1:], 1):
@@ -100,7 +100,7 @@ def _cell_weights(spectra: list[Spectrum], difference_power: Floats, band: Mask)
 
 
 def _one_pass(
-    spectra: list[Spectrum], delay_samples: Floats, factor: Complexes, band: Mask
+    spectra: list[CellSpectrum], delay_samples: Floats, factor: Complexes, band: Mask
 ) -> tuple[Fit, Floats]:
     """Measure what is left under these values. Returns the improved fit and the step taken."""
     pivot = spectra[0].bins
@@ -166,7 +166,7 @@ def _one_pass(
     return fit, step
 
 
-def fit_channels(spectra: list[Spectrum], guesses: list[Guess], highest_cycles: float) -> Fit:
+def fit_channels(spectra: list[CellSpectrum], guesses: list[Guess], highest_cycles: float) -> Fit:
     """Fit every channel against the first, from a guess for each of the others."""
     delay_samples = np.array([0.0, *(guess.delay_samples for guess in guesses)])
     product = np.array([0j, *(guess.product for guess in guesses)])
@@ -188,7 +188,7 @@ def fit_channels(spectra: list[Spectrum], guesses: list[Guess], highest_cycles: 
     return fit
 
 
-def pair_gain(spectra: list[Spectrum], fit: Fit) -> tuple[float, float]:
+def pair_gain(spectra: list[CellSpectrum], fit: Fit) -> tuple[float, float]:
     """What two channels alone can tell: the log of the gain left by `fit`, and its sigma.
 
     They cannot tell whose noise lowers their coherence, unless a part of the band or a pause

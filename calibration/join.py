@@ -19,7 +19,7 @@ UNTIED = "holds only among the feeds measured with it, as none of them was known
 
 
 @dataclass(frozen=True, eq=False)
-class Change:
+class ChannelChange:
     """Now less then, in delay, phase and gain."""
 
     values: Floats
@@ -46,7 +46,7 @@ def passband_doubt(*channels: Channel) -> float:
     return 2 * float(np.linalg.norm([channel.passband_error for channel in channels]))
 
 
-def _change(then: Sequence[Channel], now: Sequence[Channel], cycles: Floats) -> Change:
+def _change(then: Sequence[Channel], now: Sequence[Channel], cycles: Floats) -> ChannelChange:
     """Of the first of two channels against the second."""
     values = now[0].values - now[1].values - then[0].values + then[1].values
     sigmas = np.linalg.norm([channel.sigmas for channel in (*then, *now)], axis=0)
@@ -62,7 +62,7 @@ def _change(then: Sequence[Channel], now: Sequence[Channel], cycles: Floats) -> 
         values += [turn[0], np.degrees(turn[1]), gain * DB_PER_NEPER]
         ripple = deviation(ratio / np.exp(gain + 1j * line @ turn))
     values[1] = wrap_deg(values[1])
-    return Change(values, sigmas, ripple, passband_doubt(*then, *now))
+    return ChannelChange(values, sigmas, ripple, passband_doubt(*then, *now))
 
 
 def references_for(base: Calibration) -> list[int]:
@@ -88,21 +88,21 @@ def _through_splitter_of(new: Calibration, old: Calibration) -> Calibration:
     return replace(old, channels=channels)
 
 
-def changes(then: Calibration, now: Calibration) -> dict[int, Change]:
+def changes(then: Calibration, now: Calibration) -> dict[int, ChannelChange]:
     """For every channel that both measured."""
     then = _through_splitter_of(now, then)
     shared = [k for k in now.measured if then.channels[k].measured]
 
     cycles = grid(then.passband_cycles, now.passband_cycles)
 
-    def against(anchor: int) -> dict[int, Change]:
+    def against(anchor: int) -> dict[int, ChannelChange]:
         def pair(calibration: Calibration, k: int) -> list[Channel]:
             return [calibration.channels[k], calibration.channels[anchor]]
 
         found = {k: _change(pair(then, k), pair(now, k), cycles) for k in shared}
-        return found | {anchor: Change(np.zeros(3), np.zeros(3))}
+        return found | {anchor: ChannelChange(np.zeros(3), np.zeros(3))}
 
-    def count(found: dict[int, Change]) -> int:
+    def count(found: dict[int, ChannelChange]) -> int:
         return sum(change.matters for change in found.values())
 
     if not shared:

@@ -18,7 +18,7 @@ from calibration.causes import (
     beyond_limit,
 )
 from calibration.channel import spread_out
-from calibration.spectrum import Spectrum, envelope, spectrum
+from calibration.spectrum import CellSpectrum, envelope, spectrum
 from dsp.arrays import Iq
 
 # Unrelated noise passes the threshold about once in e^16, or 10^7, tries.
@@ -30,7 +30,7 @@ _TRIES = 6
 
 
 @dataclass(frozen=True)
-class Link:
+class LagEstimate:
     """How a channel relates to another."""
 
     lag: int = 0
@@ -39,7 +39,7 @@ class Link:
     """Why there is no lag."""
 
 
-def detected(peak: float, a: Spectrum, b: Spectrum, tries: int) -> bool:
+def detected(peak: float, a: CellSpectrum, b: CellSpectrum, tries: int) -> bool:
     """Whether a correlation, the best of so many, is too high for chance."""
     chance = float(a.power @ b.power) / a.bins.shape[1]
     return bool(peak**2 > chance * (np.log(tries) + FALSE_ALARM_LOG))
@@ -52,52 +52,56 @@ def has_rival(size: NDArray[np.floating]) -> bool:
     return bool(size[high[0] : high[-1] + 1].min() < peak / 2)
 
 
-def _link(channel: Spectrum, pivot: Spectrum, limit: int | None = None, shift: int = 0) -> Link:
+def _link(
+    channel: CellSpectrum, pivot: CellSpectrum, limit: int | None = None, shift: int = 0
+) -> LagEstimate:
     """`limit` bounds the lag plus `shift`, which is the channel's delay against the reference."""
     size = np.abs(fft.ifft((channel.bins * pivot.bins.conj()).ravel(), norm="forward"))
     size = fft.fftshift(size)
     zero, highest = len(size) // 2, int(size.argmax())
     if not detected(size[highest], channel, pivot, len(size)):
-        return Link(cause=TONE if channel.line_share > 0.1 else UNRELATED)
+        return LagEstimate(cause=TONE if channel.line_share > 0.1 else UNRELATED)
     if limit is not None:
         allowed = size * (np.abs(np.arange(len(size)) - zero + shift) <= limit)
         # What is left within the limit may be a mere echo or sidelobe of the real peak.
         if allowed.max() < _RIVAL_PEAK * size[highest]:
-            return Link(cause=beyond_limit(highest - zero + shift, limit))
+            return LagEstimate(cause=beyond_limit(highest - zero + shift, limit))
         size = allowed
     if has_rival(size):
-        return Link(cause=REPEATS)
+        return LagEstimate(cause=REPEATS)
     at = int(size.argmax())
-    return Link(at - zero, float(size[at]) / np.sqrt(channel.power.sum() * pivot.power.sum()))
+    return LagEstimate(
+        at - zero, float(size[at]) / np.sqrt(channel.power.sum() * pivot.power.sum())
+    )
 
 
 def find_lags(
-    spectra: dict[int, Spectrum],
+    spectra: dict[int, CellSpectrum],
     reference: int | None,
     limit: int | None,
     starts: Mapping[int, int],
     pool: Executor,
-) -> tuple[int, dict[int, Link]]:
+) -> tuple[int, dict[int, LagEstimate]]:
     """A strong channel of the largest set that shares a signal, and every channel's link to it.
 
     Each channel's samples begin at its index in `starts`. `limit` bounds the delays against
     `reference`, or if that is not in the set, against the channel that takes its place. The work
     grows linearly, as only a few channels are ever tried against all the others.
     """
-    tones = {k: Link(cause=TONE) for k, s in spectra.items() if s.line_share > 1 - _LEAKAGE}
+    tones = {k: LagEstimate(cause=TONE) for k, s in spectra.items() if s.line_share > 1 - _LEAKAGE}
     usable = [k for k in spectra if k not in tones]
 
-    def links_to(pivot: int, channels: list[int], base: int) -> dict[int, Link]:
+    def links_to(pivot: int, channels: list[int], base: int) -> dict[int, LagEstimate]:
         others = [k for k in channels if k != pivot]
         made = pool.map(
             lambda k: _link(spectra[k], spectra[pivot], limit, starts[k] - base), others
         )
         return dict(zip(others, made, strict=True))
 
-    def found(links: dict[int, Link]) -> list[int]:
+    def found(links: dict[int, LagEstimate]) -> list[int]:
         return [k for k, link in links.items() if link.cause is None]
 
-    pivot, links = -1, dict[int, Link]()
+    pivot, links = -1, dict[int, LagEstimate]()
     untried = sorted(spread_out(usable), key=lambda k: k != reference)
     for attempt in range(_TRIES):
         if not untried or 2 * (len(found(links)) + 1) > len(usable) > 0 < attempt:
@@ -112,11 +116,13 @@ def find_lags(
             alone = TONE if spectra[pivot].line_share > 0.1 else UNRELATED
             causes = [link.cause for link in links.values()]
             related = [cause for cause in causes if cause not in (TONE, UNRELATED)]
-            links[pivot] = Link(cause=REPEATS if REPEATS in causes else ALONE if related else alone)
+            links[pivot] = LagEstimate(
+                cause=REPEATS if REPEATS in causes else ALONE if related else alone
+            )
         return pivot, links | tones
 
     best, *others = sorted(found(links), key=lambda k: -links[k].coherence)
-    links[pivot] = Link(0, 1.0)
+    links[pivot] = LagEstimate(0, 1.0)
     if (
         not others
         or _link(spectra[others[0]], spectra[best]).coherence > links[others[0]].coherence
@@ -129,7 +135,7 @@ def find_lags(
     return pivot, links | tones
 
 
-def _rank(links: dict[int, Link]) -> tuple[int, int]:
+def _rank(links: dict[int, LagEstimate]) -> tuple[int, int]:
     causes = [link.cause for link in links.values()]
     return causes.count(None), len(causes) - causes.count(UNRELATED) - causes.count(TONE)
 

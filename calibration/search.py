@@ -15,7 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from calibration.channel import spread_out
-from calibration.collect import Acquisition, Collector, Span
+from calibration.collect import Acquisition, ChannelSpan, Collector
 from calibration.lags import has_rival
 from calibration.spectrum import envelope, spectrum, without_dc
 from dsp.arrays import Iq
@@ -48,7 +48,7 @@ class Offsets:
 
 
 class _Window:
-    def __init__(self, span: Span, view: _View, snippet_samples: int) -> None:
+    def __init__(self, span: ChannelSpan, view: _View, snippet_samples: int) -> None:
         self._offset, self._view = span.offset, view
         samples = self._cleaned(span.samples)
         # Overlap-save, with the window's transforms made once for all snippets.
@@ -64,7 +64,7 @@ class _Window:
     def _cleaned(self, samples: Iq) -> Iq:
         return spectrum(self._view(samples), real=False).waveform()[: len(samples)]
 
-    def locate(self, snippet: Span) -> int | None:
+    def locate(self, snippet: ChannelSpan) -> int | None:
         """Where the snippet's first sample lies in the pivot, if it lies in just one place."""
         template = fft.fft(self._cleaned(snippet.samples), self._spectra.shape[1]).conj()
         correlation = fft.ifft(self._spectra * template, overwrite_x=True)[:, : self._hop]
@@ -79,7 +79,7 @@ class _Window:
 
 def _plan(
     pivots: Sequence[int], channels: Sequence[int], reach: int, available: int | None
-) -> tuple[list[Span], dict[int, list[Span]]]:
+) -> tuple[list[ChannelSpan], dict[int, list[ChannelSpan]]]:
     """The pivots' windows, and each channel's snippets."""
     window = int(np.clip(1 << reach.bit_length() - 1, *_WINDOW))
     total = min(2 * reach + window, available or math.inf)
@@ -92,8 +92,10 @@ def _plan(
     places = dict.fromkeys(
         (total - window) * half // 2 for half in ((1, 0, 2) if available else (1,))
     )
-    windows = [Span(k, at, np.empty(window, np.complex64)) for k in pivots for at in places]
-    snippets = {k: [Span(k, at, np.empty(length, np.complex64)) for at in starts] for k in channels}
+    windows = [ChannelSpan(k, at, np.empty(window, np.complex64)) for k in pivots for at in places]
+    snippets = {
+        k: [ChannelSpan(k, at, np.empty(length, np.complex64)) for at in starts] for k in channels
+    }
     return windows, snippets
 
 
@@ -111,7 +113,7 @@ def find_offsets(
     assert collector.first is not None
     found = Offsets(epoch=collector.first.epoch)
 
-    def attempts() -> Iterator[tuple[Span, _View]]:
+    def attempts() -> Iterator[tuple[ChannelSpan, _View]]:
         for pivot in pivots:
             yield from ((span, np.asarray) for span in windows if span.channel == pivot)
             # A radio on a clock of its own is found too, so that the measurement can tell of it.
@@ -133,11 +135,13 @@ def find_offsets(
     return found
 
 
-def _power(span: Span) -> float:
+def _power(span: ChannelSpan) -> float:
     return float(np.mean(np.abs(without_dc(span.samples)) ** 2, dtype=np.float64))
 
 
-def _search(window: _Window, channels: list[list[Span]], found: Offsets, cancelled: Event) -> None:
+def _search(
+    window: _Window, channels: list[list[ChannelSpan]], found: Offsets, cancelled: Event
+) -> None:
     misses, likeliest = 0, channels[0][len(channels[0]) // 2].offset
     for snippets in channels:
         # The channels of one radio share an offset, so the last hit is the best first try.

@@ -12,7 +12,7 @@ from calibration.equaliser import TOLERANCE_SHARE, Band, design
 from calibration.fit import Fit, Guess, first_guess, fit_channels, pair_gain
 from calibration.measurement import RESIDUAL_BANDS
 from calibration.passband import FITTED_BAND, Passbands, fit_passbands
-from calibration.spectrum import CELL, Spectrum, cell_frequencies, inner, undone
+from calibration.spectrum import CELL, CellSpectrum, cell_frequencies, inner, undone
 from calibration.stability import (
     NOTABLE_LEVEL,
     NOTABLE_PHASE_DEG,
@@ -47,7 +47,7 @@ class Solution:
 
 
 def solve(
-    spectra: list[Spectrum],
+    spectra: list[CellSpectrum],
     guesses: list[Guess],
     lags: list[int],
     reference: int,
@@ -99,7 +99,7 @@ def _too_uncertain(channels: list[Channel], reference: int) -> dict[int, str]:
     return dict.fromkeys(beyond, UNCERTAIN)
 
 
-def _coherences(spectra: list[Spectrum], fit: Fit, reference: int) -> Floats:
+def _coherences(spectra: list[CellSpectrum], fit: Fit, reference: int) -> Floats:
     base = undone(spectra[reference].bins, fit.delay_samples[reference], 1)
     coherence = np.zeros(len(spectra))
     for k, channel in enumerate(spectra):
@@ -136,7 +136,7 @@ def _with_equalisers(passbands: Passbands) -> tuple[list[Channel], Floats]:
 
 
 def _describe(
-    spectra: list[Spectrum],
+    spectra: list[CellSpectrum],
     fit: Fit,
     passbands: Passbands,
     varied: list[Variation],

@@ -23,7 +23,7 @@ _COMB_CELLS = 24
 
 
 @dataclass(frozen=True, eq=False)
-class Spectrum:
+class CellSpectrum:
     bins: Iq
     """(cell, bin) in ascending frequency, zero in the cells that are not clean."""
     power: Floats
@@ -37,11 +37,11 @@ class Spectrum:
         """The share of the power that was in lines."""
         return 1 - float(self.power.sum())
 
-    def filtered(self, cycles: Floats, response: Complexes) -> "Spectrum":
+    def filtered(self, cycles: Floats, response: Complexes) -> "CellSpectrum":
         """A copy times a smooth response, which keeps its end values beyond the `cycles`."""
         at_bins = np.interp(np.arange(self.bins.size) / self.bins.size - 0.5, cycles, response)
         bins = self.bins * at_bins.astype(np.complex64).reshape(self.bins.shape)
-        return Spectrum(bins, inner(bins, bins).real, self.clean, self.scale)
+        return CellSpectrum(bins, inner(bins, bins).real, self.clean, self.scale)
 
     def waveform(self) -> Iq:
         """The tapered samples without their lines, shifted by half the sample rate."""
@@ -105,7 +105,7 @@ def envelope(samples: Iq) -> Iq:
     return np.asarray(np.diff(power, prepend=power[0]), dtype=np.complex64)
 
 
-def spectrum(samples: Iq, real: bool) -> Spectrum:
+def spectrum(samples: Iq, real: bool) -> CellSpectrum:
     """With `real`, only the positive frequencies count."""
     cells = fft.next_fast_len(-(-len(samples) // CELL))
     centred = without_dc(samples)
@@ -131,7 +131,7 @@ def spectrum(samples: Iq, real: bool) -> Spectrum:
         power[: (cells + 1) // 2] = 0
     total = max(float(power.sum()), 1e-30)
     bins *= (clean / np.sqrt(total)).astype(np.float32)[:, None]
-    return Spectrum(bins, power * clean / total, clean, peak * total**0.5)
+    return CellSpectrum(bins, power * clean / total, clean, peak * total**0.5)
 
 
 def undone(bins: Iq, delay_samples: float, factor: complex) -> Iq:

@@ -8,7 +8,7 @@ from scipy import fft
 
 from calibration.fit import Fit
 from calibration.lags import FALSE_ALARM_LOG
-from calibration.spectrum import CELL, Spectrum, cell_frequencies, inner, undone
+from calibration.spectrum import CELL, CellSpectrum, cell_frequencies, inner, undone
 from dsp.arrays import Complexes, Floats, Iq
 
 NOTABLE_LEVEL, WORST_LEVEL = 0.01, 0.1
@@ -41,7 +41,7 @@ class Variation:
 
 
 def variations(
-    spectra: list[Spectrum], fit: Fit, exposure: Floats, pool: Executor
+    spectra: list[CellSpectrum], fit: Fit, exposure: Floats, pool: Executor
 ) -> list[Variation]:
     """`exposure` (sample,) is the share of each sample's power that went into the spectra."""
     edges = np.arange(_SEGMENTS) * len(exposure) // _SEGMENTS

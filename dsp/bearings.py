@@ -12,9 +12,9 @@ import numpy as np
 
 from dsp.arrays import Complexes, Floats
 from dsp.covariance import Covariance, Subspace, split
-from dsp.lobes import TIED, Lobe, Profile
-from dsp.scan import Scan, minimise
-from dsp.signals import Signal, SignalSpace, unit
+from dsp.lobes import TIED, MisfitLobe, Profile
+from dsp.scan import AzimuthScan, minimise
+from dsp.signals import PlaneWave, SignalSpace, unit
 
 Method = Literal["bartlett", "capon", "music"]
 METHODS: tuple[Method, ...] = ("bartlett", "capon", "music")
@@ -127,7 +127,7 @@ def _spectra_db(signals: SignalSpace) -> dict[Method, Floats]:
 
 
 def _peak_deg(
-    space: Subspace, profile: Profile, lobe: Lobe, method: Method, others: list[Complexes]
+    space: Subspace, profile: Profile, lobe: MisfitLobe, method: Method, others: list[Complexes]
 ) -> float:
     """Where the method's spectrum peaks within a lobe."""
     # A strong signal's fringes would pull Bartlett's peak of a weaker one, so it is projected out.
@@ -146,7 +146,7 @@ def _peak_deg(
 
 def _locate(
     signals: SignalSpace,
-    signal: Signal,
+    signal: PlaneWave,
     others: list[Complexes],
     method: Method,
     errors: Floats,
@@ -232,7 +232,7 @@ def _unfitted(signals: SignalSpace, parts: list[_Part]) -> int:
 
 
 def find_directions(
-    scan: Scan,
+    scan: AzimuthScan,
     covariance: Covariance,
     band_hz: tuple[float, float],
     method: Method,

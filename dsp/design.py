@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dsp.design_programme import least_loss_db, lowest_sidelobes
-from dsp.design_request import Request, check_received, wanted_voltages
+from dsp.design_request import DesignRequest, check_received, wanted_voltages
 from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.lens import Lens
@@ -21,11 +21,11 @@ LARGEST_LOSS_DB = 20.0
 WIDEST_DEG = 90.0
 
 
-def _remedies(geometry: Geometry, lens: Lens, request: Request, least_db: float) -> list[str]:
+def _remedies(geometry: Geometry, lens: Lens, request: DesignRequest, least_db: float) -> list[str]:
     """Changes of one setting each, every one of which has been tried."""
     allowed_db = LARGEST_LOSS_DB if request.max_snr_loss_db is None else request.max_snr_loss_db
 
-    def works(changed: Request) -> bool:
+    def works(changed: DesignRequest) -> bool:
         return all(
             least_loss_db(geometry, lens, changed, quick=quick) + 0.05 <= allowed_db
             for quick in (True, False)
@@ -59,7 +59,7 @@ def _remedies(geometry: Geometry, lens: Lens, request: Request, least_db: float)
     return remedies
 
 
-def _refusal(geometry: Geometry, lens: Lens, request: Request, least_db: float) -> InputError:
+def _refusal(geometry: Geometry, lens: Lens, request: DesignRequest, least_db: float) -> InputError:
     kind = "smooth beam" if request.smooth else "beam with fringes"
     asked = f"a {kind} {request.hpbw_deg:g}° wide at {request.steer_deg:g}°"
     asked += " with these nulls" if request.nulls_deg else ""
@@ -74,7 +74,7 @@ def _refusal(geometry: Geometry, lens: Lens, request: Request, least_db: float) 
     return InputError(f"{cause}. Any one of these can be met: {'; '.join(remedies)}.")
 
 
-def design(geometry: Geometry, lens: Lens, request: Request) -> Weights:
+def design(geometry: Geometry, lens: Lens, request: DesignRequest) -> Weights:
     """Weights with a gain of 1 in the steering direction. Equal requests give equal weights."""
     check_received(wanted_voltages(geometry, lens, request), request)
     loss_db = request.max_snr_loss_db

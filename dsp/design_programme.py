@@ -14,7 +14,7 @@ import numpy as np
 from dsp.arrays import Complexes, Floats
 from dsp.cones import Forms, Programme
 from dsp.design_request import (
-    Request,
+    DesignRequest,
     bell,
     nearest_feed_deg,
     phase_centre,
@@ -52,7 +52,7 @@ def _between(low: float, high: float, step: float) -> Floats:
 class _Problem:
     geometry: Geometry
     lens: Lens
-    request: Request
+    request: DesignRequest
 
     @cached_property
     def wanted(self) -> Complexes:
@@ -259,7 +259,7 @@ class _Problem:
 
 
 def least_loss_db(
-    geometry: Geometry, lens: Lens, request: Request, *, quick: bool = False
+    geometry: Geometry, lens: Lens, request: DesignRequest, *, quick: bool = False
 ) -> float:
     """The SNR that any useful beam of this kind gives up; infinite if there is none.
 
@@ -280,7 +280,7 @@ def least_loss_db(
 
 
 def lowest_sidelobes(
-    geometry: Geometry, lens: Lens, request: Request, loss_db: float
+    geometry: Geometry, lens: Lens, request: DesignRequest, loss_db: float
 ) -> Complexes | None:
     """The weights (channel,) to follow the steering delays, or None if there are none."""
     problem = _Problem(geometry, lens, request)

@@ -11,7 +11,7 @@ from dsp.lens import IdealLens, Lens
 
 
 @dataclass(frozen=True)
-class Request:
+class DesignRequest:
     frequency_hz: float
     bandwidth_hz: float
     hpbw_deg: float
@@ -25,14 +25,14 @@ class Request:
     """Each channel's RMS error of complex gain, relative to 1; empty where there is none."""
 
 
-def wanted_voltages(geometry: Geometry, lens: Lens, request: Request) -> Complexes:
+def wanted_voltages(geometry: Geometry, lens: Lens, request: DesignRequest) -> Complexes:
     """The steering vector after the steering delays, with 0 on dead channels."""
     voltages = lens.voltages(geometry, np.array([request.steer_deg]), request.frequency_hz)[0]
     voltages[list(request.dead)] = 0
     return np.asarray(voltages)
 
 
-def check_received(wanted: Complexes, request: Request) -> None:
+def check_received(wanted: Complexes, request: DesignRequest) -> None:
     if not wanted.any():
         raise InputError(
             f"no working feed receives from {request.steer_deg:g}°. Steer towards the feeds."
@@ -45,11 +45,11 @@ def phase_centre(wanted: Complexes) -> int:
     return int((power * [1, 1.1, 1]).argmax())
 
 
-def nearest_feed_deg(geometry: Geometry, request: Request) -> float:
+def nearest_feed_deg(geometry: Geometry, request: DesignRequest) -> float:
     return min(geometry.feed_angles_deg, key=lambda feed_deg: abs(feed_deg - request.steer_deg))
 
 
-def bell(geometry: Geometry, lens: Lens, request: Request, azimuth_deg: Floats) -> Floats:
+def bell(geometry: Geometry, lens: Lens, request: DesignRequest, azimuth_deg: Floats) -> Floats:
     """The Gaussian of the width asked, which is 1 for the wanted wave."""
     exponent = ((azimuth_deg - request.steer_deg) / request.hpbw_deg) ** 2
     if isinstance(lens, IdealLens):

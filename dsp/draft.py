@@ -10,7 +10,14 @@ from functools import lru_cache
 import numpy as np
 
 from dsp.arrays import Complexes, Floats
-from dsp.design_request import Request, bell, check_received, phase_centre, pruned, wanted_voltages
+from dsp.design_request import (
+    DesignRequest,
+    bell,
+    check_received,
+    phase_centre,
+    pruned,
+    wanted_voltages,
+)
 from dsp.figures import SIDELOBE_WIDTHS
 from dsp.geometry import LENSES, Geometry
 from dsp.lens import IdealLens, Lens
@@ -37,7 +44,9 @@ def _grid(geometry: Geometry, lens: Lens, frequency_hz: float) -> tuple[Floats, 
     return azimuth_deg, lens.voltages(geometry, azimuth_deg, frequency_hz)
 
 
-def _rows(geometry: Geometry, lens: Lens, request: Request) -> tuple[Complexes, Floats, Floats]:
+def _rows(
+    geometry: Geometry, lens: Lens, request: DesignRequest
+) -> tuple[Complexes, Floats, Floats]:
     """The voltages (azimuth, channel) to fit, the response wanted of each, and its cost."""
     azimuth_deg, voltages = _grid(geometry, lens, request.frequency_hz)
     outside = np.abs(azimuth_deg - request.steer_deg) >= SIDELOBE_WIDTHS * request.hpbw_deg
@@ -62,7 +71,7 @@ def _fit(voltages: Complexes, target: Floats, cost: Floats, wanted: Complexes) -
     return np.asarray(free + towards * (1 - wanted @ free) / (wanted @ towards))
 
 
-def draft(geometry: Geometry, lens: Lens, request: Request) -> Weights:
+def draft(geometry: Geometry, lens: Lens, request: DesignRequest) -> Weights:
     """The delays, gain and phase of `design` in the steering direction, and about its width.
 
     It keeps no limit on the SNR, and so refuses only a direction that no working feed receives.

@@ -20,7 +20,7 @@ from dsp.simd import LINE
 from dsp.simd_fft import BEAM_BLOCK, LANES, POINT
 
 
-class Tables(NamedTuple):
+class FftTables(NamedTuple):
     size: int
     """Points of the FFT, a power of 4."""
     hop: int
@@ -73,7 +73,7 @@ def _write(source: int, size: int, scale: np.float32, add: bool, target: int, sp
 
 
 @compiled_bare
-def work(tables: Tables, layout: Layout, offset: Ints, job: Ints, scratch: int) -> None:
+def work(tables: FftTables, layout: Layout, offset: Ints, job: Ints, scratch: int) -> None:
     """Claim tiles of a `Job` until none is left. `offset` lists the channels with any weight."""
     size, hop, beams, block, group, most_batches, add, table, twiddle_table, order = tables
     channels, stride, int16, scale, interleaved, row, longest, spread = layout

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from dsp.arrays import Complexes, Floats, Ints, Iq
 from dsp.branches import HALF_TAPS, TAPS, delay_taps
-from dsp.fft_loops import Tables, work
+from dsp.fft_loops import FftTables, work
 from dsp.jobs import Storage, scratch
 from dsp.simd_fft import BEAM_BLOCK, LANES, POINT
 
@@ -61,7 +61,7 @@ def _responses(
     group: int,
     block: int,
 ) -> Iq:
-    """H, in the order of `Tables.weights`. The first three arguments are (beam, channel)."""
+    """H, in the order of `FftTables.weights`. The first three arguments are (beam, channel)."""
     span = TAPS + int(shift.max())
     lags = np.arange(max(span, equalisers.shape[1]))
     roots = np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64)
@@ -113,7 +113,7 @@ class FrequencyDomainPass:
         self.chunk = batches * LANES * hop
         fraction = delay_samples - np.rint(delay_samples)
         table = _responses(fraction, shift, weight, equalisers[self._channel], size, group, block)
-        self._tables = Tables(
+        self._tables = FftTables(
             size, hop, len(weight), block, group, batches, add, table, *_fft_tables(size)
         )
 

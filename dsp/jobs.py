@@ -83,7 +83,7 @@ class Job(NamedTuple):
     """The first output's index in the stream."""
 
 
-class Pass(Protocol):
+class KernelPass(Protocol):
     beams: slice
     behind: int
     ahead: int

@@ -9,7 +9,7 @@ from dsp import fft_loops, loops
 from dsp.arrays import Complexes, Floats, Ints, Iq, Samples
 from dsp.frequency_domain import FrequencyDomainPass, segment, shifts
 from dsp.jit import is_cached
-from dsp.jobs import OVERREAD, Job, Pass, Storage
+from dsp.jobs import OVERREAD, Job, KernelPass, Storage
 from dsp.simd import REGISTER_BYTES
 from dsp.time_domain import TimeDomainPass
 from dsp.workers import run_shared
@@ -55,7 +55,7 @@ def _fft_passes(
     return [(own, (channels * beams + _FFT_COST * (channels + beams)) * size / hop)]
 
 
-def _plan(delay_samples: Floats, weight: Complexes, equalisers: Complexes) -> list[Pass]:
+def _plan(delay_samples: Floats, weight: Complexes, equalisers: Complexes) -> list[KernelPass]:
     """Take the flat channels in the time domain, unless an FFT of all channels is cheaper."""
     taps = equalisers.shape[1]
     flat = (equalisers == (np.arange(taps) == taps // 2)).all(axis=1)
@@ -70,14 +70,14 @@ def _plan(delay_samples: Floats, weight: Complexes, equalisers: Complexes) -> li
     mixed = mixed_cost <= sum(cost for _, cost in all_fft) or (len(weight) < 4 and not rest.any())
     if not mixed:
         rest, rest_fft = weight, all_fft
-    passes: list[Pass] = [TimeDomainPass(delay_samples, flat_weight)] if mixed else []
+    passes: list[KernelPass] = [TimeDomainPass(delay_samples, flat_weight)] if mixed else []
     return passes + [
         FrequencyDomainPass(own, delay_samples[own], rest[own], equalisers, add=bool(mixed))
         for own, _ in rest_fft
     ]
 
 
-def _workers(passes: list[Pass], storage: Storage) -> list[Callable[[Ints], None]]:
+def _workers(passes: list[KernelPass], storage: Storage) -> list[Callable[[Ints], None]]:
     return [each.worker(storage) for each in passes]
 
 

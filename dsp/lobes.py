@@ -11,7 +11,7 @@ import numpy as np
 
 from dsp.arrays import Complexes, Floats
 from dsp.scan import minima
-from dsp.signals import MODEL_MISFIT, Signal, SignalSpace, unit
+from dsp.signals import MODEL_MISFIT, PlaneWave, SignalSpace, unit
 
 TIED = 2.0
 """Lobes within this many standard deviations of the best are a tie."""
@@ -27,7 +27,7 @@ _GRID_MISFIT = 0.03
 
 
 @dataclass(frozen=True)
-class Lobe:
+class MisfitLobe:
     """The azimuths around one minimum of the misfit that the samples do not rule out."""
 
     azimuth_deg: Floats
@@ -49,7 +49,7 @@ class Profile:
     `errors` is each working channel's RMS error of complex gain.
     """
 
-    def __init__(self, signals: SignalSpace, signal: Signal, errors: Floats) -> None:
+    def __init__(self, signals: SignalSpace, signal: PlaneWave, errors: Floats) -> None:
         self._signals, self._signal, self._errors = signals, signal, errors
         self._scanned = self._misfit(signals.scanned(signal.frequency_hz))
 
@@ -114,7 +114,7 @@ class Profile:
         deviations = self._deviations(found_deg, found_deg[best])
         return found_deg[deviations < POSSIBLE], deviations[deviations < POSSIBLE]
 
-    def lobe(self, azimuth_deg: float) -> Lobe:
+    def lobe(self, azimuth_deg: float) -> MisfitLobe:
         """The lobe around one of the candidates."""
         offset_deg = np.outer([-1, 1], np.geomspace(180 / 2**30, 180, 31))
         # The first pass brackets each edge, and the others sample the lobe up to it.
@@ -126,7 +126,7 @@ class Profile:
             edges_deg = near_deg[[0, 1], beyond.argmax(axis=1)]
             offset_deg = np.outer(edges_deg - azimuth_deg, np.linspace(0, 1, 41))
         inside = ~np.logical_or.accumulate(beyond, axis=1)
-        return Lobe(near_deg[inside], deviations[inside], (edges_deg[0], edges_deg[1]))
+        return MisfitLobe(near_deg[inside], deviations[inside], (edges_deg[0], edges_deg[1]))
 
     def extent_deg(self, azimuth_deg: float) -> tuple[float, float]:
         """How far to either side every azimuth fits the signal subspace, by way of any signal."""

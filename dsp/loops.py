@@ -30,7 +30,7 @@ _add_complex, _add_complex_fetching = simd.group_adder(False, False), simd.group
 _add_int16, _add_int16_fetching = simd.group_adder(True, False), simd.group_adder(True, True)
 
 
-class Tables(NamedTuple):
+class FirTables(NamedTuple):
     """The groups and filters of all beams' `Branches`, end to end."""
 
     group_edge: Ints
@@ -42,7 +42,7 @@ class Tables(NamedTuple):
 
 @compiled_inner
 def _sum_branches(
-    tables: Tables,
+    tables: FirTables,
     beam: int,
     source: int,
     entries: int,
@@ -117,7 +117,7 @@ def transpose(
 
 @compiled_bare
 def work(
-    tables: Tables, layout: Layout, table: Ints, tile: int, chunk: int, job: Ints, scratch: int
+    tables: FirTables, layout: Layout, table: Ints, tile: int, chunk: int, job: Ints, scratch: int
 ) -> None:
     """Claim chunks of a `Job` until none is left. `table` has each group's `simd.ENTRY`s."""
     channels, stride, int16, scale, interleaved, row, longest, spread = layout

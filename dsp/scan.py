@@ -23,7 +23,7 @@ _CACHED_CHUNKS = 8
 _REFINEMENTS = 4
 
 
-class Scan:
+class AzimuthScan:
     """A grid over all of ±90° that shows every fringe up to `frequency_hz`.
 
     It reaches beyond the field of view because a source there is still received, through the

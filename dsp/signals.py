@@ -9,7 +9,7 @@ import numpy as np
 from dsp.arrays import Complexes, Floats
 from dsp.covariance import Covariance, Subspace
 from dsp.response import fringe_ripple
-from dsp.scan import Scan, minima
+from dsp.scan import AzimuthScan, minima
 
 MOST_BEARINGS = 12
 MODEL_MISFIT = 0.1
@@ -31,7 +31,7 @@ def unit(vectors: Complexes) -> Complexes:
 
 
 @dataclass(frozen=True, eq=False)
-class Signal:
+class PlaneWave:
     """One plane wave in the signal subspace. Its direction is still open."""
 
     vector: Complexes
@@ -48,7 +48,11 @@ class SignalSpace:
     """One covariance, set against the array manifold."""
 
     def __init__(
-        self, scan: Scan, space: Subspace, covariance: Covariance, band_hz: tuple[float, float]
+        self,
+        scan: AzimuthScan,
+        space: Subspace,
+        covariance: Covariance,
+        band_hz: tuple[float, float],
     ) -> None:
         excess = space.eigenvalues[: space.signals] - 1
         strong = int(np.count_nonzero(excess > WEAKEST * excess.max(initial=0)))
@@ -157,7 +161,7 @@ class SignalSpace:
             remaining = remaining @ np.linalg.qr(found[:, None], "complete")[0][:, 1:]
         return kept
 
-    def signals(self) -> list[Signal]:
+    def signals(self) -> list[PlaneWave]:
         """Those that fit a direction, in or out of the field of view."""
         vectors = np.array(self._fitting_vectors())
         if not len(vectors):
@@ -166,7 +170,7 @@ class SignalSpace:
         gains = np.linalg.pinv(vectors).T @ self.space.basis
         powers = np.abs(gains) ** 2 @ self._excess
         return [
-            Signal(vector, separator, float(power), *self._frequency_hz(separator))
+            PlaneWave(vector, separator, float(power), *self._frequency_hz(separator))
             for vector, separator, power in zip(vectors, separators, powers, strict=True)
             if power > WEAKEST * powers.max()
         ]

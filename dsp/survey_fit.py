@@ -84,7 +84,7 @@ class Prior:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class ModeFit:
     far: Complexes
     """The modes of the far-field manifold, in the units of the points."""
     near: Complexes
@@ -193,7 +193,7 @@ class _Regression:
         )
 
 
-def fit_manifold(prior: Prior, points: Points, rounds: int = 4) -> Fit:
+def fit_manifold(prior: Prior, points: Points, rounds: int = 4) -> ModeFit:
     """Fit every channel's response, together with every point's common phase and level."""
     from scipy.linalg import solve
 
@@ -226,4 +226,4 @@ def fit_manifold(prior: Prior, points: Points, rounds: int = 4) -> Fit:
         level += rise
         voltages = voltages * np.exp(rise + 1j * turn)[:, None]
     far, seen_near = zip(*(lens.modes(voltages[:, lens.channels]) for lens in lenses), strict=True)
-    return Fit(np.hstack(far) * scale, np.hstack(seen_near) * scale)
+    return ModeFit(np.hstack(far) * scale, np.hstack(seen_near) * scale)

@@ -8,7 +8,7 @@ import numpy as np
 from dsp.arrays import Complexes, Floats, Ints, Singles
 from dsp.branches import HALF_TAPS, MAX_BRANCHES, plan_branches
 from dsp.jobs import Storage, scratch
-from dsp.loops import CARRY, Tables, work
+from dsp.loops import CARRY, FirTables, work
 from dsp.simd import ENTRY
 
 _TILE = 256
@@ -36,7 +36,7 @@ class TimeDomainPass:
         self._channel = _joined([beam.channel for beam in beams])
         self._shift = _joined([beam.shift for beam in beams])
         self._coefficients = _joined([beam.coefficients for beam in beams])
-        self._tables = Tables(
+        self._tables = FirTables(
             group_edge=np.cumsum(_joined([[0], *sizes])),
             mixture=_joined([_padded(beam.mixture, 1) for beam in beams]),
             beam_edge=np.cumsum([0, *map(len, sizes)]),

@@ -6,7 +6,7 @@ from typing import Any
 
 from dsp.errors import InputError
 from hardware.captures.files import File
-from hardware.captures.site import Site
+from hardware.captures.site import Geolocation
 from hardware.captures.stores import Store
 from hardware.source import Mark
 
@@ -97,7 +97,7 @@ class Contents:
     """The files that it is read from."""
     clock_ns: int | None = None
     """The time of the first sample by a radio's own clock, which is not UTC."""
-    site: Site | None = None
+    site: Geolocation | None = None
 
 
 def check_channels(name: str, channels: int) -> int:

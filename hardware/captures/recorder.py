@@ -15,7 +15,7 @@ from dsp.errors import InputError, RunError, explain
 from hardware.captures.contents import State
 from hardware.captures.extension import DATA, META, split_part_name
 from hardware.captures.large_settings import separate
-from hardware.captures.site import Site, site_in_state
+from hardware.captures.site import Geolocation, site_in_state
 from hardware.captures.writer import Writer
 from hardware.source import Block
 
@@ -58,7 +58,7 @@ class Recorder:
         split_s: float | None = None,
         real: bool = False,
         reserve_bytes: int = 0,
-        site: Site | None = None,
+        site: Geolocation | None = None,
     ) -> None:
         if not all(limit is None or 0 < limit < math.inf for limit in (split_bytes, split_s)):
             raise InputError(f"{stem}: the size or time of a part must be finite and above 0.")

@@ -34,7 +34,7 @@ _STAMP_NS = 1000
 
 
 @dataclass(frozen=True)
-class Recording:
+class SigmfRecording:
     contents: Contents
     header: Fields
 
@@ -237,7 +237,7 @@ def _changes(header: Fields, captures: list[Fields], start: int, stop: int) -> l
     return changes
 
 
-def read_recording(folder: Folder, stem: str) -> Recording:
+def read_recording(folder: Folder, stem: str) -> SigmfRecording:
     file = folder.file(stem + META)
     name, document = file.name, Fields(read_json(file), file.name)
     if not isinstance(document.table.get("global"), dict):
@@ -278,4 +278,4 @@ def read_recording(folder: Folder, stem: str) -> Recording:
         paths=[each.holder for each in (file, data) if isinstance(each.holder, Path)],
         site=next(filter(None, places), None),
     )
-    return Recording(contents, header)
+    return SigmfRecording(contents, header)

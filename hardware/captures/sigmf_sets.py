@@ -11,7 +11,7 @@ from hardware.captures.folders import Folder
 from hardware.captures.joining import join_channels, natural_order
 from hardware.captures.large_settings import restore
 from hardware.captures.sigmf_fields import Fields, read_json
-from hardware.captures.sigmf_recording import Recording, read_recording
+from hardware.captures.sigmf_recording import SigmfRecording, read_recording
 
 
 def _stems(names: list[str], suffix: str) -> list[str]:
@@ -19,7 +19,7 @@ def _stems(names: list[str], suffix: str) -> list[str]:
     return sorted((name[: -len(suffix)] for name in found), key=natural_order)
 
 
-def _completeness(part: Recording) -> list[str]:
+def _completeness(part: SigmfRecording) -> list[str]:
     name, stated = part.contents.name, part.header.count("luneburg:samples")
     stored = sum(segment.length for segment in part.contents.segments)
     if stated is None:
@@ -36,7 +36,7 @@ def _completeness(part: Recording) -> list[str]:
     return []
 
 
-def _join_parts(parts: list[Recording], warnings: list[str]) -> Contents:
+def _join_parts(parts: list[SigmfRecording], warnings: list[str]) -> Contents:
     filled = [part.contents for part in parts if part.contents.segments] or [parts[0].contents]
     for before, after in pairwise(filled):
         if after.channels != before.channels or after.segments[0].start < before.segments[-1].stop:

@@ -6,7 +6,7 @@ from typing import Any
 
 
 @dataclass(frozen=True)
-class Site:
+class Geolocation:
     latitude_deg: float
     longitude_deg: float
     """East is positive."""
@@ -23,14 +23,14 @@ def _is_number(value: Any) -> bool:
     return type(value) in (int, float) and abs(value) < 1e9
 
 
-def _site(latitude_deg: Any, longitude_deg: Any, height_m: Any) -> Site | None:
+def _site(latitude_deg: Any, longitude_deg: Any, height_m: Any) -> Geolocation | None:
     if not (_is_number(latitude_deg) and _is_number(longitude_deg) and abs(latitude_deg) <= 90):
         return None
     height_m = float(height_m) if _is_number(height_m) else None
-    return Site(float(latitude_deg), math.remainder(longitude_deg, 360), height_m)
+    return Geolocation(float(latitude_deg), math.remainder(longitude_deg, 360), height_m)
 
 
-def site_in_state(state: dict[str, Any] | None) -> Site | None:
+def site_in_state(state: dict[str, Any] | None) -> Geolocation | None:
     station = (state or {}).get("station")
     table = station.get("site") if isinstance(station, dict) else None
     if not isinstance(table, dict):
@@ -38,7 +38,7 @@ def site_in_state(state: dict[str, Any] | None) -> Site | None:
     return _site(*map(table.get, ("latitude_deg", "longitude_deg", "height_m")))
 
 
-def site_in_geolocation(point: Any) -> Site | None:
+def site_in_geolocation(point: Any) -> Geolocation | None:
     coordinates = point.get("coordinates") if isinstance(point, dict) else None
     if not isinstance(coordinates, list):
         return None

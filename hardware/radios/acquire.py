@@ -37,7 +37,7 @@ def conjugate(samples: Samples, clipped: tuple[int, ...]) -> None:
     rows *= np.tile(np.array([1, -1], samples.dtype), samples.shape[1])
 
 
-class Acquisition:
+class ReadLoop:
     """One run: from a start until `stopping` is set or the stream breaks."""
 
     def __init__(

@@ -6,7 +6,7 @@ from hardware.source import Mark, Tuning
 
 
 @dataclass
-class Span:
+class FlaggedSpan:
     """A range of sample indices that carries flags."""
 
     marks: Mark
@@ -28,11 +28,11 @@ class Changes:
     """Flagged spans and tuning steps, by sample index, that the reader has yet to reach."""
 
     def __init__(self) -> None:
-        self._spans: list[Span] = []
+        self._spans: list[FlaggedSpan] = []
         self._steps: list[Step] = []
 
     def begin(self, marks: Mark, index: int) -> None:
-        self._spans.append(Span(marks, index))
+        self._spans.append(FlaggedSpan(marks, index))
 
     def end(self, marks: Mark, index: int) -> None:
         for span in self._spans:

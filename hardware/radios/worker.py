@@ -17,7 +17,7 @@ from threading import Thread
 from typing import Any
 
 from dsp.errors import InputError, RunError
-from hardware.radios.acquire import Acquisition
+from hardware.radios.acquire import ReadLoop
 from hardware.radios.radio import Chunk, Description, Radio, RunEnd, Start
 from hardware.radios.ring import RingLayout, RingWriter
 
@@ -32,7 +32,7 @@ class Worker:
     def __init__(self, events: socket.socket, ring_file: int) -> None:
         self._events, self._ring_file = events, ring_file
         self._ring: RingWriter | None = None
-        self._running: tuple[Acquisition, Thread] | None = None
+        self._running: tuple[ReadLoop, Thread] | None = None
 
     def open(self, settings: Any, rate_hz: float) -> Description:
         if settings.kind == "soapy":
@@ -63,7 +63,7 @@ class Worker:
 
     def start(self, start: Start) -> None:
         assert self._ring is not None
-        run = Acquisition(self.radio, self._ring, start, self._send, timestamps=self._timestamps)
+        run = ReadLoop(self.radio, self._ring, start, self._send, timestamps=self._timestamps)
         self._running = run, Thread(target=run.run, daemon=True)
         self._running[1].start()
 

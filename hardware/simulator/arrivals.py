@@ -15,7 +15,7 @@ from dsp.lens import Lens
 from dsp.wave_lens import WaveLens
 from hardware.simulator import envelopes
 from hardware.simulator.frontend import STEP, add_wave
-from hardware.simulator.signals import Signal
+from hardware.simulator.signals import Waveform
 from hardware.source import Tuning
 
 
@@ -73,7 +73,7 @@ def receive(
     out: Iq,
     start: int,
     tuning: Tuning,
-    signal: Signal,
+    signal: Waveform,
     gains: Complexes,
     late_s: Floats | float,
     error_samples: Floats,

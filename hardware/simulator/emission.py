@@ -16,7 +16,7 @@ from hardware.simulator import envelopes
 from hardware.simulator.arrivals import arrival, gliding_phasor, receive
 from hardware.simulator.frontend import STEP
 from hardware.simulator.scene import Emitter, Scene
-from hardware.simulator.signals import NARROWEST_NOISE, Signal, line_signal, make_signal
+from hardware.simulator.signals import NARROWEST_NOISE, Waveform, line_signal, make_signal
 from hardware.site import Site
 from hardware.source import Tuning
 
@@ -46,7 +46,7 @@ class Emission:
         self._line: tuple[Tuning, float, float] | None = None
         # A line's signal follows the tuning and the Doppler shift, so `add` makes it.
         self._signal = (
-            Signal(envelopes.tone, 0.0, tuning.center_hz, 0.0)
+            Waveform(envelopes.tone, 0.0, tuning.center_hz, 0.0)
             if emitter.kind == "line"
             else make_signal(scene, emitter, tuning, self._seed)
         )
@@ -133,7 +133,7 @@ class Emission:
         return feed_width_deg(self._antenna.geometry, self._antenna.lens, self._signal.frequency_hz)
 
     def _add_celestial(
-        self, out: Iq, start: int, tuning: Tuning, signal: Signal, gain: Complexes, began_s: float
+        self, out: Iq, start: int, tuning: Tuning, signal: Waveform, gain: Complexes, began_s: float
     ) -> None:
         """The lenses' patterns move on in steps, and the phase between them with every sample."""
         antenna, geometry = self._antenna, self._antenna.geometry

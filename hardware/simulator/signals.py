@@ -15,7 +15,7 @@ _GAUSSIAN_AREA = math.sqrt(math.pi / math.log(16))  # for a peak and a half-powe
 
 
 @dataclass(frozen=True, eq=False)
-class Signal:
+class Waveform:
     envelope: envelopes.Envelope
     amplitude: float
     frequency_hz: float
@@ -45,7 +45,7 @@ def _modulated(
     return envelope
 
 
-def make_signal(scene: Scene, emitter: Emitter, tuning: Tuning, seed: tuple[int, ...]) -> Signal:
+def make_signal(scene: Scene, emitter: Emitter, tuning: Tuning, seed: tuple[int, ...]) -> Waveform:
     """A tone, a band of noise or a train of pulses."""
     rate_hz = tuning.sample_rate_hz
     envelope: envelopes.Envelope = envelopes.tone
@@ -69,7 +69,7 @@ def make_signal(scene: Scene, emitter: Emitter, tuning: Tuning, seed: tuple[int,
         envelope = envelopes.pulses(emitter.period_s * rate_hz, emitter.width_s * rate_hz)
     frequency_hz = tuning.center_hz if emitter.frequency_hz is None else emitter.frequency_hz
     amplitude = _amplitude(scene, emitter, bandwidth_hz / rate_hz)
-    return Signal(_modulated(envelope, emitter, rate_hz), amplitude, frequency_hz, bandwidth_hz)
+    return Waveform(_modulated(envelope, emitter, rate_hz), amplitude, frequency_hz, bandwidth_hz)
 
 
 def line_signal(
@@ -79,8 +79,8 @@ def line_signal(
     seed: tuple[int, ...],
     centre: float,
     width: float,
-) -> Signal:
+) -> Waveform:
     """As much of a line as lies in the band. Its centre and width are in cycles a sample."""
     area = _GAUSSIAN_AREA * width
     envelope = _modulated(envelopes.line(centre, width, seed), emitter, tuning.sample_rate_hz)
-    return Signal(envelope, _amplitude(scene, emitter, area) / area**0.5, tuning.center_hz, 0.0)
+    return Waveform(envelope, _amplitude(scene, emitter, area) / area**0.5, tuning.center_hz, 0.0)

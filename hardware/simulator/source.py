@@ -19,7 +19,7 @@ from hardware.simulator.errors import planted_errors, planted_passbands, true_le
 from hardware.simulator.filters import Filter, line_filter
 from hardware.simulator.frontend import STEP
 from hardware.simulator.scene import Emitter, Scene
-from hardware.simulator.signals import Signal
+from hardware.simulator.signals import Waveform
 from hardware.site import Site
 from hardware.source import Block, Mark, StreamInfo, Tuning
 
@@ -142,7 +142,7 @@ class Simulator:
         out = self._thermal_noise(start, count, np.abs(gain), on_feeds)
         if self._noise_on and scene.noise_source:
             level = 10 ** (scene.noise_source.level_dbfs / 20)
-            signal = Signal(self._split_noise, level, tuning.center_hz, 0.0)
+            signal = Waveform(self._split_noise, level, tuning.center_hz, 0.0)
             split = gain * self._alive * self._split
             receive(out, start, tuning, signal, split, 0.0, self._antenna.error_samples)
         for emission in self._emissions:

@@ -12,7 +12,7 @@ import sys
 import threading
 from contextlib import suppress
 
-from dsp.design_request import Request
+from dsp.design_request import DesignRequest
 from dsp.errors import InputError, RunError
 from dsp.geometry import Geometry
 from dsp.lens import Lens
@@ -26,7 +26,7 @@ class Designer:
         self._lock = threading.Lock()
         self._child: subprocess.Popen[bytes] | None = None
 
-    def design(self, geometry: Geometry, lens: Lens, request: Request) -> Weights:
+    def design(self, geometry: Geometry, lens: Lens, request: DesignRequest) -> Weights:
         with self._lock:
             try:
                 answer = self._ask((geometry, lens, request))
@@ -42,7 +42,7 @@ class Designer:
             raise answer
         return answer
 
-    def _ask(self, question: tuple[Geometry, Lens, Request]) -> Weights | Exception:
+    def _ask(self, question: tuple[Geometry, Lens, DesignRequest]) -> Weights | Exception:
         if self._child is None or self._child.poll() is not None:
             self.close()
             self._child = subprocess.Popen(

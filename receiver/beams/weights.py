@@ -7,7 +7,7 @@ import numpy as np
 
 from dsp.adaptive import Pointing, matched_weights
 from dsp.cosine import cosine_weights, wideband_weights
-from dsp.design_request import Request
+from dsp.design_request import DesignRequest
 from dsp.draft import draft
 from dsp.errors import InputError
 from dsp.geometry import Geometry
@@ -47,12 +47,12 @@ def pointing(setup: Setup, beam: Beam, tuning: Tuning) -> Pointing:
     )
 
 
-def request(setup: Setup, beam: Beam, tuning: Tuning) -> Request:
+def request(setup: Setup, beam: Beam, tuning: Tuning) -> DesignRequest:
     """Rounded, so that a radio's read-back or a new calibration seldom calls for a new design."""
     frequency_hz = beam.frequency_at(tuning)
     reach_hz = max(abs(edge_hz - frequency_hz) for edge_hz in beam.band_at(tuning))
     errors = channel_errors(setup) or (0.0,) * setup.geometry.channels
-    return Request(
+    return DesignRequest(
         float(f"{frequency_hz:.6g}"),
         float(f"{min(2 * reach_hz, frequency_hz):.3g}"),
         beam.hpbw_deg,
@@ -66,7 +66,7 @@ def request(setup: Setup, beam: Beam, tuning: Tuning) -> Request:
 
 
 @lru_cache(256)
-def _designed(geometry: Geometry, lens: Lens, asked: Request) -> Weights:
+def _designed(geometry: Geometry, lens: Lens, asked: DesignRequest) -> Weights:
     return designer.design(geometry, lens, asked)
 
 

@@ -128,7 +128,7 @@ def survey(
     """Measure the array's response against azimuth."""
     from hardware.rotator import parse_address
     from receiver.cli.receiving import stopping_on_signals
-    from receiver.procedures.survey.job import Job
+    from receiver.procedures.survey.job import SurveyJob
     from receiver.procedures.survey.live import Dialogue
     from receiver.procedures.survey.request import Request
 
@@ -181,7 +181,7 @@ def survey(
         overwrite=overwrite,
     )
     by_hand = not (capture or rotator or no_wait)
-    job = Job(request, Dialogue(tell, _Progress(by_hand), None if no_wait else _ask))
+    job = SurveyJob(request, Dialogue(tell, _Progress(by_hand), None if no_wait else _ask))
 
     def interrupt() -> None:
         # Only once, so that a second Ctrl-C cannot keep the turntable from being stopped.

@@ -16,7 +16,7 @@ from typing import Any
 from dsp.errors import InputError, RunError
 from hardware.source import Block
 from receiver.beams.plan import Plan
-from receiver.cluster.worker import Part, fingerprint, form_part
+from receiver.cluster.worker import PartResult, fingerprint, form_part
 from receiver.engine.engine import Engine
 from receiver.observation.controller import Report
 from receiver.observation.observation import Observation
@@ -141,7 +141,7 @@ class _ClusterSource(ReplaySource):
             ) from None
         return self._feeds.popleft() if self._feeds else None
 
-    def _next_part(self) -> Part | None:
+    def _next_part(self) -> PartResult | None:
         threads = sum(self._client.nthreads().values())
         # Only a few parts are under way, so that memory is flat in the length of the capture.
         while len(self._pending) < 2 * threads + 2 and (own := next(self._ranges, None)):
@@ -150,7 +150,7 @@ class _ClusterSource(ReplaySource):
         if not self._pending:
             raise EOFError
         try:
-            part: Part = self._pending[0].result(timeout=0.5)
+            part: PartResult = self._pending[0].result(timeout=0.5)
         except TimeoutError:
             self._idle_s = 0.0 if threads else self._idle_s + 0.5
             if self._idle_s > _NO_WORKER_S:

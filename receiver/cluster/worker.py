@@ -20,7 +20,7 @@ from receiver.station.setup import Setup
 
 
 @dataclass
-class Part(Output):
+class PartResult(Output):
     """The beams between two indices of the feeds. It gathers them as an output."""
 
     start: int
@@ -60,7 +60,7 @@ def _margin(schedule: Schedule, start: int, stop: int) -> int:
     return margin
 
 
-def form_part(replay: Replay, played: range, own: range, expected: str) -> Part:
+def form_part(replay: Replay, played: range, own: range, expected: str) -> PartResult:
     """Replay `own`, out of the `played` indices, as any replay would."""
     schedule = replay.open()
     with schedule.capture as capture:
@@ -78,6 +78,6 @@ def form_part(replay: Replay, played: range, own: range, expected: str) -> Part:
         source = ReplaySource(wider, schedule)
         # The scheduler runs a part for each core.
         observation = Observation(source, source.setup, lambda text: None, engine=Engine(threads=1))
-        observation.outputs.attach(part := Part(own.start, own.stop))
+        observation.outputs.attach(part := PartResult(own.start, own.stop))
         observation.run()
     return part

@@ -9,7 +9,7 @@ from dsp.arrays import Floats, as_iq
 from dsp.bearings import Bearing, Method
 from dsp.covariance import SHORTEST_SEGMENT
 from dsp.geometry import LENSES
-from dsp.scan import Scan
+from dsp.scan import AzimuthScan
 from hardware.source import Block, Mark, Tuning
 from receiver.beams.weights import left_out
 from receiver.monitor.history import History, Past
@@ -92,7 +92,7 @@ class Scanner:
 
     def __init__(self, setup: Setup, frequency_hz: float, method: Method) -> None:
         self._method = method
-        self._scan = scan = Scan(setup.geometry, setup.lens, frequency_hz)
+        self._scan = scan = AzimuthScan(setup.geometry, setup.lens, frequency_hz)
         columns = (scan.azimuth_deg[scan.view] + 90) / 180 * _COLUMNS
         self._column = np.minimum(columns, _COLUMNS - 1).astype(int)
         self._history = History(_COLUMNS)

@@ -1,7 +1,7 @@
 """What the window and the receiver send each other.
 
-The window sends an `Opening`, a controller's command, a `Note`, `Quit` or a `Request`. The
-receiver sends nothing but one `Update` for each `Request`, so a slow window builds up no backlog.
+The window sends an `Opening`, a controller's command, a `Note`, `Quit` or an `UpdateRequest`. The
+receiver sends nothing but one `Update` for each request, so a slow window builds up no backlog.
 """
 
 from dataclasses import dataclass
@@ -44,7 +44,7 @@ class Quit:
 
 
 @dataclass(frozen=True)
-class Request:
+class UpdateRequest:
     beam: str | None
     """The beam on view. The first one stands in for a name that no beam has."""
     beam_samples: int

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 from receiver.monitor.analysis import Analysis, Choices
 from receiver.monitor.link import Link
-from receiver.monitor.messages import Note, Opening, Quit, Request, State, Update, View
+from receiver.monitor.messages import Note, Opening, Quit, State, Update, UpdateRequest, View
 from receiver.monitor.pacing import FRAME_S, Throttle
 from receiver.monitor.spectrum import samples_per_update
 from receiver.observation.commands import Command
@@ -83,7 +83,7 @@ class Monitor:
         choices = self.choices
         wanted = samples_per_update(choices.bins, choices.average_s)
         self._link.send(
-            Request(choices.beam, wanted, state, slow, choices.channel, self.frames_per_s)
+            UpdateRequest(choices.beam, wanted, state, slow, choices.channel, self.frames_per_s)
         )
         update: Update = self._link.receive()
         if update.opening != self.analysis.opening:

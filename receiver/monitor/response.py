@@ -31,7 +31,7 @@ _MOVED_WIDTHS = 0.02
 
 
 @dataclass(frozen=True)
-class Figures:
+class ResponseFigures:
     width_deg: float
     lobe: Lobe
     sidelobe_db: float
@@ -51,7 +51,7 @@ class Response:
     predicted_db: Floats
     at_feeds: tuple[Floats, Floats] | None
     """For ideal lenses, the azimuths and levels of the published pattern."""
-    figures: Figures | str
+    figures: ResponseFigures | str
     """Or why there are none."""
     measured: tuple[Floats, Floats]
     """Azimuths and levels, the newest last."""
@@ -114,14 +114,14 @@ class ResponseMeter:
         fine = self._grid_deg, curve
         # Ideal lenses make a staircase, whose figures are those of the points at the feeds.
         coarse = (self._grid_deg[self._feeds], curve[self._feeds]) if self._ideal else fine
-        figures: Figures | str
+        figures: ResponseFigures | str
         if not view.on_target:
             figures = f"This beam is not on {beam.tracked} now, and its samples are flagged."
         elif not (self._resolved or self._ideal):
             figures = "The fringes are finer than this plot can show, so it gives no figures."
         else:
             between = self._ideal and self._resolved
-            figures = Figures(
+            figures = ResponseFigures(
                 width_deg(*coarse, steer_deg),
                 highest_lobe(*coarse, steer_deg),
                 highest_sidelobe_db(*coarse, beam.hpbw_deg, steer_deg),

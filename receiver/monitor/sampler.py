@@ -14,7 +14,7 @@ from receiver.beams.plan import Plan
 from receiver.monitor.directions import excerpt_samples
 from receiver.monitor.feeds import CHANNEL_SAMPLES
 from receiver.monitor.history import ROWS, SPANS_S
-from receiver.monitor.messages import Excerpt, Power, Request, View
+from receiver.monitor.messages import Excerpt, Power, UpdateRequest, View
 from receiver.monitor.response import PROBE_SAMPLES
 from receiver.monitor.tap import Tap
 from receiver.observation.observation import Observation
@@ -71,7 +71,7 @@ class Sampler:
         self._probed: object = None
         self._excerpted: object = None
 
-    def view(self, request: Request) -> View:
+    def view(self, request: UpdateRequest) -> View:
         tap, info = self.tap, self._observation.source.info
         latest = self._observation.controller.plan
         beam = next((b for b in latest.beams if b.name == request.beam), latest.beams[0])

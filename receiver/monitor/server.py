@@ -9,7 +9,7 @@ from dsp.errors import InputError, RunError, explain
 from hardware.simulator.source import Simulator
 from receiver.monitor.health import signs
 from receiver.monitor.link import Link
-from receiver.monitor.messages import Note, Opening, Player, Quit, Request, State, Update
+from receiver.monitor.messages import Note, Opening, Player, Quit, State, Update, UpdateRequest
 from receiver.monitor.session import Run, Session
 from receiver.observation.commands import Command
 from receiver.station.setup import Setup
@@ -69,9 +69,9 @@ class Server:
                 hung = f"warning: The window does not respond. {going_on}"
                 session.tell(hung if silent else "The window responds again.")
 
-    def _take(self, message: Request | Command | Opening | Note | Quit) -> None:
+    def _take(self, message: UpdateRequest | Command | Opening | Note | Quit) -> None:
         session = self._session
-        if isinstance(message, Request):
+        if isinstance(message, UpdateRequest):
             self.heard_s, self.frames_per_s = time.monotonic(), message.frames_per_s
             self._link.send(self._update(message))
             return
@@ -96,7 +96,7 @@ class Server:
         self._link.share(key, bare)
         return bare
 
-    def _update(self, request: Request) -> Update:
+    def _update(self, request: UpdateRequest) -> Update:
         ended, leaving, run = self._session.ended, self._session.leaving, self._session.current
         state = self._state(run, ended, leaving) if request.state else None
         view = run.sampler.view(request) if run.sampler else None

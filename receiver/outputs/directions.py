@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from dsp.bearings import DirectionEstimate, Method, find_directions
 from dsp.covariance import Covariance
-from dsp.scan import Scan
+from dsp.scan import AzimuthScan
 from hardware.source import Tuning
 from receiver.beams.covariance import CovarianceEstimator
 from receiver.beams.weights import channel_errors, left_out
@@ -26,7 +26,7 @@ class DirectionFinder:
         real: bool = False,
         *,
         band_hz: tuple[float, float] = (0.0, np.inf),
-        scan: Scan | None = None,
+        scan: AzimuthScan | None = None,
     ) -> None:
         self.setup, self.tuning = setup, tuning
         half_hz = tuning.sample_rate_hz / 2
@@ -35,7 +35,7 @@ class DirectionFinder:
         high_hz = min(band_hz[1], tuning.center_hz + half_hz)
         self.estimator = CovarianceEstimator.of(setup, tuning, (low_hz, high_hz))
         """Its `measure` gives the covariance that `find` takes."""
-        self.scan = scan or Scan(setup.geometry, setup.lens, high_hz)
+        self.scan = scan or AzimuthScan(setup.geometry, setup.lens, high_hz)
 
     def find(
         self,

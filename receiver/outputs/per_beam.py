@@ -13,7 +13,7 @@ from receiver.outputs.files import numbered_names
 from receiver.station.beam import Beam, Identity
 
 
-class Writer(Protocol):
+class BeamWriter(Protocol):
     @property
     def paths(self) -> list[Path]: ...
 
@@ -23,7 +23,7 @@ class Writer(Protocol):
     def close(self) -> None: ...
 
 
-W = TypeVar("W", bound=Writer)
+W = TypeVar("W", bound=BeamWriter)
 
 
 class PerBeam(Output, Generic[W]):

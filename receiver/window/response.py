@@ -11,7 +11,7 @@ from PySide6.QtWidgets import QCheckBox
 
 from dsp.arrays import Floats
 from dsp.figures import outside_text, sidelobe_edges_deg
-from receiver.monitor.response import Figures, Response
+from receiver.monitor.response import Response, ResponseFigures
 from receiver.monitor.sky import Marker, Sky
 from receiver.window import theme
 from receiver.window.panel import (
@@ -50,7 +50,7 @@ def _sidelobe(level_db: float) -> str:
     )
 
 
-def _figures_text(response: Response, figures: Figures) -> str:
+def _figures_text(response: Response, figures: ResponseFigures) -> str:
     """Two lines. Each level comes with the range of azimuth that it holds for."""
     lobe, between_db = figures.lobe, figures.between_feeds_db
     first = f"{'Draft: width' if response.draft else 'Width'} {number(figures.width_deg, '°')}"

@@ -5,7 +5,7 @@ import pytest
 
 from calibration.automatic import AutoCalibrator
 from calibration.calibrator import Calibrator
-from calibration.collect import Collector, Span
+from calibration.collect import ChannelSpan, Collector
 from calibration.settings import CalibrationSettings
 from dsp.errors import RunError
 from hardware.source import Block, Mark, Tuning
@@ -103,7 +103,9 @@ def test_radios_that_restart_during_the_search_are_named():
 
 def test_a_collection_restarts_only_where_a_gap_or_a_flag_matters():
     def collected(*starts, flagged=None):
-        spans = [Span(k, offset, np.zeros(10, np.complex64)) for k, offset in ((0, 0), (1, 30))]
+        spans = [
+            ChannelSpan(k, offset, np.zeros(10, np.complex64)) for k, offset in ((0, 0), (1, 30))
+        ]
         collector = Collector(spans)
         for start in starts:
             samples = np.tile(np.arange(start, start + 10, dtype=np.complex64), (2, 1))

@@ -8,7 +8,7 @@ from dsp.covariance import Covariance
 from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.lens import ApertureLens
-from dsp.scan import Scan
+from dsp.scan import AzimuthScan
 from tests.dsp.scenes import (
     APERTURE,
     HYDROGEN,
@@ -25,7 +25,7 @@ from tests.dsp.scenes import (
 )
 from tests.dsp.sweeps import ARRAYS, Array, Tally, feeds, verdict
 
-SCAN = Scan(HYDROGEN, APERTURE, HYDROGEN_HZ)
+SCAN = AzimuthScan(HYDROGEN, APERTURE, HYDROGEN_HZ)
 BAND_HZ = HYDROGEN_HZ - RATE_HZ / 2, HYDROGEN_HZ + RATE_HZ / 2
 THREE = ARRAYS["three antennas 0.94 λ apart"]
 
@@ -35,7 +35,7 @@ def find(iq, method="music", **options):
 
 
 def find_on(array, covariance, method="music", **options):
-    scan = Scan(array.geometry, array.lens, array.band_hz[1])
+    scan = AzimuthScan(array.geometry, array.lens, array.band_hz[1])
     return find_directions(scan, covariance, array.band_hz, method, **options)
 
 
@@ -122,7 +122,7 @@ def test_noise_an_uncalibrated_array_and_a_source_outside_give_no_bearing(
 def test_fringes_that_cannot_be_told_apart_are_said_to_be():
     geometry, rng = Geometry((30, 30), (-6, 0, 6)), np.random.default_rng(7)
     covariance = covariance_of(received(rng, [(1, -5)], geometry=geometry))
-    scan = Scan(geometry, APERTURE, HYDROGEN_HZ)
+    scan = AzimuthScan(geometry, APERTURE, HYDROGEN_HZ)
     found = find_directions(scan, covariance, BAND_HZ, "music", errors=(0.05,) * 9)
     (bearing,) = found.bearings
     apart_deg = np.abs(np.array(bearing.alternatives_deg) - bearing.azimuth_deg)
@@ -162,7 +162,7 @@ def test_close_sources_are_split_when_their_number_is_given():
 def test_scan_spans_what_the_feeds_cover():
     assert aperture_voltage(SCAN.view_deg[1] - 42) ** 2 == pytest.approx(0.12, abs=0.03)
     with pytest.raises(InputError, match="too far apart"):
-        Scan(Geometry((1e4, 1e4), HYDROGEN.feed_angles_deg), ApertureLens(2), 10e9)
+        AzimuthScan(Geometry((1e4, 1e4), HYDROGEN.feed_angles_deg), ApertureLens(2), 10e9)
 
 
 @pytest.mark.parametrize("name", ARRAYS)
@@ -170,7 +170,7 @@ def test_no_source_anywhere_gets_a_false_bearing_and_those_in_view_get_theirs(na
     array, rng, tally = ARRAYS[name], np.random.default_rng(10), Tally()
     if len(array.feeds_deg) > 15:
         array = replace(array, feeds_deg=feeds(9, -90, 90))
-    scan = Scan(array.geometry, array.lens, array.band_hz[1])
+    scan = AzimuthScan(array.geometry, array.lens, array.band_hz[1])
     for trial, azimuth_deg in enumerate([-90, 90, *array.feeds_deg[:2], *rng.uniform(-90, 90, 20)]):
         frequency_hz = np.interp(rng.uniform(0.1, 0.9), [0, 1], array.band_hz)
         source = azimuth_deg, (0, 20, 40, 65)[trial % 4], frequency_hz

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from dsp.design import design
-from dsp.design_request import Request
+from dsp.design_request import DesignRequest
 from dsp.errors import InputError
 from dsp.figures import decibels, highest_sidelobe_db, lens_shares, noise_cost_db, width_deg
 from dsp.geometry import Geometry
@@ -22,11 +22,11 @@ from tests.dsp.scenes import (
 )
 
 AZIMUTH_DEG = np.linspace(-90, 90, 1801)
-TEN = Request(HYDROGEN_HZ, 1e6, 10)
+TEN = DesignRequest(HYDROGEN_HZ, 1e6, 10)
 # A small array keeps the many solves of these tests short.
 BENCH = Geometry((0.32, 0.48), (-20, -10, 0, 10, 20))
 SMALL = ApertureLens(0.3)
-WIDE = Request(5.8e9, 2e6, 14)
+WIDE = DesignRequest(5.8e9, 2e6, 14)
 
 
 def bench_waves(azimuth_deg, frequency_hz=5.8e9, geometry=BENCH):
@@ -139,7 +139,7 @@ def test_a_design_on_lenses_that_scatter_holds_on_a_finer_grid(spacing_m):
 def test_ideal_lenses_use_only_the_feeds_of_the_beam(steer_deg):
     feeds_deg = np.linspace(-90, 90, 91)
     geometry = Geometry((150, 300), tuple(feeds_deg))
-    weights = design(geometry, IdealLens(), Request(1e6, 2e5, 10, steer_deg))
+    weights = design(geometry, IdealLens(), DesignRequest(1e6, 2e5, 10, steer_deg))
     curve = response(geometry, IdealLens(), weights, feeds_deg, 1e6)
     assert width_deg(feeds_deg, curve, steer_deg) == pytest.approx(10, abs=0.3)
     assert not weights.weight.reshape(3, -1)[:, np.abs(feeds_deg - steer_deg) >= 20].any()
@@ -176,4 +176,4 @@ def test_no_working_feed():
 
 def test_a_design_past_the_limit_is_refused_at_once():
     with pytest.raises(InputError, match="limit is 3,000,000"):
-        design(HYDROGEN, ApertureLens(500), Request(100e9, 1e9, 1))
+        design(HYDROGEN, ApertureLens(500), DesignRequest(100e9, 1e9, 1))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from dsp.design import design
-from dsp.design_request import Request
+from dsp.design_request import DesignRequest
 from dsp.draft import draft
 from dsp.errors import InputError
 from dsp.figures import decibels, highest_sidelobe_db, noise_cost_db, width_deg
@@ -16,7 +16,7 @@ from dsp.response import response
 from tests.dsp.scenes import APERTURE, HYDROGEN, HYDROGEN_HZ, steering_vector
 
 AZIMUTH_DEG = np.linspace(-90, 90, 901)
-TEN = Request(HYDROGEN_HZ, 1e6, 10)
+TEN = DesignRequest(HYDROGEN_HZ, 1e6, 10)
 
 
 @pytest.mark.parametrize(("hpbw_deg", "steer_deg"), [(10, 0), (10, 15), (20, -7)])
@@ -34,7 +34,7 @@ def test_gain_width_and_sidelobes(hpbw_deg, steer_deg, smooth):
 
 def test_the_design_takes_over_with_no_step_in_gain_or_phase():
     bench, lens = Geometry((0.32, 0.48), (-20, -10, 0, 10, 20)), ApertureLens(0.3)
-    request, near_deg = Request(5.8e9, 2e6, 14, 6.5), np.array([6.5, 3, 10])
+    request, near_deg = DesignRequest(5.8e9, 2e6, 14, 6.5), np.array([6.5, 3, 10])
     drafted, designed = (
         response(bench, lens, method(bench, lens, request), near_deg, 5.8e9)
         for method in (draft, design)
@@ -55,7 +55,7 @@ def test_nulls_and_dead_feeds():
 def test_ideal_lenses(steer_deg):
     feeds_deg = np.linspace(-90, 90, 91)
     geometry = Geometry((150, 300), tuple(feeds_deg))
-    weights = draft(geometry, IdealLens(), Request(1e6, 2e5, 10, steer_deg))
+    weights = draft(geometry, IdealLens(), DesignRequest(1e6, 2e5, 10, steer_deg))
     curve = response(geometry, IdealLens(), weights, feeds_deg, 1e6)
     assert width_deg(feeds_deg, curve, steer_deg) == pytest.approx(10, abs=0.4)
     assert np.count_nonzero(weights.weight) <= 20

@@ -23,9 +23,14 @@ from receiver.procedures.calibrate.acquisition import (
     usable_ranges,
 )
 from receiver.procedures.calibrate.guided import GuidedOptions, GuidedRun
-from receiver.procedures.calibrate.measuring import Result, extend, measure_once, moved_channels
+from receiver.procedures.calibrate.measuring import (
+    CalibrationResult,
+    extend,
+    measure_once,
+    moved_channels,
+)
 from receiver.procedures.calibrate.rejection import beam_floors_db
-from receiver.procedures.calibrate.report import Report
+from receiver.procedures.calibrate.report import CalibrationReport
 from receiver.station.setup import Setup, load_setup
 from receiver.station.sources import open_source
 
@@ -102,7 +107,7 @@ class CalibrateCommand:
             if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
                 raise InputError(f"{path.parent}: no such folder to write in. Make it first.")
 
-    def measure(self) -> Report:
+    def measure(self) -> CalibrationReport:
         request, earlier = self._request, self._earlier
         with ExitStack() as cleanup:
             if request.capture:
@@ -115,7 +120,7 @@ class CalibrateCommand:
             self._tell(f"warning: {warning}")
         return self._report(result)
 
-    def _measure(self, acquisition: Acquisition) -> Result:
+    def _measure(self, acquisition: Acquisition) -> CalibrationResult:
         request, setup = self._request, self._setup
         refuse_unknown([self._settings.reference], acquisition.info.channels)
         self._compare_conditions(acquisition.info)
@@ -132,9 +137,9 @@ class CalibrateCommand:
             return GuidedRun(calibrator, setup.geometry, options).run()
         return measure_once(calibrator, setup, request.beacon, self._earlier, not request.verify)
 
-    def _report(self, result: Result) -> Report:
+    def _report(self, result: CalibrationResult) -> CalibrationReport:
         setup, calibration = self._setup, result.calibration
-        report = Report(result, setup.geometry if setup else None)
+        report = CalibrationReport(result, setup.geometry if setup else None)
         if calibration and setup:
             report = replace(
                 report, floors_db=beam_floors_db(calibration, setup, result.shared_errors)
@@ -154,7 +159,7 @@ class CalibrateCommand:
         for difference in differences:
             self._tell(f"warning: {difference}")
 
-    def _measure_capture(self, path: Path, cleanup: ExitStack) -> Result:
+    def _measure_capture(self, path: Path, cleanup: ExitStack) -> CalibrationResult:
         request, setup = self._request, self._setup
         capture = cleanup.enter_context(open_capture(path, **request.capture_hints))
         self._check_outputs(capture.paths)
@@ -198,7 +203,7 @@ class CalibrateCommand:
         station = setup.with_tables(source=[scene | {"noise_source": {}}]).station
         return replace(setup, station=station)
 
-    def fault(self, report: Report) -> RunError | None:
+    def fault(self, report: CalibrationReport) -> RunError | None:
         """Why this result is a failure, if it is one."""
         result, request = report.result, self._request
         if request.verify and self._earlier and result.calibration:
@@ -209,7 +214,9 @@ class CalibrateCommand:
         kept = f", and {self.out} is not written" if self.out else ""
         return RunError("\n  ".join([f"The calibration failed{kept}.{remedy}", *result.causes]))
 
-    def _unverified(self, then: Calibration, now: Calibration, result: Result) -> RunError | None:
+    def _unverified(
+        self, then: Calibration, now: Calibration, result: CalibrationResult
+    ) -> RunError | None:
         lost = tuple(k for k in result.failed if then.channels[k].measured)
         faults = [*moved_channels(then, now), *replace(result, failed=lost).causes]
         if len(set(then.measured) & set(now.measured)) < 2:
@@ -222,7 +229,7 @@ class CalibrateCommand:
         heading = f"{self._request.verify} does not hold. Calibrate again."
         return RunError("\n  ".join([heading, *faults[:20], *more]))
 
-    def save(self, report: Report) -> None:
+    def save(self, report: CalibrationReport) -> None:
         if self.out is not None and report.result.calibration is not None:
             save_calibration(report.result.calibration, self.out)
             if self._request.ways:

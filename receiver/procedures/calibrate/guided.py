@@ -15,7 +15,7 @@ from calibration.measurement import RESIDUAL_BANDS
 from calibration.paths import read_fixed_paths
 from dsp.errors import InputError, RunError
 from dsp.geometry import Geometry
-from receiver.procedures.calibrate.measuring import Result, measure, moved_channels
+from receiver.procedures.calibrate.measuring import CalibrationResult, measure, moved_channels
 
 _AFRESH = "Give --restart to begin again."
 
@@ -66,7 +66,7 @@ class GuidedRun:
         missing = set(self._done.uncalibrated) if self._done else None
         return [missing is not None and missing.isdisjoint(group) for group in self._groups]
 
-    def run(self) -> Result:
+    def run(self) -> CalibrationResult:
         while not all(finished := self._finished()):
             if any(finished) and self._epoch is None:
                 self._options.tell(
@@ -78,7 +78,9 @@ class GuidedRun:
                 self._advance(finished.index(False))
         assert self._done is not None
         done = replace(self._done, fixed_paths=tuple(self._paths))
-        return Result(done.channels, done, self._residual_deg, shared_errors=self._shared)
+        return CalibrationResult(
+            done.channels, done, self._residual_deg, shared_errors=self._shared
+        )
 
     def _recheck(self, number: int) -> None:
         new, epoch = self._step(number, again=True)

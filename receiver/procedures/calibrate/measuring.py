@@ -19,7 +19,7 @@ from receiver.station.setup import Setup
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class CalibrationResult:
     channels: tuple[Channel, ...]
     calibration: Calibration | None
     """None if nothing could be measured."""
@@ -40,7 +40,7 @@ def measure(
     channels: Sequence[int],
     references: Sequence[int],
     paths: Sequence[FixedPath],
-) -> Result:
+) -> CalibrationResult:
     found = calibrator.measure(channels, references)
     calibration = None if found.reference is None else found.as_calibration(paths)
     every = calibration.channels if calibration else found.channels
@@ -50,7 +50,9 @@ def measure(
             f"The reference, channel {references[0]}, has failed, and channel {found.reference} "
             "takes its place."
         )
-    return Result(every, calibration, found.residual_deg, found.failed, warnings, found.epoch)
+    return CalibrationResult(
+        every, calibration, found.residual_deg, found.failed, warnings, found.epoch
+    )
 
 
 def measure_once(
@@ -59,7 +61,7 @@ def measure_once(
     beacon: Beacon | None,
     earlier: Calibration | None,
     split: bool,
-) -> Result:
+) -> CalibrationResult:
     """The reference is one that `earlier` has measured too, if there is any.
 
     With `split`, a switched noise source tells the radios' part of a beacon's result from the rest.
@@ -108,7 +110,7 @@ def moved_channels(then: Calibration, now: Calibration) -> list[str]:
     return [f"channel {k}: {change}" for k, change in changes(then, now).items() if change.matters]
 
 
-def extend(base: Calibration, result: Result, may_be_untied: bool) -> Result:
+def extend(base: Calibration, result: CalibrationResult, may_be_untied: bool) -> CalibrationResult:
     """`base` with what `result` measured."""
     if (new := result.calibration) is None:
         return result

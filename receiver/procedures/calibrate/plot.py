@@ -11,14 +11,14 @@ from matplotlib.ticker import MaxNLocator
 
 from calibration.channel import name_channels, name_notes
 from calibration.equaliser import grid, quotient
-from receiver.procedures.calibrate.report import Report
+from receiver.procedures.calibrate.report import CalibrationReport
 
 _GOOD, _SUSPECT, _DEAD = "#0072b2", "#e69f00", "#555555"
 _MOST_CURVES = 10
 _MOST_REMARKS = 6
 
 
-def save_plot(report: Report, path: Path) -> None:
+def save_plot(report: CalibrationReport, path: Path) -> None:
     figure = Figure(figsize=(13, 9.5), layout="constrained")
     panels = figure.subplot_mosaic("dm;pa;gr;ce")
     channels = report.result.channels
@@ -72,7 +72,9 @@ def save_plot(report: Report, path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def _draw_passbands(panels: dict[str, Axes], report: Report, numbers: np.ndarray) -> None:
+def _draw_passbands(
+    panels: dict[str, Axes], report: CalibrationReport, numbers: np.ndarray
+) -> None:
     """What the equalisers correct, and the phase that is left after them."""
     calibration, residual_deg = report.result.calibration, report.result.residual_deg
     assert calibration is not None

@@ -6,21 +6,21 @@ from typing import Any
 
 from calibration.causes import NOT_CONNECTED
 from calibration.channel import Channel, name_channels, name_notes
-from calibration.join import Change
+from calibration.join import ChannelChange
 from dsp.branches import USABLE_BAND
 from dsp.geometry import LENSES, Geometry
-from receiver.procedures.calibrate.measuring import Result
+from receiver.procedures.calibrate.measuring import CalibrationResult
 from receiver.procedures.calibrate.rejection import BeamFloor, cancellation_db
 
 _WHOLE_BAND = 0.9 * USABLE_BAND
 
 
 @dataclass(frozen=True, eq=False)
-class Report:
-    result: Result
+class CalibrationReport:
+    result: CalibrationResult
     geometry: Geometry | None = None
     floors_db: dict[str, BeamFloor] = field(default_factory=dict)
-    changes: dict[int, Change] | None = None
+    changes: dict[int, ChannelChange] | None = None
     """Against the file that is verified."""
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 from calibration.calibrator import Calibrator
 from calibration.channel import name_channels
 from calibration.collect import wanted_channels
-from calibration.join import Change, changes
+from calibration.join import ChannelChange, changes
 from calibration.measurement import Measurement
 from calibration.screening import identical_channels
 from calibration.settings import CalibrationSettings
@@ -49,14 +49,14 @@ def _measure_twice(
     )
 
 
-def _state(change: Change) -> State:
+def _state(change: ChannelChange) -> State:
     if not change.matters:
         return "ok"
     beyond = np.abs(change.values) > np.maximum(_INCOHERENT, 5 * change.sigmas)
     return "failed" if beyond.any() else "warning"
 
 
-def _drift_findings(drift: Mapping[int, Change], interval_s: float) -> Iterator[Finding]:
+def _drift_findings(drift: Mapping[int, ChannelChange], interval_s: float) -> Iterator[Finding]:
     largest = sorted(drift, key=lambda k: -np.max(np.abs(drift[k].values) / _INCOHERENT))
     for k in sorted(largest[:_LISTED_CHANNELS]):
         # The verdict follows, so that one cause does not count as many failures.

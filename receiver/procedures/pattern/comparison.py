@@ -8,7 +8,7 @@ from typing import Any
 
 from dsp.design import LARGEST_LOSS_DB
 from dsp.design_programme import least_loss_db, lowest_sidelobes
-from dsp.design_request import Request
+from dsp.design_request import DesignRequest
 from dsp.errors import InputError
 from dsp.figures import noise_cost_db
 from dsp.response import steering_delays_s
@@ -71,7 +71,7 @@ def _trades(setup: Setup, beam: Beam, errors: Errors, pool: ThreadPoolExecutor) 
     azimuth_deg, wanted = target.exact_deg(), target.steering_vector()
     wanted[list(asked.dead)] = 0
 
-    def trade(kind: Request, loss_db: float) -> Trade | None:
+    def trade(kind: DesignRequest, loss_db: float) -> Trade | None:
         weight = lowest_sidelobes(geometry, lens, kind, loss_db)
         if weight is None:
             return None

@@ -25,7 +25,7 @@ from receiver.procedures.reduce.transit import Transit, check_target, fit_transi
 
 
 @dataclass(frozen=True, eq=False)
-class Spectrum:
+class ReducedSpectrum:
     """In ascending frequency. Values are in kelvin with loads, and else shares of the reference."""
 
     frame: str
@@ -48,7 +48,7 @@ class Reduction:
     scan: Scan
     reference: str
     """In words."""
-    spectrum: Spectrum
+    spectrum: ReducedSpectrum
     waterfall: Floats
     """(time, frequency), in the spectrum's unit."""
     drift_power: Floats
@@ -137,7 +137,7 @@ def _line_bins(
     return mask
 
 
-def _measure(spectrum: Spectrum) -> tuple[GaussianFit | None, float, float, bool]:
+def _measure(spectrum: ReducedSpectrum) -> tuple[GaussianFit | None, float, float, bool]:
     """The strongest line, the noise as measured and as expected, and whether there is a dip."""
     x, y, sigma = spectrum.velocity_km_s[::-1], spectrum.values[::-1], spectrum.sigma[::-1]
     peaks = find_peaks(x, y, sigma**2, 0)
@@ -161,7 +161,7 @@ def _measure(spectrum: Spectrum) -> tuple[GaussianFit | None, float, float, bool
     return line, noise, expected, depth > max(height / 4, expected)
 
 
-def _is_at_the_edge(line: Gaussian, spectrum: Spectrum) -> bool:
+def _is_at_the_edge(line: Gaussian, spectrum: ReducedSpectrum) -> bool:
     """Whether too little of the band lies beyond a line for a baseline to rest on."""
     return bool(np.abs(spectrum.velocity_km_s[[0, -1]] - line.center).min() < 1.5 * line.width)
 
@@ -198,7 +198,7 @@ def reduce_beam(path: Path, options: ReduceOptions, named: Target | None) -> Red
 
     result = shifted_average(on, mean, reference.power, reference.variance, correction_km_s)
     ratio = result.ratio
-    spectrum = Spectrum(
+    spectrum = ReducedSpectrum(
         frame,
         rest_hz,
         result.frequency_hz,

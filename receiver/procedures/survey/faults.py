@@ -23,14 +23,14 @@ _UNLIKE_DB = -5.0
 
 
 @dataclass(frozen=True)
-class Finding:
+class SurveyFinding:
     text: str
     severe: bool
     """No file is written, unless the user accepts it."""
 
 
-def graded(value: float, notable: float, severe: float, text: str) -> list[Finding]:
-    return [Finding(text, value > severe)] if value > notable else []
+def graded(value: float, notable: float, severe: float, text: str) -> list[SurveyFinding]:
+    return [SurveyFinding(text, value > severe)] if value > notable else []
 
 
 def cause_of(readings: Sequence[Reading], tie: Tie | None) -> str:
@@ -97,7 +97,7 @@ def _wanted_deg(
 
 def usable_points(
     readings: Sequence[Reading], request: Request, scale: Scale, tie: Tie | None
-) -> tuple[Points, float, list[Finding]]:
+) -> tuple[Points, float, list[SurveyFinding]]:
     """The points to fit and the transmitter's frequency. Refuses what no fit could mend."""
     readings = _with_clipping_found(readings)
     all_deg = request.azimuth_deg(np.array([reading.position_deg for reading in readings]))
@@ -115,7 +115,7 @@ def usable_points(
             )
             if len(hit) > tolerated * len(readings):
                 raise InputError(text)
-            findings.append(Finding(f"{text} These points are left out.", severe=False))
+            findings.append(SurveyFinding(f"{text} These points are left out.", severe=False))
     good = [n for n, reading in enumerate(readings) if reading.fault is None]
     azimuth_deg = all_deg[good]
     require_coverage(azimuth_deg, request, scale)
@@ -158,7 +158,7 @@ def require_coverage(azimuth_deg: Floats, request: Request, scale: Scale) -> Non
 
 def placement_findings(
     prior: Prior, points: Points, placement: Placement, request: Request, scale: Scale
-) -> list[Finding]:
+) -> list[SurveyFinding]:
     """Whether the angles and the distance are those that the points themselves show."""
     angles = f"the times and angles of {request.angles}" if request.angles else "the turntable"
     if misfit_db(prior, points, placement) > _UNLIKE_DB or abs(placement.scale) < 0.02:
@@ -167,13 +167,13 @@ def placement_findings(
             f"Check {angles}, that the array turned, the order of the channels, and the station's "
             "spacing, feeds and frequency."
         )
-        return [Finding(text, severe=True)]
+        return [SurveyFinding(text, severe=True)]
     if placement.scale < 0:
         text = (
             "The angles run the wrong way: a transmitter above 0° must be on the side of A1. "
             f"{'Leave out' if request.reverse else 'Give'} --reverse."
         )
-        return [Finding(text, severe=True)]
+        return [SurveyFinding(text, severe=True)]
 
     feeds_deg = np.clip(scale.geometry.feed_angles_deg, *points.azimuth_deg[[0, -1]])
     middle_deg, width_deg = feeds_deg[[0, -1]].mean(), scale.width_deg
@@ -213,7 +213,7 @@ def placement_findings(
 
 def level_findings(
     azimuth_deg: Floats, level_db: Floats, scatter_db: float, scale: Scale
-) -> list[Finding]:
+) -> list[SurveyFinding]:
     """Whether the transmitter was steady.
 
     Beyond the feeds the model's own level is unsure, so there the two sides are compared.
@@ -254,7 +254,7 @@ def level_findings(
 
 def echo_findings(
     prior: Prior, points: Points, placement: Placement, scale: Scale
-) -> list[Finding]:
+) -> list[SurveyFinding]:
     level_db, shift_deg = strongest_echo(prior, points, placement, scale.width_deg)
     # The model's own errors make false echoes up to about 17 dB below its misfit.
     if level_db < misfit_db(prior, points, placement) - 13:
@@ -269,7 +269,7 @@ def echo_findings(
     )
 
 
-def error_findings(error_db: float, noise_db: float) -> list[Finding]:
+def error_findings(error_db: float, noise_db: float) -> list[SurveyFinding]:
     """Whether the points agree with each other. Both levels count from the main lobes'."""
     if error_db < noise_db + 6:
         return graded(

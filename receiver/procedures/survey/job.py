@@ -14,18 +14,18 @@ from receiver.observation.replay import Replay, ReplaySource
 from receiver.outputs.files import check_free
 from receiver.procedures.survey.capture import read_capture
 from receiver.procedures.survey.faults import usable_points
-from receiver.procedures.survey.journal import Journal
+from receiver.procedures.survey.journal import SurveyJournal
 from receiver.procedures.survey.live import Dialogue, LiveSurvey
 from receiver.procedures.survey.readings import Meter, Reading
-from receiver.procedures.survey.report import Report
+from receiver.procedures.survey.report import SurveyReport
 from receiver.procedures.survey.request import Request, Scale
-from receiver.procedures.survey.solution import Solution, solve
+from receiver.procedures.survey.solution import SurveySolution, solve
 from receiver.station.setup import Setup, load_setup
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
-    report: Report
+class SurveyResult:
+    report: SurveyReport
     warnings: list[str]
     files: list[Path]
 
@@ -39,7 +39,7 @@ class _Taken:
     tie: Tie | None
 
 
-class Job:
+class SurveyJob:
     """Whatever can be refused is refused before a radio or the turntable is touched."""
 
     def __init__(self, request: Request, dialogue: Dialogue) -> None:
@@ -48,7 +48,7 @@ class Job:
         self._earlier: Survey | None = None
         self._plot = request.out
 
-    def run(self) -> Result:
+    def run(self) -> SurveyResult:
         request = self._request
         taken = self._from_capture() if request.capture else self._live()
         setup, tuning = taken.setup, taken.tuning
@@ -75,7 +75,7 @@ class Job:
         solution = replace(
             solution, modes=solution.modes * factors, errors=solution.errors * factors
         )
-        report = Report.of(solution, scale, surveyed, setup.lens, tuning)
+        report = SurveyReport.of(solution, scale, surveyed, setup.lens, tuning)
         from receiver.procedures.survey.plot import save_plot
 
         save_plot(report, self._plot)
@@ -84,7 +84,7 @@ class Job:
             warnings += taken.tie.warnings(None)
         if solution.azimuths_deg[0] > -89 or solution.azimuths_deg[1] < 89:
             warnings.append("Sidelobes outside the surveyed azimuths rest on the lens model alone.")
-        return Result(report, warnings + report.warnings, [request.out, self._plot])
+        return SurveyResult(report, warnings + report.warnings, [request.out, self._plot])
 
     def _scale(self, setup: Setup, tuning: Tuning) -> Scale:
         return Scale.of(setup, self._request.frequency_hz or tuning.center_hz, self._request)
@@ -138,7 +138,9 @@ class Job:
         tuning = setup.tuning
         self._check_outputs(setup, tuning, list(setup.inputs))
         check_free(self.journal_path, True, setup.inputs)
-        journal = Journal(self.journal_path, setup.geometry, tuning.center_hz, request.restart)
+        journal = SurveyJournal(
+            self.journal_path, setup.geometry, tuning.center_hz, request.restart
+        )
         survey = LiveSurvey(setup, request, self._scale(setup, tuning), journal, self._dialogue)
         try:
             readings = survey.run()
@@ -153,7 +155,7 @@ class Job:
         return _Taken(readings, setup, tuning, journal.tie)
 
     @staticmethod
-    def _pattern(solution: Solution, calibration: Tie) -> Pattern:
+    def _pattern(solution: SurveySolution, calibration: Tie) -> Pattern:
         distance_m = solution.prior.distance_m
         return Pattern.of(
             solution.modes,

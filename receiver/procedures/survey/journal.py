@@ -44,7 +44,7 @@ class _Entry(Settings):
     """Each channel's real and imaginary part in turn."""
 
 
-class Journal:
+class SurveyJournal:
     """It keeps only readings without a fault, so that a resumed survey repeats the others."""
 
     def __init__(self, path: Path, geometry: Geometry, center_hz: float, restart: bool) -> None:

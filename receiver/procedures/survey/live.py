@@ -15,10 +15,10 @@ from receiver.observation.commands import MoveEmitter
 from receiver.observation.observation import Observation
 from receiver.procedures.survey.capture import Progress
 from receiver.procedures.survey.faults import cause_of, require_coverage
-from receiver.procedures.survey.journal import AFRESH, Journal
+from receiver.procedures.survey.journal import AFRESH, SurveyJournal
 from receiver.procedures.survey.readings import Meter, Reading, for_survey
 from receiver.procedures.survey.request import MOST_POINTS, Request, Scale
-from receiver.procedures.survey.sampler import Sampler, sampling
+from receiver.procedures.survey.sampler import PointSampler, sampling
 from receiver.station.setup import Setup
 from receiver.station.sources import open_source
 
@@ -74,7 +74,12 @@ class LiveSurvey:
     """It begins and ends at a reference azimuth, which shows whether anything drifted meanwhile."""
 
     def __init__(
-        self, setup: Setup, request: Request, scale: Scale, journal: Journal, dialogue: Dialogue
+        self,
+        setup: Setup,
+        request: Request,
+        scale: Scale,
+        journal: SurveyJournal,
+        dialogue: Dialogue,
     ) -> None:
         self._setup, self._request, self._scale = setup, request, scale
         self._journal, self._dialogue = journal, dialogue
@@ -129,7 +134,7 @@ class LiveSurvey:
             journal.add("closing", self._repeat_reference(sampler))
         return [*journal.points, *faulty]
 
-    def _open_radios(self, cleanup: ExitStack) -> Sampler:
+    def _open_radios(self, cleanup: ExitStack) -> PointSampler:
         setup, dialogue = self._setup, self._dialogue
         observation = Observation(open_source(setup), for_survey(setup), dialogue.tell)
         confirm = self._confirm if dialogue.ask else None
@@ -165,7 +170,7 @@ class LiveSurvey:
         if answer.strip().lower().startswith("q"):
             raise RunError("Stopped.")
 
-    def _measure(self, sampler: Sampler, position_deg: float, label: str) -> Reading:
+    def _measure(self, sampler: PointSampler, position_deg: float, label: str) -> Reading:
         if self._rotator is not None:
             position_deg = self._rotator.turn_to(position_deg)
         elif self._dialogue.ask is not None:
@@ -193,13 +198,13 @@ class LiveSurvey:
         strongest = self._setup.geometry.channel_name(int(levels_db.argmax()))
         return f"{azimuth_deg:g}°: {levels_db.max():.1f} dBFS on {strongest}"
 
-    def _read_reference(self, sampler: Sampler, position_deg: float) -> Reading:
+    def _read_reference(self, sampler: PointSampler, position_deg: float) -> Reading:
         reading = self._measure(sampler, position_deg, "Reference")
         if reading.fault is not None:
             raise InputError(f"At the reference, {position_deg:g}°, {self._cause(reading)}")
         return reading
 
-    def _begin(self, sampler: Sampler) -> None:
+    def _begin(self, sampler: PointSampler) -> None:
         middle_deg = np.median(self._setup.geometry.feed_angles_deg)
         azimuth_deg = float(self._wanted_deg[np.abs(self._wanted_deg - middle_deg).argmin()])
         reading = self._read_reference(sampler, self._request.position_deg(azimuth_deg))
@@ -207,7 +212,7 @@ class LiveSurvey:
         assert self.meter.tie is not None
         self._journal.begin(reading, self.meter.tie)
 
-    def _repeat_reference(self, sampler: Sampler) -> Reading:
+    def _repeat_reference(self, sampler: PointSampler) -> Reading:
         first = self._journal.reference
         assert first is not None
         again = self._read_reference(sampler, first.position_deg)

@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 from dsp.figures import decibels
 from dsp.geometry import LENSES
 from receiver.outputs.plotting import BLUE, GREEN, ORANGE, PINK, RED, SKY, azimuth_figure
-from receiver.procedures.survey.report import Forecast, Report, surveyed_deg
+from receiver.procedures.survey.report import Forecast, SurveyReport, surveyed_deg
 
 _LEGEND = {"fontsize": 8, "loc": "upper right", "framealpha": 0.9}
 
 
-def save_plot(report: Report, path: Path) -> None:
+def save_plot(report: SurveyReport, path: Path) -> None:
     """Each lens's feeds on the left. On the right their pointing, the level, and the first beam."""
     figure, panels = azimuth_figure(report.heading, LENSES, 2, 8.5)
     for lens in range(LENSES):
@@ -28,7 +28,7 @@ def save_plot(report: Report, path: Path) -> None:
     figure.savefig(path)
 
 
-def _draw_patterns(axes: Axes, report: Report, lens: int) -> None:
+def _draw_patterns(axes: Axes, report: SurveyReport, lens: int) -> None:
     """Each feed is drawn near its own main lobe only, or the sidelobes would hide each other."""
     scale, solution = report.scale, report.solution
     azimuth_deg, count = surveyed_deg(solution, scale), scale.geometry.feeds
@@ -50,7 +50,7 @@ def _draw_patterns(axes: Axes, report: Report, lens: int) -> None:
     axes.legend(**_LEGEND)
 
 
-def _draw_pointing(axes: Axes, report: Report) -> None:
+def _draw_pointing(axes: Axes, report: SurveyReport) -> None:
     count = report.scale.geometry.feeds
     for lens, (colour, marker) in enumerate(((BLUE, "o"), (GREEN, "s"), (PINK, "^"))):
         feeds = report.feeds[lens * count :][:count]
@@ -67,7 +67,7 @@ def _draw_pointing(axes: Axes, report: Report) -> None:
     axes.legend(**_LEGEND)
 
 
-def _draw_errors(axes: Axes, report: Report) -> None:
+def _draw_errors(axes: Axes, report: SurveyReport) -> None:
     solution = report.solution
     points, channels = solution.points, report.scale.geometry.channels
     peak = np.linalg.norm(points.voltages, axis=1).max()
@@ -82,7 +82,7 @@ def _draw_errors(axes: Axes, report: Report) -> None:
     axes.legend(**_LEGEND)
 
 
-def _draw_beam(axes: Axes, report: Report, forecast: Forecast) -> None:
+def _draw_beam(axes: Axes, report: SurveyReport, forecast: Forecast) -> None:
     if forecast.before_db is not None:
         label = f"without the survey: {forecast.sidelobe_before_db:.1f} dB"
         axes.plot(forecast.azimuth_deg, forecast.before_db, color="grey", lw=0.7, label=label)

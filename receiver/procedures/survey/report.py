@@ -18,7 +18,7 @@ from hardware.source import Tuning
 from receiver.beams.pointing import parked
 from receiver.beams.weights import beam_weights
 from receiver.procedures.survey.request import Scale
-from receiver.procedures.survey.solution import Solution
+from receiver.procedures.survey.solution import SurveySolution
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
@@ -60,7 +60,7 @@ class Forecast:
     sidelobe_before_db: float = math.nan
 
 
-def surveyed_deg(solution: Solution, scale: Scale) -> Floats:
+def surveyed_deg(solution: SurveySolution, scale: Scale) -> Floats:
     """A fine grid over the azimuths that were surveyed, within ±90°."""
     low_deg, high_deg = np.clip(solution.azimuths_deg, -90, 90)
     return np.linspace(low_deg, high_deg, math.ceil((high_deg - low_deg) / scale.smear_deg * 2) + 2)
@@ -72,7 +72,7 @@ def _looks_deg(azimuth_deg: Floats, patterns: Complexes) -> Floats:
     return np.asarray(azimuth_deg @ weight / weight.sum(axis=0))
 
 
-def feeds_of(solution: Solution, scale: Scale) -> list[Feed]:
+def feeds_of(solution: SurveySolution, scale: Scale) -> list[Feed]:
     geometry = scale.geometry
     azimuth_deg = np.linspace(*solution.azimuths_deg, 4 * scale.order)
     model = solution.modelled(azimuth_deg)
@@ -110,7 +110,7 @@ def feeds_of(solution: Solution, scale: Scale) -> list[Feed]:
     return feeds
 
 
-def _beams(setup: Setup, tuning: Tuning, solution: Solution, scale: Scale) -> list[Beam]:
+def _beams(setup: Setup, tuning: Tuning, solution: SurveySolution, scale: Scale) -> list[Beam]:
     """The station's designed beams that this survey serves, and last an example."""
     low_deg, high_deg = solution.azimuths_deg
     beams = [
@@ -135,7 +135,7 @@ def _beams(setup: Setup, tuning: Tuning, solution: Solution, scale: Scale) -> li
 
 
 def _forecast(
-    setup: Setup, before: Lens, beam: Beam, tuning: Tuning, solution: Solution, scale: Scale
+    setup: Setup, before: Lens, beam: Beam, tuning: Tuning, solution: SurveySolution, scale: Scale
 ) -> Forecast:
     frequency_hz, azimuth_deg = scale.frequency_hz, surveyed_deg(solution, scale)
     points_deg, fine = solution.points.azimuth_deg, solution.far(azimuth_deg)
@@ -159,8 +159,8 @@ def _forecast(
 
 
 @dataclass(frozen=True, eq=False)
-class Report:
-    solution: Solution
+class SurveyReport:
+    solution: SurveySolution
     scale: Scale
     feeds: list[Feed]
     forecasts: list[Forecast]
@@ -168,8 +168,8 @@ class Report:
 
     @classmethod
     def of(
-        cls, solution: Solution, scale: Scale, setup: Setup, before: Lens, tuning: Tuning
-    ) -> "Report":
+        cls, solution: SurveySolution, scale: Scale, setup: Setup, before: Lens, tuning: Tuning
+    ) -> "SurveyReport":
         """`setup` has the survey as its lens, and `before` is the lens that it had."""
         forecasts: list[Forecast] = []
         warnings = []

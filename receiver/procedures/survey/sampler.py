@@ -46,7 +46,7 @@ class _Tap(Output):
                     self.full.set()
 
 
-class Sampler:
+class PointSampler:
     """Radios stream in a thread throughout. A source that can wait is read only on demand."""
 
     def __init__(
@@ -144,12 +144,12 @@ class Sampler:
 @contextmanager
 def sampling(
     observation: Observation, settle_s: float, confirm: Callable[[str], None] | None
-) -> Iterator[Sampler]:
+) -> Iterator[PointSampler]:
     """Run the observation, and close it afterwards. `confirm` has the user do something."""
     with ThreadPoolExecutor(1, "survey") as thread:
         running = thread.submit(observation.run) if observation.source.info.live else None
         try:
-            yield Sampler(observation, running, settle_s, confirm)
+            yield PointSampler(observation, running, settle_s, confirm)
         finally:
             observation.stop()
             if running is None:

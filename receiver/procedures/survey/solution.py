@@ -14,7 +14,7 @@ from dsp.survey_checks import Placement, locate, misfit_db, transmitter_level_db
 from dsp.survey_fit import Points, Prior, fit_manifold
 from dsp.wave_lens import WaveLens
 from receiver.procedures.survey import faults
-from receiver.procedures.survey.faults import Finding
+from receiver.procedures.survey.faults import SurveyFinding
 from receiver.procedures.survey.request import Request, Scale
 
 FOLDS = 4
@@ -23,7 +23,7 @@ _SILENT = 0.03
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class SurveySolution:
     """Voltages are scaled so that the median channel has the gain of the lens model."""
 
     prior: Prior
@@ -41,7 +41,7 @@ class Solution:
     azimuths_deg: tuple[float, float]
     """Between which the far field is known."""
     silent: tuple[int, ...]
-    findings: list[Finding]
+    findings: list[SurveyFinding]
 
     def far(self, azimuth_deg: Floats) -> Complexes:
         return np.asarray(phasors(azimuth_deg, len(self.modes)) @ self.modes)
@@ -88,7 +88,7 @@ def _left_out_errors(prior: Prior, points: Points) -> Complexes:
     return errors
 
 
-def _refuse(findings: list[Finding], request: Request) -> None:
+def _refuse(findings: list[SurveyFinding], request: Request) -> None:
     severe = [finding.text for finding in findings if finding.severe]
     if severe and not request.accept:
         raise InputError(
@@ -96,7 +96,7 @@ def _refuse(findings: list[Finding], request: Request) -> None:
         )
 
 
-def solve(points: Points, own: Lens, scale: Scale, request: Request) -> Solution:
+def solve(points: Points, own: Lens, scale: Scale, request: Request) -> SurveySolution:
     """`own` is the station's lens. Raises InputError for a severe finding that is not accepted."""
     model, prior, placement = _best_prior(points, own, scale, request.distance_m)
     findings = faults.placement_findings(prior, points, placement, request, scale)
@@ -129,12 +129,12 @@ def solve(points: Points, own: Lens, scale: Scale, request: Request) -> Solution
             "no longer gives a lens's far field, so sidelobes will be higher than reported. Move "
             "it further away if you can."
         )
-        findings.append(Finding(text, severe=False))
+        findings.append(SurveyFinding(text, severe=False))
     # The parallax of the outer lenses dwindles towards the line of the array.
     ends_deg = points.azimuth_deg[[0, -1]]
     lost_deg = scale.parallax_deg(request.distance_m) * np.cos(np.radians(ends_deg)).clip(0)
     low_deg, high_deg = np.round(ends_deg + lost_deg * [1, -1], 2).tolist()
-    return Solution(
+    return SurveySolution(
         prior,
         model,
         placement,

@@ -8,7 +8,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hardware.radios.acquire import Acquisition, conjugate
+from hardware.radios.acquire import ReadLoop, conjugate
 from hardware.radios.radio import Chunk, Description, Read, Start, StreamError
 from hardware.radios.ring import RingLayout, RingReader, RingWriter, anonymous_file
 
@@ -82,7 +82,7 @@ def test_no_sample_is_misplaced_and_none_goes_missing_unless_the_ring_was_full(s
     # It ends with the program reading, so that the last loss is reported and confirmed.
     radio = Scripted([*steps, *[(1, 0, True)] * 4], catch_up)
     start = Start(1, 0, time.monotonic() - 1, 0, BLOCK, inverted=False)
-    Acquisition(radio, ring, start, events.append, timestamps=True).run()
+    ReadLoop(radio, ring, start, events.append, timestamps=True).run()
     assert events[-1].fault == "the end"
     catch_up()
 

@@ -12,7 +12,7 @@ from receiver.monitor.analysis import Analysis, Choices
 from receiver.monitor.directions import Scanner
 from receiver.monitor.feeds import look_at_feeds
 from receiver.monitor.history import ROWS, History
-from receiver.monitor.messages import Power, Request
+from receiver.monitor.messages import Power, UpdateRequest
 from receiver.monitor.sampler import Sampler
 from receiver.monitor.spectrum import Analyser
 from receiver.observation.commands import SetBeam
@@ -21,7 +21,7 @@ from receiver.station.lens import load_lens
 from receiver.station.setup import load_setup
 from tests.stations import scene
 
-REQUEST = Request(None, 20_000, state=False, excerpt=True, channel=0, frames_per_s=0)
+REQUEST = UpdateRequest(None, 20_000, state=False, excerpt=True, channel=0, frames_per_s=0)
 
 
 def views_of(setup, steps):

@@ -19,7 +19,10 @@ def test_samples_that_a_radio_buffered_while_the_array_turned_are_not_used(monke
         radio=None,
         sync=None,
     )
-    taker, starts = sampler.Sampler(observation, Future(), 0.25, None), iter(range(0, 9000, 100))
+    taker, starts = (
+        sampler.PointSampler(observation, Future(), 0.25, None),
+        iter(range(0, 9000, 100)),
+    )
 
     def deliver():
         start = next(starts)

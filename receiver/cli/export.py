@@ -10,6 +10,7 @@ import typer
 from dsp.errors import InputError
 from receiver.cli import options
 from receiver.cli.terminal import print_json, say, warn
+from receiver.options import parse_channels, refuse
 
 # File systems allow 255, and suffixes take the rest.
 _MAX_NAME_BYTES = 200
@@ -18,17 +19,14 @@ _MAX_NAME_BYTES = 200
 def _selected(text: str | None, count: int) -> list[int]:
     if text is None:
         return list(range(count))
-    channels: list[int] = []
-    for item in text.split(","):
-        match = re.fullmatch(r"\s*([0-9]{1,9})\s*(?:-\s*([0-9]{1,9})\s*)?", item)
-        first, last = (int(match[1]), int(match[2] or match[1])) if match else (1, 0)
-        if first > last:
-            raise InputError(f"--select {text}: give channels and rising ranges, as in 0,2,5-8.")
-        if last >= count:
-            raise InputError(f"--select {text}: the capture's channels are 0 to {count - 1}.")
-        channels += range(first, last + 1)
-        if len(set(channels)) < len(channels):
-            raise InputError(f"--select {text}: a channel comes twice. Give each one once.")
+    channels = parse_channels("--select", text)
+    refuse(
+        (max(channels) >= count, f"--select {text}: the capture's channels are 0 to {count - 1}."),
+        (
+            len(set(channels)) < len(channels),
+            f"--select {text}: a channel comes twice. Give each once.",
+        ),
+    )
     return channels
 
 

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import Field, fields, is_dataclass
+from dataclasses import MISSING, Field, fields, is_dataclass
 from functools import wraps
 from typing import Annotated, Any
 
@@ -14,10 +14,11 @@ def _parameter(name: str, field: Field[Any], panel: str | None) -> inspect.Param
     described = typer.Option(
         option.flag, help=option.help, metavar=option.metavar, rich_help_panel=panel
     )
+    default = inspect.Parameter.empty if field.default is MISSING else field.default
     return inspect.Parameter(
         name,
         inspect.Parameter.KEYWORD_ONLY,
-        default=False if field.default is True else field.default,
+        default=False if default is True else default,
         annotation=Annotated[field.type, described],
     )
 
@@ -25,14 +26,16 @@ def _parameter(name: str, field: Field[Any], panel: str | None) -> inspect.Param
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show each parameter whose type is a dataclass of `receiver.options.option`s as its options.
 
-    The command gets an instance. The dataclass's `PANEL` is the heading in `--help`.
+    The command gets an instance.
     """
     groups: dict[str, Any] = {}
     parameters = []
     for name, parameter in inspect.signature(command).parameters.items():
         if is_dataclass(group := parameter.annotation):
-            groups[name], panel = group, getattr(group, "PANEL", None)
-            parameters += [_parameter(f"{name}_{f.name}", f, panel) for f in fields(group)]
+            groups[name], panel = group, None
+            for field in fields(group):
+                panel = field.metadata["option"].panel or panel
+                parameters.append(_parameter(f"{name}_{field.name}", field, panel))
         else:
             parameters.append(parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY))
 

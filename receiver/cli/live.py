@@ -12,7 +12,7 @@ _UNSEEN_DURATION_S = 6.0
 def live(
     outputs: OutputOptions,
     station: Annotated[
-        str, typer.Argument(metavar="[STATION]", help="A station file, or the name of a preset.")
+        str, typer.Argument(metavar="[STATION]", help=options.STATION_HELP)
     ] = "published",
     duration_s: options.Duration = None,
     screenshot: options.Screenshot = None,

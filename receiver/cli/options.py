@@ -3,11 +3,11 @@
 import math
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any
 
 import typer
 
-from receiver.options import check_numbers, option
+from receiver.options import NOT_NEGATIVE, check_numbers, option
 
 
 def finite(value: float | None) -> float | None:
@@ -22,17 +22,13 @@ def positive(value: float | None) -> float | None:
     return value
 
 
-StationName = Annotated[
-    str, typer.Argument(metavar="STATION", help="A station file, or the name of a preset.")
-]
+STATION_HELP = "A station file, or the name of a preset."
+StationName = Annotated[str, typer.Argument(metavar="STATION", help=STATION_HELP)]
 CapturePath = Annotated[Path, typer.Argument(metavar="CAPTURE", help="A recording.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing output files.")]
 CalibrationPath = Annotated[
     Path | None, typer.Option("--calibration", metavar="FILE", help="A calibration file to apply.")
-]
-OutFolder = Annotated[
-    Path | None, typer.Option("--out", metavar="DIR", help="The folder for the results.")
 ]
 Duration = Annotated[
     float | None,
@@ -44,17 +40,18 @@ Start = Annotated[
 ]
 
 
+_UNSAID = "What the capture does not say"
+
+
 @dataclass(frozen=True)
 class CaptureOptions:
     """The keywords of `open_capture`."""
 
-    PANEL: ClassVar[str] = "What the capture does not say"
-
     sample_rate_hz: float | None = option(
-        None, "--sample-rate", "Samples a second in each channel.", "HZ"
+        None, "--sample-rate", "Samples a second in each channel.", "HZ", panel=_UNSAID
     )
     center_hz: float | None = option(
-        None, "--center", "The sky frequency at the centre of the band.", "HZ", zero=True
+        None, "--center", "The sky frequency at the centre of the band.", "HZ", NOT_NEGATIVE
     )
     format: str | None = option(
         None, "--format", "The format, such as cf32, cs16, cs8 or cu8.", "NAME"
@@ -68,7 +65,7 @@ class CaptureOptions:
         "--skip-bytes",
         "Skip a header of N bytes in each file, and read the rest as raw samples.",
         "N",
-        zero=True,
+        NOT_NEGATIVE,
     )
     override: bool = option(
         False, "--override", "Let these options win where the capture's header says otherwise."

@@ -1,38 +1,15 @@
-"""What `run`, `live` and `replay` share: stopping cleanly, and the summary."""
+"""What `run`, `live` and `replay` share: running to the end, and the summary."""
 
-import signal
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
 from typing import Any
 
 from dsp.errors import RunError
 from receiver.cli.progress import shown
+from receiver.cli.signals import stopping_on_signals
 from receiver.cli.terminal import print_json, say, warn
 from receiver.observation.observation import Observation
 from receiver.outputs.options import OutputOptions
-
-_SIGNALS = [
-    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
-]
-
-
-@contextmanager
-def stopping_on_signals(stop: Callable[[], None]) -> Iterator[list[int]]:
-    """Call `stop` on Ctrl-C and the like, so that files are finished. Yields the signals seen."""
-    seen: list[int] = []
-
-    def handle(number: int, _frame: object) -> None:
-        seen.append(number)
-        stop()
-
-    # A signal that is ignored stays so: that is how nohup works.
-    heeded = [n for n in _SIGNALS if n == signal.SIGINT or signal.getsignal(n) != signal.SIG_IGN]
-    before = {number: signal.signal(number, handle) for number in heeded}
-    try:
-        yield seen
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
 
 
 def receive(

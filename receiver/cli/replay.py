@@ -1,77 +1,54 @@
-from typing import Annotated
+from dataclasses import dataclass
 
 import typer
 
-from dsp.errors import InputError
 from receiver.cli import options
 from receiver.cli.terminal import tell, warn
+from receiver.options import check_numbers, option, refuse
 from receiver.outputs.options import OutputOptions
 
-_Station = Annotated[
-    str | None,
-    typer.Option(
-        "--station",
-        metavar="STATION",
-        help="A station file or preset, in place of the recorded one.",
-    ),
-]
-_AsRecorded = Annotated[
-    bool,
-    typer.Option(
+
+@dataclass(frozen=True)
+class ReplayOptions:
+    station: str | None = option(
+        None, "--station", "A station file or preset, in place of the recorded one.", "STATION"
+    )
+    as_recorded: bool = option(
+        False,
         "--as-recorded",
-        help="Apply each calibration only from where the run did, not to its whole sync period.",
-    ),
-]
-_View = Annotated[bool, typer.Option("--view", help="Replay in the window, in real time.")]
-_Loop = Annotated[bool, typer.Option("--loop", help="Begin again at the end, until Ctrl-C.")]
-_Realtime = Annotated[bool, typer.Option("--realtime", help="The same as --speed 1.")]
-_Speed = Annotated[
-    float | None,
-    typer.Option(
-        "--speed",
-        metavar="X",
-        callback=options.positive,
-        help="Times real time. As fast as possible if not given.",
-    ),
-]
-_Scheduler = Annotated[
-    str | None,
-    typer.Option(
+        "Apply each calibration only from where the run did, not to its whole sync period.",
+    )
+    view: bool = option(False, "--view", "Replay in the window, in real time.")
+    loop: bool = option(False, "--loop", "Begin again at the end, until Ctrl-C.")
+    realtime: bool = option(False, "--realtime", "The same as --speed 1.")
+    speed: float | None = option(
+        None, "--speed", "Times real time. As fast as possible if not given.", "X"
+    )
+    scheduler: str | None = option(
+        None,
         "--scheduler",
-        metavar="ADDRESS",
-        help="Split the work over this dask scheduler's workers.",
-        rich_help_panel="Cluster",
-    ),
-]
-_Workers = Annotated[
-    int | None,
-    typer.Option(
-        "--workers",
-        metavar="N",
-        min=1,
-        max=256,
-        help="Split the work over local processes.",
-        rich_help_panel="Cluster",
-    ),
-]
+        "Split the work over this dask scheduler's workers.",
+        "ADDRESS",
+        panel="Cluster",
+    )
+    workers: int | None = option(
+        None, "--workers", "Split the work over local processes.", "N", (1, 256)
+    )
+
+    def __post_init__(self) -> None:
+        check_numbers(self)
+        refuse((self.realtime and self.speed, "--realtime is --speed 1. Give one of the two."))
 
 
 def replay(
     capture: options.CapturePath,
     outputs: OutputOptions,
     hints: options.CaptureOptions,
-    station: _Station = None,
+    asked: ReplayOptions,
     calibration: options.CalibrationPath = None,
-    as_recorded: _AsRecorded = False,
-    view: _View = False,
     screenshot: options.Screenshot = None,
     start_s: options.Start = None,
     duration_s: options.Duration = None,
-    loop: _Loop = False,
-    realtime: _Realtime = False,
-    speed: _Speed = None,
-    scheduler: _Scheduler = None,
-    workers: _Workers = None,
     as_json: options.Json = False,
 ) -> None:
     """Form beams from a recording."""
@@ -80,33 +57,29 @@ def replay(
     from receiver.observation.opening import open_replay
     from receiver.observation.replay import Replay
 
-    if realtime and speed is not None:
-        raise InputError("--realtime is --speed 1. Give one of the two.")
-    if screenshot is not None and not view:
-        raise InputError("--screenshot is a picture of the window. Add --view.")
-    what = Replay(capture, station, calibration, start_s, duration_s, hints.given, as_recorded)
-
-    if scheduler is not None or workers is not None:
+    view, loop, speed = asked.view, asked.loop, 1.0 if asked.realtime else asked.speed
+    refuse((screenshot and not view, "--screenshot is a picture of the window. Add --view."))
+    span = start_s, duration_s
+    what = Replay(capture, asked.station, calibration, *span, hints.given, asked.as_recorded)
+    if asked.scheduler is not None or asked.workers is not None:
         from receiver.cluster.replay import open_cluster
 
-        for option, given in (
+        for flag, given in (
             ("--view", view),
             ("--loop", loop),
-            ("--speed", speed or realtime),
+            ("--speed", speed),
             ("--bearings", outputs.bearings),
             ("--record", outputs.record),
         ):
-            if given:
-                raise InputError(f"{option} does not go with a cluster. Replay without one.")
-        observation = open_cluster(what, Reporter(), scheduler, workers)
+            refuse((given, f"{flag} does not go with a cluster. Replay without one."))
+        observation = open_cluster(what, Reporter(), asked.scheduler, asked.workers)
     elif view:
         from receiver.cli.viewing import view_replay
 
         view_replay(what, outputs, loop, speed or 1.0, screenshot, as_json)
         return
     else:
-        observation = open_replay(what, Reporter(), loop=loop, speed=1.0 if realtime else speed)
-
+        observation = open_replay(what, Reporter(), loop=loop, speed=speed)
     assert observation.player is not None
     tell(observation.player.describe())
     signal = receive(observation, outputs, as_json, origins=observation.player.capture.origins)

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from dsp.errors import InputError, RunError
 from receiver.cli.progress import Reporter
-from receiver.cli.receiving import conclude, stopping_on_signals
+from receiver.cli.receiving import conclude
+from receiver.cli.signals import stopping_on_signals
 from receiver.cli.terminal import tell, warn
 from receiver.monitor.messages import Opening
 from receiver.monitor.server import Server

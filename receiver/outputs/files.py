@@ -1,5 +1,6 @@
 """Guards for the files that a command is about to write."""
 
+import os
 from collections.abc import Iterable, Iterator
 from itertools import count
 from pathlib import Path
@@ -20,6 +21,17 @@ def check_free(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None
         )
     if path.is_dir() or (not overwrite and (path.exists() or path.is_symlink())):
         raise InputError(f"{path} exists. Give another name or folder, or --overwrite.")
+
+
+def check_result_and_plot(result: Path | None, plot: Path | None) -> None:
+    """Refuse now what would otherwise fail after a long measurement."""
+    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError("Give --plot a name that ends in .png, .pdf or .svg.")
+    if result and plot and result.resolve() == plot.resolve():
+        raise InputError(f"{result} is to be both the file and the plot. Give two names.")
+    for path in filter(None, (result, plot)):
+        if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
+            raise InputError(f"{path.parent}: no such folder to write in. Make it first.")
 
 
 def make_folder(folder: Path) -> None:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import ClassVar
 
 from dsp.errors import InputError
 from receiver.options import check_numbers, option
@@ -10,9 +9,7 @@ from receiver.options import check_numbers, option
 
 @dataclass(frozen=True)
 class OutputOptions:
-    PANEL: ClassVar = "Outputs"
-
-    out: Path | None = option(None, "--out", "The folder for the results.", "DIR")
+    out: Path | None = option(None, "--out", "The folder for the results.", "DIR", panel="Outputs")
     record: bool = option(False, "--record", "Also write the feeds, as feeds.sigmf-data.")
     iq: bool = option(True, "--no-iq", "Do not write the beams' samples.")
     split_mb: float | None = option(None, "--split-size", "Begin a new file at this size.", "MB")

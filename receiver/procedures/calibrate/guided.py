@@ -1,7 +1,6 @@
 """Group by group with a small splitter: the steps, the prompts, and resuming."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,25 +15,25 @@ from calibration.paths import read_fixed_paths
 from dsp.errors import InputError, RunError
 from dsp.geometry import Geometry
 from receiver.procedures.calibrate.measuring import CalibrationResult, measure, moved_channels
+from receiver.procedures.calibrate.options import CalibrateOptions
+from receiver.procedures.dialogue import Dialogue
 
 _AFRESH = "Give --restart to begin again."
 
 
-@dataclass(frozen=True)
-class GuidedOptions:
-    ways: int
-    progress: Path
-    """Holds the steps that are done, as a calibration."""
-    restart: bool
-    allow_dead: bool
-    tell: Callable[[str], None]
-    ask: Callable[[str], str] | None
-    """Waits for the user's answer. With None nobody is waited for."""
-
-
 class GuidedRun:
-    def __init__(self, calibrator: Calibrator, geometry: Geometry, options: GuidedOptions) -> None:
+    def __init__(
+        self,
+        calibrator: Calibrator,
+        geometry: Geometry,
+        options: CalibrateOptions,
+        progress: Path,
+        dialogue: Dialogue,
+    ) -> None:
+        """The file `progress` holds the steps that are done, as a calibration."""
+        assert options.ways is not None
         self._calibrator, self._geometry, self._options = calibrator, geometry, options
+        self._ways, self._progress, self._dialogue = options.ways, progress, dialogue
         info, settings = calibrator.acquisition.info, calibrator.settings
         wanted = wanted_channels(info, settings)
         self._reference = settings.reference if settings.reference in wanted else wanted[0]
@@ -43,13 +42,13 @@ class GuidedRun:
         self._paths = on_channels(paths, self._groups, options.ways)
         self._method = f"groups of {options.ways}"
         self._residual_deg = np.full((info.channels, RESIDUAL_BANDS), np.nan)
-        self._done = None if options.restart or not options.progress.exists() else self._resumed()
+        self._done = None if options.restart or not progress.exists() else self._resumed()
         self._shared: list[tuple[list[int], float]] = []
         self._epoch: int | None = None
         """The one in which the steps that are done were last seen to hold."""
 
     def _resumed(self) -> Calibration:
-        done = load_calibration(self._options.progress)
+        done = load_calibration(self._progress)
         try:
             differences = done.differences(self._calibrator.acquisition.info)
         except InputError as error:
@@ -57,9 +56,7 @@ class GuidedRun:
         if (done.method, done.reference) != (self._method, self._reference):
             differences.append(f"It was begun in {done.method}, on channel {done.reference}.")
         if differences:
-            raise InputError(
-                f"{self._options.progress} cannot be resumed. {differences[0]} {_AFRESH}"
-            )
+            raise InputError(f"{self._progress} cannot be resumed. {differences[0]} {_AFRESH}")
         return done
 
     def _finished(self) -> list[bool]:
@@ -69,7 +66,7 @@ class GuidedRun:
     def run(self) -> CalibrationResult:
         while not all(finished := self._finished()):
             if any(finished) and self._epoch is None:
-                self._options.tell(
+                self._dialogue.tell(
                     "The radios have been restarted, so the last step is measured again to see "
                     "whether they kept their phases."
                 )
@@ -106,27 +103,26 @@ class GuidedRun:
             self._shared = [([k for k in old if k not in tied], e) for old, e in self._shared]
             self._shared.append((tied, new.channels[new.reference].relative_error))
         self._done, self._epoch = new if self._done is None else join(self._done, new), epoch
-        save_calibration(self._done, self._options.progress)
+        save_calibration(self._done, self._progress)
         worst_deg = max(new.channels[k].phase_sigma_deg for k in new.measured)
-        self._options.tell(f"Measured to ±{max(worst_deg, 0.001):.2g}°, and saved.")
+        self._dialogue.tell(f"Measured to ±{max(worst_deg, 0.001):.2g}°, and saved.")
 
     def _step(self, number: int, again: bool) -> tuple[Calibration, int]:
         """Measure one group, as often as it takes the user to get it right."""
-        options, group = self._options, self._groups[number]
+        dialogue, group = self._dialogue, self._groups[number]
         before = [] if again or self._done is None else self._groups[number - 1]
-        options.tell(f"\nStep {number + 1} of {len(self._groups)}. Connect the splitter:")
+        dialogue.tell(f"\nStep {number + 1} of {len(self._groups)}. Connect the splitter:")
         for port, k in enumerate(group):
             stays = ", as it is" if before[port : port + 1] == [k] else ""
-            options.tell(f"  port {port} to {self._geometry.channel_name(k)}{stays}")
-        if len(group) < options.ways:
-            options.tell("  and terminate the other ports")
-        self._wait("Enter measures, q stops: ")
+            dialogue.tell(f"  port {port} to {self._geometry.channel_name(k)}{stays}")
+        if len(group) < self._ways:
+            dialogue.tell("  and terminate the other ports")
+        self._wait("Enter measures")
         known_dead = set(self._done.dead if self._done else ())
         channels = [k for k in group if k not in known_dead]
         while True:
             result = measure(self._calibrator, channels, [self._reference], self._paths)
-            for warning in result.warnings:
-                options.tell(f"warning: {warning}")
+            dialogue.warn(*result.warnings)
             new, faults = result.calibration, result.causes
             usable = new is not None and new.reference == self._reference
             if new is None:
@@ -137,14 +133,14 @@ class GuidedRun:
                 moved = moved_channels(self._done, new)
                 faults += [f"{line} since the steps before. Check its cable." for line in moved]
                 usable = not moved
-            if faults and not (usable and options.allow_dead):
-                if options.ask is None:
+            if faults and not (usable and self._options.allow_dead):
+                if dialogue.ask is None:
                     raise RunError(
                         "\n  ".join([f"Step {number + 1} failed. {self._saved}", *faults])
                     )
-                options.tell("\n".join(faults))
+                dialogue.tell("\n".join(faults))
                 dead = ", d leaves them out as dead" if usable else ""
-                if self._wait(f"Enter measures again{dead}, q stops: ") != "d" or not usable:
+                if self._wait(f"Enter measures again{dead}") != "d" or not usable:
                     continue
             assert new is not None
             self._residual_deg[channels] = result.residual_deg[channels]
@@ -154,17 +150,7 @@ class GuidedRun:
     def _saved(self) -> str:
         if self._done is None:
             return "No step is done."
-        return f"The steps that are done are in {self._options.progress}; the same command resumes."
+        return f"The steps that are done are in {self._progress}; the same command resumes."
 
     def _wait(self, prompt: str) -> str:
-        if self._options.ask is None:
-            return ""
-        try:
-            answer = self._options.ask(prompt).strip().lower()[:1]
-        except EOFError:
-            raise RunError(
-                f"Nobody answers. Give --no-wait to go on alone. {self._saved}"
-            ) from None
-        if answer == "q":
-            raise RunError(f"Stopped. {self._saved}")
-        return answer
+        return self._dialogue.wait(prompt, "Give --no-wait to go on alone.", self._saved)

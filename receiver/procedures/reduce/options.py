@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dsp.errors import InputError
-from receiver.options import check_numbers, option
+from receiver.options import NOT_NEGATIVE, check_numbers, option
 
 HOT_K = 290.0
 COLD_K = 77.0
@@ -22,7 +22,7 @@ class ReduceOptions:
         "--baseline",
         "Fit a polynomial. Default: order 3, or 1 with --off-beam, or none with --off.",
         "ORDER",
-        zero=True,
+        NOT_NEGATIVE,
     )
     line_km_s: tuple[float, float] | None = option(
         None, "--line", "Velocities to keep out of the baseline. Default: found.", "LOW HIGH"
@@ -31,10 +31,12 @@ class ReduceOptions:
     cold: Path | None = option(None, "--cold", "A run on the cold load.", "DIR")
     hot_k: float | None = option(None, "--hot-k", f"The hot load. Default: {HOT_K:g}.", "K")
     cold_k: float | None = option(
-        None, "--cold-k", f"The cold load. Default: {COLD_K:g}.", "K", zero=True
+        None, "--cold-k", f"The cold load. Default: {COLD_K:g}.", "K", NOT_NEGATIVE
     )
     beams: list[str] | None = option(None, "--beam", "Only this beam. May be repeated.", "NAME")
-    start_s: float | None = option(None, "--start", "Seconds of the run to skip.", "S", zero=True)
+    start_s: float | None = option(
+        None, "--start", "Seconds of the run to skip.", "S", NOT_NEGATIVE
+    )
     duration_s: float | None = option(None, "--duration", "Seconds of the run to take.", "S")
     apply_flags: bool = option(True, "--keep-flagged", "Ignore the interference flags.")
     target: str | None = option(

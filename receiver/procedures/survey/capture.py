@@ -1,7 +1,7 @@
 """Takes a survey's readings from a capture and its table of angles, in one pass."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -11,17 +11,16 @@ from hardware.angle_table import AngleTable
 from receiver.beams.plan import make_plan
 from receiver.engine.alignment import Aligner
 from receiver.observation.replay import ReplaySource
+from receiver.procedures.dialogue import Dialogue
+from receiver.procedures.survey.options import SurveyOptions
 from receiver.procedures.survey.readings import Meter, Piece, Reading, for_survey
-from receiver.procedures.survey.request import MOST_POINTS, MOST_VALUES, Request, Scale
+from receiver.procedures.survey.scale import MOST_POINTS, MOST_VALUES, Scale
 
 # Channels × samples used of a whole capture, unless --samples says otherwise. This sets the time.
 _VALUES = 1 << 27
 _USUAL_SAMPLES = 2048
 _FEWEST_SAMPLES = 64
 _FEWEST_STEPS = 8
-
-Progress = Callable[[int, int, str], None]
-"""Takes the number of points done, their total, and a remark."""
 
 
 def _within(table: AngleTable, duration_s: float) -> AngleTable:
@@ -65,7 +64,7 @@ def _windows_s(table: AngleTable, smear_deg: float, shortest_s: float) -> Floats
     return np.asarray(windows_s[np.ptp(windows_s, axis=1) >= shortest_s / 2])
 
 
-def _pieces(source: ReplaySource, warn: Callable[[str], None]) -> Iterator[Piece]:
+def _pieces(source: ReplaySource, dialogue: Dialogue) -> Iterator[Piece]:
     """The capture's blocks with the radios' long offsets taken out, as a replay has them."""
     aligner, planned = Aligner(), None
     source.start()
@@ -76,20 +75,21 @@ def _pieces(source: ReplaySource, warn: Callable[[str], None]) -> Iterator[Piece
             return
         if block is None:
             continue
-        for note in block.notes:
-            warn(note)
+        dialogue.warn(*block.notes)
         if source.setup is not planned:
             planned, plan = source.setup, make_plan(for_survey(source.setup), source.info.tuning)
         for aligned in aligner.process(block, plan):
             yield aligned, source.setup
 
 
-def _checked(request: Request, table: AngleTable, duration_s: float) -> tuple[AngleTable, str]:
+def _checked(
+    options: SurveyOptions, table: AngleTable, duration_s: float
+) -> tuple[AngleTable, str]:
     """The table within the capture, and a warning if that leaves some of the sweep out."""
     inside = _within(table, duration_s)
     share = _travel_deg(inside)[-1] / _travel_deg(table)[-1]
     mismatch = (
-        f"{request.angles}: its times run from {table.time_s[0]:.10g} s to "
+        f"{options.angles}: its times run from {table.time_s[0]:.10g} s to "
         f"{table.time_s[-1]:.10g} s and the capture lasts {duration_s:.6g} s, so {1 - share:.0%} "
         "of the sweep has no samples."
     )
@@ -104,16 +104,15 @@ def _checked(request: Request, table: AngleTable, duration_s: float) -> tuple[An
 def read_capture(
     source: ReplaySource,
     table: AngleTable,
-    request: Request,
+    options: SurveyOptions,
     scale: Scale,
     meter: Meter,
-    progress: Progress,
-    warn: Callable[[str], None],
+    dialogue: Dialogue,
 ) -> list[Reading]:
     capture, tuning = source.capture, source.info.tuning
-    table, mismatch = _checked(request, table, capture.seconds_at(capture.stop))
+    table, mismatch = _checked(options, table, capture.seconds_at(capture.stop))
     if mismatch:
-        warn(mismatch)
+        dialogue.warn(mismatch)
     last = source.schedule.setup_at(capture.stop)
     delay_samples = last.corrections(tuning)[1]
     spread = math.ceil(np.ptp(delay_samples))
@@ -121,12 +120,12 @@ def read_capture(
         table, scale.smear_deg, (_FEWEST_SAMPLES + 2 * spread) / tuning.sample_rate_hz
     )
     middles_deg = np.interp(windows_s.mean(axis=1), table.time_s, table.azimuth_deg)
-    windows_s = windows_s[request.includes(request.azimuth_deg(middles_deg))]
+    windows_s = windows_s[options.includes(options.azimuth_deg(middles_deg))]
     allowed = min(_VALUES // max(len(windows_s), 1), MOST_VALUES // 8) // capture.channels
-    most = (request.samples or max(allowed, _USUAL_SAMPLES)) + spread
+    most = (options.samples or max(allowed, _USUAL_SAMPLES)) + spread
     lateness = (delay_samples.max() + delay_samples.min()) / 2
 
-    readings, stream = [], _pieces(source, warn)
+    readings, stream = [], _pieces(source, dialogue)
     piece = next(stream, None)
     for number, window_s in enumerate(windows_s):
         start, stop = map(capture.index_at, window_s)
@@ -151,5 +150,5 @@ def read_capture(
         angles_deg = np.interp(time_s, table.time_s, table.azimuth_deg)
         blur = (scale.order * math.radians(angles_deg.std())) ** 2
         readings.append(meter.read(float(angles_deg.mean()), pieces, blur))
-        progress(number + 1, len(windows_s), "")
+        dialogue.progress(number + 1, len(windows_s), "")
     return readings

@@ -13,8 +13,9 @@ from dsp.errors import InputError
 from dsp.survey_checks import Placement, misfit_db, strongest_echo
 from dsp.survey_fit import Points, Prior
 from dsp.surveyed_lens import valid_offset_hz
+from receiver.procedures.survey.options import SurveyOptions
 from receiver.procedures.survey.readings import Reading
-from receiver.procedures.survey.request import Request, Scale
+from receiver.procedures.survey.scale import Scale
 
 FEWEST_POINTS = 8
 # The share of the readings that may have each fault, and be left out.
@@ -96,12 +97,12 @@ def _wanted_deg(
 
 
 def usable_points(
-    readings: Sequence[Reading], request: Request, scale: Scale, tie: Tie | None
+    readings: Sequence[Reading], options: SurveyOptions, scale: Scale, tie: Tie | None
 ) -> tuple[Points, float, list[SurveyFinding]]:
     """The points to fit and the transmitter's frequency. Refuses what no fit could mend."""
     readings = _with_clipping_found(readings)
-    all_deg = request.azimuth_deg(np.array([reading.position_deg for reading in readings]))
-    wanted = request.includes(all_deg, scale.smear_deg)
+    all_deg = options.azimuth_deg(np.array([reading.position_deg for reading in readings]))
+    wanted = options.includes(all_deg, scale.smear_deg)
     order = [n for n in np.argsort(all_deg).tolist() if wanted[n]]
     low_deg, high_deg = _wanted_deg([readings[n] for n in order], all_deg[order], scale)
     order = [n for n in order if low_deg <= all_deg[n] <= high_deg]
@@ -118,7 +119,7 @@ def usable_points(
             findings.append(SurveyFinding(f"{text} These points are left out.", severe=False))
     good = [n for n, reading in enumerate(readings) if reading.fault is None]
     azimuth_deg = all_deg[good]
-    require_coverage(azimuth_deg, request, scale)
+    require_coverage(azimuth_deg, options, scale)
     for n in np.flatnonzero(np.diff(azimuth_deg) > scale.widest_gap_deg)[:1]:
         between = readings[good[n] + 1 : good[n + 1]]
         raise InputError(
@@ -141,9 +142,9 @@ def usable_points(
     return points, float(np.median(heard_hz)), findings
 
 
-def require_coverage(azimuth_deg: Floats, request: Request, scale: Scale) -> None:
+def require_coverage(azimuth_deg: Floats, options: SurveyOptions, scale: Scale) -> None:
     feeds_deg, width_deg = np.array(scale.geometry.feed_angles_deg), scale.width_deg
-    margin_deg = scale.parallax_deg(request.distance_m) + width_deg
+    margin_deg = scale.parallax_deg(options.distance_m) + width_deg
     if len(azimuth_deg) >= FEWEST_POINTS and any(
         (feeds_deg - margin_deg >= azimuth_deg[0]) & (feeds_deg + margin_deg <= azimuth_deg[-1])
     ):
@@ -157,10 +158,10 @@ def require_coverage(azimuth_deg: Floats, request: Request, scale: Scale) -> Non
 
 
 def placement_findings(
-    prior: Prior, points: Points, placement: Placement, request: Request, scale: Scale
+    prior: Prior, points: Points, placement: Placement, options: SurveyOptions, scale: Scale
 ) -> list[SurveyFinding]:
     """Whether the angles and the distance are those that the points themselves show."""
-    angles = f"the times and angles of {request.angles}" if request.angles else "the turntable"
+    angles = f"the times and angles of {options.angles}" if options.angles else "the turntable"
     if misfit_db(prior, points, placement) > _UNLIKE_DB or abs(placement.scale) < 0.02:
         text = (
             "The angles do not match the signal: it does not pass from feed to feed as they say. "
@@ -171,7 +172,7 @@ def placement_findings(
     if placement.scale < 0:
         text = (
             "The angles run the wrong way: a transmitter above 0° must be on the side of A1. "
-            f"{'Leave out' if request.reverse else 'Give'} --reverse."
+            f"{'Leave out' if options.reverse else 'Give'} --reverse."
         )
         return [SurveyFinding(text, severe=True)]
 
@@ -192,20 +193,20 @@ def placement_findings(
         width_deg / 16,
         width_deg / 6,
         f"The angles are off: the transmitter was {offset_deg:+.2f}° from where they put it. If "
-        f"broadside is not at their zero, give --zero {request.position_deg(-offset_deg):.2f}"
-        + ("; or correct the table's times." if request.angles else "."),
+        f"broadside is not at their zero, give --zero {options.position_deg(-offset_deg):.2f}"
+        + ("; or correct the table's times." if options.angles else "."),
     )
-    reciprocal = 1 / request.distance_m + placement.curvature
+    reciprocal = 1 / options.distance_m + placement.curvature
     length_m = sum(scale.geometry.spacing_m)
     near = math.degrees(reciprocal * length_m) > width_deg / 12
-    given = math.isfinite(request.distance_m)
+    given = math.isfinite(options.distance_m)
     return findings + graded(
         math.degrees(abs(placement.curvature) * length_m),
         width_deg / 12,
         width_deg / 6,
         f"The lenses' parallax puts the transmitter "
         f"{f'about {1 / reciprocal:.3g} m away' if near else 'far away'}, not "
-        f"{f'at {request.distance_m:g} m' if given else 'in the far field'}. "
+        f"{f'at {options.distance_m:g} m' if given else 'in the far field'}. "
         + ("Measure from the centre of A2, and give --distance." if near else "Check --distance.")
         + " Otherwise the feeds of A1 or A3 are turned.",
     )

@@ -1,24 +1,26 @@
 """One use of `luneburg survey`, from the user's request to the report and the file."""
 
 import math
-import os
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from calibration.survey import Pattern, Survey, Tie, load_survey, save_survey, tie
 from dsp.errors import InputError, RunError
 from hardware.angle_table import read_angle_table
 from hardware.source import Tuning
 from receiver.observation.replay import Replay, ReplaySource
-from receiver.outputs.files import check_free
+from receiver.outputs.files import check_free, check_result_and_plot
+from receiver.procedures.dialogue import Dialogue
 from receiver.procedures.survey.capture import read_capture
 from receiver.procedures.survey.faults import usable_points
 from receiver.procedures.survey.journal import SurveyJournal
-from receiver.procedures.survey.live import Dialogue, LiveSurvey
+from receiver.procedures.survey.live import LiveSurvey
+from receiver.procedures.survey.options import SurveyOptions
 from receiver.procedures.survey.readings import Meter, Reading
 from receiver.procedures.survey.report import SurveyReport
-from receiver.procedures.survey.request import Request, Scale
+from receiver.procedures.survey.scale import Scale, searched_band_hz
 from receiver.procedures.survey.solution import SurveySolution, solve
 from receiver.station.setup import Setup, load_setup
 
@@ -42,22 +44,31 @@ class _Taken:
 class SurveyJob:
     """Whatever can be refused is refused before a radio or the turntable is touched."""
 
-    def __init__(self, request: Request, dialogue: Dialogue) -> None:
-        self._request, self._dialogue = request, dialogue
-        self.journal_path = Path(f"{request.out}.partial")
+    def __init__(
+        self, station: str, options: SurveyOptions, hints: dict[str, Any], dialogue: Dialogue
+    ) -> None:
+        """`hints` say what the capture does not."""
+        if hints and options.capture is None:
+            raise InputError(
+                "--sample-rate, --center, --format and the like describe a capture. Give "
+                "--capture, or leave them out."
+            )
+        self._station, self._options, self._hints = station, options, hints
+        self._dialogue = dialogue
+        self.journal_path = Path(f"{options.out}.partial")
         self._earlier: Survey | None = None
-        self._plot = request.out
+        self._plot = options.out
 
     def run(self) -> SurveyResult:
-        request = self._request
-        taken = self._from_capture() if request.capture else self._live()
+        options = self._options
+        taken = self._from_capture() if options.capture else self._live()
         setup, tuning = taken.setup, taken.tuning
         scale = self._scale(setup, tuning)
-        points, frequency_hz, findings = usable_points(taken.readings, request, scale, taken.tie)
+        points, frequency_hz, findings = usable_points(taken.readings, options, scale, taken.tie)
         assert taken.tie is not None
         scale = replace(scale, frequency_hz=self._rounded(frequency_hz, tuning))
         self._dialogue.tell(f"Fitting {len(points)} points.")
-        solution = solve(points, setup.lens, scale, request)
+        solution = solve(points, setup.lens, scale, options)
 
         pattern = self._pattern(solution, taken.tie)
         geometry = setup.geometry
@@ -66,8 +77,8 @@ class SurveyJob:
             feed_angles_deg=geometry.feed_angles_deg,
             patterns=(pattern,),
         )
-        save_survey(self._earlier.with_pattern(pattern) if self._earlier else survey, request.out)
-        if not request.capture:
+        save_survey(self._earlier.with_pattern(pattern) if self._earlier else survey, options.out)
+        if not options.capture:
             self.journal_path.unlink(missing_ok=True)
 
         surveyed = replace(setup, lens=tie(survey, setup.calibration))
@@ -84,10 +95,10 @@ class SurveyJob:
             warnings += taken.tie.warnings(None)
         if solution.azimuths_deg[0] > -89 or solution.azimuths_deg[1] < 89:
             warnings.append("Sidelobes outside the surveyed azimuths rest on the lens model alone.")
-        return SurveyResult(report, warnings + report.warnings, [request.out, self._plot])
+        return SurveyResult(report, warnings + report.warnings, [options.out, self._plot])
 
     def _scale(self, setup: Setup, tuning: Tuning) -> Scale:
-        return Scale.of(setup, self._request.frequency_hz or tuning.center_hz, self._request)
+        return Scale.of(setup, self._options.frequency_hz or tuning.center_hz, self._options)
 
     @staticmethod
     def _rounded(frequency_hz: float, tuning: Tuning) -> float:
@@ -96,52 +107,43 @@ class SurveyJob:
         return tuning.center_hz + step_hz * round((frequency_hz - tuning.center_hz) / step_hz)
 
     def _check_outputs(self, setup: Setup, tuning: Tuning, inputs: list[Path]) -> None:
-        request, out = self._request, self._request.out
-        frequency_hz = request.frequency_hz or tuning.center_hz
-        self._plot = request.plot or out.parent / f"{out.stem}-{frequency_hz / 1e6:.7g}MHz.png"
-        if self._plot.resolve() in (out.resolve(), self.journal_path.resolve()):
-            raise InputError(f"{self._plot} is to be both the survey and its plot. Give two names.")
-        if request.add and out.exists():
+        options, out = self._options, self._options.out
+        frequency_hz = options.frequency_hz or tuning.center_hz
+        self._plot = options.plot or out.parent / f"{out.stem}-{frequency_hz / 1e6:.7g}MHz.png"
+        check_result_and_plot(out, self._plot)
+        if options.add and out.exists():
             self._earlier = load_survey(out)
             self._earlier.require_geometry(setup.geometry, out)
         else:
-            check_free(out, request.overwrite, inputs)
-        check_free(self._plot, request.overwrite or (request.add and not request.plot), inputs)
-        for folder in (out.parent, self._plot.parent):
-            if not (folder.is_dir() and os.access(folder, os.W_OK)):
-                raise InputError(f"{folder}: no such folder to write in. Make it first.")
+            check_free(out, options.overwrite, inputs)
+        check_free(self._plot, options.overwrite or (options.add and not options.plot), inputs)
 
     def _from_capture(self) -> _Taken:
-        request, dialogue = self._request, self._dialogue
-        assert request.capture is not None
-        assert request.angles is not None
-        table = read_angle_table(request.angles)
-        replay = Replay(
-            request.capture, request.station, request.calibration, hints=request.capture_hints
-        )
+        options, dialogue = self._options, self._dialogue
+        assert options.capture is not None
+        assert options.angles is not None
+        table = read_angle_table(options.angles)
+        replay = Replay(options.capture, self._station, options.calibration, hints=self._hints)
         with closing(ReplaySource(replay)) as source:
             info, setup = source.info, source.setup
-            self._check_outputs(setup, info.tuning, [*source.inputs, request.angles])
-            scale, meter = self._scale(setup, info.tuning), Meter(request.band_hz(info))
+            self._check_outputs(setup, info.tuning, [*source.inputs, options.angles])
+            scale, meter = self._scale(setup, info.tuning), Meter(searched_band_hz(options, info))
             dialogue.tell(source.describe())
             checks = setup.calibration.differences(info) if setup.calibration else []
-            for warning in (*info.warnings, *checks):
-                dialogue.warn(warning)
-            readings = read_capture(
-                source, table, request, scale, meter, dialogue.progress, dialogue.warn
-            )
+            dialogue.warn(*info.warnings, *checks)
+            readings = read_capture(source, table, options, scale, meter, dialogue)
         return _Taken(readings, meter.setup or setup, info.tuning, meter.tie)
 
     def _live(self) -> _Taken:
-        request = self._request
-        setup = load_setup(request.station, request.calibration)
+        options = self._options
+        setup = load_setup(self._station, options.calibration)
         tuning = setup.tuning
         self._check_outputs(setup, tuning, list(setup.inputs))
         check_free(self.journal_path, True, setup.inputs)
         journal = SurveyJournal(
-            self.journal_path, setup.geometry, tuning.center_hz, request.restart
+            self.journal_path, setup.geometry, tuning.center_hz, options.restart
         )
-        survey = LiveSurvey(setup, request, self._scale(setup, tuning), journal, self._dialogue)
+        survey = LiveSurvey(setup, options, self._scale(setup, tuning), journal, self._dialogue)
         try:
             readings = survey.run()
         except (RunError, KeyboardInterrupt) as error:

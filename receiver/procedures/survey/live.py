@@ -1,24 +1,23 @@
 """Takes a survey's readings from the station's radios, step by step."""
 
 import math
-from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
 
 import numpy as np
 
 from dsp.arrays import Floats
-from dsp.errors import InputError, RunError
+from dsp.errors import InputError
 from dsp.figures import decibels
-from hardware.rotator import Rotator
+from hardware.rotator import Rotator, parse_address
 from receiver.observation.commands import MoveEmitter
 from receiver.observation.observation import Observation
-from receiver.procedures.survey.capture import Progress
+from receiver.procedures.dialogue import Dialogue
 from receiver.procedures.survey.faults import cause_of, require_coverage
 from receiver.procedures.survey.journal import AFRESH, SurveyJournal
+from receiver.procedures.survey.options import SurveyOptions
 from receiver.procedures.survey.readings import Meter, Reading, for_survey
-from receiver.procedures.survey.request import MOST_POINTS, Request, Scale
 from receiver.procedures.survey.sampler import PointSampler, sampling
+from receiver.procedures.survey.scale import MOST_POINTS, Scale, searched_band_hz
 from receiver.station.setup import Setup
 from receiver.station.sources import open_source
 
@@ -30,37 +29,26 @@ _USUAL_VALUES = 1 << 18
 _STEPS_DEG = (0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1, 2, 2.5, 5)
 
 
-@dataclass(frozen=True)
-class Dialogue:
-    tell: Callable[[str], None]
-    progress: Progress
-    ask: Callable[[str], str] | None
-    """None if nobody is there to answer."""
-
-    def warn(self, text: str) -> None:
-        self.tell(f"warning: {text}")
-
-
-def step_deg(request: Request, scale: Scale) -> float:
+def step_deg(options: SurveyOptions, scale: Scale) -> float:
     """By hand, a quarter of a feed's main lobe. A turntable follows the fringes too."""
-    if request.step_deg is not None:
-        if request.step_deg > scale.widest_gap_deg:
+    if options.step_deg is not None:
+        if options.step_deg > scale.widest_gap_deg:
             raise InputError(
-                f"--step {request.step_deg:g} is too coarse for feeds {scale.width_deg:.2g}° wide. "
+                f"--step {options.step_deg:g} is too coarse for feeds {scale.width_deg:.2g}° wide. "
                 f"Give at most {math.floor(10 * scale.widest_gap_deg) / 10:g}."
             )
-        return request.step_deg
+        return options.step_deg
     wanted_deg = max(scale.width_deg / 20, 90 / scale.order)
-    wanted_deg = min(wanted_deg, scale.width_deg / 4) if request.rotator else scale.width_deg / 4
+    wanted_deg = min(wanted_deg, scale.width_deg / 4) if options.rotator else scale.width_deg / 4
     return max((step for step in _STEPS_DEG if step <= wanted_deg), default=_STEPS_DEG[0])
 
 
-def azimuths_deg(request: Request, scale: Scale) -> Floats:
+def azimuths_deg(options: SurveyOptions, scale: Scale) -> Floats:
     """By default ±90°, with a margin for the interpolation and for a near source's parallax."""
-    step = step_deg(request, scale)
-    edge_deg = step * math.ceil((90 + scale.parallax_deg(request.distance_m)) / step + 1)
-    low_deg = -edge_deg if request.from_deg is None else request.from_deg
-    high_deg = edge_deg if request.to_deg is None else request.to_deg
+    step = step_deg(options, scale)
+    edge_deg = step * math.ceil((90 + scale.parallax_deg(options.distance_m)) / step + 1)
+    low_deg = -edge_deg if options.from_deg is None else options.from_deg
+    high_deg = edge_deg if options.to_deg is None else options.to_deg
     count = math.floor((high_deg - low_deg) / step + 1e-6) + 1
     if not 2 <= count <= MOST_POINTS:
         raise InputError(
@@ -76,29 +64,30 @@ class LiveSurvey:
     def __init__(
         self,
         setup: Setup,
-        request: Request,
+        options: SurveyOptions,
         scale: Scale,
         journal: SurveyJournal,
         dialogue: Dialogue,
     ) -> None:
-        self._setup, self._request, self._scale = setup, request, scale
+        self._setup, self._options, self._scale = setup, options, scale
         self._journal, self._dialogue = journal, dialogue
-        self._wanted_deg = azimuths_deg(request, scale)
-        require_coverage(self._wanted_deg, request, scale)
-        self._samples = request.samples or max(_USUAL_VALUES // setup.geometry.channels, 8192)
+        self._wanted_deg = azimuths_deg(options, scale)
+        require_coverage(self._wanted_deg, options, scale)
+        self._samples = options.samples or max(_USUAL_VALUES // setup.geometry.channels, 8192)
+        self._address = None if options.rotator is None else parse_address(options.rotator)
         self._rotator: Rotator | None = None
         self.meter: Meter | None = None
         """None if the journal already held the whole survey."""
         scene = setup.station.scene
         if scene is not None and not scene.emitter:
             raise setup.origin.error(("source", 0), "no transmitter. Add a [[source.emitter]]")
-        if scene is None and request.rotator is None and dialogue.ask is None:
+        if scene is None and options.rotator is None and dialogue.ask is None:
             raise InputError("With --no-wait nobody turns the array. Give --rotator HOST:PORT.")
 
     def _missing_deg(self) -> list[float]:
         positions_deg = np.array([point.position_deg for point in self._journal.points])
-        done_deg = self._request.azimuth_deg(positions_deg)
-        near_deg = 0.51 * step_deg(self._request, self._scale)
+        done_deg = self._options.azimuth_deg(positions_deg)
+        near_deg = 0.51 * step_deg(self._options, self._scale)
         apart_deg = np.abs((np.subtract.outer(self._wanted_deg, done_deg) + 180) % 360 - 180)
         return list(self._wanted_deg[apart_deg.min(axis=1, initial=360) > near_deg].tolist())
 
@@ -115,8 +104,8 @@ class LiveSurvey:
         with ExitStack() as cleanup:
             # Entered last, the turntable is stopped first.
             sampler = self._open_radios(cleanup)
-            if self._request.rotator is not None:
-                rotator = Rotator(self._request.rotator, self._dialogue.warn)
+            if self._address is not None:
+                rotator = Rotator(self._address, self._dialogue.warn)
                 self._rotator = cleanup.enter_context(rotator)
                 self._check_limits(rotator)
             if journal.reference is None:
@@ -124,7 +113,7 @@ class LiveSurvey:
             elif missing_deg:
                 self._repeat_reference(sampler)
             for number, azimuth_deg in enumerate(missing_deg, total - len(missing_deg) + 1):
-                position_deg = self._request.position_deg(azimuth_deg)
+                position_deg = self._options.position_deg(azimuth_deg)
                 reading = self._measure(sampler, position_deg, f"Step {number} of {total}")
                 if reading.fault is None:
                     journal.add("point", reading)
@@ -138,10 +127,12 @@ class LiveSurvey:
         setup, dialogue = self._setup, self._dialogue
         observation = Observation(open_source(setup), for_survey(setup), dialogue.tell)
         confirm = self._confirm if dialogue.ask else None
-        sampler = cleanup.enter_context(sampling(observation, self._request.settle_s, confirm))
+        sampler = cleanup.enter_context(sampling(observation, self._options.settle_s, confirm))
         if setup.calibration is not None:
             setup.calibration.differences(observation.source.info)
-        self.meter = Meter(self._request.band_hz(observation.source.info), self._journal.tie)
+        self.meter = Meter(
+            searched_band_hz(self._options, observation.source.info), self._journal.tie
+        )
         if setup.station.scene is not None:
             dialogue.tell(
                 "The simulator's first emitter is the transmitter, and follows each step."
@@ -149,7 +140,7 @@ class LiveSurvey:
         return sampler
 
     def _check_limits(self, rotator: Rotator) -> None:
-        ends_deg = sorted(map(self._request.position_deg, self._wanted_deg[[0, -1]].tolist()))
+        ends_deg = sorted(map(self._options.position_deg, self._wanted_deg[[0, -1]].tolist()))
         low_deg, high_deg = rotator.limits_deg
         if ends_deg[0] < low_deg or ends_deg[1] > high_deg:
             raise InputError(
@@ -159,23 +150,15 @@ class LiveSurvey:
             )
 
     def _confirm(self, instruction: str) -> None:
-        assert self._dialogue.ask is not None
-        try:
-            answer = self._dialogue.ask(f"{instruction}. Enter goes on, q stops: ")
-        except EOFError:
-            raise RunError(
-                "Nobody answers. Survey at a terminal, or give --rotator. On the simulator, "
-                "give --no-wait."
-            ) from None
-        if answer.strip().lower().startswith("q"):
-            raise RunError("Stopped.")
+        unattended = "Survey at a terminal, or give --rotator. On the simulator, give --no-wait."
+        self._dialogue.wait(f"{instruction}. Enter goes on", unattended)
 
     def _measure(self, sampler: PointSampler, position_deg: float, label: str) -> Reading:
         if self._rotator is not None:
             position_deg = self._rotator.turn_to(position_deg)
         elif self._dialogue.ask is not None:
             self._confirm(f"{label}: turn to {position_deg:g}°")
-        azimuth_deg = float(self._request.azimuth_deg(np.array(position_deg)))
+        azimuth_deg = float(self._options.azimuth_deg(np.array(position_deg)))
         if self._setup.station.scene is not None:
             sampler.observation.controller.execute(MoveEmitter(0, azimuth_deg))
         assert self.meter is not None
@@ -207,7 +190,7 @@ class LiveSurvey:
     def _begin(self, sampler: PointSampler) -> None:
         middle_deg = np.median(self._setup.geometry.feed_angles_deg)
         azimuth_deg = float(self._wanted_deg[np.abs(self._wanted_deg - middle_deg).argmin()])
-        reading = self._read_reference(sampler, self._request.position_deg(azimuth_deg))
+        reading = self._read_reference(sampler, self._options.position_deg(azimuth_deg))
         assert self.meter is not None
         assert self.meter.tie is not None
         self._journal.begin(reading, self.meter.tie)

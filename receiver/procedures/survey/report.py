@@ -17,7 +17,7 @@ from dsp.surveyed_lens import valid_offset_hz
 from hardware.source import Tuning
 from receiver.beams.pointing import parked
 from receiver.beams.weights import beam_weights
-from receiver.procedures.survey.request import Scale
+from receiver.procedures.survey.scale import Scale
 from receiver.procedures.survey.solution import SurveySolution
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup

@@ -15,7 +15,8 @@ from dsp.survey_fit import Points, Prior, fit_manifold
 from dsp.wave_lens import WaveLens
 from receiver.procedures.survey import faults
 from receiver.procedures.survey.faults import SurveyFinding
-from receiver.procedures.survey.request import Request, Scale
+from receiver.procedures.survey.options import SurveyOptions
+from receiver.procedures.survey.scale import Scale
 
 FOLDS = 4
 # A channel whose gain is this far below the median received nothing.
@@ -88,25 +89,25 @@ def _left_out_errors(prior: Prior, points: Points) -> Complexes:
     return errors
 
 
-def _refuse(findings: list[SurveyFinding], request: Request) -> None:
+def _refuse(findings: list[SurveyFinding], options: SurveyOptions) -> None:
     severe = [finding.text for finding in findings if finding.severe]
-    if severe and not request.accept:
+    if severe and not options.accept:
         raise InputError(
             "\n".join([*severe, "If the array really is so, --accept writes the survey anyway."])
         )
 
 
-def solve(points: Points, own: Lens, scale: Scale, request: Request) -> SurveySolution:
+def solve(points: Points, own: Lens, scale: Scale, options: SurveyOptions) -> SurveySolution:
     """`own` is the station's lens. Raises InputError for a severe finding that is not accepted."""
-    model, prior, placement = _best_prior(points, own, scale, request.distance_m)
-    findings = faults.placement_findings(prior, points, placement, request, scale)
+    model, prior, placement = _best_prior(points, own, scale, options.distance_m)
+    findings = faults.placement_findings(prior, points, placement, options, scale)
     # Each of these faults would also show as those after it, so only the first is told.
-    _refuse(findings, request)
+    _refuse(findings, options)
     findings += faults.echo_findings(prior, points, placement, scale)
-    _refuse(findings, request)
+    _refuse(findings, options)
     level_db, scatter_db = transmitter_level_db(prior, points, placement)
     findings += faults.level_findings(points.azimuth_deg, level_db, scatter_db, scale)
-    _refuse(findings, request)
+    _refuse(findings, options)
 
     expected = phasors(points.azimuth_deg, len(prior.near)) @ prior.near
     gains = np.linalg.norm(points.voltages, axis=0) / np.linalg.norm(expected, axis=0)
@@ -121,9 +122,9 @@ def solve(points: Points, own: Lens, scale: Scale, request: Request) -> SurveySo
     error_db = 20 * math.log10(np.linalg.norm(errors[lit]) / np.linalg.norm(levels[lit]) + 1e-15)
     noise = math.sqrt(len(gains)) * np.linalg.norm(points.noise[lit]) / np.linalg.norm(levels[lit])
     findings += faults.error_findings(error_db, 20 * math.log10(noise))
-    _refuse(findings, request)
+    _refuse(findings, options)
 
-    if request.distance_m < 0.7 * scale.lens_far_field_m:
+    if options.distance_m < 0.7 * scale.lens_far_field_m:
         text = (
             f"The transmitter is nearer than 2D²/λ = {scale.lens_far_field_m:.3g} m, where one cut "
             "no longer gives a lens's far field, so sidelobes will be higher than reported. Move "
@@ -132,7 +133,7 @@ def solve(points: Points, own: Lens, scale: Scale, request: Request) -> SurveySo
         findings.append(SurveyFinding(text, severe=False))
     # The parallax of the outer lenses dwindles towards the line of the array.
     ends_deg = points.azimuth_deg[[0, -1]]
-    lost_deg = scale.parallax_deg(request.distance_m) * np.cos(np.radians(ends_deg)).clip(0)
+    lost_deg = scale.parallax_deg(options.distance_m) * np.cos(np.radians(ends_deg)).clip(0)
     low_deg, high_deg = np.round(ends_deg + lost_deg * [1, -1], 2).tolist()
     return SurveySolution(
         prior,

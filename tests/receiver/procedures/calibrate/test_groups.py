@@ -11,7 +11,7 @@ from calibration.file import load_calibration
 from hardware.simulator.scene import ChannelErrors, NoiseSource
 from hardware.simulator.source import Simulator
 from receiver.cli import calibrate
-from receiver.procedures.calibrate import command
+from receiver.procedures.calibrate import job
 from tests.calibration.published import highest_sidelobe_db, write_published
 from tests.receiver.procedures.calibrate.test_calibrate import (
     ERRORS,
@@ -32,7 +32,7 @@ class User:
         self.answers, self.told, self.steps = [], [], []
         self.loose, self.epoch, self.prompts = set(), 0, 0
         self.before_prompt = {}
-        monkeypatch.setattr(command, "open_source", self._open)
+        monkeypatch.setattr(job, "open_source", self._open)
         monkeypatch.setattr(calibrate, "tell", self._hear)
         monkeypatch.setattr("builtins.input", self._answer)
 

@@ -112,7 +112,7 @@ def test_it_goes_on_through_a_recalibration(luneburg, monkeypatch, by_hand):
     if by_hand:
         assert luneburg("calibrate", "station.toml", "--out", "radios.json").code == 0
         source.has_noise_switch, source.by_hand = False, True
-    monkeypatch.setattr(command, "_ask", obey)
+    monkeypatch.setattr(command, "ask", obey)
     outcome = luneburg(*SHORT, *["--calibration", "radios.json"] * by_hand)
     assert outcome.code == 0, outcome.err
     assert outcome.err.count("Calibrated 9") == 2 - by_hand

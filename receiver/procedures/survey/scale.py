@@ -1,22 +1,17 @@
-"""What the user asks of a survey, and what follows from that and the array."""
+"""The band and the angles that matter to a survey, by its options and the array."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from dsp.arrays import Floats
 from dsp.branches import USABLE_BAND
 from dsp.errors import InputError
 from dsp.geometry import Geometry, wavenumber
 from dsp.lens import ApertureLens
 from dsp.modes import highest_mode, reach_m
 from dsp.response import feed_width_deg
-from hardware.rotator import Address
 from hardware.source import StreamInfo
+from receiver.procedures.survey.options import SurveyOptions
 from receiver.station.setup import Setup
 
 MOST_POINTS = 2000
@@ -26,64 +21,23 @@ MOST_VALUES = 1 << 25
 """Channels × samples at one azimuth, which are held in memory."""
 
 
-@dataclass(frozen=True)
-class Request:
-    station: str
-    out: Path
-    capture: Path | None = None
-    angles: Path | None = None
-    capture_hints: dict[str, Any] = field(default_factory=dict)
-    rotator: Address | None = None
-    calibration: Path | None = None
-    distance_m: float = math.inf
-    from_deg: float | None = None
-    to_deg: float | None = None
-    step_deg: float | None = None
-    zero_deg: float = 0.0
-    reverse: bool = False
-    frequency_hz: float | None = None
-    bandwidth_hz: float | None = None
-    samples: int | None = None
-    settle_s: float = 0.3
-    restart: bool = False
-    accept: bool = False
-    add: bool = False
-    plot: Path | None = None
-    overwrite: bool = False
-
-    def azimuth_deg(self, position_deg: Floats) -> Floats:
-        """The transmitter's azimuth, within ±180°, at these readings of the turntable's scale."""
-        turned_deg = (position_deg - self.zero_deg) * (-1 if self.reverse else 1)
-        return np.asarray((turned_deg + 180) % 360 - 180)
-
-    def position_deg(self, azimuth_deg: float) -> float:
-        return self.zero_deg + azimuth_deg * (-1 if self.reverse else 1)
-
-    def includes(self, azimuth_deg: Floats, slack_deg: float = 1e-6) -> Any:
-        """Which of these lie between --from and --to."""
-        low_deg = -180 if self.from_deg is None else self.from_deg
-        high_deg = 180 if self.to_deg is None else self.to_deg
-        return (azimuth_deg >= low_deg - slack_deg) & (azimuth_deg <= high_deg + slack_deg)
-
-    def band_hz(self, info: StreamInfo) -> tuple[float, float]:
-        """The sky frequencies between which the transmitter is sought."""
-        center_hz, rate_hz = info.tuning.center_hz, info.tuning.sample_rate_hz
-        low_hz = max(center_hz - (0 if info.real else USABLE_BAND * rate_hz), 0)
-        high_hz = center_hz + USABLE_BAND * rate_hz
-        if self.frequency_hz is None and self.bandwidth_hz is None:
-            return low_hz, high_hz
-        middle_hz = self.frequency_hz or center_hz
-        if not low_hz <= middle_hz <= high_hz:
-            raise InputError(
-                f"--frequency {middle_hz:,.12g} is outside the usable band, {low_hz:,.12g} to "
-                f"{high_hz:,.12g} Hz. Give the transmitter's sky frequency in Hz, or retune."
-            )
-        half_hz = (self.bandwidth_hz or rate_hz / 20) / 2
-        if half_hz < rate_hz / 2000:
-            raise InputError(
-                f"Give --bandwidth of at least {rate_hz / 1000:g} at this sample rate."
-            )
-        return max(middle_hz - half_hz, low_hz), min(middle_hz + half_hz, high_hz)
+def searched_band_hz(options: SurveyOptions, info: StreamInfo) -> tuple[float, float]:
+    """The sky frequencies between which the transmitter is sought."""
+    center_hz, rate_hz = info.tuning.center_hz, info.tuning.sample_rate_hz
+    low_hz = max(center_hz - (0 if info.real else USABLE_BAND * rate_hz), 0)
+    high_hz = center_hz + USABLE_BAND * rate_hz
+    if options.frequency_hz is None and options.bandwidth_hz is None:
+        return low_hz, high_hz
+    middle_hz = options.frequency_hz or center_hz
+    if not low_hz <= middle_hz <= high_hz:
+        raise InputError(
+            f"--frequency {middle_hz:,.12g} is outside the usable band, {low_hz:,.12g} to "
+            f"{high_hz:,.12g} Hz. Give the transmitter's sky frequency in Hz, or retune."
+        )
+    half_hz = (options.bandwidth_hz or rate_hz / 20) / 2
+    if half_hz < rate_hz / 2000:
+        raise InputError(f"Give --bandwidth of at least {rate_hz / 1000:g} at this sample rate.")
+    return max(middle_hz - half_hz, low_hz), min(middle_hz + half_hz, high_hz)
 
 
 @dataclass(frozen=True)
@@ -95,7 +49,7 @@ class Scale:
     frequency_hz: float
 
     @classmethod
-    def of(cls, setup: Setup, frequency_hz: float, request: Request) -> "Scale":
+    def of(cls, setup: Setup, frequency_hz: float, options: SurveyOptions) -> "Scale":
         """Refuses an array or a request that cannot be surveyed."""
         diameter_m, channels = setup.station.lens.diameter_m, setup.geometry.channels
         if diameter_m is None:
@@ -113,13 +67,13 @@ class Scale:
                 f"a survey holds {MOST_MODES:,}. Check the spacing and the frequency",
             )
         least_m = max(1.5 * scale.reach_m, scale.order / wavenumber(frequency_hz))
-        if request.distance_m < least_m:
+        if options.distance_m < least_m:
             raise InputError(
-                f"--distance {request.distance_m:g} is too near for this array. Give it in metres "
+                f"--distance {options.distance_m:g} is too near for this array. Give it in metres "
                 f"from the centre of A2, and keep the transmitter {least_m:.3g} m away at least "
                 f"and {scale.lens_far_field_m:.3g} m if you can."
             )
-        if (request.samples or 0) * channels > MOST_VALUES:
+        if (options.samples or 0) * channels > MOST_VALUES:
             raise InputError(f"Give --samples up to {MOST_VALUES // channels:,} for this array.")
         return scale
 

@@ -1,0 +1,109 @@
+"""The options of `luneburg calibrate`."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from receiver.options import NOT_NEGATIVE, check_numbers, option, parse_channels, refuse
+
+
+@dataclass(frozen=True)
+class CalibrateOptions:
+    capture: Path | None = option(
+        None, "--capture", "Measure a recording, not the station's source.", "FILE"
+    )
+    start_s: float | None = option(
+        None, "--start", "Seconds to skip at the start.", "S", NOT_NEGATIVE
+    )
+    out: Path | None = option(
+        None, "--out", "The calibration to write, if not the station's own.", "FILE"
+    )
+    plot: Path | None = option(None, "--plot", "Draw the report, as PNG, PDF or SVG.", "FILE")
+    overwrite: bool = option(False, "--overwrite", "Replace existing output files.")
+    ways: int | None = option(
+        None,
+        "--ways",
+        "Go group by group, with a splitter of N ports.",
+        "N",
+        (2, math.inf),
+        panel="Ways to work",
+    )
+    restart: bool = option(False, "--restart", "With --ways, drop the steps that are done.")
+    wait: bool = option(True, "--no-wait", "With --ways, do not wait for Enter.")
+    beacon_deg: float | None = option(
+        None, "--beacon", "Use a wideband beacon at this azimuth.", "DEG", (-90, 90)
+    )
+    distance_m: float | None = option(None, "--distance", "The beacon's distance from A2.", "M")
+    only: str | None = option(None, "--only", "Measure only these channels, such as 0,4-7.", "LIST")
+    extend: Path | None = option(None, "--extend", "Join the result to this calibration.", "FILE")
+    verify: Path | None = option(
+        None, "--verify", "Compare the channels with this calibration.", "FILE"
+    )
+    samples: int | None = option(
+        None, "--samples", "Samples of each channel to use.", "N", panel="Measuring"
+    )
+    reference: int | None = option(
+        None, "--reference", "The channel to measure against, if not 0.", "N", NOT_NEGATIVE
+    )
+    max_delay_samples: int | None = option(
+        None, "--max-delay", "The largest offset from the reference to look for, in samples.", "N"
+    )
+    allow_dead: bool = option(False, "--allow-dead", "Leave out the channels that fail.")
+    fixed_paths: list[Path] | None = option(
+        None, "--fixed-path", "CSV or Touchstone: paths of the sky alone.", "FILE"
+    )
+    noise_paths: list[Path] | None = option(
+        None, "--noise-path", "The same, of the noise alone: the splitter.", "FILE"
+    )
+
+    def __post_init__(self) -> None:
+        from calibration.settings import MAX_OFFSET_SAMPLES, MAX_SAMPLES, MIN_SAMPLES
+
+        check_numbers(self)
+        ways, beacon, earlier = self.ways, self.beacon_deg is not None, self.extend or self.verify
+        refuse(
+            (self.distance_m and not beacon, "--distance goes with --beacon."),
+            ((self.distance_m or 0) > 1e18, "For so far a beacon, leave out --distance."),
+            (
+                not ways and (self.restart or not self.wait),
+                "--restart and --no-wait go with --ways.",
+            ),
+            (
+                ways and self.capture,
+                "--ways is live. Join captures of groups with --only and --extend.",
+            ),
+            (
+                ways and (beacon or earlier),
+                "--ways does not go with --beacon, --extend or --verify. Leave one out.",
+            ),
+            (
+                self.verify and (self.out or self.extend),
+                "--verify writes no file. Leave out --out and --extend.",
+            ),
+            (
+                self.reference is not None and earlier,
+                "--verify and --extend keep their file's reference. Leave out --reference.",
+            ),
+            (
+                self.samples and not MIN_SAMPLES <= self.samples <= MAX_SAMPLES,
+                f"Give --samples from {MIN_SAMPLES} to {MAX_SAMPLES:,}.",
+            ),
+            (
+                (self.max_delay_samples or 0) > MAX_OFFSET_SAMPLES,
+                f"Give --max-delay up to {MAX_OFFSET_SAMPLES:,}.",
+            ),
+        )
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What these options change in the station's `[calibration]` table."""
+        given = {
+            "samples": self.samples,
+            "reference": self.reference,
+            "max_delay_samples": self.max_delay_samples,
+            "channels": None if self.only is None else tuple(parse_channels("--only", self.only)),
+            "fixed_paths": tuple(map(str, self.fixed_paths or ())) or None,
+            "noise_paths": tuple(map(str, self.noise_paths or ())) or None,
+        }
+        return {key: value for key, value in given.items() if value is not None}

@@ -105,7 +105,8 @@ class AutoCalibrator:
     ) -> None:
         self._source, self._settings = source, settings
         self._original = self._previous = previous
-        self._automatic = settings.automatic and source.has_noise_switch
+        self.automatic = settings.automatic and source.has_noise_switch
+        """Whether it calibrates without being asked."""
         self._tap = _StreamTap(source)
         # One thread, as the other cores have beams to form.
         self._calibrator = Calibrator(self._tap, settings, threads=1)
@@ -127,7 +128,7 @@ class AutoCalibrator:
         settings = self._settings
         read_fixed_paths(settings, info.channels, info.tuning)
         refuse_unknown([k for members in settings.locked for k in members], info.channels)
-        if self._automatic:
+        if self.automatic:
             wanted_channels(info, settings)
             return []
         return path_warnings(settings, self._original, info.channels, info.tuning)
@@ -148,7 +149,7 @@ class AutoCalibrator:
         if conditions != self._conditions:
             self._conditions, self._due, self._retry_s = conditions, block.start, _FIRST_RETRY_S
         if not self._running:
-            wanted = self._requested.is_set() or (self._automatic and block.start >= self._due)
+            wanted = self._requested.is_set() or (self.automatic and block.start >= self._due)
             if wanted and not self._closed.is_set():
                 self._begin(block)
         elif (outcome := self._outcome) is not None:
@@ -165,10 +166,10 @@ class AutoCalibrator:
         """
         self._previous, self._previous_conditions, self._retry_s = self._before_outcome
         if self._outcome_conditions != self._conditions:
-            return 0.0 if self._automatic else math.inf  # the next one is due already
+            return 0.0 if self.automatic else math.inf  # the next one is due already
         wait_s = self._back_off()
         self._due = block_stop + wait_s * self._source.info.tuning.sample_rate_hz
-        return wait_s if self._automatic else math.inf
+        return wait_s if self.automatic else math.inf
 
     def _back_off(self) -> float:
         """The seconds to wait after this failure. The next one waits twice as long."""
@@ -203,7 +204,7 @@ class AutoCalibrator:
         self._outcome_conditions = self._conditions
         if outcome.calibration is None:
             wait_s = self._back_off()
-            if self._automatic:
+            if self.automatic:
                 outcome = replace(outcome, message=f"{outcome.message} Next try in {wait_s:g} s.")
         else:
             self._previous, self._previous_conditions = outcome.calibration, self._conditions

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
 
 from calibration.fit import Guess
-from calibration.spectrum import CELL, CellSpectrum, Mask, cell_frequencies, in_bands, inner, undone
-from dsp.arrays import Complexes, Floats, Iq
+from calibration.spectrum import CELL, CellSpectrum, cell_frequencies, in_bands, inner, undone
+from dsp.arrays import Complexes, Floats, Iq, Mask
 
 _MOST_BANDS = 1024
 # Signal-to-noise ratios of one band's cross-power. Bands are as narrow as a typical one allows.

@@ -15,8 +15,8 @@ from calibration.measurement import RESIDUAL_BANDS, Measurement
 from calibration.screening import fault, identical_channels
 from calibration.settings import MIN_SAMPLES
 from calibration.solution import Solution, solve
-from calibration.spectrum import CellSpectrum, Mask, spectrum, window
-from dsp.arrays import Floats, Iq
+from calibration.spectrum import CellSpectrum, spectrum, window
+from dsp.arrays import Floats, Iq, Mask
 from dsp.errors import InputError
 
 

@@ -15,7 +15,6 @@ from calibration.lags import detected
 from calibration.spectrum import (
     CELL,
     CellSpectrum,
-    Mask,
     cell_frequencies,
     floor,
     in_bands,
@@ -23,7 +22,7 @@ from calibration.spectrum import (
     stands_out,
     undone,
 )
-from dsp.arrays import Complexes, Floats, Iq
+from dsp.arrays import Complexes, Floats, Iq, Mask
 
 _MAX_PASSES = 8
 _TINY = 1e-30

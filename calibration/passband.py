@@ -13,8 +13,7 @@ from numpy.polynomial.legendre import legvander
 from scipy.special import fdtrc
 
 from calibration.band_ratios import BandRatios
-from calibration.spectrum import Mask
-from dsp.arrays import Complexes, Floats
+from dsp.arrays import Complexes, Floats, Mask
 from dsp.branches import USABLE_BAND
 
 FITTED_BAND = 0.45

@@ -7,10 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from dsp.arrays import Complexes, Floats, Iq
+from dsp.arrays import Complexes, Floats, Iq, Mask
 
 CELL = 16
-Mask = NDArray[np.bool_]
 
 # Tapering this share of each end costs 2% in uncertainty, and keeps a spur within a few cells.
 _TAPER = 0.05

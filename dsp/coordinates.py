@@ -10,9 +10,9 @@ from typing import Any, Protocol
 
 import numpy as np
 from erfa import ufunc as erfa
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from dsp.arrays import Floats
+from dsp.arrays import Floats, Mask
 from dsp.geometry import SPEED_OF_LIGHT_M_S
 
 HYDROGEN_HZ = 1_420_405_751.768
@@ -76,7 +76,7 @@ class Direction:
     """Negative below the horizon."""
 
     @property
-    def visible(self) -> NDArray[np.bool_]:
+    def visible(self) -> Mask:
         """Whether it is both in front of the array and above the horizon."""
         return np.asarray((self.ahead_deg >= 0) & (self.elevation_deg >= 0))
 

@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dsp.arrays import Floats
+from dsp.arrays import Floats, Mask
 from dsp.coordinates import SIDEREAL_DEG_S, Direction, Observer, Target, locate
 
 _FIRST_STEP_NS = 1800 * 10**9
@@ -31,7 +30,7 @@ class FieldOfView:
         )
         return np.asarray(np.min(margins, axis=0))
 
-    def contains(self, direction: Direction) -> NDArray[np.bool_]:
+    def contains(self, direction: Direction) -> Mask:
         return self.margin_deg(direction) >= 0
 
 

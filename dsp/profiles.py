@@ -9,12 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import Chebyshev
 from numpy.polynomial.chebyshev import chebvander
-from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
-from dsp.arrays import Floats
-
-Mask = NDArray[np.bool_]
+from dsp.arrays import Floats, Mask
 
 _SEARCH_POINTS = 256
 _MAX_COMPONENTS = 8

@@ -5,9 +5,8 @@ from collections.abc import Callable, Iterator
 from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dsp.arrays import Complexes, Floats
+from dsp.arrays import Complexes, Floats, Mask
 from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.lens import Lens
@@ -60,7 +59,7 @@ class AzimuthScan:
         self._chunk_azimuths = max(_CHUNK_VALUES // geometry.channels, 1)
         self._chunk = lru_cache(_CACHED_CHUNKS)(self._evaluate)
 
-    def in_view(self, azimuth_deg: Floats) -> NDArray[np.bool_]:
+    def in_view(self, azimuth_deg: Floats) -> Mask:
         return np.asarray((self.view_deg[0] <= azimuth_deg) & (azimuth_deg <= self.view_deg[1]))
 
     def at(self, azimuth_deg: Floats, frequency_hz: float) -> Complexes:

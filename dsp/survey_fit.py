@@ -9,9 +9,8 @@ falls back to the model.
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dsp.arrays import Complexes, Floats
+from dsp.arrays import Complexes, Floats, Mask
 from dsp.geometry import LENSES, Geometry, wavenumber
 from dsp.modes import highest_mode, mode_numbers, near_factors, phasors
 
@@ -39,7 +38,7 @@ class Points:
     def __len__(self) -> int:
         return len(self.azimuth_deg)
 
-    def __getitem__(self, rows: slice | NDArray[np.bool_]) -> "Points":
+    def __getitem__(self, rows: slice | Mask) -> "Points":
         return Points(self.azimuth_deg[rows], self.voltages[rows], self.noise[rows])
 
 

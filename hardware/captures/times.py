@@ -9,10 +9,11 @@ _TIME = re.compile(
 )
 
 
-def format_utc(time_ns: int) -> str:
+def format_utc(time_ns: int, digits: int = 9) -> str:
+    """Cut off after so many digits of the second."""
     seconds, rest = divmod(int(time_ns), 10**9)
     moment = (_EPOCH + timedelta(seconds=seconds)).replace(tzinfo=None)
-    return f"{moment.isoformat()}.{rest:09d}Z"
+    return moment.isoformat() + f".{rest:09d}"[: digits + 1].rstrip(".") + "Z"
 
 
 def parse_utc(text: object) -> int | None:

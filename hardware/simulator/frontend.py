@@ -6,7 +6,7 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import NDArray
 
-from dsp.arrays import Floats, Iq
+from dsp.arrays import Floats, Iq, Mask
 from dsp.jit import compiled
 
 STEP = 256
@@ -55,7 +55,7 @@ def add_wave(out: Iq, channels: NDArray[np.intp], gains: Iq, wave: Iq) -> None:
 
 
 @compiled
-def quantise(samples: Iq, full_scale: int, out: NDArray[np.int16]) -> NDArray[np.bool_]:
+def quantise(samples: Iq, full_scale: int, out: NDArray[np.int16]) -> Mask:
     """Round into `out` (channel, sample, I/Q), and return which channels clipped."""
     clipped = np.zeros(len(samples), np.bool_)
     low, high = np.float32(-full_scale), np.float32(full_scale - 1)

@@ -58,7 +58,7 @@ def coming_passes(setup: Setup, beam: Beam, tuning: Tuning, from_ns: int) -> lis
 
 
 def describe_pass(one: Pass) -> str:
-    start, stop = (format_utc(time_ns)[:19] + "Z" for time_ns in (one.start_ns, one.stop_ns))
+    start, stop = (format_utc(time_ns, 0) for time_ns in (one.start_ns, one.stop_ns))
     return (
         f"from {start} to {stop} ({(one.stop_ns - one.start_ns) / 6e10:.0f} min), at "
         f"{one.start_azimuth_deg:+.1f}° to {one.stop_azimuth_deg:+.1f}°"

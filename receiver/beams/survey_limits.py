@@ -8,13 +8,6 @@ from receiver.beams.pointing import field_of_view
 from receiver.station.setup import Setup
 
 
-def _calibrates_itself(setup: Setup) -> bool:
-    station = setup.station
-    noise = station.scene.noise_source if station.scene else None
-    switched = (noise and noise.switched) or any(radio.noise_switch for radio in station.radios)
-    return station.calibration.automatic and bool(switched)
-
-
 def _pattern_warnings(setup: Setup, pattern: Pattern) -> list[str]:
     warnings = [f"The survey was accepted with this fault: {doubt}" for doubt in pattern.doubts]
     low_deg, high_deg = pattern.azimuths_deg
@@ -23,7 +16,7 @@ def _pattern_warnings(setup: Setup, pattern: Pattern) -> list[str]:
             f"The survey covers {low_deg:.0f}° to {high_deg:.0f}°. Sidelobes and bearings outside "
             "that rest on the lens model alone."
         )
-    if setup.calibration is not None or not _calibrates_itself(setup):
+    if setup.calibration is not None or not setup.station.calibrates_itself:
         warnings += pattern.calibration.warnings(setup.calibration)
     if unheard := set(pattern.silent) - set(setup.dead):
         warnings.append(

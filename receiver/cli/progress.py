@@ -5,9 +5,9 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import UTC, datetime
 
 from hardware.captures.extension import mark_names
+from hardware.captures.times import format_utc
 from receiver.cli.terminal import tell
 from receiver.observation.observation import Observation
 from receiver.observation.status import Status
@@ -27,13 +27,13 @@ class Reporter:
         self._count = self._count + 1 if second == self._second else 1
         self._second = second
         if self._count <= _REPORTS_A_SECOND:
-            tell(f"{_clock()} {text}")
+            _log_line(text)
         elif self._count == _REPORTS_A_SECOND + 1:
-            tell(f"{_clock()} (more in this second, not shown)")
+            _log_line("(more in this second, not shown)")
 
 
-def _clock() -> str:
-    return f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}"
+def _log_line(text: str) -> None:
+    tell(f"{format_utc(time.time_ns(), 0)} {text}")
 
 
 def status_line(status: Status) -> str:
@@ -88,7 +88,7 @@ def _log(observation: Observation, done: threading.Event) -> None:
             due_s = time.monotonic() + _LOG_INTERVAL_S
             total = observation.expected_samples
             share = f"{status.samples / total:.0%}, " if total else ""
-            tell(f"{_clock()} {share}{status_line(status)}")
+            _log_line(share + status_line(status))
 
 
 @contextmanager

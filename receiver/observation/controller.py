@@ -49,8 +49,7 @@ class Controller:
         self._source, self._outputs, self._calibrator = source, outputs, calibrator
         self._epoch, self._report = epoch, report
         self._warnings: list[str] = []
-        switched = isinstance(source, LiveSource) and source.has_noise_switch
-        self._calibrates_itself = switched and setup.station.calibration.automatic
+        self._calibrates_itself = calibrator is not None and calibrator.automatic
         self._own_beams = False
         self._drafts: dict[str, Beam] = {}
         """For each beam that is in draft, the last settings that it had a design for."""

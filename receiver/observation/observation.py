@@ -72,7 +72,9 @@ class Observation:
                 cleanup.callback(calibrator.close)
             for warning in (*source.info.warnings, *(calibrator.warnings if calibrator else ())):
                 report(f"warning: {warning}")
-            epoch = first_epoch(self.radio, setup, report) if self.radio else EVERY_EPOCH
+            epoch: int | None = EVERY_EPOCH
+            if calibrator:
+                epoch = first_epoch(source.info, setup, calibrator.automatic, report)
             self.controller = Controller(source, setup, self.outputs, calibrator, epoch, report)
             cleanup.callback(self.controller.close)
             if calibrator:
@@ -184,7 +186,7 @@ class Observation:
             self.report("Compiling the kernels, which takes some seconds and is done only once.")
         self._engine.warm_up(self.plan)
         if self._start_ns is not None:
-            self.report(f"Waiting until {format_utc(self._start_ns)[:19]}Z.")
+            self.report(f"Waiting until {format_utc(self._start_ns, 0)}.")
             # In short waits, since the clock may be set or the computer suspended meanwhile.
             while (left_ns := self._start_ns - time.time_ns()) > 0:
                 if self._stopping.wait(min(left_ns / 1e9, 1.0)):

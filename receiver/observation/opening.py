@@ -26,7 +26,7 @@ def open_station(
         raise InputError(f"A duration of {duration_s} s is out of range. Give up to a year.")
     if start_ns is not None and not -_LATE_S < (start_ns - time.time_ns()) / 1e9 <= _LONGEST_S:
         raise InputError(
-            f"It is {format_utc(time.time_ns())[:19]}Z now, and --start-at must lie within the "
+            f"It is {format_utc(time.time_ns(), 0)} now, and --start-at must lie within the "
             "coming year. Give the date too, and the time in UTC."
         )
     for notice in waiting_notices(setup, setup.tuning):

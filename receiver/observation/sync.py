@@ -5,17 +5,17 @@ from dataclasses import replace
 
 from calibration.automatic import AutoCalibrator, Outcome
 from dsp.errors import explain
-from hardware.source import Block, LiveSource
+from hardware.source import Block, StreamInfo
 from receiver.observation.commands import ApplyCalibration
 from receiver.observation.controller import Controller, Report
 from receiver.station.setup import Setup
 
 
-def first_epoch(source: LiveSource, setup: Setup, report: Report) -> int | None:
+def first_epoch(info: StreamInfo, setup: Setup, automatic: bool, report: Report) -> int | None:
     """The epoch that is in sync at the start, or None if only a calibration can bring one."""
-    if setup.station.calibration.automatic and source.has_noise_switch:
+    if automatic:
         return None
-    if setup.calibration is None or source.info.phases_repeat:
+    if setup.calibration is None or info.phases_repeat:
         return 0
     report(
         f"warning: The calibration is from {setup.calibration.time_utc}, and these radios take new "
@@ -31,6 +31,7 @@ class Synchroniser:
 
     def __init__(self, calibrator: AutoCalibrator, controller: Controller, report: Report) -> None:
         self._calibrator, self._controller, self._report = calibrator, controller, report
+        self.automatic = calibrator.automatic
         self.outcome: Outcome | None = None
         """Of the latest calibration during this run."""
         self._applying: tuple[Outcome, Future[None]] | None = None

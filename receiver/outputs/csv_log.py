@@ -3,27 +3,26 @@
 import csv
 import math
 from collections.abc import Iterable, Mapping
-from datetime import UTC, datetime, timedelta
 from io import StringIO
 from pathlib import Path
 
+import numpy as np
+
+from hardware.captures.times import format_utc
 from hardware.text import write_text
 from receiver.outputs.row_log import RowLog
 
 
 def utc_text(time_ns: int | None) -> str:
     """ISO 8601 to the microsecond, or nothing where the time is unknown."""
-    if time_ns is None:
-        return ""
-    moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=(time_ns + 500) // 1000)
-    return f"{moment:%Y-%m-%dT%H:%M:%S.%f}Z"
+    return "" if time_ns is None else format_utc(time_ns + 500, 6)
 
 
 def write_table(path: Path, columns: Mapping[str, Iterable[object]], digits: int) -> None:
     """Columns by their headings. A number that is not finite leaves its cell empty."""
 
     def cell(value: object) -> object:
-        if isinstance(value, float):
+        if isinstance(value, float | np.floating):
             return f"{value:z.{digits}g}" if math.isfinite(value) else ""
         return value
 

@@ -2,6 +2,7 @@
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE = "#0072B2"
@@ -10,6 +11,12 @@ GREEN = "#009E73"
 PINK = "#CC79A7"
 SKY = "#56B4E9"
 RED = "#D55E00"
+
+
+def drawable(text: str) -> str:
+    """Users' text with a question mark for each character that the font lacks."""
+    font = get_font(findfont(FontProperties()))
+    return "".join(c if c.isprintable() and font.get_char_index(ord(c)) else "?" for c in text)
 
 
 def azimuth_figure(title: str, rows: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:

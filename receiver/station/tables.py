@@ -195,6 +195,12 @@ class Station(Settings):
     def radios(self) -> tuple[RadioSettings, ...]:
         return tuple(source for source in self.source if not isinstance(source, Scene))
 
+    @property
+    def calibrates_itself(self) -> bool:
+        noise = self.scene.noise_source if self.scene else None
+        switched = (noise and noise.switched) or any(radio.noise_switch for radio in self.radios)
+        return self.calibration.automatic and bool(switched)
+
     def to_dict(self) -> dict[str, Any]:
         """Every value, defaults too, so that a later change of default cannot alter it."""
         return self.model_dump(mode="json", exclude_none=True)

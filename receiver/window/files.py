@@ -1,9 +1,6 @@
 """The window's File menu: opening, saving and exporting."""
 
-import csv
-import math
 from datetime import UTC, datetime
-from io import StringIO
 from pathlib import Path
 
 import numpy as np
@@ -16,10 +13,14 @@ from dsp.errors import InputError
 from dsp.lens import MeasuredLens
 from hardware.simulator.scene import Emitter
 from hardware.text import write_text
+from receiver.outputs.csv_log import write_table
 from receiver.outputs.files import is_among, numbered_names
 from receiver.station.file import station_text
 from receiver.station.setup import Setup
 from receiver.window.panel import Panel, Table
+
+STATIONS = "Station files (*.toml);;All files (*)"
+_DIGITS = 12
 
 
 def save_picture(widget: QWidget, path: Path) -> None:
@@ -33,16 +34,7 @@ def save_picture(widget: QWidget, path: Path) -> None:
 def save_table(panel: Panel, path: Path) -> None:
     if panel.shown is None:
         raise InputError(f"{panel.title} shows nothing yet. Wait for samples.")
-    _write_table(panel.table(), path)
-
-
-def _write_table(table: Table, path: Path) -> None:
-    text = StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(table)
-    for row in zip(*table.values(), strict=True):
-        writer.writerow("" if math.isnan(value) else f"{value:.12g}" for value in row)
-    write_text(path, text.getvalue())
+    write_table(path, panel.table(), _DIGITS)
 
 
 def _beside(station: Path, kind: str, suffix: str) -> Path:
@@ -62,7 +54,7 @@ def _save_lens(setup: Setup, station: Path) -> Path:
     if (count := len(lens.patterns)) > 1:
         numbers = np.repeat(range(count), [len(pattern.voltage) for pattern in lens.patterns])
         table["feed" if count == setup.geometry.feeds else "channel"] = numbers
-    _write_table(table, path := _beside(station, "lens", ".csv"))
+    write_table(path := _beside(station, "lens", ".csv"), table, _DIGITS)
     return path
 
 
@@ -97,9 +89,6 @@ def _holds(file: str | None, calibration: Calibration) -> bool:
         return path.is_absolute() and load_calibration(path) == calibration
     except InputError:
         return False
-
-
-STATIONS = "Station files (*.toml);;All files (*)"
 
 
 class Places:

@@ -12,9 +12,19 @@ from calibration.collect import Collector
 from calibration.settings import DEFAULT_SAMPLES
 from dsp.errors import InputError, RunError
 from hardware.captures import Capture
-from hardware.source import LiveSource, Mark, StreamInfo, Tuning
+from hardware.source import Block, LiveSource, Mark, StreamInfo, Tuning
 
-_STALL_S = 15.0
+STALL_S = 15.0
+
+
+def next_block(source: LiveSource) -> Block:
+    """Raises RunError if the stream stalls."""
+    deadline_s = time.monotonic() + STALL_S
+    while (block := source.read()) is None:
+        if time.monotonic() > deadline_s:
+            trouble = source.trouble or "Check the radios' links."
+            raise RunError(f"No samples came for {STALL_S:g} s. {trouble}")
+    return block
 
 
 class LiveAcquisition:
@@ -67,17 +77,12 @@ class LiveAcquisition:
         self._resume_draining()
 
     def _read(self, collector: Collector, needs: Mark) -> None:
-        heard_s = time.monotonic()
         while not collector.full:
-            if (block := self.source.read()) is not None:
-                # A beacon must not be measured on what is left of the noise.
-                if not needs and Mark.CALIBRATING in block.marks:
-                    block = replace(block, marks=Mark.SETTLING)
-                collector.add(block, needs)
-                heard_s = time.monotonic()
-            elif time.monotonic() > heard_s + _STALL_S:
-                trouble = self.source.trouble or "Check the radios with `luneburg check`."
-                raise RunError(f"No samples came for {_STALL_S:g} s. {trouble}")
+            block = next_block(self.source)
+            # A beacon must not be measured on what is left of the noise.
+            if not needs and Mark.CALIBRATING in block.marks:
+                block = replace(block, marks=Mark.SETTLING)
+            collector.add(block, needs)
             if not collector.full and collector.overdue(self.info.tuning.sample_rate_hz):
                 raise collector.failure(needs)
 

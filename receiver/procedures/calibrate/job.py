@@ -48,7 +48,8 @@ class CalibrateJob:
         dialogue: Dialogue,
     ) -> None:
         """`hints` say what the capture does not."""
-        self._options, self._hints, self._dialogue = options, hints, dialogue
+        self._station, self._options, self._hints = station, options, hints
+        self._dialogue = dialogue
         azimuth_deg = options.beacon_deg
         self._beacon = None if azimuth_deg is None else Beacon(azimuth_deg, options.distance_m)
         refuse(
@@ -155,7 +156,7 @@ class CalibrateJob:
             )
         if setup and setup.geometry.channels != capture.channels:
             raise InputError(
-                f"{capture.name} has {capture.channels} channels and {setup.origin.name} has "
+                f"{capture.name} has {capture.channels} channels and {self._station} has "
                 f"{setup.geometry.channels}. Give the right station, or none."
             )
         on_noise, results = self._beacon is None, []

@@ -11,9 +11,10 @@ from matplotlib.ticker import MaxNLocator
 
 from calibration.channel import name_channels, name_notes
 from calibration.equaliser import grid, quotient
+from receiver.outputs.plotting import BLUE, ORANGE, drawable
 from receiver.procedures.calibrate.report import CalibrationReport
 
-_GOOD, _SUSPECT, _DEAD = "#0072b2", "#e69f00", "#555555"
+_DEAD = "#555555"
 _MOST_CURVES = 10
 _MOST_REMARKS = 6
 
@@ -38,8 +39,8 @@ def save_plot(report: CalibrationReport, path: Path) -> None:
     ):
         axes = panels[key]
         for chosen, name, colour, marker in (
-            (~suspect, "measured, ±1σ", _GOOD, "o"),
-            (suspect, "suspect", _SUSPECT, "D"),
+            (~suspect, "measured, ±1σ", BLUE, "o"),
+            (suspect, "suspect", ORANGE, "D"),
         ):
             if chosen.any():
                 size = 5 if len(channels) <= 60 else 2.5
@@ -66,7 +67,7 @@ def save_plot(report: CalibrationReport, path: Path) -> None:
         *(f"Dead {c}" for c in report.result.causes),
         *remarks,
     ]
-    text = "\n".join(textwrap.shorten(line, 170) for line in remarks)
+    text = "\n".join(drawable(textwrap.shorten(line, 170)) for line in remarks)
     figure.suptitle(report.heading)
     figure.supxlabel(text, x=0.01, ha="left", fontsize=10, parse_math=False)
     figure.savefig(path, dpi=110)

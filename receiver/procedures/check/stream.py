@@ -7,27 +7,16 @@ import numpy as np
 
 from calibration.channel import name_channels
 from dsp.arrays import Floats, Iq
-from dsp.errors import RunError
 from hardware.source import Block, LiveSource, Mark
 from receiver.beams.plan import Plan
+from receiver.procedures.calibrate.acquisition import STALL_S, next_block
 from receiver.procedures.check.coherence import check_connectors, check_drift
 from receiver.procedures.check.computer import LoadMeter
 from receiver.procedures.check.finding import Finding
 from receiver.station.setup import Setup
 
-_PATIENCE_S = 10.0
 _NOISE_RISE_DB = 1.0
 _LEVEL_SAMPLES = 4096
-
-
-def _next_block(source: LiveSource) -> Block:
-    deadline = time.monotonic() + _PATIENCE_S
-    while (block := source.read()) is None:
-        if time.monotonic() > deadline:
-            raise RunError(
-                source.trouble or f"no samples came in {_PATIENCE_S:g} s. Check the radios' links."
-            )
-    return block
 
 
 def _excerpt(block: Block) -> Iq:
@@ -51,7 +40,7 @@ def _noise_floor(iq: Iq) -> Floats:
 def check_stream(source: LiveSource, plan: Plan, duration_s: float) -> Iterator[Finding]:
     setup, meter = plan.setup, LoadMeter(plan)
     source.start()
-    block = _next_block(source)
+    block = next_block(source)
     stop = block.start + duration_s * block.tuning.sample_rate_hz
     # A start that took several attempts has lost nothing.
     yield from (Finding("stream", "warning", note) for note in block.notes)
@@ -63,7 +52,7 @@ def check_stream(source: LiveSource, plan: Plan, duration_s: float) -> Iterator[
     deadline = time.monotonic() + 2 * duration_s + 1
     while block.stop < stop and time.monotonic() < deadline:
         began_s, last = time.thread_time(), block
-        block = _next_block(source)
+        block = next_block(source)
         meter.process(block, time.thread_time() - began_s)
         samples += len(block)
         clipped.update(block.clipped)
@@ -107,13 +96,13 @@ def check_stream(source: LiveSource, plan: Plan, duration_s: float) -> Iterator[
 def _check_noise_source(source: LiveSource, setup: Setup, floor_without: Floats) -> Finding:
     switches = [radio.noise_switch for radio in setup.station.radios if radio.noise_switch]
     source.switch_noise(True)
-    deadline = time.monotonic() + _PATIENCE_S + max((s.settle_s for s in switches), default=0)
+    deadline = time.monotonic() + STALL_S + max((s.settle_s for s in switches), default=0)
     steady = Mark.CALIBRATING
-    while (block := _next_block(source)).marks & (steady | Mark.SETTLING) != steady:
+    while (block := next_block(source)).marks & (steady | Mark.SETTLING) != steady:
         if time.monotonic() > deadline:
             return Finding("noise source", "failed", "it never became steady. Check the links.")
     # The first steady block may be the last few samples of a longer one.
-    floor = _noise_floor(max(_excerpt(block), _excerpt(_next_block(source)), key=np.size))
+    floor = _noise_floor(max(_excerpt(block), _excerpt(next_block(source)), key=np.size))
     source.switch_noise(False)
 
     reached = setup.station.calibration.channels or range(len(floor))

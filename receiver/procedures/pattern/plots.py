@@ -11,7 +11,7 @@ from dsp.arrays import Floats
 from dsp.figures import decibels, outside_text
 from dsp.geometry import LENSES
 from dsp.lens import IdealLens
-from receiver.outputs.plotting import BLUE, GREEN, ORANGE, PINK, RED, SKY, azimuth_figure
+from receiver.outputs.plotting import BLUE, GREEN, ORANGE, PINK, RED, SKY, azimuth_figure, drawable
 from receiver.procedures.pattern import curves, report
 from receiver.procedures.pattern.comparison import Comparison
 from receiver.procedures.pattern.study import Errors, Study
@@ -25,10 +25,8 @@ _METHOD_COLOURS = (PINK, SKY, BLUE, ORANGE, GREEN)
 
 def _title(study: Study) -> str:
     beam = study.beam
-    # The font has no glyphs for most scripts. The file's name holds the beam's in full.
-    name = "".join(c if ord(c) < 0x180 else "?" for c in beam.name)
     return (
-        f"{name}: {beam.hpbw_deg:g}° wide at {beam.steer_deg:g}°, "
+        f"{drawable(beam.name)}: {beam.hpbw_deg:g}° wide at {beam.steer_deg:g}°, "
         f"{study.aim.frequency_hz / 1e6:.7g} MHz"
     )
 

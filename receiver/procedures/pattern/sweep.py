@@ -21,10 +21,7 @@ _VALUES_AT_ONCE = 1 << 22
 def _uncorrected_scene(setup: Setup) -> Scene | None:
     """The station's scene, if it gives channel errors that no automatic calibration removes."""
     scene = setup.station.scene
-    if scene is None:
-        return None
-    switched = scene.noise_source is not None and scene.noise_source.switched
-    if setup.calibration is None and switched and setup.station.calibration.automatic:
+    if scene is None or (setup.calibration is None and setup.station.calibrates_itself):
         return None
     planted = np.any(planted_errors(scene, setup.geometry.channels))
     return scene if planted or scene.errors.dead or scene.passband else None

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, special
 
+from dsp.arrays import Mask
 from dsp.kurtosis import FALSE_FLAG_RATE, Flags, Interference
-from dsp.profiles import Mask
 
 _GAP_BINS = 6
 _SUBBANDS = 8

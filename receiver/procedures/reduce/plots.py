@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from receiver.outputs.csv_log import utc_text
-from receiver.outputs.plotting import BLUE, RED
+from receiver.outputs.plotting import BLUE, RED, drawable
 from receiver.procedures.reduce.reduction import Reduction
 from receiver.procedures.reduce.report import line_text, transit_text
 
@@ -19,8 +19,7 @@ def _figure(reduction: Reduction, title: str) -> tuple[Figure, Axes]:
     figure = Figure((9, 4.5), dpi=100, layout="constrained")
     scan = reduction.scan
     middle = scan.rows[len(scan.rows) // 2]
-    # The font has no glyphs for most scripts. The file's name holds the beam's in full.
-    name = "".join(c if ord(c) < 0x180 and c.isprintable() else "?" for c in title[:60])
+    name = drawable(title[:60])
     start = utc_text(int(scan.start_ns[0]))[:16].replace("T", " ")
     figure.suptitle(
         f"{name}: {start} UTC, l = {middle['GLON']:.1f}°, b = {middle['GLAT']:+.1f}°",

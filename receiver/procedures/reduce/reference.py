@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsp.arrays import Floats
+from dsp.arrays import Floats, Mask
 from dsp.errors import InputError
-from dsp.profiles import Mask, fit_baseline
+from dsp.profiles import fit_baseline
 from receiver.procedures.reduce.averaging import Average, average
 from receiver.procedures.reduce.scan import Scan
 

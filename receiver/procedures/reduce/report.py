@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from hardware.captures.times import format_utc
 from receiver.outputs.csv_log import utc_text
 from receiver.procedures.reduce.reduction import Reduction
 from receiver.procedures.reduce.transit import Transit
@@ -92,6 +93,6 @@ def beam_lines(reduction: Reduction) -> list[str]:
     )
     facts["line"] = line_text(reduction)
     if transit := reduction.transit:
-        facts["transit"] = f"{transit.target or 'a source'} at {utc_text(transit.time_ns)[:19]}Z"
+        facts["transit"] = f"{transit.target or 'a source'} at {format_utc(transit.time_ns, 0)}"
         facts["beam"] = transit_text(transit)
     return [reduction.name, *(f"  {label:10} {text}" for label, text in facts.items())]

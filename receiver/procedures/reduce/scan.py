@@ -10,11 +10,10 @@ import numpy as np
 from numpy.lib.recfunctions import repack_fields
 from numpy.typing import NDArray
 
-from dsp.arrays import Floats
+from dsp.arrays import Floats, Mask
 from dsp.coordinates import FixedTarget, Sun, Target
 from dsp.errors import InputError
 from dsp.kurtosis import Interference
-from dsp.profiles import Mask
 from receiver.outputs.sdfits import Records, SdfitsFile, is_sdfits
 from receiver.procedures.reduce import flagging
 

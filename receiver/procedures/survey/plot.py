@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from dsp.figures import decibels
 from dsp.geometry import LENSES
-from receiver.outputs.plotting import BLUE, GREEN, ORANGE, PINK, RED, SKY, azimuth_figure
+from receiver.outputs.plotting import BLUE, GREEN, ORANGE, PINK, RED, SKY, azimuth_figure, drawable
 from receiver.procedures.survey.report import Forecast, SurveyReport, surveyed_deg
 
 _LEGEND = {"fontsize": 8, "loc": "upper right", "framealpha": 0.9}
@@ -91,5 +91,7 @@ def _draw_beam(axes: Axes, report: SurveyReport, forecast: Forecast) -> None:
     points_deg = report.solution.points.azimuth_deg
     axes.plot(points_deg, forecast.left_out_db, ".", color=ORANGE, markersize=3, label=label)
     axes.set(ylabel="dB", ylim=(-70, 12), xlim=forecast.azimuth_deg[[0, -1]])
-    axes.set_title(f"Beam {forecast.beam.name}, and its highest sidelobe", parse_math=False)
+    axes.set_title(
+        f"Beam {drawable(forecast.beam.name)}, and its highest sidelobe", parse_math=False
+    )
     axes.legend(**_LEGEND)

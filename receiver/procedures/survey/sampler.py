@@ -107,8 +107,7 @@ class PointSampler:
         radio, sync = observation.radio, observation.sync
         if not (radio and sync and latest) or sync.busy or radio.trouble:
             return False
-        automatic = observation.setup.station.calibration.automatic and radio.has_noise_switch
-        return not automatic and latest.epoch != observation.controller.plan.epoch
+        return not sync.automatic and latest.epoch != observation.controller.plan.epoch
 
     def _calibrate(self) -> None:
         observation, tap = self.observation, self._tap

@@ -5,14 +5,14 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dsp.arrays import Floats, Iq
+from dsp.arrays import Floats, Iq, Singles
 
 Envelope = Callable[[int, int, float], Iq]
 """(start, count, delay_samples) -> the envelope at start − delay_samples and the samples after."""
 
 _EDGE_SAMPLES = 8
+_SHORTEST_FRAME = 4096
 
 
 def tone(start: int, count: int, delay_samples: float) -> Iq:
@@ -59,14 +59,14 @@ def fading(steady: Envelope, period_samples: float, depth_db: float) -> Envelope
 
 
 def _frame_length(bandwidth: float) -> int:
-    return max(4096, 1 << math.ceil(math.log2(32 / bandwidth)))
+    return max(_SHORTEST_FRAME, 1 << math.ceil(math.log2(32 / bandwidth)))
 
 
 def noise(bandwidth: float, seed: tuple[int, ...]) -> Envelope:
     """Gaussian noise of power 1, flat across `bandwidth` in units of the sample rate."""
     length = _frame_length(bandwidth)
     highest = min(int(bandwidth * length / 2), length // 2 - 1)
-    bins = np.arange(-highest, highest + 1)
+    bins = range(-highest, highest + 1)
     return _frames(length, bins, np.full(len(bins), length / math.sqrt(2 * len(bins))), seed)
 
 
@@ -79,13 +79,26 @@ def line(centre: float, width: float, seed: tuple[int, ...]) -> Envelope:
     """Noise with a `line_profile`, in cycles a sample. At its peak it equals white noise of 1."""
     length = _frame_length(width)
     edges = np.clip(length * (centre + np.array([-3, 3]) * width), 1 - length / 2, length / 2 - 1)
-    bins = np.arange(int(edges[0]), int(edges[1]) + 1)
-    sizes = np.sqrt(length / 2 * line_profile(bins / length, centre, width))
+    bins = range(int(edges[0]), int(edges[1]) + 1)
+    sizes = np.sqrt(length / 2 * line_profile(np.array(bins) / length, centre, width))
     return _frames(length, bins, sizes, seed)
 
 
-def _frames(length: int, bins: NDArray[np.intp], sizes: Floats, seed: tuple[int, ...]) -> Envelope:
+def _delay_factors(length: int, bins: range, advance: float) -> tuple[Iq, Singles]:
+    """The phase ramp of the bins, and the frame's window, for a fraction of a sample."""
+    ramp = np.exp(2j * np.pi * np.arange(bins.start, bins.stop) * advance / length)
+    window = np.sin(np.pi * (np.arange(length) + advance) / length)
+    return ramp.astype(np.complex64), window.astype(np.float32)
+
+
+# A noise source reaches each channel at a steady delay of its own. This holds 24 MB at most.
+_kept_delay_factors = lru_cache(512)(_delay_factors)
+
+
+def _frames(length: int, bins: range, sizes: Floats, seed: tuple[int, ...]) -> Envelope:
     """A sum of half-overlapping frames, each a random Fourier series under a sine window."""
+    factors = _kept_delay_factors if length == _SHORTEST_FRAME else _delay_factors
+    negative = len(range(bins.start, min(bins.stop, 0)))
     hop, scale = length // 2, np.repeat(sizes, 2).astype(np.float32)
 
     @lru_cache(maxsize=256)
@@ -99,11 +112,13 @@ def _frames(length: int, bins: NDArray[np.intp], sizes: Floats, seed: tuple[int,
         advance = whole - delay_samples
         first, skip = divmod(start - whole, hop)
         numbers = range(first - 1, first + (skip + count - 1) // hop + 1)
-        ramp = np.exp(2j * np.pi * bins * advance / length).astype(np.complex64)
+        ramp, window = factors(length, bins, advance)
+        values = np.stack([series(number) for number in numbers]) * ramp
         spectra = np.zeros((len(numbers), length), np.complex64)
-        spectra[:, bins] = np.stack([series(number) for number in numbers]) * ramp
-        frames = np.fft.ifft(spectra)
-        frames *= np.sin(np.pi * (np.arange(length) + advance) / length).astype(np.float32)
+        spectra[:, length + bins.start :][:, :negative] = values[:, :negative]
+        spectra[:, max(bins.start, 0) : max(bins.stop, 0)] = values[:, negative:]
+        frames = np.fft.ifft(spectra, out=spectra)
+        frames *= window
         summed = np.asarray(frames[1:, :hop] + frames[:-1, hop:], np.complex64)
         return summed.ravel()[skip : skip + count]
 

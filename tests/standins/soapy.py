@@ -30,11 +30,11 @@ This is the generic driver. bench.py plugs in the imitations of real ones.
     folder              holds SERIAL.log, and SERIAL.unplugged for as long as it cannot be opened
 """
 
+import fcntl
 import hashlib
 import os
 import shutil
 import subprocess
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -55,12 +55,13 @@ def compiled(name, sources, flags, *libraries):
     digest = hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()[:16]
     folder = _SOURCE.parent / "__pycache__" / f"{sources[0].stem}-{digest}"
     module = folder / name
-    if not module.exists():
-        if not shutil.which("g++"):
-            raise NotInstalledError(f"there is no C++ compiler: {PACKAGES}")
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
-            draft = Path(scratch, module.name)
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / ".lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # the tests run side by side, and one compiles for all
+        if not module.exists():
+            if not shutil.which("g++"):
+                raise NotInstalledError(f"there is no C++ compiler: {PACKAGES}")
+            draft = module.with_suffix(".draft")
             command = ["g++", *flags, "-shared", "-fPIC", sources[0], "-o", draft, *libraries]
             done = subprocess.run(command, capture_output=True, text=True, check=False)
             if "SoapySDR/Device.hpp: No such file" in done.stderr:

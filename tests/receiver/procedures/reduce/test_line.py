@@ -61,6 +61,7 @@ def loads(tmp_path_factory):
     return "--hot", hot, "--cold", cold, *LOADS
 
 
+@pytest.mark.usefixtures("no_pictures")
 @pytest.mark.parametrize("utc", DATES)
 def test_a_line_has_its_velocity_and_temperature_on_any_date(luneburg, tmp_path, loads, utc):
     on = observe(tmp_path / "on", 3 + DATES.index(utc), utc, 32, SKY_K, LINE_K)

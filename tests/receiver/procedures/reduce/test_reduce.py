@@ -13,7 +13,6 @@ from dsp.spectrometer import MeanSpectrum
 from hardware.site import Site
 from hardware.source import StreamInfo, Tuning
 from receiver.outputs.integration_files import IntegrationFiles, Row
-from receiver.procedures.reduce import plots
 from receiver.station.beam import Beam
 from tests.skies import LOCATION, SITE, broadside, lsrk_km_s, offline_astropy
 
@@ -24,11 +23,7 @@ RIPPLE = 1e-9 * (1 + 0.2 * np.sin(40 * CYCLES)) * (1 + CYCLES)
 LINE = 0.5 ** (4 * (CYCLES / 0.05) ** 2)
 
 
-@pytest.fixture(autouse=True)
-def _no_pictures(monkeypatch):
-    """They take most of the time. The tutorial's test draws them."""
-    for name in ("plot_spectrum", "plot_waterfall", "plot_drift"):
-        monkeypatch.setattr(plots, name, lambda *_: None)
+pytestmark = pytest.mark.usefixtures("no_pictures")
 
 
 def write(folder, power, name="main", *, rows=4, row_s=1, flags=0, gain_db=(), **each_row):

@@ -13,7 +13,7 @@ from hardware.simulator.source import Simulator
 from receiver.cli import calibrate
 from receiver.procedures.calibrate import job
 from tests.calibration.published import highest_sidelobe_db, write_published
-from tests.receiver.procedures.calibrate.test_calibrate import (
+from tests.receiver.procedures.calibrate.bench import (
     ERRORS,
     TOLERANCE,
     assert_right,

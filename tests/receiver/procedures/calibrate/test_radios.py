@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests.calibration.signals import noise
-from tests.receiver.procedures.calibrate.test_calibrate import assert_right
+from tests.receiver.procedures.calibrate.bench import assert_right
 from tests.standins import fixtures
 from tests.standins.soapy import write_table
 from tests.stations import write_station

@@ -1,0 +1,69 @@
+"""The options that are declared once, as the command line shows and checks them."""
+
+import pytest
+
+from dsp.errors import InputError
+from receiver.options import parse_channels
+
+_OUTPUTS = (
+    "out record no-iq split-size split-time integrate bins zmq bearings emitters overwrite "
+    "calibration duration"
+)
+_HINTS = "sample-rate center format channels start-utc skip-bytes override"
+RELEASED = {
+    "init": "overwrite",
+    "live": f"{_OUTPUTS} screenshot",
+    "run": f"{_OUTPUTS} start-at control",
+    "replay": f"{_OUTPUTS} {_HINTS} station as-recorded view screenshot start loop realtime speed "
+    "scheduler workers",
+    "pattern": "out calibration no-compare phase-error gain-error overwrite",
+    "calibrate": f"{_HINTS} capture out plot overwrite ways restart no-wait beacon distance only "
+    "extend verify samples reference max-delay allow-dead fixed-path noise-path start",
+    "survey": f"{_HINTS} out add plot calibration accept overwrite capture angles rotator no-wait "
+    "restart from to step zero reverse settle distance frequency bandwidth samples",
+    "reduce": "out off off-beam baseline line hot cold hot-k cold-k beam start duration "
+    "keep-flagged target rest object overwrite",
+    "info": f"{_HINTS} verify",
+    "export": f"{_HINTS} out name start duration select collection overwrite",
+    "check": "duration calibration",
+    "control": "beam beams-only timeout",
+}
+
+
+@pytest.mark.parametrize("command", RELEASED)
+def test_every_released_flag_is_still_offered(luneburg, monkeypatch, command):
+    monkeypatch.setenv("COLUMNS", "200")
+    words = luneburg(command, "--help").out.split()
+    assert [f for f in [*RELEASED[command].split(), "json"] if f"--{f}" not in words] == []
+
+
+@pytest.mark.parametrize(
+    ("arguments", "remedy"),
+    [
+        ("calibrate bench --beacon 90.5", "from -90 to 90"),
+        ("calibrate bench --beacon nan", "from -90 to 90"),
+        ("calibrate bench --ways 1", "of 2 or more"),
+        ("calibrate bench --reference -1", "of 0 or more"),
+        ("calibrate bench --max-delay 0", "above 0"),
+        ("survey bench --out s.json --zero -721", "from -720 to 720"),
+        ("survey bench --out s.json --distance inf", "above 0"),
+        ("survey bench --out s.json --settle inf", "of 0 or more"),
+        ("pattern bench --gain-error 21", "from 0 to 20"),
+        ("replay x --workers 257", "from 1 to 256"),
+    ],
+)
+def test_a_number_out_of_range_is_refused_with_its_flag_and_its_range(luneburg, arguments, remedy):
+    done = luneburg(*arguments.split())
+    assert done.code == 2
+    assert done.err.startswith(f"error: {arguments.split()[-2]} is ")
+    assert done.err.endswith(f"{remedy}.\n")
+
+
+def test_a_list_of_channels_keeps_its_order():
+    assert parse_channels("--only", "7, 0 - 2,004–5") == [7, 0, 1, 2, 4, 5]
+
+
+@pytest.mark.parametrize("text", ["", "1,", "2-1", "-1", "1.5", "0-999999999"])
+def test_what_is_no_list_of_channels_is_refused(text):
+    with pytest.raises(InputError, match=r"^--only .*as in 0,2,5-8"):
+        parse_channels("--only", text)

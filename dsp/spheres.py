@@ -74,11 +74,12 @@ def curvature(top: int, distance: Floats) -> Complexes:
     return ratio
 
 
-def _bessel(top: int, argument: float) -> Floats:
-    """j_l, y_l and their derivatives, as (derivative, kind, degree)."""
-    degrees = np.arange(top + 2)
-    values = np.array([spherical_jn(degrees, argument), spherical_yn(degrees, argument)])
-    return np.array([values[:, :-1], degrees[:-1] / argument * values[:, :-1] - values[:, 1:]])
+def _bessel(top: int, argument: float | Floats) -> Floats:
+    """j_l, y_l and their derivatives, as (derivative, kind, degree) for each argument."""
+    degrees, x = np.arange(top + 2), np.asarray(argument)[..., None, None]
+    values = np.concatenate([spherical_jn(degrees, x), spherical_yn(degrees, x)], axis=-2)
+    slopes = degrees[:-1] / x * values[..., :-1] - values[..., 1:]
+    return np.stack([values[..., :-1], slopes], axis=-3)
 
 
 def scattering(radius: float, permittivity: Floats) -> Complexes:
@@ -87,8 +88,8 @@ def scattering(radius: float, permittivity: Floats) -> Complexes:
     edges = radius * np.sqrt(np.arange(1, len(index)) / len(permittivity))
     share = np.zeros(top + 1)  # of y_l beside j_l, in the shell at hand
     with np.errstate(all="ignore"):
-        for edge, inside, outside in zip(edges, index, index[1:], strict=False):
-            below, above = _bessel(top, inside * edge), _bessel(top, outside * edge)
+        sides = _bessel(top, index[:-1] * edges), _bessel(top, index[1:] * edges)
+        for below, above, inside, outside in zip(*sides, index, index[1:], strict=False):
             value, slope = below[:, 0] + share * below[:, 1]
             mismatch = outside * above[1] * value - above[0] * inside * slope
             # A high degree does not reach the innermost shells, and y_l overflows there.

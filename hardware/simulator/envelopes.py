@@ -117,7 +117,7 @@ def _frames(length: int, bins: range, sizes: Floats, seed: tuple[int, ...]) -> E
         spectra = np.zeros((len(numbers), length), np.complex64)
         spectra[:, length + bins.start :][:, :negative] = values[:, :negative]
         spectra[:, max(bins.start, 0) : max(bins.stop, 0)] = values[:, negative:]
-        frames = np.fft.ifft(spectra, out=spectra)
+        frames = np.fft.ifft(spectra)
         frames *= window
         summed = np.asarray(frames[1:, :hop] + frames[:-1, hop:], np.complex64)
         return summed.ravel()[skip : skip + count]

@@ -1,6 +1,7 @@
 """Test signals with planted errors, which share no formula with the product."""
 
 import numpy as np
+from scipy.fft import fft, ifft
 
 from calibration.channel import Channel
 from calibration.file import Calibration
@@ -32,14 +33,16 @@ def received(rng, truth, samples, snr_db, band=(-0.5, 0.5), envelope=None, respo
     if envelope is not None:
         source = source * envelope(np.arange(length) - start)
     frequency = np.fft.fftfreq(length)
-    common = np.fft.fft(source) * ((band[0] <= frequency) & (frequency <= band[1]))
+    common = fft(source.astype(np.complex64)) * ((band[0] <= frequency) & (frequency <= band[1]))
     noise_level = np.broadcast_to(10 ** (-np.asarray(snr_db) / 20), len(truth))
     result = np.empty((len(truth), samples), dtype=np.complex64)
     for k, (delay, phase_deg, gain_db) in enumerate(truth):
-        bins = common * np.exp(-2j * np.pi * frequency * delay)
+        turns = frequency * delay
+        angle = (-2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+        bins = common * (np.cos(angle) + 1j * np.sin(angle))
         if response is not None:
-            bins = bins * response(k, frequency)
-        clean = np.fft.ifft(bins)[start : start + samples]
+            bins *= response(k, frequency)
+        clean = ifft(bins)[start : start + samples]
         factor = 10 ** (gain_db / 20) * np.exp(1j * np.radians(phase_deg))
         result[k] = factor * (clean + noise_level[k] * noise(rng, samples))
     return result
@@ -85,7 +88,7 @@ def unequal_passbands(rng, channels, flat=()):
     poles = np.exp(1j * np.pi * (np.arange(5) + 3) / 5)
 
     def response(k, frequency):
-        lowpass = 1 / np.prod(1j * frequency[:, None] / cutoff[k] - poles, axis=1)
+        lowpass = 1 / np.polyval(np.poly(poles), 1j * frequency / cutoff[k])
         return lowpass * (1 + echo[k] * np.exp(-2j * np.pi * frequency * late[k]))
 
     return response

@@ -16,11 +16,12 @@ APERTURE = ApertureLens(2.0)
 
 
 def aperture_voltage(offset_deg, diameter_m=2.0, frequency_hz=HYDROGEN_HZ, taper_db=10.0):
-    delta = np.radians(offset_deg)
+    # Bessel functions are slow, and most offsets come many times.
+    delta, places = np.unique(np.radians(offset_deg), return_inverse=True)
     u = np.pi * diameter_m * frequency_hz / C * np.sin(delta) + 1e-30
     e = 10 ** (-taper_db / 20)
     field = (e * 2 * jv(1, u) / u + (1 - e) * 4 * jv(2, u) / u**2) / (e + (1 - e) / 2)
-    return np.where(np.abs(offset_deg) < 90, np.cos(delta) * field, 0)
+    return np.where(np.abs(offset_deg) < 90, (np.cos(delta) * field)[places], 0)
 
 
 def steering_vector(azimuth_deg, frequency_hz=HYDROGEN_HZ, geometry=HYDROGEN, pattern=None):

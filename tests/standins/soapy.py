@@ -74,7 +74,9 @@ def compiled(name, sources, flags, *libraries):
 def build():
     """Compile the SoapySDR module, and return its folder."""
     sources = [_SOURCE, *sorted(_SOURCE.parent.glob("drivers/*.hpp"))]
-    return compiled("libstandin.so", sources, ["-std=c++17", "-O1"], "-lSoapySDR")
+    return compiled(
+        "libstandin.so", sources, ["-std=c++17", "-O1", "-fcx-limited-range"], "-lSoapySDR"
+    )
 
 
 def install():

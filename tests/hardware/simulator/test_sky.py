@@ -3,7 +3,6 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 from pydantic import ValidationError
-from scipy.signal import welch
 
 from dsp.coordinates import FixedTarget, Sun, locate
 from dsp.errors import InputError
@@ -38,6 +37,8 @@ def samples(source, blocks):
 
 def kelvin(iq):
     """Baseband frequencies at 1 MS/s, and the rows' mean spectrum on the scale of KELVIN."""
+    from scipy.signal import welch
+
     cycles, density = welch(iq, nperseg=256, detrend=False, return_onesided=False)
     return 1e6 * cycles, np.atleast_2d(density).mean(axis=0) * 1e5
 

@@ -2,7 +2,6 @@ import time
 
 import numpy as np
 import pytest
-from scipy import stats
 
 from dsp.errors import InputError
 from dsp.geometry import Geometry
@@ -91,6 +90,8 @@ def test_an_emitter_sweeps_there_and_back_until_it_is_held():
 
 
 def test_receiver_noise_is_gaussian_white_independent_and_seeded():
+    from scipy import stats
+
     x = simulator(noise_dbfs=-20, seed=5).read().samples
     count = x.shape[1]
     assert np.abs(x @ x.conj().T / count / 0.01 - np.eye(9)).max() < 4 / count**0.5

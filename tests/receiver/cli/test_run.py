@@ -8,6 +8,8 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import redirect_stderr
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
@@ -188,23 +190,29 @@ def test_a_signal_leaves_whole_valid_files(tmp_path, verb, number):
 
 
 @pytest.mark.parametrize("terminal", [True, False])
-def test_a_terminal_gets_a_bar_and_a_pipe_gets_plain_lines(tmp_path, terminal):
-    station = write_station(tmp_path / "s.toml", source=scene({}, paced=True))
+def test_a_terminal_gets_a_bar_and_a_pipe_gets_plain_lines(luneburg, monkeypatch, terminal):
+    write_station("s.toml", source=scene({}, paced=True))
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("COLUMNS", "100")
     ours, theirs = pty.openpty() if terminal else os.pipe()
-    environment = os.environ | {"TERM": "xterm", "COLUMNS": "100"}
-    with subprocess.Popen(
-        command("run", station, "--duration", 600),
-        stdout=subprocess.DEVNULL,
-        stderr=theirs,
-        env=environment,
-    ) as process:
-        os.close(theirs)
+
+    def watch():
         shown = b""
         while "× real time, load".encode() not in shown:
             more = os.read(ours, 1 << 16)
             assert more, shown
             shown += more
-        process.kill()
+        os.kill(os.getpid(), signal.SIGTERM)
+        return shown
+
+    with (
+        ThreadPoolExecutor(1) as watcher,
+        open(theirs, "w", encoding="utf-8") as stderr,
+        redirect_stderr(stderr),
+    ):
+        watching = watcher.submit(watch)
+        assert luneburg("run", "s.toml", "--duration", 200, "--json").json["interrupted"]
+    shown = watching.result()
     os.close(ours)
     assert [part.encode() in shown for part in ("\x1b[", "━", "\r")] == [terminal] * 3
 

@@ -1,12 +1,11 @@
 """With a real scheduler and worker processes on loopback."""
 
-import os
-import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
 
 from receiver.cluster.replay import open_cluster
 from receiver.observation.commands import RemoveBeam, SetBeam
@@ -77,24 +76,37 @@ def test_local_workers_give_the_plain_replay(luneburg, folder):
 
 
 def test_a_worker_may_be_killed_midway(folder, tmp_path):
-    loopback = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
+    """The victim is a process with all the work so far. Its successor runs in this process."""
+    from distributed import Client, LocalCluster
+
+    loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
     off = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    worker = (
+        "--host 127.0.0.1 --nthreads 1 --no-nanny --no-dashboard --dashboard-address 127.0.0.1:0"
+    )
     with (
         LocalCluster(
-            n_workers=2, threads_per_worker=1, scheduler_kwargs=off, **loopback
+            n_workers=0, threads_per_worker=1, processes=False, scheduler_kwargs=off, **loopback
         ) as cluster,
         Client(cluster) as client,
+        subprocess.Popen(
+            [sys.executable, "-m", "dask", "worker", cluster.scheduler_address, *worker.split()]
+        ) as victim,
     ):
-        observation = open_cluster(Replay(folder / "live"), quiet, cluster.scheduler_address, None)
-        observation.deliver(OutputOptions(tmp_path, integrate_s=0.2, bins=64))
-        while observation.status.samples < 30_000:
-            observation.step()
-        holdings = client.has_what()
-        victim = max(holdings, key=lambda worker: len(holdings[worker]))
-        os.kill(client.run(os.getpid)[victim], signal.SIGKILL)
+        try:
+            client.wait_for_workers(1, timeout=120)
+            replay = Replay(folder / "live")
+            observation = open_cluster(replay, quiet, cluster.scheduler_address, None)
+            observation.deliver(OutputOptions(tmp_path, integrate_s=0.2, bins=64))
+            while observation.status.samples < 30_000:
+                observation.step()
+            (address,) = client.nthreads()
+        finally:
+            victim.kill()
         assert observation.status.samples < 100_000
+        cluster.scale(1)
         observation.run()
-        assert victim not in client.nthreads()
+        assert address not in client.nthreads()
     assert_same(folder, tmp_path)
 
 

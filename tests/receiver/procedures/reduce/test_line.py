@@ -5,7 +5,6 @@ import pytest
 from astropy import units as u
 from astropy.time import Time
 from scipy.fft import fftfreq, ifft
-from specutils.io.default_loaders.wcs_fits import wcs1d_fits_loader
 
 from hardware.source import Block, StreamInfo, Tuning
 from receiver.outputs.integration import Integration
@@ -64,6 +63,8 @@ def loads(tmp_path_factory):
 @pytest.mark.usefixtures("no_pictures")
 @pytest.mark.parametrize("utc", DATES)
 def test_a_line_has_its_velocity_and_temperature_on_any_date(luneburg, tmp_path, loads, utc):
+    from specutils.io.default_loaders.wcs_fits import wcs1d_fits_loader
+
     on = observe(tmp_path / "on", 3 + DATES.index(utc), utc, 32, SKY_K, LINE_K)
     (beam,) = luneburg("reduce", on, *loads, "--json").json["beams"]
     assert beam["line"]["velocity_km_s"] == pytest.approx(LINE_KM_S, abs=BIN_KM_S / 10)

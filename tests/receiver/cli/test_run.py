@@ -207,7 +207,7 @@ def test_a_terminal_gets_a_bar_and_a_pipe_gets_plain_lines(luneburg, monkeypatch
 
     with (
         ThreadPoolExecutor(1) as watcher,
-        open(theirs, "w", encoding="utf-8") as stderr,
+        os.fdopen(theirs, "w", encoding="utf-8") as stderr,
         redirect_stderr(stderr),
     ):
         watching = watcher.submit(watch)

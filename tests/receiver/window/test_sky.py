@@ -82,7 +82,7 @@ def test_a_beam_is_made_to_track_and_steering_ends_that(show, until, qtbot):
     pick(beam.track, "the Sun")
     until(lambda: panel.shown.beam.target and abs(power_db(window) + 10) < 0.1)
     until(lambda: beam.steer.value() == pytest.approx(window.state.emitters[0][1], abs=0.05))
-    assert panel.shown.steer_deg == pytest.approx(beam.steer.value(), abs=0.1)
+    until(lambda: panel.shown.steer_deg == pytest.approx(beam.steer.value(), abs=0.1))
     assert beam.steer.value() < -5
 
     pick(beam.track, "RA and Dec")
@@ -91,9 +91,9 @@ def test_a_beam_is_made_to_track_and_steering_ends_that(show, until, qtbot):
     assert window.side.widget().minimumSizeHint().height() <= window.side.height() + 30
     type_into(qtbot, beam.ra, "180")
     until(lambda: "Off target: main" in signs(window) and "is not on RA" in panel.figures.text())
-    assert "RA" not in panel.readout.text()
+    until(lambda: "RA" not in panel.readout.text())
 
     type_into(qtbot, beam.steer, "4")
     until(lambda: panel.shown.steer_deg == 4 and "Off target" not in signs(window))
     until(lambda: not beam.dec.isVisible())
-    assert (beam.track.currentText(), panel.shown.beam.tracked) == ("nothing", None)
+    until(lambda: (beam.track.currentText(), panel.shown.beam.tracked) == ("nothing", None))

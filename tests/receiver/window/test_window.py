@@ -197,8 +197,10 @@ def test_a_designed_beam_is_drafted_and_a_refusal_names_the_controls(
     until(lambda: panel.figures.text().startswith("Draft") and abs(power_db(window) + 20) < 0.1)
     designed.set()
     until(lambda: panel.shown.steer_deg == 6 and not panel.shown.draft)
-    assert window.dashboard.delays.readout.text().startswith(
-        "τA1–τA3 of all feeds, steered to 6.0°"
+    until(
+        lambda: window.dashboard.delays.readout.text().startswith(
+            "τA1–τA3 of all feeds, steered to 6.0°"
+        )
     )
     assert "Highest sidelobe outside −22° to +34°: −" in panel.figures.text()
     assert "Highest lobe outside −" in panel.figures.text()
@@ -282,7 +284,7 @@ def test_a_click_on_the_slider_jumps_there_and_redraws_while_paused(show, until,
     until(lambda: 0.5 < dashboard.directions.shown.bearings[0].azimuth_deg < 1.5)
     type_into(qtbot, window.beam.steer, "5")
     until(lambda: dashboard.response.shown.steer_deg == 5)
-    assert "Paused" in signs(window)
+    until(lambda: "Paused" in signs(window))
     type_into(qtbot, controls.speed, "50")
     qtbot.mouseClick(controls.pause, LEFT)
     until(lambda: "At the end" in signs(window))

@@ -1,6 +1,5 @@
 """From samples of a common signal to each channel's delay, phase, gain and passband."""
 
-import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from itertools import repeat
@@ -18,6 +17,7 @@ from calibration.solution import Solution, solve
 from calibration.spectrum import CellSpectrum, spectrum, window
 from dsp.arrays import Floats, Iq, Mask
 from dsp.errors import InputError
+from dsp.resources import available_threads
 
 
 def estimate(
@@ -44,7 +44,7 @@ def estimate(
     starts = starts or dict.fromkeys(wanted, 0)
     invalid = {k: n for k in wanted if (n := int(np.count_nonzero(~np.isfinite(samples[k]))))}
     # Transforms take most of the time, and they leave the interpreter free.
-    with ThreadPoolExecutor(threads or min(os.cpu_count() or 1, 8)) as pool:
+    with ThreadPoolExecutor(threads or min(available_threads(), 8)) as pool:
         faults = pool.map(lambda k: fault(samples[k]), wanted)
         causes = {k: cause for k, cause in zip(wanted, faults, strict=True) if cause}
         usable = [k for k in wanted if k not in causes]

@@ -9,8 +9,8 @@ import numpy as np
 from dsp.arrays import Complexes, Floats, Iq, Samples, as_iq
 from dsp.errors import InputError
 from dsp.kernel import Kernel
+from dsp.resources import available_threads
 from dsp.weights import Weights
-from dsp.workers import available_threads
 
 MAX_DELAY_SAMPLES = 100_000
 
@@ -52,7 +52,7 @@ class Formed:
 
 
 class Beamformer:
-    """Output n belongs to the instant of input n: the filters' latency is received out.
+    """Output n belongs to the instant of input n: the filters' latency is taken out.
 
     The output therefore trails the input until `flush`. The input counts as zero before the
     first sample and after the last.

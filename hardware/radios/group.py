@@ -9,10 +9,11 @@ from threading import Event
 import numpy as np
 
 from dsp.errors import InputError, RunError
+from dsp.resources import available_memory_bytes
 from hardware.radios.clocks import Clocks
 from hardware.radios.process import RadioProcess, answers, call_all, close_all, plain
 from hardware.radios.radio import Start
-from hardware.radios.ring import RingLayout, RingReader, anonymous_file, available_memory_bytes
+from hardware.radios.ring import RingLayout, RingReader, anonymous_file
 from hardware.radios.settings import RadioSettings, radio_name
 
 Gains = list[tuple[float | None, ...]]

@@ -14,7 +14,6 @@ import weakref
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate
-from pathlib import Path
 
 import numpy as np
 
@@ -33,18 +32,6 @@ def anonymous_file() -> int:
         return os.memfd_create("luneburg")
     with tempfile.TemporaryFile() as file:
         return os.dup(file.fileno())
-
-
-def available_memory_bytes() -> int:
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    with suppress(OSError, ValueError, IndexError):
-        limits.append(
-            1024 * int(Path("/proc/meminfo").read_text().split("Available:")[1].split()[0])
-        )
-    for container_limit in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", container_limit).read_text()))
-    return min(limits)
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from dsp.design_programme import least_loss_db, lowest_sidelobes
 from dsp.design_request import DesignRequest
 from dsp.errors import InputError
 from dsp.figures import noise_cost_db
+from dsp.resources import available_threads
 from dsp.response import steering_delays_s
 from dsp.weights import Weights
-from dsp.workers import available_threads
 from hardware.source import Tuning
 from receiver.beams.weights import aim, request
 from receiver.procedures.pattern.study import Errors, Study, study

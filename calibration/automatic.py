@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from calibration.calibrator import Calibrator
-from calibration.channel import name_channels, name_notes
+from calibration.channel import name_notes
 from calibration.collect import Collector, refuse_unknown, wanted_channels
 from calibration.file import Calibration
 from calibration.join import follow, join, references_for
@@ -14,6 +14,7 @@ from calibration.measurement import Measurement
 from calibration.paths import path_warnings, read_fixed_paths
 from calibration.settings import CalibrationSettings
 from dsp.errors import InputError, RunError, explain
+from dsp.geometry import name_channels
 from hardware.source import Block, LiveSource, Mark, StreamInfo
 
 _FIRST_RETRY_S = 2.0

@@ -8,7 +8,7 @@ from threading import Event
 import numpy as np
 
 from calibration.causes import APART, TONE, UNRELATED
-from calibration.channel import Channel, name_channels, spread_out
+from calibration.channel import Channel, spread_out
 from calibration.collect import Acquisition, ChannelSpan, Collector
 from calibration.measurement import Measurement
 from calibration.settings import (
@@ -18,6 +18,7 @@ from calibration.settings import (
     CalibrationSettings,
 )
 from dsp.errors import RunError
+from dsp.geometry import name_channels
 
 REACH_S = 1.1
 """Radios that started up to a second apart are found, with a margin."""

@@ -10,7 +10,7 @@ from pydantic import AfterValidator, ConfigDict, Field, with_config
 
 from calibration.equaliser import MAX_TAPS, Equaliser, deviation, grid, quotient
 from dsp.arrays import Floats
-from dsp.geometry import channel_ranges
+from dsp.geometry import name_channels
 from hardware.source import Tuning
 
 STRICT = ConfigDict(extra="forbid", allow_inf_nan=False)
@@ -151,13 +151,6 @@ def spread_out(channels: Sequence[int]) -> list[int]:
     """In an order that soon visits every radio and lens, as faults come in runs of channels."""
     left = list(channels)
     return [left.pop(int(n * 0.618 % 1 * len(left))) for n in range(len(channels))]
-
-
-def name_channels(channels: Iterable[int]) -> str:
-    """Such as "channel 3" or "channels 0-4, 7"."""
-    numbers = set(channels)
-    listed = channel_ranges(numbers)
-    return f"channel {listed}" if len(numbers) == 1 else f"channels {listed}"
 
 
 def name_notes(notes: Iterable[tuple[int, str]]) -> list[str]:

@@ -5,10 +5,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from calibration.channel import name_channels
 from calibration.settings import DEFAULT_SAMPLES, CalibrationSettings
 from dsp.arrays import Iq, as_iq
 from dsp.errors import InputError, RunError
+from dsp.geometry import name_channels
 from hardware.source import Block, Mark, StreamInfo
 
 MAX_VALUES = 1 << 27

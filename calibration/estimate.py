@@ -7,7 +7,7 @@ from itertools import repeat
 import numpy as np
 
 from calibration.causes import ALONE, APART, UNRELATED, beyond_limit
-from calibration.channel import Channel, name_channels
+from calibration.channel import Channel
 from calibration.fit import first_guess
 from calibration.lags import find_lags, hidden_relation
 from calibration.measurement import RESIDUAL_BANDS, Measurement
@@ -17,6 +17,7 @@ from calibration.solution import Solution, solve
 from calibration.spectrum import CellSpectrum, spectrum, window
 from dsp.arrays import Floats, Iq, Mask
 from dsp.errors import InputError
+from dsp.geometry import name_channels
 from dsp.resources import available_threads
 
 

@@ -11,17 +11,11 @@ import numpy as np
 from pydantic import Field, TypeAdapter, ValidationError, with_config
 
 from calibration.causes import NOT_CONNECTED
-from calibration.channel import (
-    STRICT,
-    Channel,
-    FixedPath,
-    name_channels,
-    plain_fields,
-    sky_minus_noise,
-)
+from calibration.channel import STRICT, Channel, FixedPath, plain_fields, sky_minus_noise
 from calibration.equaliser import as_taps, frequency_response, stacked
 from dsp.arrays import Complexes, Floats
 from dsp.errors import InputError
+from dsp.geometry import name_channels
 from hardware.source import StreamInfo, Tuning
 from hardware.text import read_text, write_text
 

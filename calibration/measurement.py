@@ -6,11 +6,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from calibration.causes import NOT_CONNECTED
-from calibration.channel import Channel, FixedPath, name_channels, name_notes
+from calibration.channel import Channel, FixedPath, name_notes
 from calibration.equaliser import Band
 from calibration.file import Calibration
 from dsp.arrays import Floats
 from dsp.errors import RunError
+from dsp.geometry import name_channels
 from hardware.source import StreamInfo
 
 RESIDUAL_BANDS = 32

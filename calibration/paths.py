@@ -14,9 +14,10 @@ from calibration.channel import MAX_GAIN_DB, FixedPath
 from calibration.file import Calibration
 from calibration.settings import CalibrationSettings
 from dsp.arrays import Complexes, Floats
+from dsp.branches import USABLE_BAND
 from dsp.errors import InputError
 from hardware.source import Tuning
-from hardware.tables import DECIBELS, DEGREES, Column, of_s21, read_table
+from hardware.tables import DECIBELS, DEGREES, HERTZ, Column, of_s21, read_table
 from hardware.text import read_text
 
 _Carries = Literal["sky", "noise"]
@@ -27,14 +28,13 @@ _MAX_PORTS = 1024
 _WIDEST_STEP_DEG = 120
 
 _SECONDS = {"ns": 1e-9, "ps": 1e-12, "us": 1e-6, "s": 1.0}
-_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 _COLUMNS = (
     Column("channel", ("ch", "chan", "port"), whole=True),
     Column("delay", of_s21("delay", "group delay"), _SECONDS, required=False),
     Column("phase", (*of_s21("phase"), "s21 deg"), DEGREES, required=False),
     Column("gain", (*of_s21("gain", "mag", "log mag"), "s21 db"), DECIBELS, required=False),
     Column("loss", ("attenuation", "insertion loss"), DECIBELS, required=False),
-    Column("frequency", ("freq",), _HERTZ, required=False, blank=math.nan),
+    Column("frequency", ("freq",), HERTZ, required=False, blank=math.nan),
 )
 # A word in a heading, the columns that may give that quantity, and the heading to suggest.
 _QUANTITIES = {
@@ -200,7 +200,7 @@ def _line_fit(
 ) -> tuple[float, float, float]:
     """Delay in seconds, phase and gain at the centre, from the points in and around the band."""
     offset_hz = frequency_hz - tuning.center_hz
-    low, high = np.searchsorted(offset_hz, np.array([-0.4, 0.4]) * tuning.sample_rate_hz)
+    low, high = np.searchsorted(offset_hz, np.array([-1, 1]) * USABLE_BAND * tuning.sample_rate_hz)
     near = slice(max(low - 2, 0), high + 2)
     offset_hz, through = offset_hz[near], through[near]
     if not (np.abs(np.log10(np.abs(through) + 1e-30)) < MAX_GAIN_DB / 60).all():

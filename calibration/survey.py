@@ -17,11 +17,10 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, ValidationError, model_validator
 
-from calibration.channel import name_channels
 from calibration.file import Calibration
 from dsp.arrays import Complexes
 from dsp.errors import InputError
-from dsp.geometry import Geometry
+from dsp.geometry import Geometry, name_channels
 from dsp.surveyed_lens import SurveyedLens, valid_offset_hz
 from hardware.settings import Metres, Settings
 from hardware.source import Tuning

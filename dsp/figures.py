@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.arrays import Complexes, Floats
+from dsp.arrays import Complexes, Floats, Mask
 from dsp.geometry import LENSES
 
 FLOOR_DB = -300.0
@@ -80,11 +80,16 @@ def outside_text(edges_deg: tuple[float, float]) -> str:
     return f"below {low}" if edges_deg[1] >= 90 else f"outside {low} to {high}"
 
 
+def among_sidelobes(azimuth_deg: Floats, hpbw_deg: float, steer_deg: float) -> Mask:
+    """Which azimuths lie on or outside `sidelobe_edges_deg`."""
+    return np.asarray(np.abs(azimuth_deg - steer_deg) >= SIDELOBE_WIDTHS * hpbw_deg - 1e-9)
+
+
 def highest_sidelobe_db(
     azimuth_deg: Floats, response: Floats | Complexes, hpbw_deg: float, steer_deg: float = 0.0
 ) -> float:
     """The highest level from twice `hpbw_deg`, the width asked, outward."""
-    outside = np.abs(azimuth_deg - steer_deg) >= SIDELOBE_WIDTHS * hpbw_deg - 1e-9
+    outside = among_sidelobes(azimuth_deg, hpbw_deg, steer_deg)
     level = _relative(azimuth_deg, response, steer_deg)[outside]
     return float(decibels(level).max()) if level.size else math.nan
 

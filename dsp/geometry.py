@@ -52,3 +52,10 @@ def channel_ranges(channels: Iterable[int]) -> str:
     ascending = enumerate(sorted(set(channels)))
     runs = ([n for _, n in run] for _, run in groupby(ascending, lambda p: p[1] - p[0]))
     return ", ".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs)
+
+
+def name_channels(channels: Iterable[int]) -> str:
+    """Such as "channel 3" or "channels 0-4, 7"."""
+    numbers = set(channels)
+    listed = channel_ranges(numbers)
+    return f"channel {listed}" if len(numbers) == 1 else f"channels {listed}"

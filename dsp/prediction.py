@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsp.arrays import Complexes, Floats
-from dsp.figures import SIDELOBE_WIDTHS, decibels, highest_sidelobe_db, sidelobe_edges_deg
+from dsp.figures import among_sidelobes, decibels, highest_sidelobe_db, sidelobe_edges_deg
 from dsp.geometry import Geometry
 from dsp.lens import IdealLens, Lens
 from dsp.response import lens_responses, manifold, resolving_step_deg
@@ -78,7 +78,7 @@ class Aim:
         draws = np.random.default_rng(0).standard_normal((2, TRIALS, self.geometry.channels))
         errors = 10 ** (draws[0] * gain_db / 20) * np.exp(1j * np.radians(draws[1] * phase_deg))
         factors = (errors * weights.at(self.frequency_hz)).T
-        outside = np.abs(azimuth_deg - self.steer_deg) >= SIDELOBE_WIDTHS * self.hpbw_deg - 1e-9
+        outside = among_sidelobes(azimuth_deg, self.hpbw_deg, self.steer_deg)
         on_axis = np.abs(self.steering_vector() @ factors)
         if not (outside.any() and on_axis.all()):
             return math.nan

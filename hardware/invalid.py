@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsp.arrays import Samples
-from dsp.geometry import channel_ranges
+from dsp.geometry import name_channels
 from hardware.source import Block, Mark
 
 # Far above the raw counts of a 32-bit converter, and low enough for sums of squares in float32.
@@ -64,8 +64,8 @@ def zero_invalid(block: Block, reported: set[int]) -> list[Block]:
 
 
 def describe_invalid(channels: set[int]) -> str:
-    which = f"channel{'s' * (len(channels) > 1)} {channel_ranges(channels)}"
     return (
-        f"Values in {which} are not finite, or exceed {MAX_MAGNITUDE:g}. They are replaced with "
-        "zeros and flagged as invalid. If there are many, check the sample format."
+        f"Values in {name_channels(channels)} are not finite, or exceed {MAX_MAGNITUDE:g}. They "
+        "are replaced with zeros and flagged as invalid. If there are many, check the sample "
+        "format."
     )

@@ -11,7 +11,7 @@ from dsp.figures import width_deg
 from dsp.geometry import Geometry
 from dsp.lens import FeedPattern, MeasuredLens
 from hardware.far_field import along_cut, component_columns, copolar_voltage
-from hardware.tables import DECIBELS, DEGREES, Column, Table, of_s21, read_table
+from hardware.tables import DECIBELS, DEGREES, HERTZ, Column, Table, of_s21, read_table
 
 # With three steps to a half-power width, a cubic spline stays about 55 dB from the true pattern.
 STEPS_PER_WIDTH = 3
@@ -44,12 +44,7 @@ _PLACE = (
     Column("offset", ("offset angle", "angle", "theta", "θ", "azimuth", "az"), DEGREES),
     Column("feed", ("feed number",), required=False, whole=True),
     Column("channel", ("channel number",), required=False, whole=True),
-    Column(
-        "frequency",
-        ("freq",),
-        {"": 1.0, "hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9},
-        required=False,
-    ),
+    Column("frequency", ("freq",), {"": 1.0} | HERTZ, required=False),
 )
 
 

@@ -25,6 +25,8 @@ DEGREES = {"": 1.0, "deg": 1.0, "degree": 1.0, "degrees": 1.0} | dict.fromkeys(
     ("rad", "radian", "radians"), 180 / math.pi
 )
 DECIBELS = {"": 1.0, "db": 1.0}
+# A caller that takes a bare number for hertz adds "" itself.
+HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 # A row that begins with a spreadsheet's error, such as #REF! or #N/A, is no comment.

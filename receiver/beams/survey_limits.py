@@ -1,7 +1,7 @@
 """Says where a station uses its survey beyond what was measured."""
 
-from calibration.channel import name_channels
 from calibration.survey import Pattern, TiedLens
+from dsp.geometry import name_channels
 from dsp.surveyed_lens import valid_offset_hz
 from hardware.source import Tuning
 from receiver.beams.pointing import field_of_view

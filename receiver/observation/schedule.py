@@ -5,10 +5,10 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from calibration.channel import name_channels
 from calibration.file import Calibration
 from calibration.paths import path_warnings
 from dsp.errors import InputError
+from dsp.geometry import name_channels
 from hardware.captures import Capture
 from hardware.captures.contents import State
 from hardware.source import Block, Mark, StreamInfo

@@ -6,13 +6,14 @@ from dataclasses import dataclass, field, replace
 
 from calibration.beacon import Beacon, illuminated_channels, with_paths_apart, without_arrival
 from calibration.calibrator import Calibrator
-from calibration.channel import Channel, FixedPath, name_channels, name_notes
+from calibration.channel import Channel, FixedPath, name_notes
 from calibration.collect import wanted_channels
 from calibration.file import Calibration
 from calibration.join import changes, join, references_for
 from calibration.paths import read_fixed_paths
 from dsp.arrays import Floats
 from dsp.errors import InputError
+from dsp.geometry import name_channels
 from receiver.procedures.calibrate.acquisition import LiveAcquisition
 from receiver.procedures.calibrate.rejection import SharedErrors
 from receiver.station.setup import Setup

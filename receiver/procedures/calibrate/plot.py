@@ -9,8 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from calibration.channel import name_channels, name_notes
+from calibration.channel import name_notes
 from calibration.equaliser import grid, quotient
+from dsp.geometry import name_channels
 from receiver.outputs.plotting import BLUE, ORANGE, drawable
 from receiver.procedures.calibrate.report import CalibrationReport
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from calibration.causes import NOT_CONNECTED
-from calibration.channel import Channel, name_channels, name_notes
+from calibration.channel import Channel, name_notes
 from calibration.join import ChannelChange
 from dsp.branches import USABLE_BAND
-from dsp.geometry import LENSES, Geometry
+from dsp.geometry import LENSES, Geometry, name_channels
 from receiver.procedures.calibrate.measuring import CalibrationResult
 from receiver.procedures.calibrate.rejection import BeamFloor, cancellation_db
 

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from calibration.calibrator import Calibrator
-from calibration.channel import name_channels
 from calibration.collect import wanted_channels
 from calibration.join import ChannelChange, changes
 from calibration.measurement import Measurement
@@ -14,6 +13,7 @@ from calibration.screening import identical_channels
 from calibration.settings import CalibrationSettings
 from dsp.arrays import Floats, Iq
 from dsp.errors import InputError, RunError
+from dsp.geometry import name_channels
 from hardware.source import LiveSource
 from receiver.procedures.calibrate.acquisition import LiveAcquisition
 from receiver.procedures.check.finding import Finding, State

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from contextlib import closing
 
-from calibration.channel import name_channels
 from dsp.errors import InputError, RunError
+from dsp.geometry import name_channels
 from hardware.radios.settings import radio_name
 from hardware.radios.stream import probe
 from hardware.source import StreamInfo

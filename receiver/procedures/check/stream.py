@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from calibration.channel import name_channels
 from dsp.arrays import Floats, Iq
+from dsp.geometry import name_channels
 from hardware.source import Block, LiveSource, Mark
 from receiver.beams.plan import Plan
 from receiver.procedures.calibrate.acquisition import STALL_S, next_block

@@ -10,7 +10,7 @@ import numpy as np
 from calibration.channel import name_notes
 from dsp.arrays import Complexes, Floats
 from dsp.errors import InputError
-from dsp.figures import SIDELOBE_WIDTHS, decibels
+from dsp.figures import among_sidelobes, decibels
 from dsp.lens import Lens
 from dsp.survey_fit import align
 from dsp.surveyed_lens import valid_offset_hz
@@ -146,7 +146,7 @@ def _forecast(
         factors = factors / (solution.far(on_axis) @ factors)
         fitted_db, left_out_db = decibels(fine @ factors), decibels(left_out @ factors)
         at_deg, both_db = np.r_[azimuth_deg, points_deg], np.r_[fitted_db, left_out_db]
-        outside = np.abs(at_deg - beam.steer_deg) >= SIDELOBE_WIDTHS * beam.hpbw_deg
+        outside = among_sidelobes(at_deg, beam.hpbw_deg, beam.steer_deg)
         outside &= (at_deg >= azimuth_deg[0]) & (at_deg <= azimuth_deg[-1])
         return fitted_db, left_out_db, float(both_db[outside].max()) if outside.any() else math.nan
 

@@ -13,9 +13,9 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.scoring import CHECKOUT, Score, checkout, measure_in, median_seconds, use_two_cores
 from benchmarks.throughput import ACCURACY_DB, RATE_HZ, RNG, noise_blocks
-from dsp.beamformer import Beamformer, form_beams, make_kernel
-from dsp.cosine import cosine_weights
 from dsp.geometry import Geometry
+from dsp.kernel.beamformer import Beamformer, form_beams, make_kernel
+from dsp.methods.cosine import cosine_weights
 from dsp.weights import Weights
 from tests.signals import band_noise, delayed, error_db
 

@@ -14,12 +14,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.scoring import Score
-from dsp.bearings import METHODS
-from dsp.lens import IdealLens
+from dsp.directions.bearings import METHODS
+from dsp.manifold.lens import IdealLens
 from hardware.simulator.arrivals import arrival
 from hardware.source import Block
-from receiver.monitor.directions import Scanner
-from receiver.outputs.directions import DirectionFinder
+from receiver.products.bearings.finder import DirectionFinder
+from receiver.server.directions import Scanner
 from receiver.station.file import preset_names
 from receiver.station.lens import load_lens
 from receiver.station.setup import Setup, load_setup

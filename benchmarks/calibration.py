@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.scoring import show
-from calibration.calibrator import Calibrator
-from calibration.estimate import estimate
+from calibration.estimator.estimate import estimate
+from calibration.measuring.calibrator import Calibrator
 from calibration.settings import CalibrationSettings
 from hardware.source import StreamInfo, Tuning
 from receiver.cli import main as luneburg

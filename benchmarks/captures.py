@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.scoring import run_luneburg, show
 from hardware.captures import Recorder, open_capture
-from hardware.captures.disk import write_rate
+from hardware.captures.recorder.disk import write_rate
 from hardware.invalid import zero_invalid
 from hardware.source import Block, Tuning
 from receiver import Receiver
@@ -83,7 +83,7 @@ def screening_in_replay(folder, scale):
         return sum(len(block) for _, block in receiver.blocks())
 
     rate = best(replay)
-    with mock.patch("hardware.captures.capture.zero_invalid", lambda block, _: [block]):
+    with mock.patch("hardware.captures.model.capture.zero_invalid", lambda block, _: [block]):
         plain = best(replay)
     path.unlink()
     print(f"Replaying 273 cf32 channels: {rate / plain:.0%} of the speed without that search")

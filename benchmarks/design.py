@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.scoring import show
-from dsp.adaptive import Pointing, adaptive_weights
+from dsp.methods.adaptive import Pointing, adaptive_weights
 from receiver.beams.designer import designer
 from receiver.beams.weights import request
 from receiver.observation.commands import SetBeam

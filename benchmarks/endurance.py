@@ -24,7 +24,7 @@ from astropy.io import fits
 from benchmarks.radios import FEEDS, RATE_HZ, write_radio_station
 from benchmarks.scoring import LUNEBURG, Score, resident_mb, use_two_cores
 from benchmarks.zeromq import free_port
-from dsp.coordinates import sky_position
+from dsp.sky.coordinates import sky_position
 from hardware.site import Site
 from tests.standins import soapy
 

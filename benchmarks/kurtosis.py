@@ -2,7 +2,7 @@
 
     python -m benchmarks.kurtosis [--table] [--trials N]
 
-`--table` prints the quantiles that dsp/kurtosis.py holds. Without it, false flags are counted at
+`--table` prints the quantiles of dsp/spectral/kurtosis.py. Without it, it counts false flags at
 numbers of frames that lie between the table's entries, with another seed.
 """
 
@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dsp.arrays import Floats
-from dsp.kurtosis import FALSE_FLAG_RATE, Interference, classify, spectral_kurtosis
+from dsp.spectral.kurtosis import FALSE_FLAG_RATE, Interference, classify, spectral_kurtosis
 
 TABULATED = (2, 3, 4, 5, 6, 8, 11, 16, 24, 36, 64, 128, 256, 1024)
 BETWEEN = (2, 3, 7, 9, 13, 20, 30, 50, 90, 180, 585, 2000, 5000)

@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.scoring import show, use_two_cores
 from receiver.observation.opening import open_station
-from receiver.outputs.totals import Totals
+from receiver.products.totals import Totals
 from receiver.station.setup import load_setup
 from tests.standins import soapy
 from tests.stations import write_station

@@ -35,8 +35,8 @@ from hardware.radios import stream
 from hardware.source import Block, Mark
 from receiver.observation import commands
 from receiver.observation.opening import open_station
-from receiver.outputs import Output
-from receiver.outputs.options import OutputOptions
+from receiver.products import Output
+from receiver.products.options import OutputOptions
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup, load_setup
 from tests.standins import soapy

@@ -18,11 +18,11 @@ from pathlib import Path
 
 import numpy as np
 
-from dsp.spectrometer import MeanSpectrum, Spectrometer
+from dsp.spectral.spectrometer import MeanSpectrum, Spectrometer
 from hardware.source import StreamInfo
-from receiver.outputs.integration_files import IntegrationFiles, Row
 from receiver.procedures.reduce.options import ReduceOptions
 from receiver.procedures.reduce.reduction import reduce_beam
+from receiver.products.spectra.files import IntegrationFiles, Row
 from receiver.station.setup import load_setup
 
 RATE_HZ, BINS, CHANNELS = 2.4e6, 4096, 45

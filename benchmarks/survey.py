@@ -18,15 +18,15 @@ import numpy as np
 import tomlkit
 
 from benchmarks.scoring import Score, run_luneburg
-from dsp.bearings import find_directions
-from dsp.covariance import Covariance
+from dsp.directions.bearings import find_directions
+from dsp.directions.covariance import Covariance
+from dsp.directions.scan import AzimuthScan
 from dsp.errors import InputError
-from dsp.figures import highest_sidelobe_db
 from dsp.geometry import SPEED_OF_LIGHT_M_S
-from dsp.lens import ApertureLens
-from dsp.response import manifold
-from dsp.scan import AzimuthScan
-from dsp.wave_lens import WaveLens
+from dsp.manifold.figures import highest_sidelobe_db
+from dsp.manifold.lens import ApertureLens
+from dsp.manifold.response import manifold
+from dsp.manifold.wave_lens import WaveLens
 from dsp.weights import Weights
 from hardware.simulator.errors import true_lens
 from receiver.beams.weights import beam_weights

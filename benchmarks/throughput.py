@@ -23,8 +23,8 @@ from benchmarks.scoring import (
     run_luneburg,
     use_two_cores,
 )
-from dsp.beamformer import Beamformer, form_beams, make_kernel
 from dsp.jit import compiled
+from dsp.kernel.beamformer import Beamformer, form_beams, make_kernel
 from dsp.weights import Weights
 from tests.signals import band_noise, delayed, error_db
 from tests.stations import write_station

@@ -36,7 +36,7 @@ def live(station, seconds):
 
 def one_beam(channels):
     """The median seconds for a block of 50,000 samples, streaming 400 MB from memory."""
-    from dsp.beamformer import Beamformer, make_kernel
+    from dsp.kernel.beamformer import Beamformer, make_kernel
     from dsp.weights import Weights
 
     rng, channels = np.random.default_rng(8), int(channels)

@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.scoring import Score
-from dsp.figures import decibels
+from dsp.manifold.figures import decibels
 from hardware.source import Block
 from receiver import Receiver
 from receiver.beams.weights import aim
 from receiver.observation.opening import open_station
-from receiver.outputs import Output
-from receiver.outputs.options import OutputOptions
+from receiver.products import Output
+from receiver.products.options import OutputOptions
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup, load_setup
 

@@ -8,13 +8,13 @@ import time
 
 import numpy as np
 
-from dsp.design import design
-from dsp.design_request import DesignRequest
-from dsp.draft import draft
-from dsp.figures import highest_sidelobe_db
 from dsp.geometry import SPEED_OF_LIGHT_M_S, Geometry
-from dsp.response import manifold, resolving_step_deg, response
-from dsp.wave_lens import WaveLens
+from dsp.manifold.figures import highest_sidelobe_db
+from dsp.manifold.response import manifold, resolving_step_deg, response
+from dsp.manifold.wave_lens import WaveLens
+from dsp.methods.design import design
+from dsp.methods.design_request import DesignRequest
+from dsp.methods.draft import draft
 
 HYDROGEN = Geometry((2.2, 3.3), tuple(np.linspace(-42, 42, 15)))
 HYDROGEN_HZ = 1420.405752e6

@@ -115,11 +115,11 @@ def busy(score, arguments):
 
 def receive(end, preset):
     """The receiver's side of `drag`, where this process is the window's."""
-    from receiver.monitor.link import Link
-    from receiver.monitor.messages import Opening
-    from receiver.monitor.server import Server
-    from receiver.monitor.session import Session
-    from receiver.outputs.options import OutputOptions
+    from receiver.products.options import OutputOptions
+    from receiver.server.link import Link
+    from receiver.server.messages import Opening
+    from receiver.server.server import Server
+    from receiver.server.session import Session
     from receiver.station.setup import load_setup
 
     session = Session(Opening(preset, load_setup(preset)), OutputOptions(), lambda text: None)
@@ -166,9 +166,9 @@ def drag(score, arguments):
 
     from PySide6.QtCore import QSettings
 
-    from receiver.monitor.link import Link
-    from receiver.monitor.messages import Quit
     from receiver.observation.commands import MoveEmitter
+    from receiver.server.link import Link
+    from receiver.server.messages import Quit
     from receiver.window.app import open_window
 
     for preset in ("hydrogen-line", "bench"):

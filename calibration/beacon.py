@@ -11,9 +11,9 @@ from calibration.file import Calibration
 from calibration.join import passband_doubt
 from dsp.arrays import Floats
 from dsp.geometry import SPEED_OF_LIGHT_M_S, Geometry
-from dsp.lens import Lens
-from dsp.parallax import parallax
-from dsp.response import manifold
+from dsp.manifold.lens import Lens
+from dsp.manifold.parallax import parallax
+from dsp.manifold.response import manifold
 from hardware.source import Tuning
 
 ILLUMINATED_DB = 12.0

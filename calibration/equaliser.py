@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dsp.arrays import Complexes, Floats
-from dsp.branches import USABLE_BAND
+from dsp.kernel.branches import USABLE_BAND
 
 MAX_TAPS = 65
 TOLERANCE_SHARE = 0.35

@@ -17,7 +17,7 @@ from dsp.arrays import Complexes, Floats
 from dsp.errors import InputError
 from dsp.geometry import name_channels
 from hardware.source import StreamInfo, Tuning
-from hardware.text import read_text, write_text
+from hardware.tables.text import read_text, write_text
 
 FORMAT = "luneburg-calibration"
 VERSION = 2

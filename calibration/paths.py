@@ -14,11 +14,11 @@ from calibration.channel import MAX_GAIN_DB, FixedPath
 from calibration.file import Calibration
 from calibration.settings import CalibrationSettings
 from dsp.arrays import Complexes, Floats
-from dsp.branches import USABLE_BAND
 from dsp.errors import InputError
+from dsp.kernel.branches import USABLE_BAND
 from hardware.source import Tuning
-from hardware.tables import DECIBELS, DEGREES, HERTZ, Column, of_s21, read_table
-from hardware.text import read_text
+from hardware.tables.reader import DECIBELS, DEGREES, HERTZ, Column, of_s21, read_table
+from hardware.tables.text import read_text
 
 _Carries = Literal["sky", "noise"]
 

@@ -17,6 +17,14 @@ def wavenumber(frequency_hz: float) -> float:
     return 2 * np.pi * frequency_hz / SPEED_OF_LIGHT_M_S
 
 
+def alignment_s(spacing_m: tuple[float, float], azimuth_deg: Floats) -> Floats:
+    """tA1, tA2 and tA3 of equations (4)–(6), as (lens, azimuth): they line the lenses up."""
+    d1, d2 = spacing_m
+    sine = np.sin(np.radians(azimuth_deg))
+    path_m = np.where(sine >= 0, [[d1 + d2], [d2], [0.0]], [[0.0], [d1], [d1 + d2]])
+    return np.asarray(path_m * np.abs(sine) / SPEED_OF_LIGHT_M_S)
+
+
 @dataclass(frozen=True)
 class Geometry:
     """Three lenses on a line, each with the same feeds.

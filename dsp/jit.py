@@ -15,8 +15,8 @@ R = TypeVar("R")
 
 # Numba notices a change in a function's own file only, and these go into code in other files.
 _INLINED = tuple(
-    zlib.crc32(Path(__file__).with_name(name).read_bytes())
-    for name in ("branches.py", "jit.py", "jobs.py", "loops.py", "simd.py", "simd_fft.py")
+    zlib.crc32(path.read_bytes())
+    for path in (Path(__file__), *sorted(Path(__file__).with_name("kernel").glob("*.py")))
 )
 
 

@@ -16,8 +16,8 @@ from receiver.observation import commands
 from receiver.observation.observation import Observation
 from receiver.observation.opening import open_replay, open_station
 from receiver.observation.replay import Replay
-from receiver.outputs import Output
-from receiver.outputs.options import OutputOptions
+from receiver.products import Output
+from receiver.products.options import OutputOptions
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup, load_setup
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import tomlkit
 
-from receiver.outputs import Output
+from receiver.products import Output
 
 SMALL = {
     "array": {"spacing_m": [150.0, 300.0], "feeds": 11, "span_deg": [-20, 20]},

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from calibration.survey.fit import Prior
 from dsp.geometry import Geometry
-from dsp.modes import highest_mode, model_modes, phasors, reach_m
-from dsp.response import manifold
-from dsp.survey_fit import Prior
-from dsp.wave_lens import BuildingErrors, WaveLens
+from dsp.manifold.modes import highest_mode, model_modes, phasors, reach_m
+from dsp.manifold.response import manifold
+from dsp.manifold.wave_lens import BuildingErrors, WaveLens
 from tests.stations import scene, write_station
 
 GEOMETRY = Geometry((0.22, 0.3), (-16.0, 0.0, 16.0))

@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from hardware.captures.capture import Capture
-from hardware.captures.contents import State
-from hardware.captures.extension import COLLECTION, DATA, META, SIGMF_VERSION, split_part_name
-from hardware.captures.recorder import Recorder, existing_parts
+from hardware.captures.model.capture import Capture
+from hardware.captures.model.contents import State
+from hardware.captures.recorder.recorder import Recorder, existing_parts
+from hardware.captures.sigmf.extension import COLLECTION, DATA, META, SIGMF_VERSION, split_part_name
 from hardware.invalid import describe_invalid, zero_invalid
 from hardware.source import Block, Mark
-from hardware.text import write_text
+from hardware.tables.text import write_text
 
 # Each recorder holds a file open, and the usual limit is 1,024.
 _RECORDERS_AT_ONCE = 300

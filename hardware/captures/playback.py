@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from dsp.errors import InputError
-from hardware.captures.capture import Capture
+from hardware.captures.model.capture import Capture
 from hardware.source import Block, StreamInfo
 
 _WAIT_S = 0.2

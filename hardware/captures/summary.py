@@ -5,11 +5,11 @@ from dataclasses import asdict
 from itertools import pairwise
 from typing import Any
 
-from hardware.captures.capture import Capture
-from hardware.captures.extension import mark_names
-from hardware.captures.times import format_utc
+from hardware.captures.model.capture import Capture
+from hardware.captures.sigmf.extension import mark_names
 from hardware.invalid import zero_invalid
 from hardware.source import Mark
+from hardware.times import format_utc
 
 
 def _place(capture: Capture, index: int) -> dict[str, Any]:

@@ -36,11 +36,11 @@ class Worker:
 
     def open(self, settings: Any, rate_hz: float) -> Description:
         if settings.kind == "soapy":
-            from hardware.radios.soapy import SoapyRadio
+            from hardware.radios.soapy.adapter import SoapyRadio
 
             self.radio = SoapyRadio(settings, rate_hz)
         else:
-            from hardware.radios.iio import IioRadio
+            from hardware.radios.iio.adapter import IioRadio
 
             self.radio = IioRadio(settings, rate_hz)
         self._timestamps = self.radio.description.timestamps

@@ -9,10 +9,10 @@ from functools import lru_cache
 import numpy as np
 
 from dsp.arrays import Complexes, Floats, Iq
-from dsp.decimator import oscillator
 from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, Geometry
-from dsp.lens import Lens
-from dsp.wave_lens import WaveLens
+from dsp.kernel.decimator import oscillator
+from dsp.manifold.lens import Lens
+from dsp.manifold.wave_lens import WaveLens
 from hardware.simulator import envelopes
 from hardware.simulator.frontend import STEP, add_wave
 from hardware.simulator.signals import Waveform

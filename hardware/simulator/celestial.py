@@ -1,6 +1,6 @@
 """Where a celestial emitter stands, and how fast the array moves towards it.
 
-This goes by rotations of vectors, on purpose another route than that of dsp/coordinates.py, so
+This goes by rotations of vectors, on purpose another route than that of dsp/sky/coordinates.py, so
 that a wrong sign in either cannot cancel. Times are UTC in seconds since 1970, and UT1 is UTC.
 """
 

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from dsp.arrays import Complexes, Floats, Iq
-from dsp.coordinates import HYDROGEN_HZ
 from dsp.errors import InputError
 from dsp.geometry import SPEED_OF_LIGHT_M_S, Geometry
-from dsp.lens import Lens
-from dsp.response import feed_width_deg
-from dsp.wave_lens import WaveLens
+from dsp.manifold.lens import Lens
+from dsp.manifold.response import feed_width_deg
+from dsp.manifold.wave_lens import WaveLens
+from dsp.sky.coordinates import HYDROGEN_HZ
 from hardware.simulator import envelopes
 from hardware.simulator.arrivals import arrival, gliding_phasor, receive
 from hardware.simulator.frontend import STEP

@@ -5,8 +5,8 @@ import numpy as np
 from dsp.arrays import Complexes, Floats
 from dsp.errors import InputError
 from dsp.geometry import LENSES, Geometry
-from dsp.lens import Lens
-from dsp.wave_lens import BuildingErrors, WaveLens
+from dsp.manifold.lens import Lens
+from dsp.manifold.wave_lens import BuildingErrors, WaveLens
 from hardware.simulator.scene import Passband, Scene
 
 # The channels' Butterworth filters, with the nominal cutoff in cycles a sample.

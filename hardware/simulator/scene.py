@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from dsp.wave_lens import MOST_SHELLS, USUAL_SHELLS
+from dsp.manifold.wave_lens import MOST_SHELLS, USUAL_SHELLS
 from hardware.settings import KeyedError, Metres, Settings
 
 MAX_EMITTERS = 64

@@ -11,7 +11,7 @@ import numpy as np
 from dsp.arrays import Complexes, Floats, Iq, Samples
 from dsp.errors import InputError
 from dsp.geometry import Geometry
-from dsp.lens import Lens
+from dsp.manifold.lens import Lens
 from hardware.simulator import envelopes, frontend
 from hardware.simulator.arrivals import receive
 from hardware.simulator.emission import Antenna, Emission

@@ -8,10 +8,10 @@ import math
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 
-from dsp.adaptive import adaptive_weights
-from dsp.covariance import Covariance
+from dsp.directions.covariance import Covariance
 from dsp.errors import explain
-from dsp.response import steering_delays_s
+from dsp.manifold.response import steering_delays_s
+from dsp.methods.adaptive import adaptive_weights
 from dsp.weights import Weights
 from hardware.source import Block, Tuning
 from receiver.beams.covariance import (

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from calibration.equaliser import frequency_response
 from dsp.arrays import Complexes, Floats, as_iq
-from dsp.covariance import Covariance, measure_covariance
+from dsp.directions.covariance import Covariance, measure_covariance
 from dsp.weights import Weights
 from hardware.source import Block, Tuning
 from receiver.station.setup import Setup

@@ -12,10 +12,10 @@ import sys
 import threading
 from contextlib import suppress
 
-from dsp.design_request import DesignRequest
 from dsp.errors import InputError, RunError
 from dsp.geometry import Geometry
-from dsp.lens import Lens
+from dsp.manifold.lens import Lens
+from dsp.methods.design_request import DesignRequest
 from dsp.weights import Weights
 
 
@@ -75,7 +75,7 @@ atexit.register(designer.close)
 
 def _serve() -> None:
     """Answer until the parent closes the pipe."""
-    from dsp.design import design
+    from dsp.methods.design import design
 
     while True:
         answer: Weights | Exception

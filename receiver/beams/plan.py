@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from dsp.beamformer import make_kernel
-from dsp.branches import USABLE_BAND
-from dsp.decimator import MAX_DECIMATION
 from dsp.errors import InputError
-from dsp.kernel import Kernel
+from dsp.kernel.beamformer import make_kernel
+from dsp.kernel.branches import USABLE_BAND
+from dsp.kernel.decimator import MAX_DECIMATION
+from dsp.kernel.delay_and_sum import Kernel
 from dsp.weights import Weights
 from hardware.source import Block, Mark, Tuning
 from receiver.beams.pointing import parked

@@ -5,11 +5,11 @@ from functools import lru_cache
 
 from dsp.errors import InputError
 from dsp.geometry import Geometry
-from dsp.lens import Lens
-from dsp.passes import FieldOfView, Pass, passes
-from dsp.response import feed_width_deg
-from hardware.captures.times import format_utc
+from dsp.manifold.lens import Lens
+from dsp.manifold.response import feed_width_deg
+from dsp.sky.passes import FieldOfView, Pass, passes
 from hardware.source import Tuning
+from hardware.times import format_utc
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 

@@ -1,8 +1,8 @@
 """Says where a station uses its survey beyond what was measured."""
 
-from calibration.survey import Pattern, TiedLens
+from calibration.survey.file import Pattern, TiedLens
 from dsp.geometry import name_channels
-from dsp.surveyed_lens import valid_offset_hz
+from dsp.manifold.surveyed_lens import valid_offset_hz
 from hardware.source import Tuning
 from receiver.beams.pointing import field_of_view
 from receiver.station.setup import Setup

@@ -9,9 +9,9 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 import numpy as np
 
-from dsp.coordinates import SIDEREAL_DEG_S, locate
 from dsp.errors import InputError, explain
-from dsp.response import fringe_ripple, manifold, steering_delays_s
+from dsp.manifold.response import fringe_ripple, manifold, steering_delays_s
+from dsp.sky.coordinates import SIDEREAL_DEG_S, locate
 from dsp.weights import Weights
 from hardware.source import Block, Mark, Tuning
 from receiver.beams.plan import Steering

@@ -1,7 +1,7 @@
 """Says what the user waits for while the first beams are prepared."""
 
 from dsp.geometry import SPEED_OF_LIGHT_M_S
-from dsp.wave_lens import MOST_WAVELENGTHS, WaveLens
+from dsp.manifold.wave_lens import MOST_WAVELENGTHS, WaveLens
 from hardware.source import Tuning
 from receiver.station.setup import Setup
 

@@ -6,8 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from dsp.cosine import cosine_weights, wideband_weights
-from dsp.figures import (
+from dsp.geometry import LENSES
+from dsp.manifold.figures import (
     Lobe,
     highest_lobe,
     highest_sidelobe_db,
@@ -16,9 +16,9 @@ from dsp.figures import (
     sidelobe_edges_deg,
     width_deg,
 )
-from dsp.geometry import LENSES
-from dsp.lens import IdealLens
-from dsp.prediction import Aim
+from dsp.manifold.lens import IdealLens
+from dsp.manifold.prediction import Aim
+from dsp.methods.cosine import cosine_weights, wideband_weights
 from dsp.weights import Weights
 from hardware.source import Tuning
 from receiver.beams.pointing import parked

@@ -5,14 +5,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from dsp.adaptive import Pointing, matched_weights
-from dsp.cosine import cosine_weights, wideband_weights
-from dsp.design_request import DesignRequest
-from dsp.draft import draft
 from dsp.errors import InputError
 from dsp.geometry import Geometry
-from dsp.lens import Lens
-from dsp.prediction import Aim
+from dsp.manifold.lens import Lens
+from dsp.manifold.prediction import Aim
+from dsp.methods.adaptive import Pointing, matched_weights
+from dsp.methods.cosine import cosine_weights, wideband_weights
+from dsp.methods.design_request import DesignRequest
+from dsp.methods.draft import draft
 from dsp.weights import Weights
 from hardware.source import Tuning
 from receiver.beams.designer import designer

@@ -37,7 +37,7 @@ def _luneburg() -> None:
 
 
 for _name in COMMANDS:
-    _module = import_module(f"receiver.cli.{_name}")
+    _module = import_module(f"receiver.cli.commands.{_name}")
     _register = app.command(_name, context_settings=getattr(_module, "CONTEXT", None))
     _register(with_groups(getattr(_module, _name)))
 

@@ -6,8 +6,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from hardware.captures.extension import mark_names
-from hardware.captures.times import format_utc
+from hardware.captures.sigmf.extension import mark_names
+from hardware.times import format_utc
 from receiver.cli.terminal import tell
 from receiver.observation.observation import Observation
 from receiver.observation.status import Status

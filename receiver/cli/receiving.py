@@ -9,7 +9,7 @@ from receiver.cli.progress import shown
 from receiver.cli.signals import stopping_on_signals
 from receiver.cli.terminal import print_json, say, warn
 from receiver.observation.observation import Observation
-from receiver.outputs.options import OutputOptions
+from receiver.products.options import OutputOptions
 
 
 def receive(

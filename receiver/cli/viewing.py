@@ -12,12 +12,12 @@ from receiver.cli.progress import Reporter
 from receiver.cli.receiving import conclude
 from receiver.cli.signals import stopping_on_signals
 from receiver.cli.terminal import tell, warn
-from receiver.monitor.messages import Opening
-from receiver.monitor.server import Server
-from receiver.monitor.session import Session
 from receiver.observation.replay import Replay
-from receiver.outputs.files import check_free, make_folder, numbered_names
-from receiver.outputs.options import OutputOptions
+from receiver.products.files import check_free, make_folder, numbered_names
+from receiver.products.options import OutputOptions
+from receiver.server.messages import Opening
+from receiver.server.server import Server
+from receiver.server.session import Session
 from receiver.window.process import WindowProcess
 
 _PROBE = "from PySide6.QtGui import QGuiApplication; QGuiApplication([])"

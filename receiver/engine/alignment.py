@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dsp.delay_lines import DelayLines
+from dsp.kernel.delay_lines import DelayLines
 from hardware.source import Block, Mark
 from receiver.beams.plan import Plan
 

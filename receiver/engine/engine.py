@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dsp.arrays import Iq
-from dsp.beamformer import Beamformer, Formed
-from dsp.decimator import Decimator
+from dsp.kernel.beamformer import Beamformer, Formed
+from dsp.kernel.decimator import Decimator
 from hardware.source import Block, Mark
 from receiver.beams.plan import Plan
 from receiver.engine.flags import FlagHistory, partition
-from receiver.outputs import Output
+from receiver.products import Output
 from receiver.station.beam import Beam, Identity
 
 

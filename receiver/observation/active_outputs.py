@@ -8,11 +8,11 @@ from typing import Any
 
 from hardware.source import StreamInfo
 from receiver.engine.engine import Engine
-from receiver.outputs import Output
-from receiver.outputs.group import OutputGroup
-from receiver.outputs.options import OutputOptions
-from receiver.outputs.recording import Recording
-from receiver.outputs.totals import Totals
+from receiver.products import Output
+from receiver.products.group import OutputGroup
+from receiver.products.options import OutputOptions
+from receiver.products.recording import Recording
+from receiver.products.totals import Totals
 from receiver.station.setup import Setup
 
 

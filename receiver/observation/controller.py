@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import singledispatchmethod
 
-from calibration.automatic import AutoCalibrator
+from calibration.measuring.automatic import AutoCalibrator
 from dsp.errors import InputError, RunError, explain
 from hardware.source import LiveSource, Mark, Source, Tuning
 from receiver.beams.plan import Plan, make_plan
@@ -19,7 +19,7 @@ from receiver.observation import commands
 from receiver.observation.active_outputs import ActiveOutputs
 from receiver.observation.replay import ReplaySource
 from receiver.observation.timeline import Timeline
-from receiver.outputs.options import OutputOptions
+from receiver.products.options import OutputOptions
 from receiver.station.beam import Beam, without_other_pointing
 from receiver.station.setup import Setup
 

@@ -6,10 +6,10 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-from calibration.automatic import AutoCalibrator
-from dsp.kernel import needs_compiling
-from hardware.captures.times import format_utc
+from calibration.measuring.automatic import AutoCalibrator
+from dsp.kernel.delay_and_sum import needs_compiling
 from hardware.source import Block, LiveSource, Mark, Source
+from hardware.times import format_utc
 from receiver.beams.plan import EVERY_EPOCH, Plan
 from receiver.engine.alignment import Aligner
 from receiver.engine.engine import Engine
@@ -21,7 +21,7 @@ from receiver.observation.recovery import CALIBRATED_AFTERWARDS
 from receiver.observation.replay import ReplaySource
 from receiver.observation.status import Counters, NewTroubles, Status
 from receiver.observation.sync import Synchroniser, first_epoch
-from receiver.outputs.options import OutputOptions
+from receiver.products.options import OutputOptions
 from receiver.station.setup import Setup
 
 # How long past the end of a timed run a disconnected radio may still come back.

@@ -3,7 +3,7 @@
 import time
 
 from dsp.errors import InputError
-from hardware.captures.times import format_utc
+from hardware.times import format_utc
 from receiver.beams.plan import make_plan
 from receiver.beams.pointing import coming_passes, first_sample_ns
 from receiver.beams.waiting import waiting_notices

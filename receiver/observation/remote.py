@@ -12,7 +12,7 @@ import zmq
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
 from dsp.errors import InputError, explain
-from hardware.captures.extension import mark_names
+from hardware.captures.sigmf.extension import mark_names
 from receiver.observation import commands
 from receiver.observation.observation import Observation
 

@@ -10,7 +10,7 @@ from calibration.paths import path_warnings
 from dsp.errors import InputError
 from dsp.geometry import name_channels
 from hardware.captures import Capture
-from hardware.captures.contents import State
+from hardware.captures.model.contents import State
 from hardware.source import Block, Mark, StreamInfo
 from receiver.beams.tracking import no_time
 from receiver.observation.recovery import Recovery, recover

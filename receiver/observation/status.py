@@ -5,7 +5,7 @@ from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from hardware.captures.extension import mark_names
+from hardware.captures.sigmf.extension import mark_names
 from hardware.source import Block, Mark
 
 _PACE_WINDOW_S = 3.0

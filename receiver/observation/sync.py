@@ -3,7 +3,7 @@
 from concurrent.futures import Future
 from dataclasses import replace
 
-from calibration.automatic import AutoCalibrator, Outcome
+from calibration.measuring.automatic import AutoCalibrator, Outcome
 from dsp.errors import explain
 from hardware.source import Block, StreamInfo
 from receiver.observation.commands import ApplyCalibration

@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from dsp.branches import USABLE_BAND
-from dsp.coordinates import FixedTarget, Observer, Sun, Target, locate
-from dsp.decimator import decimation
+from dsp.kernel.branches import USABLE_BAND
+from dsp.kernel.decimator import decimation
+from dsp.sky.coordinates import FixedTarget, Observer, Sun, Target, locate
 from hardware.settings import KeyedError, Settings
 from hardware.source import Tuning
 

@@ -11,7 +11,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from dsp.errors import InputError
-from hardware.text import read_text
+from hardware.tables.text import read_text
 from receiver.station.errors import Origin
 from receiver.station.tables import Station, beam_table_numbers
 

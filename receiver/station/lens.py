@@ -7,13 +7,13 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from calibration.file import Calibration
-from calibration.survey import FORMAT, MAX_FILE_BYTES, Survey, TiedLens, load_survey, tie
+from calibration.survey.file import FORMAT, MAX_FILE_BYTES, Survey, TiedLens, load_survey, tie
 from dsp.geometry import Geometry
-from dsp.lens import ApertureLens, IdealLens, Lens, MeasuredLens
-from dsp.wave_lens import MOST_SHELLS, USUAL_SHELLS, WaveLens
-from hardware.lens_table import read_lens_table
+from dsp.manifold.lens import ApertureLens, IdealLens, Lens, MeasuredLens
+from dsp.manifold.wave_lens import MOST_SHELLS, USUAL_SHELLS, WaveLens
 from hardware.settings import KeyedError, Metres, Settings
-from hardware.text import read_text
+from hardware.tables.lens import read_lens_table
+from hardware.tables.text import read_text
 
 
 class LensTable(Settings):

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 
 from calibration.file import Calibration, load_calibration
 from dsp.arrays import Complexes, Floats
-from dsp.delay_lines import split_delays
 from dsp.errors import InputError
 from dsp.geometry import Geometry
-from dsp.lens import Lens
-from hardware.captures.large_settings import missing_file
+from dsp.kernel.delay_lines import split_delays
+from dsp.manifold.lens import Lens
+from hardware.captures.sigmf.large_settings import missing_file
 from hardware.radios.settings import channel_map
 from hardware.source import Tuning
 from receiver.station.errors import Origin

@@ -16,8 +16,8 @@ from PySide6.QtCore import QEvent, QSettings, QTimer, qInstallMessageHandler
 from PySide6.QtWidgets import QApplication
 
 from dsp.errors import InputError
-from receiver.monitor.link import Link
-from receiver.monitor.monitor import Monitor
+from receiver.server.link import Link
+from receiver.server.monitor import Monitor
 from receiver.window.files import save_picture
 from receiver.window.main import Window
 from receiver.window.menus import add_menus

@@ -6,9 +6,9 @@ from typing import Any, get_args
 
 from PySide6.QtWidgets import QPushButton
 
-from receiver.monitor.analysis import Analysis
-from receiver.monitor.messages import State
 from receiver.observation.commands import RemoveBeam, SetBeam
+from receiver.server.analysis import Analysis
+from receiver.server.messages import State
 from receiver.station.beam import Beam, Method
 from receiver.station.tables import MAX_BEAMS
 from receiver.window.controls import Group, Send

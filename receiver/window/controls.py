@@ -6,10 +6,10 @@ from collections.abc import Callable
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QCheckBox, QFormLayout, QGroupBox, QHBoxLayout, QPushButton, QWidget
 
-from receiver.monitor.messages import Player, State
 from receiver.observation.commands import Command, MoveEmitter, Play, SetGain, Tune
+from receiver.server.messages import Player, State
 from receiver.window.fields import Choice, Slider, Spin
-from receiver.window.panel import Readout
+from receiver.window.panels.panel import Readout
 
 Send = Callable[[Command], None]
 

@@ -5,15 +5,15 @@ from collections.abc import Callable
 from PySide6.QtCore import QEvent, QObject, Qt
 from PySide6.QtWidgets import QPlainTextEdit, QSplitter, QTabWidget, QWidget
 
-from receiver.monitor.analysis import Analysis
-from receiver.monitor.directions import Directions
-from receiver.window.calibration import CalibrationView
-from receiver.window.directions import DirectionsPanel
-from receiver.window.feeds import DelaysPanel, FeedsPanel, FeedSpectrumPanel
-from receiver.window.panel import Panel
-from receiver.window.power import BeamsPanel, PowerPanel
-from receiver.window.response import ResponsePanel
-from receiver.window.spectrum import SpectrumPanel
+from receiver.server.analysis import Analysis
+from receiver.server.directions import Directions
+from receiver.window.panels.calibration import CalibrationView
+from receiver.window.panels.directions import DirectionsPanel
+from receiver.window.panels.feeds import DelaysPanel, FeedsPanel, FeedSpectrumPanel
+from receiver.window.panels.panel import Panel
+from receiver.window.panels.power import BeamsPanel, PowerPanel
+from receiver.window.panels.response import ResponsePanel
+from receiver.window.panels.spectrum import SpectrumPanel
 
 _LOG_LINES = 5000
 

@@ -8,16 +8,16 @@ from PySide6.QtCore import QCoreApplication, QEvent, QSettings
 from PySide6.QtWidgets import QFileDialog, QWidget
 
 from calibration.file import Calibration, load_calibration, save_calibration
-from calibration.survey import TiedLens, save_survey
+from calibration.survey.file import TiedLens, save_survey
 from dsp.errors import InputError
-from dsp.lens import MeasuredLens
+from dsp.manifold.lens import MeasuredLens
 from hardware.simulator.scene import Emitter
-from hardware.text import write_text
-from receiver.outputs.csv_log import write_table
-from receiver.outputs.files import is_among, numbered_names
+from hardware.tables.text import write_text
+from receiver.products.csv_log import write_table
+from receiver.products.files import is_among, numbered_names
 from receiver.station.file import station_text
 from receiver.station.setup import Setup
-from receiver.window.panel import Panel, Table
+from receiver.window.panels.panel import Panel, Table
 
 STATIONS = "Station files (*.toml);;All files (*)"
 _DIGITS = 12

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 
 from PySide6.QtWidgets import QHBoxLayout, QLabel, QSizePolicy, QWidget
 
-from receiver.monitor.messages import Grade, Sign
+from receiver.server.messages import Grade, Sign
 from receiver.window import theme
-from receiver.window.panel import plain_label, shortened
+from receiver.window.panels.panel import plain_label, shortened
 
 _COLOURS = {
     Grade.GOOD: (theme.GROUND, theme.BLUE),

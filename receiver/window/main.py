@@ -20,11 +20,11 @@ from PySide6.QtWidgets import (
 )
 
 from dsp.errors import InputError, explain
-from receiver.monitor.messages import Grade, Note, Opening, Quit, Sign, State
-from receiver.monitor.monitor import Monitor
 from receiver.observation.commands import Calibrate, Command, Record
 from receiver.observation.replay import Replay
-from receiver.outputs.files import check_free
+from receiver.products.files import check_free
+from receiver.server.messages import Grade, Note, Opening, Quit, Sign, State
+from receiver.server.monitor import Monitor
 from receiver.station.setup import load_setup
 from receiver.window import controls, files
 from receiver.window.beam_controls import BeamControls, in_terms_of_controls

@@ -9,7 +9,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from receiver.monitor.link import Link
+from receiver.server.link import Link
 
 # Beside a busy process the window still gets a sixth of a core, and so stays usable.
 _NICENESS = 7

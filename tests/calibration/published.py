@@ -3,7 +3,7 @@
 import numpy as np
 import tomlkit
 
-from dsp.beamformer import form_beams
+from dsp.kernel.beamformer import form_beams
 from hardware.simulator.scene import Emitter
 from hardware.simulator.source import Simulator
 from receiver.beams.plan import make_plan

@@ -5,7 +5,7 @@ from scipy.fft import fft, ifft
 
 from calibration.channel import Channel
 from calibration.file import Calibration
-from dsp.beamformer import form_beams, make_kernel
+from dsp.kernel.beamformer import form_beams, make_kernel
 from dsp.weights import Weights
 from hardware.source import Tuning
 

@@ -3,7 +3,7 @@ import pytest
 
 from calibration.beacon import Beacon, illuminated_channels
 from dsp.geometry import Geometry
-from dsp.lens import IdealLens
+from dsp.manifold.lens import IdealLens
 from hardware.source import Tuning
 
 GEOMETRY = Geometry((30.0, 60.0), (-30.0, 0.0, 30.0))

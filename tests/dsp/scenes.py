@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import jv
 
-from dsp.covariance import measure_covariance
+from dsp.directions.covariance import measure_covariance
 from dsp.geometry import Geometry
-from dsp.lens import ApertureLens
+from dsp.manifold.lens import ApertureLens
 from dsp.weights import Weights
 
 C = 299_792_458.0

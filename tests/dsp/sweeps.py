@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsp.covariance import Covariance
+from dsp.directions.covariance import Covariance
 from dsp.geometry import Geometry
-from dsp.lens import ApertureLens, IdealLens
+from dsp.manifold.lens import ApertureLens, IdealLens
 from tests.dsp.scenes import aperture_voltage, noise, steering_vector
 
 

@@ -3,7 +3,7 @@ import pytest
 
 from hardware.invalid import MAX_FLAGGED_PIECES, zero_invalid
 from hardware.source import Block, Mark, Tuning
-from tests.hardware.captures.formats import noise
+from tests.hardware.captures.writers import noise
 
 TUNING = Tuning(1e6, 1e3)
 LAYOUTS = {

@@ -9,7 +9,7 @@ from dsp.errors import RunError
 from hardware.source import Mark
 from receiver.beams.warnings import beam_warnings
 from receiver.observation.opening import open_station
-from receiver.outputs.options import OutputOptions
+from receiver.products.options import OutputOptions
 from receiver.station.setup import load_setup
 from receiver.station.sources import open_source
 from tests.kraken import (

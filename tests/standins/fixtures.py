@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from dsp.errors import RunError
-from hardware.radios import soapy_library
-from hardware.radios.iio import load_driver
+from hardware.radios.iio.adapter import load_driver
+from hardware.radios.soapy import library as soapy_library
 from tests.standins import soapy
 from tests.standins.bench import Bench
 from tests.standins.dongles import Dongles, environment

@@ -8,7 +8,7 @@ from dataclasses import replace
 from threading import Event
 from typing import Self
 
-from calibration.collect import Collector
+from calibration.measuring.collect import Collector
 from calibration.settings import DEFAULT_SAMPLES
 from dsp.errors import InputError, RunError
 from hardware.captures import Capture

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration.calibrator import Calibrator
-from calibration.collect import wanted_channels
+from calibration.estimator.measurement import RESIDUAL_BANDS
 from calibration.file import Calibration, load_calibration, save_calibration
 from calibration.groups import on_channels, plan_groups
 from calibration.join import join
-from calibration.measurement import RESIDUAL_BANDS
+from calibration.measuring.calibrator import Calibrator
+from calibration.measuring.collect import wanted_channels
 from calibration.paths import read_fixed_paths
 from dsp.errors import InputError, RunError
 from dsp.geometry import Geometry

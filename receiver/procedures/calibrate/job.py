@@ -7,16 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from calibration.beacon import Beacon
-from calibration.calibrator import Calibrator
-from calibration.collect import Acquisition, refuse_unknown
 from calibration.file import Calibration, load_calibration, save_calibration
 from calibration.join import changes
+from calibration.measuring.calibrator import Calibrator
+from calibration.measuring.collect import Acquisition, refuse_unknown
 from calibration.settings import CalibrationSettings
 from dsp.errors import InputError, RunError
 from hardware.captures import open_capture
 from hardware.source import StreamInfo
 from receiver.options import refuse
-from receiver.outputs.files import check_free, check_result_and_plot, is_among
 from receiver.procedures.calibrate.acquisition import (
     CaptureAcquisition,
     LiveAcquisition,
@@ -33,6 +32,7 @@ from receiver.procedures.calibrate.options import CalibrateOptions
 from receiver.procedures.calibrate.rejection import beam_floors_db
 from receiver.procedures.calibrate.report import CalibrationReport
 from receiver.procedures.dialogue import Dialogue
+from receiver.products.files import check_free, check_result_and_plot, is_among
 from receiver.station.setup import Setup, load_setup
 from receiver.station.sources import open_source
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from calibration.beacon import Beacon, illuminated_channels, with_paths_apart, without_arrival
-from calibration.calibrator import Calibrator
 from calibration.channel import Channel, FixedPath, name_notes
-from calibration.collect import wanted_channels
 from calibration.file import Calibration
 from calibration.join import changes, join, references_for
+from calibration.measuring.calibrator import Calibrator
+from calibration.measuring.collect import wanted_channels
 from calibration.paths import read_fixed_paths
 from dsp.arrays import Floats
 from dsp.errors import InputError

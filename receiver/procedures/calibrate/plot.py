@@ -12,8 +12,8 @@ from matplotlib.ticker import MaxNLocator
 from calibration.channel import name_notes
 from calibration.equaliser import grid, quotient
 from dsp.geometry import name_channels
-from receiver.outputs.plotting import BLUE, ORANGE, drawable
 from receiver.procedures.calibrate.report import CalibrationReport
+from receiver.products.plotting import BLUE, ORANGE, drawable
 
 _DEAD = "#555555"
 _MOST_CURVES = 10

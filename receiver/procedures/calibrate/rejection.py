@@ -9,11 +9,11 @@ import numpy as np
 
 from calibration.file import Calibration
 from dsp.arrays import Complexes
-from dsp.branches import MAX_ERROR
-from dsp.cosine import LENS_WEIGHTS
 from dsp.errors import InputError
 from dsp.geometry import LENSES
-from dsp.response import manifold
+from dsp.kernel.branches import MAX_ERROR
+from dsp.manifold.response import manifold
+from dsp.methods.cosine import LENS_WEIGHTS
 from receiver.beams.weights import beam_weights
 from receiver.station.setup import Setup
 

@@ -7,8 +7,8 @@ from typing import Any
 from calibration.causes import NOT_CONNECTED
 from calibration.channel import Channel, name_notes
 from calibration.join import ChannelChange
-from dsp.branches import USABLE_BAND
 from dsp.geometry import LENSES, Geometry, name_channels
+from dsp.kernel.branches import USABLE_BAND
 from receiver.procedures.calibrate.measuring import CalibrationResult
 from receiver.procedures.calibrate.rejection import BeamFloor, cancellation_db
 

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from calibration.calibrator import Calibrator
-from calibration.collect import wanted_channels
+from calibration.estimator.measurement import Measurement
+from calibration.estimator.screening import identical_channels
 from calibration.join import ChannelChange, changes
-from calibration.measurement import Measurement
-from calibration.screening import identical_channels
+from calibration.measuring.calibrator import Calibrator
+from calibration.measuring.collect import wanted_channels
 from calibration.settings import CalibrationSettings
 from dsp.arrays import Floats, Iq
 from dsp.errors import InputError, RunError

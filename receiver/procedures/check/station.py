@@ -7,8 +7,8 @@ import numpy as np
 
 from dsp.errors import InputError, RunError
 from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S
-from hardware.radios import soapy_library
-from hardware.radios.iio import load_driver
+from hardware.radios.iio.adapter import load_driver
+from hardware.radios.soapy import library as soapy_library
 from receiver.beams.plan import Plan
 from receiver.beams.pointing import coming_passes, describe_pass, first_sample_ns
 from receiver.beams.warnings import beam_warnings

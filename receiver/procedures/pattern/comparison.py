@@ -6,13 +6,13 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from dsp.design import LARGEST_LOSS_DB
-from dsp.design_programme import least_loss_db, lowest_sidelobes
-from dsp.design_request import DesignRequest
 from dsp.errors import InputError
-from dsp.figures import noise_cost_db
+from dsp.manifold.figures import noise_cost_db
+from dsp.manifold.response import steering_delays_s
+from dsp.methods.design import LARGEST_LOSS_DB
+from dsp.methods.design_programme import least_loss_db, lowest_sidelobes
+from dsp.methods.design_request import DesignRequest
 from dsp.resources import available_threads
-from dsp.response import steering_delays_s
 from dsp.weights import Weights
 from hardware.source import Tuning
 from receiver.beams.weights import aim, request

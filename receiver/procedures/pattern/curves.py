@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from dsp import cosine
 from dsp.arrays import Floats
-from dsp.figures import decibels
-from dsp.geometry import LENSES
+from dsp.geometry import LENSES, alignment_s
+from dsp.manifold.figures import decibels
+from dsp.methods import cosine
 from receiver.procedures.pattern.comparison import Comparison
 from receiver.procedures.pattern.study import Study
 
@@ -49,7 +49,7 @@ def delays(study: Study) -> Columns:
         np.clip(np.round(beam.steer_deg + beam.hpbw_deg * np.linspace(-2, 2, 81), 9), -90, 90),
     )
     shape = study.aim.frequency_hz, beam.hpbw_deg, beam.steer_deg
-    aligned_ns = 1e9 * cosine.alignment_s(spacing_m, azimuth_deg)
+    aligned_ns = 1e9 * alignment_s(spacing_m, azimuth_deg)
     total_ns = 1e9 * cosine.delays_s(spacing_m, azimuth_deg, *shape)
     return {
         "azimuth_deg": azimuth_deg,

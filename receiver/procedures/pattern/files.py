@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from receiver.outputs.csv_log import write_table
 from receiver.procedures.pattern import curves
 from receiver.procedures.pattern.comparison import Comparison
 from receiver.procedures.pattern.study import Errors, Study
+from receiver.products.csv_log import write_table
 from receiver.station.beam import Beam
 
 _DIGITS = 10

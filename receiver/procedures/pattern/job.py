@@ -13,14 +13,14 @@ from receiver.beams.plan import make_plan
 from receiver.beams.pointing import parked
 from receiver.beams.waiting import waiting_notices
 from receiver.beams.warnings import beam_warnings
-from receiver.outputs.files import check_free
-from receiver.outputs.folder import locked
 from receiver.procedures.dialogue import Dialogue
 from receiver.procedures.pattern import files, report
 from receiver.procedures.pattern.comparison import compare, distinct_beams
 from receiver.procedures.pattern.options import PatternOptions
 from receiver.procedures.pattern.study import Errors, study
 from receiver.procedures.pattern.sweep import simulation_remarks
+from receiver.products.files import check_free
+from receiver.products.folder import locked
 from receiver.station.setup import Setup
 
 

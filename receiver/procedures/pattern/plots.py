@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from dsp import cosine
 from dsp.arrays import Floats
-from dsp.figures import decibels, outside_text
 from dsp.geometry import LENSES
-from dsp.lens import IdealLens
-from receiver.outputs.plotting import BLUE, GREEN, ORANGE, PINK, RED, SKY, azimuth_figure, drawable
+from dsp.manifold.figures import decibels, outside_text
+from dsp.manifold.lens import IdealLens
+from dsp.methods import cosine
 from receiver.procedures.pattern import curves, report
 from receiver.procedures.pattern.comparison import Comparison
 from receiver.procedures.pattern.study import Errors, Study
+from receiver.products.plotting import BLUE, GREEN, ORANGE, PINK, RED, SKY, azimuth_figure, drawable
 
 Style = dict[str, Any]
 

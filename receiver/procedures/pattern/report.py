@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
-from dsp.figures import outside_text, sidelobe_edges_deg
+from dsp.manifold.figures import outside_text, sidelobe_edges_deg
 from receiver.procedures.pattern.comparison import Comparison
 from receiver.procedures.pattern.study import Errors, Figures, Study
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dsp.arrays import Complexes, Floats
-from dsp.figures import (
+from dsp.manifold.figures import (
     decibels,
     highest_lobe,
     highest_sidelobe_db,
@@ -15,8 +15,8 @@ from dsp.figures import (
     sidelobe_edges_deg,
     width_deg,
 )
-from dsp.lens import IdealLens
-from dsp.prediction import MOST_AZIMUTHS, Aim
+from dsp.manifold.lens import IdealLens
+from dsp.manifold.prediction import MOST_AZIMUTHS, Aim
 from dsp.weights import Weights
 from receiver.beams.weights import aim, beam_weights, left_out
 from receiver.procedures.pattern.sweep import received_lens, residual_gains, sweep

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from dsp.arrays import Complexes, Floats
-from dsp.beamformer import form_beams, make_kernel
 from dsp.errors import InputError
-from dsp.lens import Lens
+from dsp.kernel.beamformer import form_beams, make_kernel
+from dsp.manifold.lens import Lens
 from dsp.weights import Weights
 from hardware.simulator.arrivals import arrival
 from hardware.simulator.errors import planted_errors, planted_passbands, true_lens

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsp.arrays import Floats
-from dsp.coordinates import SPEED_OF_LIGHT_KM_S
+from dsp.sky.coordinates import SPEED_OF_LIGHT_KM_S
 from receiver.procedures.reduce.scan import NoDataError, Scan
 
 WATERFALL_SHAPE = 300, 1024

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from receiver.outputs.csv_log import utc_text, write_table
-from receiver.outputs.sdfits import ORIGIN, fits_text
 from receiver.procedures.reduce.reduction import Reduction
+from receiver.products.csv_log import utc_text, write_table
+from receiver.products.spectra.sdfits import ORIGIN, fits_text
 
 VERSION = 1
 

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy import ndimage, special
 
 from dsp.arrays import Mask
-from dsp.kurtosis import FALSE_FLAG_RATE, Flags, Interference
+from dsp.spectral.kurtosis import FALSE_FLAG_RATE, Flags, Interference
 
 _GAP_BINS = 6
 _SUBBANDS = 8

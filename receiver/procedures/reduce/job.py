@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable
 from pathlib import Path
 
-from dsp.coordinates import FixedTarget, Sun, Target
 from dsp.errors import InputError
-from receiver.outputs.files import check_free
-from receiver.outputs.folder import locked
+from dsp.sky.coordinates import FixedTarget, Sun, Target
 from receiver.procedures.reduce import files
 from receiver.procedures.reduce.options import COLD_K, HOT_K, ReduceOptions
 from receiver.procedures.reduce.reduction import Reduction, companion_files, reduce_beam
 from receiver.procedures.reduce.scan import NoDataError, beam_file, beam_files
+from receiver.products.files import check_free
+from receiver.products.folder import locked
 
 
 def _parse_target(text: str) -> Target:

@@ -7,10 +7,10 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from receiver.outputs.csv_log import utc_text
-from receiver.outputs.plotting import BLUE, RED, drawable
 from receiver.procedures.reduce.reduction import Reduction
 from receiver.procedures.reduce.report import line_text, transit_text
+from receiver.products.csv_log import utc_text
+from receiver.products.plotting import BLUE, RED, drawable
 
 _FLAGGED = "0.75"
 

@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from dsp.arrays import Floats, Mask
-from dsp.coordinates import (
+from dsp.errors import InputError
+from dsp.sky.coordinates import (
     SPEED_OF_LIGHT_KM_S,
     Sun,
     Target,
     lsrk_correction_km_s,
     radio_velocity_km_s,
 )
-from dsp.errors import InputError
-from dsp.profiles import Gaussian, GaussianFit, find_peaks, fit_gaussian
+from dsp.spectral.profiles import Gaussian, GaussianFit, find_peaks, fit_gaussian
 from receiver.procedures.reduce.averaging import average, divide, shifted_average
 from receiver.procedures.reduce.options import ReduceOptions
 from receiver.procedures.reduce.reference import DEFAULT_ORDER, Loads, make_reference, measure_loads

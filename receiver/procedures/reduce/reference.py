@@ -6,7 +6,7 @@ import numpy as np
 
 from dsp.arrays import Floats, Mask
 from dsp.errors import InputError
-from dsp.profiles import fit_baseline
+from dsp.spectral.profiles import fit_baseline
 from receiver.procedures.reduce.averaging import Average, average
 from receiver.procedures.reduce.scan import Scan
 

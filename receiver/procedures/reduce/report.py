@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from hardware.captures.times import format_utc
-from receiver.outputs.csv_log import utc_text
+from hardware.times import format_utc
 from receiver.procedures.reduce.reduction import Reduction
 from receiver.procedures.reduce.transit import Transit
+from receiver.products.csv_log import utc_text
 
 
 def _transit_json(transit: Transit) -> dict[str, Any]:

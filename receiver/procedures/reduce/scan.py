@@ -11,11 +11,11 @@ from numpy.lib.recfunctions import repack_fields
 from numpy.typing import NDArray
 
 from dsp.arrays import Floats, Mask
-from dsp.coordinates import FixedTarget, Sun, Target
 from dsp.errors import InputError
-from dsp.kurtosis import Interference
-from receiver.outputs.sdfits import Records, SdfitsFile, is_sdfits
+from dsp.sky.coordinates import FixedTarget, Sun, Target
+from dsp.spectral.kurtosis import Interference
 from receiver.procedures.reduce import flagging
+from receiver.products.spectra.sdfits import Records, SdfitsFile, is_sdfits
 
 Times = NDArray[np.int64]
 

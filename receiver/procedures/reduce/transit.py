@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsp.arrays import Floats
-from dsp.coordinates import FixedTarget, Sun, Target, locate
 from dsp.errors import InputError
-from dsp.profiles import Gaussian, GaussianFit, find_peaks, fit_gaussian
+from dsp.sky.coordinates import FixedTarget, Sun, Target, locate
+from dsp.spectral.profiles import Gaussian, GaussianFit, find_peaks, fit_gaussian
 from receiver.procedures.reduce.scan import Scan
 
 _LOBE_WIDTHS = 0.6  # a real beam is Gaussian only down to a little below half power

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsp.arrays import Floats
 from dsp.errors import InputError
-from hardware.angle_table import AngleTable
+from hardware.tables.angles import AngleTable
 from receiver.beams.plan import make_plan
 from receiver.engine.alignment import Aligner
 from receiver.observation.replay import ReplaySource

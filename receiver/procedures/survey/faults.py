@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibration.survey import Tie
+from calibration.survey.checks import Placement, misfit_db, strongest_echo
+from calibration.survey.file import Tie
+from calibration.survey.fit import Points, Prior
 from dsp.arrays import Floats
 from dsp.errors import InputError
-from dsp.survey_checks import Placement, misfit_db, strongest_echo
-from dsp.survey_fit import Points, Prior
-from dsp.surveyed_lens import valid_offset_hz
+from dsp.manifold.surveyed_lens import valid_offset_hz
 from receiver.procedures.survey.options import SurveyOptions
 from receiver.procedures.survey.readings import Reading
 from receiver.procedures.survey.scale import Scale

@@ -11,12 +11,12 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field, ValidationError
 
-from calibration.survey import Tie
+from calibration.survey.file import Tie
+from calibration.survey.point import Signal
 from dsp.errors import InputError
 from dsp.geometry import Geometry
-from dsp.survey_point import Signal
 from hardware.settings import Settings
-from hardware.text import read_text, write_text
+from hardware.tables.text import read_text, write_text
 from receiver.procedures.survey.readings import Reading
 
 AFRESH = "To begin again, give --restart."

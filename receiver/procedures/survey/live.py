@@ -7,7 +7,7 @@ import numpy as np
 
 from dsp.arrays import Floats
 from dsp.errors import InputError
-from dsp.figures import decibels
+from dsp.manifold.figures import decibels
 from hardware.rotator import Rotator, parse_address
 from receiver.observation.commands import MoveEmitter
 from receiver.observation.observation import Observation

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from dsp.figures import decibels
 from dsp.geometry import LENSES
-from receiver.outputs.plotting import BLUE, GREEN, ORANGE, PINK, RED, SKY, azimuth_figure, drawable
+from dsp.manifold.figures import decibels
 from receiver.procedures.survey.report import Forecast, SurveyReport, surveyed_deg
+from receiver.products.plotting import BLUE, GREEN, ORANGE, PINK, RED, SKY, azimuth_figure, drawable
 
 _LEGEND = {"fontsize": 8, "loc": "upper right", "framealpha": 0.9}
 

@@ -7,10 +7,10 @@ from typing import Literal
 import numpy as np
 
 from calibration.file import Calibration
-from calibration.survey import Tie
-from dsp.covariance import Covariance
-from dsp.lens import IdealLens
-from dsp.survey_point import Signal, strongest_signal
+from calibration.survey.file import Tie
+from calibration.survey.point import Signal, strongest_signal
+from dsp.directions.covariance import Covariance
+from dsp.manifold.lens import IdealLens
 from hardware.source import Block, Mark
 from receiver.beams.covariance import CovarianceEstimator
 from receiver.station.beam import Beam

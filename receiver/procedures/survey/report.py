@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from calibration.channel import name_notes
+from calibration.survey.fit import align
 from dsp.arrays import Complexes, Floats
 from dsp.errors import InputError
-from dsp.figures import among_sidelobes, decibels
-from dsp.lens import Lens
-from dsp.survey_fit import align
-from dsp.surveyed_lens import valid_offset_hz
+from dsp.manifold.figures import among_sidelobes, decibels
+from dsp.manifold.lens import Lens
+from dsp.manifold.surveyed_lens import valid_offset_hz
 from hardware.source import Tuning
 from receiver.beams.pointing import parked
 from receiver.beams.weights import beam_weights

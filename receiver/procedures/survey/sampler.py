@@ -12,8 +12,8 @@ from hardware.source import Block, Mark
 from receiver.beams.plan import Plan
 from receiver.observation.commands import Calibrate
 from receiver.observation.observation import Observation
-from receiver.outputs import Output
 from receiver.procedures.survey.readings import Piece
+from receiver.products import Output
 
 PATIENCE_S = 60.0
 """How long a radio may stay disconnected, or a recalibration may take."""

@@ -4,12 +4,12 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from dsp.branches import USABLE_BAND
 from dsp.errors import InputError
 from dsp.geometry import Geometry, wavenumber
-from dsp.lens import ApertureLens
-from dsp.modes import highest_mode, reach_m
-from dsp.response import feed_width_deg
+from dsp.kernel.branches import USABLE_BAND
+from dsp.manifold.lens import ApertureLens
+from dsp.manifold.modes import highest_mode, reach_m
+from dsp.manifold.response import feed_width_deg
 from hardware.source import StreamInfo
 from receiver.procedures.survey.options import SurveyOptions
 from receiver.station.setup import Setup

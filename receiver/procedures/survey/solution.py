@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from calibration.survey.checks import Placement, locate, misfit_db, transmitter_level_db
+from calibration.survey.fit import Points, Prior, fit_manifold
 from dsp.arrays import Complexes, Floats
 from dsp.errors import InputError
-from dsp.lens import ApertureLens, Lens, MeasuredLens
-from dsp.modes import model_modes, phasors
-from dsp.survey_checks import Placement, locate, misfit_db, transmitter_level_db
-from dsp.survey_fit import Points, Prior, fit_manifold
-from dsp.wave_lens import WaveLens
+from dsp.manifold.lens import ApertureLens, Lens, MeasuredLens
+from dsp.manifold.modes import model_modes, phasors
+from dsp.manifold.wave_lens import WaveLens
 from receiver.procedures.survey import faults
 from receiver.procedures.survey.faults import SurveyFinding
 from receiver.procedures.survey.options import SurveyOptions

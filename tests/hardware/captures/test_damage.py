@@ -7,7 +7,7 @@ import pytest
 
 from dsp.errors import InputError
 from hardware.captures.summary import summarise
-from tests.hardware.captures.formats import FORMATS, noise, read
+from tests.hardware.captures.writers import FORMATS, noise, read
 
 TRIALS = 30
 # These have nothing but samples, so a cut between two samples leaves a sound, shorter file.

@@ -6,8 +6,8 @@ import pytest
 
 from dsp.errors import InputError
 from hardware.captures import CaptureSource, open_capture, playback
-from hardware.captures.files import File
-from tests.hardware.captures.formats import noise, sigmf
+from hardware.captures.model.files import File
+from tests.hardware.captures.writers import noise, sigmf
 
 X = noise(2, 2000)
 

@@ -8,7 +8,7 @@ import scipy.io
 
 from dsp.errors import InputError
 from hardware.captures import open_capture
-from tests.hardware.captures.formats import read
+from tests.hardware.captures.writers import read
 
 
 def _lag(x, reference):

@@ -4,9 +4,9 @@ from pydantic import ValidationError
 
 from dsp.errors import InputError
 from dsp.geometry import Geometry
-from dsp.lens import ApertureLens
-from dsp.response import manifold
-from dsp.wave_lens import WaveLens
+from dsp.manifold.lens import ApertureLens
+from dsp.manifold.response import manifold
+from dsp.manifold.wave_lens import WaveLens
 from hardware.simulator.errors import planted_passbands, true_lens
 from hardware.simulator.scene import Scene
 from hardware.simulator.source import Simulator

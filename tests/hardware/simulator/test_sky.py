@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
-from dsp.coordinates import FixedTarget, Sun, locate
 from dsp.errors import InputError
 from dsp.geometry import Geometry
-from dsp.lens import ApertureLens
-from dsp.response import feed_width_deg, manifold
+from dsp.manifold.lens import ApertureLens
+from dsp.manifold.response import feed_width_deg, manifold
+from dsp.sky.coordinates import FixedTarget, Sun, locate
 from hardware.simulator import celestial
 from hardware.simulator.scene import Emitter, Scene
 from hardware.simulator.source import Simulator

@@ -5,7 +5,7 @@ import pytest
 
 from dsp.errors import InputError
 from dsp.geometry import Geometry
-from dsp.lens import IdealLens
+from dsp.manifold.lens import IdealLens
 from hardware.simulator import envelopes
 from hardware.simulator.errors import planted_errors
 from hardware.simulator.scene import Scene

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dsp.design import design
 from dsp.errors import InputError, RunError
+from dsp.methods.design import design
 from receiver.beams.designer import Designer, designer
-from tests.dsp.test_design import BENCH, SMALL, WIDE
+from tests.dsp.methods.test_design import BENCH, SMALL, WIDE
 
 
 def test_the_process_gives_the_same_bits_and_passes_refusals_on():

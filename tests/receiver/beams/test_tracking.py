@@ -20,7 +20,7 @@ from receiver.beams.weights import draft_weights
 from receiver.observation.commands import SetBeam
 from receiver.observation.opening import open_replay, open_station
 from receiver.observation.replay import Replay
-from receiver.outputs.options import OutputOptions
+from receiver.products.options import OutputOptions
 from receiver.station.setup import load_setup
 from tests.signals import error_db
 from tests.stations import Collector, read_beam, scene, wait_until, write_station

@@ -16,7 +16,7 @@ def test_a_long_solution_is_announced_before_it_begins(
     def unsolved(*_):
         raise RunError("It began.")
 
-    monkeypatch.setattr("dsp.wave_lens._spheres", unsolved)
+    monkeypatch.setattr("dsp.manifold.wave_lens._spheres", unsolved)
     np.save("feeds.npy", np.ones((45, 500), np.complex64))
     lens = {"model": "wave", "diameter_m": diameter_m}
     tuning = {"center_hz": 5.8e9, "sample_rate_hz": 1e6}

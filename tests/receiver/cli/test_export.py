@@ -4,9 +4,9 @@ import sigmf
 
 from hardware.captures import Gap, Recorder, open_capture
 from hardware.source import Block, Mark, Tuning
-from receiver.outputs.folder import locked
-from tests.hardware.captures import formats
-from tests.hardware.captures.formats import noise, rounding, samples_of
+from receiver.products.folder import locked
+from tests.hardware.captures import writers as formats
+from tests.hardware.captures.writers import noise, rounding, samples_of
 
 X = noise(4, 2000)
 NOON_NS = 1_704_110_400 * 10**9

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import sigmf
 
-from tests.hardware.captures.formats import FORMATS, noise, rounding
+from tests.hardware.captures.writers import FORMATS, noise, rounding
 from tests.stations import read_beam, scene, write_station
 
 ARRAY = {"spacing_m": [150.0, 300.0], "feeds": 1, "span_deg": [-1, 1]}

@@ -2,8 +2,8 @@ import hashlib
 
 from hardware.captures import Recorder
 from hardware.source import Block, Mark, Tuning
-from tests.hardware.captures import formats
-from tests.hardware.captures.formats import noise
+from tests.hardware.captures import writers as formats
+from tests.hardware.captures.writers import noise
 
 NOON_NS = 1_704_110_400 * 10**9
 
@@ -68,7 +68,7 @@ def test_warnings_go_to_standard_error(luneburg, tmp_path):
 
 
 def test_a_large_capture_is_hashed_on_request(luneburg, tmp_path, monkeypatch):
-    monkeypatch.setattr("hardware.captures.opening._VERIFY_BYTES", 100)
+    monkeypatch.setattr("hardware.captures.opening.open._VERIFY_BYTES", 100)
     formats.hashed(tmp_path, noise())
     assert luneburg("info", "x", "--verify", "--json").json["verified"]
     formats.sigmf(tmp_path, noise(), sha512=hashlib.sha512(b"other").hexdigest())

@@ -20,7 +20,7 @@ import sigmf
 
 from receiver.observation.commands import SetBeam, Tune
 from receiver.observation.opening import open_station
-from receiver.outputs.options import OutputOptions
+from receiver.products.options import OutputOptions
 from receiver.station.setup import load_setup
 from tests.signals import error_db
 from tests.stations import read_beam, scene, write_station

@@ -143,7 +143,7 @@ def test_the_disk_is_foreseen_at_the_radios_width(
         foreseen.append(bytes_per_s * duration_s)
         return []
 
-    monkeypatch.setattr("receiver.outputs.recording.disk_warnings", note)
+    monkeypatch.setattr("receiver.products.recording.disk_warnings", note)
     station = one_radio(soapy_args("a", channels=3, format=format, full_scale=full_scale))
     assert luneburg("run", station, "--duration", 0.01, "--out", "out", "--record").code == 0
     assert foreseen == [sum(path.stat().st_size for path in Path("out").glob("*-data"))]

@@ -16,7 +16,7 @@ from calibration.file import Calibration, save_calibration
 from hardware.captures import Recorder
 from hardware.source import Block, Mark
 from receiver.observation.opening import open_station
-from receiver.outputs.options import OutputOptions
+from receiver.products.options import OutputOptions
 from receiver.station.setup import load_setup
 from tests.stations import scene, wait_until, write_station
 

@@ -5,11 +5,11 @@ from contextlib import ExitStack, closing
 import pytest
 from PySide6.QtCore import QSettings
 
-from receiver.monitor.link import Link
-from receiver.monitor.messages import Opening
-from receiver.monitor.server import Server
-from receiver.monitor.session import Session
-from receiver.outputs.options import OutputOptions
+from receiver.products.options import OutputOptions
+from receiver.server.link import Link
+from receiver.server.messages import Opening
+from receiver.server.server import Server
+from receiver.server.session import Session
 from receiver.station.setup import load_setup
 from receiver.window.app import open_window
 from tests.stations import scene, write_station

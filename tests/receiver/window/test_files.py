@@ -11,8 +11,8 @@ from PySide6.QtWidgets import QFileDialog, QLabel
 
 from calibration.channel import Channel
 from calibration.file import Calibration, save_calibration
-from receiver.monitor.messages import Grade, Opening, Sign
 from receiver.observation.replay import Replay
+from receiver.server.messages import Grade, Opening, Sign
 from receiver.station.file import read_station
 from receiver.station.setup import load_setup
 from receiver.window.capture_dialog import CaptureDialog

@@ -14,8 +14,8 @@ import pytest
 from PySide6.QtGui import QImage
 
 from receiver.cli import viewing
-from receiver.monitor import server as servers
-from receiver.monitor.session import Session
+from receiver.server import server as servers
+from receiver.server.session import Session
 from tests.stations import read_beam, scene, wait_until, write_station
 
 

@@ -8,10 +8,10 @@ import pytest
 import sigmf
 from PySide6.QtCore import QPoint, Qt
 
-from receiver.monitor import session as sessions
-from receiver.monitor.messages import Opening
 from receiver.observation.controller import Controller
 from receiver.observation.replay import Replay
+from receiver.server import session as sessions
+from receiver.server.messages import Opening
 from receiver.window.beam_controls import in_terms_of_controls
 from receiver.window.fields import Spin
 from tests.hands import LEFT, pick, pixel, power_db, settled, signs, type_into

@@ -9,7 +9,7 @@ import pytest
 from matplotlib.image import imread
 
 from calibration.file import load_calibration
-from hardware.captures.recorder import Recorder
+from hardware.captures.recorder.recorder import Recorder
 from hardware.source import Block, Mark, Tuning
 from tests.calibration.signals import noise
 from tests.receiver.procedures.calibrate.bench import TOLERANCE, assert_right

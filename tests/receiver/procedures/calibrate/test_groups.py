@@ -10,7 +10,7 @@ import pytest
 from calibration.file import load_calibration
 from hardware.simulator.scene import ChannelErrors, NoiseSource
 from hardware.simulator.source import Simulator
-from receiver.cli import calibrate
+from receiver.cli.commands import calibrate
 from receiver.procedures.calibrate import job
 from tests.calibration.published import highest_sidelobe_db, write_published
 from tests.receiver.procedures.calibrate.bench import (

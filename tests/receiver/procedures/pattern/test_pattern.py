@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dsp.figures import highest_sidelobe_db
+from dsp.manifold.figures import highest_sidelobe_db
 from hardware.simulator.errors import planted_passbands
 from hardware.simulator.scene import Scene
 from receiver.beams.weights import beam_weights

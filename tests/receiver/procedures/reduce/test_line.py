@@ -7,8 +7,8 @@ from astropy.time import Time
 from scipy.fft import fftfreq, ifft
 
 from hardware.source import Block, StreamInfo, Tuning
-from receiver.outputs.integration import Integration
-from receiver.outputs.options import OutputOptions
+from receiver.products.options import OutputOptions
+from receiver.products.spectra.product import Integration
 from receiver.station.setup import load_setup
 from tests.skies import SITE, broadside, lsrk_km_s
 

@@ -9,10 +9,10 @@ from astropy.coordinates import AltAz, get_sun
 from astropy.io import fits
 from astropy.time import Time
 
-from dsp.spectrometer import MeanSpectrum
+from dsp.spectral.spectrometer import MeanSpectrum
 from hardware.site import Site
 from hardware.source import StreamInfo, Tuning
-from receiver.outputs.integration_files import IntegrationFiles, Row
+from receiver.products.spectra.files import IntegrationFiles, Row
 from receiver.station.beam import Beam
 from tests.skies import LOCATION, SITE, broadside, lsrk_km_s, offline_astropy
 

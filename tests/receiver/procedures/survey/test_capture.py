@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from calibration.survey import load_survey
-from dsp.beamformer import form_beams, make_kernel
-from dsp.design import design
-from dsp.figures import highest_sidelobe_db
-from dsp.modes import model_modes, phasors
-from dsp.surveyed_lens import SurveyedLens
+from calibration.survey.file import load_survey
+from dsp.kernel.beamformer import form_beams, make_kernel
+from dsp.manifold.figures import highest_sidelobe_db
+from dsp.manifold.modes import model_modes, phasors
+from dsp.manifold.surveyed_lens import SurveyedLens
+from dsp.methods.design import design
 from receiver.beams.weights import request
 from receiver.station.setup import load_setup
 from tests import surveys

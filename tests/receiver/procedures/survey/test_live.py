@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dsp.response import manifold
+from dsp.manifold.response import manifold
 from hardware import rotator
 from hardware.simulator.errors import true_lens
 from hardware.simulator.source import Simulator
 from hardware.source import Mark
-from receiver.cli import survey as command
+from receiver.cli.commands import survey as command
 from receiver.procedures.survey import live
 from receiver.procedures.survey.live import LiveSurvey
 from receiver.station.setup import load_setup

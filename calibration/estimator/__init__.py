@@ -1,0 +1,1 @@
+"""From samples of a common signal to each channel's delay, phase, gain and passband."""

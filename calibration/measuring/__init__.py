@@ -1,0 +1,1 @@
+"""Calibrating on a stream: collecting samples, searching for offsets, and staying in sync."""

@@ -1,0 +1,1 @@
+"""A survey of the array's response: its points, the fit, its checks and its file."""

@@ -1,0 +1,257 @@
+"""A survey's file, and what ties it to the calibration in force.
+
+A survey measures the channels after their calibration, so it holds what lies ahead of the point
+where the noise is injected: lenses, feeds and their cables. That outlasts the radios' phases. It
+must be corrected only for the part of a calibration that describes the same cables.
+"""
+
+import base64
+import json
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, ValidationError, model_validator
+
+from calibration.file import Calibration
+from dsp.arrays import Complexes
+from dsp.errors import InputError
+from dsp.geometry import Geometry, name_channels
+from dsp.manifold.surveyed_lens import SurveyedLens, valid_offset_hz
+from hardware.settings import Metres, Settings
+from hardware.source import Tuning
+from hardware.tables.text import read_text, write_text
+
+FORMAT = "luneburg-survey"
+VERSION = 1
+MAX_FILE_BYTES = 256 << 20
+
+_REMEDY = "Restore it from a copy, or survey again with `luneburg survey`."
+_Channels = tuple[Annotated[int, Field(ge=0)], ...]
+_Gain = Annotated[float, Field(ge=-1e6, le=1e6)]
+
+
+def _correction(calibration: Calibration, frequency_hz: float) -> Complexes:
+    """The factor (channel,) that a calibration gives a wave of this frequency."""
+    tuning = Tuning(calibration.center_hz or frequency_hz, calibration.sample_rate_hz or 1e6)
+    delay_samples, factor = calibration.corrections(tuning)
+    cycles = (frequency_hz - tuning.center_hz) / tuning.sample_rate_hz
+    return np.asarray(factor * np.exp(-2j * np.pi * cycles * delay_samples))
+
+
+def path_correction(calibration: Calibration, frequency_hz: float) -> Complexes:
+    """The part of that factor that comes from the fixed paths."""
+    radios = _correction(replace(calibration, fixed_paths=()), frequency_hz)
+    whole = _correction(calibration, frequency_hz)
+    return np.divide(whole, radios, out=np.ones_like(whole), where=radios != 0)
+
+
+def _on_beacon_alone(calibration: Calibration) -> bool:
+    """Such a calibration mixes the cables with the radios, and no fixed path tells them apart."""
+    kept_apart = any(path.carries == "beacon" for path in calibration.fixed_paths)
+    return calibration.method == "beacon" and not kept_apart
+
+
+class Tie(Settings):
+    """What must be remembered of the calibration under which the points were measured."""
+
+    time_utc: str | None = None
+    """None if there was no calibration."""
+    on_beacon_alone: bool = False
+    uncalibrated: _Channels = ()
+    paths: tuple[tuple[_Gain, _Gain], ...] = ()
+    """Each channel's `path_correction`, real and imaginary. Empty without fixed paths."""
+
+    @classmethod
+    def to(cls, calibration: Calibration | None, channels: int, frequency_hz: float) -> Self:
+        if calibration is None:
+            return cls(uncalibrated=tuple(range(channels)))
+        paths = path_correction(calibration, frequency_hz) if calibration.fixed_paths else ()
+        return cls(
+            time_utc=calibration.time_utc,
+            on_beacon_alone=_on_beacon_alone(calibration),
+            uncalibrated=calibration.uncalibrated,
+            paths=tuple((path.real, path.imag) for path in paths),
+        )
+
+    def factors(self, calibration: Calibration | None, frequency_hz: float) -> Complexes:
+        """What turns the surveyed response into that under `calibration`."""
+        then = np.array([complex(*path) for path in self.paths] or [1], np.complex128)
+        if calibration is None:
+            return 1 / then
+        now = path_correction(calibration, frequency_hz)
+        # These were surveyed with their radios' errors in them, which are now being taken out.
+        raw = sorted(set(self.uncalibrated) & set(calibration.measured))
+        now[raw] = _correction(calibration, frequency_hz)[raw]
+        return np.asarray(now / then)
+
+    def warnings(self, calibration: Calibration | None) -> list[str]:
+        if calibration is None:
+            if self.time_utc is None:
+                return [
+                    "The survey was made without a calibration, so it holds only while the radios "
+                    "keep their phases. If they do not, calibrate and survey again."
+                ]
+            return [
+                "The survey was made with calibrated channels, and no calibration is in force. "
+                "Calibrate with `luneburg calibrate`, or give --calibration."
+            ]
+        warnings = []
+        if raw := set(self.uncalibrated) & set(calibration.measured):
+            warnings.append(
+                f"The survey was made without a calibration of {name_channels(raw)}, so it holds "
+                "only if their phases did not move before this calibration. Survey again."
+            )
+        either = self.on_beacon_alone or _on_beacon_alone(calibration)
+        if either and calibration.time_utc != self.time_utc:
+            warnings.append(
+                "The survey was made under another calibration, and one of the two is from a "
+                "beacon alone, so they may not agree. Calibrate on a noise source for both."
+            )
+        return warnings
+
+
+class Pattern(Settings):
+    """The array's far-field response at one frequency."""
+
+    frequency_hz: Annotated[float, Field(gt=0, le=1e13)]
+    azimuths_deg: tuple[float, float]
+    """Between these it was measured. Elsewhere it is the lens model."""
+    distance_m: Annotated[float, Field(gt=0)] | None = None
+    points: Annotated[int, Field(ge=0)] = 0
+    error_db: float | None = None
+    """At the points left out of a trial fit, against the response in the main lobes."""
+    silent: _Channels = ()
+    """The channels that received nothing."""
+    doubts: tuple[str, ...] = ()
+    """The faults that the user accepted."""
+    calibration: Tie
+    crc32: int
+    coefficients: str
+    """Base64 of little-endian complex64 (mode, channel), as `dsp.manifold.modes` defines them."""
+
+    @classmethod
+    def of(cls, modes: Complexes, **fields: Any) -> Self:
+        data = modes.astype("<c8", order="C").tobytes()
+        return cls(crc32=zlib.crc32(data), coefficients=base64.b64encode(data).decode(), **fields)
+
+    def modes(self, channels: int) -> Complexes:
+        data = base64.b64decode(self.coefficients, validate=True)
+        if zlib.crc32(data) != self.crc32 or len(data) % (16 * channels) != 8 * channels:
+            raise ValueError("the coefficients are damaged")
+        modes = np.frombuffer(data, "<c8").reshape(-1, channels)
+        if not (np.isfinite(modes).all() and modes.any()):
+            raise ValueError("the coefficients are no response")
+        return modes.astype(np.complex128)
+
+
+class Survey(Settings):
+    format: Literal["luneburg-survey"] = "luneburg-survey"
+    version: int = VERSION
+    spacing_m: tuple[Metres, Metres]
+    feed_angles_deg: Annotated[tuple[float, ...], Field(min_length=1)]
+    patterns: Annotated[tuple[Pattern, ...], Field(min_length=1)]
+
+    @model_validator(mode="after")
+    def _whole(self) -> Self:
+        channels = self.geometry.channels
+        frequencies_hz = [pattern.frequency_hz for pattern in self.patterns]
+        if frequencies_hz != sorted(set(frequencies_hz)):
+            raise ValueError("the frequencies are not in ascending order")
+        for pattern in self.patterns:
+            pattern.modes(channels)
+            tie = pattern.calibration
+            if max((0, *tie.uncalibrated, *pattern.silent)) >= channels or not (
+                len(tie.paths) in (0, channels) and all(map(any, tie.paths))
+            ):
+                raise ValueError(f"it does not describe {channels} channels")
+        return self
+
+    @property
+    def geometry(self) -> Geometry:
+        return Geometry(self.spacing_m, self.feed_angles_deg)
+
+    def nearest(self, frequency_hz: float) -> Pattern:
+        return min(self.patterns, key=lambda pattern: abs(pattern.frequency_hz - frequency_hz))
+
+    def with_pattern(self, new: Pattern) -> "Survey":
+        """With one more frequency, which replaces any that is all but the same."""
+        same_hz = valid_offset_hz(self.geometry) / 10
+        kept = [p for p in self.patterns if abs(p.frequency_hz - new.frequency_hz) > same_hz]
+        patterns = sorted([*kept, new], key=lambda pattern: pattern.frequency_hz)
+        return self.model_copy(update={"patterns": tuple(patterns)})
+
+    def require_geometry(self, geometry: Geometry, origin: object) -> None:
+        for key, then, now in (
+            ("spacing_m", self.spacing_m, geometry.spacing_m),
+            ("feed angles", self.feed_angles_deg, geometry.feed_angles_deg),
+        ):
+            if len(then) != len(now) or not np.allclose(then, now, rtol=1e-6, atol=1e-6):
+                listed = ", ".join(f"{value:g}" for value in then)
+                raise InputError(
+                    f"{origin}: it was measured on an array with other {key} ({listed}). Restore "
+                    "the station's [array] table, or survey this array."
+                )
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", exclude_none=True)
+
+    @classmethod
+    def from_dict(cls, data: Any, origin: object) -> "Survey":
+        if not isinstance(data, Mapping) or data.get("format") != FORMAT:
+            raise InputError(f"{origin}: not a survey. Give the file that `luneburg survey` wrote.")
+        if data.get("version") != VERSION:
+            raise InputError(
+                f"{origin}: a survey of version {data.get('version')!r}, and this program reads "
+                f"version {VERSION}. Update luneburg-receiver."
+            )
+        try:
+            return cls.model_validate(data)
+        except ValidationError as error:
+            first = error.errors()[0]
+            cause = first["msg"].removeprefix("Value error, ").partition(". ")[0]
+            key = "".join(f"{part}: " for part in [".".join(map(str, first["loc"]))] if part)
+            raise InputError(f"{origin}: {key}{cause}. {_REMEDY}") from None
+
+
+@dataclass(frozen=True, eq=False)
+class TiedLens(SurveyedLens):
+    """A survey as the channels show it under one calibration."""
+
+    survey: Survey
+
+    @cached_property
+    def stored(self) -> dict[str, Any]:
+        return self.survey.to_dict()
+
+
+@lru_cache(8)
+def _scaled(survey: Survey, factors: tuple[tuple[complex, ...], ...]) -> TiedLens:
+    channels = survey.geometry.channels
+    pairs = zip(survey.patterns, factors, strict=True)
+    modes = tuple(pattern.modes(channels) * np.array(factor) for pattern, factor in pairs)
+    return TiedLens(tuple(pattern.frequency_hz for pattern in survey.patterns), modes, survey)
+
+
+def tie(survey: Survey, calibration: Calibration | None) -> TiedLens:
+    """Calibrations that differ in the radios alone give equal lenses, so designs stay cached."""
+    factors = (p.calibration.factors(calibration, p.frequency_hz) for p in survey.patterns)
+    return _scaled(survey, tuple(tuple(np.round(each, 6).tolist()) for each in factors))
+
+
+def load_survey(path: Path) -> Survey:
+    text = read_text(path, MAX_FILE_BYTES)
+    try:
+        data = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not a survey, or a damaged one ({error}). {_REMEDY}") from None
+    return Survey.from_dict(data, path)
+
+
+def save_survey(survey: Survey, path: Path) -> None:
+    """A failure leaves the old file as it was."""
+    write_text(path, json.dumps(survey.to_dict(), indent=1, ensure_ascii=False) + "\n")

@@ -1,0 +1,1 @@
+"""Direction finding: from the channels' covariance to bearings."""

@@ -1,0 +1,152 @@
+"""The delay-and-sum kernel: chooses the cheaper method for its beams, and guards the loops."""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+
+import numpy as np
+
+from dsp.arrays import Complexes, Floats, Ints, Iq, Samples
+from dsp.jit import is_cached
+from dsp.kernel import fft_loops, loops
+from dsp.kernel.frequency_domain import FrequencyDomainPass, segment, shifts
+from dsp.kernel.jobs import OVERREAD, Job, KernelPass, Storage
+from dsp.kernel.simd import REGISTER_BYTES
+from dsp.kernel.time_domain import TimeDomainPass
+from dsp.kernel.workers import run_shared
+
+# Measured costs for each sample, in units of one complex multiply-add of a matrix product.
+_BRANCH_WEIGHT_COST = 4.5
+_BRANCH_BEAM_COST = 150.0
+_FFT_COST = 9.0
+
+_MAX_PASS_BEAMS = 64
+
+
+def needs_compiling() -> bool:
+    """Whether `Kernel.warm_up` will take seconds, because the cache on disk lacks the loops."""
+    return not (is_cached(loops.work) and is_cached(fft_loops.work))
+
+
+def _readable(samples: Samples) -> Samples:
+    """`samples` in a layout that the kernel can read, copying only an unusual one."""
+    int16 = samples.dtype == np.int16 and samples.shape[2:] == (2,)
+    if not int16 and (samples.dtype != np.complex64 or samples.ndim != 2):
+        raise ValueError(
+            "samples must be complex64 (channel, sample) or int16 (channel, sample, 2)"
+        )
+    item = 4 if int16 else 8
+    planar = samples.strides[1] == item
+    interleaved = samples.strides[0] == item and len(samples) * item >= REGISTER_BYTES
+    if (planar or interleaved) and (not int16 or samples.strides[2] == 2):
+        return samples
+    return samples.copy(order="C")
+
+
+def _fft_passes(
+    delay_samples: Floats, weight: Complexes, taps: int, low: int, high: int
+) -> list[tuple[slice, float]]:
+    """The beams and the cost of each pass. Beams whose delays differ too much cannot share one."""
+    own, beams = slice(low, high), high - low
+    size, hop = segment(int(shifts(delay_samples[own], weight[own])[1].max()), taps)
+    if beams > 1 and (beams > _MAX_PASS_BEAMS or hop < size // 3):
+        halves = (low, low + beams // 2), (low + beams // 2, high)
+        return [one for half in halves for one in _fft_passes(delay_samples, weight, taps, *half)]
+    channels = int(weight[own].any(axis=0).sum())
+    return [(own, (channels * beams + _FFT_COST * (channels + beams)) * size / hop)]
+
+
+def _plan(delay_samples: Floats, weight: Complexes, equalisers: Complexes) -> list[KernelPass]:
+    """Take the flat channels in the time domain, unless an FFT of all channels is cheaper."""
+    taps = equalisers.shape[1]
+    flat = (equalisers == (np.arange(taps) == taps // 2)).all(axis=1)
+    if not weight[:, ~flat].any():
+        equalisers, taps = np.ones((len(flat), 1), complex), 1
+    split = partial(_fft_passes, delay_samples, taps=taps, low=0, high=len(weight))
+    flat_weight, rest = weight * flat, weight * ~flat
+    all_fft, rest_fft = split(weight), split(rest) if rest.any() else []
+    mixed_cost = _BRANCH_WEIGHT_COST * np.count_nonzero(flat_weight)
+    mixed_cost += _BRANCH_BEAM_COST * len(weight) + sum(cost for _, cost in rest_fft)
+    # A few flat beams are cheap either way, and the time domain wastes less on short blocks.
+    mixed = mixed_cost <= sum(cost for _, cost in all_fft) or (len(weight) < 4 and not rest.any())
+    if not mixed:
+        rest, rest_fft = weight, all_fft
+    passes: list[KernelPass] = [TimeDomainPass(delay_samples, flat_weight)] if mixed else []
+    return passes + [
+        FrequencyDomainPass(own, delay_samples[own], rest[own], equalisers, add=bool(mixed))
+        for own, _ in rest_fft
+    ]
+
+
+def _workers(passes: list[KernelPass], storage: Storage) -> list[Callable[[Ints], None]]:
+    return [each.worker(storage) for each in passes]
+
+
+class Kernel:
+    """Forms y[beam, n] = Σ weight · (equaliser ∗ x)(n − delay_samples), summed over the channels.
+
+    `delay_samples` and `weight` are (beam, channel), and `equalisers` (channel, tap) are centred.
+    It keeps no samples: beamformer.py does the streaming.
+    """
+
+    def __init__(
+        self, delay_samples: Floats, weight: Complexes, equalisers: Complexes | None = None
+    ) -> None:
+        self.beams, self._channels = weight.shape
+        if equalisers is None:
+            equalisers = np.ones((self._channels, 1), complex)
+        if equalisers.shape[:-1] != (self._channels,) or equalisers.shape[1] % 2 == 0:
+            raise ValueError("equalisers must be (channel, tap), with an odd number of taps")
+        if not all(np.isfinite(each).all() for each in (delay_samples, weight, equalisers)):
+            raise ValueError("delay_samples, weight and equalisers must be finite")
+        self.passes = _plan(delay_samples, weight, equalisers)
+        self.behind = max(0, *(each.behind for each in self.passes))
+        """Output n depends on the inputs from n − behind to n + ahead."""
+        self.ahead = max(0, *(each.ahead for each in self.passes))
+        margin = max(each.margin for each in self.passes)
+        self.lookbehind = self.behind + margin
+        """The inputs from n − lookbehind to n + lookahead must exist, since the loops read them."""
+        self.lookahead = self.ahead + margin + OVERREAD
+        self._workers = lru_cache(4)(partial(_workers, self.passes))
+
+    def warm_up(self) -> None:
+        """Compile or load the loops of both methods, which serve every plan and every layout."""
+        delay_samples, ones = np.zeros((1, 1)), np.ones((1, 1), complex)
+        for each in (
+            TimeDomainPass(delay_samples, ones),
+            FrequencyDomainPass(slice(0, 1), delay_samples, ones, ones, add=False),
+        ):
+            each.worker(Storage(1, 0, 8, False, 1.0))(np.array(Job()))
+
+    def run(
+        self,
+        samples: Samples,
+        samples_start: int,
+        out_start: int,
+        out: Iq,
+        scale: float = 1.0,
+        threads: int = 1,
+        meanwhile: Callable[[], None] | None = None,
+    ) -> None:
+        """Fill `out` (beam, sample). The starts are the indices in the stream of the first columns.
+
+        This thread calls `meanwhile` before it joins the others at work.
+        """
+        samples = _readable(samples)
+        first, count = out_start - samples_start, out.shape[1]
+        # The loops work on bare addresses, so this is all that keeps them inside the arrays.
+        if (
+            first < self.lookbehind
+            or first + count + self.lookahead > samples.shape[1]
+            or len(samples) < self._channels
+            or not (len(out) == self.beams and out.dtype == np.complex64 and out.strides[1] == 8)
+        ):
+            raise ValueError("the arrays do not hold all that these beams read and write")
+
+        row, stride = samples.strides[:2]
+        storage = Storage(len(samples), row, stride, samples.dtype == np.int16, float(scale))
+        source = samples.ctypes.data + first * stride
+        for each, work in zip(self.passes, self._workers(storage), strict=True):
+            target = out[each.beams].ctypes.data
+            job = np.array(Job(0, source, target, out.strides[0], count, out_start))
+            run_shared(partial(work, job), min(threads, -(-count // each.chunk)), meanwhile)
+            meanwhile = None

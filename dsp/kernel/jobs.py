@@ -1,0 +1,103 @@
+"""What the kernel asks of each of its two methods: one pass over the samples for some beams."""
+
+import threading
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from dsp.arrays import Ints
+from dsp.kernel.simd import LINE
+
+OVERREAD = 64
+"""The loops read whole vectors, and so up to this many samples more than they need."""
+
+_local = threading.local()
+
+
+class Layout(NamedTuple):
+    """How the loops read a tile. `stride` and `row` are bytes to the next sample and channel."""
+
+    channels: int
+    stride: int
+    int16: bool
+    scale: float
+    interleaved: bool
+    """If so, each tile is transposed first, and `row` is that of the transposed tile."""
+    row: int
+    longest: int
+    """The samples from a tile's first output back to the earliest input that it needs."""
+    spread: int
+
+
+class Storage(NamedTuple):
+    """How samples lie in memory. `row` and `stride` are bytes to the next channel and sample."""
+
+    channels: int
+    row: int
+    stride: int
+    int16: bool
+    scale: float
+
+    @property
+    def item(self) -> int:
+        return 4 if self.int16 else 8
+
+    @property
+    def interleaved(self) -> bool:
+        return self.stride != self.item
+
+    def lay_out(self, tile: int, channel: Ints, back: Ints) -> tuple[Layout, Ints]:
+        """Plan to read `tile` samples of each `channel`, from `back` samples before the output.
+
+        The offsets that come with the layout are in bytes from the earliest of those samples.
+        """
+        row, longest, spread = self.row, int(back.max()), int(np.ptp(back))
+        if self.interleaved:
+            # An odd number of cache lines, or the rows would all fall into a few of its sets.
+            row = ((tile + spread) * self.item // LINE + 2 | 1) * LINE
+        layout = Layout(
+            self.channels,
+            self.stride,
+            self.int16,
+            self.scale,
+            self.interleaved,
+            row,
+            longest,
+            spread,
+        )
+        return layout, channel * row + (longest - back) * self.item
+
+
+class Job(NamedTuple):
+    """The outputs to form. The workers share it as an array, in this order."""
+
+    claimed: int = 0
+    """The chunks that workers have taken so far."""
+    source: int = 0
+    """The address of channel 0 at the first output's instant."""
+    out: int = 0
+    out_row: int = 0
+    length: int = 0
+    start: int = 0
+    """The first output's index in the stream."""
+
+
+class KernelPass(Protocol):
+    beams: slice
+    behind: int
+    ahead: int
+    margin: int
+    """The inputs that it reads on either side, beyond those on which its outputs depend."""
+    chunk: int
+    """About as many outputs as a worker claims at a time."""
+
+    def worker(self, storage: Storage) -> Callable[[Ints], None]:
+        """A function that works on a `Job` until all its chunks are claimed."""
+
+
+def scratch(size: int) -> int:
+    """The address of this thread's work space, which stays in its cache from call to call."""
+    if len(getattr(_local, "scratch", ())) < size + LINE:
+        _local.scratch = np.zeros(size + LINE, np.uint8)
+    return -(-int(_local.scratch.ctypes.data) // LINE) * LINE

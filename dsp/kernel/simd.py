@@ -1,0 +1,285 @@
+"""Explicit vectors for the kernel, which LLVM would not keep in registers if left to itself.
+
+These are LLVM's generic vectors, not one processor's instructions, so they compile for any
+target; only their width is chosen to suit it. Addresses are plain integers, in bytes.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import intrinsic, models, register_model
+
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_WIDE = "+avx512f" in _FEATURES
+
+STEP = 32 if _WIDE else 8
+"""Complex samples in a vector: several registers, and few enough that five vectors fit."""
+
+REGISTER_BYTES = 64 if _WIDE else 32
+"""Also the length of a row of the squares that are transposed."""
+
+LINE = 64
+"""Bytes in a cache line."""
+
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+_LANES = 2 * STEP
+_FLOATS = ir.VectorType(ir.FloatType(), _LANES)
+_SHORTS = ir.VectorType(ir.IntType(16), _LANES)
+
+Emit = Callable[..., Any]
+
+
+class _VectorType(types.Type):  # type: ignore[misc]
+    def __init__(self) -> None:
+        super().__init__(name="Vector")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _FLOATS)
+
+
+_VECTOR, _INT, _FLOAT = _VectorType(), types.int64, types.float32
+
+
+def operation(result: Any, *arguments: Any) -> Callable[[Emit], Emit]:
+    """Make a function that Numba can call from one that emits its instructions."""
+
+    def define(emit: Emit) -> Emit:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            value = emit(builder, *values)
+            return context.get_dummy_value() if value is None else value
+
+        typed = result(*arguments), generate
+        # Numba reads the number of arguments off the function that it is given.
+        by_count = {
+            1: lambda context, a: typed,
+            2: lambda context, a, b: typed,
+            3: lambda context, a, b, c: typed,
+            4: lambda context, a, b, c, d: typed,
+            6: lambda context, a, b, c, d, e, f: typed,
+            7: lambda context, a, b, c, d, e, f, g: typed,
+        }
+        defined: Emit = intrinsic(by_count[len(arguments)])
+        return defined
+
+    return define
+
+
+def emit_offset(builder: Any, address: Any, count: int, stride: Any = None) -> Any:
+    """address + count · stride, of which `count` is a constant."""
+    return builder.add(address, _I64(count) if stride is None else builder.mul(stride, _I64(count)))
+
+
+def emit_prefetch(builder: Any, address: Any) -> None:
+    """Start a cache line on its way to the second-level cache. Any address is harmless."""
+    pointer = builder.inttoptr(address, ir.IntType(8).as_pointer())
+    kind = ir.FunctionType(ir.VoidType(), [pointer.type, _I32, _I32, _I32])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [pointer, _I32(0), _I32(2), _I32(1)])
+
+
+def emit_load(builder: Any, address: Any, kind: Any) -> Any:
+    return builder.load(builder.inttoptr(address, kind.as_pointer()), align=1)
+
+
+def emit_store(builder: Any, address: Any, value: Any) -> None:
+    builder.store(value, builder.inttoptr(address, value.type.as_pointer()), align=1)
+
+
+def emit_shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
+    mask = ir.Constant(ir.VectorType(_I32, len(lanes)), lanes)
+    return builder.shuffle_vector(first, second, mask)
+
+
+def emit_splat(builder: Any, value: Any, kind: Any) -> Any:
+    first = builder.insert_element(ir.Constant(kind, ir.Undefined), value, _I32(0))
+    return emit_shuffle(builder, first, first, [0] * kind.count)
+
+
+def emit_multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+
+
+@operation(_VECTOR, _INT)
+def load(builder: Any, address: Any) -> Any:
+    return emit_load(builder, address, _FLOATS)
+
+
+@operation(types.void, _INT, _VECTOR)
+def store(builder: Any, address: Any, vector: Any) -> None:
+    emit_store(builder, address, vector)
+
+
+@operation(_VECTOR, _FLOAT)
+def splat(builder: Any, value: Any) -> Any:
+    return emit_splat(builder, value, _FLOATS)
+
+
+@operation(_VECTOR, _VECTOR, _VECTOR)
+def add(builder: Any, a: Any, b: Any) -> Any:
+    return builder.fadd(a, b)
+
+
+@operation(_VECTOR, _VECTOR, _VECTOR, _VECTOR)
+def multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return emit_multiply_add(builder, a, b, c)
+
+
+ENTRY = np.dtype(
+    [
+        ("offset", "i8"),
+        ("later", "i8"),
+        ("imaginary", "f4", 2),
+        ("real", "f4"),
+        ("shares", "f4", 2),
+    ],
+    align=True,
+)
+"""One channel of a group: where to read and to prefetch, and its weight with ∓imaginary part."""
+
+
+def group_adder(int16: bool, fetch: bool) -> Emit:
+    """Make the innermost loops of loops.py for one type of sample, with or without prefetching.
+
+    Written in Python, they kept a test of both choices for every channel.
+    """
+
+    @operation(types.void, *[_INT] * 7)
+    def add_group(
+        builder: Any,
+        samples: Any,
+        entries: Any,
+        count: Any,
+        mixture: Any,
+        branches: Any,
+        sums: Any,
+        sums_row: Any,
+    ) -> None:
+        def factor(address: Any) -> Any:
+            return emit_splat(builder, emit_load(builder, address, ir.FloatType()), _FLOATS)
+
+        zero = ir.Constant(_FLOATS, None)
+        totals = [cgutils.alloca_once_value(builder, zero) for _ in range(3)]
+        with cgutils.for_range(builder, count) as loop:
+            entry = emit_offset(builder, entries, ENTRY.itemsize, loop.index)
+            offset, later, imaginary, real, shares = (
+                emit_offset(builder, entry, field[1]) for field in (ENTRY.fields or {}).values()
+            )
+            if fetch:
+                later = builder.add(samples, emit_load(builder, later, _I64))
+                for line in range(0, STEP * (4 if int16 else 8), LINE):
+                    emit_prefetch(builder, emit_offset(builder, later, line))
+            here = builder.add(samples, emit_load(builder, offset, _I64))
+            x = emit_load(builder, here, _SHORTS if int16 else _FLOATS)
+            x = builder.sitofp(x, _FLOATS) if int16 else x
+            pair = emit_load(builder, imaginary, ir.DoubleType())
+            signed = emit_splat(builder, pair, ir.VectorType(ir.DoubleType(), STEP))
+            swapped = emit_shuffle(builder, x, x, [lane ^ 1 for lane in range(_LANES)])
+            crossed = builder.fmul(swapped, builder.bitcast(signed, _FLOATS))
+            x = emit_multiply_add(builder, x, factor(real), crossed)
+            builder.store(builder.fadd(builder.load(totals[0]), x), totals[0])
+            for number, total in enumerate(totals[1:]):
+                share = factor(emit_offset(builder, shares, 4 * number))
+                builder.store(emit_multiply_add(builder, x, share, builder.load(total)), total)
+        with cgutils.for_range(builder, branches) as loop:
+            target = builder.add(sums, builder.mul(loop.index, sums_row))
+            own, value = (
+                emit_offset(builder, mixture, 12, loop.index),
+                emit_load(builder, target, _FLOATS),
+            )
+            for number, total in enumerate(totals):
+                share = factor(emit_offset(builder, own, 4 * number))
+                value = emit_multiply_add(builder, builder.load(total), share, value)
+            emit_store(builder, target, value)
+
+    return add_group
+
+
+@operation(types.void, _INT, _INT, _INT)
+def copy(builder: Any, target: Any, source: Any, size: Any) -> None:
+    pointer = ir.IntType(8).as_pointer()
+    cgutils.raw_memcpy(
+        builder, builder.inttoptr(target, pointer), builder.inttoptr(source, pointer), size, 1
+    )
+
+
+def convolver(length: int) -> Emit:
+    """Make `convolve(samples, taps, total)`: total + Σ taps[k] · the vector k samples on."""
+    lanes = REGISTER_BYTES // 4
+    width, count = lanes // 2, _LANES // lanes
+    register = ir.VectorType(ir.FloatType(), lanes)
+
+    @operation(_VECTOR, _INT, _INT, _VECTOR)
+    def convolve(builder: Any, samples: Any, taps: Any, total: Any) -> Any:
+        # Loads that straddle cache lines would bound a plain loop. Taps that lie a register's
+        # width apart meet the same registers, one place further on, so those are loaded once.
+        sums = [
+            emit_shuffle(builder, total, total, [*range(n, n + lanes)])
+            for n in range(0, _LANES, lanes)
+        ]
+        for first in range(width):
+            own = range(first, length, width)
+            places = (first + n * width for n in range(len(own) + count - 1))
+            loaded = [
+                emit_load(builder, builder.add(samples, _I64(8 * at)), register) for at in places
+            ]
+            for later, tap in enumerate(own):
+                value = emit_load(builder, builder.add(taps, _I64(4 * tap)), ir.FloatType())
+                factor = emit_splat(builder, value, register)
+                sums = [
+                    emit_multiply_add(builder, loaded[later + n], factor, s)
+                    for n, s in enumerate(sums)
+                ]
+        while len(sums) > 1:
+            both = [*range(2 * sums[0].type.count)]
+            sums = [
+                emit_shuffle(builder, a, b, both)
+                for a, b in zip(sums[::2], sums[1::2], strict=True)
+            ]
+        return sums[0]
+
+    return convolve
+
+
+prefetch = operation(types.void, _INT)(emit_prefetch)
+
+
+@operation(_INT, _INT, _INT)
+def fetch_add(builder: Any, address: Any, amount: Any) -> Any:
+    """Add to an int64 that several threads share, and return what it was."""
+    pointer = builder.inttoptr(address, _I64.as_pointer())
+    return builder.atomic_rmw("add", pointer, amount, "seq_cst")
+
+
+def _transposer(item_bytes: int) -> Emit:
+    side = REGISTER_BYTES // item_bytes
+    half = side // 2
+    row_kind = ir.VectorType(ir.IntType(8 * item_bytes), side)
+    zips = [[at + lane // 2 + lane % 2 * side for lane in range(side)] for at in (0, half)]
+
+    @operation(types.void, _INT, _INT, _INT, _INT)
+    def transpose(builder: Any, source: Any, source_row: Any, target: Any, target_row: Any) -> None:
+        rows = [
+            emit_load(builder, emit_offset(builder, source, n, source_row), row_kind)
+            for n in range(side)
+        ]
+        # Zipping the upper half of the rows with the lower, log2(side) times, transposes them.
+        for _ in range(side.bit_length() - 1):
+            rows = [
+                emit_shuffle(builder, rows[n], rows[n + half], z) for n in range(half) for z in zips
+            ]
+        for number, value in enumerate(rows):
+            emit_store(builder, emit_offset(builder, target, number, target_row), value)
+
+    return transpose
+
+
+transpose_int16 = _transposer(4)
+transpose_complex = _transposer(8)

@@ -1,0 +1,198 @@
+"""The vector operations of the frequency-domain method.
+
+Each lane of a register holds another segment of the same channel, so that an FFT needs no
+shuffles and a weight serves all lanes. A point is a register of real parts and one of imaginary
+parts. All operations take addresses and strides in bytes.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from dsp.kernel.simd import (
+    REGISTER_BYTES,
+    Emit,
+    emit_load,
+    emit_multiply_add,
+    emit_offset,
+    emit_shuffle,
+    emit_splat,
+    emit_store,
+    operation,
+)
+
+LANES = REGISTER_BYTES // 4
+POINT = 2 * REGISTER_BYTES
+BEAM_BLOCK = 4
+"""Beams whose sums stay in registers together: enough to hide the latency of a multiply-add."""
+
+_I64, _INT = ir.IntType(64), types.int64
+_REGISTER = ir.VectorType(ir.FloatType(), LANES)
+_WORDS = ir.VectorType(ir.IntType(32), LANES)
+_QUAD = ir.VectorType(ir.FloatType(), 4)
+
+Point = tuple[Any, Any]
+
+
+def _load_point(builder: Any, address: Any) -> Point:
+    imaginary = emit_offset(builder, address, REGISTER_BYTES)
+    return emit_load(builder, address, _REGISTER), emit_load(builder, imaginary, _REGISTER)
+
+
+def _store_point(builder: Any, address: Any, point: Point) -> None:
+    emit_store(builder, address, point[0])
+    emit_store(builder, emit_offset(builder, address, REGISTER_BYTES), point[1])
+
+
+def _load_factor(builder: Any, address: Any) -> Point:
+    """One complex64, in all lanes."""
+    real, imaginary = (
+        emit_load(builder, emit_offset(builder, address, n), ir.FloatType()) for n in (0, 4)
+    )
+    return emit_splat(builder, real, _REGISTER), emit_splat(builder, imaginary, _REGISTER)
+
+
+def _multiply_add(builder: Any, x: Point, factor: Point, total: Point | None = None) -> Point:
+    real, imaginary = (
+        builder.fmul(x[n], factor[0])
+        if total is None
+        else emit_multiply_add(builder, x[n], factor[0], total[n])
+        for n in (0, 1)
+    )
+    return (
+        builder.fsub(real, builder.fmul(x[1], factor[1], flags=["contract"]), flags=["contract"]),
+        emit_multiply_add(builder, x[0], factor[1], imaginary),
+    )
+
+
+def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
+    """Transpose each 4 × 4 square of four registers. No value leaves its 128 bits."""
+
+    def mixed(first: Any, second: Any, pattern: tuple[int, ...]) -> Any:
+        lanes = [quad + n % 4 + n // 4 * LANES for quad in range(0, LANES, 4) for n in pattern]
+        return emit_shuffle(builder, first, second, lanes)
+
+    a, b, c, d = rows
+    return [
+        mixed(mixed(a, b, zipped), mixed(c, d, zipped), half)
+        for zipped in ((0, 4, 1, 5), (2, 6, 3, 7))
+        for half in ((0, 1, 4, 5), (2, 3, 6, 7))
+    ]
+
+
+def _gather(builder: Any, source: Any, stride: Any, last: Any) -> list[Any]:
+    """Four words of each segment, as four registers. Lanes after `last` repeat that one."""
+    rows = []
+    for row in range(4):
+        parts = []
+        for lane in map(_I64, range(row, LANES, 4)):
+            segment = builder.select(builder.icmp_signed("<", lane, last), lane, last)
+            parts.append(
+                emit_load(builder, builder.add(source, builder.mul(segment, stride)), _QUAD)
+            )
+        while len(parts) > 1:
+            both = [*range(2 * parts[0].type.count)]
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [emit_shuffle(builder, a, b, both) for a, b in pairs]
+        rows += parts
+    return _transposed(builder, rows)
+
+
+@operation(types.void, _INT, _INT, _INT, _INT)
+def gather_complex(builder: Any, source: Any, stride: Any, last: Any, target: Any) -> None:
+    """Write two points, from two samples of each segment."""
+    for number, register in enumerate(_gather(builder, source, stride, last)):
+        emit_store(builder, emit_offset(builder, target, number * REGISTER_BYTES), register)
+
+
+@operation(types.void, _INT, _INT, _INT, _INT)
+def gather_int16(builder: Any, source: Any, stride: Any, last: Any, target: Any) -> None:
+    """Write four points, from four samples of each segment."""
+    bits = ir.Constant(_WORDS, [16] * LANES)
+    for number, register in enumerate(_gather(builder, source, stride, last)):
+        pairs = builder.bitcast(register, _WORDS)
+        real, imaginary = (
+            builder.sitofp(builder.ashr(part, bits), _REGISTER)
+            for part in (builder.shl(pairs, bits), pairs)
+        )
+        _store_point(builder, emit_offset(builder, target, number * POINT), (real, imaginary))
+
+
+@operation(types.void, _INT, _INT, _INT, _INT)
+def scatter(builder: Any, first: Any, second: Any, target: Any, stride: Any) -> None:
+    """Write two points as two complex64 samples of each segment."""
+    rows = _transposed(builder, [*_load_point(builder, first), *_load_point(builder, second)])
+    for lane in range(LANES):
+        row, quad = rows[lane % 4], lane // 4 * 4
+        samples = emit_shuffle(builder, row, row, [*range(quad, quad + 4)])
+        emit_store(builder, emit_offset(builder, target, lane, stride), samples)
+
+
+@operation(types.void, _INT, _INT)
+def copy_point(builder: Any, source: Any, target: Any) -> None:
+    _store_point(builder, target, _load_point(builder, source))
+
+
+def _dft4(builder: Any, address: Any, stride: Any) -> list[Point]:
+    def plus_minus(p: Point, q: Point) -> tuple[Point, Point]:
+        add, subtract = builder.fadd, builder.fsub
+        return (add(p[0], q[0]), add(p[1], q[1])), (subtract(p[0], q[0]), subtract(p[1], q[1]))
+
+    a, b, c, d = (_load_point(builder, emit_offset(builder, address, n, stride)) for n in range(4))
+    (even, u), (odd, v) = plus_minus(a, c), plus_minus(b, d)
+    first, third = plus_minus(even, odd)
+    plus, minus = plus_minus(u, (v[1], v[0]))
+    return [first, (plus[0], minus[1]), third, (minus[0], plus[1])]
+
+
+@operation(types.void, _INT, _INT, _INT)
+def butterfly(builder: Any, address: Any, stride: Any, twiddles: Any) -> None:
+    """A radix-4 step of decimation in frequency, in place, with three complex64 twiddles."""
+    for n, point in enumerate(_dft4(builder, address, stride)):
+        if n:
+            twiddle = _load_factor(builder, emit_offset(builder, twiddles, 8 * (n - 1)))
+            point = _multiply_add(builder, point, twiddle)
+        _store_point(builder, emit_offset(builder, address, n, stride), point)
+
+
+@operation(types.void, _INT)
+def last_butterfly(builder: Any, address: Any) -> None:
+    """The same on four neighbouring points, whose twiddles are 1."""
+    for n, point in enumerate(_dft4(builder, address, _I64(POINT))):
+        _store_point(builder, emit_offset(builder, address, n * POINT), point)
+
+
+def _product(beams: int) -> Emit:
+    @operation(types.void, _INT, _INT, _INT, _INT, _INT, _INT)
+    def product(
+        builder: Any, points: Any, row: Any, channels: Any, weights: Any, initial: Any, sums: Any
+    ) -> None:
+        """sums[beam] = initial[beam] + Σ weights[channel, beam] · points[channel]."""
+        totals = [
+            [
+                cgutils.alloca_once_value(builder, part)
+                for part in _load_point(builder, emit_offset(builder, initial, beam * POINT))
+            ]
+            for beam in range(beams)
+        ]
+        with cgutils.for_range(builder, channels) as loop:
+            x = _load_point(builder, builder.add(points, builder.mul(loop.index, row)))
+            own = emit_offset(builder, weights, 8 * beams, loop.index)
+            for beam, (real, imaginary) in enumerate(totals):
+                weight = _load_factor(builder, emit_offset(builder, own, 8 * beam))
+                new = _multiply_add(
+                    builder, x, weight, (builder.load(real), builder.load(imaginary))
+                )
+                builder.store(new[0], real)
+                builder.store(new[1], imaginary)
+        for beam, (real, imaginary) in enumerate(totals):
+            total = builder.load(real), builder.load(imaginary)
+            _store_point(builder, emit_offset(builder, sums, beam * POINT), total)
+
+    return product
+
+
+product_of_one = _product(1)
+product_of_block = _product(BEAM_BLOCK)

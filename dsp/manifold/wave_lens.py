@@ -1,0 +1,190 @@
+"""The `wave` lens model: three Luneburg spheres that scatter onto each other, solved exactly.
+
+spheres.py holds the solver. This module caches its solutions in a form that is quick to
+evaluate, and imports it, with scipy, only when there is something to solve.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dsp.arrays import Complexes, Floats
+from dsp.errors import InputError
+from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, Geometry, wavenumber
+from dsp.manifold.parallax import parallax
+
+if TYPE_CHECKING:
+    from dsp.manifold.spheres import Spheres
+
+USUAL_SHELLS = 10
+MOST_SHELLS = 1000
+MOST_WAVELENGTHS = 100
+"""Across one lens. The solver's work grows with the fourth power of this."""
+FEWEST_WAVELENGTHS = 0.01
+
+# Far sources are solved for on a fixed grid of frequencies, and interpolated between them. From
+# one to the next, a path of one diameter turns by at most this many radians.
+_GRID_TURN = 0.04
+_AZIMUTHS_AT_ONCE = 1024
+
+
+@dataclass(frozen=True)
+class BuildingErrors:
+    """How an array departs from its drawings. An empty tuple is no error."""
+
+    permittivity: tuple[float, ...] = ()
+    """Relative, for each lens and each of its shells from the centre outward."""
+    feed_deg: tuple[float, ...] = ()
+    """For each channel, added to the azimuth that its feed looks at."""
+    coupling: tuple[complex, ...] = ()
+    """For each lens and pair of neighbouring feeds, the voltage that either gives the other."""
+    cable_deg: tuple[float, ...] = ()
+    """For each channel, the phase of the cable that follows its feed."""
+
+
+@dataclass(frozen=True)
+class WaveLens:
+    """Shell i of S, from 1, ends at R·√(i/S) and has the permittivity 2 − (i − ½)/S.
+
+    Voltages are in units of `focus`. As in the other models, a lens without neighbours then gives
+    1 on a feed's axis at every frequency.
+    """
+
+    diameter_m: float
+    shells: int = USUAL_SHELLS
+    errors: BuildingErrors = BuildingErrors()
+
+    def check(self, frequency_hz: float) -> None:
+        """Refuse a size that cannot be solved."""
+        wavelengths = self.diameter_m * frequency_hz / SPEED_OF_LIGHT_M_S
+        if not FEWEST_WAVELENGTHS <= wavelengths <= MOST_WAVELENGTHS:
+            raise InputError(
+                f"at {frequency_hz / 1e6:.7g} MHz a lens of {self.diameter_m:g} m is "
+                f"{wavelengths:.4g} wavelengths across, and the wave model solves "
+                f"{FEWEST_WAVELENGTHS} to {MOST_WAVELENGTHS}. Check diameter_m and the "
+                'frequency, or use model = "aperture".'
+            )
+
+    def focus(self, frequency_hz: float) -> complex:
+        """The voltage on a feed's axis, for a wave of 1 at the centre of a flawless, lone lens."""
+        from dsp.manifold.spheres import lone_focus
+
+        return lone_focus(wavenumber(frequency_hz) * self.diameter_m / 2, self._permittivity())
+
+    def voltages(self, geometry: Geometry, azimuth_deg: Floats, frequency_hz: float) -> Complexes:
+        self.check(frequency_hz)
+        series = _interpolated_series(self, geometry, float(frequency_hz))
+        top, x = series.shape[1] // 2, wavenumber(frequency_hz) * geometry.lens_x_m
+        voltages = np.empty((len(azimuth_deg), LENSES, geometry.feeds), np.complex128)
+        for first in range(0, len(azimuth_deg), _AZIMUTHS_AT_ONCE):
+            some = slice(first, first + _AZIMUTHS_AT_ONCE)
+            azimuth = np.radians(azimuth_deg[some])
+            harmonics = np.vander(np.exp(1j * azimuth), 2 * top + 1, increasing=True)
+            arrival = np.exp(-1j * np.outer(x, np.sin(azimuth)))[:, :, None]
+            total = (arrival * (harmonics @ series)).sum(axis=0)
+            to_own_centre = (arrival * np.exp(1j * top * azimuth)[:, None]).conj().swapaxes(0, 1)
+            voltages[some] = total.reshape(-1, LENSES, geometry.feeds) * to_own_centre
+        return voltages.reshape(-1, geometry.channels)
+
+    def near_voltages(
+        self, geometry: Geometry, azimuth_deg: Floats, frequency_hz: float, distance_m: float
+    ) -> Complexes:
+        """Voltages (azimuth, channel) for a point source, of amplitude 1 and phase 0 at A2."""
+        from dsp.manifold.spheres import curvature, legendre
+
+        self.check(frequency_hz)
+        seen, k = parallax(geometry, azimuth_deg, distance_m), wavenumber(frequency_hz)
+        if seen.range_m.min(initial=math.inf) < self.diameter_m:
+            raise InputError(
+                f"a source {distance_m:g} m from A2 comes within one diameter of a lens's centre. "
+                f"Move it beyond {max(geometry.spacing_m) + self.diameter_m:g} m."
+            )
+        orders = _sensitivities(self, geometry, float(frequency_hz))
+        top = len(orders) - 1
+        incident = curvature(top, k * seen.range_m.T.ravel())
+        incident *= (distance_m / seen.range_m * np.exp(-1j * k * seen.further_m)).T.ravel()
+        voltages = np.zeros((geometry.channels, len(azimuth_deg)), np.complex128)
+        for m, functions in enumerate(legendre(top, seen.azimuth_deg.T.ravel())):
+            modes = (incident[m:] * functions).reshape(len(functions), LENSES, -1)
+            voltages += (orders[m] @ modes.swapaxes(0, 1)).sum(axis=0)
+        return _wired(self, voltages).T / self.focus(frequency_hz)
+
+    def _permittivity(self) -> Floats:
+        return 2 - (np.arange(self.shells) + 0.5) / self.shells
+
+
+def _spheres(lens: WaveLens, geometry: Geometry, frequency_hz: float) -> "Spheres":
+    from dsp.manifold.spheres import Spheres
+
+    k, errors = wavenumber(frequency_hz), lens.errors
+    return Spheres(
+        k * lens.diameter_m / 2,
+        k * geometry.lens_x_m,
+        lens._permittivity() * (1 + np.resize(errors.permittivity, (LENSES, lens.shells))),
+        geometry.feed_angles_deg + np.resize(errors.feed_deg, (LENSES, geometry.feeds)),
+    )
+
+
+def _wired(lens: WaveLens, voltages: Complexes) -> Complexes:
+    """Voltages (channel, anything) after the coupling between feeds, and the cables."""
+    feeds = len(voltages) // LENSES
+    coupling = np.resize(lens.errors.coupling, (LENSES, feeds - 1, 1))
+    alone = voltages.reshape(LENSES, feeds, -1)
+    mixed = alone.copy()
+    mixed[:, 1:] += coupling * alone[:, :-1]
+    mixed[:, :-1] += coupling * alone[:, 1:]
+    mixed *= np.exp(1j * np.radians(np.resize(lens.errors.cable_deg, (LENSES, feeds, 1))))
+    return mixed.reshape(voltages.shape)
+
+
+@lru_cache(maxsize=4)
+def _sensitivities(lens: WaveLens, geometry: Geometry, frequency_hz: float) -> list[Complexes]:
+    from dsp.manifold.spheres import sensitivities
+
+    return list(sensitivities(_spheres(lens, geometry, frequency_hz)))
+
+
+def _crossing(geometry: Geometry, frequency_hz: float) -> Complexes:
+    """The phase (lens, 1, channel) of the straight path from each lens to each channel's own."""
+    x_m = geometry.lens_x_m
+    path_m = np.abs(x_m[:, None, None] - np.repeat(x_m, geometry.feeds))
+    return np.asarray(np.exp(-1j * wavenumber(frequency_hz) * path_m))
+
+
+@lru_cache(maxsize=64)
+def _series(lens: WaveLens, geometry: Geometry, frequency_hz: float) -> Complexes:
+    """What a plane wave gives the channels by way of each lens, as (lens, harmonic, channel).
+
+    Each is a Fourier series in azimuth, exactly, with harmonics from −L to L for the highest
+    degree L. `_crossing` is taken out, so that what is left changes slowly with frequency.
+    """
+    from dsp.manifold.spheres import highest_degree, legendre, sensitivities
+
+    spheres = _spheres(lens, geometry, frequency_hz)
+    top = highest_degree(spheres.radius)
+    circle_deg = np.linspace(0, 360, 2 * top + 1, endpoint=False)
+    sampled = np.zeros((LENSES, geometry.channels, len(circle_deg)), np.complex128)
+    for order, functions in zip(sensitivities(spheres), legendre(top, circle_deg), strict=True):
+        sampled += np.ascontiguousarray(order.real) @ functions
+        sampled += 1j * (np.ascontiguousarray(order.imag) @ functions)
+    series = np.fft.fftshift(np.fft.fft(sampled, norm="forward"), axes=2)
+    series = _wired(lens, series.swapaxes(0, 1)).transpose(1, 2, 0)
+    return np.asarray(series / (lens.focus(frequency_hz) * _crossing(geometry, frequency_hz)))
+
+
+@lru_cache(maxsize=16)
+def _interpolated_series(lens: WaveLens, geometry: Geometry, frequency_hz: float) -> Complexes:
+    """A parabola through the three nearest solutions. It does not depend on what is cached."""
+    octave_hz = 2.0 ** math.floor(math.log2(frequency_hz))
+    step_hz = min(_GRID_TURN / (wavenumber(1.0) * lens.diameter_m), octave_hz / 256)
+    nearest = round(frequency_hz / step_hz)
+    x = frequency_hz / step_hz - nearest
+    nodes = [_series(lens, geometry, (nearest + n) * step_hz) for n in (-1, 0, 1)]
+    total: Complexes = np.zeros_like(nodes[-1])
+    for series, share in zip(nodes, (x * (x - 1) / 2, 1 - x * x, x * (x + 1) / 2), strict=True):
+        spare = (total.shape[1] - series.shape[1]) // 2
+        total[:, spare : total.shape[1] - spare] += share * series
+    return total * _crossing(geometry, frequency_hz)

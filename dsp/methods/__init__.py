@@ -1,0 +1,1 @@
+"""The ways to choose a beam's delays and weights: cosine, designed and adaptive."""

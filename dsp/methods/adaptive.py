@@ -1,0 +1,113 @@
+"""The `adaptive` beam: MVDR that keeps the wanted signal when its model is a little wrong.
+
+Plain MVDR takes a wanted signal that does not match its model for an interferer, and cancels it.
+Two things guard it here. The steering follows a signal that is found within the pointing error.
+What mismatch remains is left to the robust Capon beamformer of Li, Stoica and Wang, which takes
+the wanted steering vector to be that of the most power within a sphere about the model's.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsp.arrays import Complexes, Floats
+from dsp.directions.covariance import Covariance, Subspace, split
+from dsp.geometry import SPEED_OF_LIGHT_M_S, Geometry
+from dsp.manifold.lens import Lens
+from dsp.manifold.response import manifold, resolving_step_deg, steering_delays_s
+from dsp.weights import Weights
+
+# Shares of the steering vector's power. The first is what 4° and 0.6 dB RMS of error come to.
+LEAST_MISMATCH = 0.01
+LARGEST_MISMATCH = 0.3
+FOUND_WITHIN = 0.06
+
+
+@dataclass(frozen=True)
+class Pointing:
+    frequency_hz: float
+    steer_deg: float
+    error_deg: float
+    """A signal this near to the steering direction is the wanted one."""
+    dead: tuple[int, ...] = ()
+    errors: tuple[float, ...] = ()
+    """Each channel's RMS error of complex gain, relative to 1; empty where there is none."""
+
+
+def _steered(geometry: Geometry, lens: Lens, pointing: Pointing, azimuth_deg: Floats) -> Complexes:
+    """Steering vectors (azimuth, channel) after the steering delays.
+
+    Their phase is referred to the middle of the array, where it changes least as the steering
+    follows a signal.
+    """
+    frequency_hz = pointing.frequency_hz
+    delay_s = steering_delays_s(geometry, pointing.steer_deg)
+    middle_s = geometry.lens_x_m.mean() * np.sin(np.radians(azimuth_deg)) / SPEED_OF_LIGHT_M_S
+    turns = frequency_hz * np.add.outer(middle_s, delay_s.mean() - delay_s)
+    vectors = manifold(geometry, lens, azimuth_deg, frequency_hz)
+    return np.asarray(vectors * np.exp(2j * np.pi * turns))
+
+
+def _wanted(
+    geometry: Geometry, lens: Lens, pointing: Pointing, space: Subspace
+) -> tuple[Complexes, float]:
+    """The wanted signal's whitened steering vector, and its misfit if the signal was found."""
+    step_deg = resolving_step_deg(geometry, lens, pointing.frequency_hz) / 4
+    count = min(int(pointing.error_deg / step_deg) + 1, 1000)
+    offsets_deg = np.linspace(-1, 1, 2 * count + 1) * pointing.error_deg
+    azimuth_deg = np.clip(pointing.steer_deg + offsets_deg, -90, 90)
+    vectors = space.whitened(_steered(geometry, lens, pointing, azimuth_deg))
+    misfit = space.misfit(vectors)
+    best = int(misfit.argmin())
+    if misfit[best] < FOUND_WITHIN + min(2 * space.expected_misfit(vectors[best]), 0.3):
+        return vectors[best], float(misfit[best])
+    return vectors[count], 0.0
+
+
+def _loading(values: Floats, parts: Floats, mismatch: float) -> float:
+    """The λ at which Σ parts · (λ / (λ + value))² is `mismatch`, by bisection of its logarithm."""
+    low, high = 1e-3, 10 * float(values.max())
+    for _ in range(40):
+        middle = (low * high) ** 0.5
+        if np.sum(parts * (middle / (middle + values)) ** 2) < mismatch:
+            low = middle
+        else:
+            high = middle
+    return low
+
+
+def matched_weights(geometry: Geometry, lens: Lens, pointing: Pointing) -> Weights:
+    """The beam of the best SNR in noise alone, which serves until there is a covariance."""
+    vector = _steered(geometry, lens, pointing, np.array([pointing.steer_deg]))[0]
+    vector[list(pointing.dead)] = 0
+    power = float(np.vdot(vector, vector).real) or 1.0
+    return Weights(steering_delays_s(geometry, pointing.steer_deg), vector.conj() / power)
+
+
+def adaptive_weights(
+    geometry: Geometry, lens: Lens, pointing: Pointing, covariance: Covariance
+) -> Weights | None:
+    """Weights of gain 1 for the wanted signal, or None if the covariance has too few samples.
+
+    `covariance` is that of the calibrated channels after the steering delays.
+    """
+    space = split(covariance, pointing.dead)
+    if space is None:
+        return None
+    vector, misfit = _wanted(geometry, lens, pointing, space)
+    length = float(np.linalg.norm(vector))
+    if length == 0:
+        return None
+    errors = np.array(pointing.errors)[space.live] if pointing.errors else 0.0
+    expected = float(np.sum(np.abs(errors * vector / length) ** 2))
+    mismatch = min(max(LEAST_MISMATCH, 3 * expected) + 2 * misfit, LARGEST_MISMATCH)
+    # The scatter of the noise's eigenvalues is an accident of the samples, and would cost SNR.
+    values = np.where(np.arange(len(vector)) < space.signals, space.eigenvalues, 1.0)
+    parts = space.eigenvectors.conj().T @ vector / length
+    loading = _loading(values, np.abs(parts) ** 2, mismatch)
+    found = parts * values / (values + loading)
+    found *= length / np.linalg.norm(found)
+    weight = np.zeros(geometry.channels, np.complex128)
+    best = space.eigenvectors @ (found / values) / np.sum(np.abs(found) ** 2 / values)
+    weight[space.live] = best.conj() / np.sqrt(space.noise)
+    return Weights(steering_delays_s(geometry, pointing.steer_deg), weight)

@@ -1,0 +1,1 @@
+"""Where the array points on the sky, and when a target passes."""

@@ -1,0 +1,1 @@
+"""Spectra: the channeliser, its accumulator, flags for interference, and fits of lines."""

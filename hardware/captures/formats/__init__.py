@@ -1,0 +1,1 @@
+"""A reader for each format of other tools. Each returns `Contents`."""

@@ -1,0 +1,100 @@
+"""Which axis of a stored array is time, which counts the channels, and which the packets."""
+
+import math
+from dataclasses import dataclass, replace
+
+from dsp.errors import InputError
+from hardware.captures.model.contents import Segment, check_channels
+from hardware.captures.model.encoding import Encoding
+from hardware.captures.model.files import File
+from hardware.captures.model.stores import Interleaved, Packets, Planar, Store
+
+# An axis shorter than this is too short to be the time within a packet, if there is a longer one.
+_SHORTEST_PACKET = 64
+_MAX_PACKETS = 200_000
+
+
+@dataclass(frozen=True)
+class Axes:
+    channels: int
+    samples: int
+    """In each packet, if there are several."""
+    origin: str
+    order: str
+    """The axes longer than 1, slowest in storage first: c(hannel), t(ime) and p(acket)."""
+    packets: int = 1
+
+    @property
+    def planar(self) -> bool:
+        return 0 <= self.order.find("c") < self.order.find("t")
+
+    def store(self, file: File, encoding: Encoding) -> Store:
+        if self.packets == 1:
+            return (Planar if self.planar else Interleaved)(file, self.channels, encoding)
+        sizes = {"c": self.channels, "t": self.samples, "p": self.packets}
+        channel, time, packet = (
+            math.prod(sizes[faster] for faster in self.order.partition(axis)[2]) for axis in "ctp"
+        )
+        return Packets(file, self.channels, encoding, self.samples, channel, time, packet)
+
+    def segments(self, name: str, first: Segment, warnings: list[str]) -> list[Segment]:
+        """The segments of all packets, given that of the first."""
+        segments = [first]
+        for at in range(self.samples, self.samples * self.packets, self.samples):
+            segments += replace(first, start=at, position=at).after_loss()
+        if self.packets > 1:
+            warnings.append(
+                f"{name}: read as {self.packets:,} packets of {self.samples:,} samples. The time "
+                "between packets is unknown, so each break is flagged as a loss."
+            )
+        return segments
+
+
+def _with_packets(
+    name: str, shape: tuple[int, ...], sizes: list[int], channels: int | None
+) -> Axes:
+    """`sizes` are the axes longer than 1, slowest in storage first."""
+    if channels not in (1, *sizes) or (channels == 1) != (len(sizes) == 2):
+        raise InputError(
+            f"{name}: its array of shape {shape} has three axes. If they are samples, channels "
+            "and packets in any order, give --channels with the length of the channels' axis."
+        )
+    assert channels is not None
+    others = [size for size in sizes if size != channels]
+    # Samples are the longer axis, and usually the faster one too. A long faster axis casts doubt.
+    if len(others) != 2 or others[0] >= others[1] >= min(_SHORTEST_PACKET, others[0]):
+        raise InputError(
+            f"{name}: nothing tells which axis of its array of shape {shape} is time and which "
+            "counts packets. Save it with one axis for time and one for the channels."
+        )
+    packets, samples = sorted(others)
+    if packets > _MAX_PACKETS:
+        raise InputError(f"{name}: over {_MAX_PACKETS:,} packets. Save fewer of them.")
+    order = "".join({channels: "c", samples: "t", packets: "p"}[size] for size in sizes)
+    origin = f"the option --channels and the shape {shape}"
+    return Axes(check_channels(name, channels), samples, origin, order, packets)
+
+
+def find_axes(name: str, shape: tuple[int, ...], column_major: bool, channels: int | None) -> Axes:
+    """The channels lie along the axis as long as `channels`, or else along the shorter one."""
+    if 0 in shape:
+        raise InputError(f"{name}: its array of shape {shape} holds no samples. Save it again.")
+    sizes = [size for size in (shape[::-1] if column_major else shape) if size != 1]
+    if len(sizes) > 3 or not shape or min(shape) < 0:
+        raise InputError(
+            f"{name}: its array has the shape {shape}. Save complex samples with one axis for "
+            "time and one for the channels."
+        )
+    if len(sizes) == 3 or (len(sizes) == 2 and channels == 1 and len(shape) > 2):
+        return _with_packets(name, shape, sizes, channels)
+    slow, fast = [1, 1, *sizes][-2:]
+    if slow == fast > 1:
+        raise InputError(
+            f"{name}: its array is square, {shape}, so nothing tells which axis is time. "
+            "Save it with more samples than channels."
+        )
+    chosen = channels in (slow, fast) and channels != min(slow, fast)
+    count, samples = sorted((slow, fast), reverse=chosen)
+    origin = f"{'the option --channels and' if chosen else 'the shorter axis of'} the shape {shape}"
+    order = "".join("c" if size == count else "t" for size in sizes)
+    return Axes(check_channels(name, count), samples, origin if count > 1 else "the file", order)

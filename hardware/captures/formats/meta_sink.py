@@ -1,0 +1,171 @@
+"""Files of GNU Radio's File Meta Sink, whose headers lie among the samples or in FILE.hdr.
+
+The sink begins a new segment at every stream tag. A radio tags the first sample after an overflow
+with its time, so the headers' times give the length of each gap.
+"""
+
+import io
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from dsp.errors import InputError
+from hardware.captures.formats.pmt import read_dictionary
+from hardware.captures.model.contents import (
+    Contents,
+    Segment,
+    check_channels,
+    stated_hz,
+    whole_frames,
+)
+from hardware.captures.model.encoding import Encoding, encoding_of
+from hardware.captures.model.files import File
+from hardware.captures.model.stores import Interleaved
+
+DETACHED = ".hdr"
+
+_FIXED_BYTES = 149
+_MAX_HEADER_BYTES = 1 << 20
+# By gr_file_types. Its `long` is left out, since the width of that depends on the computer.
+_TYPES = {0: ("i", 1), 1: ("i", 2), 2: ("i", 4), 5: ("f", 4), 6: ("f", 8)}
+# A radio's clock counts from its power-on unless it was set. Times after 2001 are taken for UTC.
+_FIRST_UTC_NS = 10**18
+# A longer jump is a clock being set.
+_MAX_GAP_NS = 86_400 * 10**9
+
+
+@dataclass(frozen=True)
+class _Header:
+    size: int
+    """Its own length in bytes."""
+    data_bytes: int
+    encoding: Encoding
+    item_bytes: int
+    rate: object
+    center: object
+    clock_ns: int
+
+
+def is_meta_sink(head: bytes) -> bool:
+    """Whether a file begins with one of these headers."""
+    return all(key in head[:_FIXED_BYTES] for key in (b"rx_rate", b"rx_time", b"strt"))
+
+
+def _header(file: File, at: int) -> _Header:
+    try:
+        fields = read_dictionary(io.BytesIO(file.read(at, _FIXED_BYTES)))
+        size, data_bytes, item_bytes = (int(fields[key]) for key in ("strt", "bytes", "size"))
+        if not _FIXED_BYTES <= size <= min(_MAX_HEADER_BYTES, file.size - at) or data_bytes < 0:
+            raise ValueError("a length is impossible")
+        extra = file.read(at + _FIXED_BYTES, size - _FIXED_BYTES)
+        center = read_dictionary(io.BytesIO(extra)).get("rx_freq") if extra else None
+        if fields["type"] not in _TYPES:
+            raise ValueError("its type is not byte, short, int, float or double")
+        encoding = encoding_of(*_TYPES[fields["type"]], bool(fields["cplx"]))
+        if item_bytes < 1 or item_bytes % encoding.sample_bytes:
+            raise ValueError(f"items of {item_bytes} bytes do not hold {encoding.name}")
+        seconds, fraction = fields["rx_time"]
+        clock_ns = int(seconds) * 10**9 + round(float(fraction) * 1e9)
+        return _Header(size, data_bytes, encoding, item_bytes, fields["rx_rate"], center, clock_ns)
+    except (KeyError, TypeError, ValueError, OverflowError) as error:
+        raise InputError(
+            f"{file.name}: the GNU Radio header at byte {at:,} cannot be read ({error}). Copy the "
+            "file again, or pass it through a File Meta Source into a plain File Sink."
+        ) from None
+
+
+def _pieces(
+    data: File, detached: File | None, warnings: list[str]
+) -> Iterator[tuple[_Header, File]]:
+    """Each header with its samples."""
+    headers, header_at, data_at = detached or data, 0, 0
+    while header_at < headers.size:
+        header = _header(headers, header_at)
+        header_at += header.size
+        data_at, size = data_at if detached else header_at, header.data_bytes
+        if detached:
+            unfinished = header_at == headers.size and data_at + size < data.size
+        else:
+            unfinished = (
+                not size and data_at < data.size and not is_meta_sink(data.read(data_at, 256))
+            )
+        if unfinished:
+            # The sink fills in a segment's length only when the segment ends.
+            size = data.size - data_at
+            warnings.append(
+                f"{data.name}: its last header does not count the last "
+                f"{size - header.data_bytes:,} bytes, which are read. The recording was "
+                "interrupted, and a gap among them would not show."
+            )
+        yield header, data.part(data_at, size)
+        data_at += size
+        if data_at > data.size:
+            warnings.append(f"{data.name}: it holds less than its headers state. It was cut short.")
+            return
+        header_at = header_at if detached else data_at
+
+
+class _Timeline:
+    """Places segments by their headers' times. Its own times are those of the radio's clock."""
+
+    def __init__(self) -> None:
+        self.segments: list[Segment] = []
+        self._previous: Segment | None = None
+        """The last segment, with the time that its header states."""
+
+    def add(self, segment: Segment) -> None:
+        previous, self._previous = self._previous, segment
+        if previous is None:
+            self.segments.append(segment)
+            return
+        last, stated_ns = self.segments[-1], segment.time_ns or 0
+        due_ns, counted_ns = last.time_at(last.stop), previous.time_at(previous.stop)
+        segment = replace(segment, start=last.stop)
+        if due_ns is None or counted_ns is None or not last.sample_rate_hz:
+            self.segments += segment.after_loss("Without a sample rate, a gap cannot be counted.")
+            return
+        period_ns = 1e9 / last.sample_rate_hz
+        # At a tag without a time the sink repeats the last time, and it counts on from there.
+        if stated_ns == previous.time_ns or abs(stated_ns - counted_ns) < max(period_ns / 2, 2):
+            self.segments.append(replace(segment, time_ns=due_ns))
+        elif -period_ns / 2 < stated_ns - due_ns < _MAX_GAP_NS:
+            lost = round((stated_ns - due_ns) / period_ns)
+            self.segments.append(replace(segment, start=last.stop + lost))
+        else:
+            self.segments += segment.after_time_jump(stated_ns - due_ns)
+
+
+def read_meta_sink(data: File, detached: File | None) -> Contents:
+    warnings: list[str] = []
+    pieces = list(_pieces(data, detached, warnings))
+    first, name = pieces[0][0], (detached or data).name
+    encoding = first.encoding
+    channels = check_channels(name, first.item_bytes // encoding.sample_bytes)
+    timeline = _Timeline()
+    for header, part in pieces:
+        if (header.encoding, header.item_bytes) != (encoding, first.item_bytes):
+            raise InputError(f"{name}: its headers differ in the type of sample. Copy it again.")
+        segment = Segment(
+            0,
+            whole_frames(data.name, part.size, header.item_bytes, warnings),
+            Interleaved(part, channels, encoding),
+            sample_rate_hz=stated_hz(header.rate, f"{name}: rx_rate", warnings, rate=True),
+            center_hz=stated_hz(header.center, f"{name}: rx_freq", warnings, rate=False),
+            time_ns=header.clock_ns,
+        )
+        if segment.length:
+            timeline.add(segment)
+    return Contents(
+        data.name,
+        "GNU Radio File Meta Sink",
+        encoding.name,
+        channels,
+        not encoding.complex,
+        [
+            s if _FIRST_UTC_NS < (s.time_ns or 0) < 2**63 else replace(s, time_ns=None)
+            for s in timeline.segments
+        ],
+        warnings,
+        paths=[f.holder for f in (data, detached) if f and isinstance(f.holder, Path)],
+        clock_ns=first.clock_ns,
+    )

@@ -1,0 +1,177 @@
+"""Detecting the format of one file, and reading it with the reader of that format."""
+
+import os
+import re
+from dataclasses import replace
+from pathlib import Path, PureWindowsPath
+
+from dsp.errors import InputError
+from hardware.captures.formats import heimdall
+from hardware.captures.formats.headers import refuse_header
+from hardware.captures.formats.matlab import read_matlab
+from hardware.captures.formats.meta_sink import DETACHED, is_meta_sink, read_meta_sink
+from hardware.captures.formats.npy import read_npy
+from hardware.captures.formats.raw import read_raw
+from hardware.captures.formats.sdriq import is_sdriq, read_sdriq
+from hardware.captures.formats.wav import read_wav
+from hardware.captures.model.contents import Contents
+from hardware.captures.model.encoding import from_format
+from hardware.captures.model.files import File
+from hardware.captures.model.folders import DiskFolder, open_archive, spelling_key
+from hardware.captures.opening.hints import Hints, reconcile
+from hardware.captures.sigmf.extension import COLLECTION, DATA, META
+from hardware.captures.sigmf.fields import read_json
+from hardware.captures.sigmf.sets import read_collection, read_obvious, read_sigmf, recordings
+
+_SUFFIXES = {
+    "sigmf": (META, DATA, COLLECTION),
+    "archive": (".sigmf", ".tar", ".tgz", ".gz", ".xz", ".bz2", ".zip"),
+    "wav": (".wav", ".rf64"),
+    "npy": (".npy", ".npz"),
+    "mat": (".mat",),
+    "heimdall": (".iqf",),
+}
+_MAGIC = {
+    "wav": rb"(RIFF|RIFX|RF64|BW64)....WAVE",
+    "npy": rb"\x93NUMPY",
+    "mat": rb"MATLAB [57]\.",
+    "heimdall": re.escape(heimdall.SYNC_WORD),
+    "archive": rb".{257}ustar",
+}
+_FORMATS = "cf32, cs16, cs8, cu8, a SigMF datatype, wav, npy, mat or heimdall"
+
+
+def checked_format(format: str) -> str:
+    """The value of --format in lower case, if it is known."""
+    format = format.strip().lower()
+    if format not in _SUFFIXES and not from_format(format):
+        raise InputError(f"--format {format} is not known. Give {_FORMATS}.")
+    return format
+
+
+def _beside(stem: str | Path, suffix: str, capitals: bool) -> Path | None:
+    """The file with this suffix in either case, and in the case preferred if there are both."""
+    suffixes = (suffix.upper(), suffix) if capitals else (suffix, suffix.upper())
+    return next((path for s in suffixes if os.path.lexists(path := Path(f"{stem}{s}"))), None)
+
+
+def metadata_beside(path: Path) -> Path | None:
+    """The SigMF metadata that has the same name as a file."""
+    return _beside(path.with_suffix(""), META, path.suffix.isupper())
+
+
+def _is_named_dataset(path: Path) -> bool:
+    """Whether SigMF metadata of the same name describes this very file."""
+    meta = metadata_beside(path)
+    header = read_json(File.at(meta)).get("global") if meta else None
+    named = header.get("core:dataset") if isinstance(header, dict) else None
+    return isinstance(named, str) and spelling_key(PureWindowsPath(named).name) == spelling_key(
+        path.name
+    )
+
+
+def _detached_header(path: Path) -> File | None:
+    found = _beside(path, DETACHED, path.suffix.isupper())
+    return File.at(found) if found else None
+
+
+def kind_of(path: Path, hints: Hints) -> str:
+    """The container that a file is, or else the name of its raw format."""
+    suffix, format = path.suffix.lower(), hints.format
+    if hints.skip_bytes is not None:
+        if suffix in (META, COLLECTION) or not from_format(format or suffix[1:]):
+            raise InputError(
+                f"{path}: --skip-bytes reads the rest of a file as raw samples. Name the file "
+                "that holds them, and give their --format, such as cf32 or cs16."
+            )
+        return format or suffix[1:]
+    # A SigMF dataset is known by its metadata, whatever its first samples look like.
+    if suffix in (META, COLLECTION) or (suffix == DATA and metadata_beside(path)):
+        return "sigmf"
+    file = File.at(path)
+    head = file.read(0, 512)
+    for kind, magic in _MAGIC.items():
+        if re.match(magic, head, re.DOTALL):
+            return kind
+    if is_sdriq(head):
+        return "sdriq"
+    if is_meta_sink(head) or (
+        (other := _detached_header(path)) and is_meta_sink(other.read(0, 512))
+    ):
+        return "meta sink"
+    if format:
+        return format
+    if suffix == DATA or _is_named_dataset(path):
+        return "sigmf"
+    for kind, suffixes in _SUFFIXES.items():
+        if suffix in suffixes:
+            return kind
+    if from_format(suffix[1:]):
+        return suffix[1:]
+    if re.fullmatch(r"gqrx_.*_fc\.raw", path.name, re.IGNORECASE):
+        return "cf32"
+    refuse_header(file)
+    raise InputError(f"{path}: nothing tells its format. Give --format with {_FORMATS}.")
+
+
+def _read_archive(file: File, choice: str | None) -> Contents:
+    archive = open_archive(file)
+    contents = read_sigmf(archive, choice) if choice else read_obvious(archive)
+    if contents is None:
+        stems = recordings(archive)
+        if not stems:
+            raise InputError(f"{file.name}: it holds no SigMF recording. Unpack it first.")
+        raise InputError(
+            f"{file.name}: it holds {len(stems)} recordings ({', '.join(stems[:8])}). "
+            f"Name one, as in {file.name}:{stems[0]}"
+        )
+    return replace(contents, format=f"{contents.format} archive")
+
+
+def _read_sigmf(path: Path) -> Contents:
+    folder = DiskFolder(path.parent, capitals=path.suffix.isupper())
+    if path.suffix.lower() == COLLECTION:
+        return read_collection(folder, path.name)
+    if not folder.has(path.stem + META):
+        raise InputError(
+            f"{path.with_suffix(META)} is missing. Put it there, or give --format to read "
+            "the data alone as raw samples."
+        )
+    return read_sigmf(folder, path.stem)
+
+
+def _read_meta_sink(path: Path) -> Contents:
+    file = File.at(path)
+    if path.suffix.lower() == DETACHED:
+        return read_meta_sink(File.at(path.with_suffix("")), file)
+    return read_meta_sink(file, None if is_meta_sink(file.read(0, 512)) else _detached_header(path))
+
+
+def _read_raw(path: Path, format: str, hints: Hints) -> Contents:
+    contents = read_raw(File.at(path), format, hints.channels, hints.skip_bytes)
+    if unread := _detached_header(path):
+        warning = f"{unread.name} is not read, so any gap or retune that it states is unknown."
+        return replace(contents, warnings=[*contents.warnings, warning])
+    return contents
+
+
+def read_file(path: Path, hints: Hints, choice: str | None = None) -> Contents:
+    """The contents of one file. `choice` names a MATLAB variable or a member of an archive."""
+    kind = kind_of(path, hints)
+    if choice and kind not in ("archive", "mat"):
+        raise InputError(f"{path}: it has no named parts to choose from. Leave out :{choice}.")
+    readers = {
+        "sigmf": lambda: _read_sigmf(path),
+        "archive": lambda: _read_archive(File.at(path), choice),
+        "wav": lambda: read_wav(File.at(path), hints.channels),
+        "npy": lambda: read_npy(File.at(path), hints.channels),
+        "mat": lambda: read_matlab(File.at(path), hints.channels, choice),
+        "heimdall": lambda: heimdall.read_heimdall(str(path), [File.at(path)]),
+        "sdriq": lambda: read_sdriq(File.at(path)),
+        "meta sink": lambda: _read_meta_sink(path),
+    }
+    if kind in readers:
+        contents = reconcile(readers[kind](), kind, hints)
+    else:
+        contents = _read_raw(path, kind, hints)
+    return replace(contents, paths=contents.paths or [path])

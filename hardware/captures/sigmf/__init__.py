@@ -1,0 +1,1 @@
+"""Reading SigMF, and the `luneburg` extension that our recordings carry."""

@@ -1,0 +1,281 @@
+"""Reading one SigMF recording: a metadata file and its dataset."""
+
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import or_
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+from dsp.errors import InputError
+from hardware.captures.model.contents import (
+    CLOCK_JITTER_NS,
+    Change,
+    Contents,
+    Segment,
+    check_channels,
+    stated_hz,
+    whole_frames,
+)
+from hardware.captures.model.encoding import Encoding, from_datatype
+from hardware.captures.model.files import File
+from hardware.captures.model.folders import Folder
+from hardware.captures.model.site import site_in_geolocation
+from hardware.captures.model.stores import Interleaved
+from hardware.captures.sigmf.edits import apply_edits
+from hardware.captures.sigmf.extension import DATA, MAJOR_VERSION, MARKS, META
+from hardware.captures.sigmf.fields import Fields, check_keys, read_json
+from hardware.source import Mark
+from hardware.times import parse_utc
+
+# These only describe the samples, so they can be read even where a file calls them required.
+_HARMLESS = {"adsb", "antenna", "capture_details", "signal", "spatial", "traceability", "wifi"}
+# Most tools write times to the microsecond.
+_STAMP_NS = 1000
+
+
+@dataclass(frozen=True)
+class SigmfRecording:
+    contents: Contents
+    header: Fields
+
+
+def _unreadable_extensions(header: Fields) -> list[str]:
+    declared = header.table.get("core:extensions")
+    required = []
+    for entry in declared if isinstance(declared, list) else []:
+        if not isinstance(entry, dict):
+            continue
+        name, version = str(entry.get("name")), str(entry.get("version"))
+        if name == "luneburg":
+            if version.partition(".")[0] != str(MAJOR_VERSION):
+                raise InputError(
+                    f"{header.where}: it uses version {version:.20} of the luneburg extension, "
+                    f"and this program reads version {MAJOR_VERSION}. Install a newer luneburg."
+                )
+        elif entry.get("optional") is False and name not in _HARMLESS:
+            required.append(name[:40])
+    return required
+
+
+def _encoding(header: Fields, warnings: list[str]) -> Encoding:
+    datatype = header.table.get("core:datatype")
+    encoding = from_datatype(datatype) if isinstance(datatype, str) else None
+    causes = []
+    if datatype is None:
+        causes.append("core:datatype is missing")
+    elif encoding is None:
+        causes.append(f"core:datatype {datatype!r:.40} is not a SigMF datatype, as cf32_le is")
+    if required := _unreadable_extensions(header):
+        causes.append(f"it requires extensions unknown here ({', '.join(required[:8])})")
+    if causes or encoding is None:
+        raise InputError(
+            f"{header.where}: {', and '.join(causes)}. Correct the metadata, or convert the "
+            "recording with the tool that wrote it."
+        )
+    if encoding.width > 1 and "_" not in str(datatype):
+        warnings.append(f"{header.where}: {datatype} names no byte order: read as {encoding.name}.")
+    if encoding.name == "ci32_le" and header.table.get("sdrangel:rx_bits") == 24:
+        return replace(encoding, scale=2.0**-23)
+    return encoding
+
+
+def _dataset(folder: Folder, stem: str, header: Fields) -> File:
+    if header.table.get("core:metadata_only") is True:
+        raise InputError(
+            f"{header.where}: core:metadata_only says that it comes without samples. "
+            "Get the whole recording."
+        )
+    name = header.table.get("core:dataset") or stem + DATA
+    if not isinstance(name, str):
+        raise header.refuse("core:dataset", "the name of a file beside the metadata")
+    # Some tools store a whole path, which must not lead out of the folder.
+    name = PureWindowsPath(name).name if name != stem + DATA else name
+    if not folder.has(name):
+        raise InputError(
+            f"{header.where}: its samples are missing. Put {name:.200} beside the metadata."
+        )
+    return folder.file(name)
+
+
+def _positions(header: Fields, captures: list[Fields]) -> list[int]:
+    """Each segment's first sample in the dataset."""
+    positions: list[int] = []
+    for number, capture in enumerate(captures):
+        position = capture.count("core:sample_start")
+        if position is None and number:
+            # Before version 1, a segment could give its length instead.
+            length = captures[number - 1].count("core:length")
+            if length is None:
+                raise capture.refuse("core:sample_start", "the number of its first sample")
+            position = positions[-1] + length
+        if positions and (position or 0) < positions[-1]:
+            raise capture.refuse("core:sample_start", "after that of the segment before")
+        positions.append(position or 0)
+    # The specification counts from core:offset, but some tools count from the file's start.
+    offset = header.count("core:offset") or 0
+    return [position - offset for position in positions] if positions[0] >= offset else positions
+
+
+def _annotated(segment: Segment, capture: Fields, channels: int) -> Segment:
+    """The segment with what our extension says of it."""
+    names = capture.items("luneburg:marks", str)
+    if not MARKS.keys() >= set(names):
+        raise InputError(
+            f"{capture.where}: luneburg:marks has a flag other than {', '.join(MARKS)}. "
+            "Install a newer luneburg, or correct the metadata."
+        )
+    clipped = capture.items("luneburg:clipped", int)
+    if not all(0 <= channel < channels for channel in clipped):
+        raise capture.refuse("luneburg:clipped", "a list of its channels")
+    notes = capture.items("luneburg:notes", str)
+    if not (names or clipped or notes):
+        return segment
+    marks = reduce(or_, (MARKS[name] for name in names), Mark.NONE)
+    return replace(segment, marks=marks, clipped=tuple(clipped), notes=tuple(notes))
+
+
+def _scaled(encoding: Encoding, capture: Fields) -> Encoding:
+    scale = capture.table.get("luneburg:scale", encoding.scale)
+    if type(scale) not in (int, float) or not 1e-30 < scale < 1e30:
+        raise capture.refuse("luneburg:scale", "a number above 0")
+    return encoding if scale == encoding.scale else replace(encoding, scale=float(scale))
+
+
+def _follow(before: Segment, segment: Segment, where: str, warnings: list[str]) -> list[Segment]:
+    """Without core:global_index, only the times can tell that a segment does not follow on."""
+    due_ns = before.time_at(segment.start)
+    if due_ns is None or segment.time_ns is None:
+        return [segment]
+    if (error_ns := abs(segment.time_ns - due_ns)) <= CLOCK_JITTER_NS:
+        if error_ns > max(_STAMP_NS, 1e9 / (before.sample_rate_hz or 1)):
+            warnings.append(
+                f"{where}: its times step by up to {CLOCK_JITTER_NS / 1e6:g} ms between segments. "
+                "That is taken for the jitter of a computer's clock, and may be a loss."
+            )
+        return [segment]
+    warnings.append(
+        f"{where}: its times jump between segments, and it does not say how many samples were "
+        "lost there. Each such place is flagged as a loss."
+    )
+    return segment.after_time_jump(segment.time_ns - due_ns)
+
+
+def _segments(
+    header: Fields, captures: list[Fields], store: Interleaved, warnings: list[str]
+) -> list[Segment]:
+    name, frame = header.where, store.channels * store.encoding.sample_bytes
+    rate = header.table.get("core:sample_rate")
+    rate_hz = stated_hz(rate, f"{name}: core:sample_rate", warnings, rate=True)
+    positions = _positions(header, captures)
+    if positions[0]:
+        warnings.append(
+            f"{name}: no segment describes its first {positions[0]:,} samples: left out."
+        )
+    end = store.file.size - (header.count("core:trailing_bytes") or 0)
+    at, index = positions[0] * frame, (header.count("core:offset") or 0) + positions[0]
+    segments: list[Segment] = []
+    last_time_ns = None
+    for number, capture in enumerate(captures):
+        at += capture.count("core:header_bytes") or 0
+        last = number + 1 == len(captures)
+        length = 0 if last else positions[number + 1] - positions[number]
+        if cut := last or at + length * frame > end:
+            length = whole_frames(store.file.name, max(0, end - at), frame, warnings)
+        stated = capture.count("core:global_index")
+        if stated is not None and segments and stated < segments[-1].stop:
+            raise capture.refuse("core:global_index", "past the end of the segment before")
+        index = index if stated is None else stated
+        moment = capture.table.get("core:datetime")
+        time_ns = parse_utc(moment)
+        if moment is not None and time_ns is None:
+            warnings.append(f"{name}: core:datetime is not an ISO 8601 time: it counts as unknown.")
+        center = capture.table.get("core:frequency")
+        segment = Segment(
+            index,
+            length,
+            Interleaved(
+                store.file.part(at, end - at), store.channels, _scaled(store.encoding, capture)
+            ),
+            sample_rate_hz=rate_hz,
+            center_hz=stated_hz(center, f"{name}: core:frequency", warnings, rate=False),
+            time_ns=time_ns,
+            epoch=capture.count("luneburg:epoch"),
+        )
+        segment = _annotated(segment, capture, store.channels)
+        if length and segments and "luneburg:recording" not in header.table:
+            if time_ns is not None and time_ns == last_time_ns:
+                warnings.append(f"{name}: segments repeat one core:datetime: the first one counts.")
+                segment = replace(segment, time_ns=segments[-1].time_at(index))
+            counted = stated is not None
+            segments += [segment] if counted else _follow(segments[-1], segment, name, warnings)
+        elif length:
+            segments.append(segment)
+        at, index, last_time_ns = at + length * frame, index + length, time_ns
+        if cut:
+            if not last or (number and not length):
+                warnings.append(f"{name}: the data ends before the last segment. It was cut short.")
+            break
+    return segments
+
+
+def _changes(header: Fields, captures: list[Fields], start: int, stop: int) -> list[Change]:
+    state: Any = header.table.get("luneburg:state")
+    if not isinstance(state, dict | None):
+        raise header.refuse("luneburg:state", "an object")
+    changes = [] if state is None else [Change(start, "", state)]
+    for holder in (*captures, header):
+        for entry in holder.items("luneburg:changes", dict):
+            index = Fields(entry, holder.where).count("global_index")
+            try:
+                state = apply_edits(state, entry["edits"])
+            except (LookupError, TypeError, ValueError, AttributeError, RecursionError):
+                state = None
+            if index is None or not isinstance(state, dict):
+                raise holder.refuse("luneburg:changes", "a list of changes that fit the state")
+            if index < stop:
+                changes.append(Change(index, str(entry.get("label", "")), state))
+    return changes
+
+
+def read_recording(folder: Folder, stem: str) -> SigmfRecording:
+    file = folder.file(stem + META)
+    name, document = file.name, Fields(read_json(file), file.name)
+    if not isinstance(document.table.get("global"), dict):
+        raise InputError(f'{name}: it has no "global" object, so it is not SigMF. Check the path.')
+    header = Fields(document.table["global"], name)
+    warnings: list[str] = []
+    if isinstance(document.table.get("captures"), dict):
+        document.table["captures"] = [document.table["captures"]]
+    if "captures" not in document.table:
+        warnings.append(
+            f'{name}: it has no "captures" list, so no frequency, time or gap is known.'
+        )
+    tables = document.items("captures", dict) or [{}]
+    annotations = document.table.get("annotations")
+    check_keys(name, "global", [header.table], warnings)
+    check_keys(name, "captures", tables, warnings)
+    check_keys(name, "annotations", annotations if isinstance(annotations, list) else [], warnings)
+    encoding = _encoding(header, warnings)
+    stated_channels = header.count("core:num_channels")
+    channels = check_channels(name, 1 if stated_channels is None else stated_channels)
+    data = _dataset(folder, stem, header)
+    captures = [Fields(table, f"{name}, segment {n}") for n, table in enumerate(tables)]
+    segments = _segments(header, captures, Interleaved(data, channels, encoding), warnings)
+    start, stop = (segments[0].start, segments[-1].stop) if segments else (0, 0)
+    places = (site_in_geolocation(t.get("core:geolocation")) for t in (tables[0], header.table))
+    checksum = header.table.get("core:sha512")
+    contents = Contents(
+        name,
+        "SigMF",
+        encoding.name,
+        channels,
+        not encoding.complex,
+        segments,
+        warnings,
+        description=str(header.table.get("core:description") or ""),
+        changes=_changes(header, captures, start, stop),
+        checksums=[(data, checksum)] if checksum and isinstance(checksum, str) else [],
+        paths=[each.holder for each in (file, data) if isinstance(each.holder, Path)],
+        site=next(filter(None, places), None),
+    )
+    return SigmfRecording(contents, header)

@@ -1,0 +1,151 @@
+"""SigMF recordings that belong together: the parts of a split one, and collections."""
+
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path, PurePosixPath
+
+from dsp.errors import InputError
+from hardware.captures.model.contents import MAX_CHANNELS, Change, Contents
+from hardware.captures.model.folders import Folder
+from hardware.captures.model.joining import join_channels, natural_order
+from hardware.captures.sigmf.extension import COLLECTION, META, part_name, split_part_name
+from hardware.captures.sigmf.fields import Fields, read_json
+from hardware.captures.sigmf.large_settings import restore
+from hardware.captures.sigmf.recording import SigmfRecording, read_recording
+
+
+def _stems(names: list[str], suffix: str) -> list[str]:
+    found = [name for name in names if name.lower().endswith(suffix) and not name.startswith(".")]
+    return sorted((name[: -len(suffix)] for name in found), key=natural_order)
+
+
+def _completeness(part: SigmfRecording) -> list[str]:
+    name, stated = part.contents.name, part.header.count("luneburg:samples")
+    stored = sum(segment.length for segment in part.contents.segments)
+    if stated is None:
+        return [f"{name}: the recording was interrupted, or is still running."]
+    if stored > stated:
+        raise InputError(
+            f"{name}: its data holds {stored:,} samples, and {stated:,} were recorded. "
+            "The two files are damaged or do not belong together. Copy them again."
+        )
+    if stored < stated:
+        return [f"{name}: only {stored:,} of its {stated:,} samples are there. It was cut short."]
+    if lost := part.header.count("luneburg:unrecorded_samples"):
+        return [f"{name}: the disk was too slow or full, and {lost:,} samples were not recorded."]
+    return []
+
+
+def _join_parts(parts: list[SigmfRecording], warnings: list[str]) -> Contents:
+    filled = [part.contents for part in parts if part.contents.segments] or [parts[0].contents]
+    for before, after in pairwise(filled):
+        if after.channels != before.channels or after.segments[0].start < before.segments[-1].stop:
+            raise InputError(
+                f"{after.name}: its channels or samples do not follow those of {before.name}. "
+                "Move it to another folder and open it there."
+            )
+    changes: list[Change] = []
+    for part in filled:
+        for number, change in enumerate(part.changes):
+            # Each part begins by repeating the state, so that it can be read alone.
+            if number or change.label or not changes or change.state != changes[-1].state:
+                changes.append(change)
+    # A change at or before the sample of an earlier one replaces it.
+    in_force: list[Change] = []
+    for change in changes:
+        index = max(change.index, filled[0].segments[0].start if filled[0].segments else 0)
+        while in_force and in_force[-1].index >= index:
+            in_force.pop()
+        in_force.append(replace(change, index=index))
+    return replace(
+        filled[0],
+        format="SigMF" if len(parts) == 1 else f"SigMF in {len(parts)} parts",
+        segments=[segment for part in filled for segment in part.segments],
+        warnings=[w for part in parts for w in part.contents.warnings] + warnings,
+        changes=in_force,
+        paths=[path for part in parts for path in part.contents.paths],
+    )
+
+
+def read_sigmf(folder: Folder, stem: str, names: list[str] | None = None) -> Contents:
+    """The recording `stem`, with its later parts if it is one of ours. `names` saves a listing."""
+    first = read_recording(folder, stem)
+    identity = first.header.table.get("luneburg:recording")
+    if identity is None:
+        return first.contents
+    base, number, warnings = stem, 1, []
+    if (stated := first.header.count("luneburg:part") or 1) > 1:
+        base, number = split_part_name(stem)
+        warnings.append(f"{first.contents.name}: this is part {stated}. Earlier ones are not read.")
+    listed = [
+        name for name in names or folder.names() if name.lower().startswith(f"{base.lower()}.part")
+    ]
+    parts = [first]
+    for other in _stems(listed, META):
+        other_base, other_number = split_part_name(other)
+        if other_base != base or other_number <= number:
+            continue
+        part = read_recording(folder, other)
+        if part.header.table.get("luneburg:recording") != identity:
+            warnings.append(f"{part.contents.name}: part of another recording, so it is not read.")
+            continue
+        if other_number > number + 1:
+            warnings.append(f"{part_name(base, number + 1)}{META} is missing, which leaves a gap.")
+        parts.append(part)
+        number = other_number
+    if parts[-1].header.table.get("luneburg:continued"):
+        warnings.append(f"{part_name(base, number + 1)}{META} is missing: the recording went on.")
+    warnings += [warning for part in parts for warning in _completeness(part)]
+    return restore(_join_parts(parts, warnings), folder)
+
+
+def read_collection(folder: Folder, name: str) -> Contents:
+    file = folder.file(name)
+    document = read_json(file)
+    collection = document.get("collection", document)  # KrakenSDR's recorder leaves that level out.
+    fields = Fields(collection if isinstance(collection, dict) else {}, file.name)
+    streams = fields.table.get("core:streams")
+    if not isinstance(streams, list) or not 0 < len(streams) <= MAX_CHANNELS:
+        raise fields.refuse("core:streams", f"a list of 1 to {MAX_CHANNELS:,} recordings")
+    members, warnings, names = {}, [], folder.names()
+    for stream in streams:
+        # Before version 1.2 a stream was a pair rather than an object.
+        pair = [stream.get("name"), stream.get("hash")] if isinstance(stream, dict) else stream
+        stem, stated, *_ = [*pair, None, None] if isinstance(pair, list) else [pair, None]
+        if not isinstance(stem, str) or stem in members:
+            raise fields.refuse("core:streams", "a list that names each recording once")
+        # Some tools store the path by which they found the file, which means nothing here.
+        path = PurePosixPath(stem.removesuffix(META) + META)
+        inside = not path.is_absolute() and ".." not in path.parts and folder.has(str(path))
+        meta = str(path) if inside else path.name
+        if not folder.has(meta):
+            raise InputError(f"{file.name}: {meta:.200} is missing. Put it beside the collection.")
+        members[stem] = read_sigmf(folder, meta.removesuffix(META), names)
+        digest = folder.file(meta).checksum("sha512")
+        if stated and digest != str(stated).lower():
+            warnings.append(f"{file.name}: {meta} was changed or damaged: its hash differs.")
+    joined = join_channels(file.name, "SigMF collection", "the file", list(members.values()))
+    description = str(fields.table.get("core:description") or "")
+    paths = [file.holder, *joined.paths] if joined.paths and isinstance(file.holder, Path) else []
+    return replace(
+        joined, warnings=warnings + joined.warnings, description=description, paths=paths
+    )
+
+
+def recordings(folder: Folder) -> list[str]:
+    """The name of each recording in a folder, counting a split one once."""
+    firsts: dict[str, str] = {}
+    for stem in _stems(folder.names(), META):
+        firsts.setdefault(split_part_name(stem)[0], stem)
+    return list(firsts.values())
+
+
+def read_obvious(folder: Folder) -> Contents | None:
+    """The feeds that were recorded into a folder, else its only collection or recording."""
+    stems, collections = recordings(folder), _stems(folder.names(), COLLECTION)
+    for stem in stems:
+        if split_part_name(stem)[0].lower() == "feeds":
+            return read_sigmf(folder, stem)
+    if len(collections) == 1:
+        return read_collection(folder, collections[0] + COLLECTION)
+    return read_sigmf(folder, stems[0]) if len(stems) == 1 else None

@@ -1,0 +1,1 @@
+"""Users' text files: CSV tables, and the lens, far-field and angle tables among them."""

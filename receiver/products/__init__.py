@@ -1,0 +1,74 @@
+"""Where the engine's results go."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+# `luneburg --help` reads the output options, and must not wait for numpy.
+if TYPE_CHECKING:
+    from pathlib import Path
+
+    from dsp.kernel.beamformer import Formed
+    from hardware.source import Block, StreamInfo
+    from receiver.beams.plan import Plan
+    from receiver.products.options import OutputOptions
+    from receiver.station.beam import Beam
+    from receiver.station.setup import Setup
+
+
+class Output:
+    """Each kind overrides what it needs. The engine's thread calls them, so they must be quick.
+
+    A kind that options can ask for is constructed as `Kind(options, setup, info)`.
+    """
+
+    @staticmethod
+    def planned(options: OutputOptions, setup: Setup, info: StreamInfo) -> list[Path]:
+        """The files that it would replace or create. Raises InputError for options it cannot meet.
+
+        This is called for every output before any file is touched.
+        """
+        return []
+
+    @property
+    def paths(self) -> list[Path]:
+        """The files that it has written."""
+        return []
+
+    @property
+    def trouble(self) -> str | None:
+        """What keeps this output from doing its work, with the remedy."""
+        return None
+
+    def notices(self) -> list[str]:
+        """What to tell the user once it is open."""
+        return []
+
+    def summary(self) -> dict[str, Any]:
+        """Its keys in the summary of the run."""
+        return {}
+
+    def lines(self) -> list[str]:
+        """Its lines in the printed summary."""
+        return []
+
+    def raw(self, block: Block, plan: Plan) -> None:
+        """A block of all channels as the source gave it, and the settings in force."""
+
+    def feeds(self, block: Block, plan: Plan) -> None:
+        """The same samples with `plan.offsets` taken out, and the plan that beamforms them."""
+
+    def formed(self, piece: Formed, plan: Plan) -> None:
+        """All beams at the full rate, as they leave the kernel."""
+
+    def beam(self, beam: Beam, block: Block, setup: Setup) -> None:
+        """A block of one finished beam, with its own rate and indices."""
+
+    def beam_ended(self, beam: Beam) -> None:
+        """This beam was removed, or given another band."""
+
+    def change(self, index: int, label: str, plan: Plan) -> None:
+        """Other settings hold from this sample of the feeds on."""
+
+    def close(self) -> None:
+        """Finish. Nothing more will come."""

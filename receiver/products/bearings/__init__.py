@@ -1,0 +1,1 @@
+"""Bearings for each interval of a run, and their plot."""

@@ -1,0 +1,60 @@
+"""The direction finder, which serves both `--bearings` and the window."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsp.directions.bearings import DirectionEstimate, Method, find_directions
+from dsp.directions.covariance import Covariance
+from dsp.directions.scan import AzimuthScan
+from hardware.source import Tuning
+from receiver.beams.covariance import CovarianceEstimator
+from receiver.beams.weights import channel_errors, left_out
+from receiver.station.setup import Setup
+
+
+class DirectionFinder:
+    """For one setup at one tuning, in `band_hz` or else in the whole band.
+
+    An earlier finder's `scan` brings its cached steering vectors. Without one, this raises
+    InputError if the lenses are too far apart for their fringes to be scanned.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        tuning: Tuning,
+        real: bool = False,
+        *,
+        band_hz: tuple[float, float] = (0.0, np.inf),
+        scan: AzimuthScan | None = None,
+    ) -> None:
+        self.setup, self.tuning = setup, tuning
+        half_hz = tuning.sample_rate_hz / 2
+        # The lower half of a real stream's band is a mirror image, with mirrored bearings.
+        low_hz = max(band_hz[0], tuning.center_hz - (0 if real else half_hz), 0)
+        high_hz = min(band_hz[1], tuning.center_hz + half_hz)
+        self.estimator = CovarianceEstimator.of(setup, tuning, (low_hz, high_hz))
+        """Its `measure` gives the covariance that `find` takes."""
+        self.scan = scan or AzimuthScan(setup.geometry, setup.lens, high_hz)
+
+    def find(
+        self,
+        covariance: Covariance,
+        method: Method,
+        emitters: int | None = None,
+        used: NDArray[np.intp] | None = None,
+    ) -> DirectionEstimate | None:
+        """The spectra and the bearings, or None if the covariance has too few samples.
+
+        `used` are the channels that were measured, if not all.
+        """
+        unused = set() if used is None else set(range(self.setup.geometry.channels)) - set(used)
+        return find_directions(
+            self.scan,
+            covariance,
+            self.estimator.band_hz,
+            method,
+            emitters=emitters,
+            dead=tuple(unused.union(left_out(self.setup))),
+            errors=channel_errors(self.setup),
+        )

@@ -1,0 +1,95 @@
+"""Writes the beams, and the feeds if asked, as SigMF."""
+
+import shutil
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from hardware.captures import Recorder, disk_warnings
+from hardware.captures.recorder.recorder import existing_parts
+from hardware.source import Block, StreamInfo
+from receiver.beams.plan import Plan
+from receiver.products.options import OutputOptions
+from receiver.products.per_beam import PerBeam
+from receiver.station.beam import FEEDS_NAME, Beam, Identity
+from receiver.station.setup import Setup
+
+# The feeds leave this share of the disk to the beams, which last far longer on it.
+_BEAMS_RESERVE = 0.05
+_FEEDS: Identity = FEEDS_NAME, None, None
+
+
+def _streams(options: OutputOptions, setup: Setup) -> dict[str, Identity]:
+    beams = {beam.name: beam.identity for beam in setup.station.beam if options.iq}
+    return beams | ({FEEDS_NAME: _FEEDS} if options.record else {})
+
+
+class Recording(PerBeam[Recorder]):
+    @staticmethod
+    def planned(options: OutputOptions, setup: Setup, info: StreamInfo) -> list[Path]:
+        names = _streams(options, setup)
+        return [path for name in names for path in existing_parts(options.folder / name)]
+
+    def __init__(self, options: OutputOptions, setup: Setup, info: StreamInfo) -> None:
+        super().__init__()
+        self.options, self._info, self._setup = options, info, setup
+        duration_s = None if info.samples is None else info.samples / info.tuning.sample_rate_hz
+        self._warnings = disk_warnings(options.folder, self.bytes_per_s, duration_s, live=info.live)
+        free = shutil.disk_usage(options.folder).free
+        fits = duration_s is not None and self.bytes_per_s * duration_s < free
+        reserved = info.live and options.iq and not fits
+        self._reserve_bytes = int(_BEAMS_RESERVE * free) if reserved else 0
+        with ExitStack() as stack:
+            stack.callback(self.close)
+            for name, identity in _streams(options, setup).items():
+                self.begin(identity, name, self._open(name, setup))
+            stack.pop_all()
+
+    @property
+    def bytes_per_s(self) -> float:
+        info, station = self._info, self._setup.station
+        beams = sum(8 / beam.decimation_at(info.tuning) for beam in station.beam if self.options.iq)
+        bits = station.scene.adc_bits if station.scene else 16
+        width = info.sample_bytes or {None: 8, 8: 2}.get(bits, 4)
+        return (beams + self.options.record * width * info.channels) * info.tuning.sample_rate_hz
+
+    def _open(self, name: str, setup: Setup) -> Recorder:
+        feeds, split_mb = name == FEEDS_NAME, self.options.split_mb
+        return Recorder(
+            self.options.folder / name,
+            state=setup.state,
+            description="The feeds of three Luneburg lenses" if feeds else f"The beam {name}",
+            live=self._info.live,
+            real=feeds and self._info.real,
+            reserve_bytes=self._reserve_bytes if feeds else 0,
+            overwrite=self.options.overwrite,
+            split_bytes=None if split_mb is None else max(round(split_mb * 1e6), 1),
+            split_s=self.options.split_s,
+        )
+
+    def is_taken(self, name: str) -> bool:
+        return bool(existing_parts(self.options.folder / name))
+
+    def notices(self) -> list[str]:
+        return [f"warning: {warning}" for warning in self._warnings]
+
+    def summary(self) -> dict[str, Any]:
+        lost = (recorder.lost_samples for recorder in list(self.writers.values()))
+        return {"unrecorded_samples": max(lost, default=0)}
+
+    def raw(self, block: Block, plan: Plan) -> None:
+        if plan.setup is not self._setup:  # it changed while this recording was being opened
+            self.change(block.start, "settings changed", plan)
+        if recorder := self.current.get(_FEEDS):
+            recorder.write(block)
+
+    def change(self, index: int, label: str, plan: Plan) -> None:
+        self._setup = plan.setup
+        factors = {beam.identity: beam.decimation_at(plan.tuning) for beam in plan.beams}
+        for identity, factor in (factors | {_FEEDS: 1}).items():
+            if recorder := self.current.get(identity):
+                recorder.change(-(-index // factor), label, plan.setup.state)
+
+    def beam(self, beam: Beam, block: Block, setup: Setup) -> None:
+        if self.options.iq and (recorder := self.writer(beam, lambda n: self._open(n, setup))):
+            recorder.write(block)

@@ -1,0 +1,1 @@
+"""Each beam's total power and spectra, as CSV and SDFITS."""

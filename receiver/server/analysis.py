@@ -1,0 +1,137 @@
+"""Turns the samples that the receiver sends into snapshots for the window to draw."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from dsp.directions.bearings import Method
+from dsp.errors import InputError
+from hardware.source import Mark
+from receiver.server.directions import Directions, Scanner
+from receiver.server.feeds import Feeds, look_at_feeds
+from receiver.server.history import SPANS_S, History, Past
+from receiver.server.messages import Excerpt, View
+from receiver.server.response import Response, ResponseMeter
+from receiver.server.sky import Sky, look_at_sky
+from receiver.server.spectrum import Analyser, Spectrum
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user wants to see."""
+
+    beam: str | None = None
+    channel: int = 0
+    bins: int = 1024
+    average_s: float = 0.2
+    span_s: float = SPANS_S[0]
+    method: Method = "bartlett"
+    reference: bool = False
+    peak_clearings: int = 0
+    """Raising it clears the peak hold."""
+
+
+class _Cached(Generic[T]):
+    """An object that is made anew whenever what it depends on changes."""
+
+    def __init__(self) -> None:
+        self._entry: tuple[object, T] | None = None
+
+    def get(self, key: object, make: Callable[[], T]) -> T:
+        if self._entry is None or self._entry[0] != key:
+            self._entry = key, make()
+        return self._entry[1]
+
+
+class Analysis:
+    """Of one opening. Each snapshot is replaced whole, so any thread may read it."""
+
+    def __init__(self, opening: int) -> None:
+        self.opening = opening
+        self.view: View | None = None
+        self.response: Response | None = None
+        self.spectrum: Spectrum | str | None = None
+        """Or why there is none yet."""
+        self.power: Past | None = None
+        self.beam_powers: tuple[tuple[str, float, float], ...] | None = None
+        """Each beam's name, azimuth and latest power."""
+        self.feeds: Feeds | None = None
+        self.directions: Directions | str | None = None
+        """Or why there are none."""
+        self.sky: Sky | None = None
+        self._histories: dict[str, History] = defaultdict(lambda: History(1))
+        self._latest_powers: dict[str, float | None] = {}
+        self._meter, self._analyser = _Cached[ResponseMeter](), _Cached[Analyser]()
+        self._scanner, self._choices = _Cached[Scanner](), Choices()
+        self._excerpt: tuple[View, Excerpt] | None = None
+        self._scanned: object = None
+
+    def look(self, view: View, choices: Choices, slow: bool) -> None:
+        before, self.view = self.view, view
+        setup, frequency_hz = view.setup, view.beam.frequency_at(view.tuning)
+        meter = self._meter.get(
+            (setup.geometry, setup.lens, frequency_hz), lambda: ResponseMeter(setup, frequency_hz)
+        )
+        self.response = meter.look(view)
+        self._look_at_spectrum(view, before, choices, slow)
+        if slow or before is None or (before.beam, before.flags) != (view.beam, view.flags):
+            self.sky = look_at_sky(view)
+        if view.excerpt is not None:
+            self._excerpt = view, view.excerpt
+            self.feeds = look_at_feeds(view.excerpt, setup, view.real)
+        for name, start_s, stop_s, power in view.powers:
+            self._histories[name].add(start_s, stop_s, power)
+            self._latest_powers[name] = power
+        if slow:
+            for name in self._histories.keys() - view.steer_deg:
+                del self._histories[name], self._latest_powers[name]
+            self._latest_powers.setdefault(view.beam.name, None)
+            self.power = self._histories[view.beam.name].past(choices.span_s)
+            powers = ((n, deg, self._latest_powers.get(n)) for n, deg in view.steer_deg.items())
+            self.beam_powers = tuple((n, deg, p) for n, deg, p in powers if p is not None)
+        self._choices = choices
+
+    def _look_at_spectrum(
+        self, view: View, before: View | None, choices: Choices, slow: bool
+    ) -> None:
+        tuning = view.beam.output_tuning(view.tuning)
+        real = view.real and view.beam.bandwidth_hz is None
+        analyser = self._analyser.get(
+            (tuning, choices.bins, real), lambda: Analyser(tuning, choices.bins, real)
+        )
+        if before is not None and before.beam.name != view.beam.name:
+            analyser.clear()
+        elif before is not None and before.sequence != view.sequence:
+            analyser.restart_average()
+        if choices.peak_clearings != self._choices.peak_clearings:
+            analyser.clear_peak()
+        analyser.look(view.blocks, view.skipped, choices.average_s)
+        # A reference holds for one frequency axis. Only the user's tick takes another.
+        if choices.reference != self._choices.reference:
+            analyser.use_reference(choices.reference)
+        if slow:
+            analyser.renew_waterfall(choices.span_s)
+        self.spectrum = analyser.latest
+
+    def scan(self, choices: Choices) -> None:
+        """Find the directions in the latest excerpt, unless that has been done."""
+        if self._excerpt is None or self._scanned == (self._excerpt, choices):
+            return
+        view, excerpt = latest = self._excerpt
+        self._scanned = latest, choices
+        if excerpt.block.marks & (Mark.CALIBRATING | Mark.SETTLING):
+            return
+        setup, frequency_hz = view.setup, view.beam.frequency_at(view.tuning)
+        try:
+            scanner = self._scanner.get(
+                (setup.geometry, setup.lens, frequency_hz, choices.method),
+                lambda: Scanner(setup, frequency_hz, choices.method),
+            )
+        except InputError as error:
+            self.directions = f"No directions: {str(error).partition('. Leave out')[0]}."
+            return
+        found = scanner.look(excerpt.block, setup, view.beam, choices.span_s, view.real)
+        self.directions = found or "No directions: too few samples in this band, or only zeros."

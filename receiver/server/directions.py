@@ -1,0 +1,148 @@
+"""Where the signals are: power against azimuth, its waterfall, and the bearings."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsp.arrays import Floats, as_iq
+from dsp.directions.bearings import Bearing, Method
+from dsp.directions.covariance import SHORTEST_SEGMENT
+from dsp.directions.scan import AzimuthScan
+from dsp.geometry import LENSES
+from hardware.source import Block, Mark, Tuning
+from receiver.beams.weights import left_out
+from receiver.products.bearings.finder import DirectionFinder
+from receiver.server.history import History, Past
+from receiver.station.beam import Beam
+from receiver.station.setup import Setup
+
+MOST_FEEDS = 16
+"""The cost grows with the cube of the channels, so larger arrays use their strongest feeds."""
+_SAMPLES = 1024
+_LONGEST_SAMPLES = 8192
+_MOST_VALUES = 1 << 20
+_LONGEST_SPREAD = 8192
+_LEAST_BINS = 256
+"""A covariance needs several times as many as it has channels."""
+_COLUMNS = 360
+_LONGEST_HOLD_S = 3.0
+# The bearings stay the same whichever method's curve is shown.
+_BEARINGS_BY: Method = "music"
+
+
+@dataclass(frozen=True, eq=False)
+class Directions:
+    """The snapshot that the window draws."""
+
+    method: Method
+    azimuth_deg: Floats
+    level_db: Floats
+    bearings: tuple[Bearing, ...]
+    waterfall: Past
+    """Its columns divide −90° to 90° evenly."""
+    feeds_used: int
+    feeds: int
+    widened_hz: float | None
+    """The width of the band searched, if that of the beam was too narrow."""
+    doubt: str | None
+    """Why the channels' phases, and so the bearings, are not to be trusted."""
+    time_s: float
+    """The stream time of the middle of the samples used."""
+    withheld: str | None
+    """Why signals that were detected have no bearing."""
+
+
+def excerpt_samples(setup: Setup, beam: Beam, tuning: Tuning) -> int:
+    """How many samples of the feeds `Scanner.look` can use. A narrow band needs more."""
+    low_hz, high_hz = beam.band_at(tuning)
+    longest = min(max(_MOST_VALUES // setup.geometry.channels, 2 * _SAMPLES), _LONGEST_SAMPLES)
+    wanted = _SAMPLES * tuning.sample_rate_hz / max(high_hz - low_hz, 1e-9)
+    spread = np.ptp(np.round(setup.corrections(tuning)[1]))
+    return int(min(wanted, longest) + min(spread, _LONGEST_SPREAD))
+
+
+def _doubt(block: Block, setup: Setup) -> str | None:
+    if Mark.OUT_OF_SYNC in block.marks:
+        return "out of sync"
+    if setup.station.radios and setup.calibration is None:
+        return "not calibrated"
+    return "clipped" if Mark.CLIPPED in block.marks else None
+
+
+def _searched_band_hz(block: Block, band_hz: tuple[float, float]) -> tuple[float, float]:
+    least_hz = _LEAST_BINS * block.tuning.sample_rate_hz / min(len(block), _LONGEST_SAMPLES)
+    more_hz = max(min(least_hz, block.tuning.sample_rate_hz / 2) - (band_hz[1] - band_hz[0]), 0) / 2
+    return band_hz[0] - more_hz, band_hz[1] + more_hz
+
+
+def _strongest_channels(segment: Block, finder: DirectionFinder) -> NDArray[np.intp]:
+    """The working channels of the feeds that receive the most in the segment."""
+    feeds, unusable = finder.setup.geometry.feeds, left_out(finder.setup)
+    every = max(len(segment) // _SAMPLES, 1)
+    power = (np.abs(as_iq(segment.samples[:, ::every])) ** 2).sum(axis=1)
+    power = power * np.abs(finder.estimator.weights.weight) ** 2
+    power[list(unusable)] = 0
+    strongest = np.argsort(power.reshape(LENSES, feeds).sum(axis=0))[-MOST_FEEDS:]
+    return np.setdiff1d(np.add.outer(np.arange(LENSES) * feeds, strongest), unusable)
+
+
+class Scanner:
+    """Runs the direction finder on the end of a block, for one array, frequency and method."""
+
+    def __init__(self, setup: Setup, frequency_hz: float, method: Method) -> None:
+        self._method = method
+        self._scan = scan = AzimuthScan(setup.geometry, setup.lens, frequency_hz)
+        columns = (scan.azimuth_deg[scan.view] + 90) / 180 * _COLUMNS
+        self._column = np.minimum(columns, _COLUMNS - 1).astype(int)
+        self._history = History(_COLUMNS)
+        self._time_s = 0.0
+
+    def look(
+        self, block: Block, setup: Setup, beam: Beam, span_s: float, real: bool = False
+    ) -> Directions | str | None:
+        """Search the beam's band. Gives the cause where it cannot, or None for too few samples."""
+        if Mark.INVALID in block.marks:
+            return "No directions: some of these samples are invalid."
+        rate_hz, beam_hz = block.tuning.sample_rate_hz, beam.band_at(block.tuning)
+        band_hz = _searched_band_hz(block, beam_hz)
+        finder = DirectionFinder(setup, block.tuning, real, band_hz=band_hz, scan=self._scan)
+        estimator = finder.estimator
+        if len(block) < SHORTEST_SEGMENT + estimator.spread:
+            return _delays_too_long(estimator.spread) if len(block) >= SHORTEST_SEGMENT else None
+        width_hz = estimator.band_hz[1] - estimator.band_hz[0]
+        if width_hz <= 0:
+            return None
+        length = int(min(_SAMPLES * rate_hz / width_hz, _LONGEST_SAMPLES)) + estimator.spread
+        segment = block.cut(block.stop - length, block.stop)
+        used = _strongest_channels(segment, finder)
+        covariance = estimator.measure([segment], used) if len(used) else None
+        found = covariance and finder.find(covariance, _BEARINGS_BY, used=used)
+        if not found:
+            return None
+
+        level_db, row = found.spectra_db[self._method], np.full(_COLUMNS, np.nan)
+        np.fmax.at(row, self._column, 10 ** (level_db / 10))
+        before_s, self._time_s = self._time_s, block.stop / rate_hz
+        self._history.add(max(before_s, self._time_s - _LONGEST_HOLD_S), self._time_s, row)
+        feeds = setup.geometry.feeds
+        return Directions(
+            self._method,
+            found.azimuth_deg,
+            level_db,
+            found.bearings,
+            self._history.past(span_s),
+            min(feeds, MOST_FEEDS),
+            feeds,
+            None if band_hz == beam_hz else width_hz,
+            _doubt(block, setup),
+            (segment.start + segment.stop) / 2 / rate_hz,
+            found.withheld,
+        )
+
+
+def _delays_too_long(spread: int) -> str:
+    return (
+        f"No directions: the channels' delays differ by {spread:,} samples, which is more than "
+        "the display holds. Use --bearings."
+    )

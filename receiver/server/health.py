@@ -1,0 +1,172 @@
+"""The receiver's health in a few words each, with the cause and the remedy where it is bad."""
+
+import shutil
+import time
+
+from dsp.errors import explain
+from hardware.source import Mark
+from receiver.observation.observation import Observation
+from receiver.observation.replay import Replay
+from receiver.observation.status import Status
+from receiver.products.recording import Recording
+from receiver.server.history import span_text
+from receiver.server.messages import Grade, Sign
+from receiver.server.session import Run
+
+_OLD_CALIBRATION_S = 12 * 3600
+_HIGH_LOAD = 0.85
+_SLOW_PACE = 0.9
+_LOW_DISK_S = 600
+_REFUSAL_S = 30.0
+_COMPILING = (
+    "The kernels are being compiled for this processor, which may take a minute and is done only "
+    "once. The stream begins afterwards."
+)
+
+
+def _activity(run: Run, leaving: bool) -> Sign:
+    """What the receiver is doing, or waiting for."""
+    observation = run.observation
+    if run.finished:
+        if run.error:
+            return Sign(Grade.BAD, "Stopped", explain(run.error))
+        return Sign(Grade.IDLE, "Finished")
+    if leaving or run.finishing:
+        return Sign(Grade.DOUBTFUL, "Finishing…")
+    if observation is None:
+        replay = isinstance(run.opening.source, Replay)
+        return Sign(Grade.DOUBTFUL, "Opening…" if replay else "Connecting…")
+    if not observation.started:
+        if run.compiling:
+            return Sign(Grade.DOUBTFUL, "Compiling…", _COMPILING)
+        return Sign(Grade.DOUBTFUL, "Starting…")
+    if activity := observation.controller.activity:
+        return Sign(Grade.DOUBTFUL, activity)
+    if player := observation.player:
+        if player.paused or player.position_s >= player.length_s:
+            return Sign(Grade.IDLE, "Paused" if player.paused else "At the end")
+        return Sign(Grade.GOOD, "Replaying")
+    if observation.radio and observation.radio.trouble:
+        return Sign(Grade.BAD, "Reconnecting…")
+    what = "Receiving" if observation.setup.station.radios else "Simulating"
+    return Sign(Grade.GOOD, f"{what}, {span_text(observation.status.stream_s)}")
+
+
+def _sync(status: Status) -> Sign:
+    if Mark.CALIBRATING in status.marks:
+        return Sign(Grade.DOUBTFUL, "Noise source on")
+    if Mark.OUT_OF_SYNC in status.marks:
+        return Sign(Grade.BAD, "Out of sync")
+    return Sign(Grade.GOOD, "In sync")
+
+
+def _calibration(observation: Observation) -> Sign:
+    setup, live = observation.setup, observation.radio is not None
+    if observation.sync and observation.sync.busy:
+        return Sign(Grade.DOUBTFUL, "Calibrating…")
+    if setup.calibration is None:
+        if live and setup.station.radios:
+            advice = "The channels' phases are unknown, so the beam has no pattern. Calibrate."
+            return Sign(Grade.BAD, "Not calibrated", advice)
+        return Sign(Grade.IDLE, "No calibration")
+    if not live:
+        return Sign(Grade.GOOD, f"Calibrated {setup.calibration.time_utc[:16].replace('T', ' ')}")
+    age_s = time.time() - setup.calibration.time_ns / 1e9
+    text = f"Calibrated {span_text(age_s)} ago"
+    if age_s > _OLD_CALIBRATION_S:
+        return Sign(Grade.DOUBTFUL, text, "Phases drift with temperature. Calibrate again.")
+    return Sign(Grade.GOOD, text)
+
+
+def _losses(status: Status, live: bool, interrupted: bool) -> Sign:
+    if interrupted:  # they can be counted only once the stream is back
+        return Sign(Grade.BAD, "Losing samples")
+    if not status.lost_samples and not status.uncounted_losses:
+        return Sign(Grade.GOOD, "No samples lost")
+    advice = "Samples were lost. See the log for where; lower the rate, or check the radios' links."
+    text = f"{status.lost_samples:,}{' and more' * bool(status.uncounted_losses)} lost"
+    return Sign(Grade.BAD, text, advice if live else "The capture has gaps. The log says where.")
+
+
+def _clipping(channels: tuple[int, ...], status: Status) -> Sign:
+    if channels or Mark.CLIPPED in status.marks:
+        return Sign(Grade.BAD, "Clipping", "A converter is overloaded. Lower the gain.")
+    return Sign(Grade.GOOD, "No clipping")
+
+
+def _replay_load(status: Status, speed: float) -> Sign:
+    load = status.load * speed
+    if load > 1:
+        return Sign(Grade.DOUBTFUL, f"Load {load:.0%}: slower than asked")
+    return Sign(Grade.GOOD, f"Load {load:.0%}")
+
+
+def load_sign(status: Status, live: bool) -> Sign:
+    """Judged by the last few seconds, and not before there have been that many."""
+    text, remedy = f"Load {status.load:.0%}", "Use fewer beams or feeds, or a lower sample rate."
+    if not live or status.pace is None or status.troubles:
+        return Sign(Grade.GOOD, text)
+    if status.pace < _SLOW_PACE and not status.lost_samples:
+        # The load counts the beams alone, and says nothing of the source or of other programs.
+        advice = f"This computer cannot keep up. Close other programs. {remedy}"
+        return Sign(Grade.DOUBTFUL, f"{status.pace:.2f} × real time", advice)
+    if status.load > _HIGH_LOAD:
+        return Sign(Grade.DOUBTFUL, text, f"This computer is near its limit. {remedy}")
+    return Sign(Grade.GOOD, text)
+
+
+def _flags(observation: Observation, status: Status) -> list[Sign]:
+    """The flags that have a sign only where they occur."""
+    found = []
+    if count := status.marked_samples.get("invalid"):
+        grade = Grade.BAD if Mark.INVALID in status.marks else Grade.DOUBTFUL
+        advice = "Some values are not finite, or absurdly large. They are zeroed and flagged."
+        found.append(Sign(grade, f"{count:,} invalid", advice * (grade is Grade.BAD)))
+    plan = observation.plan
+    off = [b.name for b, f in zip(plan.beams, plan.flags, strict=True) if Mark.OFF_TARGET in f]
+    if off:
+        which = off[0][:20] if len(off) == 1 else f"{len(off)} beams"
+        found.append(Sign(Grade.DOUBTFUL, f"Off target: {which}"))
+    return found
+
+
+def _recording(recording: Recording | None) -> Sign:
+    if recording is None:
+        return Sign(Grade.IDLE, "Not recording")
+    try:
+        free = shutil.disk_usage(recording.options.folder).free
+    except OSError as error:
+        advice = f"{recording.options.folder}: {error.strerror}. Record to another folder."
+        return Sign(Grade.BAD, "Recording: no disk", advice)
+    left_s = free / recording.bytes_per_s
+    text = f"Recording, {free / 1e9:,.1f} GB left ({span_text(left_s)})"
+    if recording.trouble:
+        return Sign(Grade.BAD, text)
+    if left_s < _LOW_DISK_S:
+        return Sign(Grade.DOUBTFUL, text, "The disk will soon be full. Free some space, or stop.")
+    return Sign(Grade.GOOD, text)
+
+
+def signs(run: Run, leaving: bool) -> tuple[tuple[Sign, ...], tuple[str, ...]]:
+    """The signs, and all that the user should act on, the most urgent first."""
+    activity, observation = _activity(run, leaving), run.observation
+    advice = [activity.advice]
+    if observation is None or run.sampler is None or not observation.started:
+        return (activity,), (*filter(None, advice),)
+    status, live, player = observation.status, observation.source.info.live, observation.player
+    found = [
+        _sync(status),
+        _calibration(observation),
+        _losses(status, live, bool(observation.radio and observation.radio.trouble)),
+        _clipping(run.sampler.tap.clipping, status),
+        *_flags(observation, status),
+        _replay_load(status, player.speed or 1.0) if player else load_sign(status, live),
+        _recording(observation.outputs.recording),
+    ]
+    refusal = observation.controller.refusal
+    if refusal and time.monotonic() < refusal[1] + _REFUSAL_S:
+        advice.append(refusal[0])
+    advice += [*status.troubles, *(sign.advice for sign in found)]
+    if Mark.OUT_OF_SYNC in status.marks and player:
+        advice.append("This part was recorded out of sync, so its beams have no pattern. Skip it.")
+    return (activity, *found), (*filter(None, advice),)

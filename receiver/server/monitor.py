@@ -1,0 +1,137 @@
+"""The window's end of the link: asks for samples, and has them analysed.
+
+One thread does that for every frame. A second one finds directions, which takes longer.
+"""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+
+from receiver.observation.commands import Command
+from receiver.server.analysis import Analysis, Choices
+from receiver.server.link import Link
+from receiver.server.messages import Note, Opening, Quit, State, Update, UpdateRequest, View
+from receiver.server.pacing import FRAME_S, Throttle
+from receiver.server.spectrum import samples_per_update
+
+_SLOW_S = 7.5 * FRAME_S
+"""The feeds, the waterfalls and the state are renewed this seldom, and always together."""
+_LONGEST_SCAN_REST_S = 2.5
+_DIRECTIONS_SHARE = 0.045
+"""Of one core."""
+
+
+class Monitor:
+    def __init__(self, link: Link) -> None:
+        self.choices = Choices()
+        self.analysis = Analysis(0)
+        self.state: State | None = None
+        self.log: deque[str] = deque()
+        self.trouble: str | None = None
+        self.frames_per_s = 0.0
+        """The window counts them, and the receiver is told."""
+        self.slowed = False
+        """The frame rate is lowered for the sake of the stream."""
+        self.finished = False
+        """The last snapshots are there, or the receiver is gone."""
+        self._link, self._sent, self._throttle = link, 0, Throttle()
+        self._changed = threading.Event()
+        self._scan_due, self._closed = threading.Event(), threading.Event()
+        self._scanning = threading.Lock()
+        self._threads: list[threading.Thread] = []
+
+    def start(self, notify: Callable[[], None]) -> None:
+        """`notify` is called in the monitor's thread after each update."""
+        self._threads = [
+            threading.Thread(target=self._repeat, args=(notify,), name="monitor", daemon=True),
+            threading.Thread(target=self._repeat_scans, name="monitor", daemon=True),
+        ]
+        for thread in self._threads:
+            thread.start()
+
+    def close(self) -> None:
+        self._closed.set()
+        self._link.close()
+        self._changed.set()
+        self._scan_due.set()
+        for thread in self._threads:
+            thread.join()
+
+    def send(self, message: Command | Opening | Note | Quit) -> None:
+        self._sent += 1
+        self._link.send(message)
+        self._changed.set()
+
+    def choose(self, choices: Choices) -> None:
+        self.choices = choices
+        self._changed.set()
+
+    def pending(self, state: State) -> bool:
+        """Whether something that was sent has yet to show in this state."""
+        return state.busy or state.received != self._sent
+
+    def guarded(self, work: Callable[[], None]) -> None:
+        """Do some work of the display, and put any fault of it into `trouble`."""
+        try:
+            work()
+        except Exception as error:
+            # A picture that stands still must not pass for a quiet sky.
+            self.trouble = f"The display has a fault: {error!r}. The beams go on."
+
+    def _update(self, state: bool, slow: bool) -> View | None:
+        choices = self.choices
+        wanted = samples_per_update(choices.bins, choices.average_s)
+        self._link.send(
+            UpdateRequest(choices.beam, wanted, state, slow, choices.channel, self.frames_per_s)
+        )
+        update: Update = self._link.receive()
+        if update.opening != self.analysis.opening:
+            self.analysis, self.trouble = Analysis(update.opening), None
+        if (view := update.view) is not None:
+            self.guarded(lambda: self.analysis.look(view, choices, slow))
+        if update.state is not None:
+            self.log += update.state.log
+            self.state = update.state
+        if slow:
+            self._scan_due.set()
+        return view
+
+    def _repeat(self, notify: Callable[[], None]) -> None:
+        due_s, cpu_s, chosen, slow_due_s = time.monotonic(), time.process_time(), None, 0.0
+        try:
+            while not (self.state and self.state.ended):
+                self._changed.clear()
+                slow, chosen = due_s >= slow_due_s or chosen != self.choices, self.choices
+                slow_due_s = due_s + _SLOW_S if slow else slow_due_s
+                waiting = self.state is None or self.pending(self.state)
+                view = self._update(slow or waiting, slow)
+                notify()
+                now_s, before_s, cpu_s = time.monotonic(), cpu_s, time.process_time()
+                frame_s = self._throttle.frame_s(now_s, cpu_s - before_s, view.lag_s if view else 0)
+                self.slowed = frame_s > 2 * FRAME_S and self._throttle.share < 1
+                due_s = max(due_s + frame_s, now_s - FRAME_S)
+                # However slow the frames are, the user's own action is answered soon.
+                if not self._closed.wait(min(due_s - now_s, FRAME_S)):
+                    self._changed.wait(due_s - time.monotonic())
+                due_s = min(due_s, time.monotonic())
+            self._update(True, True)
+            self._scan()
+        except EOFError:
+            pass
+        finally:
+            self.finished = True
+            notify()
+
+    def _scan(self) -> None:
+        with self._scanning:
+            self.guarded(lambda: self.analysis.scan(self.choices))
+
+    def _repeat_scans(self) -> None:
+        while self._scan_due.wait() and not self._closed.is_set():
+            self._scan_due.clear()
+            began_s = time.thread_time()
+            self._scan()
+            cost_s = time.thread_time() - began_s
+            share = min(_DIRECTIONS_SHARE, self._throttle.share / 4)
+            self._closed.wait(min(cost_s * (1 / share - 1), _LONGEST_SCAN_REST_S))

@@ -1,0 +1,256 @@
+"""Stand-in Soapy devices, through the real library and the real processes."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from dsp.errors import InputError, RunError
+from hardware.radios import group
+from hardware.radios.settings import SoapySettings
+from hardware.source import LiveSource, Mark, Tuning
+from tests.hardware.radios.streams import (
+    assert_counts,
+    devices,
+    gaps,
+    notes,
+    read_samples,
+    read_until,
+)
+from tests.standins.soapy import COUNT_PERIOD, decode, write_table
+
+
+def test_a_count_arrives_whole_through_short_reads_and_late_starts(radios, soapy_args):
+    options = (
+        {"short_reads": 1, "mtu": 997, "activation_ms": 150},
+        {"late": 12_345, "mtu": 131_072, "timed_start": "unsupported"},
+        {"late": 1, "short_reads": 1, "timed_start": "throws"},
+    )
+    source = radios(*devices(soapy_args, *options, channels=2), feeds=2)
+    assert isinstance(source, LiveSource)
+    blocks = read_samples(source, 100_000)
+
+    assert (blocks[0].start, gaps(blocks)) == (0, [])
+    # With no PPS, real radios would not have started together: the stream begins out of sync.
+    assert "nothing shows that all started on the same sample" in notes(blocks)
+    assert {(b.marks, b.epoch, b.scale, b.samples.dtype.name) for b in blocks} == {
+        (Mark.NONE, 1, 2**-15, "int16")
+    }
+    assert_counts(blocks)
+    # The stand-in counts microseconds since 1970.
+    assert all(b.time_ns // 1000 % COUNT_PERIOD == b.samples[0, 0, 0] for b in blocks)
+    assert any("do not share a PPS" in warning for warning in source.info.warnings)
+
+
+def test_channels_follow_the_map_and_the_rest_carry_zeros(radios, soapy_args):
+    args = soapy_args("a", channels=4)
+    mapped = SoapySettings(
+        args=args, channels=(3, 0, 1), lens=("A3", "A1", "A2"), feeds=(0, 1, 1), gain_db=(1, 2, 3)
+    )
+    source = radios(mapped, feeds=2)
+    (block,) = read_samples(source, 1)
+
+    assert decode(block.samples)[1][[4, 1, 3], 0].tolist() == [3, 0, 1]
+    assert source.info.unconnected == (0, 2, 5)
+    assert not block.samples[[0, 2, 5]].any()
+    assert source.info.gain_db == (None, 2, None, 3, 1, None)
+    assert source.info.warnings == ()
+
+
+def test_radios_of_different_widths_share_one_full_scale(radios, soapy_args, tmp_path):
+    def device(serial, value, full_scale, form="CS16", **keys):
+        table = write_table(tmp_path / serial, np.full((1, 1000), value), full_scale)
+        args = soapy_args(serial, table=table, full_scale=full_scale, format=form)
+        return SoapySettings(args=args, **keys)
+
+    source = radios(
+        device("a", 0.25 - 0.5j, 128, "CS8"),
+        device("b", -1 + 0.125j, 2048),
+        device("c", 0.75j, 2048, sample_format="CF32"),
+    )
+    (block,) = read_samples(source, 1)
+
+    assert block.samples.dtype == np.complex64
+    assert (block.iq().T == [0.25 - 0.5j, -1 + 0.125j, 0.75j]).all()
+    assert (block.marks, block.clipped) == (Mark.CLIPPED, (1,))
+
+
+def test_an_lnb_above_the_sky_frequency_is_undone_with_the_real_values(
+    radios, soapy_args, tmp_path
+):
+    # A wave above the centre on the sky lies below it at the IF.
+    at_if = np.exp(-2j * np.pi * np.arange(8) / 8)[None]
+    table = write_table(tmp_path / "tone", at_if * (128 / 127), 127)
+    args = soapy_args(
+        "a", table=table, format="CS8", full_scale=128, frequency_step=1000, rate_step=50_000
+    )
+    pairs = np.fromfile(table, "<i2").clip(-128, 127)
+    pairs.tofile(table)
+    source = radios(
+        SoapySettings(args=args), center_hz=3_800_000_400, rate_hz=1.01e6, converter_lo_hz=5.15e9
+    )
+    (block,) = read_samples(source, 1)
+
+    assert block.tuning == source.info.tuning == Tuning(3.8e9, 1e6)
+    assert (block.samples.dtype, block.scale) == (np.int16, 1 / 128)
+    wave = block.iq()[0]
+    np.testing.assert_allclose(wave[1:] / wave[:-1], np.exp(2j * np.pi / 8), atol=0.02)
+    assert "center_hz = 3800000400 than 3800000000," in source.info.warnings[0]
+    assert "sample_rate_hz = 1010000 than 1000000," in source.info.warnings[1]
+
+
+def test_tuning_and_gain_change_in_mid_stream_and_a_refusal_is_undone(radios, soapy_args):
+    source = radios(
+        *devices(soapy_args, {}, {}, {"max_hz": 1.004e9}, gain_db=10), center_hz=1.001e9
+    )
+    blocks = read_samples(source, 1)
+    source.tune(1.002e9)
+    read_until(source, lambda block: block.epoch == 2, blocks)
+    with pytest.raises(InputError, match=r"source 3 .* refuses 1005000000 .*out of range"):
+        source.tune(1.005e9)
+    read_until(source, lambda block: block.epoch == 3, blocks)
+    source.set_gain(20.2)
+    read_until(source, lambda block: block.epoch == 4, blocks)
+
+    assert gaps(blocks) == []
+    assert_counts(blocks)
+    steady = [block for block in blocks if Mark.SETTLING not in block.marks]
+    assert {block.tuning.center_hz for block in steady} == {1.001e9, 1.002e9}
+    for block in steady:
+        assert (decode(block.samples)[3] == block.tuning.center_hz // 1e6 % 16).all()
+    assert source.info.gain_db == (20, 20, 20)
+    assert notes(blocks).splitlines()[1:] == [
+        "tuned to 1002000000 Hz.",
+        "the frequency could not be changed, and was set back.",
+        "the gain is now 20 dB.",
+    ]
+
+
+def test_every_sample_with_noise_is_marked(radios, soapy_args, tmp_path):
+    switch = {"gpio_bank": "FP0", "gpio_pin": 3}
+    source = radios(*devices(soapy_args, {}, channels=3, noise_switch=switch))
+    assert source.has_noise_switch
+    blocks = read_samples(source, 1)
+    source.switch_noise(True)
+    read_until(source, lambda block: block.marks == Mark.CALIBRATING, blocks)
+    source.switch_noise(False)
+    read_until(source, lambda block: block.marks == Mark.NONE, blocks)
+    source.switch_noise(True)
+    source.close()
+
+    assert (gaps(blocks), blocks[-1].epoch) == ([], 0)
+    for block in blocks:
+        noisy = decode(block.samples)[2]
+        assert Mark.CALIBRATING in block.marks or not noisy.any()
+        assert block.marks != Mark.CALIBRATING or noisy.all()
+    assert (tmp_path / "s0.log").read_text().endswith("noise on\nnoise off\nclose\n")
+
+
+def test_a_switch_that_sticks_is_an_error_and_the_marks_end(radios, soapy_args):
+    source = radios(*devices(soapy_args, {"stuck_switch": 1}, noise_switch={"setting": "noise"}))
+    read_samples(source, 1)
+    with pytest.raises(InputError, match="noise stays at 'false' when set to 'true'"):
+        source.switch_noise(True)
+    blocks = read_until(source, lambda block: block.epoch and not block.marks)
+    assert all(block.marks != Mark.CALIBRATING for block in blocks)
+
+
+def test_a_program_that_falls_behind_has_its_loss_counted(radios, soapy_args, monkeypatch):
+    monkeypatch.setattr(group, "available_memory_bytes", lambda: 1)
+    source = radios(*devices(soapy_args, {"clock": "none"}, channels=3))
+    assert "memory to buffer 0.20 s only" in source.info.warnings[0]
+    blocks = read_samples(source, 1)
+    while not gaps(blocks):
+        time.sleep(0.4)
+        read_samples(source, blocks[-1].stop + 300_000, blocks)
+
+    assert f"the program fell behind, {gaps(blocks)[0][1]:,} samples lost" in notes(blocks)
+    assert {(block.marks, block.epoch) for block in blocks} == {(Mark.NONE, 0)}
+    # The first block, kept while the ring went round, is among these.
+    assert_counts(blocks)
+
+
+@pytest.mark.parametrize(
+    ("second", "error", "message"),
+    [
+        ({"rate_step": 7}, InputError, r"source 2 .* sample rate of 999999 Hz and source 1 "),
+        ({"frequency_step": 3}, InputError, r"source 2 .* frequency of 999999999 Hz and source 1 "),
+        ({"max_hz": 9e8, "clamp": 1}, InputError, "tuned to 1000000000 Hz, it is at 900000000 Hz"),
+        ({"true_serial": "s0"}, InputError, "are the same radio"),
+    ],
+)
+def test_radios_that_disagree_are_refused_and_released(
+    radios, soapy_args, tmp_path, second, error, message
+):
+    with pytest.raises(error, match=message):
+        radios(*devices(soapy_args, {}, second))
+    assert (tmp_path / "s0.log").read_text() == "open\nclose\n"
+
+
+SCRIPT = """
+import signal, sys, time
+from dsp.geometry import Geometry
+from hardware.radios.settings import SoapySettings
+from hardware.radios.stream import RadioSource
+from hardware.source import Tuning
+
+# A test run that a shell put in the background hands down an ignored SIGINT.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+radio = SoapySettings(args=sys.argv[1], noise_switch={"setting": "noise"})
+source = RadioSource([radio], Geometry((1, 2), (0,)), Tuning(1e9, 1e6))
+source.start()
+source.switch_noise(True)
+try:
+    print("streaming", flush=True)
+    time.sleep(60)
+except KeyboardInterrupt:
+    while (block := source.read()) is None or block.stop < 50_000:
+        pass
+    print(block.epoch, flush=True)
+    time.sleep(60)
+"""
+
+
+def test_a_plain_script_survives_ctrl_c_and_its_radios_end_with_it(soapy_args, tmp_path):
+    script = tmp_path / "observe.py"
+    script.write_text(SCRIPT)
+    command = [sys.executable, script, soapy_args("a")]
+    root = {"PYTHONPATH": str(Path(__file__).parents[4])}
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, text=True, start_new_session=True, env=os.environ | root
+    ) as program:
+        try:
+            assert program.stdout.readline() == "streaming\n"
+            os.killpg(program.pid, signal.SIGINT)
+            assert program.stdout.readline() == "0\n"
+        finally:
+            program.kill()
+
+    deadline = time.monotonic() + 30
+    while (log := (tmp_path / "a.log").read_text()) != "open\nnoise on\nnoise off\nclose\n":
+        assert time.monotonic() < deadline, log
+        time.sleep(0.02)
+
+
+def test_a_radio_that_is_not_there_is_named(radios, soapy_args):
+    with pytest.raises(RunError, match=r"source 1 .*finds no radio with this serial"):
+        radios(SoapySettings(args=soapy_args("absent")))
+
+
+@pytest.mark.parametrize(
+    ("stated", "repeat"),
+    [([None], False), ([True], True), ([True, None], False), ([True, True], True)],
+)
+def test_phases_repeat_only_if_the_station_says_so_of_every_radio(
+    radios, soapy_args, stated, repeat
+):
+    sources = [
+        SoapySettings(args=soapy_args(n, channels=2), channels=(0, 1), phases_repeat=value)
+        for n, value in enumerate(stated)
+    ]
+    assert radios(*sources, feeds=2).info.phases_repeat == repeat

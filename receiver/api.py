@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, Self, TypeVar, cast
 
 from dsp.errors import InputError, RunError
+from dsp.notices import log_line
 from hardware.captures import open_capture
 from hardware.source import Block
 from receiver.observation import commands
@@ -23,7 +24,10 @@ from receiver.station.setup import Setup, load_setup
 
 _Name = str | PathLike[str]
 _Method = TypeVar("_Method", bound=Callable[..., Any])
-_report = logging.getLogger("luneburg").warning
+
+
+def _report(notice: str) -> None:
+    logging.getLogger("luneburg").warning(log_line(notice))
 
 
 class _Queue(Output):

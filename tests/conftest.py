@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from receiver.cli import main
+from receiver.cli import main, terminal
 
 os.environ["QT_QPA_PLATFORM"] = "offscreen"
 # Read when numpy loads. The tests run side by side, and idle BLAS threads would spin against them.
@@ -33,6 +33,18 @@ class Outcome:
     code: int
     out: str
     err: str
+    notices: list
+
+    @property
+    def codes(self):
+        """Those of all that the user was told, the error included."""
+        return [notice.code for notice in self.notices]
+
+    def notice(self, code):
+        """The one notice with this code."""
+        found = [notice for notice in self.notices if notice.code == code]
+        assert len(found) == 1, self.err
+        return found[0]
 
     @property
     def json(self):
@@ -48,7 +60,7 @@ def luneburg(capsys, tmp_path, monkeypatch):
     def run(*arguments):
         capsys.readouterr()
         code = main([str(argument) for argument in arguments])
-        return Outcome(code, *capsys.readouterr())
+        return Outcome(code, *capsys.readouterr(), list(terminal.told))
 
     return run
 

@@ -1,7 +1,6 @@
 """Small stations for tests, and their beams read back without our own reader."""
 
 import json
-import time
 from collections import defaultdict
 from pathlib import Path
 
@@ -15,12 +14,6 @@ SMALL = {
     "tuning": {"center_hz": 1e6, "sample_rate_hz": 200e3},
     "beam": [{"name": "main", "method": "cosine", "hpbw_deg": 10}],
 }
-
-
-def wait_until(condition):
-    """Poll until it holds. The tests' own timeout ends a wait that never does."""
-    while not condition():
-        time.sleep(0.002)
 
 
 def scene(*emitters, **keys):

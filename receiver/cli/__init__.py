@@ -11,7 +11,7 @@ import typer
 
 from dsp.errors import InputError, RunError, explain
 from receiver.cli.groups import with_groups
-from receiver.cli.terminal import tell
+from receiver.cli.terminal import tell, told
 
 COMMANDS = (
     "init",
@@ -53,11 +53,12 @@ def main(arguments: list[str] | None = None) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Files are finished by then, and collecting the libraries' objects would take half a second.
     atexit.register(gc.freeze)
+    told.clear()
     try:
         _command()(arguments, prog_name="luneburg")
     except SystemExit as done:
         return int(done.code or 0)
     except (InputError, RunError, OSError) as error:
-        tell(f"error: {explain(error)}")
+        tell(explain(error))
         return 2 if isinstance(error, InputError) else 1
     return 0

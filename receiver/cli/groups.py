@@ -8,6 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
+from receiver.cli import terminal
+
 
 def _parameter(name: str, field: Field[Any], panel: str | None) -> inspect.Parameter:
     option = field.metadata["option"]
@@ -41,7 +43,9 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def expanded(**given: Any) -> None:
+        terminal.flags.clear()
         for name, group in groups.items():
+            terminal.flags |= {f.name: f.metadata["option"].flag for f in fields(group)}
             values = {f.name: given.pop(f"{name}_{f.name}") for f in fields(group)}
             negated = {f.name: not values[f.name] for f in fields(group) if f.default is True}
             given[name] = group(**values | negated)

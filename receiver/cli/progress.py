@@ -33,7 +33,7 @@ class Reporter:
 
 
 def _log_line(text: str) -> None:
-    tell(f"{format_utc(time.time_ns(), 0)} {text}")
+    tell(text, f"{format_utc(time.time_ns(), 0)} ")
 
 
 def status_line(status: Status) -> str:

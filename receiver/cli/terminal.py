@@ -6,6 +6,19 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
+from dsp.notices import Notice, as_json, log_line, worded
+
+_MOST_NOTICES = 1000
+
+flags: dict[str, str] = {}
+"""The flag of each option of the present command, by the option's key."""
+told: list[Notice] = []
+"""The first notices of the present command."""
+
+
+def _flag(key: str) -> str:
+    return flags.get(key) or "--" + key.removesuffix("_hz").removesuffix("_s").replace("_", "-")
+
 
 def _plain(value: Any) -> Any:
     """`value` as strict JSON holds it: no arrays of numpy's, and null for what is not finite."""
@@ -15,6 +28,8 @@ def _plain(value: Any) -> Any:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if isinstance(value, str):
+        return worded(value, _flag)
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -24,17 +39,20 @@ def printable(text: str) -> str:
 
 
 def print_json(result: Mapping[str, Any]) -> None:
-    print(json.dumps(_plain(result), default=str))
+    notices = [as_json(notice, _flag) for notice in told]
+    print(json.dumps(_plain({"notices": notices} | dict(result)), default=str))
 
 
 def say(text: str) -> None:
     """Print a result for a person to read."""
-    print(printable(text))
+    print(printable(worded(text, _flag)))
 
 
-def tell(text: str) -> None:
-    """Print progress or a remark."""
-    print(printable(text), file=sys.stderr, flush=True)
+def tell(notice: Notice | str, prefix: str = "") -> None:
+    """Print a notice, and keep it for `print_json`."""
+    if isinstance(notice, Notice) and len(told) < _MOST_NOTICES:
+        told.append(notice)
+    print(prefix + printable(log_line(notice, _flag)), file=sys.stderr, flush=True)
 
 
 def ask(prompt: str) -> str:
@@ -43,4 +61,4 @@ def ask(prompt: str) -> str:
 
 
 def warn(text: str) -> None:
-    tell(f"warning: {text}")
+    tell(text if isinstance(text, Notice) else f"warning: {text}")

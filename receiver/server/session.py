@@ -10,6 +10,7 @@ from pathlib import Path
 
 from dsp.errors import explain
 from dsp.kernel.delay_and_sum import needs_compiling
+from dsp.notices import log_line
 from receiver.observation.controller import Report
 from receiver.observation.observation import Observation
 from receiver.observation.opening import open_replay, open_station
@@ -56,7 +57,7 @@ class Session:
         self.stopping = False
 
     def tell(self, text: str) -> None:
-        self.log.append(f"{datetime.now(UTC):%H:%M:%S} UTC  {text}")
+        self.log.append(f"{datetime.now(UTC):%H:%M:%S} UTC  {log_line(text)}")
         self._report(text)
 
     @property

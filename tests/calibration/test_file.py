@@ -143,6 +143,6 @@ def test_paths_are_relative_to_the_station_file():
 
 
 def test_a_plain_run_does_not_load_the_heavy_libraries():
-    code = "import sys, calibration.automatic; print({'scipy', 'skrf'} & set(sys.modules))"
+    code = "import sys, calibration.measuring.automatic; print({'scipy', 'skrf'} & {*sys.modules})"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert done.stdout.strip() == "set()"

@@ -1,5 +1,4 @@
 import threading
-import time
 from contextlib import closing
 from dataclasses import replace
 
@@ -12,6 +11,7 @@ from calibration.settings import CalibrationSettings
 from dsp.errors import InputError, RunError
 from hardware.source import Block, Mark, StreamInfo, Tuning
 from tests.calibration.signals import calibration_of, noise
+from tests.waiting import wait_until
 
 LENGTH = 1000
 
@@ -61,16 +61,8 @@ def running():
         calibrator.close()
 
 
-def until(condition):
-    deadline = time.monotonic() + 60
-    while not (result := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.0005)
-    return result
-
-
 def outcome_of(calibrator, radios):
-    return until(lambda: calibrator.offer(radios.read()))
+    return wait_until(lambda: calibrator.offer(radios.read()))
 
 
 def stays_idle(calibrator, radios, blocks):
@@ -116,9 +108,9 @@ def test_a_result_that_is_void_before_it_is_ready_is_dropped(running):
     radios = Radios()
     calibrator = running(radios)
     calibrator.offer(radios.read())
-    until(lambda: radios.on)
+    wait_until(lambda: radios.on)
     # The noise goes off before the estimate begins, so no result is out by then.
-    until(lambda: not radios.on or calibrator.offer(radios.read()))
+    wait_until(lambda: not radios.on or calibrator.offer(radios.read()))
     radios.epoch, radios.phase_deg = 1, -radios.phase_deg
     outcome = outcome_of(calibrator, radios)
     assert (outcome.epoch, phases(outcome)) == (1, pytest.approx(radios.phase_deg, abs=0.4))
@@ -220,7 +212,7 @@ def test_the_noise_goes_off_when_the_stream_stalls(running, monkeypatch):
     monkeypatch.setattr(automatic, "_STALL_S", 0.01)
     radios = Radios()
     running(radios).offer(radios.read())
-    assert until(lambda: radios.switched_at and not radios.on)
+    assert wait_until(lambda: radios.switched_at and not radios.on)
 
 
 def test_the_noise_goes_off_when_the_radio_is_back(running, monkeypatch):
@@ -230,14 +222,14 @@ def test_the_noise_goes_off_when_the_radio_is_back(running, monkeypatch):
     outcome = outcome_of(running(radios), radios)
     assert outcome.calibration
     assert "still on" in outcome.message
-    assert until(lambda: not radios.on)
+    assert wait_until(lambda: not radios.on)
 
 
 def test_closing_midway_switches_the_noise_off(running):
     radios = Radios()
     calibrator = running(radios)
     calibrator.offer(radios.read())
-    until(lambda: radios.on)
+    wait_until(lambda: radios.on)
     calibrator.close()
     assert (radios.on, calibrator.busy) == (False, False)
 

@@ -62,5 +62,5 @@ def test_ideal_lenses(steer_deg):
 
 
 def test_it_loads_no_solver():
-    script = "import sys, dsp.draft; sys.exit('clarabel' in sys.modules or 'scipy' in sys.modules)"
+    script = "import sys, dsp.methods.draft; sys.exit(bool({'clarabel', 'scipy'} & {*sys.modules}))"
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

@@ -1,25 +1,30 @@
 """Reading a source in tests, and judging the Soapy stand-in's counting signal."""
 
-import time
 from itertools import pairwise
 
 import numpy as np
 
 from hardware.radios.settings import SoapySettings
 from tests.standins.soapy import COUNT_PERIOD, decode
+from tests.waiting import wait_until
 
 
 def read_until(source, done, blocks=None):
     """Read until `done(block)`, and return the blocks, after any that are given."""
     blocks = [] if blocks is None else blocks
-    deadline = time.monotonic() + 60
+
+    def arrived():
+        if (block := source.read()) is None:
+            return False
+        blocks.append(block)
+        return done(block)
+
+    def state():
+        return f"{len(blocks)} blocks came. {source.trouble} {notes(blocks)}"
+
     source.start()
-    while time.monotonic() < deadline:
-        if (block := source.read()) is not None:
-            blocks.append(block)
-            if done(block):
-                return blocks
-    raise AssertionError(f"gave up after {len(blocks)} blocks: {source.trouble} {notes(blocks)}")
+    wait_until(arrived, state, pause=lambda: None)
+    return blocks
 
 
 def read_samples(source, stop, blocks=None):
@@ -27,11 +32,11 @@ def read_samples(source, stop, blocks=None):
 
 
 def await_trouble(source, words, blocks):
-    deadline = time.monotonic() + 60
+    def read():
+        blocks.extend(filter(None, [source.read()]))
+
     source.start()
-    while words not in (source.trouble or ""):
-        assert time.monotonic() < deadline, source.trouble
-        blocks += filter(None, [source.read()])
+    wait_until(lambda: words in (source.trouble or ""), lambda: source.trouble, pause=read)
 
 
 def notes(blocks):

@@ -10,7 +10,8 @@ from receiver.beams.adaptation import Adaptation
 from receiver.station.setup import load_setup
 from tests.dsp.scenes import HYDROGEN_HZ, noise, received, steering_vector
 from tests.receiver.lens_stations import ADAPTIVE, hydrogen, write_calibration, write_capture
-from tests.stations import read_beam, scene, wait_until
+from tests.stations import read_beam, scene
+from tests.waiting import wait_until
 
 INTERFERER = {"kind": "noise", "azimuth_deg": 12, "level_dbfs": -20}
 TONE_HZ = 125e3

@@ -23,7 +23,8 @@ from receiver.observation.replay import Replay
 from receiver.products.options import OutputOptions
 from receiver.station.setup import load_setup
 from tests.signals import error_db
-from tests.stations import Collector, read_beam, scene, wait_until, write_station
+from tests.stations import Collector, read_beam, scene, write_station
+from tests.waiting import wait_until
 
 # The feeds lie in the plane of the celestial equator, and SOURCE is at broadside at 20:30.
 SITE = {"latitude_deg": 43.8, "longitude_deg": 25.9, "heading_deg": 180, "elevation_deg": 46.2}

@@ -12,7 +12,8 @@ from receiver.observation.opening import open_station
 from receiver.station.setup import load_setup
 from tests.dsp.scenes import HYDROGEN_HZ
 from tests.receiver.lens_stations import DESIGNED, hydrogen
-from tests.stations import Collector, scene, wait_until
+from tests.stations import Collector, scene
+from tests.waiting import wait_until
 
 
 @pytest.fixture

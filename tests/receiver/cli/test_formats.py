@@ -6,7 +6,6 @@ import re
 import signal
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
@@ -14,6 +13,7 @@ import sigmf
 
 from tests.hardware.captures.writers import FORMATS, noise, rounding
 from tests.stations import read_beam, scene, write_station
+from tests.waiting import wait_until
 
 ARRAY = {"spacing_m": [150.0, 300.0], "feeds": 1, "span_deg": [-1, 1]}
 FLAGS = {"sample_rate_hz": "--sample-rate", "center_hz": "--center"}
@@ -105,9 +105,9 @@ def test_every_whole_sample_replays_after_sigkill(luneburg, tmp_path):
     write_station("live.toml", source=scene({"level_dbfs": -10}, adc_bits=12))
     with _record("--split-time", "0.3", "--duration", "600") as process:
         try:
-            while not (tmp_path / "night/main.part0002.sigmf-meta").exists():
-                assert process.poll() is None, process.stderr.read()
-                time.sleep(0.002)
+            second = tmp_path / "night/main.part0002.sigmf-meta"
+            wait_until(lambda: second.exists() or process.poll() is not None)
+            assert process.poll() is None, process.stderr.read()
         finally:
             process.kill()
     assert process.returncode == -signal.SIGKILL

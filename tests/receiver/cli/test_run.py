@@ -7,7 +7,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import redirect_stderr
 from dataclasses import replace
@@ -24,6 +23,7 @@ from receiver.products.options import OutputOptions
 from receiver.station.setup import load_setup
 from tests.signals import error_db
 from tests.stations import read_beam, scene, write_station
+from tests.waiting import wait_until
 
 NOISE = {"kind": "noise", "azimuth_deg": 4}
 TWO_BEAMS = [{"name": "main"}, {"name": "cut", "frequency_hz": 1.03e6, "bandwidth_hz": 20e3}]
@@ -176,8 +176,7 @@ def test_a_signal_leaves_whole_valid_files(tmp_path, verb, number):
         arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     ) as process:
         data = tmp_path / "main.sigmf-data"
-        while process.poll() is None and not (data.exists() and data.stat().st_size):
-            time.sleep(0.05)
+        wait_until(lambda: process.poll() is not None or (data.exists() and data.stat().st_size))
         process.send_signal(number)
         out, err = process.communicate(timeout=60)
     assert (process.returncode, "Traceback" in err) == (0, False), err

@@ -14,7 +14,8 @@ from receiver.beams.weights import draft_weights
 from receiver.observation.commands import Record, SetBeam, Tune
 from receiver.observation.opening import open_station
 from receiver.station.setup import load_setup
-from tests.stations import read_beam, wait_until, write_station
+from tests.stations import read_beam, write_station
+from tests.waiting import wait_until
 
 
 def test_a_refused_recording_does_not_end_the_one_under_way(luneburg):

@@ -23,7 +23,8 @@ from receiver.observation.status import Counters, NewTroubles
 from receiver.station.setup import load_setup
 from receiver.station.sources import open_source
 from tests.standins import fixtures
-from tests.stations import Collector, scene, wait_until, write_station
+from tests.stations import Collector, scene, write_station
+from tests.waiting import wait_until
 
 soapy_args = fixtures.soapy_args
 ONE_FEED = {"spacing_m": [150.0, 300.0], "feeds": 1}

@@ -18,7 +18,8 @@ from hardware.source import Block, Mark
 from receiver.observation.opening import open_station
 from receiver.products.options import OutputOptions
 from receiver.station.setup import load_setup
-from tests.stations import scene, wait_until, write_station
+from tests.stations import scene, write_station
+from tests.waiting import wait_until
 
 ARRAY = {"spacing_m": [150.0, 300.0], "feeds": 1}
 

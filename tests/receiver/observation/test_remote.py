@@ -11,7 +11,8 @@ from receiver.cli import main
 from receiver.observation.opening import open_station
 from receiver.observation.remote import remote_control
 from receiver.station.setup import load_setup
-from tests.stations import read_beam, scene, wait_until, write_station
+from tests.stations import read_beam, scene, write_station
+from tests.waiting import wait_until
 
 
 @pytest.fixture

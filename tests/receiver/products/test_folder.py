@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from receiver import Receiver
-from tests.stations import read_beam, wait_until, write_station
+from tests.stations import read_beam, write_station
+from tests.waiting import wait_until
 
 RUN = "run", "s.toml", "--duration", 0.02, "--out", "out"
 
@@ -36,7 +37,7 @@ def test_a_folder_in_use_is_refused_and_its_recording_survives(luneburg):
 
 def test_a_killed_run_leaves_no_lock(luneburg):
     script = (
-        "import pathlib, sys; from receiver.outputs.folder import locked\n"
+        "import pathlib, sys; from receiver.products.folder import locked\n"
         "with locked(pathlib.Path('out')): open('held', 'w').close(); sys.stdin.read()"
     )
     with subprocess.Popen([sys.executable, "-c", script], stdin=subprocess.PIPE) as holder:

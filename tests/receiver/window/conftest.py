@@ -13,11 +13,12 @@ from receiver.server.session import Session
 from receiver.station.setup import load_setup
 from receiver.window.app import open_window
 from tests.stations import scene, write_station
+from tests.waiting import wait_until
 
 
 @pytest.fixture
 def until(qtbot):
-    return lambda condition: qtbot.waitUntil(lambda: bool(condition()), timeout=60_000)
+    return lambda condition: wait_until(condition, pause=lambda: qtbot.wait(10))
 
 
 @pytest.fixture

@@ -16,7 +16,8 @@ from PySide6.QtGui import QImage
 from receiver.cli import viewing
 from receiver.server import server as servers
 from receiver.server.session import Session
-from tests.stations import read_beam, scene, wait_until, write_station
+from tests.stations import read_beam, scene, write_station
+from tests.waiting import wait_until
 
 
 def test_live_and_replay_view_from_the_command_line(luneburg):

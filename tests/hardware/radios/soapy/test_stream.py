@@ -23,6 +23,7 @@ from tests.hardware.radios.streams import (
     read_until,
 )
 from tests.standins.soapy import COUNT_PERIOD, decode, write_table
+from tests.waiting import wait_until
 
 
 def test_a_count_arrives_whole_through_short_reads_and_late_starts(radios, soapy_args):
@@ -231,10 +232,8 @@ def test_a_plain_script_survives_ctrl_c_and_its_radios_end_with_it(soapy_args, t
         finally:
             program.kill()
 
-    deadline = time.monotonic() + 30
-    while (log := (tmp_path / "a.log").read_text()) != "open\nnoise on\nnoise off\nclose\n":
-        assert time.monotonic() < deadline, log
-        time.sleep(0.02)
+    log = (tmp_path / "a.log").read_text
+    wait_until(lambda: log() == "open\nnoise on\nnoise off\nclose\n", log)
 
 
 def test_a_radio_that_is_not_there_is_named(radios, soapy_args):

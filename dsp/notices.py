@@ -1,0 +1,83 @@
+"""Whatever the user is told. Code branches on a notice's code, and never reads its text."""
+
+import re
+from collections.abc import Callable, Iterable
+from enum import StrEnum
+from typing import Any, Self
+
+
+class Level(StrEnum):
+    INFO = "info"
+    WARNING = "warning"
+    ERROR = "error"
+
+
+class Notice(str):
+    """A cause and its remedy. The text names an option by its key, as in ‹sample_rate_hz›.
+
+    The command line shows that as a flag, and the window as the name of a control.
+    """
+
+    level: Level
+    code: str
+    """Such as "samples_lost". Scripts rely on it, so it never changes."""
+    key: str | None
+    """The option, the key of the station file or the file that it concerns."""
+    channels: tuple[int, ...]
+    """The channels that it concerns."""
+
+    def __new__(
+        cls,
+        level: Level,
+        code: str,
+        text: str,
+        key: str | None = None,
+        channels: Iterable[int] = (),
+    ) -> Self:
+        self = super().__new__(cls, text)
+        self.level, self.code, self.key, self.channels = level, code, key, tuple(map(int, channels))
+        return self
+
+    def __getnewargs__(self) -> Any:
+        return self.level, self.code, self.text, self.key, self.channels
+
+    @property
+    def text(self) -> str:
+        return str(self)
+
+
+Report = Callable[[Notice], None]
+
+
+def info(code: str, text: str, key: str | None = None, channels: Iterable[int] = ()) -> Notice:
+    return Notice(Level.INFO, code, text, key, tuple(map(int, channels)))
+
+
+def warning(code: str, text: str, key: str | None = None, channels: Iterable[int] = ()) -> Notice:
+    return Notice(Level.WARNING, code, text, key, tuple(map(int, channels)))
+
+
+def error(code: str, text: str, key: str | None = None, channels: Iterable[int] = ()) -> Notice:
+    return Notice(Level.ERROR, code, text, key, tuple(map(int, channels)))
+
+
+def worded(text: str, name: Callable[[str], str] = str) -> str:
+    """The text with each ‹key› replaced by its `name` in the user's interface."""
+    return re.sub(r"‹(\w+)›", lambda match: name(match[1]), text)
+
+
+def log_line(notice: Notice | str, name: Callable[[str], str] = str) -> str:
+    """The notice as a log shows it, such as "warning: 12 samples were lost."."""
+    level = notice.level if isinstance(notice, Notice) else Level.INFO
+    return ("" if level is Level.INFO else f"{level}: ") + worded(str(notice), name)
+
+
+def as_json(notice: Notice, name: Callable[[str], str] = str) -> dict[str, Any]:
+    """An entry of `notices` in the output of `--json`."""
+    return {
+        "level": notice.level.value,
+        "code": notice.code,
+        "key": notice.key,
+        "channels": list(notice.channels),
+        "text": worded(notice.text, name),
+    }

@@ -5,7 +5,7 @@ BIN := .venv/bin
 # the source anew every time.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run setup test lint pytest
+.PHONY: run setup test quick lint pytest
 
 run: setup
 	$(BIN)/luneburg live
@@ -16,6 +16,10 @@ setup: .venv/installed
 test: setup .venv/installed-test
 	@sh scripts/system-packages.sh test
 	@$(MAKE) --no-print-directory --jobs 2 lint pytest
+
+# The unit tests alone: none runs a command, the window or a driver.
+quick: .venv/installed-test
+	$(BIN)/pytest --numprocesses 2 --dist worksteal --quiet -m 'not slow'
 
 lint:
 	$(BIN)/ruff check .

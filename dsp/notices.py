@@ -15,7 +15,8 @@ class Level(StrEnum):
 class Notice(str):
     """A cause and its remedy. The text names an option by its key, as in ‹sample_rate_hz›.
 
-    The command line shows that as a flag, and the window as the name of a control.
+    The command line shows that as a flag, and the window as the name of a control. A notice is
+    also a string, its text, since released scripts find strings in `Block.notes` and in summaries.
     """
 
     level: Level
@@ -27,12 +28,7 @@ class Notice(str):
     """The channels that it concerns."""
 
     def __new__(
-        cls,
-        level: Level,
-        code: str,
-        text: str,
-        key: str | None = None,
-        channels: Iterable[int] = (),
+        cls, level: Level, code: str, text: str, key: str | None, channels: Iterable[int]
     ) -> Self:
         self = super().__new__(cls, text)
         self.level, self.code, self.key, self.channels = level, code, key, tuple(map(int, channels))
@@ -50,15 +46,15 @@ Report = Callable[[Notice], None]
 
 
 def info(code: str, text: str, key: str | None = None, channels: Iterable[int] = ()) -> Notice:
-    return Notice(Level.INFO, code, text, key, tuple(map(int, channels)))
+    return Notice(Level.INFO, code, text, key, channels)
 
 
 def warning(code: str, text: str, key: str | None = None, channels: Iterable[int] = ()) -> Notice:
-    return Notice(Level.WARNING, code, text, key, tuple(map(int, channels)))
+    return Notice(Level.WARNING, code, text, key, channels)
 
 
 def error(code: str, text: str, key: str | None = None, channels: Iterable[int] = ()) -> Notice:
-    return Notice(Level.ERROR, code, text, key, tuple(map(int, channels)))
+    return Notice(Level.ERROR, code, text, key, channels)
 
 
 def worded(text: str, name: Callable[[str], str] = str) -> str:

@@ -28,6 +28,16 @@ def pytest_collection():
         gc.enable()
 
 
+_SLOW_FIXTURES = {"luneburg", "qtbot", "soapy_args", "dongles", "iiod"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if _SLOW_FIXTURES.intersection(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
+
+
 @dataclass
 class Outcome:
     code: int

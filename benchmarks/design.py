@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.scoring import show
-from dsp.methods.adaptive import Pointing, adaptive_weights
+from dsp.methods.adaptive import AdaptiveRequest, adaptive_weights
 from receiver.beams.designer import designer
 from receiver.beams.weights import request
 from receiver.observation.commands import SetBeam
@@ -77,7 +77,9 @@ def adaptive(trials: int) -> list[bool]:
         for snr_db in np.repeat(snrs_db, trials):
             gains = scenes.gain_errors(rng, *errors, 45)
             covariance = covariance_of(received(rng, [(off_deg, snr_db), (12, 40)], 16_384, gains))
-            weights = adaptive_weights(HYDROGEN, APERTURE, Pointing(HYDROGEN_HZ, 0, 2), covariance)
+            weights = adaptive_weights(
+                HYDROGEN, APERTURE, AdaptiveRequest(HYDROGEN_HZ, 0, 2), covariance
+            )
             waves = gains * steering_vector(off_deg), 100 * gains * steering_vector(12)
             losses_db.append(scenes.sinr_loss_db(weights.at(HYDROGEN_HZ), *waves))
         figure = f"{np.median(losses_db):.2f}, worst {max(losses_db):.2f} dB"

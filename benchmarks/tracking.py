@@ -13,7 +13,7 @@ from benchmarks.scoring import Score
 from dsp.manifold.figures import decibels
 from hardware.source import Block
 from receiver import Receiver
-from receiver.beams.weights import aim
+from receiver.beams.weights import beam_model
 from receiver.observation.opening import open_station
 from receiver.products import Output
 from receiver.products.options import OutputOptions
@@ -50,7 +50,7 @@ def main() -> int:
         while observation.step():
             plan = observation.plan
             azimuths_deg += plan.steer_deg
-            target = aim(setup, plan.beams[0].steered(plan.steer_deg[0]), plan.tuning)
+            target = beam_model(setup, plan.beams[0].steered(plan.steer_deg[0]), plan.tuning)
             sidelobes_db.append(target.sidelobe_db(plan.weights[0], target.fine_deg()))
         observation.close()
         with Receiver.replay(folder) as rx:

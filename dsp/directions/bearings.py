@@ -16,8 +16,8 @@ from dsp.directions.lobes import TIED, MisfitLobe, Profile
 from dsp.directions.scan import AzimuthScan, minimise
 from dsp.directions.signals import PlaneWave, SignalSpace, unit
 
-Method = Literal["bartlett", "capon", "music"]
-METHODS: tuple[Method, ...] = ("bartlett", "capon", "music")
+DirectionMethod = Literal["bartlett", "capon", "music"]
+METHODS: tuple[DirectionMethod, ...] = ("bartlett", "capon", "music")
 
 _NAMED_ALTERNATIVES = 3
 
@@ -57,10 +57,10 @@ class Bearing:
 class DirectionEstimate:
     """What one covariance tells of the directions of its signals."""
 
-    method: Method
+    method: DirectionMethod
     azimuth_deg: Floats
     """A grid over the field of view."""
-    spectra_db: dict[Method, Floats]
+    spectra_db: dict[DirectionMethod, Floats]
     """Bartlett and Capon count from the noise, and MUSIC from an azimuth that fits no signal."""
     bearings: tuple[Bearing, ...]
     """By `method`, the strongest first."""
@@ -103,7 +103,7 @@ class _Part:
         return self.reaches(other.bearing.azimuth_deg) and other.reaches(self.bearing.azimuth_deg)
 
 
-def _spectra(space: Subspace, vectors: Complexes) -> dict[Method, Floats]:
+def _spectra(space: Subspace, vectors: Complexes) -> dict[DirectionMethod, Floats]:
     """Each method's spectrum, for whitened steering vectors of length 1."""
     parts = np.abs(vectors @ space.eigenvectors.conj()) ** 2
     # An azimuth from which no working channel receives reads as noise.
@@ -116,7 +116,7 @@ def _spectra(space: Subspace, vectors: Complexes) -> dict[Method, Floats]:
     }
 
 
-def _spectra_db(signals: SignalSpace) -> dict[Method, Floats]:
+def _spectra_db(signals: SignalSpace) -> dict[DirectionMethod, Floats]:
     """The spectra over the field of view, at the strongest signal's frequency."""
     scan, space = signals.scan, signals.space
     chunks = [
@@ -127,7 +127,11 @@ def _spectra_db(signals: SignalSpace) -> dict[Method, Floats]:
 
 
 def _peak_deg(
-    space: Subspace, profile: Profile, lobe: MisfitLobe, method: Method, others: list[Complexes]
+    space: Subspace,
+    profile: Profile,
+    lobe: MisfitLobe,
+    method: DirectionMethod,
+    others: list[Complexes],
 ) -> float:
     """Where the method's spectrum peaks within a lobe."""
     # A strong signal's fringes would pull Bartlett's peak of a weaker one, so it is projected out.
@@ -148,7 +152,7 @@ def _locate(
     signals: SignalSpace,
     signal: PlaneWave,
     others: list[Complexes],
-    method: Method,
+    method: DirectionMethod,
     errors: Floats,
     stronger: list[_Part],
 ) -> _Part | None:
@@ -235,7 +239,7 @@ def find_directions(
     scan: AzimuthScan,
     covariance: Covariance,
     band_hz: tuple[float, float],
-    method: Method,
+    method: DirectionMethod,
     *,
     emitters: int | None = None,
     dead: tuple[int, ...] = (),

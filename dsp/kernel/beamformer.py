@@ -42,7 +42,7 @@ def make_kernel(
 
 
 @dataclass(frozen=True, eq=False)
-class Formed:
+class KernelOutput:
     """Consecutive output samples of one kernel."""
 
     kernel: Kernel
@@ -77,11 +77,11 @@ class Beamformer:
         self._kernels.append((self._received, kernel))
         return max(self._received - kernel.behind, self._start) >= self._kept_from
 
-    def process(self, samples: Samples, scale: float = 1.0) -> list[Formed]:
+    def process(self, samples: Samples, scale: float = 1.0) -> list[KernelOutput]:
         """Take the next samples, and return the output that they complete."""
         return self._advance(samples, scale, limit=self._received + samples.shape[1])
 
-    def flush(self) -> list[Formed]:
+    def flush(self) -> list[KernelOutput]:
         """End the stream, and return the rest of the output."""
         lookahead = max(kernel.lookahead for _, kernel in self._kernels)
         zeros = np.zeros((len(self._history), lookahead), np.complex64)
@@ -101,7 +101,7 @@ class Beamformer:
                 return spans
             del self._kernels[0]
 
-    def _advance(self, samples: Samples, scale: float, limit: int) -> list[Formed]:
+    def _advance(self, samples: Samples, scale: float, limit: int) -> list[KernelOutput]:
         received = self._received + samples.shape[1]
         spans = self._spans(received, limit)
         # More than the present beams need, so that a beam steered elsewhere finds its history too.
@@ -127,7 +127,7 @@ class Beamformer:
         samples: Samples,
         scale: float,
         save_history: Callable[[], object],
-    ) -> Formed:
+    ) -> KernelOutput:
         """Only the outputs that reach back into the block before are formed from a copy.
 
         This thread forms those and calls `save_history` while the workers begin on the rest.
@@ -147,7 +147,7 @@ class Beamformer:
         else:
             rest = out[:, seam - start :]
             kernel.run(samples, self._received, seam, rest, scale, self._threads, meanwhile)
-        return Formed(kernel, start, out)
+        return KernelOutput(kernel, start, out)
 
     def _copy_input(self, samples: Samples, scale: float, start: int, stop: int) -> Iq:
         """A copy of the input between two indices, from the history and the new samples."""

@@ -17,7 +17,7 @@ TRIALS = 101
 
 
 @dataclass(frozen=True)
-class Aim:
+class BeamModel:
     """A beam on an array, whatever its weights."""
 
     geometry: Geometry

@@ -24,7 +24,7 @@ FOUND_WITHIN = 0.06
 
 
 @dataclass(frozen=True)
-class Pointing:
+class AdaptiveRequest:
     frequency_hz: float
     steer_deg: float
     error_deg: float
@@ -34,14 +34,16 @@ class Pointing:
     """Each channel's RMS error of complex gain, relative to 1; empty where there is none."""
 
 
-def _steered(geometry: Geometry, lens: Lens, pointing: Pointing, azimuth_deg: Floats) -> Complexes:
+def _steered(
+    geometry: Geometry, lens: Lens, request: AdaptiveRequest, azimuth_deg: Floats
+) -> Complexes:
     """Steering vectors (azimuth, channel) after the steering delays.
 
     Their phase is referred to the middle of the array, where it changes least as the steering
     follows a signal.
     """
-    frequency_hz = pointing.frequency_hz
-    delay_s = steering_delays_s(geometry, pointing.steer_deg)
+    frequency_hz = request.frequency_hz
+    delay_s = steering_delays_s(geometry, request.steer_deg)
     middle_s = geometry.lens_x_m.mean() * np.sin(np.radians(azimuth_deg)) / SPEED_OF_LIGHT_M_S
     turns = frequency_hz * np.add.outer(middle_s, delay_s.mean() - delay_s)
     vectors = manifold(geometry, lens, azimuth_deg, frequency_hz)
@@ -49,14 +51,14 @@ def _steered(geometry: Geometry, lens: Lens, pointing: Pointing, azimuth_deg: Fl
 
 
 def _wanted(
-    geometry: Geometry, lens: Lens, pointing: Pointing, space: Subspace
+    geometry: Geometry, lens: Lens, request: AdaptiveRequest, space: Subspace
 ) -> tuple[Complexes, float]:
     """The wanted signal's whitened steering vector, and its misfit if the signal was found."""
-    step_deg = resolving_step_deg(geometry, lens, pointing.frequency_hz) / 4
-    count = min(int(pointing.error_deg / step_deg) + 1, 1000)
-    offsets_deg = np.linspace(-1, 1, 2 * count + 1) * pointing.error_deg
-    azimuth_deg = np.clip(pointing.steer_deg + offsets_deg, -90, 90)
-    vectors = space.whitened(_steered(geometry, lens, pointing, azimuth_deg))
+    step_deg = resolving_step_deg(geometry, lens, request.frequency_hz) / 4
+    count = min(int(request.error_deg / step_deg) + 1, 1000)
+    offsets_deg = np.linspace(-1, 1, 2 * count + 1) * request.error_deg
+    azimuth_deg = np.clip(request.steer_deg + offsets_deg, -90, 90)
+    vectors = space.whitened(_steered(geometry, lens, request, azimuth_deg))
     misfit = space.misfit(vectors)
     best = int(misfit.argmin())
     if misfit[best] < FOUND_WITHIN + min(2 * space.expected_misfit(vectors[best]), 0.3):
@@ -76,29 +78,29 @@ def _loading(values: Floats, parts: Floats, mismatch: float) -> float:
     return low
 
 
-def matched_weights(geometry: Geometry, lens: Lens, pointing: Pointing) -> Weights:
+def matched_weights(geometry: Geometry, lens: Lens, request: AdaptiveRequest) -> Weights:
     """The beam of the best SNR in noise alone, which serves until there is a covariance."""
-    vector = _steered(geometry, lens, pointing, np.array([pointing.steer_deg]))[0]
-    vector[list(pointing.dead)] = 0
+    vector = _steered(geometry, lens, request, np.array([request.steer_deg]))[0]
+    vector[list(request.dead)] = 0
     power = float(np.vdot(vector, vector).real) or 1.0
-    return Weights(steering_delays_s(geometry, pointing.steer_deg), vector.conj() / power)
+    return Weights(steering_delays_s(geometry, request.steer_deg), vector.conj() / power)
 
 
 def adaptive_weights(
-    geometry: Geometry, lens: Lens, pointing: Pointing, covariance: Covariance
+    geometry: Geometry, lens: Lens, request: AdaptiveRequest, covariance: Covariance
 ) -> Weights | None:
     """Weights of gain 1 for the wanted signal, or None if the covariance has too few samples.
 
     `covariance` is that of the calibrated channels after the steering delays.
     """
-    space = split(covariance, pointing.dead)
+    space = split(covariance, request.dead)
     if space is None:
         return None
-    vector, misfit = _wanted(geometry, lens, pointing, space)
+    vector, misfit = _wanted(geometry, lens, request, space)
     length = float(np.linalg.norm(vector))
     if length == 0:
         return None
-    errors = np.array(pointing.errors)[space.live] if pointing.errors else 0.0
+    errors = np.array(request.errors)[space.live] if request.errors else 0.0
     expected = float(np.sum(np.abs(errors * vector / length) ** 2))
     mismatch = min(max(LEAST_MISMATCH, 3 * expected) + 2 * misfit, LARGEST_MISMATCH)
     # The scatter of the noise's eigenvalues is an accident of the samples, and would cost SNR.
@@ -110,4 +112,4 @@ def adaptive_weights(
     weight = np.zeros(geometry.channels, np.complex128)
     best = space.eigenvectors @ (found / values) / np.sum(np.abs(found) ** 2 / values)
     weight[space.live] = best.conj() / np.sqrt(space.noise)
-    return Weights(steering_delays_s(geometry, pointing.steer_deg), weight)
+    return Weights(steering_delays_s(geometry, request.steer_deg), weight)

@@ -17,13 +17,13 @@ from dsp.manifold.figures import (
     width_deg,
 )
 from dsp.manifold.lens import IdealLens
-from dsp.manifold.prediction import Aim
+from dsp.manifold.prediction import BeamModel
 from dsp.methods.cosine import cosine_weights, wideband_weights
 from dsp.weights import Weights
 from hardware.source import Tuning
 from receiver.beams.pointing import parked
 from receiver.beams.survey_limits import survey_warnings
-from receiver.beams.weights import aim, beam_weights, left_out
+from receiver.beams.weights import beam_model, beam_weights, left_out
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
@@ -32,7 +32,7 @@ NOTABLE_LOSS_DB = 6.05
 
 
 @lru_cache(256)
-def _cosine_lobes(target: Aim, wideband: bool) -> tuple[float, Lobe]:
+def _cosine_lobes(target: BeamModel, wideband: bool) -> tuple[float, Lobe]:
     """The highest sidelobe, and the highest lobe of all."""
     geometry, shape = target.geometry, (target.hpbw_deg, target.steer_deg)
     weights = (
@@ -46,12 +46,12 @@ def _cosine_lobes(target: Aim, wideband: bool) -> tuple[float, Lobe]:
     return highest_sidelobe_db(azimuth_deg, curve, *shape), lobe
 
 
-def _outside(target: Aim) -> str:
+def _outside(target: BeamModel) -> str:
     return outside_text(sidelobe_edges_deg(target.hpbw_deg, target.steer_deg))
 
 
 @lru_cache(256)
-def _sidelobe_and_width(target: Aim, weights: Weights) -> tuple[float, float]:
+def _sidelobe_and_width(target: BeamModel, weights: Weights) -> tuple[float, float]:
     azimuth_deg = target.exact_deg(0.5, most=3601)
     parts = target.parts(weights, azimuth_deg)
     return (
@@ -90,7 +90,7 @@ def _cosine_warning(setup: Setup, beam: Beam, tuning: Tuning) -> str | None:
     # For one steering, so that the warning is not given anew at every step of a drag.
     feeds_deg = setup.geometry.feed_angles_deg
     steer_deg = 0.0 if feeds_deg[0] <= 0 <= feeds_deg[-1] else feeds_deg[len(feeds_deg) // 2]
-    target = aim(setup, beam.steered(steer_deg), tuning)
+    target = beam_model(setup, beam.steered(steer_deg), tuning)
     level_db, lobe = _cosine_lobes(target, beam.method == "cosine-wideband")
     if not (level_db > POOR_SIDELOBE_DB or lobe.level_db > POOR_SIDELOBE_DB):
         return None
@@ -105,7 +105,7 @@ def _cosine_warning(setup: Setup, beam: Beam, tuning: Tuning) -> str | None:
 
 
 def _designed_warning(setup: Setup, beam: Beam, tuning: Tuning) -> str | None:
-    target, weights = aim(setup, beam, tuning), beam_weights(setup, beam, tuning)
+    target, weights = beam_model(setup, beam, tuning), beam_weights(setup, beam, tuning)
     level_db, got_deg = _sidelobe_and_width(target, weights)
     if level_db > POOR_SIDELOBE_DB:
         return (

@@ -8,8 +8,8 @@ import numpy as np
 from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.manifold.lens import Lens
-from dsp.manifold.prediction import Aim
-from dsp.methods.adaptive import Pointing, matched_weights
+from dsp.manifold.prediction import BeamModel
+from dsp.methods.adaptive import AdaptiveRequest, matched_weights
 from dsp.methods.cosine import cosine_weights, wideband_weights
 from dsp.methods.design_request import DesignRequest
 from dsp.methods.draft import draft
@@ -36,13 +36,15 @@ def channel_errors(setup: Setup) -> tuple[float, ...]:
     return tuple(setup.calibration.relative_error.tolist()) if setup.calibration else ()
 
 
-def aim(setup: Setup, beam: Beam, tuning: Tuning) -> Aim:
-    return Aim(setup.geometry, setup.lens, beam.frequency_at(tuning), beam.hpbw_deg, beam.steer_deg)
+def beam_model(setup: Setup, beam: Beam, tuning: Tuning) -> BeamModel:
+    return BeamModel(
+        setup.geometry, setup.lens, beam.frequency_at(tuning), beam.hpbw_deg, beam.steer_deg
+    )
 
 
-def pointing(setup: Setup, beam: Beam, tuning: Tuning) -> Pointing:
+def pointing(setup: Setup, beam: Beam, tuning: Tuning) -> AdaptiveRequest:
     error_deg = beam.hpbw_deg / 5 if beam.pointing_error_deg is None else beam.pointing_error_deg
-    return Pointing(
+    return AdaptiveRequest(
         beam.frequency_at(tuning), beam.steer_deg, error_deg, left_out(setup), channel_errors(setup)
     )
 

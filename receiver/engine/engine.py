@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dsp.arrays import Iq
-from dsp.kernel.beamformer import Beamformer, Formed
+from dsp.kernel.beamformer import Beamformer, KernelOutput
 from dsp.kernel.decimator import Decimator
 from hardware.source import Block, Mark
 from receiver.beams.plan import Plan
@@ -88,7 +88,7 @@ class Engine:
         for identity in list(self._states):
             self._flush(identity, self._last)
 
-    def _deliver(self, pieces: list[Formed], clock: Block) -> None:
+    def _deliver(self, pieces: list[KernelOutput], clock: Block) -> None:
         for piece in pieces:
             while self._plans[0].kernel is not piece.kernel:
                 del self._plans[0]
@@ -160,7 +160,7 @@ class Engine:
                 output.beam(state.beam, block, state.plan.setup)
 
 
-def _zero_overflows(piece: Formed) -> Mark:
+def _zero_overflows(piece: KernelOutput) -> Mark:
     """Sources remove values that are not finite, but huge ones may still overflow the sum."""
     values = piece.samples.view(np.float32)
     if (finite := np.isfinite(values)).all():

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pathlib import Path
 
-    from dsp.kernel.beamformer import Formed
+    from dsp.kernel.beamformer import KernelOutput
     from hardware.source import Block, StreamInfo
     from receiver.beams.plan import Plan
     from receiver.products.options import OutputOptions
@@ -58,7 +58,7 @@ class Output:
     def feeds(self, block: Block, plan: Plan) -> None:
         """The same samples with `plan.offsets` taken out, and the plan that beamforms them."""
 
-    def formed(self, piece: Formed, plan: Plan) -> None:
+    def formed(self, piece: KernelOutput, plan: Plan) -> None:
         """All beams at the full rate, as they leave the kernel."""
 
     def beam(self, beam: Beam, block: Block, setup: Setup) -> None:

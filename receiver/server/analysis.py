@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
-from dsp.directions.bearings import Method
+from dsp.directions.bearings import DirectionMethod
 from dsp.errors import InputError
 from hardware.source import Mark
 from receiver.server.directions import Directions, Scanner
@@ -28,7 +28,7 @@ class Choices:
     bins: int = 1024
     average_s: float = 0.2
     span_s: float = SPANS_S[0]
-    method: Method = "bartlett"
+    method: DirectionMethod = "bartlett"
     reference: bool = False
     peak_clearings: int = 0
     """Raising it clears the peak hold."""

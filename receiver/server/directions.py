@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsp.arrays import Floats, as_iq
-from dsp.directions.bearings import Bearing, Method
+from dsp.directions.bearings import Bearing, DirectionMethod
 from dsp.directions.covariance import SHORTEST_SEGMENT
 from dsp.directions.scan import AzimuthScan
 from dsp.geometry import LENSES
@@ -28,14 +28,14 @@ _LEAST_BINS = 256
 _COLUMNS = 360
 _LONGEST_HOLD_S = 3.0
 # The bearings stay the same whichever method's curve is shown.
-_BEARINGS_BY: Method = "music"
+_BEARINGS_BY: DirectionMethod = "music"
 
 
 @dataclass(frozen=True, eq=False)
 class Directions:
     """The snapshot that the window draws."""
 
-    method: Method
+    method: DirectionMethod
     azimuth_deg: Floats
     level_db: Floats
     bearings: tuple[Bearing, ...]
@@ -90,7 +90,7 @@ def _strongest_channels(segment: Block, finder: DirectionFinder) -> NDArray[np.i
 class Scanner:
     """Runs the direction finder on the end of a block, for one array, frequency and method."""
 
-    def __init__(self, setup: Setup, frequency_hz: float, method: Method) -> None:
+    def __init__(self, setup: Setup, frequency_hz: float, method: DirectionMethod) -> None:
         self._method = method
         self._scan = scan = AzimuthScan(setup.geometry, setup.lens, frequency_hz)
         columns = (scan.azimuth_deg[scan.view] + 90) / 180 * _COLUMNS

@@ -13,7 +13,7 @@ from dsp.sky.coordinates import FixedTarget, Observer, Sun, Target, locate
 from hardware.settings import KeyedError, Settings
 from hardware.source import Tuning
 
-Method = Literal["cosine", "cosine-wideband", "designed", "adaptive"]
+BeamMethod = Literal["cosine", "cosine-wideband", "designed", "adaptive"]
 Identity = tuple[str, float | None, float | None]
 
 FEEDS_NAME = "feeds"
@@ -37,7 +37,7 @@ def without_other_pointing(table: Mapping[str, Any], keys: Mapping[str, Any]) ->
 
 class Beam(Settings):
     name: str = "main"
-    method: Method = "cosine"
+    method: BeamMethod = "cosine"
     hpbw_deg: Annotated[float, Field(ge=0.01, le=90)] = 10.0
     steer_deg: _Azimuth = 0.0
     # To track a source, in place of steer_deg:

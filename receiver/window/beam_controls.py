@@ -9,7 +9,7 @@ from PySide6.QtWidgets import QPushButton
 from receiver.observation.commands import RemoveBeam, SetBeam
 from receiver.server.analysis import Analysis
 from receiver.server.messages import State
-from receiver.station.beam import Beam, Method
+from receiver.station.beam import Beam, BeamMethod
 from receiver.station.tables import MAX_BEAMS
 from receiver.window.controls import Group, Send
 from receiver.window.fields import Choice, Spin
@@ -65,7 +65,7 @@ class BeamControls(Group):
         self.dec = Spin(-90, 90, 4, "°", lambda _: self._track_source())
         self.steer = Spin(-90, 90, 2, "°", self.steer_to)
         self.beam_width = Spin(0.01, 90, 2, "°", lambda value: self.set(hpbw_deg=value))
-        self.method = Choice(lambda method: self.set(method=method), get_args(Method))
+        self.method = Choice(lambda method: self.set(method=method), get_args(BeamMethod))
         self.main_lobe = Choice(lambda lobe: self.set(main_lobe=lobe), ("smooth", "fringes"))
         self.loss = self._optional("max_snr_loss_db", 40, 1, "automatic")
         self.frequency = self._optional("frequency_hz", 1e7, 6, "centre")

@@ -15,7 +15,7 @@ from dsp.methods.design_request import DesignRequest
 from dsp.resources import available_threads
 from dsp.weights import Weights
 from hardware.source import Tuning
-from receiver.beams.weights import aim, request
+from receiver.beams.weights import beam_model, request
 from receiver.procedures.pattern.study import Errors, Study, study
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
@@ -32,7 +32,7 @@ _EXTRA_LOSSES_DB = (0.002, 0.02, 0.1, 0.4, 1.5)
 
 
 @dataclass(frozen=True)
-class Trade:
+class TradeOff:
     """One point of the curve of sidelobes against SNR cost, by the lens model."""
 
     main_lobe: str
@@ -47,7 +47,7 @@ class Comparison:
     beam: Beam
     methods: dict[str, Study | str]
     """Each method's study, or why it cannot form this beam."""
-    trades: list[Trade]
+    trades: list[TradeOff]
 
 
 def distinct_beams(beams: list[Beam], tuning: Tuning) -> list[Beam]:
@@ -65,18 +65,18 @@ def _variant(beam: Beam, keys: dict[str, Any]) -> Beam:
     return beam.model_copy(update=keys if own else keys | {"max_snr_loss_db": None})
 
 
-def _trades(setup: Setup, beam: Beam, errors: Errors, pool: ThreadPoolExecutor) -> list[Trade]:
+def _trades(setup: Setup, beam: Beam, errors: Errors, pool: ThreadPoolExecutor) -> list[TradeOff]:
     geometry, lens = setup.geometry, setup.lens
-    target, asked = aim(setup, beam, setup.tuning), request(setup, beam, setup.tuning)
+    target, asked = beam_model(setup, beam, setup.tuning), request(setup, beam, setup.tuning)
     azimuth_deg, wanted = target.exact_deg(), target.steering_vector()
     wanted[list(asked.dead)] = 0
 
-    def trade(kind: DesignRequest, loss_db: float) -> Trade | None:
+    def trade(kind: DesignRequest, loss_db: float) -> TradeOff | None:
         weight = lowest_sidelobes(geometry, lens, kind, loss_db)
         if weight is None:
             return None
         weights = Weights(steering_delays_s(geometry, beam.steer_deg), weight)
-        return Trade(
+        return TradeOff(
             "smooth" if kind.smooth else "fringes",
             loss_db,
             noise_cost_db(weights.at(target.frequency_hz), wanted),

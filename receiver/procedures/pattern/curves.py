@@ -43,12 +43,12 @@ def response(study: Study) -> Columns:
 
 def delays(study: Study) -> Columns:
     """(4)–(6), (8) and (11)–(13) in nanoseconds."""
-    beam, spacing_m = study.beam, study.aim.geometry.spacing_m
+    beam, spacing_m = study.beam, study.model.geometry.spacing_m
     azimuth_deg = np.union1d(
         np.linspace(-90, 90, 721),
         np.clip(np.round(beam.steer_deg + beam.hpbw_deg * np.linspace(-2, 2, 81), 9), -90, 90),
     )
-    shape = study.aim.frequency_hz, beam.hpbw_deg, beam.steer_deg
+    shape = study.model.frequency_hz, beam.hpbw_deg, beam.steer_deg
     aligned_ns = 1e9 * alignment_s(spacing_m, azimuth_deg)
     total_ns = 1e9 * cosine.delays_s(spacing_m, azimuth_deg, *shape)
     return {
@@ -60,7 +60,7 @@ def delays(study: Study) -> Columns:
 
 
 def weights(study: Study) -> Columns:
-    geometry = study.aim.geometry
+    geometry = study.model.geometry
     return {
         "channel": range(geometry.channels),
         "lens": [f"A{channel // geometry.feeds + 1}" for channel in range(geometry.channels)],

@@ -27,7 +27,7 @@ def _title(study: Study) -> str:
     beam = study.beam
     return (
         f"{drawable(beam.name)}: {beam.hpbw_deg:g}° wide at {beam.steer_deg:g}°, "
-        f"{study.aim.frequency_hz / 1e6:.7g} MHz"
+        f"{study.model.frequency_hz / 1e6:.7g} MHz"
     )
 
 
@@ -46,9 +46,9 @@ def _whole_and_main_lobe(study: Study, whole: Axes, main: Axes) -> None:
 
 def plot_response(study: Study, path: Path) -> None:
     figure, (whole, main) = azimuth_figure(f"{_title(study)}, {study.beam.method}", 2, 1, 8)
-    ideal, fine_deg = isinstance(study.aim.lens, IdealLens), study.aim.fine_deg(most=3601)
+    ideal, fine_deg = isinstance(study.model.lens, IdealLens), study.model.fine_deg(most=3601)
     theory = curves.theory(study, fine_deg)
-    between = study.aim.parts(study.weights, fine_deg).sum(axis=1) if ideal else study.predicted
+    between = study.model.parts(study.weights, fine_deg).sum(axis=1) if ideal else study.predicted
     lines: list[tuple[Floats, Floats, str, Style]] = [
         (
             fine_deg if ideal else study.azimuth_deg,
@@ -97,7 +97,7 @@ def plot_delays(study: Study, path: Path) -> None:
         total.plot(azimuth_deg, columns[f"tau_a{lens}_ns"], dashes, c=colour, label=f"τA{lens}")
     weighting.plot(azimuth_deg, columns["w_ns"], c=BLUE, label="w")
     phased = ", applied as a phase" * (study.beam.method == "cosine-wideband")
-    half_ns = 1e9 / (2 * study.aim.frequency_hz)
+    half_ns = 1e9 / (2 * study.model.frequency_hz)
     for panel, title in (
         (aligned, "Alignment (4)–(6)"),
         (weighting, f"Weighting function (8){phased}"),
@@ -114,7 +114,7 @@ def plot_delays(study: Study, path: Path) -> None:
 
 def plot_weights(study: Study, path: Path) -> None:
     figure, (size, phase) = azimuth_figure(f"{_title(study)}, {study.beam.method}", 2, 1, 6)
-    feeds_deg = np.array(study.aim.geometry.feed_angles_deg)
+    feeds_deg = np.array(study.model.geometry.feed_angles_deg)
     weights = study.weights.weight.reshape(LENSES, -1)
     for lens, (colour, dashes) in enumerate(_LENS_STYLES):
         label = f"A{lens + 1}: {study.figures.lens_shares[lens]:.0%} of Σ|weight|²"

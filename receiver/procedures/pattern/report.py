@@ -52,7 +52,7 @@ def beam_lines(study: Study, errors: Errors) -> Iterator[str]:
     kind += ", in noise alone" * (beam.method == "adaptive")
     yield (
         f"beam {beam.name}: {beam.method}{kind}, {beam.hpbw_deg:g}° asked at {beam.steer_deg:g}°, "
-        f"{study.aim.frequency_hz / 1e6:.10g} MHz"
+        f"{study.model.frequency_hz / 1e6:.10g} MHz"
     )
     fringed = figures.envelope_width_deg > 1.5 * figures.width_deg
     envelope = f", a fringe under an envelope of {_angle(figures.envelope_width_deg)}" * fringed
@@ -108,7 +108,7 @@ def comparison_lines(comparison: Comparison) -> Iterator[str]:
 def beam_json(study: Study) -> dict[str, Any]:
     beam = study.beam
     head = {"name": beam.name, "method": beam.method, "hpbw_deg": beam.hpbw_deg}
-    place = {"steer_deg": beam.steer_deg, "frequency_hz": study.aim.frequency_hz}
+    place = {"steer_deg": beam.steer_deg, "frequency_hz": study.model.frequency_hz}
     return head | place | asdict(study.figures)
 
 

@@ -16,9 +16,9 @@ from dsp.manifold.figures import (
     width_deg,
 )
 from dsp.manifold.lens import IdealLens
-from dsp.manifold.prediction import MOST_AZIMUTHS, Aim
+from dsp.manifold.prediction import MOST_AZIMUTHS, BeamModel
 from dsp.weights import Weights
-from receiver.beams.weights import aim, beam_weights, left_out
+from receiver.beams.weights import beam_model, beam_weights, left_out
 from receiver.procedures.pattern.sweep import received_lens, residual_gains, sweep
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
@@ -70,7 +70,7 @@ class Figures:
 @dataclass(frozen=True, eq=False)
 class Study:
     beam: Beam
-    aim: Aim
+    model: BeamModel
     weights: Weights
     azimuth_deg: Floats
     measured: Complexes
@@ -78,13 +78,15 @@ class Study:
     figures: Figures
 
 
-def _azimuths_deg(setup: Setup, target: Aim, weights: Weights) -> Floats:
+def _azimuths_deg(setup: Setup, target: BeamModel, weights: Weights) -> Floats:
     reach = np.ptp(weights.delay_s) * setup.tuning.sample_rate_hz + 40
     most = int(np.clip(_MOST_VALUES / (reach * setup.geometry.channels), 181, MOST_AZIMUTHS))
     return target.exact_deg(STEP_DEG, most)
 
 
-def _with_calibration_db(setup: Setup, target: Aim, weights: Weights, azimuth_deg: Floats) -> float:
+def _with_calibration_db(
+    setup: Setup, target: BeamModel, weights: Weights, azimuth_deg: Floats
+) -> float:
     if setup.calibration is None:
         return math.nan
     # Half of the error's power lies in phase, and half in gain.
@@ -95,7 +97,7 @@ def _with_calibration_db(setup: Setup, target: Aim, weights: Weights, azimuth_de
 
 
 def _across_band_db(
-    setup: Setup, beam: Beam, actual: Aim, weights: Weights, azimuth_deg: Floats
+    setup: Setup, beam: Beam, actual: BeamModel, weights: Weights, azimuth_deg: Floats
 ) -> float:
     return max(
         actual.sidelobe_db(
@@ -106,7 +108,7 @@ def _across_band_db(
 
 
 def study(setup: Setup, beam: Beam, errors: Errors) -> Study:
-    target, shape = aim(setup, beam, setup.tuning), (beam.hpbw_deg, beam.steer_deg)
+    target, shape = beam_model(setup, beam, setup.tuning), (beam.hpbw_deg, beam.steer_deg)
     frequency_hz, given = target.frequency_hz, beam_weights(setup, beam, setup.tuning)
     working = ~np.isin(np.arange(setup.geometry.channels), setup.dead)
     weights = Weights(given.delay_s, given.weight * working)

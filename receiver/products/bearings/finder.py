@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from dsp.directions.bearings import DirectionEstimate, Method, find_directions
+from dsp.directions.bearings import DirectionEstimate, DirectionMethod, find_directions
 from dsp.directions.covariance import Covariance
 from dsp.directions.scan import AzimuthScan
 from hardware.source import Tuning
@@ -40,7 +40,7 @@ class DirectionFinder:
     def find(
         self,
         covariance: Covariance,
-        method: Method,
+        method: DirectionMethod,
         emitters: int | None = None,
         used: NDArray[np.intp] | None = None,
     ) -> DirectionEstimate | None:

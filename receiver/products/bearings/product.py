@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dsp.directions.bearings import METHODS, Bearing, DirectionEstimate, Method
+from dsp.directions.bearings import METHODS, Bearing, DirectionEstimate, DirectionMethod
 from dsp.directions.covariance import SHORTEST_SEGMENT, Covariance
 from dsp.directions.signals import MOST_BEARINGS
 from dsp.errors import InputError
@@ -71,7 +71,7 @@ class BearingFinder(Output):
         most = min(MOST_BEARINGS, setup.geometry.channels - 1)
         if emitters is not None and emitters > most:
             raise InputError(f"--emitters is {emitters}. Give at most {most}.")
-        self._method: Method = chosen[0]
+        self._method: DirectionMethod = chosen[0]
         self._emitters, self._info = emitters, info
         try:
             self._finder = DirectionFinder(setup, info.tuning, info.real)

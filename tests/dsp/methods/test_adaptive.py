@@ -3,7 +3,7 @@ import pytest
 
 from dsp.manifold.figures import noise_cost_db
 from dsp.manifold.response import steering_delays_s
-from dsp.methods.adaptive import Pointing, adaptive_weights, matched_weights
+from dsp.methods.adaptive import AdaptiveRequest, adaptive_weights, matched_weights
 from tests.dsp.scenes import (
     APERTURE,
     HYDROGEN,
@@ -18,7 +18,7 @@ from tests.dsp.scenes import (
 
 def adapted(iq, steer_deg=0.0, dead=()):
     covariance = covariance_of(iq, steering_delays_s(HYDROGEN, steer_deg))
-    pointing = Pointing(HYDROGEN_HZ, steer_deg, 2.0, dead)
+    pointing = AdaptiveRequest(HYDROGEN_HZ, steer_deg, 2.0, dead)
     return adaptive_weights(HYDROGEN, APERTURE, pointing, covariance).at(HYDROGEN_HZ)
 
 
@@ -60,6 +60,8 @@ def test_dead_feeds_get_no_weight():
 
 
 def test_first_weights_are_the_matched_sum():
-    factors = matched_weights(HYDROGEN, APERTURE, Pointing(HYDROGEN_HZ, 20, 2)).at(HYDROGEN_HZ)
+    factors = matched_weights(HYDROGEN, APERTURE, AdaptiveRequest(HYDROGEN_HZ, 20, 2)).at(
+        HYDROGEN_HZ
+    )
     assert noise_cost_db(factors, steering_vector(20)) == pytest.approx(0, abs=1e-9)
     assert abs(factors @ steering_vector(20)) == pytest.approx(1)

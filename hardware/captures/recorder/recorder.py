@@ -2,21 +2,22 @@
 
 import errno
 import math
-import queue
 import shutil
 import tempfile
-import threading
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from dsp import notices
 from dsp.errors import InputError, RunError, explain
+from dsp.notices import Notice
 from hardware.captures.model.contents import State
 from hardware.captures.model.site import Geolocation, site_in_state
 from hardware.captures.recorder.writer import Writer
 from hardware.captures.sigmf.extension import DATA, META, split_part_name
 from hardware.captures.sigmf.large_settings import separate
+from hardware.runtime.worker import BoundedWorker
 from hardware.source import Block
 
 QUEUE_BYTES = 512 << 20
@@ -81,18 +82,13 @@ class Recorder:
         # While these are held, the same values in a later state need no encoding.
         small, self._large = (None, []) if state is None else separate(state)
         self._writer = Writer(stem, small, self._large, fields, real, split_bytes, split_s)
-        self._closed = False
-        self._fault: str | None = None
-        self._uncounted_fault: str | None = None
+        self._closed, self._live = False, live
+        self._fault: Notice | None = None
         self._notes: tuple[str, ...] = ()
-        # Each counter is written by one thread alone, so none needs a lock.
-        self._dropped = self._failed = self._queued_bytes = self._written_bytes = 0
+        # Only the worker writes these two.
+        self._failed = 0
         self._failed_notes: tuple[str, ...] = ()
-        self._jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
-        self._thread = None
-        if live:
-            self._thread = threading.Thread(target=self._work, name="recorder", daemon=True)
-            self._thread.start()
+        self._worker = BoundedWorker("recorder", live=live, capacity=QUEUE_BYTES if live else 0)
 
     @staticmethod
     def check_free(stem: Path, overwrite: bool) -> None:
@@ -103,16 +99,17 @@ class Recorder:
     @property
     def lost_samples(self) -> int:
         """Samples per channel that the recorder was given and the disk did not take."""
-        return self._dropped + self._failed
+        return self._worker.dropped + self._failed
 
     @property
-    def trouble(self) -> str | None:
+    def trouble(self) -> Notice | None:
         """Why the recording is incomplete, with the remedy. It stays once it has happened."""
-        if self._fault or not self._dropped:
+        if self._fault or not self._worker.dropped:
             return self._fault
-        return (
+        return notices.warning(
+            "disk_too_slow",
             f"{self._stem}{DATA}: the disk is too slow, and samples were not recorded. "
-            "Use a faster disk, fewer channels or a lower sample rate."
+            "Use a faster disk, fewer channels or a lower sample rate.",
         )
 
     @property
@@ -126,17 +123,13 @@ class Recorder:
         if self._notes:
             block, self._notes = replace(block, notes=self._notes + block.notes), ()
         size = block.samples.nbytes + _BLOCK_BYTES
-        waiting = self._queued_bytes - self._written_bytes
+        store = partial(self._attempt, partial(self._store, block, size))
         if not len(block):
             self._notes = block.notes
-        elif waiting and waiting + size > QUEUE_BYTES:
-            self._dropped += len(block)
+        elif not self._worker.submit(store, size, count=len(block)):
             self._notes = _carried_notes(
                 block, "The disk was too slow to record the samples before these."
             )
-        else:
-            self._queued_bytes += size
-            self._submit(partial(self._store, block, size))
 
     def change(self, index: int, label: str, state: State) -> None:
         """Note the whole state in force from a stream index on, best before writing that sample."""
@@ -152,40 +145,31 @@ class Recorder:
             return
         self._closed, self._large = True, []
         self._submit(lambda: self._writer.close(self.lost_samples))
-        if self._thread:
-            self._jobs.put(None)
-            self._thread.join()
-        if self._uncounted_fault:
-            raise RunError(self._uncounted_fault)
+        self._worker.close()
 
     def _submit(self, job: Callable[[], None]) -> None:
-        if self._thread:
-            self._jobs.put(job)
-            return
+        """Queue a job that is never dropped."""
+        self._worker.submit(partial(self._attempt, job), 0)
+
+    def _attempt(self, job: Callable[[], None]) -> None:
+        """Run a job. A live recording outlasts any fault that `lost_samples` counts."""
+        failed = self._failed
         try:
             job()
-        except OSError as error:
-            self._fault = self._explain(error)
-            raise RunError(self._fault) from None
-
-    def _work(self) -> None:
-        while job := self._jobs.get():
-            failed = self._failed
-            try:
-                job()
-            except Exception as error:  # Whatever it is, it must be reported and the beams go on.
-                self._fault = self._explain(error)
-                if self._failed == failed:
-                    self._uncounted_fault = self._uncounted_fault or self._fault
-            del job  # It holds a block.
-
-    def _explain(self, error: Exception) -> str:
-        if not isinstance(error, OSError):
-            return f"{self._stem}{DATA}: the recording is incomplete. {explain(error)}"
-        return (
-            f"{self._stem}{DATA}: the recording is incomplete: {error.strerror or error}. What was "
-            "written can be replayed. Free some space or record to another disk."
-        )
+        except Exception as error:
+            if isinstance(error, OSError):
+                cause = (
+                    f": {error.strerror or error}. What was written can be replayed. "
+                    "Free some space or record to another disk."
+                )
+            elif self._live:
+                cause = f". {explain(error)}"
+            else:
+                raise
+            text = f"{self._stem}{DATA}: the recording is incomplete{cause}"
+            self._fault = notices.error("recording_incomplete", text)
+            if not self._live or self._failed == failed:
+                raise RunError(text, code=self._fault.code) from None
 
     def _store(self, block: Block, size: int) -> None:
         before = self._writer.samples
@@ -197,7 +181,6 @@ class Recorder:
                 raise OSError(errno.ENOSPC, "the rest of the disk is kept for the beams")
             self._writer.write(block)
         finally:
-            self._written_bytes += size
             lost = len(block) - (self._writer.samples - before)
             self._failed += lost
             rest = block.cut(block.stop - lost, block.stop)

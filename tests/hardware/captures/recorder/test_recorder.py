@@ -291,7 +291,7 @@ def test_a_stuck_disk_never_holds_up_the_caller(tmp_path, disk, monkeypatch):
     for at in range(0, 10_000, 1000):
         recorder.write(Block(at, x, TUNING))
     assert recorder.lost_samples == 7000
-    assert "too slow" in recorder.trouble
+    assert recorder.trouble.code == "disk_too_slow"
     disk.ready.set()
     recorder.close()
     capture = open_capture(tmp_path)

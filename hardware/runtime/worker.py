@@ -1,0 +1,90 @@
+"""The one thread for work that must never hold up a live stream, nor be lost in a replay."""
+
+import threading
+from collections import deque
+from collections.abc import Callable
+
+
+class BoundedWorker:
+    """Runs jobs in order on its own thread, and bounds the total size of the unfinished ones.
+
+    When it is full, a `live` worker drops the job and counts it, and any other waits for room.
+    With a `capacity` of 0 there is no thread: each job runs at once, and raises to the caller.
+    One thread at a time may submit jobs.
+    """
+
+    def __init__(self, name: str, *, live: bool, capacity: int) -> None:
+        self._live, self._capacity = live, capacity
+        self.dropped = 0
+        """The sum of `count` over the dropped jobs."""
+        self.failure: Exception | None = None
+        """What the first job to fail raised. Later jobs still run."""
+        self._jobs: deque[tuple[Callable[[], object], int]] = deque()
+        self._load = 0
+        self._closed = False
+        self._changed = threading.Condition()
+        self._thread = threading.Thread(target=self._work, name=name, daemon=True)
+        if capacity:
+            self._thread.start()
+
+    def submit(
+        self,
+        job: Callable[[], object],
+        size: int = 1,
+        *,
+        count: int | None = None,
+        priority: bool = False,
+    ) -> bool:
+        """Queue a job, or return False if it was dropped. Unless live, raises an earlier failure.
+
+        `size` is in the unit of the capacity. A job of size 0 is always taken, and so is any job
+        while the worker is idle. `count` is what its loss adds to `dropped`, by default its size.
+        A job with `priority` may fill the worker to twice its capacity.
+        """
+        if self._closed:
+            raise ValueError(f"the worker {self._thread.name} is closed")
+        if not self._capacity:
+            job()
+            return True
+        if not self._live:
+            self.raise_failure()
+        limit = self._capacity * (2 if priority else 1)
+        with self._changed:
+            while size and self._load and self._load + size > limit:
+                if self._live:
+                    self.dropped += size if count is None else count
+                    return False
+                self._changed.wait()
+            self._load += size
+            self._jobs.append((job, size))
+            self._changed.notify_all()
+        return True
+
+    def raise_failure(self) -> None:
+        if self.failure:
+            raise self.failure
+
+    def close(self) -> None:
+        """Finish the queued jobs, end the thread, and raise the first failure."""
+        with self._changed:
+            self._closed = True
+            self._changed.notify_all()
+        if self._capacity:
+            self._thread.join()
+        self.raise_failure()
+
+    def _work(self) -> None:
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._jobs or self._closed)
+                if not self._jobs:
+                    return
+                job, size = self._jobs.popleft()
+            try:
+                job()
+            except Exception as error:  # Nobody else would hear of it in this thread.
+                self.failure = self.failure or error
+            del job  # It may hold a block.
+            with self._changed:
+                self._load -= size
+                self._changed.notify_all()

@@ -63,7 +63,7 @@ def spin(done: threading.Event) -> None:
 
 def receive(station: Path, name: str, duration_s: float, *, busy: bool = False) -> bool:
     observation = open_station(load_setup(station), print, duration_s)
-    observation.outputs.attach(Totals())
+    observation.products.attach(Totals())
     done = threading.Event()
     if busy:
         threading.Thread(target=spin, args=(done,)).start()

@@ -35,8 +35,8 @@ from hardware.radios import stream
 from hardware.source import Block, Mark
 from receiver.observation import commands
 from receiver.observation.opening import open_station
-from receiver.products import Output
-from receiver.products.options import OutputOptions
+from receiver.products import Product
+from receiver.products.options import ProductOptions
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup, load_setup
 from tests.standins import soapy
@@ -55,7 +55,7 @@ _PAUSE_S = 3.3
 _UNIQUE_SAMPLES = 64
 
 
-class Judge(Output):
+class Judge(Product):
     """Compares the beams with the signal, and knows nothing of the faults."""
 
     def __init__(self, step: int, log: Callable[[str], None]) -> None:
@@ -147,9 +147,9 @@ class Soak:
             calibration={"samples": 2048},
         )
         self.observation = open_station(load_setup(station), self._log)
-        self.observation.deliver(OutputOptions(folder / "out", iq=False, integrate_s=1.0, bins=64))
+        self.observation.deliver(ProductOptions(folder / "out", iq=False, integrate_s=1.0, bins=64))
         self.judge = Judge(soapy.CODE_STEP * isinstance(rig, SoapyRig), self._log)
-        self.observation.outputs.attach(self.judge)
+        self.observation.products.attach(self.judge)
 
     def _log(self, text: str) -> None:
         self._recent.append(f"    {time.monotonic():.2f} {re.sub(r' [(]driver=.*?[)]', '', text)}")

@@ -22,7 +22,7 @@ from dsp.spectral.spectrometer import MeanSpectrum, Spectrometer
 from hardware.source import StreamInfo
 from receiver.procedures.reduce.options import ReduceOptions
 from receiver.procedures.reduce.reduction import reduce_beam
-from receiver.products.spectra.files import IntegrationFiles, Row
+from receiver.products.spectra.files import Row, SpectraFiles
 from receiver.station.setup import load_setup
 
 RATE_HZ, BINS, CHANNELS = 2.4e6, 4096, 45
@@ -75,7 +75,7 @@ def measure_memory(folder: Path, rows: int) -> None:
     tuning, length = setup.tuning, int(10 * RATE_HZ)
     (run := folder / f"{rows} rows").mkdir()
     info = StreamInfo(CHANNELS, tuning)
-    files = IntegrationFiles(run, "main", BINS, tuning, setup.station.site, info)
+    files = SpectraFiles(run, "main", BINS, tuning, setup.station.site, info)
     for number in range(rows):
         frames, start = length // BINS, number * length
         spectrum = MeanSpectrum(rng.gamma(frames, 1e-9, BINS), np.zeros(BINS, np.uint8), frames)

@@ -15,8 +15,8 @@ from hardware.source import Block
 from receiver import Receiver
 from receiver.beams.weights import beam_model
 from receiver.observation.opening import open_station
-from receiver.products import Output
-from receiver.products.options import OutputOptions
+from receiver.products import Product
+from receiver.products.options import ProductOptions
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup, load_setup
 
@@ -26,7 +26,7 @@ SOURCE = {"ra_deg": 88.3, "dec_deg": 0}
 DURATION_S = 4900
 
 
-class Unflagged(Output):
+class Unflagged(Product):
     def __init__(self) -> None:
         self.parts: list[np.ndarray] = []
 
@@ -45,8 +45,8 @@ def main() -> int:
     observation, live = open_station(setup, print, DURATION_S), Unflagged()
     sidelobes_db, azimuths_deg = [], []
     with tempfile.TemporaryDirectory() as folder:
-        observation.deliver(OutputOptions(Path(folder), record=True, iq=False))
-        observation.outputs.attach(live)
+        observation.deliver(ProductOptions(Path(folder), record=True, iq=False))
+        observation.products.attach(live)
         while observation.step():
             plan = observation.plan
             azimuths_deg += plan.steer_deg

@@ -115,14 +115,14 @@ def busy(score, arguments):
 
 def receive(end, preset):
     """The receiver's side of `drag`, where this process is the window's."""
-    from receiver.products.options import OutputOptions
+    from receiver.products.options import ProductOptions
     from receiver.server.link import Link
     from receiver.server.messages import Opening
     from receiver.server.server import Server
     from receiver.server.session import Session
     from receiver.station.setup import load_setup
 
-    session = Session(Opening(preset, load_setup(preset)), OutputOptions(), lambda text: None)
+    session = Session(Opening(preset, load_setup(preset)), ProductOptions(), lambda text: None)
     with closing(Server(session, Link(end))):
         session.run(end_with_first=True)
 

@@ -17,8 +17,8 @@ from receiver.observation import commands
 from receiver.observation.observation import Observation
 from receiver.observation.opening import open_replay, open_station
 from receiver.observation.replay import Replay
-from receiver.products import Output
-from receiver.products.options import OutputOptions
+from receiver.products import Product
+from receiver.products.options import ProductOptions
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup, load_setup
 
@@ -30,7 +30,7 @@ def _report(notice: str) -> None:
     logging.getLogger("luneburg").warning(log_line(notice))
 
 
-class _Queue(Output):
+class _Queue(Product):
     def __init__(self) -> None:
         self.blocks: deque[tuple[str, Block]] = deque()
 
@@ -113,20 +113,20 @@ class Receiver:
         self._observation, self._execute = observation, observation.controller.execute
         self._delivered = False
         self._queue = _Queue()
-        observation.outputs.attach(self._queue)
+        observation.products.attach(self._queue)
 
-    @_keywords_of(OutputOptions)
+    @_keywords_of(ProductOptions)
     def deliver(self, out: _Name | None = None, **options: Any) -> None:
-        """Choose the outputs, once and before receiving.
+        """Choose the products, once and before receiving.
 
         The keywords are the output options of `luneburg run`: `record`, `iq`, `split_mb`,
         `split_s`, `integrate_s`, `bins`, `zmq`, `bearings`, `emitters` and `overwrite`.
         """
         if self._delivered:
-            raise InputError("The outputs are chosen already. Call deliver() once, at the start.")
+            raise InputError("The products are chosen already. Call deliver() once, at the start.")
         if options.get("zmq") is not None:
             options["zmq"] = str(options["zmq"])
-        self._observation.deliver(OutputOptions(_path(out), **options))
+        self._observation.deliver(ProductOptions(_path(out), **options))
         self._delivered = True
 
     def set_beam(self, name: str, /, **keys: Any) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import tomlkit
 
-from receiver.products import Output
+from receiver.products import Product
 
 SMALL = {
     "array": {"spacing_m": [150.0, 300.0], "feeds": 11, "span_deg": [-20, 20]},
@@ -34,7 +34,7 @@ def read_beam(stem):
     return np.fromfile(f"{stem}.sigmf-data", "<c8"), metadata
 
 
-class Collector(Output):
+class Collector(Product):
     """Keeps every beam's blocks, and the changes."""
 
     def __init__(self):

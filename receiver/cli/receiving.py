@@ -9,12 +9,12 @@ from receiver.cli.progress import shown
 from receiver.cli.signals import stopping_on_signals
 from receiver.cli.terminal import print_json, say, warn
 from receiver.observation.observation import Observation
-from receiver.products.options import OutputOptions
+from receiver.products.options import ProductOptions
 
 
 def receive(
     observation: Observation,
-    outputs: OutputOptions,
+    products: ProductOptions,
     as_json: bool,
     control_port: int | None = None,
     **more: Any,
@@ -29,7 +29,7 @@ def receive(
             from receiver.observation.remote import remote_control
 
             stack.enter_context(remote_control(observation, control_port))
-        observation.deliver(outputs)
+        observation.deliver(products)
         stack.enter_context(shown(observation))
         while observation.step():
             pass
@@ -49,7 +49,7 @@ def conclude(observation: Observation, as_json: bool, **more: Any) -> None:
     if as_json:
         print_json(summary)
     else:
-        say("\n".join(_lines(summary, observation.outputs.lines())))
+        say("\n".join(_lines(summary, observation.products.lines())))
     if observation.faults:
         raise RunError("\n".join(observation.faults))
 

@@ -14,7 +14,7 @@ from receiver.cli.signals import stopping_on_signals
 from receiver.cli.terminal import tell, warn
 from receiver.observation.replay import Replay
 from receiver.products.files import check_free, make_folder, numbered_names
-from receiver.products.options import OutputOptions
+from receiver.products.options import ProductOptions
 from receiver.server.messages import Opening
 from receiver.server.server import Server
 from receiver.server.session import Session
@@ -50,7 +50,7 @@ def spare_picture_name() -> Path:
 
 def show(
     opening: Opening,
-    outputs: OutputOptions,
+    products: ProductOptions,
     screenshot: Path | None,
     as_json: bool,
     *,
@@ -59,11 +59,11 @@ def show(
 ) -> None:
     if screenshot is not None and screenshot.suffix.lower() != ".png":
         raise InputError(f"--screenshot {screenshot}: the picture is a PNG. End it in .png.")
-    session = Session(opening, outputs, Reporter())
+    session = Session(opening, products, Reporter())
 
     def prepare() -> None:
         if screenshot is not None:
-            check_free(screenshot, outputs.overwrite, session.inputs)
+            check_free(screenshot, products.overwrite, session.inputs)
             make_folder(screenshot.parent)
         due_s = time.monotonic() + _LOADING_S
         while server.heard_s is None and not session.stopping and time.monotonic() < due_s:
@@ -98,7 +98,7 @@ def show(
 
 def view_replay(
     replay: Replay,
-    outputs: OutputOptions,
+    products: ProductOptions,
     loop: bool,
     speed: float,
     screenshot: Path | None,
@@ -108,4 +108,4 @@ def view_replay(
     # A person may want to go back from the end. A script waits for the command to finish.
     hold = seen and screenshot is None and not as_json
     opening = Opening(replay.path.name, replay, loop=loop, speed=speed, hold=hold)
-    show(opening, outputs, screenshot, as_json, seen=seen, close_at_end=not hold)
+    show(opening, products, screenshot, as_json, seen=seen, close_at_end=not hold)

@@ -10,13 +10,13 @@ from dsp.kernel.decimator import Decimator
 from hardware.source import Block, Mark
 from receiver.beams.plan import Plan
 from receiver.engine.flags import FlagHistory, partition
-from receiver.products import Output
+from receiver.products import Product
 from receiver.station.beam import Beam, Identity
 
 
 @dataclass
 class _BeamState:
-    """What one beam needs to remember between the kernel and the outputs."""
+    """What one beam needs to remember between the kernel and the products."""
 
     beam: Beam
     plan: Plan
@@ -30,7 +30,7 @@ class Engine:
     """No filter reaches across a loss or a retune: each ends a run, and another one begins."""
 
     def __init__(self, threads: int | None = None) -> None:
-        self.outputs: tuple[Output, ...] = ()
+        self.products: tuple[Product, ...] = ()
         self._threads = threads
         self._beamformer: Beamformer | None = None
         self._plans: list[Plan] = []
@@ -47,11 +47,11 @@ class Engine:
         Decimator(0.0, 0.5, 1.0).process(np.zeros(1, np.complex64))
 
     def announce(self, block: Block, plan: Plan, label: str | None = None) -> None:
-        """Show the outputs a block as it came. A `label` says how the settings changed there."""
-        for output in self.outputs:
+        """Show the products a block as it came. A `label` says how the settings changed there."""
+        for product in self.products:
             if label is not None:
-                output.change(block.start, label, plan)
-            output.raw(block, plan)
+                product.change(block.start, label, plan)
+            product.raw(block, plan)
 
     def process(self, block: Block, plan: Plan) -> None:
         """Beamform a block whose offsets have been taken out."""
@@ -59,8 +59,8 @@ class Engine:
         if last is not None and (block.start, block.tuning) != (last.stop, last.tuning):
             self.end_run()
         self._last = block
-        for output in self.outputs:
-            output.feeds(block, plan)
+        for product in self.products:
+            product.feeds(block, plan)
         if self._beamformer is None:
             channels = len(block.samples)
             self._beamformer = Beamformer(plan.kernel, channels, block.start, self._threads)
@@ -94,8 +94,8 @@ class Engine:
                 del self._plans[0]
             plan, stop = self._plans[0], piece.start + piece.samples.shape[1]
             overflowed = _zero_overflows(piece)
-            for output in self.outputs:
-                output.formed(piece, plan)
+            for product in self.products:
+                product.formed(piece, plan)
             self._retire(plan.beams, clock)
             notes, self._notes = self._notes, ()
             for beam, flags, samples in zip(plan.beams, plan.flags, piece.samples, strict=True):
@@ -118,8 +118,8 @@ class Engine:
         for beam in (beam for beam in self._beams if beam.identity not in continued):
             if beam.identity in self._states:
                 self._flush(beam.identity, clock)
-            for output in self.outputs:
-                output.beam_ended(beam)
+            for product in self.products:
+                product.beam_ended(beam)
         self._beams = beams
 
     def _state(self, beam: Beam, plan: Plan, start: int) -> _BeamState:
@@ -156,8 +156,8 @@ class Engine:
                 part = np.zeros_like(part)
             time_ns, notes, state.notes = clock.time_at(low * factor), state.notes, ()
             block = Block(low, part, tuning, time_ns=time_ns, marks=flags | extra, notes=notes)
-            for output in self.outputs:
-                output.beam(state.beam, block, state.plan.setup)
+            for product in self.products:
+                product.beam(state.beam, block, state.plan.setup)
 
 
 def _zero_overflows(piece: KernelOutput) -> Mark:

@@ -16,10 +16,10 @@ from receiver.beams.plan import Plan, make_plan
 from receiver.beams.warnings import beam_warnings
 from receiver.beams.weights import beam_weights
 from receiver.observation import commands
-from receiver.observation.active_outputs import ActiveOutputs
+from receiver.observation.active_products import ActiveProducts
 from receiver.observation.replay import ReplaySource
 from receiver.observation.timeline import Timeline
-from receiver.products.options import OutputOptions
+from receiver.products.options import ProductOptions
 from receiver.station.beam import Beam, without_other_pointing
 from receiver.station.setup import Setup
 
@@ -40,13 +40,13 @@ class Controller:
         self,
         source: Source,
         setup: Setup,
-        outputs: ActiveOutputs,
+        products: ActiveProducts,
         calibrator: AutoCalibrator | None,
         epoch: int | None,
         report: Report,
     ) -> None:
         """`epoch` is that of the blocks for which the setup's calibration is to be trusted."""
-        self._source, self._outputs, self._calibrator = source, outputs, calibrator
+        self._source, self._products, self._calibrator = source, products, calibrator
         self._epoch, self._report = epoch, report
         self._warnings: list[str] = []
         self._calibrates_itself = calibrator is not None and calibrator.automatic
@@ -277,10 +277,10 @@ class Controller:
     @_do.register
     def _record(self, command: commands.Record) -> None:
         if command.folder is None:
-            self._outputs.end_recording()
+            self._products.end_recording()
             return
-        options = OutputOptions(command.folder, record=command.feeds)
-        self._outputs.open(options, self.plan.setup, self._source.info)
+        options = ProductOptions(command.folder, record=command.feeds)
+        self._products.open(options, self.plan.setup, self._source.info)
         self._report(f"Recording to {command.folder}.")
 
     @_do.register

@@ -1,4 +1,4 @@
-"""One source, one engine and their outputs, with settings that may change while they run."""
+"""One source, one engine and their products, with settings that may change while they run."""
 
 import threading
 import time
@@ -14,14 +14,14 @@ from receiver.beams.plan import EVERY_EPOCH, Plan
 from receiver.engine.alignment import Aligner
 from receiver.engine.engine import Engine
 from receiver.engine.realtime import realtime_settings
-from receiver.observation.active_outputs import ActiveOutputs
+from receiver.observation.active_products import ActiveProducts
 from receiver.observation.commands import Follow
 from receiver.observation.controller import Controller, Report
 from receiver.observation.recovery import CALIBRATED_AFTERWARDS
 from receiver.observation.replay import ReplaySource
 from receiver.observation.status import Counters, NewTroubles, Status
 from receiver.observation.sync import Synchroniser, first_epoch
-from receiver.products.options import OutputOptions
+from receiver.products.options import ProductOptions
 from receiver.station.setup import Setup
 
 # How long past the end of a timed run a disconnected radio may still come back.
@@ -54,7 +54,7 @@ class Observation:
         """The source, if it can seek and has recorded settings."""
         self._engine, self._counters = engine or Engine(), Counters(report)
         inputs = self.player.inputs if self.player else ()
-        self.outputs = ActiveOutputs(self._engine, inputs, report)
+        self.products = ActiveProducts(self._engine, inputs, report)
         self._aligner, self._new_troubles = Aligner(), NewTroubles()
         self.sync: Synchroniser | None = None
         self._duration_s, self._start_ns = duration_s, start_ns
@@ -75,7 +75,7 @@ class Observation:
             epoch: int | None = EVERY_EPOCH
             if calibrator:
                 epoch = first_epoch(source.info, setup, calibrator.automatic, report)
-            self.controller = Controller(source, setup, self.outputs, calibrator, epoch, report)
+            self.controller = Controller(source, setup, self.products, calibrator, epoch, report)
             cleanup.callback(self.controller.close)
             if calibrator:
                 self.sync = Synchroniser(calibrator, self.controller, report)
@@ -109,19 +109,19 @@ class Observation:
             self.radio.trouble if self.radio else None,
             self.sync.trouble if self.sync else None,
             self.controller.timeline.trouble,
-            *self.outputs.troubles,
+            *self.products.troubles,
         )
         return self._counters.status(tuple(filter(None, troubles)))
 
     @property
     def faults(self) -> list[str]:
         """Why some of what was asked for is missing."""
-        return [*filter(None, [self._fault]), *self.outputs.faults]
+        return [*filter(None, [self._fault]), *self.products.faults]
 
-    def deliver(self, options: OutputOptions) -> None:
-        """Open the outputs that `options` ask for, all or none."""
+    def deliver(self, options: ProductOptions) -> None:
+        """Open the products that `options` ask for, all or none."""
         info = replace(self.source.info, samples=self.expected_samples)
-        self.outputs.open(options, self.setup, info)
+        self.products.open(options, self.setup, info)
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -136,7 +136,7 @@ class Observation:
             "channels": self.source.info.channels,
             "sample_rate_hz": tuning.sample_rate_hz,
             "center_hz": tuning.center_hz,
-            **self.outputs.summary(),
+            **self.products.summary(),
         }
 
     def stop(self) -> None:
@@ -204,7 +204,7 @@ class Observation:
             self.controller.execute(Follow(block.tuning))
         began_s = time.monotonic()
         block, prepared, label = timeline.enter(block)
-        with self.outputs.between_blocks:
+        with self.products.between_blocks:
             if player and player.wound:
                 self._engine.end_run()
                 self._aligner.reset()
@@ -232,7 +232,7 @@ class Observation:
         last, sync = self._last, self.sync
         if not (last and sync and Mark.OUT_OF_SYNC in last.marks):
             return False
-        recording = self.outputs.recording
+        recording = self.products.recording
         if recording and not recording.options.record:
             recording = None
         if recording and sync.busy and self._calibrate_on(sync, last):
@@ -241,7 +241,7 @@ class Observation:
         ready = plan.in_sync(last) and plan.tuning == last.tuning
         remedy = "Give a longer --duration" + ("." if recording else ", or --record and replay it.")
         if recording and ready:
-            with self.outputs.between_blocks:
+            with self.products.between_blocks:
                 recording.change(last.stop - 1, CALIBRATED_AFTERWARDS, plan)
             remedy = f"`luneburg replay {recording.options.out}` applies the one that followed."
         if ready or sync.busy:
@@ -263,12 +263,12 @@ class Observation:
         return True
 
     def close(self) -> None:
-        """Finish the outputs and release the source. Not while another thread is in `step`."""
+        """Finish the products and release the source. Not while another thread is in `step`."""
         self.stop()
         disconnected = self.radio and self.radio.trouble and not self._fault
         self._counters.end(self.source.info.tuning.sample_rate_hz if disconnected else None)
         with ExitStack() as stack:
-            stack.callback(self.outputs.close)
+            stack.callback(self.products.close)
             stack.callback(self._engine.end_run)
             # The source goes first, or it would overflow while the files are finished.
             self._cleanup.close()

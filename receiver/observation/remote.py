@@ -94,7 +94,7 @@ def _command(request: _Request, observation: Observation) -> commands.Command | 
 
 
 def _status(observation: Observation) -> dict[str, Any]:
-    status, setup, recording = observation.status, observation.setup, observation.outputs.recording
+    status, setup, recording = observation.status, observation.setup, observation.products.recording
     tuning, sync = observation.controller.plan.tuning, observation.sync
     plan = observation.plan
     now_deg = dict(zip(plan.beams, plan.steer_deg, strict=True))

@@ -4,29 +4,29 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-# `luneburg --help` reads the output options, and must not wait for numpy.
+# `luneburg --help` reads the product options, and must not wait for numpy.
 if TYPE_CHECKING:
     from pathlib import Path
 
     from dsp.kernel.beamformer import KernelOutput
     from hardware.source import Block, StreamInfo
     from receiver.beams.plan import Plan
-    from receiver.products.options import OutputOptions
+    from receiver.products.options import ProductOptions
     from receiver.station.beam import Beam
     from receiver.station.setup import Setup
 
 
-class Output:
+class Product:
     """Each kind overrides what it needs. The engine's thread calls them, so they must be quick.
 
     A kind that options can ask for is constructed as `Kind(options, setup, info)`.
     """
 
     @staticmethod
-    def planned(options: OutputOptions, setup: Setup, info: StreamInfo) -> list[Path]:
+    def planned(options: ProductOptions, setup: Setup, info: StreamInfo) -> list[Path]:
         """The files that it would replace or create. Raises InputError for options it cannot meet.
 
-        This is called for every output before any file is touched.
+        This is called for every product before any file is touched.
         """
         return []
 
@@ -37,7 +37,7 @@ class Output:
 
     @property
     def trouble(self) -> str | None:
-        """What keeps this output from doing its work, with the remedy."""
+        """What keeps this product from doing its work, with the remedy."""
         return None
 
     def notices(self) -> list[str]:

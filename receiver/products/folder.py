@@ -1,4 +1,4 @@
-"""Keeps an output folder to one run at a time."""
+"""Keeps a product folder to one run at a time."""
 
 import fcntl
 import os

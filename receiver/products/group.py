@@ -1,36 +1,36 @@
-"""Opens the outputs that the options ask for, all or none, and closes them together."""
+"""Opens the products that the options ask for, all or none, and closes them together."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
 from hardware.source import StreamInfo
-from receiver.products import Output
+from receiver.products import Product
 from receiver.products.files import check_free
 from receiver.products.folder import leftovers, locked, set_aside
-from receiver.products.options import OutputOptions
+from receiver.products.options import ProductOptions
 from receiver.products.recording import Recording
-from receiver.products.spectra.product import Integration
+from receiver.products.spectra.product import Spectra
 from receiver.station.setup import Setup
 
 
-def _kinds(options: OutputOptions) -> Iterator[type[Output]]:
+def _kinds(options: ProductOptions) -> Iterator[type[Product]]:
     """Those that may still be refused as they open come first, before a file is replaced."""
     if options.zmq is not None:
         from receiver.products.publisher import Publisher
 
         yield Publisher
     if options.bearings is not None:
-        from receiver.products.bearings.product import BearingFinder
+        from receiver.products.bearings.product import Bearings
 
-        yield BearingFinder
+        yield Bearings
     if options.out is not None and (options.iq or options.record):
         yield Recording
     if options.out is not None and options.integrate_s is not None:
-        yield Integration
+        yield Spectra
 
 
-def _clear_leftovers(options: OutputOptions, kept: list[Path]) -> str | None:
+def _clear_leftovers(options: ProductOptions, kept: list[Path]) -> str | None:
     """An earlier run's feeds beside this run's beams would be taken for this run's."""
     if options.out is None or not (found := leftovers(options.out, kept)):
         return None
@@ -43,14 +43,14 @@ def _clear_leftovers(options: OutputOptions, kept: list[Path]) -> str | None:
     )
 
 
-class OutputGroup:
-    """The outputs of one set of options. It holds their folder until it is closed."""
+class ProductGroup:
+    """The products of one set of options. It holds their folder until it is closed."""
 
     def __init__(
-        self, options: OutputOptions, setup: Setup, info: StreamInfo, inputs: Sequence[Path]
+        self, options: ProductOptions, setup: Setup, info: StreamInfo, inputs: Sequence[Path]
     ) -> None:
         """`inputs` are the files that are being read, which are neither replaced nor moved."""
-        self.outputs: list[Output] = []
+        self.products: list[Product] = []
         kinds = list(_kinds(options))
         with ExitStack() as stack:
             if options.out is not None:
@@ -59,16 +59,16 @@ class OutputGroup:
             for path in planned:
                 check_free(path, options.overwrite, inputs)
             for kind in kinds:
-                open_output: Callable[..., Output] = kind
-                self.outputs.append(open_output(options, setup, info))
-                stack.callback(self.outputs[-1].close)
+                open_product: Callable[..., Product] = kind
+                self.products.append(open_product(options, setup, info))
+                stack.callback(self.products[-1].close)
             moved = _clear_leftovers(options, [*inputs, *self.paths])
             self._cleanup = stack.pop_all()
-        self.notices = [*filter(None, [moved]), *(n for o in self.outputs for n in o.notices())]
+        self.notices = [*filter(None, [moved]), *(n for o in self.products for n in o.notices())]
 
     @property
     def paths(self) -> list[Path]:
-        return [path for output in self.outputs for path in output.paths]
+        return [path for product in self.products for path in product.paths]
 
     def close(self) -> None:
         self._cleanup.close()

@@ -1,4 +1,4 @@
-"""The output options, which `run`, `live`, `replay` and `Receiver.deliver` all take."""
+"""The product options, which `run`, `live`, `replay` and `Receiver.deliver` all take."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +8,7 @@ from receiver.options import check_numbers, option
 
 
 @dataclass(frozen=True)
-class OutputOptions:
+class ProductOptions:
     out: Path | None = option(None, "--out", "The folder for the results.", "DIR", panel="Outputs")
     record: bool = option(False, "--record", "Also write the feeds, as feeds.sigmf-data.")
     iq: bool = option(True, "--no-iq", "Do not write the beams' samples.")
@@ -47,6 +47,6 @@ class OutputOptions:
 
     @property
     def folder(self) -> Path:
-        """For the outputs that are opened only if there is one."""
+        """For the products that are opened only if there is one."""
         assert self.out is not None
         return self.out

@@ -1,4 +1,4 @@
-"""The base of outputs that keep files for each beam."""
+"""The base of products that keep files for each beam."""
 
 from collections import deque
 from collections.abc import Callable
@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Generic, Protocol, TypeVar
 
 from dsp.errors import InputError, RunError, explain
-from receiver.products import Output
+from receiver.products import Product
 from receiver.products.files import numbered_names
 from receiver.station.beam import Beam, Identity
 
@@ -26,7 +26,7 @@ class BeamWriter(Protocol):
 W = TypeVar("W", bound=BeamWriter)
 
 
-class PerBeam(Output, Generic[W]):
+class PerBeam(Product, Generic[W]):
     """A beam's writer is opened when the beam begins, and closed when it ends.
 
     A later beam of the same name is another one, perhaps at another rate, with its own files.

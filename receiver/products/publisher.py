@@ -7,8 +7,8 @@ import zmq
 
 from dsp.errors import InputError
 from hardware.source import Block, StreamInfo
-from receiver.products import Output
-from receiver.products.options import OutputOptions
+from receiver.products import Product
+from receiver.products.options import ProductOptions
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
@@ -19,10 +19,10 @@ _WAITING_MESSAGES = 512
 _LONGEST_FILL = _MESSAGE_SAMPLES * _WAITING_MESSAGES // 2
 
 
-class Publisher(Output):
+class Publisher(Product):
     """Messages are bare complex64 samples. The beams take consecutive ports."""
 
-    def __init__(self, options: OutputOptions, setup: Setup, info: StreamInfo) -> None:
+    def __init__(self, options: ProductOptions, setup: Setup, info: StreamInfo) -> None:
         address = str(options.zmq)
         match = _ADDRESS.fullmatch(address.strip())
         if match is None or not 0 < int(match["port"]) < 65536:

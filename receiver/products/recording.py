@@ -9,7 +9,7 @@ from hardware.captures import Recorder, disk_warnings
 from hardware.captures.recorder.recorder import existing_parts
 from hardware.source import Block, StreamInfo
 from receiver.beams.plan import Plan
-from receiver.products.options import OutputOptions
+from receiver.products.options import ProductOptions
 from receiver.products.per_beam import PerBeam
 from receiver.station.beam import FEEDS_NAME, Beam, Identity
 from receiver.station.setup import Setup
@@ -19,18 +19,18 @@ _BEAMS_RESERVE = 0.05
 _FEEDS: Identity = FEEDS_NAME, None, None
 
 
-def _streams(options: OutputOptions, setup: Setup) -> dict[str, Identity]:
+def _streams(options: ProductOptions, setup: Setup) -> dict[str, Identity]:
     beams = {beam.name: beam.identity for beam in setup.station.beam if options.iq}
     return beams | ({FEEDS_NAME: _FEEDS} if options.record else {})
 
 
 class Recording(PerBeam[Recorder]):
     @staticmethod
-    def planned(options: OutputOptions, setup: Setup, info: StreamInfo) -> list[Path]:
+    def planned(options: ProductOptions, setup: Setup, info: StreamInfo) -> list[Path]:
         names = _streams(options, setup)
         return [path for name in names for path in existing_parts(options.folder / name)]
 
-    def __init__(self, options: OutputOptions, setup: Setup, info: StreamInfo) -> None:
+    def __init__(self, options: ProductOptions, setup: Setup, info: StreamInfo) -> None:
         super().__init__()
         self.options, self._info, self._setup = options, info, setup
         duration_s = None if info.samples is None else info.samples / info.tuning.sample_rate_hz

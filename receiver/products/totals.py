@@ -5,7 +5,7 @@ from typing import Any
 
 from dsp.spectral.spectra import energy, power_db
 from hardware.source import Block, Tuning
-from receiver.products import Output
+from receiver.products import Product
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
@@ -27,7 +27,7 @@ class _Total:
         }
 
 
-class Totals(Output):
+class Totals(Product):
     """A beam's row is that of its latest band. `earlier` has those of the bands before."""
 
     def __init__(self) -> None:

@@ -167,7 +167,7 @@ class _ClusterSource(ReplaySource):
 
 
 class _ClusterEngine(Engine):
-    """Hands the outputs the beams that the workers have formed."""
+    """Hands the products the beams that the workers have formed."""
 
     def __init__(self, source: _ClusterSource) -> None:
         super().__init__()
@@ -180,8 +180,8 @@ class _ClusterEngine(Engine):
         self._retire(plan.beams, block)
         while self._formed:
             beam, samples = self._formed.popleft()
-            for output in self.outputs:
-                output.beam(beam, samples, plan.setup)
+            for product in self.products:
+                product.beam(beam, samples, plan.setup)
 
 
 def open_cluster(

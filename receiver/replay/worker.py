@@ -14,14 +14,14 @@ from receiver.engine.engine import Engine
 from receiver.observation.observation import Observation
 from receiver.observation.replay import Replay, ReplaySource
 from receiver.observation.schedule import Schedule
-from receiver.products import Output
+from receiver.products import Product
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
 
 @dataclass
-class PartResult(Output):
-    """The beams between two indices of the feeds. It gathers them as an output."""
+class PartResult(Product):
+    """The beams between two indices of the feeds. It gathers them as a product."""
 
     start: int
     stop: int
@@ -78,6 +78,6 @@ def form_part(replay: Replay, played: range, own: range, expected: str) -> PartR
         source = ReplaySource(wider, schedule)
         # The scheduler runs a part for each core.
         observation = Observation(source, source.setup, lambda text: None, engine=Engine(threads=1))
-        observation.outputs.attach(part := PartResult(own.start, own.stop))
+        observation.products.attach(part := PartResult(own.start, own.stop))
         observation.run()
     return part

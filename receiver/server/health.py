@@ -161,7 +161,7 @@ def signs(run: Run, leaving: bool) -> tuple[tuple[Sign, ...], tuple[str, ...]]:
         _clipping(run.sampler.tap.clipping, status),
         *_flags(observation, status),
         _replay_load(status, player.speed or 1.0) if player else load_sign(status, live),
-        _recording(observation.outputs.recording),
+        _recording(observation.products.recording),
     ]
     refusal = observation.controller.refusal
     if refusal and time.monotonic() < refusal[1] + _REFUSAL_S:

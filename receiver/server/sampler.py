@@ -66,7 +66,7 @@ class Sampler:
     def __init__(self, observation: Observation) -> None:
         self._observation, player = observation, observation.player
         self.tap = Tap(lambda: player is not None and player.wound)
-        observation.outputs.attach(self.tap)
+        observation.products.attach(self.tap)
         self._count = self._sequence = 0
         self._probed: object = None
         self._excerpted: object = None

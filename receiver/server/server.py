@@ -141,6 +141,6 @@ class Server:
             setup=self._shared("settings", observation.setup),
             info=source.info,
             has_noise_switch=observation.radio.has_noise_switch if observation.radio else None,
-            recording=observation.outputs.recording is not None,
+            recording=observation.products.recording is not None,
             calibration_outcome=sync.outcome.message if sync and sync.outcome else None,
         )

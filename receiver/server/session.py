@@ -15,7 +15,7 @@ from receiver.observation.controller import Report
 from receiver.observation.observation import Observation
 from receiver.observation.opening import open_replay, open_station
 from receiver.observation.replay import Replay
-from receiver.products.options import OutputOptions
+from receiver.products.options import ProductOptions
 from receiver.server.messages import Opening
 from receiver.server.sampler import Sampler
 
@@ -29,7 +29,7 @@ class Run:
 
     opening: Opening
     number: int
-    outputs: OutputOptions = field(default_factory=OutputOptions)
+    products: ProductOptions = field(default_factory=ProductOptions)
     observation: Observation | None = None
     sampler: Sampler | None = None
     """It is there from when the observation is."""
@@ -42,13 +42,13 @@ class Run:
 class Session:
     """One thread calls `run`. Other threads, and signal handlers, only read and set attributes."""
 
-    def __init__(self, opening: Opening, outputs: OutputOptions, report: Report) -> None:
-        """The `outputs` are those of the first opening alone."""
-        self.first = self.current = Run(opening, 0, outputs)
+    def __init__(self, opening: Opening, products: ProductOptions, report: Report) -> None:
+        """The `products` are those of the first opening alone."""
+        self.first = self.current = Run(opening, 0, products)
         self.log: deque[str] = deque(maxlen=_LOG_LINES)
         self.inputs: tuple[Path, ...] = ()
         self.faults: list[str] = []
-        """Of the outputs of all its observations."""
+        """Of the products of all its observations."""
         self.unattended = False
         """The window is gone, so nothing may wait for the user."""
         self.ended = False
@@ -74,7 +74,7 @@ class Session:
     def run(self, *, end_with_first: bool, prepare: Callable[[], None] = lambda: None) -> None:
         """Observe until `stop`, or until the first opening fails.
 
-        `prepare` is called once that is open, before its outputs are. It may refuse the run.
+        `prepare` is called once that is open, before its products are. It may refuse the run.
         """
         self._observe(self.first, prepare)
         if self._next is None and (end_with_first or self.first.observation is None):
@@ -102,7 +102,7 @@ class Session:
                 player = observation.player
                 self.inputs += (*(player.inputs if player else observation.setup.inputs),)
                 prepare()
-                observation.deliver(run.outputs)
+                observation.deliver(run.products)
                 run.compiling = needs_compiling()
                 run.sampler, run.observation = Sampler(observation), observation
                 while not self.leaving and observation.step():

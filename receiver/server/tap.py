@@ -10,7 +10,7 @@ import numpy as np
 from dsp.kernel.beamformer import KernelOutput
 from hardware.source import Block, Mark
 from receiver.beams.plan import Plan
-from receiver.products import Output
+from receiver.products import Product
 from receiver.server.messages import Power
 from receiver.server.pacing import Lag
 from receiver.station.beam import Beam
@@ -41,7 +41,7 @@ def _trim(kept: deque[T], length: Callable[[T], int], wanted: int) -> None:
         kept.popleft()
 
 
-class Tap(Output):
+class Tap(Product):
     """Its memory is bounded whether it is read or not. A reader copies a deque with `list`."""
 
     def __init__(self, wound: Callable[[], bool] = lambda: False) -> None:

@@ -9,7 +9,7 @@ from dsp.errors import RunError
 from hardware.source import Mark
 from receiver.beams.warnings import beam_warnings
 from receiver.observation.opening import open_station
-from receiver.products.options import OutputOptions
+from receiver.products.options import ProductOptions
 from receiver.station.setup import load_setup
 from receiver.station.sources import open_source
 from tests.kraken import (
@@ -69,7 +69,7 @@ def test_dongles_that_start_far_apart_calibrate_and_outlast_an_unplugging(dongle
         return blocks
 
     with closing(open_station(setup, told.append, duration_s=200)) as observation:
-        observation.outputs.attach(beams)
+        observation.products.attach(beams)
         receive_until_calibrated()
         assert np.ptp([dongles.latest(serial, "start") for serial in SERIALS]) > 0.3 * 2.4e6
 
@@ -117,7 +117,7 @@ def test_a_single_lens_gives_a_bearing_between_its_feeds(dongles, tmp_path):
     plug_in(dongles, setup, azimuth_deg=-16.5)
     with closing(open_station(setup, print, duration_s=200)) as observation:
         observation.deliver(
-            OutputOptions(tmp_path / "out", iq=False, integrate_s=0.1, bearings="music")
+            ProductOptions(tmp_path / "out", iq=False, integrate_s=0.1, bearings="music")
         )
         while not (bearings := observation.summary()["bearings"]):
             assert observation.step()

@@ -4,13 +4,13 @@ import typer
 
 from receiver.cli import options
 from receiver.cli.terminal import tell
-from receiver.products.options import OutputOptions
+from receiver.products.options import ProductOptions
 
 _UNSEEN_DURATION_S = 6.0
 
 
 def live(
-    outputs: OutputOptions,
+    products: ProductOptions,
     station: Annotated[
         str, typer.Argument(metavar="[STATION]", help=options.STATION_HELP)
     ] = "published",
@@ -29,4 +29,4 @@ def live(
         duration_s, screenshot = _UNSEEN_DURATION_S, screenshot or spare_picture_name()
         tell(f"There is no display, so this runs for {duration_s:g} s and saves a picture.")
     opening = Opening(station, setup, duration_s)
-    show(opening, outputs, screenshot, as_json, seen=seen, close_at_end=duration_s is not None)
+    show(opening, products, screenshot, as_json, seen=seen, close_at_end=duration_s is not None)

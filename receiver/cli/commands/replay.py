@@ -5,7 +5,7 @@ import typer
 from receiver.cli import options
 from receiver.cli.terminal import tell, warn
 from receiver.options import check_numbers, option, refuse
-from receiver.products.options import OutputOptions
+from receiver.products.options import ProductOptions
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class ReplayOptions:
 
 def replay(
     capture: options.CapturePath,
-    outputs: OutputOptions,
+    products: ProductOptions,
     hints: options.CaptureOptions,
     asked: ReplayOptions,
     calibration: options.CalibrationPath = None,
@@ -68,21 +68,21 @@ def replay(
             ("--view", view),
             ("--loop", loop),
             ("--speed", speed),
-            ("--bearings", outputs.bearings),
-            ("--record", outputs.record),
+            ("--bearings", products.bearings),
+            ("--record", products.record),
         ):
             refuse((given, f"{flag} does not go with a cluster. Replay without one."))
         observation = open_cluster(what, Reporter(), asked.scheduler, asked.workers)
     elif view:
         from receiver.cli.viewing import view_replay
 
-        view_replay(what, outputs, loop, speed or 1.0, screenshot, as_json)
+        view_replay(what, products, loop, speed or 1.0, screenshot, as_json)
         return
     else:
         observation = open_replay(what, Reporter(), loop=loop, speed=speed)
     assert observation.player is not None
     tell(observation.player.describe())
-    signal = receive(observation, outputs, as_json, origins=observation.player.capture.origins)
+    signal = receive(observation, products, as_json, origins=observation.player.capture.origins)
     if signal is not None and not loop:
         warn("Stopped before the end of the capture. The files are valid as far as they go.")
         raise typer.Exit(128 + signal)

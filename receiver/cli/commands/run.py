@@ -4,7 +4,7 @@ import typer
 
 from dsp.errors import InputError
 from receiver.cli import options
-from receiver.products.options import OutputOptions
+from receiver.products.options import ProductOptions
 
 _StartAt = Annotated[
     str | None,
@@ -36,7 +36,7 @@ def _time_ns(text: str) -> int:
 
 def run(
     station: options.StationName,
-    outputs: OutputOptions,
+    products: ProductOptions,
     duration_s: options.Duration = None,
     calibration: options.CalibrationPath = None,
     start_at: _StartAt = None,
@@ -51,4 +51,4 @@ def run(
 
     start_ns = None if start_at is None else _time_ns(start_at)
     observation = open_station(load_setup(station, calibration), Reporter(), duration_s, start_ns)
-    receive(observation, outputs, as_json, control_port=control)
+    receive(observation, products, as_json, control_port=control)

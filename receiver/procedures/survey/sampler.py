@@ -13,7 +13,7 @@ from receiver.beams.plan import Plan
 from receiver.observation.commands import Calibrate
 from receiver.observation.observation import Observation
 from receiver.procedures.survey.readings import Piece
-from receiver.products import Output
+from receiver.products import Product
 
 PATIENCE_S = 60.0
 """How long a radio may stay disconnected, or a recalibration may take."""
@@ -21,7 +21,7 @@ PATIENCE_S = 60.0
 _CLOCK_S = 10.0
 
 
-class _Tap(Output):
+class _Tap(Product):
     def __init__(self) -> None:
         self.lock, self.full = threading.Lock(), threading.Event()
         self.pieces: list[Piece] = []
@@ -59,7 +59,7 @@ class PointSampler:
         self.observation, self._running = observation, running
         self._settle_s, self._confirm = settle_s, confirm
         self._tap = _Tap()
-        observation.outputs.attach(self._tap)
+        observation.products.attach(self._tap)
 
     def _first_fresh(self) -> int:
         """The first sample that was taken after now. Radios' buffers hold older ones."""

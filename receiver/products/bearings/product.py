@@ -17,10 +17,10 @@ from dsp.errors import InputError
 from hardware.source import Block, StreamInfo, Tuning
 from receiver.beams.covariance import SEGMENT_SAMPLES, Segment, SegmentSelector, rest_s
 from receiver.beams.plan import Plan
-from receiver.products import Output
+from receiver.products import Product
 from receiver.products.bearings.finder import DirectionFinder
 from receiver.products.csv_log import CsvLog, utc_text
-from receiver.products.options import OutputOptions
+from receiver.products.options import ProductOptions
 from receiver.station.setup import Setup
 
 FILES = ("bearings.csv", "azimuth-spectra.csv", "bearings.png")
@@ -56,14 +56,14 @@ class _Interval:
             self.covariance = self.covariance.joined(latest) if self.covariance else latest
 
 
-class BearingFinder(Output):
+class Bearings(Product):
     """Uses every sample of a capture, and a share of a stream's. Flagged samples are left out."""
 
     @staticmethod
-    def planned(options: OutputOptions, setup: Setup, info: StreamInfo) -> list[Path]:
+    def planned(options: ProductOptions, setup: Setup, info: StreamInfo) -> list[Path]:
         return [] if options.out is None else [options.out / name for name in FILES]
 
-    def __init__(self, options: OutputOptions, setup: Setup, info: StreamInfo) -> None:
+    def __init__(self, options: ProductOptions, setup: Setup, info: StreamInfo) -> None:
         method, emitters, interval_s = str(options.bearings), options.emitters, options.integrate_s
         chosen = [known for known in METHODS if known == method.strip().lower()]
         if not chosen:

@@ -88,7 +88,7 @@ def _sdfits_row(row: Row, steer_deg: float, position: SkyPosition) -> dict[str, 
     }
 
 
-class IntegrationFiles:
+class SpectraFiles:
     def __init__(
         self,
         folder: Path,

@@ -10,9 +10,9 @@ from dsp.errors import InputError, RunError, explain
 from dsp.spectral.spectra import energy
 from dsp.spectral.spectrometer import TAPS, Spectrometer
 from hardware.source import Block, StreamInfo, Tuning
-from receiver.products.options import OutputOptions
+from receiver.products.options import ProductOptions
 from receiver.products.per_beam import PerBeam
-from receiver.products.spectra.files import IntegrationFiles, Row, file_paths
+from receiver.products.spectra.files import Row, SpectraFiles, file_paths
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
@@ -26,7 +26,7 @@ _BACKLOG = 1 << 18
 class _Rows:
     """Cuts a beam into rows. One ends with its interval, or early if the beam or tuning changes."""
 
-    def __init__(self, files: IntegrationFiles, bins: int, length: int) -> None:
+    def __init__(self, files: SpectraFiles, bins: int, length: int) -> None:
         self._files, self._length = files, length
         self._spectrometer = Spectrometer(bins)
         self._setting: tuple[Beam, Tuning] | None = None
@@ -73,7 +73,7 @@ class _Rows:
 class _Integrator:
     """Integrates one beam in a worker thread, so that the engine only queues its blocks."""
 
-    def __init__(self, files: IntegrationFiles, bins: int, length: int, live: bool) -> None:
+    def __init__(self, files: SpectraFiles, bins: int, length: int, live: bool) -> None:
         self.paths, self.skipped_samples = files.paths, 0
         self._files, self.rows, self._live = files, _Rows(files, bins, length), live
         self._worker = ThreadPoolExecutor(1, "spectrometer")
@@ -121,11 +121,11 @@ class _Integrator:
             raise RunError(self._failure)
 
 
-class Integration(PerBeam[_Integrator]):
+class Spectra(PerBeam[_Integrator]):
     """Flagged samples are left out, and each row says how many it holds."""
 
     @staticmethod
-    def planned(options: OutputOptions, setup: Setup, info: StreamInfo) -> list[Path]:
+    def planned(options: ProductOptions, setup: Setup, info: StreamInfo) -> list[Path]:
         bins, beams, site = options.bins, setup.station.beam, setup.station.site
         if bins % 2 or not 2 <= bins <= MAX_BINS:
             raise InputError(f"--bins is {bins}. Give an even number from 2 to {MAX_BINS:,}.")
@@ -144,7 +144,7 @@ class Integration(PerBeam[_Integrator]):
             )
         return [path for beam in beams for path in file_paths(options.folder, beam.name, site)]
 
-    def __init__(self, options: OutputOptions, setup: Setup, info: StreamInfo) -> None:
+    def __init__(self, options: ProductOptions, setup: Setup, info: StreamInfo) -> None:
         super().__init__()
         self._options, self._info, self._site = options, info, setup.station.site
         with ExitStack() as stack:
@@ -156,7 +156,7 @@ class Integration(PerBeam[_Integrator]):
 
     def _open(self, name: str, tuning: Tuning) -> _Integrator:
         options, info = self._options, self._info
-        files = IntegrationFiles(options.folder, name, options.bins, tuning, self._site, info)
+        files = SpectraFiles(options.folder, name, options.bins, tuning, self._site, info)
         length = max(round((options.integrate_s or 0) * tuning.sample_rate_hz), 1)
         return _Integrator(files, options.bins, length, info.live)
 

@@ -20,7 +20,7 @@ from receiver.beams.weights import draft_weights
 from receiver.observation.commands import SetBeam
 from receiver.observation.opening import open_replay, open_station
 from receiver.observation.replay import Replay
-from receiver.products.options import OutputOptions
+from receiver.products.options import ProductOptions
 from receiver.station.setup import load_setup
 from tests.signals import error_db
 from tests.stations import Collector, read_beam, scene, write_station
@@ -46,8 +46,8 @@ def station(beam, start="19:50", source=SOURCE, rate_hz=50, **tables):
 
 def test_a_fringed_beam_keeps_gain_and_phase_across_20_degrees_and_so_does_its_replay(luneburg):
     observation = open_station(load_setup(station(FRINGES | SOURCE)), print, duration_s=4900)
-    observation.deliver(OutputOptions(Path("live"), record=True))
-    observation.outputs.attach(beams := Collector())
+    observation.deliver(ProductOptions(Path("live"), record=True))
+    observation.products.attach(beams := Collector())
     azimuths_deg, read = [], observation.source.read
     # Four steps of every third of a degree. benchmarks/tracking.py takes every sample.
     observation.source.read = lambda: (block := read()).cut(block.start, block.start + 200)
@@ -88,7 +88,7 @@ def test_samples_are_flagged_until_the_target_enters_and_the_time_is_told(lunebu
     outcome = luneburg("run", station(SOURCE, "18:45"), "--duration", 1, "--json")
     assert outcome.json["beams"][0]["power_dbfs"] is None
     observation = open_station(load_setup(station(SOURCE, "18:45")), print, duration_s=120)
-    observation.outputs.attach(beams := Collector())
+    observation.products.attach(beams := Collector())
     observation.step()
     assert "It is in the field from 2026-01-15T18:4" in observation.status.troubles[0]
     observation.run()
@@ -139,7 +139,7 @@ def test_a_replay_that_loops_within_a_step_is_steered_for_the_time_that_it_goes_
     path = station(SOURCE, "20:00")
     assert luneburg("run", path, "--duration", 10.1, "--out", "night", "--record").code == 0
     observation = open_replay(Replay(Path("night")), print, loop=True)
-    observation.outputs.attach(beams := Collector())
+    observation.products.attach(beams := Collector())
     while observation.status.samples < 3 * 505:
         observation.step()
     observation.close()

@@ -68,7 +68,7 @@ def test_the_stream_goes_on_while_a_beam_is_designed(tmp_path, monkeypatch):
     source = scene({"azimuth_deg": 21, "level_dbfs": 0, "frequency_hz": HYDROGEN_HZ + 1e5})
     station = hydrogen(DESIGNED | {"max_snr_loss_db": 6}, path=tmp_path / "s.toml", source=source)
     observation, beams = open_station(load_setup(station), print), Collector()
-    observation.outputs.attach(beams)
+    observation.products.attach(beams)
     designing, streamed, design = threading.Event(), threading.Event(), designer.design
     designers = []
 
@@ -94,7 +94,7 @@ def test_the_stream_goes_on_while_a_beam_is_designed(tmp_path, monkeypatch):
 def test_a_draft_follows_at_once_flagged_and_gives_way_to_the_design_or_goes_back(monkeypatch):
     setup = load_setup("bench").with_tables(source=scene({"azimuth_deg": 8.25, "level_dbfs": 0}))
     observation, beams = open_station(setup, print), Collector()
-    observation.outputs.attach(beams)
+    observation.products.attach(beams)
     release, design = threading.Event(), designer.design
     monkeypatch.setattr(designer, "design", lambda *request: release.wait() and design(*request))
     for steer_deg in (4.25, 8.25):

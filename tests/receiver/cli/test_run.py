@@ -19,7 +19,7 @@ import sigmf
 
 from receiver.observation.commands import SetBeam, Tune
 from receiver.observation.opening import open_station
-from receiver.products.options import OutputOptions
+from receiver.products.options import ProductOptions
 from receiver.station.setup import load_setup
 from tests.signals import error_db
 from tests.stations import read_beam, scene, write_station
@@ -56,7 +56,7 @@ def test_a_replay_repeats_the_run_through_a_gap_a_steering_and_a_retune(luneburg
         source=scene(NOISE | {"bandwidth_hz": 1e5}, noise_dbfs=-50, **adc_bits),
     )
     observation = open_station(load_setup("s.toml"), lambda text: None, duration_s=0.3)
-    observation.deliver(OutputOptions(Path("live"), record=True))
+    observation.deliver(ProductOptions(Path("live"), record=True))
     observation.step()
     observation.step()
     lost = len(observation.source.read())
@@ -92,7 +92,7 @@ def test_a_replay_repeats_the_run_through_a_gap_a_steering_and_a_retune(luneburg
 
 def test_part_of_a_capture_is_replayed_with_the_settings_of_that_time(luneburg):
     observation = open_station(load_setup(write_station("s.toml")), lambda text: None, 0.2)
-    observation.deliver(OutputOptions(Path("live"), record=True))
+    observation.deliver(ProductOptions(Path("live"), record=True))
     observation.step()
     observation.controller.execute(SetBeam("main", {"steer_deg": 8}))
     observation.run()

@@ -24,7 +24,7 @@ X = band_noise(np.random.default_rng(1), 9, 6000)
 def form(*blocks):
     collector = Collector()
     engine = Engine()
-    engine.outputs, plan = (collector,), PLAN
+    engine.products, plan = (collector,), PLAN
     for step in blocks:
         block, plan, *label = step if isinstance(step, tuple) else (step, plan)
         engine.announce(block, plan, *label)

@@ -1,4 +1,4 @@
-"""The faults that the controller, the timeline and the outputs' lifetimes rule out."""
+"""The faults that the controller, the timeline and the products' lifetimes rule out."""
 
 import logging
 import sys
@@ -54,7 +54,7 @@ def test_blocks_keep_the_plan_of_their_own_tuning_through_retunes_back_and_forth
     setup = load_setup(write_station("s.toml"))
     source, buffered = open_source(setup), deque()
     observation, read = Observation(source, setup, print), source.read
-    observation.outputs.attach(beams := Collector())
+    observation.products.attach(beams := Collector())
     source.read = buffered.popleft
     for center_hz in (2e6, 1e6, 3e6):
         buffered.append(read())

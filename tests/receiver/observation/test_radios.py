@@ -159,7 +159,7 @@ def test_the_cause_of_a_loss_that_reaches_past_the_end_is_told(luneburg, soapy_a
 def receive_until(station, done):
     """Receive until a beam block meets the condition. Returns the status and the beam."""
     observation, beams = open_station(load_setup(station), print, 60), Collector()
-    observation.outputs.attach(beams)
+    observation.products.attach(beams)
     blocks = beams.blocks["main"]
     with closing(observation):
         while not (blocks and done(blocks[-1])):

@@ -16,7 +16,7 @@ from calibration.file import Calibration, save_calibration
 from hardware.captures import Recorder
 from hardware.source import Block, Mark
 from receiver.observation.opening import open_station
-from receiver.products.options import OutputOptions
+from receiver.products.options import ProductOptions
 from receiver.station.setup import load_setup
 from tests.stations import scene, write_station
 from tests.waiting import wait_until
@@ -67,7 +67,7 @@ def test_a_given_calibration_clears_the_flags_only_if_the_runs_own_agrees(lunebu
 
 def test_each_sync_period_gets_its_own_calibration_and_one_without_stays_flagged(luneburg):
     observation = open_station(load_setup(station()), print)
-    observation.deliver(OutputOptions(Path("night"), record=True))
+    observation.deliver(ProductOptions(Path("night"), record=True))
     source, read, turns = observation.source, observation.source.read, []
 
     def restarted():
@@ -109,7 +109,7 @@ def test_a_recording_of_the_first_release_is_recovered_too(luneburg):
 def test_the_wait_for_a_calibration_that_cannot_come_ends(luneburg, monkeypatch, cause):
     told, epochs = [], count(1)
     observation = open_station(load_setup(station()), told.append, duration_s=0.01)
-    observation.deliver(OutputOptions(Path("night"), record=True))
+    observation.deliver(ProductOptions(Path("night"), record=True))
     observation.step()
     read = observation.source.read
     observation.source.read = lambda: replace(read(), epoch=next(epochs))

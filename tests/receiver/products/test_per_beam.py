@@ -37,7 +37,7 @@ def test_a_full_disk_as_a_beam_begins_leaves_the_others_running(luneburg, monkey
     with Receiver(write_station("s.toml"), duration_s=0.2) as rx:
         rx.deliver("out", integrate_s=0.1, bins=16)
         monkeypatch.setattr(tempfile, "TemporaryFile", full)
-        monkeypatch.setattr(receiver.products.spectra.product, "IntegrationFiles", full)
+        monkeypatch.setattr(receiver.products.spectra.product, "SpectraFiles", full)
         rx.set_beam("late")
         with pytest.raises(RunError, match=r"late is not being written.*No space left"):
             rx.run()

@@ -8,7 +8,7 @@ import zmq
 from dsp.errors import InputError, RunError
 from hardware.source import Block, StreamInfo, Tuning
 from receiver.products.csv_log import CsvLog
-from receiver.products.options import OutputOptions
+from receiver.products.options import ProductOptions
 from receiver.products.publisher import Publisher
 from receiver.station.setup import load_setup
 from tests.signals import band_noise
@@ -37,7 +37,7 @@ def port():
 @pytest.fixture
 def subscribed(port):
     """A publisher, and a subscriber that is known to have joined."""
-    publisher = Publisher(OutputOptions(zmq=str(port)), SETUP, INFO)
+    publisher = Publisher(ProductOptions(zmq=str(port)), SETUP, INFO)
     with zmq.Context() as context, context.socket(zmq.SUB) as subscriber:
         subscriber.rcvhwm, subscriber.rcvtimeo = 2, 20_000
         subscriber.subscribe(b"")
@@ -78,4 +78,4 @@ def test_a_subscriber_that_never_reads_only_misses_samples(subscribed):
 
 def test_a_port_in_use_is_refused(subscribed, port):
     with pytest.raises(InputError, match="already in use"):
-        Publisher(OutputOptions(zmq=f"tcp://127.0.0.1:{port}"), SETUP, INFO)
+        Publisher(ProductOptions(zmq=f"tcp://127.0.0.1:{port}"), SETUP, INFO)

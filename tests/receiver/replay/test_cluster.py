@@ -10,7 +10,7 @@ import pytest
 from receiver.observation.commands import RemoveBeam, SetBeam
 from receiver.observation.opening import open_replay, open_station
 from receiver.observation.replay import Replay
-from receiver.products.options import OutputOptions
+from receiver.products.options import ProductOptions
 from receiver.replay.cluster import open_cluster
 from receiver.station.setup import load_setup
 from tests.signals import error_db
@@ -32,7 +32,7 @@ def folder(tmp_path_factory):
     observation = open_station(
         load_setup(write_station(folder / "s.toml", beam=BEAMS, source=source)), quiet, 1
     )
-    observation.deliver(OutputOptions(folder / "live", record=True))
+    observation.deliver(ProductOptions(folder / "live", record=True))
     for step in range(25):
         observation.step()
         for _ in range({3: 1, 15: 5}.get(step, 0)):
@@ -44,7 +44,7 @@ def folder(tmp_path_factory):
             observation.controller.execute(RemoveBeam("late"))
     observation.run()
     observation = open_replay(Replay(folder / "live"), quiet)
-    observation.deliver(OutputOptions(folder / "plain", integrate_s=0.2, bins=64))
+    observation.deliver(ProductOptions(folder / "plain", integrate_s=0.2, bins=64))
     observation.run()
     return folder
 
@@ -97,7 +97,7 @@ def test_a_worker_may_be_killed_midway(folder, tmp_path):
             client.wait_for_workers(1, timeout=120)
             replay = Replay(folder / "live")
             observation = open_cluster(replay, quiet, cluster.scheduler_address, None)
-            observation.deliver(OutputOptions(tmp_path, integrate_s=0.2, bins=64))
+            observation.deliver(ProductOptions(tmp_path, integrate_s=0.2, bins=64))
             while observation.status.samples < 30_000:
                 observation.step()
             (address,) = client.nthreads()

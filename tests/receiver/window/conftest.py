@@ -5,7 +5,7 @@ from contextlib import ExitStack, closing
 import pytest
 from PySide6.QtCore import QSettings
 
-from receiver.products.options import OutputOptions
+from receiver.products.options import ProductOptions
 from receiver.server.link import Link
 from receiver.server.messages import Opening
 from receiver.server.server import Server
@@ -36,7 +36,7 @@ def show(until, tmp_path, monkeypatch):
                 setup = load_setup(write_station("s.toml", source=source, **dict(tables)))
                 opening = Opening("s.toml", setup)
             ours, theirs = map(Link, socket.socketpair())
-            session = Session(opening, OutputOptions(), lambda text: None)
+            session = Session(opening, ProductOptions(), lambda text: None)
             stack.enter_context(closing(Server(session, theirs)))
             engine = threading.Thread(target=session.run, kwargs={"end_with_first": False})
             engine.start()

@@ -310,7 +310,7 @@ def test_losses_are_shown(show, until):
     until(lambda: window.session.current.sampler)
     observation = window.session.current.observation
     until(lambda: observation.status.samples)
-    with observation.outputs.between_blocks:  # holds the engine up, until the source overflows
+    with observation.products.between_blocks:  # holds the engine up, until the source overflows
         stream_s = window.monitor.analysis.view.stream_s if window.monitor.analysis.view else 0
         until(lambda: (view := window.monitor.analysis.view) and view.stream_s > stream_s + 0.3)
     until(lambda: "Samples were lost" in window.health.banner.text())

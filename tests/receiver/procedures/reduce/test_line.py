@@ -7,8 +7,8 @@ from astropy.time import Time
 from scipy.fft import fftfreq, ifft
 
 from hardware.source import Block, StreamInfo, Tuning
-from receiver.products.options import OutputOptions
-from receiver.products.spectra.product import Integration
+from receiver.products.options import ProductOptions
+from receiver.products.spectra.product import Spectra
 from receiver.station.setup import load_setup
 from tests.skies import SITE, broadside, lsrk_km_s
 
@@ -23,9 +23,9 @@ LOADS = "--hot-k", 295, "--cold-k", 80
 def observe(folder, seed, utc, rows, sky_k, line_k=0):
     """Rows two minutes apart, so that the line moves by many bins while the beam drifts."""
     rng, setup = np.random.default_rng(seed), load_setup("published").with_tables(site=SITE)
-    options = OutputOptions(folder, integrate_s=ROW / TUNING.sample_rate_hz, bins=BINS)
+    options = ProductOptions(folder, integrate_s=ROW / TUNING.sample_rate_hz, bins=BINS)
     folder.mkdir()
-    integration = Integration(options, setup, StreamInfo(273, TUNING))
+    integration = Spectra(options, setup, StreamInfo(273, TUNING))
     starts = np.arange(rows) * 1000 * ROW
     times = Time(Time(utc).unix + starts / TUNING.sample_rate_hz, format="unix")
     cycles, n = fftfreq(ROW), np.arange(ROW)

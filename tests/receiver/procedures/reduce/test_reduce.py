@@ -12,7 +12,7 @@ from astropy.time import Time
 from dsp.spectral.spectrometer import MeanSpectrum
 from hardware.site import Site
 from hardware.source import StreamInfo, Tuning
-from receiver.products.spectra.files import IntegrationFiles, Row
+from receiver.products.spectra.files import Row, SpectraFiles
 from receiver.station.beam import Beam
 from tests.skies import LOCATION, SITE, broadside, lsrk_km_s, offline_astropy
 
@@ -32,7 +32,7 @@ def write(folder, power, name="main", *, rows=4, row_s=1, flags=0, gain_db=(), *
     rng = np.random.default_rng(list(f"{folder}{name}".encode()))
     info = StreamInfo(3, TUNING, gain_db=gain_db)
     power = power * rng.gamma(FRAMES, 1 / FRAMES, (rows, np.shape(power)[-1]))
-    files = IntegrationFiles(Path(folder), name, power.shape[1], TUNING, Site(**SITE), info)
+    files = SpectraFiles(Path(folder), name, power.shape[1], TUNING, Site(**SITE), info)
     flags = np.broadcast_to(flags, power.shape).astype(np.uint8)
     beams, tunings = (
         each_row.get("beams", [Beam()] * rows),

@@ -13,7 +13,7 @@ def test_samples_that_a_radio_buffered_while_the_array_turned_are_not_used(monke
     clock, taps, plan = SimpleNamespace(now_s=0.0), [], SimpleNamespace(setup=None)
     monkeypatch.setattr(sampler, "time", SimpleNamespace(monotonic=lambda: clock.now_s))
     observation = SimpleNamespace(
-        outputs=SimpleNamespace(attach=taps.append),
+        products=SimpleNamespace(attach=taps.append),
         source=SimpleNamespace(info=StreamInfo(1, TUNING)),
         setup=SimpleNamespace(station=SimpleNamespace(radios=["one"]), calibration=None),
         radio=None,

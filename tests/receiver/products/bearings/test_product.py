@@ -9,8 +9,8 @@ import pytest
 
 from hardware.source import Block, Mark, StreamInfo, Tuning
 from receiver.products.bearings.finder import DirectionFinder
-from receiver.products.bearings.product import BearingFinder
-from receiver.products.options import OutputOptions
+from receiver.products.bearings.product import Bearings
+from receiver.products.options import ProductOptions
 from receiver.station.setup import load_setup
 from tests.dsp.scenes import bearing_bound_deg, noise, received, steering_vector
 from tests.dsp.sweeps import ARRAYS
@@ -161,33 +161,33 @@ def test_a_source_on_the_border_of_two_ideal_feeds_has_a_real_uncertainty(lunebu
 @pytest.fixture
 def three_channels():
     setup = load_setup("published").with_tables(array={"spacing_m": [150.0, 300.0], "feeds": 1})
-    output = BearingFinder(OutputOptions(bearings="music"), setup, StreamInfo(3, setup.tuning))
+    product = Bearings(ProductOptions(bearings="music"), setup, StreamInfo(3, setup.tuning))
     iq = noise(np.random.default_rng(6), 3, 4096).astype(np.complex64)
-    return output, Block(0, iq, setup.tuning), SimpleNamespace(setup=setup)
+    return product, Block(0, iq, setup.tuning), SimpleNamespace(setup=setup)
 
 
 def test_an_error_in_the_worker_is_raised(three_channels, monkeypatch):
-    output, block, plan = three_channels
+    product, block, plan = three_channels
     monkeypatch.setattr(DirectionFinder, "find", lambda *arguments: 1 / 0)
-    output.feeds(block, plan)
+    product.feeds(block, plan)
     with pytest.raises(ZeroDivisionError):
-        output.close()
+        product.close()
 
 
 def test_flagged_samples_are_left_out(three_channels):
-    output, block, plan = three_channels
-    output.feeds(block, plan)
-    output.feeds(replace(block, start=4096, marks=Mark.INVALID), plan)
-    output.close()
-    assert output.summary()["azimuth_spectrum"]["samples"] == pytest.approx(4096, rel=0.03)
-    assert "0 to 0.04096 s, from samples at 0 to 0.02048 s" in output.lines()[0]
+    product, block, plan = three_channels
+    product.feeds(block, plan)
+    product.feeds(replace(block, start=4096, marks=Mark.INVALID), plan)
+    product.close()
+    assert product.summary()["azimuth_spectrum"]["samples"] == pytest.approx(4096, rel=0.03)
+    assert "0 to 0.04096 s, from samples at 0 to 0.02048 s" in product.lines()[0]
 
 
 def test_a_retune_beyond_what_can_be_scanned_is_reported_and_does_not_end_the_run(three_channels):
-    output, block, plan = three_channels
-    output.feeds(replace(block, tuning=Tuning(1e12, 200e3)), plan)
-    assert "too far apart" in output.trouble
-    output.feeds(replace(block, start=4096), plan)
-    output.close()
-    assert output.trouble is None
-    assert output.summary()["azimuth_spectrum"]["signals"] == 0
+    product, block, plan = three_channels
+    product.feeds(replace(block, tuning=Tuning(1e12, 200e3)), plan)
+    assert "too far apart" in product.trouble
+    product.feeds(replace(block, start=4096), plan)
+    product.close()
+    assert product.trouble is None
+    assert product.summary()["azimuth_spectrum"]["signals"] == 0

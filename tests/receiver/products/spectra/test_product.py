@@ -12,8 +12,8 @@ from astropy.time import Time
 from dsp.errors import RunError
 from dsp.spectral.spectrometer import Spectrometer
 from hardware.source import Block, Mark, StreamInfo, Tuning
-from receiver.products.options import OutputOptions
-from receiver.products.spectra.product import Integration
+from receiver.products.options import ProductOptions
+from receiver.products.spectra.product import Spectra
 from receiver.station.setup import load_setup
 from tests.skies import SITE, broadside, lsrk_km_s
 from tests.stations import scene, write_station
@@ -69,7 +69,7 @@ def test_a_line_is_at_its_sky_frequency_in_a_run_and_in_its_replay(luneburg):
 
 
 def test_flagged_and_lost_samples_stay_out_of_the_rows(tmp_path):
-    integration = Integration(OutputOptions(tmp_path, integrate_s=1.0, bins=8), SETUP, INFO)
+    integration = Spectra(ProductOptions(tmp_path, integrate_s=1.0, bins=8), SETUP, INFO)
 
     def give(start, stop, level, marks=Mark.NONE, beam=BEAM):
         samples = np.full((1, stop - start), level, np.complex64)
@@ -173,8 +173,8 @@ def test_a_capture_with_no_time_is_refused_until_it_is_given_one(luneburg):
 def test_a_slow_spectrometer_skips_and_counts_rather_than_hold_up_a_live_run(tmp_path, monkeypatch):
     resume = threading.Event()
     monkeypatch.setattr(Spectrometer, "add", lambda *_: resume.wait())
-    options = OutputOptions(tmp_path, integrate_s=1e6, bins=8)
-    integration = Integration(options, SETUP, replace(INFO, live=True))
+    options = ProductOptions(tmp_path, integrate_s=1e6, bins=8)
+    integration = Spectra(options, SETUP, replace(INFO, live=True))
     samples = np.ones((1, 1 << 20), np.complex64)
     for number in range(6):
         integration.beam(BEAM, Block(number << 20, samples, TUNING), SETUP)
@@ -187,7 +187,7 @@ def test_a_slow_spectrometer_skips_and_counts_rather_than_hold_up_a_live_run(tmp
 
 def test_a_fault_in_the_worker_is_told(tmp_path, monkeypatch):
     monkeypatch.setattr(Spectrometer, "add", lambda *_: 1 / 0)
-    integration = Integration(OutputOptions(tmp_path, integrate_s=1, bins=8), SETUP, INFO)
+    integration = Spectra(ProductOptions(tmp_path, integrate_s=1, bins=8), SETUP, INFO)
     integration.beam(BEAM, Block(0, np.ones((1, 99), np.complex64), TUNING), SETUP)
     with pytest.raises(RunError, match="ZeroDivisionError"):
         integration.close()

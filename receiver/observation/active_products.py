@@ -1,0 +1,91 @@
+"""The products that the engine feeds, which may come and go while it runs."""
+
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from hardware.source import StreamInfo
+from receiver.engine.engine import Engine
+from receiver.products import Product
+from receiver.products.group import ProductGroup
+from receiver.products.options import ProductOptions
+from receiver.products.recording import Recording
+from receiver.products.totals import Totals
+from receiver.station.setup import Setup
+
+
+class ActiveProducts:
+    """Any thread may add or remove products. That takes effect between two blocks."""
+
+    def __init__(
+        self, engine: Engine, inputs: Sequence[Path], report: Callable[[str], None]
+    ) -> None:
+        self.between_blocks = threading.Lock()
+        """The engine's thread holds it while it calls the products."""
+        self.recording: Recording | None = None
+        self._engine, self._inputs, self._report = engine, inputs, report
+        self._all: list[Product] = []
+        """Those that were removed too, since the summary lists their files."""
+        self._groups: dict[Product, ProductGroup] = {}
+        self._cleanup = ExitStack()
+        self.attach(Totals())
+
+    def attach(self, product: Product) -> None:
+        """Feed a product from the next block on, and close it at the end."""
+        self._cleanup.callback(product.close)
+        self._connect([product])
+
+    def _connect(self, products: list[Product]) -> None:
+        with self.between_blocks:
+            self._engine.products += tuple(products)
+            self._all += products
+
+    def open(self, options: ProductOptions, setup: Setup, info: StreamInfo) -> None:
+        """Open all the products that `options` ask for, or none. A recording succeeds the last."""
+        group = ProductGroup(options, setup, info, (*self._inputs, *setup.inputs))
+        self._cleanup.callback(group.close)
+        self._connect(group.products)
+        for notice in group.notices:
+            self._report(notice)
+        for product in group.products:
+            if isinstance(product, Recording):
+                self._groups[product] = group
+                self.end_recording(successor=product)
+
+    def end_recording(self, successor: Recording | None = None) -> None:
+        """The other products of its options go on, and keep the folder."""
+        recording, self.recording = self.recording, successor
+        if recording is None:
+            return
+        with self.between_blocks:
+            self._engine.products = tuple(o for o in self._engine.products if o is not recording)
+        group = self._groups.pop(recording)
+        (group if group.products == [recording] else recording).close()
+        self._report(recording.trouble or f"The recording in {recording.options.out} is finished.")
+
+    @property
+    def troubles(self) -> list[str]:
+        """Of the products that are being fed."""
+        return [trouble for product in self._engine.products if (trouble := product.trouble)]
+
+    @property
+    def faults(self) -> list[str]:
+        """Of all the products that there have been."""
+        return [trouble for product in list(self._all) if (trouble := product.trouble)]
+
+    def summary(self) -> dict[str, Any]:
+        parts = [product.summary() for product in list(self._all)]
+        return {key: value for part in parts for key, value in part.items()} | {
+            "unrecorded_samples": max(part.get("unrecorded_samples", 0) for part in parts),
+            "files": [str(path) for product in list(self._all) for path in product.paths],
+        }
+
+    def lines(self) -> list[str]:
+        return [line for product in self._all for line in product.lines()]
+
+    def close(self) -> None:
+        """Each product is closed even if another fails."""
+        self.recording = None
+        self._cleanup.close()

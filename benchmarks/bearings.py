@@ -19,10 +19,10 @@ from dsp.manifold.lens import IdealLens
 from hardware.simulator.arrivals import arrival
 from hardware.source import Block
 from receiver.products.bearings.finder import DirectionFinder
-from receiver.server.directions import Scanner
 from receiver.station.file import preset_names
 from receiver.station.lens import load_lens
 from receiver.station.setup import Setup, load_setup
+from receiver.window.monitor.directions import Scanner
 from tests.dsp import scenes
 from tests.dsp.sweeps import ARRAYS, Tally
 from tests.kraken import single_lens

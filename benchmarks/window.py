@@ -117,12 +117,12 @@ def receive(end, preset):
     """The receiver's side of `drag`, where this process is the window's."""
     from receiver.products.options import ProductOptions
     from receiver.server.link import Link
-    from receiver.server.messages import Opening
+    from receiver.server.messages import OpenRequest
     from receiver.server.server import Server
     from receiver.server.session import Session
     from receiver.station.setup import load_setup
 
-    session = Session(Opening(preset, load_setup(preset)), ProductOptions(), lambda text: None)
+    session = Session(OpenRequest(preset, load_setup(preset)), ProductOptions(), lambda text: None)
     with closing(Server(session, Link(end))):
         session.run(end_with_first=True)
 

@@ -15,7 +15,7 @@ from receiver.cli.terminal import tell, warn
 from receiver.observation.replay import Replay
 from receiver.products.files import check_free, make_folder, numbered_names
 from receiver.products.options import ProductOptions
-from receiver.server.messages import Opening
+from receiver.server.messages import OpenRequest
 from receiver.server.server import Server
 from receiver.server.session import Session
 from receiver.window.process import WindowProcess
@@ -49,7 +49,7 @@ def spare_picture_name() -> Path:
 
 
 def show(
-    opening: Opening,
+    opening: OpenRequest,
     products: ProductOptions,
     screenshot: Path | None,
     as_json: bool,
@@ -107,5 +107,5 @@ def view_replay(
     seen = find_display()
     # A person may want to go back from the end. A script waits for the command to finish.
     hold = seen and screenshot is None and not as_json
-    opening = Opening(replay.path.name, replay, loop=loop, speed=speed, hold=hold)
+    opening = OpenRequest(replay.path.name, replay, loop=loop, speed=speed, hold=hold)
     show(opening, products, screenshot, as_json, seen=seen, close_at_end=not hold)

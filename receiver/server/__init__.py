@@ -1,5 +1,1 @@
-"""What the window shows, without Qt.
-
-`session`, `server`, `tap` and `health` run in the receiver's process. `monitor` and the analyses
-that it calls run in the window's process. `link` carries the `messages` between the two.
-"""
+"""The receiver's side of the window: it runs observations, and sends their samples and state."""

@@ -9,8 +9,7 @@ from receiver.observation.observation import Observation
 from receiver.observation.replay import Replay
 from receiver.observation.status import Status
 from receiver.products.recording import Recording
-from receiver.server.history import span_text
-from receiver.server.messages import Grade, Sign
+from receiver.server.messages import Grade, Indicator, span_text
 from receiver.server.session import Run
 
 _OLD_CALIBRATION_S = 12 * 3600
@@ -24,130 +23,136 @@ _COMPILING = (
 )
 
 
-def _activity(run: Run, leaving: bool) -> Sign:
+def _activity(run: Run, leaving: bool) -> Indicator:
     """What the receiver is doing, or waiting for."""
     observation = run.observation
     if run.finished:
         if run.error:
-            return Sign(Grade.BAD, "Stopped", explain(run.error))
-        return Sign(Grade.IDLE, "Finished")
+            return Indicator(Grade.BAD, "Stopped", explain(run.error))
+        return Indicator(Grade.IDLE, "Finished")
     if leaving or run.finishing:
-        return Sign(Grade.DOUBTFUL, "Finishing…")
+        return Indicator(Grade.DOUBTFUL, "Finishing…")
     if observation is None:
         replay = isinstance(run.opening.source, Replay)
-        return Sign(Grade.DOUBTFUL, "Opening…" if replay else "Connecting…")
+        return Indicator(Grade.DOUBTFUL, "Opening…" if replay else "Connecting…")
     if not observation.started:
         if run.compiling:
-            return Sign(Grade.DOUBTFUL, "Compiling…", _COMPILING)
-        return Sign(Grade.DOUBTFUL, "Starting…")
+            return Indicator(Grade.DOUBTFUL, "Compiling…", _COMPILING)
+        return Indicator(Grade.DOUBTFUL, "Starting…")
     if activity := observation.controller.activity:
-        return Sign(Grade.DOUBTFUL, activity)
+        return Indicator(Grade.DOUBTFUL, activity)
     if player := observation.player:
         if player.paused or player.position_s >= player.length_s:
-            return Sign(Grade.IDLE, "Paused" if player.paused else "At the end")
-        return Sign(Grade.GOOD, "Replaying")
+            return Indicator(Grade.IDLE, "Paused" if player.paused else "At the end")
+        return Indicator(Grade.GOOD, "Replaying")
     if observation.radio and observation.radio.trouble:
-        return Sign(Grade.BAD, "Reconnecting…")
+        return Indicator(Grade.BAD, "Reconnecting…")
     what = "Receiving" if observation.setup.station.radios else "Simulating"
-    return Sign(Grade.GOOD, f"{what}, {span_text(observation.status.stream_s)}")
+    return Indicator(Grade.GOOD, f"{what}, {span_text(observation.status.stream_s)}")
 
 
-def _sync(status: Status) -> Sign:
+def _sync(status: Status) -> Indicator:
     if Mark.CALIBRATING in status.marks:
-        return Sign(Grade.DOUBTFUL, "Noise source on")
+        return Indicator(Grade.DOUBTFUL, "Noise source on")
     if Mark.OUT_OF_SYNC in status.marks:
-        return Sign(Grade.BAD, "Out of sync")
-    return Sign(Grade.GOOD, "In sync")
+        return Indicator(Grade.BAD, "Out of sync")
+    return Indicator(Grade.GOOD, "In sync")
 
 
-def _calibration(observation: Observation) -> Sign:
+def _calibration(observation: Observation) -> Indicator:
     setup, live = observation.setup, observation.radio is not None
     if observation.sync and observation.sync.busy:
-        return Sign(Grade.DOUBTFUL, "Calibrating…")
+        return Indicator(Grade.DOUBTFUL, "Calibrating…")
     if setup.calibration is None:
         if live and setup.station.radios:
             advice = "The channels' phases are unknown, so the beam has no pattern. Calibrate."
-            return Sign(Grade.BAD, "Not calibrated", advice)
-        return Sign(Grade.IDLE, "No calibration")
+            return Indicator(Grade.BAD, "Not calibrated", advice)
+        return Indicator(Grade.IDLE, "No calibration")
     if not live:
-        return Sign(Grade.GOOD, f"Calibrated {setup.calibration.time_utc[:16].replace('T', ' ')}")
+        return Indicator(
+            Grade.GOOD, f"Calibrated {setup.calibration.time_utc[:16].replace('T', ' ')}"
+        )
     age_s = time.time() - setup.calibration.time_ns / 1e9
     text = f"Calibrated {span_text(age_s)} ago"
     if age_s > _OLD_CALIBRATION_S:
-        return Sign(Grade.DOUBTFUL, text, "Phases drift with temperature. Calibrate again.")
-    return Sign(Grade.GOOD, text)
+        return Indicator(Grade.DOUBTFUL, text, "Phases drift with temperature. Calibrate again.")
+    return Indicator(Grade.GOOD, text)
 
 
-def _losses(status: Status, live: bool, interrupted: bool) -> Sign:
+def _losses(status: Status, live: bool, interrupted: bool) -> Indicator:
     if interrupted:  # they can be counted only once the stream is back
-        return Sign(Grade.BAD, "Losing samples")
+        return Indicator(Grade.BAD, "Losing samples")
     if not status.lost_samples and not status.uncounted_losses:
-        return Sign(Grade.GOOD, "No samples lost")
+        return Indicator(Grade.GOOD, "No samples lost")
     advice = "Samples were lost. See the log for where; lower the rate, or check the radios' links."
     text = f"{status.lost_samples:,}{' and more' * bool(status.uncounted_losses)} lost"
-    return Sign(Grade.BAD, text, advice if live else "The capture has gaps. The log says where.")
+    return Indicator(
+        Grade.BAD, text, advice if live else "The capture has gaps. The log says where."
+    )
 
 
-def _clipping(channels: tuple[int, ...], status: Status) -> Sign:
+def _clipping(channels: tuple[int, ...], status: Status) -> Indicator:
     if channels or Mark.CLIPPED in status.marks:
-        return Sign(Grade.BAD, "Clipping", "A converter is overloaded. Lower the gain.")
-    return Sign(Grade.GOOD, "No clipping")
+        return Indicator(Grade.BAD, "Clipping", "A converter is overloaded. Lower the gain.")
+    return Indicator(Grade.GOOD, "No clipping")
 
 
-def _replay_load(status: Status, speed: float) -> Sign:
+def _replay_load(status: Status, speed: float) -> Indicator:
     load = status.load * speed
     if load > 1:
-        return Sign(Grade.DOUBTFUL, f"Load {load:.0%}: slower than asked")
-    return Sign(Grade.GOOD, f"Load {load:.0%}")
+        return Indicator(Grade.DOUBTFUL, f"Load {load:.0%}: slower than asked")
+    return Indicator(Grade.GOOD, f"Load {load:.0%}")
 
 
-def load_sign(status: Status, live: bool) -> Sign:
+def load_indicator(status: Status, live: bool) -> Indicator:
     """Judged by the last few seconds, and not before there have been that many."""
     text, remedy = f"Load {status.load:.0%}", "Use fewer beams or feeds, or a lower sample rate."
     if not live or status.pace is None or status.troubles:
-        return Sign(Grade.GOOD, text)
+        return Indicator(Grade.GOOD, text)
     if status.pace < _SLOW_PACE and not status.lost_samples:
         # The load counts the beams alone, and says nothing of the source or of other programs.
         advice = f"This computer cannot keep up. Close other programs. {remedy}"
-        return Sign(Grade.DOUBTFUL, f"{status.pace:.2f} × real time", advice)
+        return Indicator(Grade.DOUBTFUL, f"{status.pace:.2f} × real time", advice)
     if status.load > _HIGH_LOAD:
-        return Sign(Grade.DOUBTFUL, text, f"This computer is near its limit. {remedy}")
-    return Sign(Grade.GOOD, text)
+        return Indicator(Grade.DOUBTFUL, text, f"This computer is near its limit. {remedy}")
+    return Indicator(Grade.GOOD, text)
 
 
-def _flags(observation: Observation, status: Status) -> list[Sign]:
+def _flags(observation: Observation, status: Status) -> list[Indicator]:
     """The flags that have a sign only where they occur."""
     found = []
     if count := status.marked_samples.get("invalid"):
         grade = Grade.BAD if Mark.INVALID in status.marks else Grade.DOUBTFUL
         advice = "Some values are not finite, or absurdly large. They are zeroed and flagged."
-        found.append(Sign(grade, f"{count:,} invalid", advice * (grade is Grade.BAD)))
+        found.append(Indicator(grade, f"{count:,} invalid", advice * (grade is Grade.BAD)))
     plan = observation.plan
     off = [b.name for b, f in zip(plan.beams, plan.flags, strict=True) if Mark.OFF_TARGET in f]
     if off:
         which = off[0][:20] if len(off) == 1 else f"{len(off)} beams"
-        found.append(Sign(Grade.DOUBTFUL, f"Off target: {which}"))
+        found.append(Indicator(Grade.DOUBTFUL, f"Off target: {which}"))
     return found
 
 
-def _recording(recording: Recording | None) -> Sign:
+def _recording(recording: Recording | None) -> Indicator:
     if recording is None:
-        return Sign(Grade.IDLE, "Not recording")
+        return Indicator(Grade.IDLE, "Not recording")
     try:
         free = shutil.disk_usage(recording.options.folder).free
     except OSError as error:
         advice = f"{recording.options.folder}: {error.strerror}. Record to another folder."
-        return Sign(Grade.BAD, "Recording: no disk", advice)
+        return Indicator(Grade.BAD, "Recording: no disk", advice)
     left_s = free / recording.bytes_per_s
     text = f"Recording, {free / 1e9:,.1f} GB left ({span_text(left_s)})"
     if recording.trouble:
-        return Sign(Grade.BAD, text)
+        return Indicator(Grade.BAD, text)
     if left_s < _LOW_DISK_S:
-        return Sign(Grade.DOUBTFUL, text, "The disk will soon be full. Free some space, or stop.")
-    return Sign(Grade.GOOD, text)
+        return Indicator(
+            Grade.DOUBTFUL, text, "The disk will soon be full. Free some space, or stop."
+        )
+    return Indicator(Grade.GOOD, text)
 
 
-def signs(run: Run, leaving: bool) -> tuple[tuple[Sign, ...], tuple[str, ...]]:
+def signs(run: Run, leaving: bool) -> tuple[tuple[Indicator, ...], tuple[str, ...]]:
     """The signs, and all that the user should act on, the most urgent first."""
     activity, observation = _activity(run, leaving), run.observation
     advice = [activity.advice]
@@ -160,7 +165,7 @@ def signs(run: Run, leaving: bool) -> tuple[tuple[Sign, ...], tuple[str, ...]]:
         _losses(status, live, bool(observation.radio and observation.radio.trouble)),
         _clipping(run.sampler.tap.clipping, status),
         *_flags(observation, status),
-        _replay_load(status, player.speed or 1.0) if player else load_sign(status, live),
+        _replay_load(status, player.speed or 1.0) if player else load_indicator(status, live),
         _recording(observation.products.recording),
     ]
     refusal = observation.controller.refusal

@@ -1,7 +1,7 @@
 """What the window and the receiver send each other.
 
-The window sends an `Opening`, a controller's command, a `Note`, `Quit` or an `UpdateRequest`. The
-receiver sends nothing but one `Update` for each request, so a slow window builds up no backlog.
+The window sends an `OpenRequest`, a controller's command, a `Note`, `Quit` or an `UpdateRequest`.
+The receiver sends only one `Update` for each request, so a slow window builds up no backlog.
 """
 
 from dataclasses import dataclass
@@ -17,9 +17,30 @@ from receiver.observation.replay import Replay
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
+PROBE_SAMPLES = 384
+"""For a measured point of the response: two frames that overlap by half."""
+CHANNEL_SAMPLES = 8192
+"""For the spectrum of one feed."""
+SCAN_SAMPLES, LONGEST_SCAN_SAMPLES = 1024, 8192
+"""For finding directions: in the whole band, and at most in a narrow one."""
+ROWS = 240
+"""Of a waterfall, or of the plot of power against time."""
+SPANS_S = (20.0, 600.0, 43_200.0)
+"""The times that those rows can cover."""
+LAG_WINDOW_S = 0.4
+"""The time over which the engine's lag is measured."""
+
+
+def span_text(seconds: float) -> str:
+    """A duration in the unit that suits it."""
+    for limit_s, unit_s, unit in ((100, 1, "s"), (6000, 60, "min"), (172_800, 3600, "h")):
+        if seconds < limit_s:
+            return f"{max(seconds, 0) / unit_s:.0f} {unit}"
+    return f"{seconds / 86_400:.0f} days"
+
 
 @dataclass(frozen=True)
-class Opening:
+class OpenRequest:
     """A station or a capture to observe, in place of the present one."""
 
     name: str
@@ -64,7 +85,7 @@ class Grade(Enum):
 
 
 @dataclass(frozen=True)
-class Sign:
+class Indicator:
     """One aspect of the receiver's health, with the cause and the remedy if it is bad."""
 
     grade: Grade
@@ -73,7 +94,7 @@ class Sign:
 
 
 @dataclass(frozen=True)
-class Player:
+class PlayerState:
     position_s: float
     length_s: float
     paused: bool
@@ -82,13 +103,13 @@ class Player:
 
 
 @dataclass(frozen=True)
-class State:
+class ReceiverState:
     """What the controls, the health strip and the log show."""
 
     name: str
     received: int
     """How many of the window's messages had arrived, not counting requests."""
-    signs: tuple[Sign, ...]
+    signs: tuple[Indicator, ...]
     advice: tuple[str, ...]
     log: tuple[str, ...]
     """The lines since the last state."""
@@ -106,7 +127,7 @@ class State:
     info: StreamInfo | None = None
     has_noise_switch: bool | None = None
     """None for a capture."""
-    player: Player | None = None
+    player: PlayerState | None = None
     emitters: tuple[tuple[Emitter, float], ...] | None = None
     """The simulator's, each with its present azimuth."""
     recording: bool = False
@@ -174,5 +195,5 @@ class View:
 class Update:
     opening: int
     """Counts the stations and captures that have been opened."""
-    state: State | None
+    state: ReceiverState | None
     view: View | None

@@ -9,16 +9,38 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from dsp.arrays import Iq, as_iq
-from hardware.source import Block, Mark
+from hardware.source import Block, Mark, Tuning
 from receiver.beams.plan import Plan
 from receiver.observation.observation import Observation
-from receiver.server.directions import excerpt_samples
-from receiver.server.feeds import CHANNEL_SAMPLES
-from receiver.server.history import ROWS, SPANS_S
-from receiver.server.messages import Excerpt, Power, UpdateRequest, View
-from receiver.server.response import PROBE_SAMPLES
+from receiver.server.messages import (
+    CHANNEL_SAMPLES,
+    LONGEST_SCAN_SAMPLES,
+    PROBE_SAMPLES,
+    ROWS,
+    SCAN_SAMPLES,
+    SPANS_S,
+    Excerpt,
+    Power,
+    UpdateRequest,
+    View,
+)
 from receiver.server.tap import Tap
 from receiver.station.beam import Beam
+from receiver.station.setup import Setup
+
+_MOST_VALUES = 1 << 20
+_LONGEST_SPREAD = 8192
+
+
+def _excerpt_samples(setup: Setup, beam: Beam, tuning: Tuning) -> int:
+    """How many samples the direction finder can use. A narrow band needs more."""
+    low_hz, high_hz = beam.band_at(tuning)
+    longest = min(
+        max(_MOST_VALUES // setup.geometry.channels, 2 * SCAN_SAMPLES), LONGEST_SCAN_SAMPLES
+    )
+    wanted = SCAN_SAMPLES * tuning.sample_rate_hz / max(high_hz - low_hz, 1e-9)
+    spread = np.ptp(np.round(setup.corrections(tuning)[1]))
+    return int(min(wanted, longest) + min(spread, _LONGEST_SPREAD))
 
 
 def _kind(block: Block) -> object:
@@ -160,7 +182,7 @@ class Sampler:
         blocks = [block for block, used in list(self.tap.blocks) if _same_channels(used, plan)]
         setup = plan.setup
         channel = min(channel, setup.geometry.channels - 1)
-        count = excerpt_samples(setup, beam, plan.tuning)
+        count = _excerpt_samples(setup, beam, plan.tuning)
         if not blocks or self._excerpted == (blocks[-1].stop, channel, count):
             return None
         self._excerpted = blocks[-1].stop, channel, count

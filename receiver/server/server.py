@@ -10,7 +10,15 @@ from hardware.simulator.source import Simulator
 from receiver.observation.commands import Command
 from receiver.server.health import signs
 from receiver.server.link import Link
-from receiver.server.messages import Note, Opening, Player, Quit, State, Update, UpdateRequest
+from receiver.server.messages import (
+    Note,
+    OpenRequest,
+    PlayerState,
+    Quit,
+    ReceiverState,
+    Update,
+    UpdateRequest,
+)
 from receiver.server.session import Run, Session
 from receiver.station.setup import Setup
 
@@ -69,7 +77,7 @@ class Server:
                 hung = f"warning: The window does not respond. {going_on}"
                 session.tell(hung if silent else "The window responds again.")
 
-    def _take(self, message: UpdateRequest | Command | Opening | Note | Quit) -> None:
+    def _take(self, message: UpdateRequest | Command | OpenRequest | Note | Quit) -> None:
         session = self._session
         if isinstance(message, UpdateRequest):
             self.heard_s, self.frames_per_s = time.monotonic(), message.frames_per_s
@@ -78,7 +86,7 @@ class Server:
         self._received += 1
         if isinstance(message, Quit):
             session.stop()
-        elif isinstance(message, Opening):
+        elif isinstance(message, OpenRequest):
             session.open(message)
         elif isinstance(message, Note):
             session.tell(message.text)
@@ -105,13 +113,13 @@ class Server:
             self._link.share("weights", view.weights)
         return Update(run.number, state, view)
 
-    def _state(self, run: Run, ended: bool, leaving: bool) -> State:
+    def _state(self, run: Run, ended: bool, leaving: bool) -> ReceiverState:
         session, observation = self._session, run.observation
         found, advice = signs(run, leaving)
         log = tuple(session.log.popleft() for _ in range(len(session.log)))
         self._link.share("inputs", inputs := session.inputs)
         name, opened = run.opening.name, session.first.observation is not None
-        state = State(
+        state = ReceiverState(
             name,
             self._received,
             found,
@@ -133,7 +141,9 @@ class Server:
             state = replace(state, emitters=tuple((e, source.azimuth_deg(n)) for n, e in emitters))
         if player is not None:
             controls = player.paused, player.loop, player.speed or 1.0
-            state = replace(state, player=Player(player.position_s, player.length_s, *controls))
+            state = replace(
+                state, player=PlayerState(player.position_s, player.length_s, *controls)
+            )
         return replace(
             state,
             running=not (run.finished or run.finishing or leaving),

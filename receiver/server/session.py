@@ -16,7 +16,7 @@ from receiver.observation.observation import Observation
 from receiver.observation.opening import open_replay, open_station
 from receiver.observation.replay import Replay
 from receiver.products.options import ProductOptions
-from receiver.server.messages import Opening
+from receiver.server.messages import OpenRequest
 from receiver.server.sampler import Sampler
 
 _POLL_S = 0.02
@@ -27,7 +27,7 @@ _LOG_LINES = 200
 class Run:
     """One opening, and what has become of it."""
 
-    opening: Opening
+    opening: OpenRequest
     number: int
     products: ProductOptions = field(default_factory=ProductOptions)
     observation: Observation | None = None
@@ -42,7 +42,7 @@ class Run:
 class Session:
     """One thread calls `run`. Other threads, and signal handlers, only read and set attributes."""
 
-    def __init__(self, opening: Opening, products: ProductOptions, report: Report) -> None:
+    def __init__(self, opening: OpenRequest, products: ProductOptions, report: Report) -> None:
         """The `products` are those of the first opening alone."""
         self.first = self.current = Run(opening, 0, products)
         self.log: deque[str] = deque(maxlen=_LOG_LINES)
@@ -53,7 +53,7 @@ class Session:
         """The window is gone, so nothing may wait for the user."""
         self.ended = False
         self._report = report
-        self._next: Opening | None = None
+        self._next: OpenRequest | None = None
         self.stopping = False
 
     def tell(self, text: str) -> None:
@@ -65,7 +65,7 @@ class Session:
         """Whether the present run has been told to end."""
         return self.stopping or self._next is not None
 
-    def open(self, opening: Opening) -> None:
+    def open(self, opening: OpenRequest) -> None:
         self._next = opening
 
     def stop(self) -> None:
@@ -89,7 +89,7 @@ class Session:
                 time.sleep(_POLL_S)
         self.ended = True
 
-    def _open(self, opening: Opening) -> Observation:
+    def _open(self, opening: OpenRequest) -> Observation:
         source = opening.source
         if isinstance(source, Replay):
             speed = opening.speed

@@ -11,8 +11,7 @@ from dsp.kernel.beamformer import KernelOutput
 from hardware.source import Block, Mark
 from receiver.beams.plan import Plan
 from receiver.products import Product
-from receiver.server.messages import Power
-from receiver.server.pacing import Lag
+from receiver.server.messages import LAG_WINDOW_S, Power
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
@@ -21,6 +20,7 @@ _KEPT_SAMPLES = 16_384
 _MOST_BLOCKS = 256
 _MOST_POWERS = 16_384
 _CLIP_HOLD_S = 2.0
+_LAG_MEMORY_S = 10.0
 
 T = TypeVar("T")
 
@@ -39,6 +39,27 @@ def _trim(kept: deque[T], length: Callable[[T], int], wanted: int) -> None:
     spare = sum(map(length, kept)) - wanted
     while (spare := spare - length(kept[0])) >= 0:
         kept.popleft()
+
+
+class Lag:
+    """Measures how much later blocks are finished than they have lately been at best.
+
+    The radios' latency and the drift of their clocks cancel, and so does a lasting step.
+    """
+
+    def __init__(self) -> None:
+        self._lateness: deque[tuple[float, float]] = deque(maxlen=1024)
+
+    def note(self, now_s: float, stream_s: float) -> None:
+        self._lateness.append((now_s, now_s - stream_s))
+
+    def at(self, now_s: float) -> float:
+        noted = [pair for pair in list(self._lateness) if pair[0] > now_s - _LAG_MEMORY_S]
+        if not noted:
+            return 0.0
+        # Radios deliver in bursts, so the most punctual of the recent blocks counts.
+        recent_s = min(late_s for at_s, late_s in noted if at_s > noted[-1][0] - LAG_WINDOW_S)
+        return recent_s - min(late_s for _, late_s in noted)
 
 
 class Tap(Product):

@@ -1,1 +1,1 @@
-"""The window. No other package imports Qt."""
+"""The window, which runs in a process of its own. No other package imports Qt."""

@@ -17,12 +17,12 @@ from PySide6.QtWidgets import QApplication
 
 from dsp.errors import InputError
 from receiver.server.link import Link
-from receiver.server.monitor import Monitor
 from receiver.window.files import save_picture
 from receiver.window.main import Window
 from receiver.window.menus import add_menus
+from receiver.window.monitor.monitor import Monitor
 from receiver.window.process import lower_priority
-from receiver.window.theme import apply_theme
+from receiver.window.widgets.theme import apply_theme
 
 
 @contextmanager

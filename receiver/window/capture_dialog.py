@@ -20,7 +20,7 @@ from dsp.errors import InputError
 from receiver.observation.replay import Replay
 from receiver.station.file import preset_names
 from receiver.window.files import STATIONS
-from receiver.window.panels.panel import plain_label
+from receiver.window.widgets.panel import plain_label
 
 _HINTS: dict[str, tuple[str, Callable[[str], object]]] = {
     "sample_rate_hz": ("Sample rate (Hz)", float),

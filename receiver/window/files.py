@@ -17,7 +17,7 @@ from receiver.products.csv_log import write_table
 from receiver.products.files import is_among, numbered_names
 from receiver.station.file import station_text
 from receiver.station.setup import Setup
-from receiver.window.panels.panel import Panel, Table
+from receiver.window.widgets.panel import Panel, Table
 
 STATIONS = "Station files (*.toml);;All files (*)"
 _DIGITS = 12

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 
 from PySide6.QtWidgets import QHBoxLayout, QLabel, QSizePolicy, QWidget
 
-from receiver.server.messages import Grade, Sign
-from receiver.window import theme
-from receiver.window.panels.panel import plain_label, shortened
+from receiver.server.messages import Grade, Indicator
+from receiver.window.widgets import theme
+from receiver.window.widgets.panel import plain_label, shortened
 
 _COLOURS = {
     Grade.GOOD: (theme.GROUND, theme.BLUE),
@@ -39,7 +39,7 @@ class HealthStrip(QWidget):
         row.addStretch()
         self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
 
-    def _fitting(self, signs: Sequence[Sign]) -> list[Sign]:
+    def _fitting(self, signs: Sequence[Indicator]) -> list[Indicator]:
         """No sign is clipped. Where there is too little room, the reassuring ones are left out."""
         kept, spare = list(signs), [s for s in signs[1:] if s.grade in (Grade.GOOD, Grade.IDLE)]
         width = self.fontMetrics().horizontalAdvance
@@ -47,7 +47,7 @@ class HealthStrip(QWidget):
             kept.remove(spare.pop())
         return kept
 
-    def follow(self, signs: Sequence[Sign], advice: Iterable[str | None]) -> None:
+    def follow(self, signs: Sequence[Indicator], advice: Iterable[str | None]) -> None:
         found = self._fitting(signs)
         for number, label in enumerate(self.labels):
             label.setVisible(number < len(found))

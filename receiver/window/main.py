@@ -23,15 +23,16 @@ from dsp.errors import InputError, explain
 from receiver.observation.commands import Calibrate, Command, Record
 from receiver.observation.replay import Replay
 from receiver.products.files import check_free
-from receiver.server.messages import Grade, Note, Opening, Quit, Sign, State
-from receiver.server.monitor import Monitor
+from receiver.server.messages import Grade, Indicator, Note, OpenRequest, Quit, ReceiverState
 from receiver.station.setup import load_setup
-from receiver.window import controls, files
-from receiver.window.beam_controls import BeamControls, in_terms_of_controls
+from receiver.window import files
 from receiver.window.capture_dialog import CaptureDialog
-from receiver.window.dashboard import Dashboard
 from receiver.window.health import HealthStrip
 from receiver.window.memory import remember, restore
+from receiver.window.monitor.monitor import Monitor
+from receiver.window.observe import controls
+from receiver.window.observe.beam_controls import BeamControls, in_terms_of_controls
+from receiver.window.observe.dashboard import Dashboard
 
 _CONTROLS_WIDTH = 246
 _MESSAGE_MS = 15_000
@@ -47,7 +48,7 @@ class Window(QMainWindow):
     def __init__(self, monitor: Monitor, settings: QSettings) -> None:
         super().__init__()
         self.monitor, self._settings = monitor, settings
-        self.state: State | None = None
+        self.state: ReceiverState | None = None
         """That on view."""
         self._analysis, self._queued = monitor.analysis, False
         self._asked: Replay | None = None
@@ -142,7 +143,7 @@ class Window(QMainWindow):
         if finished:
             self.ended.emit()
 
-    def _follow(self, state: State) -> None:
+    def _follow(self, state: ReceiverState) -> None:
         """Bring the controls, the signs and the log up to date."""
         monitor, pending = self.monitor, self.monitor.pending(state)
         self.setWindowTitle(f"{state.name} – Luneburg receiver")
@@ -159,7 +160,7 @@ class Window(QMainWindow):
         self.dashboard.calibration.follow(state)
         refusal = self._refusal[0] if time.monotonic() < self._refusal[1] + _REFUSAL_S else None
         advice = map(in_terms_of_controls, state.advice) if state.setup else state.advice
-        slowed = [Sign(Grade.IDLE, "Display slowed")] * (monitor.slowed and state.running)
+        slowed = [Indicator(Grade.IDLE, "Display slowed")] * (monitor.slowed and state.running)
         self.health.follow([*state.signs, *slowed], [refusal, monitor.trouble, *advice])
         if self._asked is not None and not pending and (state.setup or state.refused_opening):
             replay, self._asked = self._asked, None
@@ -179,7 +180,7 @@ class Window(QMainWindow):
         answer = QMessageBox.question(self, "Luneburg receiver", question)
         return answer == QMessageBox.StandardButton.Yes
 
-    def open(self, opening: Opening) -> None:
+    def open(self, opening: OpenRequest) -> None:
         recording = self.state is not None and self.state.recording
         if not recording or self._confirmed("This ends the recording. Go on?"):
             self.monitor.send(opening)
@@ -188,20 +189,20 @@ class Window(QMainWindow):
     def open_station(self, name: str | Path | None = None) -> None:
         if name := name or self.places.to_open("Open station", files.STATIONS):
             # It is read here, since a file with a mistake must not end what is running.
-            self.open(Opening(Path(name).name, load_setup(name)))
+            self.open(OpenRequest(Path(name).name, load_setup(name)))
 
     def open_capture(self, *, ask: bool = False) -> None:
         if path := self.places.to_open("Open capture", "All files (*)"):
             if ask:
                 self._ask_about(Replay(path), path.name)
             else:
-                self.open(Opening(path.name, Replay(path)))
+                self.open(OpenRequest(path.name, Replay(path)))
 
     def _ask_about(self, replay: Replay, cause: str) -> None:
         dialog = CaptureDialog(self, replay, cause)
 
         def open_it() -> None:
-            self.open(Opening(replay.path.name, dialog.replay()))
+            self.open(OpenRequest(replay.path.name, dialog.replay()))
 
         dialog.accepted.connect(lambda: self.attempt(open_it))
         dialog.finished.connect(dialog.deleteLater)

@@ -7,7 +7,7 @@ from PySide6.QtCore import QSettings
 
 from receiver.products.options import ProductOptions
 from receiver.server.link import Link
-from receiver.server.messages import Opening
+from receiver.server.messages import OpenRequest
 from receiver.server.server import Server
 from receiver.server.session import Session
 from receiver.station.setup import load_setup
@@ -34,7 +34,7 @@ def show(until, tmp_path, monkeypatch):
             if opening is None:
                 source = scene(*emitters, **{"paced": True, "noise_dbfs": -90} | keys)
                 setup = load_setup(write_station("s.toml", source=source, **dict(tables)))
-                opening = Opening("s.toml", setup)
+                opening = OpenRequest("s.toml", setup)
             ours, theirs = map(Link, socket.socketpair())
             session = Session(opening, ProductOptions(), lambda text: None)
             stack.enter_context(closing(Server(session, theirs)))

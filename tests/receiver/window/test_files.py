@@ -12,7 +12,7 @@ from PySide6.QtWidgets import QFileDialog, QLabel
 from calibration.channel import Channel
 from calibration.file import Calibration, save_calibration
 from receiver.observation.replay import Replay
-from receiver.server.messages import Grade, Opening, Sign
+from receiver.server.messages import Grade, Indicator, OpenRequest
 from receiver.station.file import read_station
 from receiver.station.setup import load_setup
 from receiver.window.capture_dialog import CaptureDialog
@@ -122,7 +122,7 @@ def test_the_settings_of_a_replay_open_without_the_recorded_files(show, luneburg
     original = load_setup("site/s.toml")
     assert luneburg("run", "site/s.toml", "--duration", 0.2, "--out", "out", "--record").code == 0
     shutil.rmtree("site")
-    window = show(opening=Opening("out", Replay(Path("out"))))
+    window = show(opening=OpenRequest("out", Replay(Path("out"))))
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: ("again.toml", ""))
     trigger(window, "Save settings")
     saved = load_setup("again.toml")
@@ -133,8 +133,8 @@ def test_the_settings_of_a_replay_open_without_the_recorded_files(show, luneburg
 
 def test_a_saved_picture_clips_no_sign(show):
     window = show({})
-    long = [Sign(Grade.GOOD, f"A reassuring sign, number {n}") for n in range(9)]
-    window.health.follow([*long, Sign(Grade.BAD, "1,234,567,890 and more lost")], [])
+    long = [Indicator(Grade.GOOD, f"A reassuring sign, number {n}") for n in range(9)]
+    window.health.follow([*long, Indicator(Grade.BAD, "1,234,567,890 and more lost")], [])
     save_picture(window, Path("a.png"))
     labels = [label for label in window.health.labels if label.isVisible()]
     assert "more lost" in labels[-1].text()

@@ -11,9 +11,9 @@ from PySide6.QtCore import QPoint, Qt
 from receiver.observation.controller import Controller
 from receiver.observation.replay import Replay
 from receiver.server import session as sessions
-from receiver.server.messages import Opening
-from receiver.window.beam_controls import in_terms_of_controls
-from receiver.window.fields import Spin
+from receiver.server.messages import OpenRequest
+from receiver.window.observe.beam_controls import in_terms_of_controls
+from receiver.window.widgets.fields import Spin
 from tests.hands import LEFT, pick, pixel, power_db, settled, signs, type_into
 from tests.stations import scene, write_station
 
@@ -272,7 +272,7 @@ def test_a_click_on_the_slider_jumps_there_and_redraws_while_paused(show, until,
     sweep = {"azimuth_deg": -20, "sweep_to_deg": 20, "sweep_s": 2, "level_dbfs": 0}
     write_station("s.toml", source=scene(sweep, adc_bits=16))
     luneburg("run", "s.toml", "--duration", 2, "--out", "out", "--record")
-    window = show(opening=Opening("out", Replay(Path("out")), speed=0.05))
+    window = show(opening=OpenRequest("out", Replay(Path("out")), speed=0.05))
     observation, controls = window.session.current.observation, window.replay
     assert not window.radio.isVisible()
     qtbot.mouseClick(controls.pause, LEFT)

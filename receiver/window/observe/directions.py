@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 import pyqtgraph as pg
 
-from receiver.server.directions import Directions
-from receiver.window import theme
-from receiver.window.panels.panel import (
+from receiver.window.monitor.directions import Directions
+from receiver.window.widgets import theme
+from receiver.window.widgets.panel import (
     Levels,
     Panel,
     Table,

@@ -20,8 +20,9 @@ from PySide6.QtWidgets import (
 )
 
 from dsp.arrays import Floats
-from receiver.server.history import Past, span_text
-from receiver.window import theme
+from receiver.server.messages import span_text
+from receiver.window.monitor.history import LevelHistory
+from receiver.window.widgets import theme
 
 Table = dict[str, Any]
 """Columns of equal length, by their headings."""
@@ -264,7 +265,7 @@ def age_unit(span_s: float) -> tuple[float, str]:
 
 
 class Waterfall:
-    """A `Past` as a picture, with the newest row on top."""
+    """A `LevelHistory` as a picture, with the newest row on top."""
 
     def __init__(self, plot: Any) -> None:
         self._plot, self._place = plot, QRectF()
@@ -272,7 +273,9 @@ class Waterfall:
         self._drawn: object = None
         plot.addItem(self.image)
 
-    def draw(self, past: Past, left: float, right: float, levels: tuple[float, float]) -> None:
+    def draw(
+        self, past: LevelHistory, left: float, right: float, levels: tuple[float, float]
+    ) -> None:
         if self._drawn == (past, left, right, levels):
             return
         self._drawn = past, left, right, levels

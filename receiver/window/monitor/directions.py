@@ -10,19 +10,16 @@ from dsp.directions.bearings import Bearing, DirectionMethod
 from dsp.directions.covariance import SHORTEST_SEGMENT
 from dsp.directions.scan import AzimuthScan
 from dsp.geometry import LENSES
-from hardware.source import Block, Mark, Tuning
+from hardware.source import Block, Mark
 from receiver.beams.weights import left_out
 from receiver.products.bearings.finder import DirectionFinder
-from receiver.server.history import History, Past
+from receiver.server.messages import LONGEST_SCAN_SAMPLES, SCAN_SAMPLES
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
+from receiver.window.monitor.history import History, LevelHistory
 
 MOST_FEEDS = 16
 """The cost grows with the cube of the channels, so larger arrays use their strongest feeds."""
-_SAMPLES = 1024
-_LONGEST_SAMPLES = 8192
-_MOST_VALUES = 1 << 20
-_LONGEST_SPREAD = 8192
 _LEAST_BINS = 256
 """A covariance needs several times as many as it has channels."""
 _COLUMNS = 360
@@ -39,7 +36,7 @@ class Directions:
     azimuth_deg: Floats
     level_db: Floats
     bearings: tuple[Bearing, ...]
-    waterfall: Past
+    waterfall: LevelHistory
     """Its columns divide −90° to 90° evenly."""
     feeds_used: int
     feeds: int
@@ -53,15 +50,6 @@ class Directions:
     """Why signals that were detected have no bearing."""
 
 
-def excerpt_samples(setup: Setup, beam: Beam, tuning: Tuning) -> int:
-    """How many samples of the feeds `Scanner.look` can use. A narrow band needs more."""
-    low_hz, high_hz = beam.band_at(tuning)
-    longest = min(max(_MOST_VALUES // setup.geometry.channels, 2 * _SAMPLES), _LONGEST_SAMPLES)
-    wanted = _SAMPLES * tuning.sample_rate_hz / max(high_hz - low_hz, 1e-9)
-    spread = np.ptp(np.round(setup.corrections(tuning)[1]))
-    return int(min(wanted, longest) + min(spread, _LONGEST_SPREAD))
-
-
 def _doubt(block: Block, setup: Setup) -> str | None:
     if Mark.OUT_OF_SYNC in block.marks:
         return "out of sync"
@@ -71,7 +59,7 @@ def _doubt(block: Block, setup: Setup) -> str | None:
 
 
 def _searched_band_hz(block: Block, band_hz: tuple[float, float]) -> tuple[float, float]:
-    least_hz = _LEAST_BINS * block.tuning.sample_rate_hz / min(len(block), _LONGEST_SAMPLES)
+    least_hz = _LEAST_BINS * block.tuning.sample_rate_hz / min(len(block), LONGEST_SCAN_SAMPLES)
     more_hz = max(min(least_hz, block.tuning.sample_rate_hz / 2) - (band_hz[1] - band_hz[0]), 0) / 2
     return band_hz[0] - more_hz, band_hz[1] + more_hz
 
@@ -79,7 +67,7 @@ def _searched_band_hz(block: Block, band_hz: tuple[float, float]) -> tuple[float
 def _strongest_channels(segment: Block, finder: DirectionFinder) -> NDArray[np.intp]:
     """The working channels of the feeds that receive the most in the segment."""
     feeds, unusable = finder.setup.geometry.feeds, left_out(finder.setup)
-    every = max(len(segment) // _SAMPLES, 1)
+    every = max(len(segment) // SCAN_SAMPLES, 1)
     power = (np.abs(as_iq(segment.samples[:, ::every])) ** 2).sum(axis=1)
     power = power * np.abs(finder.estimator.weights.weight) ** 2
     power[list(unusable)] = 0
@@ -113,7 +101,9 @@ class Scanner:
         width_hz = estimator.band_hz[1] - estimator.band_hz[0]
         if width_hz <= 0:
             return None
-        length = int(min(_SAMPLES * rate_hz / width_hz, _LONGEST_SAMPLES)) + estimator.spread
+        length = (
+            int(min(SCAN_SAMPLES * rate_hz / width_hz, LONGEST_SCAN_SAMPLES)) + estimator.spread
+        )
         segment = block.cut(block.stop - length, block.stop)
         used = _strongest_channels(segment, finder)
         covariance = estimator.measure([segment], used) if len(used) else None
@@ -131,7 +121,7 @@ class Scanner:
             found.azimuth_deg,
             level_db,
             found.bearings,
-            self._history.past(span_s),
+            self._history.levels(span_s),
             min(feeds, MOST_FEEDS),
             feeds,
             None if band_hz == beam_hz else width_hz,

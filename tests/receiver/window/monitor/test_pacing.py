@@ -4,8 +4,9 @@ import pytest
 
 from hardware.source import Mark
 from receiver.observation.status import Status
-from receiver.server.health import load_sign
-from receiver.server.pacing import FRAME_S, Lag, Throttle
+from receiver.server.health import load_indicator
+from receiver.server.tap import Lag
+from receiver.window.monitor.pacing import FRAME_S, Throttle
 
 
 def share_one_core(engine_load, frame_cost_s=0.012, seconds=60):
@@ -53,7 +54,7 @@ def test_bursts_and_a_drifting_clock_are_no_lag():
 
 def test_a_slow_start_is_not_held_against_the_computer():
     status = Status(10**6, 0, 0, {}, 5.0, 0.4, 1.0, 0.33, Mark.NONE, ())
-    assert load_sign(status, live=True).advice == ""
-    assert load_sign(replace(status, pace=None, load=3.0), live=True).advice == ""
-    behind = load_sign(replace(status, pace=0.7), live=True)
+    assert load_indicator(status, live=True).advice == ""
+    assert load_indicator(replace(status, pace=None, load=3.0), live=True).advice == ""
+    behind = load_indicator(replace(status, pace=0.7), live=True)
     assert (behind.text, "cannot keep up" in behind.advice) == ("0.70 × real time", True)

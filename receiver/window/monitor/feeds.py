@@ -9,12 +9,11 @@ from dsp.geometry import LENSES
 from dsp.spectral.spectra import power_db
 from dsp.spectral.spectrometer import TAPS, Spectrometer
 from receiver.server.messages import Excerpt
-from receiver.server.spectrum import sky_bins
 from receiver.station.setup import Setup
+from receiver.window.monitor.spectrum import sky_bins
 
 _LEVEL_SAMPLES = 1024
 _BINS = 512
-CHANNEL_SAMPLES = 16 * _BINS
 # A feed this far below those that look the same way from the other lenses is taken for dead.
 _SILENT_DB = 20
 

@@ -7,12 +7,12 @@ from typing import Any, get_args
 from PySide6.QtWidgets import QPushButton
 
 from receiver.observation.commands import RemoveBeam, SetBeam
-from receiver.server.analysis import Analysis
-from receiver.server.messages import State
+from receiver.server.messages import ReceiverState
 from receiver.station.beam import Beam, BeamMethod
 from receiver.station.tables import MAX_BEAMS
-from receiver.window.controls import Group, Send
-from receiver.window.fields import Choice, Spin
+from receiver.window.monitor.analysis import Analysis
+from receiver.window.observe.controls import Group, Send
+from receiver.window.widgets.fields import Choice, Spin
 
 _HELD, _SUN, _SOURCE = "nothing", "the Sun", "RA and Dec"
 # For each key: its control, the control's unit, and that unit in those of the key.
@@ -155,7 +155,7 @@ class BeamControls(Group):
             if self.form.isRowVisible(field) != shown:
                 self.form.setRowVisible(field, shown)
 
-    def follow(self, state: State) -> None:
+    def follow(self, state: ReceiverState) -> None:
         assert state.setup is not None
         station, view = state.setup.station, self._analysis().view
         self._beams = {beam.name: beam for beam in station.beam}

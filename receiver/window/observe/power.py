@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 from PySide6.QtCore import Qt
 
 from dsp.spectral.spectra import power_db
-from receiver.server.history import SPANS_S, Past
-from receiver.window import theme
-from receiver.window.panels.panel import Levels, Panel, Table, add_curve, age_unit, chooser, number
+from receiver.server.messages import SPANS_S
+from receiver.window.monitor.history import LevelHistory
+from receiver.window.widgets import theme
+from receiver.window.widgets.panel import Levels, Panel, Table, add_curve, age_unit, chooser, number
 
 _STEPS_DB = (0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5)
 
@@ -26,7 +27,7 @@ def _follow(plot: Any, levels: Levels, level_db: NDArray[Any]) -> None:
 
 
 class PowerPanel(Panel):
-    shown: Past | None
+    shown: LevelHistory | None
 
     def __init__(self, choose: Callable[..., None]) -> None:
         super().__init__("Total power")
@@ -41,7 +42,7 @@ class PowerPanel(Panel):
         self.curve = add_curve(self.plot, theme.GREEN)
         self._levels = Levels()
 
-    def draw(self, past: Past) -> None:
+    def draw(self, past: LevelHistory) -> None:
         unit_s, unit = age_unit(past.span_s)
         level_db = past.levels_db[:, 0]
         if self.shown is None or self.shown.span_s != past.span_s:

@@ -1,34 +1,12 @@
 """Puts the stream first: the window slows down whenever the engine falls behind its source."""
 
-from collections import deque
+from receiver.server.messages import LAG_WINDOW_S
 
 FRAME_S = 1 / 26
 _LEAST_SHARE = 0.01
 _LONGEST_FRAME_S = 2.0
 _LAG_LIMIT_S = 0.05
-_RECENT_S, _MEMORY_S = 0.4, 10.0
 _DOUBLING_S = 2.0
-
-
-class Lag:
-    """Measures how much later blocks are finished than they have lately been at best.
-
-    The radios' latency and the drift of their clocks cancel, and so does a lasting step.
-    """
-
-    def __init__(self) -> None:
-        self._lateness: deque[tuple[float, float]] = deque(maxlen=1024)
-
-    def note(self, now_s: float, stream_s: float) -> None:
-        self._lateness.append((now_s, now_s - stream_s))
-
-    def at(self, now_s: float) -> float:
-        noted = [pair for pair in list(self._lateness) if pair[0] > now_s - _MEMORY_S]
-        if not noted:
-            return 0.0
-        # Radios deliver in bursts, so the most punctual of the recent blocks counts.
-        recent_s = min(late_s for at_s, late_s in noted if at_s > noted[-1][0] - _RECENT_S)
-        return recent_s - min(late_s for _, late_s in noted)
 
 
 class Throttle:
@@ -48,7 +26,7 @@ class Throttle:
         if lag_s <= _LAG_LIMIT_S:
             self.share = min(self.share * 2 ** (elapsed_s / _DOUBLING_S), 1.0)
             self._judged_lag_s = 0.0
-        elif now_s > self._judged_s + _RECENT_S:
+        elif now_s > self._judged_s + LAG_WINDOW_S:
             # An engine that is catching up, as after one stall, needs no further help.
             growing = lag_s > self._judged_lag_s - _LAG_LIMIT_S / 10
             self._judged_s, self._judged_lag_s = now_s, lag_s

@@ -9,7 +9,8 @@ from dsp.arrays import Floats
 from dsp.spectral.spectra import bin_offsets_hz, power_db
 from dsp.spectral.spectrometer import TAPS, Spectrometer
 from hardware.source import Block, Tuning
-from receiver.server.history import SPANS_S, History, Past
+from receiver.server.messages import SPANS_S
+from receiver.window.monitor.history import History, LevelHistory
 
 _WATERFALL_COLUMNS = 512
 
@@ -19,7 +20,7 @@ class Spectrum:
     frequency_hz: Floats
     level_db: Floats
     peak_db: Floats
-    waterfall: Past
+    waterfall: LevelHistory
     share: float
     """Of the beam's recent samples, the part that went into the spectrum."""
     relative: bool
@@ -39,7 +40,7 @@ def sky_bins(tuning: Tuning, bins: int, real: bool) -> tuple[slice, Floats]:
     return kept, tuning.center_hz + bin_offsets_hz(bins, tuning.sample_rate_hz)[kept]
 
 
-class Analyser:
+class SpectrumAnalyser:
     """The running average, peak hold and waterfall for one tuning and number of bins."""
 
     def __init__(self, tuning: Tuning, bins: int, real: bool = False) -> None:
@@ -65,7 +66,7 @@ class Analyser:
     def _clear_pictures(self) -> None:
         self.clear_peak()
         self._history = History(self._columns)
-        self._waterfall = self._history.past(SPANS_S[0])
+        self._waterfall = self._history.levels(SPANS_S[0])
 
     def clear_peak(self) -> None:
         self._peak = np.zeros_like(self._mean)
@@ -128,6 +129,6 @@ class Analyser:
 
     def renew_waterfall(self, span_s: float) -> None:
         """It moves by a few pixels a second, so this is not called for every frame."""
-        self._waterfall = self._history.past(span_s)
+        self._waterfall = self._history.levels(span_s)
         if isinstance(self.latest, Spectrum):
             self.latest = replace(self.latest, waterfall=self._waterfall)

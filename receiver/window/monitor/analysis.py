@@ -8,13 +8,13 @@ from typing import Generic, TypeVar
 from dsp.directions.bearings import DirectionMethod
 from dsp.errors import InputError
 from hardware.source import Mark
-from receiver.server.directions import Directions, Scanner
-from receiver.server.feeds import Feeds, look_at_feeds
-from receiver.server.history import SPANS_S, History, Past
-from receiver.server.messages import Excerpt, View
-from receiver.server.response import Response, ResponseMeter
-from receiver.server.sky import Sky, look_at_sky
-from receiver.server.spectrum import Analyser, Spectrum
+from receiver.server.messages import SPANS_S, Excerpt, View
+from receiver.window.monitor.directions import Directions, Scanner
+from receiver.window.monitor.feeds import Feeds, look_at_feeds
+from receiver.window.monitor.history import History, LevelHistory
+from receiver.window.monitor.response import Response, ResponseAnalyser
+from receiver.window.monitor.sky import Sky, look_at_sky
+from receiver.window.monitor.spectrum import Spectrum, SpectrumAnalyser
 
 T = TypeVar("T")
 
@@ -55,7 +55,7 @@ class Analysis:
         self.response: Response | None = None
         self.spectrum: Spectrum | str | None = None
         """Or why there is none yet."""
-        self.power: Past | None = None
+        self.power: LevelHistory | None = None
         self.beam_powers: tuple[tuple[str, float, float], ...] | None = None
         """Each beam's name, azimuth and latest power."""
         self.feeds: Feeds | None = None
@@ -64,7 +64,7 @@ class Analysis:
         self.sky: Sky | None = None
         self._histories: dict[str, History] = defaultdict(lambda: History(1))
         self._latest_powers: dict[str, float | None] = {}
-        self._meter, self._analyser = _Cached[ResponseMeter](), _Cached[Analyser]()
+        self._response, self._analyser = _Cached[ResponseAnalyser](), _Cached[SpectrumAnalyser]()
         self._scanner, self._choices = _Cached[Scanner](), Choices()
         self._excerpt: tuple[View, Excerpt] | None = None
         self._scanned: object = None
@@ -72,10 +72,11 @@ class Analysis:
     def look(self, view: View, choices: Choices, slow: bool) -> None:
         before, self.view = self.view, view
         setup, frequency_hz = view.setup, view.beam.frequency_at(view.tuning)
-        meter = self._meter.get(
-            (setup.geometry, setup.lens, frequency_hz), lambda: ResponseMeter(setup, frequency_hz)
+        analyser = self._response.get(
+            (setup.geometry, setup.lens, frequency_hz),
+            lambda: ResponseAnalyser(setup, frequency_hz),
         )
-        self.response = meter.look(view)
+        self.response = analyser.look(view)
         self._look_at_spectrum(view, before, choices, slow)
         if slow or before is None or (before.beam, before.flags) != (view.beam, view.flags):
             self.sky = look_at_sky(view)
@@ -89,7 +90,7 @@ class Analysis:
             for name in self._histories.keys() - view.steer_deg:
                 del self._histories[name], self._latest_powers[name]
             self._latest_powers.setdefault(view.beam.name, None)
-            self.power = self._histories[view.beam.name].past(choices.span_s)
+            self.power = self._histories[view.beam.name].levels(choices.span_s)
             powers = ((n, deg, self._latest_powers.get(n)) for n, deg in view.steer_deg.items())
             self.beam_powers = tuple((n, deg, p) for n, deg, p in powers if p is not None)
         self._choices = choices
@@ -100,7 +101,7 @@ class Analysis:
         tuning = view.beam.output_tuning(view.tuning)
         real = view.real and view.beam.bandwidth_hz is None
         analyser = self._analyser.get(
-            (tuning, choices.bins, real), lambda: Analyser(tuning, choices.bins, real)
+            (tuning, choices.bins, real), lambda: SpectrumAnalyser(tuning, choices.bins, real)
         )
         if before is not None and before.beam.name != view.beam.name:
             analyser.clear()

@@ -13,13 +13,11 @@ from dsp.manifold.lens import IdealLens
 from dsp.manifold.response import manifold, resolving_step_deg
 from dsp.spectral.spectra import window
 from hardware.source import Mark
-from receiver.server.messages import View
+from receiver.server.messages import PROBE_SAMPLES, View
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
-_FRAME = 256
-PROBE_SAMPLES = 3 * _FRAME // 2
-"""Two frames that overlap by half."""
+_FRAME = 2 * PROBE_SAMPLES // 3
 _DOTS_A_DEGREE = 4
 _GRID_VALUES = 2_000_000
 # A measurement counts if one plane wave explains this share of what the feeds hold at its
@@ -57,7 +55,7 @@ class Response:
     """Azimuths and levels, the newest last."""
 
 
-class ResponseMeter:
+class ResponseAnalyser:
     """For one array and lens model at one frequency, whose manifold it evaluates once.
 
     It keeps the latest measurement at each azimuth.

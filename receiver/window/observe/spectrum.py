@@ -11,9 +11,9 @@ from PySide6.QtWidgets import QCheckBox
 
 from dsp.arrays import Floats
 from dsp.sky.coordinates import HYDROGEN_HZ, radio_velocity_km_s
-from receiver.server.spectrum import Spectrum
-from receiver.window import theme
-from receiver.window.panels.panel import (
+from receiver.window.monitor.spectrum import Spectrum
+from receiver.window.widgets import theme
+from receiver.window.widgets.panel import (
     FrequencyAxis,
     Levels,
     Panel,

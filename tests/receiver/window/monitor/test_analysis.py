@@ -10,15 +10,15 @@ from dsp.manifold.response import response
 from hardware.source import Block, Mark, Tuning
 from receiver.observation.commands import SetBeam
 from receiver.observation.opening import open_station
-from receiver.server.analysis import Analysis, Choices
-from receiver.server.directions import Scanner
-from receiver.server.feeds import look_at_feeds
-from receiver.server.history import ROWS, History
-from receiver.server.messages import Power, UpdateRequest
+from receiver.server.messages import ROWS, Power, UpdateRequest
 from receiver.server.sampler import Sampler
-from receiver.server.spectrum import Analyser
 from receiver.station.lens import load_lens
 from receiver.station.setup import load_setup
+from receiver.window.monitor.analysis import Analysis, Choices
+from receiver.window.monitor.directions import Scanner
+from receiver.window.monitor.feeds import look_at_feeds
+from receiver.window.monitor.history import History
+from receiver.window.monitor.spectrum import SpectrumAnalyser
 from tests.stations import scene
 
 REQUEST = UpdateRequest(None, 20_000, state=False, excerpt=True, channel=0, frames_per_s=0)
@@ -171,19 +171,19 @@ def test_history_averages_forgets_and_leaves_gaps_empty():
     history.add(0, 5, 1.0)
     history.add(10, 10.01, 10.0)
     history.add(10.01, 10.04, 50.0)
-    levels_db = history.past(20.0).levels_db[:, 0]
+    levels_db = history.levels(20.0).levels_db[:, 0]
     assert levels_db[[-70, -1]] == pytest.approx([0, 10 * np.log10(40)], abs=1e-4)
     assert np.isnan(levels_db[-59:-1]).all()
     history.add(100, 101, None)
-    assert np.isnan(history.past(20.0).levels_db).all()
-    assert history.past(600.0).levels_db.shape == (ROWS, 1)
-    assert history.past(600.0).levels_db[-41, 0] == pytest.approx(0)
+    assert np.isnan(history.levels(20.0).levels_db).all()
+    assert history.levels(600.0).levels_db.shape == (ROWS, 1)
+    assert history.levels(600.0).levels_db[-41, 0] == pytest.approx(0)
 
 
 def test_the_spectrum_averages_and_holds_its_peak():
     tuning = Tuning(1e6, 256e3)
     tone = np.exp(2j * np.pi * np.arange(2560) / 8).astype(np.complex64)[None]
-    analyser = Analyser(tuning, 256)
+    analyser = SpectrumAnalyser(tuning, 256)
     analyser.look([Block(0, tone, tuning)], 0, 0)
     first = analyser.latest
     assert first.frequency_hz[first.level_db.argmax()] == 1.032e6
@@ -271,7 +271,7 @@ def test_the_short_blocks_of_a_low_rate_still_give_measurements():
 def test_real_samples_show_no_mirror_image():
     tuning = Tuning(0, 256e3)
     wave = np.cos(2 * np.pi * np.arange(2560) / 8).astype(np.complex64)[None]
-    analyser = Analyser(tuning, 256, real=True)
+    analyser = SpectrumAnalyser(tuning, 256, real=True)
     analyser.look([Block(0, wave, tuning)], 0, 0)
     seen = analyser.latest
     assert (seen.frequency_hz[0], seen.frequency_hz[seen.level_db.argmax()]) == (0, 32e3)

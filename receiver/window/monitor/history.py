@@ -5,21 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsp.arrays import Floats, Singles
-
-ROWS = 240
-SPANS_S = (20.0, 600.0, 43_200.0)
-
-
-def span_text(seconds: float) -> str:
-    """A duration in the unit that suits it."""
-    for limit_s, unit_s, unit in ((100, 1, "s"), (6000, 60, "min"), (172_800, 3600, "h")):
-        if seconds < limit_s:
-            return f"{max(seconds, 0) / unit_s:.0f} {unit}"
-    return f"{seconds / 86_400:.0f} days"
+from receiver.server.messages import ROWS, SPANS_S
 
 
 @dataclass(frozen=True, eq=False)
-class Past:
+class LevelHistory:
     span_s: float
     levels_db: Singles
     """(row, value), the oldest first. A row without samples is NaN."""
@@ -51,11 +41,11 @@ class History:
                     sums[row % ROWS] += power * (stop_s - start_s)
                     weights[row % ROWS] += stop_s - start_s
 
-    def past(self, span_s: float) -> Past:
+    def levels(self, span_s: float) -> LevelHistory:
         span = SPANS_S.index(span_s)
         order = (np.arange(ROWS) + self._newest[span] + 1) % ROWS
         weights, levels = self._weights[span, order], self._sums[span, order]
         levels /= np.where(weights > 0, weights, np.float32(np.nan))
         np.log10(np.maximum(levels, np.float32(1e-30), out=levels), out=levels)
         levels *= 10
-        return Past(span_s, levels)
+        return LevelHistory(span_s, levels)

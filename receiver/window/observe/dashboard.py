@@ -5,15 +5,15 @@ from collections.abc import Callable
 from PySide6.QtCore import QEvent, QObject, Qt
 from PySide6.QtWidgets import QPlainTextEdit, QSplitter, QTabWidget, QWidget
 
-from receiver.server.analysis import Analysis
-from receiver.server.directions import Directions
-from receiver.window.panels.calibration import CalibrationView
-from receiver.window.panels.directions import DirectionsPanel
-from receiver.window.panels.feeds import DelaysPanel, FeedsPanel, FeedSpectrumPanel
-from receiver.window.panels.panel import Panel
-from receiver.window.panels.power import BeamsPanel, PowerPanel
-from receiver.window.panels.response import ResponsePanel
-from receiver.window.panels.spectrum import SpectrumPanel
+from receiver.window.monitor.analysis import Analysis
+from receiver.window.monitor.directions import Directions
+from receiver.window.observe.calibration import CalibrationView
+from receiver.window.observe.directions import DirectionsPanel
+from receiver.window.observe.feeds import DelaysPanel, FeedsPanel, FeedSpectrumPanel
+from receiver.window.observe.power import BeamsPanel, PowerPanel
+from receiver.window.observe.response import ResponsePanel
+from receiver.window.observe.spectrum import SpectrumPanel
+from receiver.window.widgets.panel import Panel
 
 _LOG_LINES = 5000
 

@@ -10,10 +10,10 @@ from PySide6.QtCore import QRectF, Qt
 from dsp.arrays import Floats
 from dsp.geometry import LENSES
 from dsp.weights import Weights
-from receiver.server.feeds import Feeds
 from receiver.server.messages import View
-from receiver.window import theme
-from receiver.window.panels.panel import (
+from receiver.window.monitor.feeds import Feeds
+from receiver.window.widgets import theme
+from receiver.window.widgets.panel import (
     FrequencyAxis,
     Levels,
     Panel,

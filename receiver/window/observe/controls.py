@@ -7,9 +7,9 @@ from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QCheckBox, QFormLayout, QGroupBox, QHBoxLayout, QPushButton, QWidget
 
 from receiver.observation.commands import Command, MoveEmitter, Play, SetGain, Tune
-from receiver.server.messages import Player, State
-from receiver.window.fields import Choice, Slider, Spin
-from receiver.window.panels.panel import Readout
+from receiver.server.messages import PlayerState, ReceiverState
+from receiver.window.widgets.fields import Choice, Slider, Spin
+from receiver.window.widgets.panel import Readout
 
 Send = Callable[[Command], None]
 
@@ -29,11 +29,11 @@ class Group(QGroupBox):
             row.addWidget(widget)
         self.form.addRow(row)
 
-    def suits(self, state: State) -> bool:
+    def suits(self, state: ReceiverState) -> bool:
         """Whether the source has anything for these controls to set."""
         return True
 
-    def follow(self, state: State) -> None:
+    def follow(self, state: ReceiverState) -> None:
         raise NotImplementedError
 
 
@@ -48,10 +48,10 @@ class RadioControls(Group):
         self.form.addRow("Gain", self.gain)
         self.add_row(self.rate, self.calibrate)
 
-    def suits(self, state: State) -> bool:
+    def suits(self, state: ReceiverState) -> bool:
         return state.has_noise_switch is not None
 
-    def follow(self, state: State) -> None:
+    def follow(self, state: ReceiverState) -> None:
         info = state.info
         assert info is not None
         self.center.show_value(info.tuning.center_hz / 1e6, info.tuning.sample_rate_hz / 1e7)
@@ -69,7 +69,7 @@ class RecordControls(Group):
         self.add_row(self.record, self.folder)
         self.add_row(self.feeds)
 
-    def follow(self, state: State) -> None:
+    def follow(self, state: ReceiverState) -> None:
         self.record.setText("Stop" if state.recording else "Record")
         self.feeds.setEnabled(not state.recording)
 
@@ -77,7 +77,7 @@ class RecordControls(Group):
 class ReplayControls(Group):
     def __init__(self, send: Send) -> None:
         super().__init__("Replay")
-        self._send, self._player = send, Player(0, 1, False, False, 1)
+        self._send, self._player = send, PlayerState(0, 1, False, False, 1)
         self.position, self.time = Slider(Qt.Orientation.Horizontal), Readout()
         self.position.setRange(0, _SLIDER_STEPS)
         self.position.setPageStep(_SLIDER_STEPS // 10)
@@ -95,10 +95,10 @@ class ReplayControls(Group):
     def _seek(self, step: int) -> None:
         self._send(Play(position_s=step / _SLIDER_STEPS * self._player.length_s))
 
-    def suits(self, state: State) -> bool:
+    def suits(self, state: ReceiverState) -> bool:
         return state.player is not None
 
-    def follow(self, state: State) -> None:
+    def follow(self, state: ReceiverState) -> None:
         assert state.player is not None
         self._player = player = state.player
         self.position.show_value(round(player.position_s / player.length_s * _SLIDER_STEPS))
@@ -120,10 +120,10 @@ class SceneControls(Group):
         self.form.addRow("Emitter", self.emitter)
         self.form.addRow("Azimuth", self.azimuth)
 
-    def suits(self, state: State) -> bool:
+    def suits(self, state: ReceiverState) -> bool:
         return bool(state.emitters)
 
-    def follow(self, state: State) -> None:
+    def follow(self, state: ReceiverState) -> None:
         assert state.emitters
         self.emitter.show_items([f"{n}: {e.kind}" for n, (e, _) in enumerate(state.emitters, 1)])
         self.azimuth.show_value(state.emitters[self.emitter.currentIndex()][1])

@@ -11,10 +11,10 @@ from PySide6.QtWidgets import QCheckBox
 
 from dsp.arrays import Floats
 from dsp.manifold.figures import outside_text, sidelobe_edges_deg
-from receiver.server.response import Response, ResponseFigures
-from receiver.server.sky import Marker, Sky
-from receiver.window import theme
-from receiver.window.panels.panel import (
+from receiver.window.monitor.response import Response, ResponseFigures
+from receiver.window.monitor.sky import Marker, Sky
+from receiver.window.widgets import theme
+from receiver.window.widgets.panel import (
     Dots,
     Panel,
     Table,

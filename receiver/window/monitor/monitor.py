@@ -9,11 +9,19 @@ from collections import deque
 from collections.abc import Callable
 
 from receiver.observation.commands import Command
-from receiver.server.analysis import Analysis, Choices
 from receiver.server.link import Link
-from receiver.server.messages import Note, Opening, Quit, State, Update, UpdateRequest, View
-from receiver.server.pacing import FRAME_S, Throttle
-from receiver.server.spectrum import samples_per_update
+from receiver.server.messages import (
+    Note,
+    OpenRequest,
+    Quit,
+    ReceiverState,
+    Update,
+    UpdateRequest,
+    View,
+)
+from receiver.window.monitor.analysis import Analysis, Choices
+from receiver.window.monitor.pacing import FRAME_S, Throttle
+from receiver.window.monitor.spectrum import samples_per_update
 
 _SLOW_S = 7.5 * FRAME_S
 """The feeds, the waterfalls and the state are renewed this seldom, and always together."""
@@ -26,7 +34,7 @@ class Monitor:
     def __init__(self, link: Link) -> None:
         self.choices = Choices()
         self.analysis = Analysis(0)
-        self.state: State | None = None
+        self.state: ReceiverState | None = None
         self.log: deque[str] = deque()
         self.trouble: str | None = None
         self.frames_per_s = 0.0
@@ -58,7 +66,7 @@ class Monitor:
         for thread in self._threads:
             thread.join()
 
-    def send(self, message: Command | Opening | Note | Quit) -> None:
+    def send(self, message: Command | OpenRequest | Note | Quit) -> None:
         self._sent += 1
         self._link.send(message)
         self._changed.set()
@@ -67,7 +75,7 @@ class Monitor:
         self.choices = choices
         self._changed.set()
 
-    def pending(self, state: State) -> bool:
+    def pending(self, state: ReceiverState) -> bool:
         """Whether something that was sent has yet to show in this state."""
         return state.busy or state.received != self._sent
 

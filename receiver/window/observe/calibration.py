@@ -4,8 +4,8 @@ from PySide6.QtWidgets import QHeaderView, QTableWidget, QTableWidgetItem, QVBox
 
 from calibration.channel import Channel
 from calibration.file import Calibration
-from receiver.server.messages import State
-from receiver.window.panels.panel import plain_label, shortened
+from receiver.server.messages import ReceiverState
+from receiver.window.widgets.panel import plain_label, shortened
 
 _HEADINGS = ["Delay (samples)", "Phase (°)", "Gain (dB)", "Coherence", "Note"]
 
@@ -36,7 +36,7 @@ class CalibrationView(QWidget):
         column.addWidget(self.table, 1)
         self._shown: Calibration | None = None
 
-    def follow(self, state: State) -> None:
+    def follow(self, state: ReceiverState) -> None:
         calibration = state.setup.calibration if state.setup else None
         if state.calibration_outcome:
             self.summary.setText(shortened(state.calibration_outcome, 200))

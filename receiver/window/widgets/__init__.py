@@ -1,0 +1,1 @@
+"""Colours, fields and plots that any part of the window may use."""

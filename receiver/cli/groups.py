@@ -1,7 +1,7 @@
-"""Lets several commands share a group of options that is declared once, as a dataclass."""
+"""Turns a command's dataclasses of options into the parameters that Typer parses."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import MISSING, Field, fields, is_dataclass
 from functools import wraps
 from typing import Annotated, Any
@@ -10,46 +10,64 @@ import typer
 
 from receiver.cli import terminal
 
+_JSON = typer.Option("--json", metavar="", help="Print the result as one JSON object.")
 
-def _parameter(name: str, field: Field[Any], panel: str | None) -> inspect.Parameter:
+
+def _fields(group: Any) -> Iterator[tuple[Field[Any], str | None]]:
+    """Each option of a dataclass and of those within it, with its heading in `--help`."""
+    panel = None
+    for field in fields(group):
+        if is_dataclass(field.type):
+            yield from _fields(field.type)
+        else:
+            yield field, (panel := field.metadata["option"].panel or panel)
+
+
+def _parameter(name: str, default: Any, annotation: Any) -> inspect.Parameter:
+    kind = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(name, kind, default=default, annotation=annotation)
+
+
+def _option(field: Field[Any], panel: str | None) -> inspect.Parameter:
     option = field.metadata["option"]
-    described = typer.Option(
-        option.flag, help=option.help, metavar=option.metavar, rich_help_panel=panel
-    )
+    if option.flag.startswith("-"):
+        # Without a metavar, Typer would write "<bool>" after a switch.
+        described = typer.Option(
+            option.flag, help=option.help, metavar=option.metavar or "", rich_help_panel=panel
+        )
+    else:
+        described = typer.Argument(metavar=option.flag, help=option.help)
     default = inspect.Parameter.empty if field.default is MISSING else field.default
-    return inspect.Parameter(
-        name,
-        inspect.Parameter.KEYWORD_ONLY,
-        default=False if default is True else default,
-        annotation=Annotated[field.type, described],
-    )
+    annotation = Annotated[field.type, described]  # type: ignore[name-defined]
+    return _parameter(field.name, False if default is True else default, annotation)
+
+
+def _instance(group: Any, given: dict[str, Any]) -> Any:
+    values = {}
+    for field in fields(group):
+        value = _instance(field.type, given) if is_dataclass(field.type) else given.pop(field.name)
+        values[field.name] = not value if field.default is True else value
+    return group(**values)
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Show each parameter whose type is a dataclass of `receiver.options.option`s as its options.
-
-    The command gets an instance.
-    """
-    groups: dict[str, Any] = {}
-    parameters = []
-    for name, parameter in inspect.signature(command).parameters.items():
-        if is_dataclass(group := parameter.annotation):
-            groups[name], panel = group, None
-            for field in fields(group):
-                panel = field.metadata["option"].panel or panel
-                parameters.append(_parameter(f"{name}_{field.name}", field, panel))
-        else:
-            parameters.append(parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY))
+    """Show each of the command's dataclasses as its options, and `as_json` as `--json`."""
+    own = inspect.signature(command).parameters
+    groups = {name: each.annotation for name, each in own.items() if is_dataclass(each.annotation)}
+    described = [each for group in groups.values() for each in _fields(group)]
+    parameters = [_option(field, panel) for field, panel in described]
+    parameters += [
+        each.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for name, each in own.items()
+        if name not in (*groups, "as_json")
+    ]
+    parameters.append(_parameter("as_json", False, Annotated[bool, _JSON]))
 
     @wraps(command)
     def expanded(**given: Any) -> None:
-        terminal.flags.clear()
-        for name, group in groups.items():
-            terminal.flags |= {f.name: f.metadata["option"].flag for f in fields(group)}
-            values = {f.name: given.pop(f"{name}_{f.name}") for f in fields(group)}
-            negated = {f.name: not values[f.name] for f in fields(group) if f.default is True}
-            given[name] = group(**values | negated)
-        command(**given)
+        terminal.flags = {field.name: field.metadata["option"].flag for field, _ in described}
+        instances = {name: _instance(group, given) for name, group in groups.items()}
+        command(**instances, **given)
 
     expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

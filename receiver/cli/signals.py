@@ -42,3 +42,16 @@ def interruptible(message: str) -> Iterator[None]:
             yield
     except KeyboardInterrupt:
         raise RunError(message) from None
+
+
+@contextmanager
+def interrupting_on_signals() -> Iterator[None]:
+    """Raise KeyboardInterrupt on any of the signals."""
+
+    def interrupt() -> None:
+        # Only once, so that a second Ctrl-C cannot leave a turntable running or the noise on.
+        if len(signals) == 1:
+            raise KeyboardInterrupt
+
+    with stopping_on_signals(interrupt) as signals:
+        yield

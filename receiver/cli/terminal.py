@@ -6,6 +6,7 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
+from dsp.errors import explain
 from dsp.notices import Notice, as_json, log_line, worded
 
 _MOST_NOTICES = 1000
@@ -38,14 +39,20 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
 
 
-def print_json(result: Mapping[str, Any]) -> None:
-    notices = [as_json(notice, _flag) for notice in told]
+def print_json(result: Mapping[str, Any], fault: Exception | None = None) -> None:
+    """Print a result with all that was told, and with the `fault` that is about to be raised."""
+    notices = [as_json(each, _flag) for each in (*told, *([explain(fault)] if fault else []))]
     print(json.dumps(_plain({"notices": notices} | dict(result)), default=str))
 
 
 def say(text: str) -> None:
     """Print a result for a person to read."""
     print(printable(worded(text, _flag)))
+
+
+def log(text: str) -> None:
+    """Print progress or a prompt, which is of no use to a script."""
+    print(printable(worded(text, _flag)), file=sys.stderr, flush=True)
 
 
 def tell(notice: Notice | str, prefix: str = "") -> None:

@@ -60,10 +60,11 @@ def test_a_number_out_of_range_is_refused_with_its_flag_and_its_range(luneburg, 
 
 
 def test_a_list_of_channels_keeps_its_order():
-    assert parse_channels("--only", "7, 0 - 2,004–5") == [7, 0, 1, 2, 4, 5]
+    assert parse_channels("only", "7, 0 - 2,004–5") == [7, 0, 1, 2, 4, 5]
 
 
 @pytest.mark.parametrize("text", ["", "1,", "2-1", "-1", "1.5", "0-999999999"])
 def test_what_is_no_list_of_channels_is_refused(text):
-    with pytest.raises(InputError, match=r"^--only .*as in 0,2,5-8"):
-        parse_channels("--only", text)
+    with pytest.raises(InputError) as refused:
+        parse_channels("only", text)
+    assert (refused.value.code, refused.value.key) == ("bad_option", "only")

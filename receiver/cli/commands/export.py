@@ -19,7 +19,7 @@ _MAX_NAME_BYTES = 200
 def _selected(text: str | None, count: int) -> list[int]:
     if text is None:
         return list(range(count))
-    channels = parse_channels("--select", text)
+    channels = parse_channels("select", text)
     refuse(
         (max(channels) >= count, f"--select {text}: the capture's channels are 0 to {count - 1}."),
         (

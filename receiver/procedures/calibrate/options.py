@@ -102,7 +102,7 @@ class CalibrateOptions:
             "samples": self.samples,
             "reference": self.reference,
             "max_delay_samples": self.max_delay_samples,
-            "channels": None if self.only is None else tuple(parse_channels("--only", self.only)),
+            "channels": None if self.only is None else tuple(parse_channels("only", self.only)),
             "fixed_paths": tuple(map(str, self.fixed_paths or ())) or None,
             "noise_paths": tuple(map(str, self.noise_paths or ())) or None,
         }

@@ -1,0 +1,68 @@
+"""Runs any procedure at a terminal: its notices, progress and questions, and then its result."""
+
+import math
+import sys
+import time
+from collections.abc import Callable
+from itertools import islice
+from typing import Any
+
+from receiver.cli import terminal
+from receiver.cli.signals import interrupting_on_signals
+from receiver.procedures.procedure import Cancelled, Context, Progress, Question, Result
+
+_LOG_INTERVAL_S = 5.0
+
+
+class _Conversation:
+    def __init__(self, as_json: bool) -> None:
+        self._as_json, self._answered = as_json, False
+        self._first: tuple[int, int, float] | None = None
+        self._logged_s = time.monotonic()
+        self.shown = 0
+        """How many of the result's lines have been printed."""
+
+    def show(self, line: str) -> None:
+        self.shown += 1
+        if not self._as_json:
+            terminal.say(line)
+
+    def answer(self, question: Question) -> str:
+        keys = [f"{key or 'Enter'} to {does}" for key, does in question.choices.items()]
+        terminal.log(question.text)
+        print(f"{', '.join(keys)}, q to stop: ", end="", file=sys.stderr, flush=True)
+        if (choice := input().strip().lower()[:1]) == "q":
+            raise Cancelled
+        self._answered = True
+        return choice
+
+    def progress(self, progress: Progress) -> None:
+        """A line after each step that a person took, and otherwise one every few seconds."""
+        (done, total, remark), now_s = progress, time.monotonic()
+        if self._first is None or self._first[1] != total:
+            self._first = done, total, now_s
+        first, _, began_s = self._first
+        if self._answered and remark:
+            terminal.log(f"  {remark}")
+        elif now_s - self._logged_s >= _LOG_INTERVAL_S:
+            self._logged_s, parts = now_s, [f"{done} of {total} done", remark.rstrip(".")]
+            if first < done < total:
+                left_s = math.ceil((now_s - began_s) * (total - done) / (done - first))
+                parts.append(f"{left_s // 60}:{left_s % 60:02} left")
+            terminal.log(", ".join(filter(None, parts)))
+        self._answered = False
+
+
+def run_procedure(procedure: Callable[[Any, Context], Result], options: Any, as_json: bool) -> None:
+    user = _Conversation(as_json)
+    context = Context(terminal.tell, user.progress, user.show, user.answer)
+    with interrupting_on_signals():
+        result = context.run(procedure, options)
+    terminal.told += result.notices
+    if as_json:
+        terminal.print_json(result.to_dict(), result.fault)
+    else:
+        for line in islice(result.lines(), user.shown, None):
+            terminal.say(line)
+    if result.fault is not None:
+        raise result.fault

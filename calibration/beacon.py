@@ -10,9 +10,8 @@ from calibration.equaliser import grid, quotient, realise
 from calibration.file import Calibration
 from calibration.join import passband_doubt
 from dsp.arrays import Floats
-from dsp.geometry import SPEED_OF_LIGHT_M_S, Geometry
+from dsp.geometry import SPEED_OF_LIGHT_M_S, Geometry, parallax
 from dsp.manifold.lens import Lens
-from dsp.manifold.parallax import parallax
 from dsp.manifold.response import manifold
 from hardware.source import Tuning
 

@@ -1,1 +1,1 @@
-"""Arrays in, arrays out: geometry, delays, lens models, weights, kernels, spectra. No I/O."""
+"""Arrays in, arrays out, and no I/O. Geometry, weights, errors and notices lie at the top."""

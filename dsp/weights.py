@@ -11,7 +11,7 @@ from dsp.arrays import Complexes, Floats
 class Weights:
     """y(t) = Σ weight · x(t − delay_s) · exp(−j2π · fc · delay_s). Both arrays are (channel,).
 
-    The delay is one of the radio signal, so the same `Weights` serve at any tuning fc.
+    The delay is one of the radio signal, so the same `Weights` hold at any tuning fc.
     The weights multiply the samples as they are, without a conjugate.
     """
 

@@ -15,6 +15,7 @@ from dsp.directions.covariance import Covariance, Subspace, split
 from dsp.directions.lobes import TIED, MisfitLobe, Profile
 from dsp.directions.scan import AzimuthScan, minimise
 from dsp.directions.signals import PlaneWave, SignalSpace, unit
+from dsp.notices import Notice, info
 
 DirectionMethod = Literal["bartlett", "capon", "music"]
 METHODS: tuple[DirectionMethod, ...] = ("bartlett", "capon", "music")
@@ -73,8 +74,8 @@ class DirectionEstimate:
     """How many signals have none because they fit no direction."""
 
     @property
-    def withheld(self) -> str | None:
-        """Why signals have no bearing, in words for the user."""
+    def withheld(self) -> Notice | None:
+        """Why some signals have no bearing."""
         causes = []
         if self.outside:
             low, high = self.azimuth_deg[[0, -1]]
@@ -83,7 +84,7 @@ class DirectionEstimate:
         if self.unfitted:
             subject = "1 signal fits" if self.unfitted == 1 else f"{self.unfitted} signals fit"
             causes.append(f"{subject} no direction")
-        return "; ".join(causes) or None
+        return info("bearing_withheld", "; ".join(causes)) if causes else None
 
 
 @dataclass(frozen=True, eq=False)

@@ -42,8 +42,9 @@ class AzimuthScan:
             raise InputError(
                 f"the lenses are too far apart for direction finding at {frequency_hz / 1e6:g} "
                 f"MHz: their fringes need {(high - low) / needed_deg:,.0f} azimuths, and the limit "
-                f"for {geometry.channels} channels is {LARGEST_SCAN // geometry.channels:,}. Leave "
-                "out --bearings, or check spacing_m."
+                f"for {geometry.channels} channels is {LARGEST_SCAN // geometry.channels:,}. Check "
+                "spacing_m, or do without bearings.",
+                code="too_many_fringes",
             )
         # Round steps, so that the azimuths of a table read well.
         self.step_deg = min(0.1, 10.0 ** math.floor(math.log10(needed_deg)) * 5)

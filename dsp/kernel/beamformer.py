@@ -35,7 +35,8 @@ def make_kernel(
     if not longest <= MAX_DELAY_SAMPLES:
         raise InputError(
             f"a delay of {longest:,.0f} samples is past the limit of {MAX_DELAY_SAMPLES:,}. "
-            "Check spacing_m, sample_rate_hz, the beam's frequency_hz and the calibration."
+            "Check spacing_m, sample_rate_hz, the beam's frequency_hz and the calibration.",
+            code="delay_too_long",
         )
     weight = np.array([beam.at(center_hz) for beam in beams]) * factor
     return Kernel(delay_samples, weight, equalisers)
@@ -112,11 +113,8 @@ class Beamformer:
             return self._copy_input(samples, scale, oldest, received)
 
         pieces = [self._form(*span, samples, scale, history) for span in spans]
-        self._history, self._received, self._kept_from = (
-            history(),
-            received,
-            max(self._kept_from, oldest),
-        )
+        self._history, self._received = history(), received
+        self._kept_from = max(self._kept_from, oldest)
         return pieces
 
     def _form(

@@ -7,12 +7,11 @@ import numpy as np
 
 from dsp.arrays import Complexes, Floats, Ints, Iq, Samples
 from dsp.jit import is_cached
-from dsp.kernel import fft_loops, loops
+from dsp.kernel import frequency_domain, time_domain
 from dsp.kernel.frequency_domain import FrequencyDomainPass, segment, shifts
-from dsp.kernel.jobs import OVERREAD, Job, KernelPass, Storage
+from dsp.kernel.jobs import OVERREAD, Job, KernelPass, Storage, run_shared
 from dsp.kernel.simd import REGISTER_BYTES
 from dsp.kernel.time_domain import TimeDomainPass
-from dsp.kernel.workers import run_shared
 
 # Measured costs for each sample, in units of one complex multiply-add of a matrix product.
 _BRANCH_WEIGHT_COST = 4.5
@@ -24,7 +23,7 @@ _MAX_PASS_BEAMS = 64
 
 def needs_compiling() -> bool:
     """Whether `Kernel.warm_up` will take seconds, because the cache on disk lacks the loops."""
-    return not (is_cached(loops.work) and is_cached(fft_loops.work))
+    return not (is_cached(time_domain.work) and is_cached(frequency_domain.work))
 
 
 def _readable(samples: Samples) -> Samples:
@@ -109,7 +108,7 @@ class Kernel:
         self._workers = lru_cache(4)(partial(_workers, self.passes))
 
     def warm_up(self) -> None:
-        """Compile or load the loops of both methods, which serve every plan and every layout."""
+        """Compile or load the loops of both methods, which work for every plan and layout."""
         delay_samples, ones = np.zeros((1, 1)), np.ones((1, 1), complex)
         for each in (
             TimeDomainPass(delay_samples, ones),

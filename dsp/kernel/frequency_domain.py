@@ -4,20 +4,167 @@ It is overlap-save convolution. Each channel is transformed once, and in each bi
 a matrix product, Y[beam, f] = Σ H[beam, channel, f] · X[channel, f]. H holds the weight, the
 fractional-delay filter and the equaliser, so none of them costs anything further. The whole
 samples of delay that a channel has in all beams are an offset into the input.
+
+- A worker claims a tile: one or more batches, each of as many segments as a register has lanes.
+- The channels are transformed a group at a time, so that their spectra stay in the cache until
+  they have been added to every beam.
+- The table of weights is read once for each tile, in the order in which it lies in memory.
+- The FFT leaves its bins in digit-reversed order, and the table has the same order.
 """
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dsp.arrays import Complexes, Floats, Ints, Iq
+from dsp.jit import compiled_bare, compiled_inner
+from dsp.kernel import simd, simd_fft
 from dsp.kernel.branches import HALF_TAPS, TAPS, delay_taps
-from dsp.kernel.fft_loops import FftTables, work
-from dsp.kernel.jobs import Storage, scratch
+from dsp.kernel.jobs import Layout, Storage, scratch
+from dsp.kernel.simd import LINE
 from dsp.kernel.simd_fft import BEAM_BLOCK, LANES, POINT
+from dsp.kernel.time_domain import transpose
+
+
+class FftTables(NamedTuple):
+    size: int
+    """Points of the FFT, a power of 4."""
+    hop: int
+    """Outputs of each segment."""
+    beams: int
+    block: int
+    """Beams in a block, 1 or BEAM_BLOCK. The last block is filled up with beams of no weight."""
+    group: int
+    batches: int
+    add: bool
+    """Whether to add to the output, which an earlier pass has written."""
+    weights: Iq
+    """(group, bin, block, channel of the group, beam of the block), flattened."""
+    twiddles: Iq
+    order: Ints
+    """The bin at each place after an FFT, and the place of each bin."""
+
+
+@compiled_inner
+def _fft(points: int, size: int, twiddles: int, later: int, step: int) -> None:
+    """Transform in place. Each butterfly also prefetches `step` more bytes from `later` on."""
+    quarter = size // 4
+    while quarter > 1:
+        for first in range(0, size, 4 * quarter):
+            for n in range(quarter):
+                for line in range(0, POINT, LINE):
+                    simd.prefetch(later + line)
+                later += step
+                simd_fft.butterfly(points + (first + n) * POINT, quarter * POINT, twiddles + 24 * n)
+        twiddles += 24 * quarter
+        quarter //= 4
+    for first in range(0, size, 4):
+        for line in range(0, POINT, LINE):
+            simd.prefetch(later + line)
+        later += step
+        simd_fft.last_butterfly(points + first * POINT)
+
+
+@compiled_inner
+def _write(source: int, size: int, scale: np.float32, add: bool, target: int, spare: int) -> None:
+    """Scale `size` bytes into `target`. The last vector, which may be partial, goes by `spare`."""
+    zero, factor, vector = simd.splat(np.float32(0)), simd.splat(scale), 8 * simd.STEP
+    whole = size - size % vector
+    simd.copy(spare, target + whole, size - whole)
+    for at in range(0, whole + 1, vector):
+        place = target + at if at < whole else spare
+        before = simd.load(place) if add else zero
+        simd.store(place, simd.multiply_add(simd.load(source + at), factor, before))
+    simd.copy(target + whole, spare, size - whole)
+
+
+@compiled_bare
+def work(tables: FftTables, layout: Layout, offset: Ints, job: Ints, scratch: int) -> None:
+    """Claim tiles of a `Job` until none is left. `offset` lists the channels with any weight."""
+    size, hop, beams, block, group, most_batches, add, table, twiddle_table, order = tables
+    channels, stride, int16, scale, interleaved, row, longest, spread = layout
+    source, out, out_row, count, start = job[1], job[2], job[3], job[4], job[5]
+    item, blocks = 4 if int16 else 8, -(-beams // block)
+    twiddles = int(np.int64(twiddle_table.ctypes.data))
+    batch_bytes = LANES * hop * item
+    step = batch_bytes // size + 1
+
+    spectrum_row = (size + 1) * POINT
+    sums_row = (most_batches * blocks * block + 1) * POINT
+    zeros = scratch
+    spectra = zeros + BEAM_BLOCK * POINT
+    formed = spectra + spectrum_row
+    sums = spectra + (most_batches * group + 1) * spectrum_row
+    planar = sums + size * sums_row
+    for at in range(0, BEAM_BLOCK * POINT, 8 * simd.STEP):
+        simd.store(zeros + at, simd.splat(np.float32(0)))
+
+    while True:
+        # Segments lie at fixed places in the stream, so rounding does not depend on the blocks.
+        ticket = simd.fetch_add(np.int64(job.ctypes.data), 1)
+        first = ticket * most_batches * LANES * hop - start % hop
+        if first >= count or count == 0:
+            return
+        segments = min(-((first - count) // hop), most_batches * LANES)
+        batches = -(-segments // LANES)
+        rows = source + (first - longest) * stride
+        if interleaved:
+            length = (segments - 1) * hop + size + spread
+            transpose(rows, stride, channels, length, int16, planar, row)
+            rows = planar
+
+        weights = np.int64(table.ctypes.data)
+        for low in range(0, len(offset), group):
+            members = min(group, len(offset) - low)
+            for member in range(members):
+                for batch in range(batches):
+                    here = rows + offset[low + member] + batch * batch_bytes
+                    last = segments - 1 - batch * LANES
+                    points = spectra + (batch * group + member) * spectrum_row
+                    if int16:
+                        for n in range(0, size, 4):
+                            simd_fft.gather_int16(here + 4 * n, 4 * hop, last, points + n * POINT)
+                    else:
+                        for n in range(0, size, 2):
+                            simd_fft.gather_complex(here + 8 * n, 8 * hop, last, points + n * POINT)
+                    later = here + batch_bytes
+                    if batch == batches - 1:
+                        later = rows + offset[min(low + member + 1, len(offset) - 1)]
+                    _fft(points, size, twiddles, later, step)
+            for place in range(size):
+                for number in range(blocks):
+                    for batch in range(batches):
+                        points = spectra + batch * group * spectrum_row + place * POINT
+                        own = sums + place * sums_row + (number * batches + batch) * block * POINT
+                        initial = own if low else zeros
+                        if block == 1:
+                            simd_fft.product_of_one(
+                                points, spectrum_row, members, weights, initial, own
+                            )
+                        else:
+                            simd_fft.product_of_block(
+                                points, spectrum_row, members, weights, initial, own
+                            )
+                    weights += 8 * members * block
+
+        for beam in range(beams):
+            for batch in range(batches):
+                own = sums + ((beam // block * batches + batch) * block + beam % block) * POINT
+                # A forward FFT of the bins in reverse order is the inverse FFT.
+                for place in range(size):
+                    target = spectra + (-order[place] & size - 1) * POINT
+                    simd_fft.copy_point(own + place * sums_row, target)
+                _fft(spectra, size, twiddles, sums, step)
+                for n in range(size - hop, size, 2):
+                    one, other = spectra + order[n] * POINT, spectra + order[n + 1] * POINT
+                    simd_fft.scatter(one, other, formed + 8 * (n - size + hop), 8 * hop)
+                at = first + batch * LANES * hop
+                low, high = max(at, 0), min(at + LANES * hop, count)
+                target, given = out + beam * out_row + 8 * low, formed + 8 * (low - at)
+                _write(given, 8 * (high - low), np.float32(scale), add, target, spectra)
 
 
 def shifts(delay_samples: Floats, weight: Complexes) -> tuple[Ints, Ints]:

@@ -1,13 +1,22 @@
-"""What the kernel asks of each of its two methods: one pass over the samples for some beams."""
+"""What both of the kernel's methods share: the layout of a job, and the threads that work on it.
 
+Numba's own parallel loops would end the process if two threads entered them at once, and give
+each thread a fixed share even when its core is busy with the window. So the workers of a plain
+pool claim chunks of a job atomically, outside the GIL, and sleep between jobs.
+"""
+
+import os
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from dsp.arrays import Ints
 from dsp.kernel.simd import LINE
+from dsp.resources import available_threads
 
 OVERREAD = 64
 """The loops read whole vectors, and so up to this many samples more than they need."""
@@ -56,16 +65,8 @@ class Storage(NamedTuple):
         if self.interleaved:
             # An odd number of cache lines, or the rows would all fall into a few of its sets.
             row = ((tile + spread) * self.item // LINE + 2 | 1) * LINE
-        layout = Layout(
-            self.channels,
-            self.stride,
-            self.int16,
-            self.scale,
-            self.interleaved,
-            row,
-            longest,
-            spread,
-        )
+        given = self.channels, self.stride, self.int16, self.scale, self.interleaved
+        layout = Layout(*given, row, longest, spread)
         return layout, channel * row + (longest - back) * self.item
 
 
@@ -101,3 +102,28 @@ def scratch(size: int) -> int:
     if len(getattr(_local, "scratch", ())) < size + LINE:
         _local.scratch = np.zeros(size + LINE, np.uint8)
     return -(-int(_local.scratch.ctypes.data) // LINE) * LINE
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(available_threads(), "kernel")
+
+
+def run_shared(
+    work: Callable[[], None], threads: int, meanwhile: Callable[[], None] | None
+) -> None:
+    """Call `work` in up to `threads` threads. This thread calls `meanwhile` before it joins in.
+
+    One call of `work` must suffice. Nothing returns or raises while a worker is still inside it.
+    """
+    futures = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
+    try:
+        if meanwhile:
+            meanwhile()
+        work()
+    finally:
+        started = [future for future in futures if not future.cancel()]
+        wait(started)
+    for future in started:
+        future.result()

@@ -146,7 +146,7 @@ ENTRY = np.dtype(
 
 
 def group_adder(int16: bool, fetch: bool) -> Emit:
-    """Make the innermost loops of loops.py for one type of sample, with or without prefetching.
+    """Make the time domain's innermost loops for one type of sample, with or without prefetching.
 
     Written in Python, they kept a test of both choices for every channel.
     """

@@ -1,17 +1,156 @@
-"""The time-domain method, for a few beams: lays out branches.py's plans for loops.py."""
+"""The time-domain method, for a few beams: every beam from one pass over the samples.
+
+branches.py explains the arithmetic. This file is about moving the data:
+
+- The output is cut into chunks, which the workers claim from a shared counter. A core that
+  is busy elsewhere simply takes fewer.
+- A chunk is worked through in tiles that fit the second-level cache, so that the first beam pays
+  for memory and the others do not.
+- A group's three sums stay in registers while its channels are added.
+- The processor cannot follow hundreds of short streams by itself, so each load prefetches the
+  same place in a channel of the next group.
+- Interleaved input is transposed a tile at a time, and 16-bit input is widened in registers.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dsp.arrays import Complexes, Floats, Ints, Singles
-from dsp.kernel.branches import HALF_TAPS, MAX_BRANCHES, plan_branches
-from dsp.kernel.jobs import Storage, scratch
-from dsp.kernel.loops import CARRY, FirTables, work
-from dsp.kernel.simd import ENTRY
+from dsp.jit import compiled_bare, compiled_inner
+from dsp.kernel import simd
+from dsp.kernel.branches import HALF_TAPS, MAX_BRANCHES, TAPS, plan_branches
+from dsp.kernel.jobs import Layout, Storage, scratch
+from dsp.kernel.simd import ENTRY, LINE, REGISTER_BYTES, STEP
 
 _TILE = 256
+CARRY = 64  # room before a branch's tile for the TAPS − 1 sums that its filter still needs
+_ENTRY_BYTES = simd.ENTRY.itemsize
+_convolve = simd.convolver(TAPS)
+_add_complex, _add_complex_fetching = simd.group_adder(False, False), simd.group_adder(False, True)
+_add_int16, _add_int16_fetching = simd.group_adder(True, False), simd.group_adder(True, True)
+
+
+class FirTables(NamedTuple):
+    """The groups and filters of all beams' `Branches`, end to end."""
+
+    group_edge: Ints
+    mixture: Singles
+    beam_edge: Ints
+    branches: Ints
+    taps: Singles
+
+
+@compiled_inner
+def _sum_branches(
+    tables: FirTables,
+    beam: int,
+    source: int,
+    entries: int,
+    fetch: bool,
+    int16: bool,
+    count: int,
+    sums: int,
+    sums_row: int,
+) -> None:
+    """Write `count` samples, a multiple of STEP, of each of a beam's branches."""
+    item, branches = 4 if int16 else 8, tables.branches[beam]
+    for branch in range(branches):
+        for step in range(count // STEP):
+            simd.store(sums + branch * sums_row + step * STEP * 8, simd.splat(np.float32(0)))
+    for group in range(tables.beam_edge[beam], tables.beam_edge[beam + 1]):
+        own = entries + tables.group_edge[group] * _ENTRY_BYTES
+        size = tables.group_edge[group + 1] - tables.group_edge[group]
+        mixture = np.int64(tables.mixture.ctypes.data) + group * tables.mixture.strides[0]
+        for step in range(count // STEP):
+            here, target = source + step * STEP * item, sums + step * STEP * 8
+            if int16 and fetch:
+                _add_int16_fetching(here, own, size, mixture, branches, target, sums_row)
+            elif int16:
+                _add_int16(here, own, size, mixture, branches, target, sums_row)
+            elif fetch:
+                _add_complex_fetching(here, own, size, mixture, branches, target, sums_row)
+            else:
+                _add_complex(here, own, size, mixture, branches, target, sums_row)
+
+
+@compiled_inner
+def _filter_branches(
+    taps: Singles, branches: int, scale: float, count: int, sums: int, sums_row: int, target: int
+) -> None:
+    """Filter and add the branches, and keep the end of each for the next tile."""
+    zero, first_tap = simd.splat(np.float32(0)), np.int64(taps.ctypes.data)
+    for sample in range(0, count, STEP):
+        total = zero
+        for branch in range(branches):
+            oldest = sums + branch * sums_row + (sample - TAPS + 1) * 8
+            # Each branch from zero, so that it need not wait for the one before.
+            total = simd.add(total, _convolve(oldest, first_tap + branch * TAPS * 4, zero))
+        simd.store(
+            target + sample * 8, simd.multiply_add(total, simd.splat(np.float32(scale)), zero)
+        )
+    for branch in range(branches):
+        for sample in range(-CARRY, 0, STEP):
+            at = sums + branch * sums_row + sample * 8
+            simd.store(at, simd.load(at + count * 8))
+
+
+@compiled_inner
+def transpose(
+    source: int, source_row: int, channels: int, count: int, int16: bool, target: int, row: int
+) -> None:
+    """Copy `count` interleaved samples, rounded up to a square's side, into rows."""
+    item = 4 if int16 else 8
+    side = REGISTER_BYTES // item
+    for sample in range(0, count, side):
+        later = source + (sample + 2 * side) * source_row
+        for first in range(0, channels, side):
+            for line in range(0, side * REGISTER_BYTES, LINE):
+                simd.prefetch(later + first * REGISTER_BYTES + line)
+            channel = min(first, channels - side)  # the last square overlaps its neighbour
+            square = source + sample * source_row + channel * item
+            rows = target + channel * row + sample * item
+            if int16:
+                simd.transpose_int16(square, source_row, rows, row)
+            else:
+                simd.transpose_complex(square, source_row, rows, row)
+
+
+@compiled_bare
+def work(
+    tables: FirTables, layout: Layout, table: Ints, tile: int, chunk: int, job: Ints, scratch: int
+) -> None:
+    """Claim chunks of a `Job` until none is left. `table` has each group's `simd.ENTRY`s."""
+    channels, stride, int16, scale, interleaved, row, longest, spread = layout
+    entries = int(np.int64(table.ctypes.data))
+    source, out, out_row, count = job[1], job[2], job[3], job[4]
+    sums_row = (CARRY + tile) * 8
+    filtered = scratch
+    sums = filtered + sums_row + CARRY * 8
+    planar = sums + len(tables.branches) * MAX_BRANCHES * sums_row
+    while True:
+        first = simd.fetch_add(np.int64(job.ctypes.data), 1) * chunk
+        if first >= count:
+            return
+        stop = min(first + chunk, count)
+        # The filters trail the sums by HALF_TAPS, and their first TAPS − 1 outputs are of no use.
+        for at in range(first - HALF_TAPS, stop + HALF_TAPS, tile):
+            length = -(-min(tile, stop + HALF_TAPS - at) // STEP) * STEP
+            rows = source + (at - longest) * stride
+            if interleaved:
+                transpose(rows, stride, channels, length + spread, int16, planar, row)
+                rows = planar
+            low, high = max(at - HALF_TAPS, first), min(at - HALF_TAPS + length, stop)
+            for beam, branches in enumerate(tables.branches):
+                own = sums + beam * MAX_BRANCHES * sums_row
+                fetch = beam == 0 and not interleaved
+                _sum_branches(tables, beam, rows, entries, fetch, int16, length, own, sums_row)
+                _filter_branches(
+                    tables.taps[beam], branches, scale, length, own, sums_row, filtered
+                )
+                target = out + beam * out_row + low * 8
+                simd.copy(target, filtered + (low - at + HALF_TAPS) * 8, max(high - low, 0) * 8)
 
 
 def _padded(values: Singles, axis: int) -> Singles:

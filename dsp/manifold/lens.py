@@ -1,4 +1,4 @@
-"""Lens models: each feed's voltage for a plane wave. dsp/manifold/wave_lens.py holds one more."""
+"""Lens models: each feed's voltage for a plane wave. wave_lens.py holds the exact one."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -101,7 +101,8 @@ class MeasuredLens:
         if count not in (geometry.feeds, geometry.channels):
             raise InputError(
                 f"The lens table has {count} patterns, but the array has {geometry.feeds} feeds "
-                "on each lens. Give the table that was measured on this array."
+                "on each lens. Give the table that was measured on this array.",
+                code="lens_table_mismatch",
             )
         each = [p.at(offset_deg[:, k % geometry.feeds]) for k, p in enumerate(self.patterns)]
         return np.tile(np.stack(each, axis=1), geometry.channels // count)
@@ -129,10 +130,14 @@ class MeasuredLens:
         if newer:
             raise InputError(
                 f"The stored lens table is of version {version}, and this program reads version "
-                f"{TABLE_VERSION}. Update luneburg-receiver."
+                f"{TABLE_VERSION}. Update luneburg-receiver.",
+                code="newer_version",
             )
         if not patterns:
-            raise InputError("The stored lens table is damaged. Give a station with --station.")
+            raise InputError(
+                "The stored lens table is damaged. Give a station with ‹station›.",
+                code="damaged_lens_table",
+            )
         return cls(patterns)
 
 

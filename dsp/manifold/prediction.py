@@ -18,7 +18,7 @@ TRIALS = 101
 
 @dataclass(frozen=True)
 class BeamModel:
-    """A beam on an array, whatever its weights."""
+    """An array and what a beam asks of it. The methods predict the figures of any weights."""
 
     geometry: Geometry
     lens: Lens

@@ -5,10 +5,9 @@ import math
 import numpy as np
 
 from dsp.arrays import Complexes, Floats
-from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, Geometry, alignment_s
+from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, Geometry, alignment_s, parallax
 from dsp.manifold.figures import width_deg
 from dsp.manifold.lens import IdealLens, Lens
-from dsp.manifold.parallax import parallax
 from dsp.manifold.wave_lens import WaveLens
 from dsp.weights import Weights
 

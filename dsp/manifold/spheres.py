@@ -128,7 +128,7 @@ def sensitivities(spheres: Spheres) -> Iterator[Complexes]:
     """For each order m, what each channel hears of each incident degree: (sphere, channel, degree).
 
     A plane wave from θ, with phase 0 at a sphere, gives the channels Σ_m sensitivity @ P_lm(θ) by
-    way of that sphere. Solving for the feeds, and not for a source, serves every source at once.
+    way of that sphere. The system is solved for the feeds, so one solution holds for all sources.
     """
     top, (count, feeds) = highest_degree(spheres.radius), spheres.feeds_deg.shape
     scattered = np.array([scattering(spheres.radius, shells) for shells in spheres.permittivity])

@@ -69,7 +69,8 @@ class SurveyedLens:
         if self.modes[0].shape[1] != geometry.channels:
             raise InputError(
                 f"The survey has {self.modes[0].shape[1]} channels and the array has "
-                f"{geometry.channels}. Give the survey that was measured on this array."
+                f"{geometry.channels}. Give the survey that was measured on this array.",
+                code="survey_mismatch",
             )
         known_hz = np.array(self.frequencies_hz)
         above = int(np.searchsorted(known_hz, frequency_hz))

@@ -13,8 +13,7 @@ import numpy as np
 
 from dsp.arrays import Complexes, Floats
 from dsp.errors import InputError
-from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, Geometry, wavenumber
-from dsp.manifold.parallax import parallax
+from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, Geometry, parallax, wavenumber
 
 if TYPE_CHECKING:
     from dsp.manifold.spheres import Spheres
@@ -65,7 +64,8 @@ class WaveLens:
                 f"at {frequency_hz / 1e6:.7g} MHz a lens of {self.diameter_m:g} m is "
                 f"{wavelengths:.4g} wavelengths across, and the wave model solves "
                 f"{FEWEST_WAVELENGTHS} to {MOST_WAVELENGTHS}. Check diameter_m and the "
-                'frequency, or use model = "aperture".'
+                'frequency, or use model = "aperture".',
+                code="lens_size_unsolvable",
             )
 
     def focus(self, frequency_hz: float) -> complex:
@@ -100,7 +100,8 @@ class WaveLens:
         if seen.range_m.min(initial=math.inf) < self.diameter_m:
             raise InputError(
                 f"a source {distance_m:g} m from A2 comes within one diameter of a lens's centre. "
-                f"Move it beyond {max(geometry.spacing_m) + self.diameter_m:g} m."
+                f"Move it beyond {max(geometry.spacing_m) + self.diameter_m:g} m.",
+                code="source_too_near",
             )
         orders = _sensitivities(self, geometry, float(frequency_hz))
         top = len(orders) - 1

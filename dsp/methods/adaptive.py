@@ -79,7 +79,7 @@ def _loading(values: Floats, parts: Floats, mismatch: float) -> float:
 
 
 def matched_weights(geometry: Geometry, lens: Lens, request: AdaptiveRequest) -> Weights:
-    """The beam of the best SNR in noise alone, which serves until there is a covariance."""
+    """The beam of the best SNR in noise alone. It is used until a covariance has been measured."""
     vector = _steered(geometry, lens, request, np.array([request.steer_deg]))[0]
     vector[list(request.dead)] = 0
     power = float(np.vdot(vector, vector).real) or 1.0

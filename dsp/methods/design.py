@@ -33,14 +33,14 @@ def _remedies(geometry: Geometry, lens: Lens, request: DesignRequest, least_db: 
 
     remedies = []
     if allowed_db < least_db + MARGIN_DB <= LARGEST_LOSS_DB:
-        remedies.append(f"max_snr_loss_db = {math.ceil(10 * (least_db + MARGIN_DB)) / 10:g}")
+        remedies.append(f"‹max_snr_loss_db› = {math.ceil(10 * (least_db + MARGIN_DB)) / 10:g}")
     if request.smooth and works(replace(request, smooth=False)):
-        remedies.append('main_lobe = "fringes"')
+        remedies.append('‹main_lobe› = "fringes"')
     if request.nulls_deg and works(replace(request, nulls_deg=())):
         nearest = min(request.nulls_deg, key=lambda null: abs(null - request.steer_deg))
         others = tuple(null for null in request.nulls_deg if null != nearest)
         one = works(replace(request, nulls_deg=others))
-        remedies.append(f"no null at {nearest:g}°" if one else "no nulls_deg")
+        remedies.append(f"no null at {nearest:g}°" if one else "no ‹nulls_deg›")
     outermost = float(np.clip(request.steer_deg, *np.array(geometry.feed_angles_deg)[[0, -1]]))
     widths = [request.hpbw_deg * factor**way for factor in (1.2, 1.5, 2, 3, 5) for way in (1, -1)]
     widths.append(1.3 * feed_width_deg(geometry, lens, request.frequency_hz))
@@ -54,7 +54,7 @@ def _remedies(geometry: Geometry, lens: Lens, request: DesignRequest, least_db: 
     for key, values in trials.items():
         for value in (float(f"{value:.2g}") for value in values):
             if works(replace(request, **{key: value})):  # type: ignore[arg-type]
-                remedies.append(f"{key} = {value:g}")
+                remedies.append(f"‹{key}› = {value:g}")
                 break
     return remedies
 
@@ -69,9 +69,10 @@ def _refusal(geometry: Geometry, lens: Lens, request: DesignRequest, least_db: f
     else:
         cause = f"this array cannot form {asked}"
     remedies = _remedies(geometry, lens, request, least_db)
-    if not remedies:
-        return InputError(f'{cause}. Check the feeds and the lens, or use method = "adaptive".')
-    return InputError(f"{cause}. Any one of these can be met: {'; '.join(remedies)}.")
+    remedy = 'Check the feeds and the lens, or use ‹method› = "adaptive"'
+    if remedies:
+        remedy = f"Any one of these can be met: {'; '.join(remedies)}"
+    return InputError(f"{cause}. {remedy}.", code="design_impossible")
 
 
 def design(geometry: Geometry, lens: Lens, request: DesignRequest) -> Weights:

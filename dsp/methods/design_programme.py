@@ -30,7 +30,7 @@ from dsp.methods.design_request import (
 SMOOTH_TOLERANCE = 0.05
 ENVELOPE_TOLERANCE = 0.15
 NULL_DEPTH = 1e-4
-# Weights that leave more than the first are no beam. The least loss is quoted for the second.
+# A design is refused above the first level. The least loss of SNR is quoted at the second.
 HIGHEST_SIDELOBE_DB = -10
 USEFUL_SIDELOBE_DB = -15
 # No array holds a level of −90 dB, so no SNR is spent on going below it.
@@ -107,8 +107,9 @@ class _Problem:
         if self._points(self.fringes) > largest:
             raise InputError(
                 f"the design needs {self._points(False):,.0f} points of azimuth, frequency and "
-                f"channel, and the limit is {largest:,}. Lower bandwidth_hz, or check the "
-                "lens's diameter."
+                f"channel, and the limit is {largest:,}. Lower ‹bandwidth_hz›, or check "
+                "the lens's diameter.",
+                code="design_too_large",
             )
         count = self._sampling(self.fringes)[1]
         places = np.linspace(-0.5, 0.5, count) if count > 1 else np.zeros(1)

@@ -1,4 +1,4 @@
-"""What is asked of a `designed` beam. Apart from the design, so that asking loads no solver."""
+"""What is asked of a `designed` beam. Importing this module does not load the solver."""
 
 from dataclasses import dataclass
 
@@ -35,7 +35,8 @@ def wanted_voltages(geometry: Geometry, lens: Lens, request: DesignRequest) -> C
 def check_received(wanted: Complexes, request: DesignRequest) -> None:
     if not wanted.any():
         raise InputError(
-            f"no working feed receives from {request.steer_deg:g}°. Steer towards the feeds."
+            f"no working feed receives from {request.steer_deg:g}°. Steer towards the feeds.",
+            code="no_feed_receives",
         )
 
 

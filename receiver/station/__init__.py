@@ -1,1 +1,1 @@
-"""The station file: its tables, reading and writing it, and the presets."""
+"""The station file: its tables, its presets, and the setup and the source that it describes."""

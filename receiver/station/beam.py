@@ -100,7 +100,7 @@ class Beam(Settings):
 
     @property
     def identity(self) -> Identity:
-        """It outlives the steering: beams of one name and band continue each other's stream."""
+        """Beams of the same name and band continue one stream, however they are steered."""
         return self.name, self.bandwidth_hz, self.frequency_hz if self.bandwidth_hz else None
 
     def frequency_at(self, tuning: Tuning) -> float:
@@ -108,7 +108,7 @@ class Beam(Settings):
         return tuning.center_hz if self.frequency_hz is None else self.frequency_hz
 
     def band_at(self, tuning: Tuning) -> tuple[float, float]:
-        """The lowest and the highest sky frequency that the beam must serve."""
+        """The lowest and the highest sky frequency that the beam must cover."""
         frequency_hz = self.frequency_at(tuning)
         if self.bandwidth_hz is not None:
             return frequency_hz - self.bandwidth_hz / 2, frequency_hz + self.bandwidth_hz / 2

@@ -10,14 +10,15 @@ from typing import Any
 from pydantic import ValidationError
 
 from dsp.errors import InputError
+from dsp.notices import worded
 from hardware.settings import Key, KeyedError, UnknownKeyError
+from receiver.station.beam import Beam
 from receiver.station.tables import SOURCE_KINDS
 
 _HEADER = re.compile(r"\s*(\[\[?)([\w\s.\"'-]+)\]")
 _ASSIGNMENT = re.compile(r"\s*([\w\s.\"'-]+?)\s*=")
 
 _REMEDIES = {
-    "missing": "missing. Add it",
     "finite_number": "{input} is not a finite number. Give one",
     "greater_than": "{input} is out of range. Give a value above {gt:g}",
     "greater_than_equal": "{input} is out of range. Give at least {ge:g}",
@@ -74,24 +75,24 @@ def _not_a_choice(value: Any, choices: list[str]) -> str:
     return f"{str(value)[:60]!r} is not a choice. {hint}Use one of {', '.join(choices)}"
 
 
-def _explain(data: Any, error: Mapping[str, Any]) -> tuple[Key, str]:
+def _explain(data: Any, error: Mapping[str, Any]) -> tuple[Key, str, str]:
+    """The key, the text and the code of one of pydantic's errors."""
     key, kind, context = _key_in(data, error["loc"]), error["type"], error.get("ctx", {})
     cause = context.get("error")
     if isinstance(cause, UnknownKeyError):
-        return (*key, cause.key), str(cause)
-    if isinstance(cause, KeyedError):
-        return (*key, *cause.key), str(cause)
+        return (*key, cause.key), str(cause), "unknown_key"
     if isinstance(cause, ValueError):
-        return key, str(cause)
+        return key + (cause.key if isinstance(cause, KeyedError) else ()), str(cause), "bad_value"
     if kind == "union_tag_invalid":
-        return (*key, "kind"), _not_a_choice(context["tag"], list(SOURCE_KINDS))
+        return (*key, "kind"), _not_a_choice(context["tag"], list(SOURCE_KINDS)), "not_a_choice"
     if kind == "literal_error":
-        return key, _not_a_choice(error["input"], re.findall(r"'(.*?)'", context["expected"]))
+        choices = re.findall(r"'(.*?)'", context["expected"])
+        return key, _not_a_choice(error["input"], choices), "not_a_choice"
     if kind == "missing":
-        key = (*key, error["loc"][-1])
+        return (*key, error["loc"][-1]), "missing. Add it", "missing_key"
     if kind in _REMEDIES:
-        return key, _REMEDIES[kind].format(input=repr(error["input"])[:60], **context)
-    return key, f"{error['input']!r:.60} will not do. {error['msg']}"
+        return key, _REMEDIES[kind].format(input=repr(error["input"])[:60], **context), "bad_value"
+    return key, f"{error['input']!r:.60} will not do. {error['msg']}", "bad_value"
 
 
 @dataclass(frozen=True)
@@ -103,20 +104,35 @@ class Origin:
     beam_tables: tuple[int, ...] = ()
     """For each beam, the number of its table: a fan makes several beams of one."""
 
-    def error(self, key: Key, message: str) -> InputError:
-        if key[:1] == ("beam",) and key[1:] and self.beam_tables:
+    def error(self, key: Key, cause: str | InputError, code: str = "bad_value") -> InputError:
+        """An error that names the line of a key. A cause that is an error keeps its own code."""
+        message, code = str(cause), getattr(cause, "code", code)
+        message += "" if message.endswith((".", "?")) else "."
+        of_beam = key[:1] == ("beam",) and len(key) > 1
+        if of_beam and self.beam_tables:
             key = ("beam", self.beam_tables[int(key[1])], *key[2:])
-        lines = _lines(self.text)
-        line = next((lines[key[:n]] for n in range(len(key), 0, -1) if key[:n] in lines), None)
-        where = self.name if line is None else f"{self.name}, line {line}"
         path = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p:.60}" for p in key)[1:]
-        ending = "" if message.endswith((".", "?")) else "."
-        return InputError(f"{where}: {path + ': ' if path else ''}{message}{ending}")
+        if self == CHANGED_SETTINGS and of_beam:
+            where = [f"Beam {int(key[1]) + 1}", *(f"‹{name}›" for name in key[2:3])]
+        else:
+            lines = _lines(self.text)
+            line = next((lines[key[:n]] for n in range(len(key), 0, -1) if key[:n] in lines), None)
+            where = [self.name if line is None else f"{self.name}, line {line}", path]
+            message = as_in_file(message)
+        return InputError(": ".join([*filter(None, where), message]), code=code, key=path or None)
 
     def invalid(self, data: Any, error: ValidationError) -> InputError:
-        """The first fault. Of a union's members, the one that suits the value's type speaks."""
+        """The first error. Where a key takes several types, it is that of the value's own type."""
         faults = [(fault["type"], *_explain(data, fault)) for fault in error.errors()]
         first = faults[0][1]
         same_value = [fault for fault in faults if fault[1][: len(first)] == first]
-        _, key, message = min(same_value, key=lambda fault: fault[0].endswith("_type"))
-        return self.error(key, message)
+        return self.error(*min(same_value, key=lambda fault: fault[0].endswith("_type"))[1:])
+
+
+CHANGED_SETTINGS = Origin("settings")
+"""The origin of a station that was changed while running. Each face words a beam's keys itself."""
+
+
+def as_in_file(text: str) -> str:
+    """The text with the keys of a `[[beam]]` written as in a station file."""
+    return worded(text, lambda key: key if key in Beam.model_fields else f"‹{key}›")

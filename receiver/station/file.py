@@ -30,7 +30,10 @@ def preset_text(name: str, otherwise: str = "no such preset") -> str:
     if name.lower() not in names:
         near = difflib.get_close_matches(name.lower(), names, n=1)
         hint = f"Did you mean {near[0]}? " if near else ""
-        raise InputError(f"{name}: {otherwise}. {hint}The presets are {', '.join(names)}.")
+        raise InputError(
+            f"{name}: {otherwise}. {hint}The presets are {', '.join(names)}.",
+            code="no_such_station",
+        )
     own = (_PRESETS / f"{name.lower()}.toml").read_text("utf-8")
     if 'kind = "simulated"' not in own:
         return own
@@ -50,7 +53,8 @@ def _parsed(origin: Origin) -> tuple[Station, Origin, dict[str, Any]]:
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"{origin.name}: not valid TOML: {error}. Write each key once, as key = value, with "
-            'text in "straight quotes" and a point in numbers.'
+            'text in "straight quotes" and a point in numbers.',
+            code="bad_toml",
         ) from None
     station = station_from(data, origin)
     return station, replace(origin, beam_tables=beam_table_numbers(data)), data

@@ -18,7 +18,7 @@ from dsp.manifold.lens import Lens
 from hardware.captures.sigmf.large_settings import missing_file
 from hardware.radios.settings import channel_map
 from hardware.source import Tuning
-from receiver.station.errors import Origin
+from receiver.station.errors import CHANGED_SETTINGS, Origin
 from receiver.station.file import read_station, station_from
 from receiver.station.lens import load_lens, restore_lens, stored_lens, tied_lens
 from receiver.station.tables import Station
@@ -55,21 +55,23 @@ class Setup:
         table = self.station.tuning
         if table is None:
             raise self.origin.error(
-                ("tuning",), "missing. Add a [tuning] table with center_hz and sample_rate_hz"
+                ("tuning",),
+                "missing. Add a [tuning] table with center_hz and sample_rate_hz",
+                "missing_key",
             )
         return Tuning(table.center_hz, table.sample_rate_hz)
 
     @cached_property
     def channel_map(self) -> tuple[tuple[int, ...], ...]:
-        """For each radio, the channels that it serves."""
+        """For each radio, the channels that it delivers."""
         try:
             return channel_map(self.station.radios, self.geometry) if self.station.radios else ()
         except InputError as error:
-            raise InputError(f"{self.origin.name}: {error}") from None
+            raise self.origin.error((), error) from None
 
     @cached_property
     def dead(self) -> tuple[int, ...]:
-        """The channels that no radio serves, or that the calibration leaves out."""
+        """The channels that no radio delivers, or that the calibration leaves out."""
         dead = set(self.calibration.dead if self.calibration else ())
         if self.channel_map:
             dead |= set(range(self.geometry.channels)).difference(*self.channel_map)
@@ -98,10 +100,8 @@ class Setup:
 
     def with_tables(self, **tables: Any) -> "Setup":
         """This setup with some of the station's tables replaced, and checked as a file is."""
-        origin = Origin("settings")
-        return replace(
-            self, station=station_from(self.station.to_dict() | tables, origin), origin=origin
-        )
+        station = station_from(self.station.to_dict() | tables, CHANGED_SETTINGS)
+        return replace(self, station=station, origin=CHANGED_SETTINGS)
 
     @cached_property
     def state(self) -> dict[str, Any]:
@@ -124,7 +124,8 @@ def read_calibration(path: Path, channels: int) -> Calibration:
     if len(calibration) != channels:
         raise InputError(
             f"{path}: the calibration has {len(calibration)} channels and the station has "
-            f"{channels}. Calibrate this station with `luneburg calibrate`."
+            f"{channels}. Calibrate this station with `luneburg calibrate`.",
+            code="calibration_mismatch",
         )
     return calibration
 
@@ -153,7 +154,8 @@ def _stored(state: Mapping[str, Any], key: str, name: str) -> Any:
     if missing := missing_file(state.get(key)):
         raise InputError(
             f"{name}: its {key.replace('_', ' ')} is in {missing}, which is missing or damaged. "
-            "Copy that file from the original folder, or give --station and --calibration."
+            "Copy that file from the original folder, or give ‹station› and ‹calibration›.",
+            code="stored_file_missing",
         )
     return state.get(key)
 

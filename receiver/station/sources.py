@@ -13,10 +13,12 @@ def open_source(setup: Setup) -> LiveSource:
         try:
             return Simulator(station.scene, setup.geometry, setup.lens, tuning, station.site)
         except InputError as error:
-            raise setup.origin.error(("source", 0), str(error)) from None
+            raise setup.origin.error(("source", 0), error) from None
     if not setup.channel_map or station.tuning is None:
         raise setup.origin.error(
-            ("source",), 'missing. Add a [[source]] table with kind = "simulated", "soapy" or "iio"'
+            ("source",),
+            'missing. Add a [[source]] table with kind = "simulated", "soapy" or "iio"',
+            "missing_key",
         )
     from hardware.radios.stream import RadioSource
 

@@ -179,7 +179,7 @@ class Station(Settings):
             )
         if self.scene is not None and len(self.source) > 1:
             raise KeyedError(
-                ("source", 1), "the simulator serves all channels. Keep it alone, or remove it"
+                ("source", 1), "the simulator feeds all channels. Keep it alone, or remove it"
             )
         return self
 

@@ -18,6 +18,7 @@ from hardware.source import Tuning
 from receiver.beams.weights import beam_model, request
 from receiver.procedures.pattern.study import Errors, Study, study
 from receiver.station.beam import Beam
+from receiver.station.errors import as_in_file
 from receiver.station.setup import Setup
 
 _METHODS: dict[str, dict[str, Any]] = {
@@ -101,7 +102,7 @@ def compare(setup: Setup, beam: Beam, errors: Errors, *, trades: bool) -> Compar
         try:
             methods[label] = study(setup, _variant(beam, keys), errors)
         except InputError as refusal:
-            methods[label] = str(refusal)
+            methods[label] = as_in_file(str(refusal))
     pool = ThreadPoolExecutor(min(available_threads(), 4), "design")
     try:
         return Comparison(beam, methods, _trades(setup, beam, errors, pool) if trades else [])

@@ -6,9 +6,9 @@ import pytest
 from dsp.directions.bearings import METHODS, Bearing, find_directions
 from dsp.directions.covariance import Covariance
 from dsp.directions.scan import AzimuthScan
-from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.manifold.lens import ApertureLens
+from tests.dsp.refusals import refused
 from tests.dsp.scenes import (
     APERTURE,
     HYDROGEN,
@@ -161,7 +161,7 @@ def test_close_sources_are_split_when_their_number_is_given():
 
 def test_scan_spans_what_the_feeds_cover():
     assert aperture_voltage(SCAN.view_deg[1] - 42) ** 2 == pytest.approx(0.12, abs=0.03)
-    with pytest.raises(InputError, match="too far apart"):
+    with refused("too_many_fringes"):
         AzimuthScan(Geometry((1e4, 1e4), HYDROGEN.feed_angles_deg), ApertureLens(2), 10e9)
 
 

@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dsp.arrays import as_iq
-from dsp.errors import InputError
 from dsp.kernel.beamformer import Beamformer, form_beams, make_kernel
 from dsp.kernel.branches import MAX_ERROR, plan_branches
 from dsp.kernel.delay_and_sum import Kernel
 from dsp.weights import Weights
+from tests.dsp.refusals import refused
 from tests.signals import band_noise, delayed, error_db
 
 LAYOUTS = {
@@ -171,7 +171,7 @@ def test_corrections_act_on_the_baseband():
 
 
 def test_refusals():
-    with pytest.raises(InputError, match="limit of 100,000"):
+    with refused("delay_too_long", "100,000"):
         kernel_of(Weights(np.array([2e5]), np.ones(1, complex)))
     kernel = Kernel(np.zeros((1, 4)), np.ones((1, 4), complex))
     out = np.zeros((1, 100), np.complex64)

@@ -145,17 +145,17 @@ def test_bad_equalisers_are_refused(equalisers):
 
 PORTABLE = """
 import numpy as np
-from dsp.kernel import fft_loops
-from dsp.kernel import loops
+from dsp.kernel import frequency_domain
+from dsp.kernel import time_domain
 from dsp.kernel.delay_and_sum import Kernel
 from dsp.kernel.simd import STEP
 from tests.dsp.kernel.test_delay_and_sum import test_every_layout_equals_the_plain_twin as check
 assert STEP == 8
 Kernel(np.zeros((1, 1)), np.ones((1, 1), complex)).warm_up()
-assert len(loops.work.signatures) == len(fft_loops.work.signatures) == 1
+assert len(time_domain.work.signatures) == len(frequency_domain.work.signatures) == 1
 check("a few corrected")
 check("a corrected fan")
-assert len(loops.work.signatures) == len(fft_loops.work.signatures) == 1, "compiled in mid-stream"
+assert len(time_domain.work.signatures) == len(frequency_domain.work.signatures) == 1, "too late"
 """
 
 

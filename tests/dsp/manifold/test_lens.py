@@ -3,10 +3,10 @@ import json
 import numpy as np
 import pytest
 
-from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.manifold.lens import ApertureLens, FeedPattern, IdealLens, MeasuredLens
 from dsp.manifold.response import feed_width_deg, manifold
+from tests.dsp.refusals import refused
 from tests.dsp.scenes import APERTURE, HYDROGEN, HYDROGEN_HZ, aperture_voltage, steering_vector
 
 PAIR = Geometry((2.2, 3.3), (-3.0, 3.0))
@@ -55,7 +55,7 @@ def test_measured_offset_is_azimuth_less_the_feeds_and_zero_beyond_the_table():
 
 
 def test_table_for_another_array_is_refused():
-    with pytest.raises(InputError, match=r"2 patterns.*15 feeds"):
+    with refused("lens_table_mismatch", "2 .* 15 "):
         MeasuredLens((pattern(), pattern())).voltages(HYDROGEN, np.zeros(1), 1.0)
 
 
@@ -75,18 +75,21 @@ def test_version_1_reads():
 
 
 @pytest.mark.parametrize(
-    ("data", "cause"),
+    ("data", "code"),
     [
-        ({"version": 2}, "version 2"),
-        ({}, "damaged"),
-        ([], "damaged"),
-        ({"version": "1"}, "damaged"),
-        ({"version": 1, "patterns": []}, "damaged"),
-        ({"version": 1, "patterns": [VERSION_1 | {"real": [1]}]}, "damaged"),
-        ({"version": 1, "patterns": [VERSION_1 | {"real": [1, 2, None, 4]}]}, "damaged"),
-        ({"version": 1, "patterns": [VERSION_1 | {"offset_deg": [1, 1, 2, 3]}]}, "damaged"),
+        ({"version": 2}, "newer_version"),
+        ({}, "damaged_lens_table"),
+        ([], "damaged_lens_table"),
+        ({"version": "1"}, "damaged_lens_table"),
+        ({"version": 1, "patterns": []}, "damaged_lens_table"),
+        ({"version": 1, "patterns": [VERSION_1 | {"real": [1]}]}, "damaged_lens_table"),
+        ({"version": 1, "patterns": [VERSION_1 | {"real": [1, 2, None, 4]}]}, "damaged_lens_table"),
+        (
+            {"version": 1, "patterns": [VERSION_1 | {"offset_deg": [1, 1, 2, 3]}]},
+            "damaged_lens_table",
+        ),
     ],
 )
-def test_bad_stored_table_is_refused(data, cause):
-    with pytest.raises(InputError, match=cause):
+def test_bad_stored_table_is_refused(data, code):
+    with refused(code):
         MeasuredLens.from_dict(data)

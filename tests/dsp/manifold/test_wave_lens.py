@@ -5,11 +5,11 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.special import eval_legendre, spherical_jn, spherical_yn
 
-from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.manifold import spheres
 from dsp.manifold.response import manifold
 from dsp.manifold.wave_lens import BuildingErrors, WaveLens
+from tests.dsp.refusals import refused
 from tests.dsp.scenes import APERTURE, HYDROGEN, HYDROGEN_HZ, C
 
 BENCH = Geometry((0.32, 0.48), (-20, -10, 0, 10, 20))
@@ -156,9 +156,9 @@ def test_other_models_see_a_near_source_with_the_same_parallax():
 
 def test_what_cannot_be_solved_is_refused_before_solving(monkeypatch):
     monkeypatch.setattr(spheres, "sensitivities", None)
-    with pytest.raises(InputError, match=r"101 wavelengths across.*aperture"):
+    with refused("lens_size_unsolvable", " 101 .*aperture"):
         WaveLens(2.0).voltages(HYDROGEN, np.zeros(1), 50.5 * C)
-    with pytest.raises(InputError, match=" 0 wavelengths"):
+    with refused("lens_size_unsolvable", " 0 "):
         WaveLens(2.0).voltages(HYDROGEN, np.zeros(1), 0.0)
-    with pytest.raises(InputError, match=r"beyond 5\.3 m"):
+    with refused("source_too_near", r" 5\.3 m"):
         manifold(HYDROGEN, WaveLens(2.0), np.array([-80.0]), HYDROGEN_HZ, 4.0)

@@ -4,7 +4,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.manifold.figures import (
     decibels,
@@ -18,6 +17,7 @@ from dsp.manifold.response import resolving_step_deg, response
 from dsp.manifold.wave_lens import WaveLens
 from dsp.methods.design import design
 from dsp.methods.design_request import DesignRequest
+from tests.dsp.refusals import refused
 from tests.dsp.scenes import (
     APERTURE,
     HYDROGEN,
@@ -161,9 +161,9 @@ def test_ideal_lenses_use_only_the_feeds_of_the_beam(steer_deg):
 )
 def test_a_refusal_offers_what_can_be_met(change, offered):
     request = replace(WIDE, **change)
-    with pytest.raises(InputError) as refusal:
+    with refused("design_impossible") as refusal:
         design(BENCH, SMALL, request)
-    offers = dict(re.findall(r'(\w+) = ("\w+"|[-\d.e+]*\d)', str(refusal.value)))
+    offers = dict(re.findall(r'‹(\w+)› = ("\w+"|[-\d.e+]*\d)', str(refusal.value)))
     assert offered <= set(offers)
     for key, value in offers.items():
         remedy = {"smooth": False} if key == "main_lobe" else {key: float(value)}
@@ -171,15 +171,15 @@ def test_a_refusal_offers_what_can_be_met(change, offered):
 
 
 def test_null_in_the_main_lobe_is_named():
-    with pytest.raises(InputError, match="no null at 2°"):
+    with refused("design_impossible", "null at 2°"):
         design(BENCH, SMALL, replace(WIDE, nulls_deg=(-40, 2)))
 
 
 def test_no_working_feed():
-    with pytest.raises(InputError, match="no working feed"):
+    with refused("no_feed_receives"):
         design(BENCH, SMALL, replace(WIDE, dead=tuple(range(15))))
 
 
 def test_a_design_past_the_limit_is_refused_at_once():
-    with pytest.raises(InputError, match="limit is 3,000,000"):
+    with refused("design_too_large", "3,000,000"):
         design(HYDROGEN, ApertureLens(500), DesignRequest(100e9, 1e9, 1))

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.manifold.figures import decibels, highest_sidelobe_db, noise_cost_db, width_deg
 from dsp.manifold.lens import ApertureLens, IdealLens
@@ -13,6 +12,7 @@ from dsp.manifold.response import response
 from dsp.methods.design import design
 from dsp.methods.design_request import DesignRequest
 from dsp.methods.draft import draft
+from tests.dsp.refusals import refused
 from tests.dsp.scenes import APERTURE, HYDROGEN, HYDROGEN_HZ, steering_vector
 
 AZIMUTH_DEG = np.linspace(-90, 90, 901)
@@ -47,7 +47,7 @@ def test_nulls_and_dead_feeds():
     weights = draft(HYDROGEN, APERTURE, replace(TEN, nulls_deg=(13,), dead=(7, *range(15, 30))))
     assert not weights.weight[:30].any()
     assert decibels(steering_vector([13]) @ weights.at(HYDROGEN_HZ))[0] < -70
-    with pytest.raises(InputError, match="no working feed"):
+    with refused("no_feed_receives"):
         draft(HYDROGEN, APERTURE, replace(TEN, dead=tuple(range(45))))
 
 

@@ -2,7 +2,7 @@ import threading
 
 import pytest
 
-from dsp.kernel.workers import run_shared
+from dsp.kernel.jobs import run_shared
 
 
 def test_an_error_in_a_worker_reaches_the_caller():

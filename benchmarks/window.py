@@ -115,8 +115,8 @@ def busy(score, arguments):
 
 def receive(end, preset):
     """The receiver's side of `drag`, where this process is the window's."""
+    from hardware.runtime.link import Link
     from receiver.products.options import ProductOptions
-    from receiver.server.link import Link
     from receiver.server.messages import OpenRequest
     from receiver.server.server import Server
     from receiver.server.session import Session
@@ -166,8 +166,8 @@ def drag(score, arguments):
 
     from PySide6.QtCore import QSettings
 
+    from hardware.runtime.link import Link
     from receiver.observation.commands import MoveEmitter
-    from receiver.server.link import Link
     from receiver.server.messages import Quit
     from receiver.window.app import open_window
 

@@ -1,6 +1,5 @@
 """Merges the chunks of all radios into blocks in which every channel has every sample."""
 
-import select
 import time
 from collections import deque
 from collections.abc import Sequence
@@ -12,6 +11,7 @@ from dsp.arrays import Samples
 from hardware.radios.process import RadioProcess
 from hardware.radios.radio import Chunk, RunEnd, Start, shared_full_scale
 from hardware.radios.ring import RingReader
+from hardware.runtime.link import wait_for_any
 
 NOTES_LIMIT = 20
 
@@ -71,8 +71,8 @@ class Merger:
             if queue.end is not None:
                 continue
             try:
-                events = queue.radio.receive()
-            except (EOFError, OSError):
+                events = queue.radio.events.arrived()
+            except EOFError:
                 closed = queue.radio.broken
                 fault = "it does not follow its controls" if closed else queue.radio.exit_reason()
                 events = [RunEnd(self._start.run, fault, reopen=True)]
@@ -101,11 +101,7 @@ class Merger:
 
     def wait(self, timeout_s: float) -> None:
         """Until one of the radios that hold up the next block sends something."""
-        poll = select.poll()
-        for queue in self.queues:
-            if not queue.chunks and queue.radio.events.fileno() >= 0:
-                poll.register(queue.radio.events, select.POLLIN)
-        poll.poll(1000 * timeout_s)
+        wait_for_any((queue.radio.events for queue in self.queues if not queue.chunks), timeout_s)
 
     @property
     def ended(self) -> bool:

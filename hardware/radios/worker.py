@@ -1,27 +1,21 @@
 """The process of one radio. It opens the device, carries out commands, and reads in a thread.
 
-A process of its own has a GIL of its own, and a driver that hangs or crashes ends there.
 It is started for every radio and at every reopening, so it imports little.
 """
 
 import os
-import pickle
-import signal
 import socket
-import sys
-import time
 from collections.abc import Sequence
-from contextlib import suppress
-from multiprocessing.connection import Connection
+from functools import partial
 from threading import Thread
 from typing import Any
 
 from dsp.errors import InputError, RunError
 from hardware.radios.acquire import ReadLoop
-from hardware.radios.radio import Chunk, Description, Radio, RunEnd, Start
+from hardware.radios.radio import Description, Radio, Start
 from hardware.radios.ring import RingLayout, RingWriter
-
-_CLEANUP_S = 2.0
+from hardware.runtime.child import answer_questions
+from hardware.runtime.link import Link
 
 
 class Worker:
@@ -29,7 +23,7 @@ class Worker:
 
     radio: Radio
 
-    def __init__(self, events: socket.socket, ring_file: int) -> None:
+    def __init__(self, events: Link, ring_file: int) -> None:
         self._events, self._ring_file = events, ring_file
         self._ring: RingWriter | None = None
         self._running: tuple[ReadLoop, Thread] | None = None
@@ -63,7 +57,9 @@ class Worker:
 
     def start(self, start: Start) -> None:
         assert self._ring is not None
-        run = ReadLoop(self.radio, self._ring, start, self._send, timestamps=self._timestamps)
+        run = ReadLoop(
+            self.radio, self._ring, start, self._events.send, timestamps=self._timestamps
+        )
         self._running = run, Thread(target=run.run, daemon=True)
         self._running[1].start()
 
@@ -75,21 +71,8 @@ class Worker:
             self._timestamps &= not run.indexer.timestamps_stuck
             self.radio.stop()
 
-    def _send(self, event: Chunk | RunEnd) -> None:
-        data = pickle.dumps(event)
-        with suppress(OSError):
-            self._events.sendall(len(data).to_bytes(4, "little") + data)
 
-
-def _exit_with_parent(parent: int) -> None:
-    """End this process after its parent, even if the driver hangs."""
-    while os.getppid() == parent:
-        time.sleep(0.2)
-    time.sleep(_CLEANUP_S)
-    os._exit(1)
-
-
-def _dispatch(worker: Worker, name: str, arguments: tuple[Any, ...]) -> Any:
+def _dispatch(worker: Worker, name: str, *arguments: Any) -> Any:
     try:
         return getattr(worker if hasattr(worker, name) else worker.radio, name)(*arguments)
     except (InputError, RunError) as error:
@@ -99,19 +82,11 @@ def _dispatch(worker: Worker, name: str, arguments: tuple[Any, ...]) -> Any:
         return RunError(f"the driver failed: {error}. Check the radio's power and its link.")
 
 
-def main() -> None:
-    parent, control_file, events_file, ring_file = map(int, sys.argv[-4:])
-    # The program decides when to stop. It has files to finish first.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    Thread(target=_exit_with_parent, args=(parent,), daemon=True).start()
-    control = Connection(control_file)
-    worker = Worker(socket.socket(fileno=events_file), ring_file)
-    with suppress(EOFError, OSError):
-        while True:
-            number, name, arguments = control.recv()
-            control.send((number, _dispatch(worker, name, arguments)))
-    for name, arguments in (("switch_noise", (False,)), ("stop", ()), ("close", ())):
-        _dispatch(worker, name, arguments)
+def main(link: Link, events_file: int, ring_file: int) -> None:
+    call = partial(_dispatch, Worker(Link(socket.socket(fileno=events_file)), ring_file))
+    answer_questions(link, call)
+    call("switch_noise", False)
+    call("stop")
+    call("close")
     # Drivers' own threads and exit handlers are a known place to hang.
     os._exit(0)

@@ -1,1 +1,4 @@
-"""Work beside the stream: the bounded worker thread, and the child process with its link."""
+"""Work beside the stream: the bounded worker, the child process, and limits on cores and memory.
+
+Every child process imports this file, so it imports nothing.
+"""

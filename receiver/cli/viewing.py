@@ -8,6 +8,7 @@ from contextlib import closing
 from pathlib import Path
 
 from dsp.errors import InputError, RunError
+from hardware.runtime.child import Child
 from receiver.cli.progress import Reporter
 from receiver.cli.receiving import conclude
 from receiver.cli.signals import stopping_on_signals
@@ -18,7 +19,6 @@ from receiver.products.options import ProductOptions
 from receiver.server.messages import OpenRequest
 from receiver.server.server import Server
 from receiver.server.session import Session
-from receiver.window.process import WindowProcess
 
 _PROBE = "from PySide6.QtGui import QGuiApplication; QGuiApplication([])"
 _LIBRARIES = "Run `make setup` in the checkout, which installs or names Qt's system libraries."
@@ -71,7 +71,7 @@ def show(
                 raise RunError(f"The window cannot be loaded. {_LIBRARIES}")
 
     with stopping_on_signals(session.stop) as signals:
-        window = WindowProcess(screenshot, remember=seen)
+        window = Child("receiver.window.app", screenshot, seen, interactive=True)
         with closing(Server(session, window.link)) as server:
             try:
                 session.run(end_with_first=close_at_end, prepare=prepare)

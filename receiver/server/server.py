@@ -6,10 +6,10 @@ from contextlib import suppress
 from dataclasses import replace
 
 from dsp.errors import InputError, RunError, explain
+from hardware.runtime.link import Link
 from hardware.simulator.source import Simulator
 from receiver.observation.commands import Command
 from receiver.server.health import signs
-from receiver.server.link import Link
 from receiver.server.messages import (
     Note,
     OpenRequest,

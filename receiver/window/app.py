@@ -1,11 +1,9 @@
 """The window's process: runs Qt around the window, and takes it down in order.
 
-`receiver.window.process` starts it, with its end of the link and the path of any screenshot.
+The command line starts it as a `hardware.runtime.child.Child`.
 """
 
-import argparse
 import gc
-import socket
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -16,13 +14,16 @@ from PySide6.QtCore import QEvent, QSettings, QTimer, qInstallMessageHandler
 from PySide6.QtWidgets import QApplication
 
 from dsp.errors import InputError
-from receiver.server.link import Link
+from hardware.runtime.child import yield_to_parent
+from hardware.runtime.link import Link
 from receiver.window.files import save_picture
 from receiver.window.main import Window
 from receiver.window.menus import add_menus
 from receiver.window.monitor.monitor import Monitor
-from receiver.window.process import lower_priority
 from receiver.window.widgets.theme import apply_theme
+
+# Beside a busy process the window still gets a sixth of a core, and so stays usable.
+_NICENESS = 7
 
 
 @contextmanager
@@ -66,12 +67,8 @@ def _collect() -> None:
     gc.collect(2 if old > 10 else 1 if middle > 10 else 0)
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser()
-    parser.add_argument("socket", type=int)
-    parser.add_argument("--screenshot", type=Path)
-    parser.add_argument("--remember", action="store_true")
-    arguments = parser.parse_args()
+def main(link: Link, screenshot: Path | None, remember: bool) -> int:
+    """`remember` keeps the layout from one run to the next."""
     # These would otherwise be loaded during the first frames, in competition with the stream.
     import scipy.fft
     import scipy.special  # noqa: F401
@@ -80,23 +77,18 @@ def main() -> int:
     with ExitStack() as stack:
         ini = QSettings.Format.IniFormat
         settings = QSettings(ini, QSettings.Scope.UserScope, "luneburg", "window")
-        if not arguments.remember:
+        if not remember:
             folder = stack.enter_context(tempfile.TemporaryDirectory())
             settings = QSettings(f"{folder}/window.ini", ini)
-        link = Link(socket.socket(fileno=arguments.socket))
         window = stack.enter_context(open_window(link, settings))
-        lower_priority()
+        yield_to_parent(_NICENESS)
         window.ended.connect(lambda: QApplication.exit())  # which also ends any dialog
         QApplication.exec()
         if window.state is None or not window.state.ended:  # the link was broken
             return 1
-        if arguments.screenshot and window.state.opened:
+        if screenshot and window.state.opened:
             try:
-                save_picture(window, arguments.screenshot)
+                save_picture(window, screenshot)
             except InputError:
                 return 1
     return 0
-
-
-if __name__ == "__main__":
-    sys.exit(main())

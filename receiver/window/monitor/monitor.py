@@ -8,8 +8,8 @@ import time
 from collections import deque
 from collections.abc import Callable
 
+from hardware.runtime.link import Link
 from receiver.observation.commands import Command
-from receiver.server.link import Link
 from receiver.server.messages import (
     Note,
     OpenRequest,

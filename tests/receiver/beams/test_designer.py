@@ -1,4 +1,3 @@
-import pickle
 from contextlib import closing
 from dataclasses import replace
 
@@ -23,7 +22,7 @@ def test_an_interrupted_design_cannot_answer_the_next(monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(pickle, "load", interrupt)
+        patch.setattr("hardware.runtime.child.Child.answer", interrupt)
         with pytest.raises(KeyboardInterrupt):
             designer.design(BENCH, SMALL, replace(WIDE, steer_deg=5))
     assert not designer.design(BENCH, SMALL, WIDE).delay_s.any()
@@ -31,5 +30,6 @@ def test_an_interrupted_design_cannot_answer_the_next(monkeypatch):
 
 def test_a_process_that_dies_is_a_fault(monkeypatch):
     monkeypatch.setattr("sys.executable", "/bin/false")
-    with closing(Designer()) as own, pytest.raises(RunError, match="stopped"):
+    with closing(Designer()) as own, pytest.raises(RunError) as raised:
         own.design(BENCH, SMALL, WIDE)
+    assert raised.value.code == "designer_stopped"

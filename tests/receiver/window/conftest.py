@@ -5,8 +5,8 @@ from contextlib import ExitStack, closing
 import pytest
 from PySide6.QtCore import QSettings
 
+from hardware.runtime.link import Link
 from receiver.products.options import ProductOptions
-from receiver.server.link import Link
 from receiver.server.messages import OpenRequest
 from receiver.server.server import Server
 from receiver.server.session import Session

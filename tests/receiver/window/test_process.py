@@ -44,13 +44,13 @@ def test_a_window_that_hangs_and_then_dies_costs_no_sample(luneburg, monkeypatch
     def keeping(kind, kept):
         return lambda *a, **k: kept.append(kind(*a, **k)) or kept[-1]
 
-    monkeypatch.setattr(viewing, "WindowProcess", keeping(viewing.WindowProcess, windows))
+    monkeypatch.setattr(viewing, "Child", keeping(viewing.Child, windows))
     monkeypatch.setattr(viewing, "Session", keeping(Session, sessions))
     monkeypatch.setattr(viewing, "Reporter", lambda: told.append)
 
     def meddle():
         wait_until(lambda: sessions and sessions[0].first.observation)
-        observation, child = sessions[0].first.observation, windows[0].child
+        observation, child = sessions[0].first.observation, windows[0].process
         for fault, words in ((signal.SIGSTOP, "not respond"), (signal.SIGKILL, "unexpectedly")):
             child.send_signal(fault)
             monkeypatch.setattr(servers, "SILENCE_S", 0.1)

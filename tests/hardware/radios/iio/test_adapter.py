@@ -162,7 +162,7 @@ def assert_counts_from_zero(blocks, channels):
     [("overflow", "no timestamp tells how much"), ("stall", "stalled"), ("drop", "link dropped")],
 )
 def test_a_fault_is_marked_and_nothing_is_spliced(radios, iiod, monkeypatch, fault, report):
-    monkeypatch.setattr("hardware.radios.process._EXIT_S", 0.2)
+    monkeypatch.setattr("hardware.runtime.child.EXIT_S", 0.2)
     server = iiod("ad9361", fault=fault, at=2)
     source = radios(IioSettings(device="ad9361", uri=server.uri, channels=(0, 1), timeout_s=0.6))
     blocks = []

@@ -61,7 +61,7 @@ def test_a_loss_that_cannot_be_counted_is_marked(radios, soapy_args, options, re
 
 
 def test_a_driver_that_hangs_is_ended_and_opened_again(radios, soapy_args, tmp_path, monkeypatch):
-    monkeypatch.setattr("hardware.radios.process._EXIT_S", 0.2)
+    monkeypatch.setattr("hardware.runtime.child.EXIT_S", 0.2)
     source = radios(*devices(soapy_args, {"fault": "hang", "at": 60_000}, timeout_s=0.5))
     blocks = read_until(source, lambda block: block.epoch)
     assert "it stalled" in notes(blocks)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -61,6 +61,8 @@ class Channel:
     """Why it is dead, or what is suspect about it."""
     equaliser: _Equaliser = ()
     """Corrects what the delay, phase and gain leave of the passband. Empty if that is flat."""
+    cause: str = field(default="", compare=False)
+    """The code of why it is dead. Code branches on this, never on the note. It is not stored."""
 
     @property
     def measured(self) -> bool:
@@ -136,7 +138,8 @@ class FixedPath:
 
 def plain_fields(entry: Channel | FixedPath) -> dict[str, Any]:
     """The fields by name, in JSON's types."""
-    return vars(entry) | {"equaliser": [list(tap) for tap in entry.equaliser]}
+    fields = {key: value for key, value in vars(entry).items() if key != "cause"}
+    return fields | {"equaliser": [list(tap) for tap in entry.equaliser]}
 
 
 def sky_minus_noise(paths: Iterable[FixedPath], channels: int, tuning: Tuning) -> Floats:

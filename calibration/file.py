@@ -3,28 +3,30 @@
 import json
 import math
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field, TypeAdapter, ValidationError, with_config
+from pydantic import Field, TypeAdapter, with_config
 
-from calibration.causes import NOT_CONNECTED
 from calibration.channel import STRICT, Channel, FixedPath, plain_fields, sky_minus_noise
 from calibration.equaliser import as_taps, frequency_response, stacked
 from dsp.arrays import Complexes, Floats
 from dsp.errors import InputError
 from dsp.geometry import name_channels
+from dsp.notices import Notice, warning
 from hardware.source import StreamInfo, Tuning
-from hardware.tables.text import read_text, write_text
-
-FORMAT = "luneburg-calibration"
-VERSION = 2
-"""Version 2 added the equalisers. A calibration that has none is written as version 1."""
-MAX_FILE_BYTES = 16 << 20
+from hardware.times import format_utc
+from hardware.versioned_json import JsonFormat
 
 _REMEDY = "Calibrate again with `luneburg calibrate`."
+# Version 2 added the equalisers. A calibration that has none is written as version 1.
+_FILE = JsonFormat(
+    "luneburg-calibration", 2, "calibration", _REMEDY, 16 << 20, ("channels", "fixed_paths")
+)
+# Migration: versions 1 and 2 mark a channel that no radio serves only by this note. It is part of
+# those formats, so it is written and read as it stands here, however messages word it.
+_UNCONNECTED_NOTE = "not connected."
 # Radios read back a rate or a frequency that differs from the one asked in its last digits.
 _SAME_RATE = 1e-6
 _SAME_CENTER = 1e-9
@@ -57,7 +59,7 @@ class Calibration:
 
     @property
     def time_utc(self) -> str:
-        return f"{datetime.fromtimestamp(self.time_ns // 10**9, UTC):%Y-%m-%dT%H:%M:%SZ}"
+        return format_utc(self.time_ns, 0)
 
     @property
     def tuning(self) -> Tuning:
@@ -82,7 +84,7 @@ class Calibration:
     @property
     def connected(self) -> tuple[int, ...]:
         """Channels that a radio served."""
-        return tuple(k for k, channel in enumerate(self.channels) if channel.note != NOT_CONNECTED)
+        return tuple(k for k, each in enumerate(self.channels) if each.cause != "not_connected")
 
     @property
     def equalised(self) -> tuple[int, ...]:
@@ -146,50 +148,55 @@ class Calibration:
             return np.ones((len(self), len(cycles)), dtype=np.complex128)
         return frequency_response(taps, cycles)
 
-    def check(self, info: StreamInfo) -> list[str]:
-        """Warnings about its use on this stream. Raises InputError if it cannot serve."""
+    def check(self, info: StreamInfo) -> list[Notice]:
+        """Warnings about its use on this stream. Raises InputError if it cannot be used."""
         warnings = self.differences(info)
         if self.center_hz is None or self.sample_rate_hz is None:
-            warnings.append("The calibration does not say at which frequency and rate it was made.")
+            text = "The calibration does not say at which frequency and rate it was made."
+            warnings.append(warning("calibration_untuned", text))
         if missing := set(self.uncalibrated) - set(info.unconnected):
-            warnings.append(f"The calibration did not measure {name_channels(missing)}.")
+            text = f"The calibration did not measure {name_channels(missing)}."
+            warnings.append(warning("channels_uncalibrated", text, channels=sorted(missing)))
         if dead := set(self.dead) - set(info.unconnected):
-            warnings.append(f"The calibration leaves out {name_channels(dead)} as dead.")
+            text = f"The calibration leaves out {name_channels(dead)} as dead."
+            warnings.append(warning("channels_dead", text, channels=sorted(dead)))
         return warnings
 
-    def differences(self, info: StreamInfo) -> list[str]:
+    def differences(self, info: StreamInfo) -> list[Notice]:
         """What is known to differ in this stream. Raises InputError if that rules it out."""
         if info.channels != len(self):
             raise InputError(
                 f"The calibration has {len(self)} channels and the stream has {info.channels}. "
-                + _REMEDY
+                + _REMEDY,
+                code="calibration_other_channels",
             )
         warnings = self._check_tuning(info.tuning)
         gains = enumerate(zip(self.radio_gain_db, info.gain_db, strict=False))
         changed = {k: (a, b) for k, (a, b) in gains if a is not None and b is not None and a != b}
         if changed:
             then, now = changed[min(changed)]
-            warnings.append(
+            text = (
                 f"The gain of {name_channels(changed)} is not that of the calibration "
                 f"({then:g} dB then, {now:g} dB now on channel {min(changed)}). {_REMEDY}"
             )
+            warnings.append(warning("calibration_other_gain", text, channels=changed))
         for what, before, present in (
             ("devices", self.devices, info.devices),
             ("device settings", self.device_settings, info.device_settings),
         ):
             if before and present and before != present:
-                warnings.append(
-                    f"The {what} are not those of the calibration "
-                    f"({_difference(before, present)}). {_REMEDY}"
-                )
+                text = f"are not those of the calibration ({_difference(before, present)})"
+                code = "calibration_other_" + what.replace(" ", "_")
+                warnings.append(warning(code, f"The {what} {text}. {_REMEDY}"))
         return warnings
 
-    def _check_tuning(self, tuning: Tuning) -> list[str]:
+    def _check_tuning(self, tuning: Tuning) -> list[Notice]:
         rate_hz, center_hz = tuning.sample_rate_hz, tuning.center_hz
         if self.sample_rate_hz and abs(rate_hz / self.sample_rate_hz - 1) > _SAME_RATE:
             raise InputError(
                 f"The calibration was made at {self.sample_rate_hz:,.10g} samples a second and "
-                f"the stream has {rate_hz:,.10g}. {_REMEDY}"
+                f"the stream has {rate_hz:,.10g}. {_REMEDY}",
+                code="calibration_other_rate",
             )
         if self.center_hz is None or math.isnan(center_hz):
             return []
@@ -200,8 +207,12 @@ class Calibration:
             f"{center_hz:,.12g} Hz"
         )
         if abs(center_hz - self.center_hz) > (self.sample_rate_hz or rate_hz) / 2:
-            raise InputError(f"{differs}, outside the band that it measured. {_REMEDY}")
-        return [f"{differs}. A retune changes the phases of most radios. {_REMEDY}"]
+            raise InputError(
+                f"{differs}, outside the band that it measured. {_REMEDY}",
+                code="calibration_other_band",
+            )
+        text = f"{differs}. A retune changes the phases of most radios. {_REMEDY}"
+        return [warning("calibration_other_center", text)]
 
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON types, from which `from_dict` gives an equal calibration."""
@@ -211,36 +222,24 @@ class Calibration:
             if key not in ("channels", "fixed_paths")
         }
         rows = [_without_blanks(row) for row in self.rows()]
+        for k in set(range(len(self))) - set(self.connected):
+            rows[k]["note"] = _UNCONNECTED_NOTE
         paths = [_without_blanks(plain_fields(path)) for path in self.fixed_paths]
-        version = VERSION if any("equaliser" in entry for entry in (*rows, *paths)) else 1
+        version = 2 if any("equaliser" in entry for entry in (*rows, *paths)) else 1
         if version == 1:
             del fields["passband_cycles"]
-        head = {"format": FORMAT, "version": version, "time_utc": self.time_utc}
+        head = {"format": _FILE.name, "version": version, "time_utc": self.time_utc}
         return {**head, **fields, "fixed_paths": paths, "channels": rows}
 
     @classmethod
     def from_dict(cls, data: Any, origin: object) -> "Calibration":
         """Read what `to_dict` gave. `origin` names the file in a refusal."""
-        if not isinstance(data, dict) or data.get("format") != FORMAT:
-            raise InputError(f"{origin}: not a calibration. Make one with `luneburg calibrate`.")
-        if data.get("version") not in range(1, VERSION + 1):
-            raise InputError(
-                f"{origin}: a calibration of version {data.get('version')!r}, and this program "
-                f"reads up to version {VERSION}. Update luneburg-receiver, or calibrate again."
-            )
-        fields = {k: v for k, v in data.items() if k not in ("format", "version", "time_utc")}
-        try:
+        with _FILE.validating(data, origin):
+            fields = {k: v for k, v in data.items() if k not in ("format", "version", "time_utc")}
             if isinstance(rows := fields.get("channels"), list):
-                fields["channels"] = [_without_number(row, k) for k, row in enumerate(rows)]
+                fields["channels"] = [_channel_fields(row, k) for k, row in enumerate(rows)]
             calibration = TypeAdapter(cls).validate_json(json.dumps(fields), strict=True)
             calibration._check_numbering()
-        except ValidationError as error:
-            first = error.errors()[0]
-            key = ".".join(map(str, first["loc"]))
-            cause = "unknown key" if first["type"].startswith("unexpected") else first["msg"]
-            raise InputError(f"{origin}: {key}: {cause}. {_REMEDY}") from None
-        except ValueError as error:
-            raise InputError(f"{origin}: {error}. {_REMEDY}") from None
         return calibration
 
     def _check_numbering(self) -> None:
@@ -255,14 +254,15 @@ def _without_blanks(entry: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in entry.items() if value not in (None, "", [])}
 
 
-def _without_number(row: Any, k: int) -> dict[str, Any]:
+def _channel_fields(row: Any, k: int) -> dict[str, Any]:
     """A row of the file, once it is known to be whole and in its place."""
     if not isinstance(row, dict) or row.get("channel") != k:
         raise ValueError(f"channels: the entry for channel {k} is missing or out of order")
     for key in ("delay_samples", "phase_deg", "gain_db"):
         if row.get("state") == "measured" and key not in row:
             raise ValueError(f"channels.{k}: {key} is missing")
-    return {key: value for key, value in row.items() if key != "channel"}
+    cause = "not_connected" if row.get("note") == _UNCONNECTED_NOTE else ""
+    return {key: value for key, value in row.items() if key != "channel"} | {"cause": cause}
 
 
 def _difference(before: tuple[str, ...], present: tuple[str, ...]) -> str:
@@ -273,33 +273,9 @@ def _difference(before: tuple[str, ...], present: tuple[str, ...]) -> str:
     return f"then: {'; '.join(gone) or 'fewer'}; now: {'; '.join(new) or 'fewer'}"
 
 
-def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    table: dict[str, Any] = {}
-    for key, value in pairs:
-        if key in table:
-            raise ValueError(f"the key {key} is there twice")
-        table[key] = value
-    return table
-
-
 def load_calibration(path: Path) -> Calibration:
-    text = read_text(path, MAX_FILE_BYTES)
-    try:
-        data = json.loads(text, object_pairs_hook=_once_each)
-    except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"{path}: not a calibration, or a damaged one ({error}). {_REMEDY}"
-        ) from None
-    return Calibration.from_dict(data, path)
+    return Calibration.from_dict(_FILE.load(path), path)
 
 
 def save_calibration(calibration: Calibration, path: Path) -> None:
-    """Write JSON with one line for each channel. A failure leaves the old file as it was."""
-    entries = []
-    for key, value in calibration.to_dict().items():
-        text = json.dumps(value, ensure_ascii=False, allow_nan=False)
-        if key in ("channels", "fixed_paths") and value:
-            lines = (json.dumps(row, ensure_ascii=False) for row in value)
-            text = "[\n    " + ",\n    ".join(lines) + "\n  ]"
-        entries.append(f'  "{key}": {text}')
-    write_text(path, "{\n" + ",\n".join(entries) + "\n}\n")
+    _FILE.save(path, calibration.to_dict())

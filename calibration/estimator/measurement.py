@@ -70,7 +70,9 @@ class Measurement:
         info, tuning, time_ns = self.info, self.info.tuning, self.time_ns
         return Calibration(
             channels=tuple(
-                Channel("dead", note=NOT_CONNECTED) if k in info.unconnected else channel
+                Channel("dead", note=NOT_CONNECTED, cause="not_connected")
+                if k in info.unconnected
+                else channel
                 for k, channel in enumerate(self.channels)
             ),
             reference=self.reference,

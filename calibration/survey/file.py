@@ -1,4 +1,4 @@
-"""A survey's file, and what ties it to the calibration in force.
+"""A survey's file, and its correction for the calibration in force.
 
 A survey measures the channels after their calibration, so it holds what lies ahead of the point
 where the noise is injected: lenses, feeds and their cables. That outlasts the radios' phases. It
@@ -6,31 +6,28 @@ must be corrected only for the part of a calibration that describes the same cab
 """
 
 import base64
-import json
 import zlib
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, ValidationError, model_validator
+from pydantic import Field, model_validator
 
 from calibration.file import Calibration
 from dsp.arrays import Complexes
 from dsp.errors import InputError
 from dsp.geometry import Geometry, name_channels
 from dsp.manifold.surveyed_lens import SurveyedLens, valid_offset_hz
+from dsp.notices import Notice, warning
 from hardware.settings import Metres, Settings
 from hardware.source import Tuning
-from hardware.tables.text import read_text, write_text
-
-FORMAT = "luneburg-survey"
-VERSION = 1
-MAX_FILE_BYTES = 256 << 20
+from hardware.versioned_json import JsonFormat
 
 _REMEDY = "Restore it from a copy, or survey again with `luneburg survey`."
+SURVEY_FILE = JsonFormat("luneburg-survey", 1, "survey", _REMEDY, 256 << 20)
+
 _Channels = tuple[Annotated[int, Field(ge=0)], ...]
 _Gain = Annotated[float, Field(ge=-1e6, le=1e6)]
 
@@ -89,30 +86,35 @@ class Tie(Settings):
         now[raw] = _correction(calibration, frequency_hz)[raw]
         return np.asarray(now / then)
 
-    def warnings(self, calibration: Calibration | None) -> list[str]:
+    def warnings(self, calibration: Calibration | None) -> list[Notice]:
+        """Why the survey may not hold under `calibration`."""
+        if calibration is None and self.time_utc is None:
+            text = (
+                "The survey was made without a calibration, so it holds only while the radios "
+                "keep their phases. If they do not, calibrate and survey again."
+            )
+            return [warning("survey_uncalibrated", text)]
         if calibration is None:
-            if self.time_utc is None:
-                return [
-                    "The survey was made without a calibration, so it holds only while the radios "
-                    "keep their phases. If they do not, calibrate and survey again."
-                ]
-            return [
+            text = (
                 "The survey was made with calibrated channels, and no calibration is in force. "
-                "Calibrate with `luneburg calibrate`, or give --calibration."
-            ]
-        warnings = []
+                "Calibrate with `luneburg calibrate`, or give ‹calibration›."
+            )
+            return [warning("survey_needs_calibration", text, "calibration")]
+        found = []
         if raw := set(self.uncalibrated) & set(calibration.measured):
-            warnings.append(
+            text = (
                 f"The survey was made without a calibration of {name_channels(raw)}, so it holds "
                 "only if their phases did not move before this calibration. Survey again."
             )
+            found.append(warning("survey_channels_uncalibrated", text, channels=sorted(raw)))
         either = self.on_beacon_alone or _on_beacon_alone(calibration)
         if either and calibration.time_utc != self.time_utc:
-            warnings.append(
+            text = (
                 "The survey was made under another calibration, and one of the two is from a "
                 "beacon alone, so they may not agree. Calibrate on a noise source for both."
             )
-        return warnings
+            found.append(warning("survey_other_calibration", text))
+        return found
 
 
 class Pattern(Settings):
@@ -151,7 +153,7 @@ class Pattern(Settings):
 
 class Survey(Settings):
     format: Literal["luneburg-survey"] = "luneburg-survey"
-    version: int = VERSION
+    version: int = SURVEY_FILE.version
     spacing_m: tuple[Metres, Metres]
     feed_angles_deg: Annotated[tuple[float, ...], Field(min_length=1)]
     patterns: Annotated[tuple[Pattern, ...], Field(min_length=1)]
@@ -164,9 +166,9 @@ class Survey(Settings):
             raise ValueError("the frequencies are not in ascending order")
         for pattern in self.patterns:
             pattern.modes(channels)
-            tie = pattern.calibration
-            if max((0, *tie.uncalibrated, *pattern.silent)) >= channels or not (
-                len(tie.paths) in (0, channels) and all(map(any, tie.paths))
+            then = pattern.calibration
+            if max((0, *then.uncalibrated, *pattern.silent)) >= channels or not (
+                len(then.paths) in (0, channels) and all(map(any, then.paths))
             ):
                 raise ValueError(f"it does not describe {channels} channels")
         return self
@@ -194,7 +196,8 @@ class Survey(Settings):
                 listed = ", ".join(f"{value:g}" for value in then)
                 raise InputError(
                     f"{origin}: it was measured on an array with other {key} ({listed}). Restore "
-                    "the station's [array] table, or survey this array."
+                    "the station's [array] table, or survey this array.",
+                    code="survey_other_array",
                 )
 
     def to_dict(self) -> dict[str, Any]:
@@ -202,20 +205,8 @@ class Survey(Settings):
 
     @classmethod
     def from_dict(cls, data: Any, origin: object) -> "Survey":
-        if not isinstance(data, Mapping) or data.get("format") != FORMAT:
-            raise InputError(f"{origin}: not a survey. Give the file that `luneburg survey` wrote.")
-        if data.get("version") != VERSION:
-            raise InputError(
-                f"{origin}: a survey of version {data.get('version')!r}, and this program reads "
-                f"version {VERSION}. Update luneburg-receiver."
-            )
-        try:
+        with SURVEY_FILE.validating(data, origin):
             return cls.model_validate(data)
-        except ValidationError as error:
-            first = error.errors()[0]
-            cause = first["msg"].removeprefix("Value error, ").partition(". ")[0]
-            key = "".join(f"{part}: " for part in [".".join(map(str, first["loc"]))] if part)
-            raise InputError(f"{origin}: {key}{cause}. {_REMEDY}") from None
 
 
 @dataclass(frozen=True, eq=False)
@@ -244,14 +235,8 @@ def tie(survey: Survey, calibration: Calibration | None) -> TiedLens:
 
 
 def load_survey(path: Path) -> Survey:
-    text = read_text(path, MAX_FILE_BYTES)
-    try:
-        data = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not a survey, or a damaged one ({error}). {_REMEDY}") from None
-    return Survey.from_dict(data, path)
+    return Survey.from_dict(SURVEY_FILE.load(path), path)
 
 
 def save_survey(survey: Survey, path: Path) -> None:
-    """A failure leaves the old file as it was."""
-    write_text(path, json.dumps(survey.to_dict(), indent=1, ensure_ascii=False) + "\n")
+    SURVEY_FILE.save(path, survey.to_dict())

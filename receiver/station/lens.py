@@ -7,7 +7,13 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from calibration.file import Calibration
-from calibration.survey.file import FORMAT, MAX_FILE_BYTES, Survey, TiedLens, load_survey, tie
+from calibration.survey.file import (
+    SURVEY_FILE,
+    Survey,
+    TiedLens,
+    load_survey,
+    tie,
+)
 from dsp.geometry import Geometry
 from dsp.manifold.lens import ApertureLens, IdealLens, Lens, MeasuredLens
 from dsp.manifold.wave_lens import MOST_SHELLS, USUAL_SHELLS, WaveLens
@@ -58,7 +64,7 @@ def load_lens(table: LensTable, geometry: Geometry) -> Lens:
     if table.file is None:
         return _modelled_lens(table)
     path = Path(table.file)
-    if not read_text(path, MAX_FILE_BYTES, legacy=True).lstrip().startswith("{"):
+    if not read_text(path, SURVEY_FILE.max_bytes, legacy=True).lstrip().startswith("{"):
         return read_lens_table(path, geometry)
     survey = load_survey(path)
     survey.require_geometry(geometry, path)
@@ -84,6 +90,6 @@ def stored_lens(lens: Lens) -> dict[str, Any] | None:
 def restore_lens(table: LensTable, stored: Mapping[str, Any] | None) -> Lens:
     if table.model != "measured":
         return _modelled_lens(table)
-    if isinstance(stored, Mapping) and stored.get("format") == FORMAT:
+    if isinstance(stored, Mapping) and stored.get("format") == SURVEY_FILE.name:
         return tie(Survey.from_dict(stored, "The stored survey"), None)
     return MeasuredLens.from_dict(stored or {})

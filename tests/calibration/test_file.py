@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -108,31 +109,43 @@ def test_the_same_or_unknown_conditions_are_no_difference():
 
 
 @pytest.mark.parametrize(
-    ("change", "words"),
+    ("change", "what", "values"),
     [
-        ({"tuning": Tuning(1.0001e9, 1e6)}, "1,000,000,000 Hz and the stream is at 1,000,100,000"),
-        ({"gain_db": (30.0, 20.0)}, "30 dB then, 20 dB now on channel 1"),
-        ({"devices": ("A", "C")}, "then: B; now: C"),
-        ({"devices": ("B", "A")}, "another order"),
-        ({"device_settings": ("A: antenna=TX",)}, "now: A: antenna=TX"),
+        ({"tuning": Tuning(1.0001e9, 1e6)}, "center", "1,000,000,000 Hz.*1,000,100,000"),
+        ({"gain_db": (30.0, 20.0)}, "gain", "30 dB.*20 dB.*channel 1"),
+        ({"devices": ("A", "C")}, "devices", "then: B; now: C"),
+        ({"devices": ("B", "A")}, "devices", "order"),
+        ({"device_settings": ("A: antenna=TX",)}, "device_settings", "now: A: antenna=TX"),
     ],
 )
-def test_a_warning_says_what_differs(change, words):
+def test_a_warning_says_what_differs(change, what, values):
     (warning,) = MADE.check(replace(SAME, **change))
-    assert words in warning
+    assert warning.code == f"calibration_other_{what}"
+    assert re.search(values, warning)
 
 
 @pytest.mark.parametrize(
-    ("change", "words"),
+    ("change", "what", "values"),
     [
-        ({"channels": 3}, "2 channels and the stream has 3"),
-        ({"tuning": Tuning(1e9, 2e6)}, "2,000,000"),
-        ({"tuning": Tuning(1.1e9, 1e6)}, "1,100,000,000 Hz"),
+        ({"channels": 3}, "channels", "2 .* 3"),
+        ({"tuning": Tuning(1e9, 2e6)}, "rate", "2,000,000"),
+        ({"tuning": Tuning(1.1e9, 1e6)}, "band", "1,100,000,000 Hz"),
     ],
 )
-def test_a_refusal_says_what_differs(change, words):
-    with pytest.raises(InputError, match=words):
+def test_a_refusal_says_what_differs(change, what, values):
+    with pytest.raises(InputError, match=values) as refusal:
         MADE.check(replace(SAME, **change))
+    assert refusal.value.code == f"calibration_other_{what}"
+
+
+def test_an_unconnected_channel_is_stored_as_released_files_have_it(tmp_path):
+    released = VERSION_1.read_text().replace("clipped.", "not connected.")
+    (tmp_path / "c.json").write_text(released)
+    loaded = load_calibration(tmp_path / "c.json")
+    assert (load_calibration(VERSION_1).connected, loaded.connected) == ((0, 1, 2, 3), (0, 1, 3))
+    reworded = tuple(replace(c, note="unplugged") if c.cause else c for c in loaded.channels)
+    save_calibration(replace(loaded, channels=reworded), tmp_path / "c.json")
+    assert (tmp_path / "c.json").read_text() == released
 
 
 def test_paths_are_relative_to_the_station_file():

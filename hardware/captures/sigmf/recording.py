@@ -186,7 +186,7 @@ def _segments(
             raise capture.refuse("core:global_index", "past the end of the segment before")
         index = index if stated is None else stated
         moment = capture.table.get("core:datetime")
-        time_ns = parse_utc(moment)
+        time_ns = parse_utc(moment, to_the_second=True)
         if moment is not None and time_ns is None:
             warnings.append(f"{name}: core:datetime is not an ISO 8601 time: it counts as unknown.")
         center = capture.table.get("core:frequency")

@@ -50,7 +50,7 @@ class GuidedRun:
     def _resumed(self) -> Calibration:
         done = load_calibration(self._progress)
         try:
-            differences = done.differences(self._calibrator.acquisition.info)
+            differences: list[str] = [*done.differences(self._calibrator.acquisition.info)]
         except InputError as error:
             differences = [str(error)]
         if (done.method, done.reference) != (self._method, self._reference):

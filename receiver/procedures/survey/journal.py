@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import Field, ValidationError
+from pydantic import Field
 
 from calibration.survey.file import Tie
 from calibration.survey.point import Signal
@@ -17,10 +17,11 @@ from dsp.errors import InputError
 from dsp.geometry import Geometry
 from hardware.settings import Settings
 from hardware.tables.text import read_text, write_text
+from hardware.versioned_json import JsonFormat
 from receiver.procedures.survey.readings import Reading
 
 AFRESH = "To begin again, give --restart."
-_MAX_FILE_BYTES = 256 << 20
+_FILE = JsonFormat("luneburg-survey-progress", 1, "survey in progress", AFRESH, 256 << 20)
 
 Role = Literal["reference", "point", "closing"]
 """The reference is the first reading, which the closing one repeats."""
@@ -60,12 +61,11 @@ class SurveyJournal:
 
     def _load(self) -> None:
         # What follows the last line feed was cut short by a crash.
-        lines = read_text(self.path, _MAX_FILE_BYTES).split("\n")[:-1]
-        try:
-            heading = _Heading.model_validate_json(lines[0] if lines else "")
-            entries = [_Entry.model_validate_json(line) for line in lines[1:]]
-        except ValidationError:
-            raise InputError(f"{self.path} is not a survey in progress. {AFRESH}") from None
+        lines = read_text(self.path, _FILE.max_bytes).split("\n")[:-1]
+        first, *rest = (_FILE.parse(line, self.path) for line in lines or [""])
+        with _FILE.validating(first, self.path):
+            heading = _Heading.model_validate(first)
+            entries = [_Entry.model_validate(entry) for entry in rest]
         channels = self._geometry.channels
         same = Geometry(heading.spacing_m, heading.feed_angles_deg) == self._geometry
         same &= all(len(entry.voltages) == 2 * channels for entry in entries)
@@ -79,7 +79,10 @@ class SurveyJournal:
             signal = Signal(voltages, entry.noise, entry.frequency_hz)
             self._keep(entry.role, Reading(entry.position_deg, signal))
         if self.reference is not None:
-            self.tie, self._whole_lines = heading.calibration, "".join(f"{x}\n" for x in lines)
+            self.tie, self._whole_lines = (
+                heading.calibration,
+                "".join(f"{x}\n" for x in lines),
+            )
 
     def _keep(self, role: Role, reading: Reading) -> None:
         self.closed = role == "closing"

@@ -1,4 +1,4 @@
-"""The survey's file, and its tie to the calibration."""
+"""The survey's file, and its correction for the calibration."""
 
 import json
 from dataclasses import replace
@@ -9,7 +9,14 @@ import pytest
 
 from calibration.channel import Channel, FixedPath
 from calibration.file import Calibration
-from calibration.survey.file import Pattern, Survey, Tie, load_survey, save_survey, tie
+from calibration.survey.file import (
+    Pattern,
+    Survey,
+    Tie,
+    load_survey,
+    save_survey,
+    tie,
+)
 from dsp.errors import InputError
 from dsp.geometry import Geometry
 from hardware.source import Tuning
@@ -61,16 +68,17 @@ def test_it_holds_under_new_phases_and_other_fixed_paths(then, now):
     assert tie(lens.survey, calibration(3, now)) == lens  # so no beam is designed again
 
 
-def test_a_tie_that_may_not_hold_is_told():
+def test_a_survey_that_may_not_hold_is_told():
     noise, beacon = calibration(1), calibration(2, method="beacon")
     for then, now, cause in (
-        (None, None, "holds only while"),
-        (None, noise, "without a calibration of channels 0-2"),
-        (noise, None, "no calibration is in force"),
-        (beacon, noise, "beacon alone"),
+        (None, None, "survey_uncalibrated"),
+        (None, noise, "survey_channels_uncalibrated"),
+        (noise, None, "survey_needs_calibration"),
+        (beacon, noise, "survey_other_calibration"),
     ):
         (warning,) = Tie.to(then, 3, SURVEYED_HZ).warnings(now)
-        assert cause in warning
+        assert warning.code == cause
+        assert warning.channels == ((0, 1, 2) if "channels" in cause else ())
 
 
 def station(tmp_path, file, spacing_m=(1.0, 2.0)):
@@ -106,6 +114,7 @@ def test_another_arrays_survey_is_refused(tmp_path):
         ('"silent": []', '"silent": [3]', "does not describe 3 channels"),
         ('"frequency_hz"', '"frequency"', "patterns.0: unknown key"),
         ("\n}", "", "damaged"),
+        ('"silent": []', '"silent": [1], "silent": []', "silent is there twice"),
     ],
 )
 def test_a_damaged_file_is_refused(tmp_path, old, new, cause):

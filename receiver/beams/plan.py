@@ -102,7 +102,7 @@ def _kernel(setup: Setup, tuning: Tuning, weights: Sequence[Weights]) -> Kernel:
             weights, tuning.center_hz, tuning.sample_rate_hz, (delay_samples, factor), equalisers
         )
     except InputError as error:
-        raise setup.origin.error(("array", "spacing_m"), str(error)) from None
+        raise setup.origin.error(("array", "spacing_m"), error) from None
 
 
 def make_plan(
@@ -124,7 +124,7 @@ def make_plan(
                 (draft_weights if beam.name in drafts else beam_weights)(setup, beam, tuning)
             )
         except InputError as error:
-            raise setup.origin.error(("beam", number), str(error)) from None
+            raise setup.origin.error(("beam", number), error) from None
     # An adaptive beam lets interferers through until it has seen the stream.
     unsettled = (beam.method == "adaptive" or beam.name in drafts for beam in beams)
     flags = tuple(Mark.SETTLING if flagged else Mark.NONE for flagged in unsettled)

@@ -12,11 +12,13 @@ from dsp.manifold.response import steering_delays_s
 from dsp.methods.design import LARGEST_LOSS_DB
 from dsp.methods.design_programme import least_loss_db, lowest_sidelobes
 from dsp.methods.design_request import DesignRequest
+from dsp.notices import Notice, info
 from dsp.resources import available_threads
 from dsp.weights import Weights
 from hardware.source import Tuning
 from receiver.beams.weights import beam_model, request
 from receiver.procedures.pattern.study import Errors, Study, study
+from receiver.procedures.procedure import Context
 from receiver.station.beam import Beam
 from receiver.station.errors import as_in_file
 from receiver.station.setup import Setup
@@ -46,7 +48,7 @@ class TradeOff:
 @dataclass(frozen=True, eq=False)
 class Comparison:
     beam: Beam
-    methods: dict[str, Study | str]
+    methods: dict[str, Study | Notice]
     """Each method's study, or why it cannot form this beam."""
     trades: list[TradeOff]
 
@@ -87,7 +89,7 @@ def _trades(setup: Setup, beam: Beam, errors: Errors, pool: ThreadPoolExecutor) 
 
     jobs = []
     for kind in (replace(asked, smooth=smooth) for smooth in (True, False)):
-        with suppress(InputError):  # the table of methods gives the cause
+        with suppress(InputError):  # the table of methods names the cause
             least_db = least_loss_db(geometry, lens, kind)
             if least_db < LARGEST_LOSS_DB:
                 losses_db = (math.ceil(1e3 * (least_db + db)) / 1e3 for db in _EXTRA_LOSSES_DB)
@@ -95,14 +97,17 @@ def _trades(setup: Setup, beam: Beam, errors: Errors, pool: ThreadPoolExecutor) 
     return [point for job in jobs if (point := job.result())]
 
 
-def compare(setup: Setup, beam: Beam, errors: Errors, *, trades: bool) -> Comparison:
+def compare(
+    setup: Setup, beam: Beam, errors: Errors, context: Context, *, trades: bool
+) -> Comparison:
     """Every method at this beam's width, steering and band."""
-    methods: dict[str, Study | str] = {}
+    methods: dict[str, Study | Notice] = {}
     for label, keys in _METHODS.items():
+        context.checkpoint()
         try:
             methods[label] = study(setup, _variant(beam, keys), errors)
         except InputError as refusal:
-            methods[label] = as_in_file(str(refusal))
+            methods[label] = info(refusal.code, as_in_file(str(refusal)))
     pool = ThreadPoolExecutor(min(available_threads(), 4), "design")
     try:
         return Comparison(beam, methods, _trades(setup, beam, errors, pool) if trades else [])

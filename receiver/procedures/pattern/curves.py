@@ -71,6 +71,10 @@ def weights(study: Study) -> Columns:
     }
 
 
+def _columns(rows: list[dict[str, Any]], heading_if_empty: str) -> Columns:
+    return {key: [row[key] for row in rows] for key in (rows[0] if rows else [heading_if_empty])}
+
+
 def methods(comparison: Comparison) -> Columns:
     rows = []
     for label, found in comparison.methods.items():
@@ -83,9 +87,8 @@ def methods(comparison: Comparison) -> Columns:
                 low, high = row.pop(f"{name}_edges_deg")
                 lobe |= {f"{name}_low_edge_deg": low, f"{name}_high_edge_deg": high}
             rows.append(row | {f"share_a{lens}": share for lens, share in shares} | lobe)
-    return {key: [row[key] for row in rows] for key in (rows[0] if rows else ["method"])}
+    return _columns(rows, "method")
 
 
 def trades(comparison: Comparison) -> Columns:
-    rows = [asdict(trade) for trade in comparison.trades]
-    return {key: [row[key] for row in rows] for key in (rows[0] if rows else ["main_lobe"])}
+    return _columns([asdict(trade) for trade in comparison.trades], "main_lobe")

@@ -1,79 +1,127 @@
 """The whole of `luneburg pattern`: its checks, the sweeps, the comparisons and the files."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from contextlib import nullcontext
+from dataclasses import dataclass, field
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from calibration.paths import path_warnings
+from dsp.notices import Notice, info, warning
 from hardware.source import StreamInfo
 from receiver.beams.plan import make_plan
 from receiver.beams.pointing import parked
 from receiver.beams.waiting import waiting_notices
 from receiver.beams.warnings import beam_warnings
-from receiver.procedures.dialogue import Dialogue
-from receiver.procedures.pattern import files, report
-from receiver.procedures.pattern.comparison import compare, distinct_beams
+from receiver.procedures.pattern import curves, report
+from receiver.procedures.pattern.comparison import Comparison, compare, distinct_beams
 from receiver.procedures.pattern.options import PatternOptions
-from receiver.procedures.pattern.study import Errors, study
-from receiver.procedures.pattern.sweep import simulation_remarks
-from receiver.products.files import check_free
+from receiver.procedures.pattern.study import Errors, Study, study
+from receiver.procedures.pattern.sweep import simulation_notices
+from receiver.procedures.procedure import Context, Result, check_outputs
+from receiver.products.csv_log import write_table
 from receiver.products.folder import locked
-from receiver.station.setup import Setup
+from receiver.station.beam import Beam
+from receiver.station.setup import Setup, load_setup
+
+_DIGITS = 10
 
 
-class PatternJob:
-    """Making one refuses bad input, before any file is written."""
+@dataclass
+class PatternResult(Result):
+    errors: Errors
+    studies: list[Study] = field(default_factory=list)
+    comparisons: dict[str, Comparison] = field(default_factory=dict)
+    """By the name of their beam."""
+    files: list[Path] = field(default_factory=list)
 
-    def __init__(self, setup: Setup, options: PatternOptions, dialogue: Dialogue) -> None:
-        self._setup, self._options, self._dialogue, out = setup, options, dialogue, options.out
-        self._beams = [parked(setup, beam) for beam in setup.station.beam]
-        self._compared = distinct_beams(self._beams, setup.tuning) if options.comparing else []
-        if out is not None:
-            for beam in self._beams:
-                for path in chain(*files.paths(out, beam, beam in self._compared).values()):
-                    check_free(path, options.overwrite, setup.inputs)
-        tuning, channels = setup.tuning, setup.geometry.channels
-        warnings: list[str] = []
-        if given := setup.calibration:
-            warnings += given.check(StreamInfo(channels, tuning))
-            warnings += path_warnings(setup.station.calibration, given, channels, tuning)
-        warnings += simulation_remarks(setup)
-        for notice in waiting_notices(setup, tuning):
-            dialogue.tell(notice)
-        make_plan(setup, tuning)
-        warnings += beam_warnings(setup, tuning)
-        warnings += [
-            f"Beam {beam.name} tracks {beam.tracked}, and is shown steered to {held.steer_deg:g}°."
-            for beam, held in zip(setup.station.beam, self._beams, strict=True)
-            if beam.tracked
-        ]
-        dialogue.warn(*warnings)
+    def lines(self) -> Iterator[str]:
+        for own in self.studies:
+            yield from report.beam_lines(own, self.errors)
+            if comparison := self.comparisons.get(own.beam.name):
+                yield from report.comparison_lines(comparison)
+        yield from (f"wrote {path}" for path in self.files)
+        if not self.files:
+            yield "Add ‹out› for the plots and tables."
 
-    def run(self, report_to: Callable[[str], None]) -> dict[str, Any]:
-        """Report each beam's figures as they come, and return them all in the form of `--json`."""
-        setup, out = self._setup, self._options.out
-        errors = Errors(self._options.phase_error_deg, self._options.gain_error_db)
-        beams, comparisons, written = [], [], []
-        # The designs and the kernel have the cores. BLAS's threads would only spin against them.
-        with nullcontext() if out is None else locked(out), threadpool_limits(1, "blas"):
-            for beam in self._beams:
-                own, comparison = study(setup, beam, errors), None
-                report_to("\n".join(report.beam_lines(own, errors)))
-                beams.append(report.beam_json(own))
-                if beam in self._compared:
-                    self._dialogue.tell(f"Comparing the methods for beam {beam.name}.")
-                    comparison = compare(setup, beam, errors, trades=out is not None)
-                    report_to("\n".join(report.comparison_lines(comparison)))
-                    comparisons.append(report.comparison_json(comparison))
-                if out is not None:
-                    written += files.write(out, own, comparison, errors)
+    def to_dict(self) -> dict[str, Any]:
         return {
-            "beams": beams,
-            "comparisons": comparisons,
-            "phase_error_deg": errors.phase_deg,
-            "gain_error_db": errors.gain_db,
-            "files": written,
+            "beams": [report.beam_json(own) for own in self.studies],
+            "comparisons": [report.comparison_json(each) for each in self.comparisons.values()],
+            "phase_error_deg": self.errors.phase_deg,
+            "gain_error_db": self.errors.gain_db,
+            "files": self.files,
         }
+
+
+def _paths(folder: Path, beam: Beam, compared: bool) -> dict[str, tuple[Path, Path]]:
+    """For each subject, its picture and its table."""
+    subjects = ["response", "weights"]
+    subjects += ["delays"] * curves.is_cosine(beam.method) + ["methods", "tradeoff"] * compared
+    return {s: (folder / f"{beam.name}.{s}.png", folder / f"{beam.name}.{s}.csv") for s in subjects}
+
+
+def _write(folder: Path, own: Study, comparison: Comparison | None, errors: Errors) -> list[Path]:
+    from receiver.procedures.pattern import plots
+
+    files = _paths(folder, own.beam, comparison is not None)
+    for subject, plot, columns in (
+        ("response", plots.plot_response, curves.response),
+        ("weights", plots.plot_weights, curves.weights),
+        ("delays", plots.plot_delays, curves.delays),
+    ):
+        if subject in files:
+            plot(own, files[subject][0])
+            write_table(files[subject][1], columns(own), _DIGITS)
+    if comparison is not None:
+        plots.plot_methods(comparison, own, files["methods"][0])
+        write_table(files["methods"][1], curves.methods(comparison), _DIGITS)
+        plots.plot_trades(comparison, own, errors, files["tradeoff"][0])
+        write_table(files["tradeoff"][1], curves.trades(comparison), _DIGITS)
+    return list(chain(*files.values()))
+
+
+def _notices(setup: Setup) -> Iterator[str]:
+    """What to know before reading the figures. It refuses beams that cannot be formed."""
+    tuning, channels = setup.tuning, setup.geometry.channels
+    yield from waiting_notices(setup, tuning)
+    make_plan(setup, tuning)
+    if given := setup.calibration:
+        yield from given.check(StreamInfo(channels, tuning))
+        yield from path_warnings(setup.station.calibration, given, channels, tuning)
+    yield from simulation_notices(setup)
+    yield from beam_warnings(setup, tuning)
+    for beam in setup.station.beam:
+        if beam.tracked:
+            shown = f"is shown steered to {parked(setup, beam).steer_deg:g}°"
+            text = f"Beam {beam.name} tracks {beam.tracked}, and {shown}."
+            yield warning("shown_parked", text, beam.name)
+
+
+def pattern(options: PatternOptions, context: Context) -> PatternResult:
+    setup, out = load_setup(options.station, options.calibration), options.out
+    beams = [parked(setup, beam) for beam in setup.station.beam]
+    compared = distinct_beams(beams, setup.tuning) if options.comparing else []
+    if out is not None:
+        pairs = chain(*(_paths(out, beam, beam in compared).values() for beam in beams))
+        check_outputs(chain(*pairs), options.overwrite, setup.inputs, out)
+    for notice in _notices(setup):
+        context.tell(notice if isinstance(notice, Notice) else warning("beam", notice))
+    result = PatternResult(errors := Errors(options.phase_error_deg, options.gain_error_db))
+    # The designs and the kernel have the cores. BLAS's threads would only spin against them.
+    with nullcontext() if out is None else locked(out), threadpool_limits(1, "blas"):
+        for done, beam in enumerate(beams):
+            context.progress(done, len(beams), f"Sweeping beam {beam.name}.")
+            result.studies.append(own := study(setup, beam, errors))
+            context.show(report.beam_lines(own, errors))
+            if beam in compared:
+                context.tell(info("comparing", f"Comparing the methods for beam {beam.name}."))
+                comparison = compare(setup, beam, errors, context, trades=out is not None)
+                result.comparisons[beam.name] = comparison
+                context.show(report.comparison_lines(comparison))
+            if out is not None:
+                result.files += _write(out, own, result.comparisons.get(beam.name), errors)
+    return result

@@ -1,13 +1,14 @@
 """The options of `luneburg pattern`."""
 
-from dataclasses import dataclass
+from dataclasses import MISSING, dataclass
 from pathlib import Path
 
-from receiver.options import check_numbers, option
+from receiver.options import CALIBRATION, OVERWRITE, STATION, Options, option
 
 
 @dataclass(frozen=True)
-class PatternOptions:
+class PatternOptions(Options):
+    station: str = option(MISSING, *STATION)
     out: Path | None = option(None, "--out", "The folder for the results.", "DIR")
     comparing: bool = option(
         True, "--no-compare", "Only the station's own beams, which is quicker."
@@ -18,7 +19,5 @@ class PatternOptions:
     gain_error_db: float = option(
         0.15, "--gain-error", "RMS error of gain to try on every channel.", "DB", (0, 20)
     )
-    overwrite: bool = option(False, "--overwrite", "Replace existing output files.")
-
-    def __post_init__(self) -> None:
-        check_numbers(self)
+    overwrite: bool = option(False, *OVERWRITE)
+    calibration: Path | None = option(None, *CALIBRATION)

@@ -83,18 +83,10 @@ def comparison_lines(comparison: Comparison) -> Iterator[str]:
     sidelobes = outside_text(sidelobe_edges_deg(beam.hpbw_deg, beam.steer_deg))
     yield f"each method for beam {beam.name}, with sidelobes counted {sidelobes}:"
     layout = "  {:<19}{:>7}{:>9}{:>10}{:>12}{:>11}  {}  {}"
-    yield layout.format(
-        "",
-        "width",
-        "envelope",
-        "sidelobe",
-        "with errors",
-        "noise cost",
-        "  A1   A2   A3",
-        "highest lobe",
-    )
+    headings = "width", "envelope", "sidelobe", "with errors", "noise cost", "  A1   A2   A3"
+    yield layout.format("", *headings, "highest lobe")
     for label, found in comparison.methods.items():
-        if isinstance(found, str):
+        if not isinstance(found, Study):
             yield f"  {label}: {found}"
             continue
         figures = found.figures
@@ -114,7 +106,7 @@ def beam_json(study: Study) -> dict[str, Any]:
 
 def comparison_json(comparison: Comparison) -> dict[str, Any]:
     methods = [
-        {"method": label} | ({"refused": s} if isinstance(s, str) else asdict(s.figures))
+        {"method": label} | (asdict(s.figures) if isinstance(s, Study) else {"refused": s})
         for label, s in comparison.methods.items()
     ]
     tradeoff = [asdict(trade) for trade in comparison.trades]

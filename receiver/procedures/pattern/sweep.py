@@ -8,6 +8,7 @@ from dsp.arrays import Complexes, Floats
 from dsp.errors import InputError
 from dsp.kernel.beamformer import form_beams, make_kernel
 from dsp.manifold.lens import Lens
+from dsp.notices import Notice, warning
 from dsp.weights import Weights
 from hardware.simulator.arrivals import arrival
 from hardware.simulator.errors import planted_errors, planted_passbands, true_lens
@@ -33,18 +34,20 @@ def received_lens(setup: Setup) -> Lens:
     return setup.lens if scene is None else true_lens(scene, setup.geometry, setup.lens)
 
 
-def simulation_remarks(setup: Setup) -> Iterator[str]:
+def simulation_notices(setup: Setup) -> Iterator[Notice]:
     """How the swept waves differ from the model. Refuses a scene that does not suit the array."""
     try:
         if _uncorrected_scene(setup):
-            yield "The waves carry the errors that the simulator gives its channels."
+            text = "The waves carry the errors that the simulator gives its channels."
+            yield warning("simulated_errors", text)
         if received_lens(setup) is not setup.lens:
-            yield (
+            yield warning(
+                "simulated_array",
                 "The waves pass through the simulator's [source.array]. The predicted curve, the "
-                "noise cost and the figures with errors are those of the [lens] model."
+                "noise cost and the figures with errors are those of the [lens] model.",
             )
     except InputError as error:
-        raise setup.origin.error(("source", 0), str(error)) from None
+        raise setup.origin.error(("source", 0), error) from None
 
 
 def _cycles(setup: Setup, frequency_hz: float) -> float:

@@ -70,6 +70,14 @@ def test_however_it_was_saved_it_reads_the_same(tmp_path, data):
     assert read(tmp_path, data) == read_station("published")[0]
 
 
+CODES = {
+    **dict.fromkeys(["hpbw_dg = 10", "[tunning]", "sweep = 6"], "unknown_key"),
+    **dict.fromkeys(['"cosin" ', 'kind = "simulator"'], "not_a_choice"),
+    "hpbw_deg = 10,5": "bad_toml",
+    "[150.0]": "missing_key",
+}
+
+
 def test_one_feed_looks_at_the_middle(tmp_path):
     text = PUBLISHED.replace("feeds = 91", "feeds = 1").replace("[-90, 90]", "[10, 30]")
     assert read(tmp_path, text).geometry.feed_angles_deg == (20,)
@@ -111,6 +119,7 @@ def test_bad_input_names_the_file_the_line_and_the_remedy(luneburg, old, new, wo
     outcome = luneburg("run", "bad.toml", "--duration", 0.01, "--out", "out")
     assert outcome.code == 2
     assert all(part in outcome.err for part in ("bad.toml", f"line {line}", words)), outcome.err
+    assert outcome.codes[-1] == CODES.get(new, "bad_value")
     assert not Path("out").exists()
 
 

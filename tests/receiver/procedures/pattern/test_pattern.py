@@ -174,14 +174,15 @@ def test_a_beam_that_cannot_be_met_names_its_line_and_what_can(luneburg):
     station = write_station("s.toml", beam=[DESIGNED | {"max_snr_loss_db": 3}])
     outcome = luneburg("pattern", station, "--out", "o")
     assert outcome.code == 2
-    assert "s.toml, line" in outcome.err
-    assert "max_snr_loss_db = 4." in outcome.err
+    refusal = outcome.notice("design_impossible")
+    assert (refusal.key, "s.toml, line" in refusal) == ("beam[1]", True)
+    assert "max_snr_loss_db = 4." in refusal
     assert not Path("o").exists()
 
 
 def test_overlapping_lenses_are_refused(luneburg):
     outcome = luneburg("pattern", hydrogen(lens={"model": "aperture", "diameter_m": 2.5}))
-    assert (outcome.code, "overlap" in outcome.err) == (2, True)
+    assert (outcome.code, outcome.notice("bad_value").key) == (2, "array.spacing_m")
 
 
 def test_fixed_paths_that_the_calibration_lacks_are_told(luneburg):
@@ -229,7 +230,7 @@ def test_the_waves_pass_the_simulators_own_lenses(luneburg):
     tables = BENCH | {"beam": [FRINGES], "source": scene(array={"diameter_m": 0.3})}
     outcome = luneburg("pattern", write_station("s.toml", **tables), "--no-compare", "--json")
     (mismatched,) = outcome.json["beams"]
-    assert "[source.array]" in outcome.err
+    assert "simulated_array" in outcome.codes
     tables["lens"] = {"model": "wave", "diameter_m": 0.3}
     matched = only_beam(luneburg, write_station("s.toml", **tables))
     assert matched["departure_from_theory"] < 1e-4
@@ -242,7 +243,7 @@ def test_a_lens_too_large_for_the_wave_model_is_refused(luneburg):
     tuning = {"center_hz": 3e10, "sample_rate_hz": 1e6}
     station = hydrogen({}, lens={"model": "wave", "diameter_m": 2}, tuning=tuning)
     outcome = luneburg("pattern", station, "--out", "o")
-    assert (outcome.code, "200.1 wavelengths" in outcome.err) == (2, True)
+    assert (outcome.code, "200.1 " in outcome.notice("lens_size_unsolvable")) == (2, True)
     assert not Path("o").exists()
 
 
@@ -279,7 +280,7 @@ def test_a_tracking_beam_is_shown_at_the_middle_feed_and_a_fan_at_each_azimuth(l
     station = write_station("s.toml", array=array, beam=beams, site=site)
     outcome = luneburg("pattern", station, "--no-compare", "--json")
     tracking, *fan = outcome.json["beams"]
-    assert "tracks the Sun, and is shown steered to 40°" in outcome.err
+    assert "40°" in outcome.notice("shown_parked")
     assert [(beam["name"], beam["steer_deg"]) for beam in fan] == [("fan+34", 34), ("fan+40", 40)]
     assert tracking | {"name": "fan+40"} == fan[1]
     assert [beam["gain_db"] for beam in fan] == pytest.approx([0, 0], abs=1e-3)

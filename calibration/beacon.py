@@ -8,7 +8,7 @@ import numpy as np
 from calibration.channel import FixedPath, sky_minus_noise, wrap_deg
 from calibration.equaliser import grid, quotient, realise
 from calibration.file import Calibration
-from calibration.join import passband_doubt
+from calibration.join import passband_noise
 from dsp.arrays import Floats
 from dsp.geometry import SPEED_OF_LIGHT_M_S, Geometry, parallax
 from dsp.manifold.lens import Lens
@@ -81,7 +81,7 @@ def with_paths_apart(by_beacon: Calibration, by_noise: Calibration) -> Calibrati
         delay, phase_deg, gain_db = (whole.values - radio.values).tolist()
         above, below = (whole, radio_base), (radio, whole_base)
         response = quotient(cycles, [c.equaliser for c in above], [c.equaliser for c in below])
-        equaliser = realise(cycles, response, whole.relative_error, passband_doubt(*above, *below))
+        equaliser = realise(cycles, response, whole.relative_error, passband_noise(*above, *below))
         delay_s, phase_deg = delay / tuning.sample_rate_hz, wrap_deg(phase_deg)
         paths.append(
             FixedPath(k, "beacon", delay_s, phase_deg, gain_db, tuning.center_hz, equaliser)

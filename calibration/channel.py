@@ -11,6 +11,7 @@ from pydantic import AfterValidator, ConfigDict, Field, with_config
 from calibration.equaliser import MAX_TAPS, Equaliser, deviation, grid, quotient
 from dsp.arrays import Floats
 from dsp.geometry import name_channels
+from dsp.notices import Notice, error, warning
 from hardware.source import Tuning
 
 STRICT = ConfigDict(extra="forbid", allow_inf_nan=False)
@@ -63,6 +64,17 @@ class Channel:
     """Corrects what the delay, phase and gain leave of the passband. Empty if that is flat."""
     cause: str = field(default="", compare=False)
     """The code of why it is dead. Code branches on this, never on the note. It is not stored."""
+
+    @classmethod
+    def dead_of(cls, cause: Notice) -> "Channel":
+        return cls("dead", note=cause.text, cause=cause.code)
+
+    @property
+    def notice(self) -> Notice:
+        """The note, which is an error if the channel is dead."""
+        if self.state == "dead":
+            return error(self.cause or "channel_dead", self.note)
+        return warning("channel_suspect", f"{self.note}.")
 
     @property
     def measured(self) -> bool:
@@ -156,9 +168,16 @@ def spread_out(channels: Sequence[int]) -> list[int]:
     return [left.pop(int(n * 0.618 % 1 * len(left))) for n in range(len(channels))]
 
 
+def by_channels(notices: Iterable[tuple[int, Notice]], prefix: str = "") -> list[Notice]:
+    """One notice for each different text, which begins by naming the channels that have it."""
+    having: dict[Notice, list[int]] = {}
+    for channel, notice in notices:
+        having.setdefault(notice, []).append(channel)
+    return [
+        Notice(each.level, each.code, f"{prefix}{name_channels(channels)}: {each}", None, channels)
+        for each, channels in having.items()
+    ]
+
+
 def name_notes(notes: Iterable[tuple[int, str]]) -> list[str]:
-    """One line for each different note, which names the channels that have it."""
-    having: dict[str, list[int]] = {}
-    for channel, note in notes:
-        having.setdefault(note, []).append(channel)
-    return [f"{name_channels(channels)}: {note}" for note, channels in having.items()]
+    return [n.text for n in by_channels((k, warning("", note)) for k, note in notes)]

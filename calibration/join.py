@@ -26,14 +26,14 @@ class ChannelChange:
     sigmas: Floats
     ripple: float = 0.0
     """The RMS of what has changed in the passband besides."""
-    ripple_doubt: float = 0.0
+    ripple_noise: float = 0.0
     """How much of that noise can explain."""
 
     @property
     def matters(self) -> bool:
         """Whether it is beyond both the tolerance and what noise explains."""
         moved = (np.abs(self.values) > np.maximum(TOLERANCE, _SIGMAS * self.sigmas)).any()
-        return bool(moved or self.ripple > max(_RIPPLE_TOLERANCE, self.ripple_doubt))
+        return bool(moved or self.ripple > max(_RIPPLE_TOLERANCE, self.ripple_noise))
 
     def __str__(self) -> str:
         delay, phase, gain = self.values
@@ -41,7 +41,7 @@ class ChannelChange:
         return f"{delay:+z.3f} samples, {phase:+z.2f}°, {gain:+z.2f} dB{passband}"
 
 
-def passband_doubt(*channels: Channel) -> float:
+def passband_noise(*channels: Channel) -> float:
     """The RMS by which noise alone can move a product or quotient of these channels' equalisers."""
     return 2 * float(np.linalg.norm([channel.passband_error for channel in channels]))
 
@@ -62,7 +62,7 @@ def _change(then: Sequence[Channel], now: Sequence[Channel], cycles: Floats) -> 
         values += [turn[0], np.degrees(turn[1]), gain * DB_PER_NEPER]
         ripple = deviation(ratio / np.exp(gain + 1j * line @ turn))
     values[1] = wrap_deg(values[1])
-    return ChannelChange(values, sigmas, ripple, passband_doubt(*then, *now))
+    return ChannelChange(values, sigmas, ripple, passband_noise(*then, *now))
 
 
 def references_for(base: Calibration) -> list[int]:
@@ -79,7 +79,7 @@ def _through_splitter_of(new: Calibration, old: Calibration) -> Calibration:
         return old
     shift = sky_minus_noise(then, len(old), new.tuning) - sky_minus_noise(now, len(old), new.tuning)
     if np.isnan(shift).any():
-        raise InputError("Noise paths depend on the tuning. Give --center and --sample-rate.")
+        raise InputError("Noise paths depend on the tuning. Give ‹center_hz› and ‹sample_rate_hz›.")
     shift -= shift[old.reference]
     channels = tuple(
         c.with_values(c.values + shift[k], c.sigmas) if c.measured else c
@@ -123,7 +123,7 @@ def _retargeted(channel: Channel, before: Channel, after: Channel, cycles: Float
 
     Those two are one channel in two measurements, each of which chose a passband for all.
     """
-    if deviation(quotient(cycles, [after.equaliser], [before.equaliser])) <= passband_doubt(
+    if deviation(quotient(cycles, [after.equaliser], [before.equaliser])) <= passband_noise(
         before, after
     ):
         return channel

@@ -18,6 +18,7 @@ from calibration.settings import MIN_SAMPLES
 from dsp.arrays import Floats, Iq, Mask
 from dsp.errors import InputError
 from dsp.geometry import name_channels
+from dsp.notices import Notice
 from dsp.resources import available_threads
 
 
@@ -87,7 +88,7 @@ def estimate(
     for members in (identical := identical_channels(samples, wanted)):
         note = f"the samples of {name_channels(members)} are identical, as if from one connector"
         results |= {k: results[k].with_note(note) for k in members if k in results}
-    results |= {k: Channel("dead", note=causes.get(k, ALONE)) for k in wanted if k not in results}
+    results |= {k: Channel.dead_of(causes.get(k, ALONE)) for k in wanted if k not in results}
     every = tuple(results.get(k, Channel("uncalibrated")) for k in range(count))
     band = solution.band if solution else None
     return Measurement(every, reference, overlap, residual_deg, invalid, identical, band)
@@ -111,7 +112,7 @@ def _solve_sound_channels(
     delays: dict[int, int],
     references: Sequence[int],
     exposure: Floats,
-    causes: dict[int, str],
+    causes: dict[int, Notice],
     pool: Executor,
 ) -> Solution | None:
     """Solve, moving each channel that proves unsound from `spectra` to `causes`."""
@@ -140,7 +141,7 @@ def _solve_sound_channels(
     return None
 
 
-def _hidden_relations(samples: Iq, causes: dict[int, str], partner: int) -> dict[int, str]:
+def _hidden_relations(samples: Iq, causes: dict[int, Notice], partner: int) -> dict[int, Notice]:
     """Better causes for the channels that seem to share no signal with `partner`."""
     unrelated = [k for k, cause in causes.items() if cause == UNRELATED and k != partner]
     if not unrelated or causes.get(partner, UNRELATED) != UNRELATED:

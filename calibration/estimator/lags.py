@@ -20,6 +20,7 @@ from calibration.causes import (
 from calibration.channel import spread_out
 from calibration.estimator.spectrum import CellSpectrum, envelope, spectrum
 from dsp.arrays import Iq
+from dsp.notices import Notice
 
 # Unrelated noise passes the threshold about once in e^16, or 10^7, tries.
 FALSE_ALARM_LOG = 16
@@ -35,7 +36,7 @@ class LagEstimate:
 
     lag: int = 0
     coherence: float = 0.0
-    cause: str | None = None
+    cause: Notice | None = None
     """Why there is no lag."""
 
 
@@ -140,7 +141,7 @@ def _rank(links: dict[int, LagEstimate]) -> tuple[int, int]:
     return causes.count(None), len(causes) - causes.count(UNRELATED) - causes.count(TONE)
 
 
-def hidden_relation(channel: Iq, pivot: Iq) -> str | None:
+def hidden_relation(channel: Iq, pivot: Iq) -> Notice | None:
     """The cause, if two channels that do not correlate hold the same signal after all."""
     link = _link(spectrum(envelope(channel), True), spectrum(envelope(pivot), True))
     if link.cause:

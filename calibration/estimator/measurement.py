@@ -6,12 +6,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from calibration.causes import NOT_CONNECTED
-from calibration.channel import Channel, FixedPath, name_notes
+from calibration.channel import Channel, FixedPath, by_channels
 from calibration.equaliser import Band
 from calibration.file import Calibration
 from dsp.arrays import Floats
 from dsp.errors import RunError
 from dsp.geometry import name_channels
+from dsp.notices import Notice, warning
 from hardware.source import StreamInfo
 
 RESIDUAL_BANDS = 32
@@ -43,18 +44,19 @@ class Measurement:
         return tuple(k for k, channel in enumerate(self.channels) if channel.state == "dead")
 
     @property
-    def causes(self) -> list[str]:
-        """One line for each cause of failure, which names the channels."""
-        return name_notes((k, self.channels[k].note) for k in self.failed)
+    def causes(self) -> list[Notice]:
+        """One notice for each cause of failure, which names the channels."""
+        return by_channels((k, self.channels[k].notice) for k in self.failed)
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         if not (count := sum(self.invalid.values())):
             return []
-        return [
+        text = (
             f"{count:,} invalid value{'s' * (count > 1)} (not finite, or absurdly large) in "
             f"{name_channels(self.invalid)} {'were' if count > 1 else 'was'} left out."
-        ]
+        )
+        return [warning("invalid_values", text, channels=self.invalid)]
 
     def with_channels(self, channels: Mapping[int, Channel]) -> "Measurement":
         """A copy in which some channels are replaced."""
@@ -65,14 +67,13 @@ class Measurement:
     def as_calibration(self, fixed_paths: Sequence[FixedPath] = ()) -> Calibration:
         """With the conditions of its stream. The time is now, if the samples' own is unknown."""
         if self.reference is None:
-            raise RunError("\n  ".join(["The calibration failed.", *self.causes]))
+            text = "\n  ".join(["The calibration failed.", *self.causes])
+            raise RunError(text, code="calibration_failed", channels=self.failed)
         assert self.info is not None
         info, tuning, time_ns = self.info, self.info.tuning, self.time_ns
         return Calibration(
             channels=tuple(
-                Channel("dead", note=NOT_CONNECTED, cause="not_connected")
-                if k in info.unconnected
-                else channel
+                Channel.dead_of(NOT_CONNECTED) if k in info.unconnected else channel
                 for k, channel in enumerate(self.channels)
             ),
             reference=self.reference,

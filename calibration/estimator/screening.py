@@ -6,13 +6,14 @@ import numpy as np
 
 from calibration.causes import CLIPPED, NOT_FINITE, SILENT
 from dsp.arrays import Iq
+from dsp.notices import Notice
 
 # Clipping a share of Gaussian values lowers the gain by that share: here 0.009 dB.
 _CLIPPED_SHARE = 1e-3
 _INVALID_SHARE = 0.1
 
 
-def fault(samples: Iq) -> str | None:
+def fault(samples: Iq) -> Notice | None:
     """Why this channel cannot be measured, with the remedy."""
     valid = np.isfinite(samples)
     if not valid.all():

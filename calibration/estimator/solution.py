@@ -23,6 +23,7 @@ from calibration.estimator.stability import (
 )
 from dsp.arrays import Floats
 from dsp.kernel.branches import USABLE_BAND
+from dsp.notices import Notice
 
 _UNITS = np.array([1.0, 180 / np.pi, DB_PER_NEPER])
 # Beyond these, in samples, radians and nepers, the errors are no longer small or Gaussian.
@@ -53,7 +54,7 @@ def solve(
     reference: int,
     exposure: Floats,
     pool: Executor,
-) -> Solution | dict[int, str]:
+) -> Solution | dict[int, Notice]:
     """The solution, or else why some channels must be left out of the next try.
 
     The spectra are aligned to whole samples by their `lags`, and the first is the pivot.
@@ -78,7 +79,7 @@ def solve(
     return Solution(channels, _residual_deg(fit), band and (band[0], band[1]))
 
 
-def _fault(fit: Fit, k: int, varied: Variation) -> str | None:
+def _fault(fit: Fit, k: int, varied: Variation) -> Notice | None:
     if k and np.count_nonzero(fit.signal[k]) < _FEWEST_CELLS:
         return TONE
     if varied.phase_deg > WORST_PHASE_DEG:
@@ -90,7 +91,7 @@ def _fault(fit: Fit, k: int, varied: Variation) -> str | None:
     return BRIEF if varied.brief else None
 
 
-def _too_uncertain(channels: list[Channel], reference: int) -> dict[int, str]:
+def _too_uncertain(channels: list[Channel], reference: int) -> dict[int, Notice]:
     """Holds the uncertainties that would be reported against the limits."""
     beyond = [k for k, c in enumerate(channels) if not (c.sigmas < _WORST_SIGMA * _UNITS).all()]
     # Each uncertainty includes that of the reference, which may be the weak one.
@@ -176,31 +177,31 @@ def _describe(
     typical_sigma = np.median(own[1])
     level_db = (values[:, 2] - np.median(values[:, 2])) * (len(spectra) > 2)
     for k, channel in enumerate(channels):
-        doubts = _doubts(own[1, k], typical_sigma, level_db[k])
+        oddities = _oddities(own[1, k], typical_sigma, level_db[k])
         if misfit[k] > max(_NOTABLE_MISFIT, passbands.noise[k], 8 * own[1, k]):
-            doubts.append(f"ripple of {misfit[k]:.1%} across the band is left uncorrected")
+            oddities.append(f"ripple of {misfit[k]:.1%} across the band is left uncorrected")
         elif ripple[k] > _NOTABLE_RIPPLE:
-            doubts.append(f"a strong ripple of {ripple[k]:.0%} across the band, now corrected")
+            oddities.append(f"a strong ripple of {ripple[k]:.0%} across the band, now corrected")
         if varied[k].phase_deg > NOTABLE_PHASE_DEG:
-            doubts.append(f"phase drifted by {varied[k].phase_deg:.0f}°")
+            oddities.append(f"phase drifted by {varied[k].phase_deg:.0f}°")
         if varied[k].level > NOTABLE_LEVEL:
-            doubts.append("its level changed, or it lost samples near the start or the end")
+            oddities.append("its level changed, or it lost samples near the start or the end")
         channels[k] = replace(
             channel.with_values(values[k], sigma[:, k] * _UNITS),
             coherence=round(float(coherence[k]), 6),
             relative_error=round(float(relative_error[k]), 7),
-            note="; ".join(doubts),
+            note="; ".join(oddities),
         )
     return channels
 
 
-def _doubts(sigma: float, typical_sigma: float, level_db: float) -> list[str]:
+def _oddities(sigma: float, typical_sigma: float, level_db: float) -> list[str]:
     """What sets a channel apart from the median, although it was measured."""
-    doubts = []
+    oddities = []
     if sigma > max(np.sqrt(10) * typical_sigma, np.radians(0.02)):
-        doubts.append(f"{20 * np.log10(sigma / typical_sigma):.0f} dB noisier than most")
+        oddities.append(f"{20 * np.log10(sigma / typical_sigma):.0f} dB noisier than most")
     elif sigma > np.radians(1):
-        doubts.append("uncertain by more than 1°")
+        oddities.append("uncertain by more than 1°")
     if abs(level_db) > 6:
-        doubts.append(f"gain {abs(level_db):.0f} dB {'above' if level_db > 0 else 'below'} most")
-    return doubts
+        oddities.append(f"gain {abs(level_db):.0f} dB {'above' if level_db > 0 else 'below'} most")
+    return oddities

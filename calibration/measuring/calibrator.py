@@ -1,13 +1,13 @@
 """One measurement of a stream, with as wide a search and as many samples as it needs."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from threading import Event
 
 import numpy as np
 
-from calibration.causes import APART, TONE, UNRELATED
+from calibration.causes import APART, SEARCH_FURTHER, TONE, UNRELATED
 from calibration.channel import Channel, spread_out
 from calibration.estimator.measurement import Measurement
 from calibration.measuring.collect import Acquisition, ChannelSpan, Collector
@@ -17,8 +17,10 @@ from calibration.settings import (
     MIN_SAMPLES,
     CalibrationSettings,
 )
+from dsp import notices
 from dsp.errors import RunError
 from dsp.geometry import name_channels
+from dsp.notices import Notice, Report
 
 REACH_S = 1.1
 """Radios that started up to a second apart are found, with a margin."""
@@ -41,13 +43,14 @@ class Calibrator:
         self,
         acquisition: Acquisition,
         settings: CalibrationSettings,
-        tell: Callable[[str], None] = lambda text: None,
+        report: Report = lambda notice: None,
         threads: int | None = None,
+        cancelled: Event | None = None,
     ) -> None:
         self.acquisition, self.settings = acquisition, settings
-        self.cancelled = Event()
+        self.cancelled = cancelled or Event()
         """Another thread may set it to cut a search short."""
-        self._tell, self._threads = tell, threads
+        self._report, self._threads = report, threads
         self._offsets: dict[int, int] = {}
         info = acquisition.info
         self._samples = settings.samples or DEFAULT_SAMPLES
@@ -138,7 +141,8 @@ class Calibrator:
         stages += [reach] if reach > covered or any(self._offsets.values()) else []
         rounds = 0
         while stages and (lost := _lost(found)) and not self.cancelled.is_set():
-            self._tell(f"Looking for {name_channels(lost)} within ±{stages[0]:,} samples.")
+            text = f"Looking for {name_channels(lost)} within ±{stages[0]:,} samples."
+            self._report(notices.info("searching", text, channels=lost))
             measured = {k: c for k, c in enumerate(found.channels) if c.measured}
             best = sorted(measured, key=lambda k: measured[k].relative_error)[:1]
             pivots = best or spread_out(lost)[:_PIVOTS]
@@ -157,33 +161,41 @@ class Calibrator:
             elif (rounds := rounds + 1) == _SEARCH_ROUNDS and _lost(found):
                 raise RunError(
                     "The radios kept losing sync while their offsets were searched for. "
-                    "Lower the sample rate, and try them with `luneburg check`."
+                    "Lower the sample rate, and try them with `luneburg check`.",
+                    code="sync_unsteady",
                 )
-        unrelated = [k for k in missed & set(found.failed) if found.channels[k].note == UNRELATED]
-        causes = {k: Channel("dead", note=self._cause(found, k, reach, weak)) for k in unrelated}
+        unrelated = [
+            k for k in missed & set(found.failed) if found.channels[k].cause == UNRELATED.code
+        ]
+        causes = {k: Channel.dead_of(self._cause(found, k, reach, weak)) for k in unrelated}
         return found.with_channels(causes), index
 
-    def _cause(self, found: Measurement, channel: int, reach: int, weak: set[int] | None) -> str:
+    def _cause(self, found: Measurement, channel: int, reach: int, weak: set[int] | None) -> Notice:
         """Why a channel was not found. `weak` is None if the first samples covered the reach."""
         fact = f"no signal in common with the others, at any offset up to ±{reach:,} samples"
-        further = "raise --max-delay, or `max_delay_samples` under [calibration]"
+        further = SEARCH_FURTHER
         if self.acquisition.info.samples == reach:
             fact, further = "no signal in common with the others", "record for longer"
         if found.reference is None:
-            return (
+            return notices.error(
+                "nothing_found",
                 f"{fact}. Check that the noise source or the beacon is on and reaches the radios, "
-                f"and that they share one clock. If they started further apart, {further}."
+                f"and that they share one clock. If they started further apart, {further}.",
             )
         if weak is None:
-            return f"{fact}. Check its cable and its clock. If it is further offset, {further}."
+            text = f"{fact}. Check its cable and its clock. If it is further offset, {further}."
+            return notices.error("not_found", text)
         if channel in weak:
-            return f"{fact}, and far weaker. Check its cable, and that the signal reaches it."
-        return (
+            text = f"{fact}, and far weaker. Check its cable, and that the signal reaches it."
+            return notices.error("not_found_weak", text)
+        return notices.error(
+            "not_found_strong",
             f"{fact}, although it is as strong. If its radio started further apart, {further}. "
-            "Otherwise check its clock, and what it is connected to."
+            "Otherwise check its clock, and what it is connected to.",
         )
 
 
 def _lost(found: Measurement) -> list[int]:
     """The failed channels whose signal may lie at an offset that the samples did not cover."""
-    return [k for k in found.failed if found.channels[k].note in (UNRELATED, TONE, APART)]
+    codes = UNRELATED.code, TONE.code, APART.code
+    return [k for k in found.failed if found.channels[k].cause in codes]

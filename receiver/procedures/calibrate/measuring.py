@@ -45,7 +45,7 @@ def measure(
     found = calibrator.measure(channels, references)
     calibration = None if found.reference is None else found.as_calibration(paths)
     every = calibration.channels if calibration else found.channels
-    warnings = found.warnings
+    warnings: list[str] = [*found.warnings]
     if calibration and references[0] in found.failed:
         warnings.append(
             f"The reference, channel {references[0]}, has failed, and channel {found.reference} "

@@ -183,15 +183,15 @@ def slipped(rng, x):
 @pytest.mark.parametrize(
     ("spoil", "cause"),
     [
-        (lambda rng, x: 0 * x + 0.3, "no signal, as"),
-        (lambda rng, x: noise(rng, len(x)), "no signal in common"),
-        (clipped, "clipped"),
-        (lambda rng, x: x.conj(), "I and Q are swapped"),
-        (lambda rng, x: x * np.exp(0.02j * np.arange(len(x))), "another frequency"),
-        (lambda rng, x: np.where(np.arange(len(x)) < 900, np.nan, x), "not finite"),
-        (lambda rng, x: x * np.exp(1j * np.linspace(0, 1, len(x))), "phase drifts"),
-        (lambda rng, x: x * np.where(np.arange(len(x)) < 4000, 1, 0.7), "changed midway"),
-        (slipped, "changed midway"),
+        (lambda rng, x: 0 * x + 0.3, "channel_silent"),
+        (lambda rng, x: noise(rng, len(x)), "no_common_signal"),
+        (clipped, "channel_clipped"),
+        (lambda rng, x: x.conj(), "spectrum_inverted"),
+        (lambda rng, x: x * np.exp(0.02j * np.arange(len(x))), "off_frequency"),
+        (lambda rng, x: np.where(np.arange(len(x)) < 900, np.nan, x), "channel_not_finite"),
+        (lambda rng, x: x * np.exp(1j * np.linspace(0, 1, len(x))), "phase_drifts"),
+        (lambda rng, x: x * np.where(np.arange(len(x)) < 4000, 1, 0.7), "level_changed"),
+        (slipped, "level_changed"),
     ],
 )
 def test_a_bad_channel_is_named_and_the_rest_are_measured(rng, four, channel, spoil, cause):
@@ -200,7 +200,7 @@ def test_a_bad_channel_is_named_and_the_rest_are_measured(rng, four, channel, sp
     result = estimate(stream, references=range(4))
     assert result.failed == (channel,)
     assert result.causes[0].startswith(f"channel {channel}: ")
-    assert cause in result.causes[0]
+    assert (result.causes[0].code, result.causes[0].channels) == (cause, (channel,))
     assert result.reference == (1 if channel == 0 else 0)
     error, _ = errors(result.channels, truth, result.reference)
     assert (np.abs(np.delete(error, channel, axis=0)) < 4 * bound(20, 8192)).all()
@@ -210,11 +210,11 @@ def test_a_bad_channel_is_named_and_the_rest_are_measured(rng, four, channel, sp
 @pytest.mark.parametrize(
     ("change", "verdict"),
     [
-        (lambda t: np.exp(1j * np.radians(24) * t), "phase drifts"),
+        (lambda t: np.exp(1j * np.radians(24) * t), "phase_drifts"),
         (lambda t: np.exp(1j * np.radians(16) * t), "phase drifted by 1"),
-        (lambda t: np.exp(1j * np.radians(30) * (abs(t - 0.5) < 0.1)), "phase drifts"),
-        (lambda t: np.where(t < 0.5, 1, 0.85), "changed midway"),
-        (lambda t: np.where(abs(t - 0.5) < 0.1, 0.8, 1), "changed midway"),
+        (lambda t: np.exp(1j * np.radians(30) * (abs(t - 0.5) < 0.1)), "phase_drifts"),
+        (lambda t: np.where(t < 0.5, 1, 0.85), "level_changed"),
+        (lambda t: np.where(abs(t - 0.5) < 0.1, 0.8, 1), "level_changed"),
         (lambda t: np.where(t < 0.5, 1, 0.97), "its level changed"),
     ],
 )
@@ -235,7 +235,7 @@ def test_a_slip_right_in_the_middle_fails(rng, channels, slip_samples):
     stream[1, 4096:] = delayed(stream[1], [slip_samples])[0, 4096:]
     result = estimate(stream)
     assert result.failed == ((0, 1) if channels == 2 else (1,))
-    assert "offset changed midway" in result.causes[0]
+    assert result.causes[0].code == "level_changed"
 
 
 def test_the_best_channel_is_the_suspect_if_it_is_the_one_that_drifts(rng):
@@ -294,7 +294,7 @@ def test_a_lone_tone_never_gives_a_number(rng, samples, snr_db, cycles):
     stream = tone(rng, 3, samples, cycles) + 10 ** (-snr_db / 20) * noise(rng, 3, samples)
     result = estimate(stream)
     assert result.failed == (0, 1, 2)
-    assert all("tone" in cause for cause in result.causes)
+    assert [cause.code for cause in result.causes] == ["only_a_tone"]
 
 
 def test_a_few_tones_never_give_a_number(rng):
@@ -307,7 +307,7 @@ def test_a_repeating_signal_needs_a_limit(rng, period):
     source = np.tile(noise(rng, period), 16_500 // period + 1)
     stream = np.array([source[40 - d :][:16_384] for d in (0, 7, -30)])
     stream += 0.1 * noise(rng, *stream.shape)
-    assert "repeats" in estimate(stream).causes[0]
+    assert estimate(stream).causes[0].code == "delay_ambiguous"
     result = estimate(stream, max_delay_samples=50)
     assert [c.delay_samples for c in result.channels] == pytest.approx([0, 7, -30], abs=0.01)
 
@@ -325,14 +325,14 @@ def test_the_limit_on_delays_holds_against_the_reference(rng, delays, snr_db, fa
     stream = received(rng, np.outer(delays, [1, 0, 0]), 4096, snr_db)
     result = estimate(stream, max_delay_samples=100)
     assert result.failed == failed
-    assert all("beyond the limit of 100" in cause for cause in result.causes)
+    assert all(cause.code == "delay_beyond_limit" and "100" in cause for cause in result.causes)
 
 
 def test_no_result_is_more_uncertain_than_the_limits(rng):
     """Two weak channels have a fair phase, and no gain worth the name."""
     result = estimate(received(rng, planted(rng, 2), 24_000, -11))
     assert result.failed == (0, 1)
-    assert "too weak" in result.causes[0]
+    assert result.causes[0].code == "signal_weak"
 
 
 def test_one_connector_s_signal_twice_is_noticed(four):

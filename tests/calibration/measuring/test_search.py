@@ -62,15 +62,15 @@ def test_a_dead_reference_does_not_hide_the_others():
     radios.factors[0] = 0
     found = measured(radios)
     assert found.channels[2].delay_samples == pytest.approx(70_000, abs=0.01)
-    assert "far weaker. Check its cable" in found.channels[0].note
+    assert found.channels[0].cause == "not_found_weak"
 
 
 def test_a_radio_beyond_the_search_is_not_blamed_on_its_cable():
     delays = [0, 3, 200_000]
     (cause,) = measured(StaggeredRadios(delays, RATE_HZ)).causes
-    assert "channel 2" in cause
-    assert "±110,000 samples, although it is as strong" in cause
-    assert "--max-delay" in cause
+    assert (cause.code, cause.channels) == ("not_found_strong", (2,))
+    assert "±110,000" in cause
+    assert "‹max_delay_samples›" in cause
     found = measured(StaggeredRadios(delays, RATE_HZ), max_delay_samples=210_000)
     assert_found(found.channels, delays)
 
@@ -80,15 +80,14 @@ def test_a_radio_on_a_clock_of_its_own_is_named(delay):
     radios = StaggeredRadios([0, 3, delay], RATE_HZ)
     radios.cycles[2] = 0.004
     (cause,) = measured(radios).causes
-    assert cause.startswith("channel 2: it has the signal at another frequency")
+    assert (cause.code, cause.channels) == ("off_frequency", (2,))
 
 
 def test_a_noise_source_that_stays_off_is_named():
     radios = StaggeredRadios([0, 0, 0], RATE_HZ)
     radios.factors[:] = 0
     (cause,) = measured(radios).causes
-    assert "channels 0-2" in cause
-    assert "the noise source or the beacon is on" in cause
+    assert (cause.code, cause.channels) == ("nothing_found", (0, 1, 2))
 
 
 def test_radios_that_restart_during_the_search_are_named():
@@ -97,8 +96,9 @@ def test_radios_that_restart_during_the_search_are_named():
             super().switch_noise(on)
             self.epoch, self.delays = self.epoch + on, self.delays[::-1] if on else self.delays
 
-    with pytest.raises(RunError, match="kept losing sync"):
+    with pytest.raises(RunError) as failed:
         measured(Restarting([0, 9000], 20_000))
+    assert failed.value.code == "sync_unsteady"
 
 
 def test_a_collection_restarts_only_where_a_gap_or_a_flag_matters():

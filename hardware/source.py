@@ -1,10 +1,13 @@
 """The source interface: blocks of samples, and what is known to be wrong with them."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Flag, auto
-from typing import Protocol, runtime_checkable
+from pathlib import Path
+from typing import Any
 
 from dsp.arrays import Iq, Samples, as_iq
+from dsp.errors import InputError
 
 
 class Mark(Flag):
@@ -56,6 +59,8 @@ class Block:
     """
     notes: tuple[str, ...] = ()
     """What happened just before this block, in words for the user."""
+    jumped: bool = False
+    """A replay was sent to another time just before this block, though the indices count on."""
 
     def __len__(self) -> int:
         return int(self.samples.shape[1])
@@ -78,8 +83,10 @@ class Block:
         """The part of this block between two sample indices, without a copy."""
         start = min(max(start, self.start), self.stop)
         part = self.samples[:, start - self.start : max(stop, start) - self.start]
-        notes = self.notes if start == self.start else ()
-        return replace(self, start=start, samples=part, time_ns=self.time_at(start), notes=notes)
+        if start == self.start:
+            return replace(self, samples=part)
+        time_ns = self.time_at(start)
+        return replace(self, start=start, samples=part, time_ns=time_ns, notes=(), jumped=False)
 
 
 @dataclass(frozen=True)
@@ -109,13 +116,48 @@ class StreamInfo:
     """Blocks carry their UTC."""
     phases_repeat: bool = True
     """The channels take the same relative phases at every start, so a calibration file holds."""
+    controllable: bool = True
+    """The samples are yet to be taken, so they can be tuned and calibrated."""
 
 
-class Source(Protocol):
-    """A radio, the simulator or a capture. It is open, and `info` valid, once constructed."""
+@dataclass(frozen=True)
+class Playback:
+    """The controls of a source that can pause and seek, as they stand."""
+
+    position_s: float
+    length_s: float
+    paused: bool
+    loop: bool
+    speed: float
+    """Times real time. It reads 1 while the source plays as fast as it can."""
 
     @property
-    def info(self) -> StreamInfo: ...
+    def at_end(self) -> bool:
+        return self.position_s >= self.length_s
+
+
+_NO_TUNING = "A capture has no tuning or gain to set. Change a beam instead."
+
+
+class Source:
+    """Radios, the simulator or a capture. It is open, and `info` valid, once constructed.
+
+    Every source has every control, and refuses those that it does not override, so that no caller
+    need ask its kind. Any thread may use the controls while another one reads.
+    """
+
+    inputs: Sequence[Path] = ()
+    """The files that it reads, which no product may replace."""
+    origins: Mapping[str, str] = {}
+    """Where each fact of `info` came from, if it could have come from several places."""
+
+    @property
+    def info(self) -> StreamInfo:
+        raise NotImplementedError
+
+    def describe(self) -> str:
+        """One line that says what is being read."""
+        return "; ".join(self.info.devices)
 
     def start(self) -> None:
         """Begin to stream."""
@@ -125,26 +167,27 @@ class Source(Protocol):
 
         Raises EOFError after the last block.
         """
+        raise NotImplementedError
 
-    def close(self) -> None: ...
-
-
-@runtime_checkable
-class LiveSource(Source, Protocol):
-    """A source with controls. They may be called from any thread while another one reads."""
+    def close(self) -> None:
+        """Release all that it holds."""
 
     @property
     def trouble(self) -> str | None:
         """What keeps samples from coming just now, with the remedy."""
-
-    @property
-    def has_noise_switch(self) -> bool: ...
+        return None
 
     def tune(self, center_hz: float) -> None:
         """Move to another sky frequency. Blocks tell when it took effect, and the real value."""
+        raise InputError(_NO_TUNING, code="not_offered")
 
     def set_gain(self, gain_db: float) -> None:
         """Set the gain of every channel."""
+        raise InputError(_NO_TUNING, code="not_offered")
+
+    @property
+    def has_noise_switch(self) -> bool:
+        return False
 
     def switch_noise(self, on: bool) -> None:
         """Switch the calibration noise source.
@@ -152,3 +195,28 @@ class LiveSource(Source, Protocol):
         Every block that may hold its noise is flagged CALIBRATING, and those in which it may not
         be steadily on are flagged SETTLING too.
         """
+        raise InputError("A capture has no noise source to switch.", code="not_offered")
+
+    @property
+    def playback(self) -> Playback | None:
+        """None unless it can `play`."""
+        return None
+
+    def play(
+        self,
+        paused: bool | None = None,
+        loop: bool | None = None,
+        speed: float | None = None,
+        position_s: float | None = None,
+    ) -> None:
+        """Set the controls of a replay. What is None stays as it is."""
+        raise InputError("Only a replay can pause or seek.", code="not_offered")
+
+    @property
+    def emitter_positions(self) -> tuple[tuple[Any, float], ...] | None:
+        """The table and the present azimuth of each emitter. None unless it can `move` them."""
+        return None
+
+    def move(self, number: int, azimuth_deg: float) -> None:
+        """Hold an emitter, counted from 0, at this azimuth."""
+        raise InputError("Only the simulator's emitters can be moved.", code="not_offered")

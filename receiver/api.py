@@ -15,10 +15,10 @@ from hardware.captures import open_capture
 from hardware.source import Block
 from receiver.observation import commands
 from receiver.observation.observation import Observation
-from receiver.observation.opening import open_replay, open_station
-from receiver.observation.replay import Replay
+from receiver.observation.opening import open_station
 from receiver.products import Product
 from receiver.products.options import ProductOptions
+from receiver.replay.player import Replay, open_replay
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup, load_setup
 

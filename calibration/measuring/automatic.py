@@ -15,7 +15,7 @@ from calibration.paths import path_warnings, read_fixed_paths
 from calibration.settings import CalibrationSettings
 from dsp.errors import InputError, RunError, explain
 from dsp.geometry import name_channels
-from hardware.source import Block, LiveSource, Mark, StreamInfo
+from hardware.source import Block, Mark, Source, StreamInfo
 
 _FIRST_RETRY_S = 2.0
 _LAST_RETRY_S = 300.0
@@ -40,7 +40,7 @@ def _conditions(block: Block, info: StreamInfo) -> object:
 class _StreamTap:
     """An `Acquisition` that the engine's thread feeds while the calibration's thread waits."""
 
-    def __init__(self, source: LiveSource) -> None:
+    def __init__(self, source: Source) -> None:
         self._source = source
         self._needs = Mark.CALIBRATING if source.has_noise_switch else Mark.NONE
         self._collector: Collector | None = None
@@ -102,7 +102,7 @@ class AutoCalibrator:
     """Switches and measures in a thread of its own, so that `offer` never waits."""
 
     def __init__(
-        self, source: LiveSource, settings: CalibrationSettings, previous: Calibration | None
+        self, source: Source, settings: CalibrationSettings, previous: Calibration | None
     ) -> None:
         self._source, self._settings = source, settings
         self._original = self._previous = previous

@@ -22,7 +22,7 @@ from hardware.radios.group import RadioGroup
 from hardware.radios.merge import NOTES_LIMIT, Merger, RadioQueue
 from hardware.radios.report import stream_info
 from hardware.radios.settings import RadioSettings, channel_map
-from hardware.source import Block, Mark, StreamInfo, Tuning
+from hardware.source import Block, Mark, Source, StreamInfo, Tuning
 
 _READ_S = 0.2
 # From the command to start until the first sample. It grows after each failure, for radios that
@@ -42,8 +42,8 @@ def probe(index: int, source: RadioSettings, tuning: Tuning, converter_lo_hz: fl
     RadioGroup([source], radio_hz, tuning.sample_rate_hz, Event(), index).close()
 
 
-class RadioSource:
-    """A `hardware.source.LiveSource`. Its controls return when the radios have answered."""
+class RadioSource(Source):
+    """Its controls return when the radios have answered."""
 
     def __init__(
         self,

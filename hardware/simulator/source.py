@@ -21,7 +21,7 @@ from hardware.simulator.frontend import STEP
 from hardware.simulator.scene import Emitter, Scene
 from hardware.simulator.signals import Waveform
 from hardware.site import Site
-from hardware.source import Block, Mark, StreamInfo, Tuning
+from hardware.source import Block, Mark, Source, StreamInfo, Tuning
 
 _BLOCK_S = 0.03
 _BLOCK_VALUES = 1 << 22
@@ -38,17 +38,15 @@ def _mask(key: str, numbers: tuple[int, ...], channels: int) -> Floats:
     return np.isin(np.arange(channels), numbers).astype(np.float64)
 
 
-class Simulator:
-    """A `LiveSource`. Its samples depend on the scene and its seed alone."""
-
-    trouble: str | None = None
+class Simulator(Source):
+    """Its samples depend on the scene and its seed alone."""
 
     def __init__(
         self, scene: Scene, geometry: Geometry, lens: Lens, tuning: Tuning, site: Site | None = None
     ) -> None:
         self._scene, self._first_tuning = scene, tuning
         channels = geometry.channels
-        self.info = StreamInfo(
+        self._info = StreamInfo(
             channels,
             tuning,
             devices=(f"simulator, seed {scene.seed}",),
@@ -68,7 +66,6 @@ class Simulator:
         )
 
         source = scene.noise_source
-        self.has_noise_switch = source is not None and source.switched
         self._noise_on = source is not None and not source.switched
         split = (
             source.channels if source and source.channels is not None else tuple(range(channels))
@@ -84,8 +81,20 @@ class Simulator:
         self._next = 0
 
     @property
+    def info(self) -> StreamInfo:
+        return self._info
+
+    @property
+    def has_noise_switch(self) -> bool:
+        return self._scene.noise_source is not None and self._scene.noise_source.switched
+
+    @property
     def emitters(self) -> list[Emitter]:
         return [emission.emitter for emission in self._emissions]
+
+    @property
+    def emitter_positions(self) -> tuple[tuple[Emitter, float], ...]:
+        return tuple((emitter, self.azimuth_deg(n)) for n, emitter in enumerate(self.emitters))
 
     def _emission(self, number: int, emitter: Emitter, tuning: Tuning) -> Emission:
         try:
@@ -183,16 +192,13 @@ class Simulator:
         clipped = frontend.quantise(analogue, full_scale, counts)
         return counts, 1 / full_scale, tuple(np.flatnonzero(clipped).tolist())
 
-    def close(self) -> None:
-        """There is nothing to release."""
-
     def tune(self, center_hz: float) -> None:
         with self._lock:
-            self.info = replace(self.info, tuning=replace(self.info.tuning, center_hz=center_hz))
+            self._info = replace(self.info, tuning=replace(self.info.tuning, center_hz=center_hz))
 
     def set_gain(self, gain_db: float) -> None:
         with self._lock:
-            self.info = replace(self.info, gain_db=(gain_db,) * self.info.channels)
+            self._info = replace(self.info, gain_db=(gain_db,) * self.info.channels)
 
     def switch_noise(self, on: bool) -> None:
         if not self.has_noise_switch:
@@ -206,7 +212,6 @@ class Simulator:
         return float(self._emissions[number].azimuth_deg(time_s, self._began_ns / 1e9)[0])
 
     def move(self, number: int, azimuth_deg: float) -> None:
-        """Hold an emitter, counted from 0, at this azimuth."""
         freed = dict.fromkeys(("sweep_to_deg", "ra_deg", "dec_deg", "target"))
         self.change(number, azimuth_deg=azimuth_deg, **freed)
 

@@ -13,9 +13,9 @@ from receiver.cli.progress import Reporter
 from receiver.cli.receiving import conclude
 from receiver.cli.signals import stopping_on_signals
 from receiver.cli.terminal import tell, warn
-from receiver.observation.replay import Replay
 from receiver.products.files import check_free, make_folder, numbered_names
 from receiver.products.options import ProductOptions
+from receiver.replay.player import Replay
 from receiver.server.messages import OpenRequest
 from receiver.server.server import Server
 from receiver.server.session import Session

@@ -11,13 +11,12 @@ from functools import singledispatchmethod
 
 from calibration.measuring.automatic import AutoCalibrator
 from dsp.errors import InputError, RunError, explain
-from hardware.source import LiveSource, Mark, Source, Tuning
+from hardware.source import Mark, Source, Tuning
 from receiver.beams.plan import Plan, make_plan
 from receiver.beams.warnings import beam_warnings
 from receiver.beams.weights import beam_weights
 from receiver.observation import commands
 from receiver.observation.active_products import ActiveProducts
-from receiver.observation.replay import ReplaySource
 from receiver.observation.timeline import Timeline
 from receiver.products.options import ProductOptions
 from receiver.station.beam import Beam, without_other_pointing
@@ -158,12 +157,6 @@ class Controller:
             plan = replace(self.plan, tuning=tuning, flags=flags, trouble=trouble).steered({})
         self._publish(plan, label)
 
-    @property
-    def _radio(self) -> LiveSource:
-        if not isinstance(self._source, LiveSource):
-            raise InputError("A capture has no tuning or gain to set. Change a beam instead.")
-        return self._source
-
     @singledispatchmethod
     def _do(self, command: commands.Command) -> None:
         raise InputError(f"{command!r} is no command.")
@@ -228,7 +221,9 @@ class Controller:
 
     @_do.register
     def _tune(self, command: commands.Tune) -> None:
-        radio, setup, label = self._radio, self.plan.setup, f"center_hz = {command.center_hz}"
+        radio, setup, label = self._source, self.plan.setup, f"center_hz = {command.center_hz}"
+        if not radio.info.controllable:  # its refusal says more than that of the beams would
+            radio.tune(command.center_hz)
         table = setup.station.to_dict()["tuning"] | {"center_hz": command.center_hz}
         setup = setup.with_tables(tuning=table)
         plan = self._prepare(setup, replace(self.plan.tuning, center_hz=setup.tuning.center_hz))
@@ -243,7 +238,7 @@ class Controller:
 
     @_do.register
     def _set_gain(self, command: commands.SetGain) -> None:
-        radio, setup, gain_db = self._radio, self.plan.setup, command.gain_db
+        radio, setup, gain_db = self._source, self.plan.setup, command.gain_db
         if not (math.isfinite(gain_db) and abs(gain_db) <= 200):
             raise InputError(f"A gain of {gain_db} dB is out of range. Keep within ±200 dB.")
         if setup.station.radios:
@@ -285,16 +280,8 @@ class Controller:
 
     @_do.register
     def _play(self, command: commands.Play) -> None:
-        if not isinstance(player := self._source, ReplaySource):
-            raise InputError("Only a replay can pause or seek.")
-        for key in ("speed", "loop", "paused"):
-            if getattr(command, key) is not None:
-                setattr(player, key, getattr(command, key))
-        if command.position_s is not None:
-            player.seek(command.position_s)
+        self._source.play(command.paused, command.loop, command.speed, command.position_s)
 
     @_do.register
     def _move_emitter(self, command: commands.MoveEmitter) -> None:
-        if (move := getattr(self._source, "move", None)) is None:
-            raise InputError("Only the simulator's emitters can be moved.")
-        move(command.number, command.azimuth_deg)
+        self._source.move(command.number, command.azimuth_deg)

@@ -2,13 +2,14 @@
 
 import threading
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
 from calibration.measuring.automatic import AutoCalibrator
 from dsp.kernel.delay_and_sum import needs_compiling
-from hardware.source import Block, LiveSource, Mark, Source
+from hardware.source import Block, Mark, Source
 from hardware.times import format_utc
 from receiver.beams.plan import EVERY_EPOCH, Plan
 from receiver.engine.alignment import Aligner
@@ -17,12 +18,13 @@ from receiver.engine.realtime import realtime_settings
 from receiver.observation.active_products import ActiveProducts
 from receiver.observation.commands import Follow
 from receiver.observation.controller import Controller, Report
-from receiver.observation.recovery import CALIBRATED_AFTERWARDS
-from receiver.observation.replay import ReplaySource
 from receiver.observation.status import Counters, NewTroubles, Status
 from receiver.observation.sync import Synchroniser, first_epoch
 from receiver.products.options import ProductOptions
 from receiver.station.setup import Setup
+
+CALIBRATED_AFTERWARDS = "calibrated after the end, for replay"
+"""The label of a calibration that the run never applied."""
 
 # How long past the end of a timed run a disconnected radio may still come back.
 _GRACE_S = 3.0
@@ -44,17 +46,18 @@ class Observation:
         *,
         duration_s: float | None = None,
         start_ns: int | None = None,
+        recorded: Callable[[], Setup | None] = lambda: None,
         engine: Engine | None = None,
     ) -> None:
-        """It takes the source over, and closes it if it fails."""
+        """It takes the source over, and closes it if it fails.
+
+        `recorded` gives the settings that were recorded with the source's latest block.
+        """
         self.source, self.report = source, report
-        self.radio = source if isinstance(source, LiveSource) else None
-        """The source, if it can be tuned and calibrated."""
-        self.player = source if isinstance(source, ReplaySource) else None
-        """The source, if it can seek and has recorded settings."""
         self._engine, self._counters = engine or Engine(), Counters(report)
-        inputs = self.player.inputs if self.player else ()
-        self.products = ActiveProducts(self._engine, inputs, report)
+        self.inputs = (*source.inputs, *setup.inputs)
+        """The files that it reads."""
+        self.products = ActiveProducts(self._engine, self.inputs, report)
         self._aligner, self._new_troubles = Aligner(), NewTroubles()
         self.sync: Synchroniser | None = None
         self._duration_s, self._start_ns = duration_s, start_ns
@@ -66,9 +69,9 @@ class Observation:
         with ExitStack() as cleanup:
             cleanup.callback(source.close)
             calibrator = None
-            if self.radio:
+            if source.info.controllable:
                 table = setup.station.calibration
-                calibrator = AutoCalibrator(self.radio, table, setup.calibration)
+                calibrator = AutoCalibrator(source, table, setup.calibration)
                 cleanup.callback(calibrator.close)
             for warning in (*source.info.warnings, *(calibrator.warnings if calibrator else ())):
                 report(f"warning: {warning}")
@@ -80,7 +83,7 @@ class Observation:
             if calibrator:
                 self.sync = Synchroniser(calibrator, self.controller, report)
             self._cleanup = cleanup.pop_all()
-        self._recorded = setup
+        self._recorded, self._followed = recorded, setup
 
     @property
     def setup(self) -> Setup:
@@ -106,7 +109,7 @@ class Observation:
     @property
     def status(self) -> Status:
         troubles = (
-            self.radio.trouble if self.radio else None,
+            self.source.trouble,
             self.sync.trouble if self.sync else None,
             self.controller.timeline.trouble,
             *self.products.troubles,
@@ -196,16 +199,16 @@ class Observation:
         return True
 
     def _process(self, block: Block) -> None:
-        timeline, player = self.controller.timeline, self.player
-        if player and (player.setup is not self._recorded or block.tuning != self.plan.tuning):
-            self._recorded = player.setup
-            self.controller.execute(Follow(block.tuning, player.setup))
+        timeline, recorded = self.controller.timeline, self._recorded()
+        if recorded and (recorded is not self._followed or block.tuning != self.plan.tuning):
+            self._followed = recorded
+            self.controller.execute(Follow(block.tuning, recorded))
         elif not timeline.covers(block.tuning):
             self.controller.execute(Follow(block.tuning))
         began_s = time.monotonic()
         block, prepared, label = timeline.enter(block)
         with self.products.between_blocks:
-            if player and player.wound:
+            if block.jumped:
                 self._engine.end_run()
                 self._aligner.reset()
             self._engine.announce(block, prepared, label)
@@ -219,7 +222,7 @@ class Observation:
 
     def _is_overdue(self) -> bool:
         """End a timed run whose radio is still disconnected well after its end."""
-        trouble, counters = self.radio and self.radio.trouble, self._counters
+        trouble, counters = self.source.trouble, self._counters
         due_s = (counters.began_s or 0.0) + (self._duration_s or float("inf")) + _GRACE_S
         if not trouble or time.monotonic() < due_s:
             return False
@@ -254,7 +257,7 @@ class Observation:
         if self._wait_until_s is None:
             self._wait_until_s = time.monotonic() + _CALIBRATION_TIMEOUT_S
             self.report("The duration has passed. Finishing the calibration, for the replay.")
-        if time.monotonic() > self._wait_until_s or (self.radio and self.radio.trouble):
+        if time.monotonic() > self._wait_until_s or self.source.trouble:
             return False
         if block := self.source.read():
             if (block.epoch, block.tuning) != (last.epoch, last.tuning):
@@ -265,7 +268,7 @@ class Observation:
     def close(self) -> None:
         """Finish the products and release the source. Not while another thread is in `step`."""
         self.stop()
-        disconnected = self.radio and self.radio.trouble and not self._fault
+        disconnected = self.source.trouble and not self._fault
         self._counters.end(self.source.info.tuning.sample_rate_hz if disconnected else None)
         with ExitStack() as stack:
             stack.callback(self.products.close)

@@ -1,4 +1,4 @@
-"""Opens an observation of a station's source, or of a capture."""
+"""Opens an observation of a station's radios or simulator."""
 
 import time
 
@@ -9,7 +9,6 @@ from receiver.beams.pointing import coming_passes, first_sample_ns
 from receiver.beams.waiting import waiting_notices
 from receiver.observation.controller import Report
 from receiver.observation.observation import Observation
-from receiver.observation.replay import Replay, ReplaySource
 from receiver.station.setup import Setup
 from receiver.station.sources import open_source
 
@@ -43,18 +42,3 @@ def open_station(
         source.close()
         raise
     return Observation(source, setup, report, duration_s=duration_s, start_ns=start_ns)
-
-
-def open_replay(
-    replay: Replay,
-    report: Report,
-    *,
-    loop: bool = False,
-    speed: float | None = None,
-    hold: bool = False,
-) -> Observation:
-    """Observe a capture. The keywords are those of `CaptureSource`."""
-    source = ReplaySource(replay, loop=loop, speed=speed, hold=hold)
-    for notice in waiting_notices(source.setup, source.info.tuning, replay=True):
-        report(notice)
-    return Observation(source, source.setup, report)

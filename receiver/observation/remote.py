@@ -84,7 +84,7 @@ def _command(request: _Request, observation: Observation) -> commands.Command | 
         case _Record(folder=folder, feeds=feeds):
             return commands.Record(None if folder is None else Path(folder), feeds)
         case _Plain(command="calibrate"):
-            if observation.radio and not observation.radio.has_noise_switch:
+            if observation.source.info.controllable and not observation.source.has_noise_switch:
                 raise InputError(
                     "This station cannot switch a noise source, and the sky is no calibrator. "
                     "Add a noise_switch, or use `luneburg calibrate` at the bench."

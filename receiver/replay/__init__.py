@@ -1,1 +1,1 @@
-"""Replay split by time over dask.distributed."""
+"""Replaying a capture: the player, the settings at each sample, and the split over dask."""

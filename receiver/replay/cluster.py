@@ -19,7 +19,7 @@ from receiver.beams.plan import Plan
 from receiver.engine.engine import Engine
 from receiver.observation.controller import Report
 from receiver.observation.observation import Observation
-from receiver.observation.replay import Replay, ReplaySource
+from receiver.replay.player import Replay, ReplaySource
 from receiver.replay.worker import PartResult, fingerprint, form_part
 from receiver.station.beam import Beam
 
@@ -191,4 +191,4 @@ def open_cluster(
     if scheduler is not None and workers is not None:
         raise InputError("--workers starts a cluster, and --scheduler joins one. Give one.")
     source = _ClusterSource(_absolute(replay), scheduler, workers)
-    return Observation(source, source.setup, report, engine=_ClusterEngine(source))
+    return source.observe(report, _ClusterEngine(source))

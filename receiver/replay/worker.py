@@ -11,10 +11,9 @@ from dsp.kernel.decimator import Decimator
 from hardware.source import Block
 from receiver.beams.plan import Plan, make_plan
 from receiver.engine.engine import Engine
-from receiver.observation.observation import Observation
-from receiver.observation.replay import Replay, ReplaySource
-from receiver.observation.schedule import Schedule
 from receiver.products import Product
+from receiver.replay.player import Replay, ReplaySource
+from receiver.replay.schedule import Schedule
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
@@ -77,7 +76,7 @@ def form_part(replay: Replay, played: range, own: range, expected: str) -> PartR
         wider = replace(replay, start_s=start_s, duration_s=capture.seconds_at(stop) - start_s)
         source = ReplaySource(wider, schedule)
         # The scheduler runs a part for each core.
-        observation = Observation(source, source.setup, lambda text: None, engine=Engine(threads=1))
+        observation = source.observe(lambda notice: None, Engine(threads=1))
         observation.products.attach(part := PartResult(own.start, own.stop))
         observation.run()
     return part

@@ -6,9 +6,9 @@ import time
 from dsp.errors import explain
 from hardware.source import Mark
 from receiver.observation.observation import Observation
-from receiver.observation.replay import Replay
 from receiver.observation.status import Status
 from receiver.products.recording import Recording
+from receiver.replay.player import Replay
 from receiver.server.messages import Grade, Indicator, span_text
 from receiver.server.session import Run
 
@@ -41,11 +41,11 @@ def _activity(run: Run, leaving: bool) -> Indicator:
         return Indicator(Grade.DOUBTFUL, "Starting…")
     if activity := observation.controller.activity:
         return Indicator(Grade.DOUBTFUL, activity)
-    if player := observation.player:
-        if player.paused or player.position_s >= player.length_s:
+    if player := observation.source.playback:
+        if player.paused or player.at_end:
             return Indicator(Grade.IDLE, "Paused" if player.paused else "At the end")
         return Indicator(Grade.GOOD, "Replaying")
-    if observation.radio and observation.radio.trouble:
+    if observation.source.trouble:
         return Indicator(Grade.BAD, "Reconnecting…")
     what = "Receiving" if observation.setup.station.radios else "Simulating"
     return Indicator(Grade.GOOD, f"{what}, {span_text(observation.status.stream_s)}")
@@ -60,7 +60,7 @@ def _sync(status: Status) -> Indicator:
 
 
 def _calibration(observation: Observation) -> Indicator:
-    setup, live = observation.setup, observation.radio is not None
+    setup, live = observation.setup, observation.source.info.controllable
     if observation.sync and observation.sync.busy:
         return Indicator(Grade.DOUBTFUL, "Calibrating…")
     if setup.calibration is None:
@@ -158,14 +158,15 @@ def signs(run: Run, leaving: bool) -> tuple[tuple[Indicator, ...], tuple[str, ..
     advice = [activity.advice]
     if observation is None or run.sampler is None or not observation.started:
         return (activity,), (*filter(None, advice),)
-    status, live, player = observation.status, observation.source.info.live, observation.player
+    status, live = observation.status, observation.source.info.live
+    player = observation.source.playback
     found = [
         _sync(status),
         _calibration(observation),
-        _losses(status, live, bool(observation.radio and observation.radio.trouble)),
+        _losses(status, live, bool(observation.source.trouble)),
         _clipping(run.sampler.tap.clipping, status),
         *_flags(observation, status),
-        _replay_load(status, player.speed or 1.0) if player else load_indicator(status, live),
+        _replay_load(status, player.speed) if player else load_indicator(status, live),
         _recording(observation.products.recording),
     ]
     refusal = observation.controller.refusal

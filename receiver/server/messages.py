@@ -12,8 +12,8 @@ from typing import NamedTuple
 from dsp.arrays import Iq
 from dsp.weights import Weights
 from hardware.simulator.scene import Emitter
-from hardware.source import Block, Mark, StreamInfo, Tuning
-from receiver.observation.replay import Replay
+from hardware.source import Block, Mark, Playback, StreamInfo, Tuning
+from receiver.replay.player import Replay
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
@@ -94,15 +94,6 @@ class Indicator:
 
 
 @dataclass(frozen=True)
-class PlayerState:
-    position_s: float
-    length_s: float
-    paused: bool
-    loop: bool
-    speed: float
-
-
-@dataclass(frozen=True)
 class ReceiverState:
     """What the controls, the health strip and the log show."""
 
@@ -127,7 +118,7 @@ class ReceiverState:
     info: StreamInfo | None = None
     has_noise_switch: bool | None = None
     """None for a capture."""
-    player: PlayerState | None = None
+    player: Playback | None = None
     emitters: tuple[tuple[Emitter, float], ...] | None = None
     """The simulator's, each with its present azimuth."""
     recording: bool = False

@@ -86,8 +86,8 @@ class Sampler:
     """Gives each sample at most once. It attaches its tap to the observation."""
 
     def __init__(self, observation: Observation) -> None:
-        self._observation, player = observation, observation.player
-        self.tap = Tap(lambda: player is not None and player.wound)
+        self._observation = observation
+        self.tap = Tap()
         observation.products.attach(self.tap)
         self._count = self._sequence = 0
         self._probed: object = None

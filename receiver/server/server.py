@@ -7,13 +7,11 @@ from dataclasses import replace
 
 from dsp.errors import InputError, RunError, explain
 from hardware.runtime.link import Link
-from hardware.simulator.source import Simulator
 from receiver.observation.commands import Command
 from receiver.server.health import signs
 from receiver.server.messages import (
     Note,
     OpenRequest,
-    PlayerState,
     Quit,
     ReceiverState,
     Update,
@@ -133,24 +131,18 @@ class Server:
         if observation is None:
             refused = isinstance(run.error, InputError)
             return replace(state, refused_opening=str(run.error) if refused else None)
-        source, player, sync = observation.source, observation.player, observation.sync
+        source, sync = observation.source, observation.sync
         # Read before the settings, which are then at least as new as the last command.
         busy = state.busy or observation.controller.activity is not None
-        if isinstance(source, Simulator):
-            emitters = enumerate(source.emitters)
-            state = replace(state, emitters=tuple((e, source.azimuth_deg(n)) for n, e in emitters))
-        if player is not None:
-            controls = player.paused, player.loop, player.speed or 1.0
-            state = replace(
-                state, player=PlayerState(player.position_s, player.length_s, *controls)
-            )
         return replace(
             state,
             running=not (run.finished or run.finishing or leaving),
             busy=busy,
             setup=self._shared("settings", observation.setup),
             info=source.info,
-            has_noise_switch=observation.radio.has_noise_switch if observation.radio else None,
+            has_noise_switch=source.has_noise_switch if source.info.controllable else None,
+            player=source.playback,
+            emitters=source.emitter_positions,
             recording=observation.products.recording is not None,
             calibration_outcome=sync.outcome.message if sync and sync.outcome else None,
         )

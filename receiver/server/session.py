@@ -13,9 +13,9 @@ from dsp.kernel.delay_and_sum import needs_compiling
 from dsp.notices import log_line
 from receiver.observation.controller import Report
 from receiver.observation.observation import Observation
-from receiver.observation.opening import open_replay, open_station
-from receiver.observation.replay import Replay
+from receiver.observation.opening import open_station
 from receiver.products.options import ProductOptions
+from receiver.replay.player import Replay, open_replay
 from receiver.server.messages import OpenRequest
 from receiver.server.sampler import Sampler
 
@@ -99,16 +99,15 @@ class Session:
     def _observe(self, run: Run, prepare: Callable[[], None]) -> None:
         try:
             with closing(self._open(run.opening)) as observation:
-                player = observation.player
-                self.inputs += (*(player.inputs if player else observation.setup.inputs),)
+                self.inputs += observation.inputs
                 prepare()
                 observation.deliver(run.products)
                 run.compiling = needs_compiling()
                 run.sampler, run.observation = Sampler(observation), observation
                 while not self.leaving and observation.step():
-                    if player and self.unattended:
-                        player.paused = False
-                        if player.position_s >= player.length_s and not player.loop:
+                    if self.unattended and (playback := observation.source.playback):
+                        observation.source.play(paused=False)
+                        if playback.at_end and not playback.loop:
                             break
                 run.finishing = True
             self.faults += observation.faults

@@ -65,8 +65,7 @@ class Lag:
 class Tap(Product):
     """Its memory is bounded whether it is read or not. A reader copies a deque with `list`."""
 
-    def __init__(self, wound: Callable[[], bool] = lambda: False) -> None:
-        """`wound` says whether a seek came just before the present block."""
+    def __init__(self) -> None:
         self.shown: str | None = None
         """The name of the beam whose blocks are kept."""
         self.beam_samples = 1 << 16
@@ -77,7 +76,7 @@ class Tap(Product):
         self.latest: tuple[Block, float] | None = None
         """The latest block of the feeds, and when it came by the monotonic clock."""
         self.lag = Lag()
-        self._wound, self._clipped_s = wound, dict[int, float]()
+        self._clipped_s = dict[int, float]()
         self._plan: Plan | None = None
         self._provisional: set[str] = set()
         self._beam: Beam | None = None
@@ -90,7 +89,7 @@ class Tap(Product):
         return tuple(channel for channel, at_s in self._clipped_s.copy().items() if at_s > since_s)
 
     def raw(self, block: Block, plan: Plan) -> None:
-        if self._wound():
+        if block.jumped:
             self._beam = None
             self.blocks.clear()
             self.pieces.clear()

@@ -1,11 +1,11 @@
 """Opens the simulator or the radios that a station names."""
 
 from dsp.errors import InputError
-from hardware.source import LiveSource
+from hardware.source import Source
 from receiver.station.setup import Setup
 
 
-def open_source(setup: Setup) -> LiveSource:
+def open_source(setup: Setup) -> Source:
     station, tuning = setup.station, setup.tuning
     if station.scene is not None:
         from hardware.simulator.source import Simulator

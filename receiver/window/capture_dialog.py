@@ -17,7 +17,7 @@ from PySide6.QtWidgets import (
 )
 
 from dsp.errors import InputError
-from receiver.observation.replay import Replay
+from receiver.replay.player import Replay
 from receiver.station.file import preset_names
 from receiver.window.files import STATIONS
 from receiver.window.widgets.panel import plain_label

@@ -21,8 +21,8 @@ from PySide6.QtWidgets import (
 
 from dsp.errors import InputError, explain
 from receiver.observation.commands import Calibrate, Command, Record
-from receiver.observation.replay import Replay
 from receiver.products.files import check_free
+from receiver.replay.player import Replay
 from receiver.server.messages import Grade, Indicator, Note, OpenRequest, Quit, ReceiverState
 from receiver.station.setup import load_setup
 from receiver.window import files

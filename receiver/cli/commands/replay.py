@@ -54,8 +54,7 @@ def replay(
     """Form beams from a recording."""
     from receiver.cli.progress import Reporter
     from receiver.cli.receiving import receive
-    from receiver.observation.opening import open_replay
-    from receiver.observation.replay import Replay
+    from receiver.replay.player import Replay, open_replay
 
     view, loop, speed = asked.view, asked.loop, 1.0 if asked.realtime else asked.speed
     refuse((screenshot and not view, "--screenshot is a picture of the window. Add --view."))
@@ -80,9 +79,8 @@ def replay(
         return
     else:
         observation = open_replay(what, Reporter(), loop=loop, speed=speed)
-    assert observation.player is not None
-    tell(observation.player.describe())
-    signal = receive(observation, products, as_json, origins=observation.player.capture.origins)
+    tell(observation.source.describe())
+    signal = receive(observation, products, as_json, origins=observation.source.origins)
     if signal is not None and not loop:
         warn("Stopped before the end of the capture. The files are valid as far as they go.")
         raise typer.Exit(128 + signal)

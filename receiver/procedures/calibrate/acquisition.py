@@ -12,12 +12,12 @@ from calibration.measuring.collect import Collector
 from calibration.settings import DEFAULT_SAMPLES
 from dsp.errors import InputError, RunError
 from hardware.captures import Capture
-from hardware.source import Block, LiveSource, Mark, StreamInfo, Tuning
+from hardware.source import Block, Mark, Source, StreamInfo, Tuning
 
 STALL_S = 15.0
 
 
-def next_block(source: LiveSource) -> Block:
+def next_block(source: Source) -> Block:
     """Raises RunError if the stream stalls."""
     deadline_s = time.monotonic() + STALL_S
     while (block := source.read()) is None:
@@ -33,7 +33,7 @@ class LiveAcquisition:
     Radios that nobody reads overflow, and that could move their phases.
     """
 
-    def __init__(self, source: LiveSource, noise: bool = True) -> None:
+    def __init__(self, source: Source, noise: bool = True) -> None:
         self.source = source
         self.noise = noise
         """Whether a source that has a switch has its noise on while samples are collected."""

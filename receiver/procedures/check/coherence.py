@@ -14,7 +14,7 @@ from calibration.settings import CalibrationSettings
 from dsp.arrays import Floats, Iq
 from dsp.errors import InputError, RunError
 from dsp.geometry import name_channels
-from hardware.source import LiveSource
+from hardware.source import Source
 from receiver.procedures.calibrate.acquisition import LiveAcquisition
 from receiver.procedures.check.finding import Finding, State
 
@@ -28,7 +28,7 @@ _SEPARATE = "Give each channel its own antenna in its [[source]], and check the 
 
 
 def _measure_twice(
-    source: LiveSource, settings: CalibrationSettings, pause_s: float
+    source: Source, settings: CalibrationSettings, pause_s: float
 ) -> tuple[Measurement, Measurement]:
     """Two measurements in one sync period. If the first finds nothing, it is returned as both."""
     channels, references = wanted_channels(source.info, settings), [settings.reference]
@@ -87,9 +87,7 @@ def _drift_findings(drift: Mapping[int, ChannelChange], interval_s: float) -> It
         yield Finding("coherence", "ok", text, figures)
 
 
-def check_drift(
-    source: LiveSource, settings: CalibrationSettings, pause_s: float
-) -> Iterator[Finding]:
+def check_drift(source: Source, settings: CalibrationSettings, pause_s: float) -> Iterator[Finding]:
     """Calibrate twice on the noise source, and compare."""
     try:
         first, second = _measure_twice(source, settings, pause_s)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsp.arrays import Floats, Iq
 from dsp.geometry import name_channels
-from hardware.source import Block, LiveSource, Mark
+from hardware.source import Block, Mark, Source
 from receiver.beams.plan import Plan
 from receiver.procedures.calibrate.acquisition import STALL_S, next_block
 from receiver.procedures.check.coherence import check_connectors, check_drift
@@ -37,7 +37,7 @@ def _noise_floor(iq: Iq) -> Floats:
     return np.asarray(np.median(np.abs(spectrum) ** 2, axis=1) / iq.shape[1])
 
 
-def check_stream(source: LiveSource, plan: Plan, duration_s: float) -> Iterator[Finding]:
+def check_stream(source: Source, plan: Plan, duration_s: float) -> Iterator[Finding]:
     setup, meter = plan.setup, LoadMeter(plan)
     source.start()
     block = next_block(source)
@@ -93,7 +93,7 @@ def check_stream(source: LiveSource, plan: Plan, duration_s: float) -> Iterator[
     yield from check_connectors(longest, setup.channel_map)
 
 
-def _check_noise_source(source: LiveSource, setup: Setup, floor_without: Floats) -> Finding:
+def _check_noise_source(source: Source, setup: Setup, floor_without: Floats) -> Finding:
     switches = [radio.noise_switch for radio in setup.station.radios if radio.noise_switch]
     source.switch_noise(True)
     deadline = time.monotonic() + STALL_S + max((s.settle_s for s in switches), default=0)

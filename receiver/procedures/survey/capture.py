@@ -10,11 +10,11 @@ from dsp.errors import InputError
 from hardware.tables.angles import AngleTable
 from receiver.beams.plan import make_plan
 from receiver.engine.alignment import Aligner
-from receiver.observation.replay import ReplaySource
 from receiver.procedures.dialogue import Dialogue
 from receiver.procedures.survey.options import SurveyOptions
 from receiver.procedures.survey.readings import Meter, Piece, Reading, for_survey
 from receiver.procedures.survey.scale import MOST_POINTS, MOST_VALUES, Scale
+from receiver.replay.player import ReplaySource
 
 # Channels × samples used of a whole capture, unless --samples says otherwise. This sets the time.
 _VALUES = 1 << 27

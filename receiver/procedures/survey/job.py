@@ -10,7 +10,6 @@ from calibration.survey.file import Pattern, Survey, Tie, load_survey, save_surv
 from dsp.errors import InputError, RunError
 from hardware.source import Tuning
 from hardware.tables.angles import read_angle_table
-from receiver.observation.replay import Replay, ReplaySource
 from receiver.procedures.dialogue import Dialogue
 from receiver.procedures.survey.capture import read_capture
 from receiver.procedures.survey.faults import usable_points
@@ -22,6 +21,7 @@ from receiver.procedures.survey.report import SurveyReport
 from receiver.procedures.survey.scale import Scale, searched_band_hz
 from receiver.procedures.survey.solution import SurveySolution, solve
 from receiver.products.files import check_free, check_result_and_plot
+from receiver.replay.player import Replay, ReplaySource
 from receiver.station.setup import Setup, load_setup
 
 

@@ -104,15 +104,14 @@ class PointSampler:
     def _needs_calibrating(self) -> bool:
         """Whether the stream is out of sync, and will stay so unless it is told to calibrate."""
         observation, latest = self.observation, self._tap.latest
-        radio, sync = observation.radio, observation.sync
-        if not (radio and sync and latest) or sync.busy or radio.trouble:
+        radio, sync = observation.source, observation.sync
+        if not (sync and latest) or sync.busy or radio.trouble:
             return False
         return not sync.automatic and latest.epoch != observation.controller.plan.epoch
 
     def _calibrate(self) -> None:
         observation, tap = self.observation, self._tap
-        radio, sync = observation.radio, observation.sync
-        assert radio is not None
+        radio, sync = observation.source, observation.sync
         assert sync is not None
         with tap.lock:
             tap.wanted = 0

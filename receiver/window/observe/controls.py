@@ -6,8 +6,9 @@ from collections.abc import Callable
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QCheckBox, QFormLayout, QGroupBox, QHBoxLayout, QPushButton, QWidget
 
+from hardware.source import Playback
 from receiver.observation.commands import Command, MoveEmitter, Play, SetGain, Tune
-from receiver.server.messages import PlayerState, ReceiverState
+from receiver.server.messages import ReceiverState
 from receiver.window.widgets.fields import Choice, Slider, Spin
 from receiver.window.widgets.panel import Readout
 
@@ -77,7 +78,7 @@ class RecordControls(Group):
 class ReplayControls(Group):
     def __init__(self, send: Send) -> None:
         super().__init__("Replay")
-        self._send, self._player = send, PlayerState(0, 1, False, False, 1)
+        self._send, self._player = send, Playback(0, 1, False, False, 1)
         self.position, self.time = Slider(Qt.Orientation.Horizontal), Readout()
         self.position.setRange(0, _SLIDER_STEPS)
         self.position.setPageStep(_SLIDER_STEPS // 10)

@@ -18,9 +18,9 @@ from receiver.beams.pointing import first_sample_ns
 from receiver.beams.tracking import Tracker
 from receiver.beams.weights import draft_weights
 from receiver.observation.commands import SetBeam
-from receiver.observation.opening import open_replay, open_station
-from receiver.observation.replay import Replay
+from receiver.observation.opening import open_station
 from receiver.products.options import ProductOptions
+from receiver.replay.player import Replay, open_replay
 from receiver.station.setup import load_setup
 from tests.signals import error_db
 from tests.stations import Collector, read_beam, scene, write_station

@@ -11,7 +11,7 @@ from calibration.file import Calibration
 from hardware.captures import Recorder
 from hardware.source import Block, Mark
 from receiver import Receiver
-from receiver.observation.replay import Replay
+from receiver.replay.player import Replay
 from receiver.replay.worker import fingerprint, form_part
 from receiver.station.setup import load_setup
 from tests.signals import band_noise

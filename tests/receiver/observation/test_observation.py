@@ -166,10 +166,10 @@ def test_overlapping_receivers_leave_the_process_as_it_was():
         assert settings() == before
 
 
-def test_a_radio_that_is_disconnected_at_the_end_counts_as_a_loss():
+def test_a_radio_that_is_disconnected_at_the_end_counts_as_a_loss(monkeypatch):
     observation = open_station(load_setup("bench"), print)
     observation.step()
-    observation.source.trouble = "It is unplugged."
+    monkeypatch.setattr(type(observation.source), "trouble", "It is unplugged.")
     observation.close()
     observation.close()
     assert (observation.status.lost_samples > 0, observation.status.uncounted_losses) == (True, 1)

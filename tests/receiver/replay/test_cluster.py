@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from receiver.observation.commands import RemoveBeam, SetBeam
-from receiver.observation.opening import open_replay, open_station
-from receiver.observation.replay import Replay
+from receiver.observation.opening import open_station
 from receiver.products.options import ProductOptions
 from receiver.replay.cluster import open_cluster
+from receiver.replay.player import Replay, open_replay
 from receiver.station.setup import load_setup
 from tests.signals import error_db
 from tests.stations import read_beam, scene, write_station

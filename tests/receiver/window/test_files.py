@@ -11,7 +11,7 @@ from PySide6.QtWidgets import QFileDialog, QLabel
 
 from calibration.channel import Channel
 from calibration.file import Calibration, save_calibration
-from receiver.observation.replay import Replay
+from receiver.replay.player import Replay
 from receiver.server.messages import Grade, Indicator, OpenRequest
 from receiver.station.file import read_station
 from receiver.station.setup import load_setup

@@ -9,7 +9,7 @@ import sigmf
 from PySide6.QtCore import QPoint, Qt
 
 from receiver.observation.controller import Controller
-from receiver.observation.replay import Replay
+from receiver.replay.player import Replay
 from receiver.server import session as sessions
 from receiver.server.messages import OpenRequest
 from receiver.window.observe.beam_controls import in_terms_of_controls

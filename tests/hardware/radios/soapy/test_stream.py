@@ -13,7 +13,7 @@ import pytest
 from dsp.errors import InputError, RunError
 from hardware.radios import group
 from hardware.radios.settings import SoapySettings
-from hardware.source import LiveSource, Mark, Tuning
+from hardware.source import Mark, Tuning
 from tests.hardware.radios.streams import (
     assert_counts,
     devices,
@@ -33,7 +33,7 @@ def test_a_count_arrives_whole_through_short_reads_and_late_starts(radios, soapy
         {"late": 1, "short_reads": 1, "timed_start": "throws"},
     )
     source = radios(*devices(soapy_args, *options, channels=2), feeds=2)
-    assert isinstance(source, LiveSource)
+    assert source.info.controllable
     blocks = read_samples(source, 100_000)
 
     assert (blocks[0].start, gaps(blocks)) == (0, [])

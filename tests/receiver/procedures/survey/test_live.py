@@ -80,6 +80,8 @@ def test_it_resumes_after_the_turntable_fails_and_the_radios_restart(luneburg, m
 class Slipping(Simulator):
     """Its channels take new phases at the fifth step, as radios do after an overflow."""
 
+    has_noise_switch = True
+
     moves, by_hand = 0, False
 
     def move(self, number, azimuth_deg):

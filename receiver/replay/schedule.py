@@ -13,7 +13,7 @@ from hardware.captures import Capture
 from hardware.captures.model.contents import State
 from hardware.source import Block, Mark, StreamInfo
 from receiver.beams.tracking import no_time
-from receiver.observation.recovery import Recovery, recover
+from receiver.replay.recovery import Recovery, recover
 from receiver.station.setup import (
     Setup,
     calibration_from_state,

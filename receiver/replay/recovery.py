@@ -15,9 +15,7 @@ from calibration.file import Calibration
 from dsp.errors import InputError
 from hardware.captures import Capture
 from hardware.source import Mark
-
-CALIBRATED_AFTERWARDS = "calibrated after the end, for replay"
-"""The label of a calibration that the run never applied."""
+from receiver.observation.observation import CALIBRATED_AFTERWARDS
 
 # Beyond these, two calibrations describe different starts of the radios.
 _SAME_PHASE_DEG = 5.0

@@ -7,8 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from hardware.captures import CaptureSource, open_capture
-from hardware.source import Block
-from receiver.observation.schedule import Schedule
+from hardware.source import Block, Playback, Source
+from receiver.beams.waiting import waiting_notices
+from receiver.engine.engine import Engine
+from receiver.observation.controller import Report
+from receiver.observation.observation import Observation
+from receiver.replay.schedule import Schedule
 
 # Channels × samples in a block at full speed: enough for the work between two blocks, which one
 # core does alone, to be a small part. Memory grows with it.
@@ -40,7 +44,7 @@ class Replay:
             raise
 
 
-class ReplaySource(CaptureSource):
+class ReplaySource(CaptureSource, Source):
     """Blocks end where the recorded settings change, and their indices count on after a seek."""
 
     def __init__(
@@ -67,7 +71,7 @@ class ReplaySource(CaptureSource):
                 unconnected=schedule.unconnected,
             )
             timed = capture.segment_at(self.first).time_ns is not None
-            self._info = replace(self._info, timed=timed)
+            self._info = replace(self._info, timed=timed, controllable=False)
             warnings = (*schedule.check(self.first, self._info), *self._info.warnings)
             self._info = replace(self._info, warnings=warnings)
             self.setup = schedule.setup_at(self.first)
@@ -76,20 +80,36 @@ class ReplaySource(CaptureSource):
             capture.close()
             raise
         self.inputs = [*capture.paths, *self.setup.inputs, *filter(None, [replay.calibration])]
-        self.wound = False
-        """Whether a seek or a loop came just before the latest block."""
+        self.origins = capture.origins
         self._parts: deque[Block] = deque()
         self._seeks = self._shift = 0
         self._stop: int | None = None
 
     def describe(self) -> str:
         """The rate, centre and channels in use, and where each came from."""
-        info, origins = self.info, self.capture.origins
+        info, origins = self.info, self.origins
         return (
             f"{self.capture.name}: {info.channels} channels ({origins['channels']}), "
             f"{info.tuning.sample_rate_hz:,.12g} S/s ({origins['sample_rate_hz']}), "
             f"centre {info.tuning.center_hz:,.12g} Hz ({origins['center_hz']})"
         )
+
+    @property
+    def playback(self) -> Playback:
+        return Playback(self.position_s, self.length_s, self.paused, self.loop, self.speed or 1.0)
+
+    def play(
+        self,
+        paused: bool | None = None,
+        loop: bool | None = None,
+        speed: float | None = None,
+        position_s: float | None = None,
+    ) -> None:
+        for key, value in (("speed", speed), ("loop", loop), ("paused", paused)):
+            if value is not None:
+                setattr(self, key, value)
+        if position_s is not None:
+            self.seek(position_s)
 
     def read(self) -> Block | None:
         if not self._parts:
@@ -99,14 +119,33 @@ class ReplaySource(CaptureSource):
             self._parts.extend(block.cut(*pair) for pair in pairwise(edges))
         part = self._parts.popleft()
         self.setup, notes = self.schedule.setup_at(part.start), part.notes
-        self.wound = part.epoch != self._seeks and self._stop is not None
-        if self.wound:
+        if jumped := part.epoch != self._seeks and self._stop is not None:
             self._shift = (self._stop or 0) - part.start
             notes += (f"The replay went to sample {part.start:,} of the capture.",)
         self._seeks, self._stop = part.epoch, part.stop + self._shift
         flags, epoch = self.schedule.flags(part), self.capture.epoch_at(part.start)
-        return replace(part, start=part.start + self._shift, marks=flags, epoch=epoch, notes=notes)
+        start = part.start + self._shift
+        return replace(part, start=start, marks=flags, epoch=epoch, notes=notes, jumped=jumped)
 
     def close(self) -> None:
         super().close()
         self.capture.close()
+
+    def observe(self, report: Report, engine: Engine | None = None) -> Observation:
+        """An observation of this source, which follows the recorded settings."""
+        return Observation(self, self.setup, report, recorded=lambda: self.setup, engine=engine)
+
+
+def open_replay(
+    replay: Replay,
+    report: Report,
+    *,
+    loop: bool = False,
+    speed: float | None = None,
+    hold: bool = False,
+) -> Observation:
+    """Observe a capture. The keywords are those of `CaptureSource`."""
+    source = ReplaySource(replay, loop=loop, speed=speed, hold=hold)
+    for notice in waiting_notices(source.setup, source.info.tuning, replay=True):
+        report(notice)
+    return source.observe(report)

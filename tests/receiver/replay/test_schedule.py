@@ -10,7 +10,7 @@ from calibration.channel import Channel
 from calibration.file import Calibration
 from hardware.captures import Recorder, open_capture
 from hardware.source import Block, Mark, Tuning
-from receiver.observation.replay import Replay
+from receiver.replay.player import Replay
 from receiver.station.setup import load_setup
 from tests.stations import write_station
 

@@ -22,7 +22,8 @@ from dsp.spectral.spectrometer import MeanSpectrum, Spectrometer
 from hardware.source import StreamInfo
 from receiver.procedures.reduce.options import ReduceOptions
 from receiver.procedures.reduce.reduction import reduce_beam
-from receiver.products.spectra.files import Row, SpectraFiles
+from receiver.products.framer import Interval
+from receiver.products.spectra.files import SpectraFiles
 from receiver.station.setup import load_setup
 
 RATE_HZ, BINS, CHANNELS = 2.4e6, 4096, 45
@@ -81,7 +82,7 @@ def measure_memory(folder: Path, rows: int) -> None:
         spectrum = MeanSpectrum(rng.gamma(frames, 1e-9, BINS), np.zeros(BINS, np.uint8), frames)
         time_ns = 1_768_500_000 * 10**9 + number * 10**10
         beam = setup.station.beam[7]
-        files.write(Row(beam, tuning, start, start + length, time_ns, length, 1.0, spectrum))
+        files.write(Interval(beam, tuning, start, start + length, time_ns, length), 1.0, spectrum)
     files.close()
     size_mb = (run / "main.fits").stat().st_size / 1e6
     tracemalloc.start()

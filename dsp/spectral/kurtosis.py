@@ -6,7 +6,7 @@ With S₁ the sum of a bin's power over M frames, and S₂ the sum of its square
 
 is 1 on average for Gaussian noise of any level, so a spectral line is not flagged. A steady carrier
 lowers it, and a signal that comes and goes raises it. The frames must be independent, as those of
-dsp/spectral/spectrometer.py are.
+dsp/spectral/channeliser.py are.
 """
 
 import math

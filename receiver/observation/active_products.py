@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from dsp.notices import Notice, info
 from hardware.source import StreamInfo
 from receiver.engine.engine import Engine
 from receiver.products import Product
@@ -42,9 +43,9 @@ class ActiveProducts:
             self._engine.products += tuple(products)
             self._all += products
 
-    def open(self, options: ProductOptions, setup: Setup, info: StreamInfo) -> None:
+    def open(self, options: ProductOptions, setup: Setup, stream: StreamInfo) -> None:
         """Open all the products that `options` ask for, or none. A recording succeeds the last."""
-        group = ProductGroup(options, setup, info, (*self._inputs, *setup.inputs))
+        group = ProductGroup(options, setup, stream, (*self._inputs, *setup.inputs))
         self._cleanup.callback(group.close)
         self._connect(group.products)
         for notice in group.notices:
@@ -63,17 +64,21 @@ class ActiveProducts:
             self._engine.products = tuple(o for o in self._engine.products if o is not recording)
         group = self._groups.pop(recording)
         (group if group.products == [recording] else recording).close()
-        self._report(recording.trouble or f"The recording in {recording.options.out} is finished.")
+        finished = info(
+            "recording_finished", f"The recording in {recording.options.out} is finished."
+        )
+        for notice in recording.notices or [finished]:
+            self._report(notice)
 
     @property
-    def troubles(self) -> list[str]:
+    def troubles(self) -> list[Notice]:
         """Of the products that are being fed."""
-        return [trouble for product in self._engine.products if (trouble := product.trouble)]
+        return [notice for product in self._engine.products for notice in product.notices]
 
     @property
-    def faults(self) -> list[str]:
+    def faults(self) -> list[Notice]:
         """Of all the products that there have been."""
-        return [trouble for product in list(self._all) if (trouble := product.trouble)]
+        return [notice for product in list(self._all) for notice in product.notices]
 
     def summary(self) -> dict[str, Any]:
         parts = [product.summary() for product in list(self._all)]

@@ -1,4 +1,4 @@
-"""Where the engine's results go."""
+"""What a run delivers: recordings, spectra, bearings and ZeroMQ, and the folder that holds them."""
 
 from __future__ import annotations
 
@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 # `luneburg --help` reads the product options, and must not wait for numpy.
 if TYPE_CHECKING:
+    from collections.abc import Sequence
     from pathlib import Path
 
     from dsp.kernel.beamformer import KernelOutput
+    from dsp.notices import Notice
     from hardware.source import Block, StreamInfo
     from receiver.beams.plan import Plan
     from receiver.products.options import ProductOptions
@@ -21,6 +23,9 @@ class Product:
 
     A kind that options can ask for is constructed as `Kind(options, setup, info)`.
     """
+
+    opening_notices: Sequence[Notice] = ()
+    """Told once, when it has been opened."""
 
     @staticmethod
     def planned(options: ProductOptions, setup: Setup, info: StreamInfo) -> list[Path]:
@@ -36,12 +41,8 @@ class Product:
         return []
 
     @property
-    def trouble(self) -> str | None:
-        """What keeps this product from doing its work, with the remedy."""
-        return None
-
-    def notices(self) -> list[str]:
-        """What to tell the user once it is open."""
+    def notices(self) -> list[Notice]:
+        """What keeps it from doing its work. Any that remain at the end make the run fail."""
         return []
 
     def summary(self) -> dict[str, Any]:

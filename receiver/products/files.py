@@ -17,10 +17,16 @@ def check_free(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None
     """Refuse to replace an existing file without `overwrite`, and one of the `inputs` at all."""
     if is_among(path, inputs):
         raise InputError(
-            f"{path} is an input of this command, and would be lost. Give another name or folder."
+            f"{path} is an input of this command, and would be lost. Give another name or folder.",
+            code="output_is_input",
+            key=str(path),
         )
     if path.is_dir() or (not overwrite and (path.exists() or path.is_symlink())):
-        raise InputError(f"{path} exists. Give another name or folder, or --overwrite.")
+        raise InputError(
+            f"{path} exists. Give another name or folder, or ‹overwrite›.",
+            code="file_exists",
+            key=str(path),
+        )
 
 
 def check_result_and_plot(result: Path | None, plot: Path | None) -> None:

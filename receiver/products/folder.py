@@ -1,4 +1,4 @@
-"""Keeps a product folder to one run at a time."""
+"""Keeps a folder of results to one run at a time."""
 
 import fcntl
 import os
@@ -29,7 +29,9 @@ def locked(folder: Path) -> Iterator[None]:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise InputError(
-                f"{folder}: another run is writing there. Stop it first, or give another --out."
+                f"{folder}: another run is writing there. Stop it first, or give another ‹out›.",
+                code="folder_in_use",
+                key="out",
             ) from None
         except OSError:
             pass  # Some network file systems have no locks, and are still good to record on.

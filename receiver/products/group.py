@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
+from dsp.notices import Notice, info, warning
 from hardware.source import StreamInfo
 from receiver.products import Product
 from receiver.products.files import check_free
@@ -30,24 +31,26 @@ def _kinds(options: ProductOptions) -> Iterator[type[Product]]:
         yield Spectra
 
 
-def _clear_leftovers(options: ProductOptions, kept: list[Path]) -> str | None:
+def _clear_leftovers(options: ProductOptions, kept: list[Path]) -> list[Notice]:
     """An earlier run's feeds beside this run's beams would be taken for this run's."""
     if options.out is None or not (found := leftovers(options.out, kept)):
-        return None
+        return []
     names = ", ".join(path.name for path in found[:4]) + ", …" * (len(found) > 4)
     if options.overwrite:
-        return f"An earlier run's files ({names}) were moved to {set_aside(found)}."
-    return (
-        f"warning: {options.out} also holds an earlier run's files ({names}). "
-        "--overwrite moves them into a subfolder."
+        text = f"An earlier run's files ({names}) were moved to {set_aside(found)}."
+        return [info("earlier_files_moved", text, "out")]
+    text = (
+        f"{options.out} also holds an earlier run's files ({names}). "
+        "‹overwrite› moves them into a subfolder."
     )
+    return [warning("earlier_files_kept", text, "out")]
 
 
 class ProductGroup:
     """The products of one set of options. It holds their folder until it is closed."""
 
     def __init__(
-        self, options: ProductOptions, setup: Setup, info: StreamInfo, inputs: Sequence[Path]
+        self, options: ProductOptions, setup: Setup, stream: StreamInfo, inputs: Sequence[Path]
     ) -> None:
         """`inputs` are the files that are being read, which are neither replaced nor moved."""
         self.products: list[Product] = []
@@ -55,16 +58,16 @@ class ProductGroup:
         with ExitStack() as stack:
             if options.out is not None:
                 stack.enter_context(locked(options.out))
-            planned = [path for kind in kinds for path in kind.planned(options, setup, info)]
+            planned = [path for kind in kinds for path in kind.planned(options, setup, stream)]
             for path in planned:
                 check_free(path, options.overwrite, inputs)
             for kind in kinds:
                 open_product: Callable[..., Product] = kind
-                self.products.append(open_product(options, setup, info))
+                self.products.append(open_product(options, setup, stream))
                 stack.callback(self.products[-1].close)
-            moved = _clear_leftovers(options, [*inputs, *self.paths])
+            self.notices = _clear_leftovers(options, [*inputs, *self.paths])
             self._cleanup = stack.pop_all()
-        self.notices = [*filter(None, [moved]), *(n for o in self.products for n in o.notices())]
+        self.notices += [notice for each in self.products for notice in each.opening_notices]
 
     @property
     def paths(self) -> list[Path]:

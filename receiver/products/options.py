@@ -1,14 +1,13 @@
-"""The product options, which `run`, `live`, `replay` and `Receiver.deliver` all take."""
+"""The options of the products, which `run`, `live`, `replay` and `Receiver.deliver` all take."""
 
 from dataclasses import dataclass
 from pathlib import Path
 
-from dsp.errors import InputError
-from receiver.options import check_numbers, option
+from receiver.options import OVERWRITE, Options, option, refuse
 
 
 @dataclass(frozen=True)
-class ProductOptions:
+class ProductOptions(Options):
     out: Path | None = option(None, "--out", "The folder for the results.", "DIR", panel="Outputs")
     record: bool = option(False, "--record", "Also write the feeds, as feeds.sigmf-data.")
     iq: bool = option(True, "--no-iq", "Do not write the beams' samples.")
@@ -30,20 +29,21 @@ class ProductOptions:
     emitters: int | None = option(
         None, "--emitters", "How many directions to find. Estimated if not given.", "N"
     )
-    overwrite: bool = option(False, "--overwrite", "Replace existing output files.")
+    overwrite: bool = option(False, *OVERWRITE)
 
     def __post_init__(self) -> None:
-        check_numbers(self)
-        for flag, given in (
-            ("--record", self.record),
-            ("--split-size", self.split_mb),
-            ("--split-time", self.split_s),
-            ("--integrate", self.integrate_s and not self.bearings),
-        ):
-            if given and self.out is None:
-                raise InputError(f"{flag} needs a place for its files. Add --out DIR.")
-        if self.emitters is not None and self.bearings is None:
-            raise InputError("--emitters is a setting of direction finding. Add --bearings music.")
+        super().__post_init__()
+        homeless = "needs a place for its files. Add ‹out› DIR."
+        refuse(
+            (self.record and not self.out, f"‹record› {homeless}"),
+            (self.split_mb and not self.out, f"‹split_mb› {homeless}"),
+            (self.split_s and not self.out, f"‹split_s› {homeless}"),
+            (self.integrate_s and not (self.out or self.bearings), f"‹integrate_s› {homeless}"),
+            (
+                self.emitters and self.bearings is None,
+                "‹emitters› is a setting of direction finding. Add ‹bearings› music.",
+            ),
+        )
 
     @property
     def folder(self) -> Path:

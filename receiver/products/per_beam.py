@@ -1,13 +1,14 @@
 """The base of products that keep files for each beam."""
 
-from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Generic, Protocol, TypeVar
 
 from dsp.errors import InputError, RunError, explain
+from dsp.notices import Notice, warning
+from hardware.runtime.worker import BoundedWorker
 from receiver.products import Product
 from receiver.products.files import numbered_names
 from receiver.station.beam import Beam, Identity
@@ -18,7 +19,7 @@ class BeamWriter(Protocol):
     def paths(self) -> list[Path]: ...
 
     @property
-    def trouble(self) -> str | None: ...
+    def notices(self) -> list[Notice]: ...
 
     def close(self) -> None: ...
 
@@ -37,10 +38,9 @@ class PerBeam(Product, Generic[W]):
         """None for a beam whose files could not be opened."""
         self.writers: dict[str, W] = {}
         """All that there have been, by the names of their files."""
-        self._failure: str | None = None
+        self._failures: list[Notice] = []
         # Closing waits for the disk, which the engine must not do.
-        self._closer = ThreadPoolExecutor(1, "closing")
-        self._closing: deque[Future[None]] = deque()
+        self._closer = BoundedWorker("closing", live=True, capacity=1)
 
     def is_taken(self, name: str) -> bool:
         """Whether files of this name exist."""
@@ -57,7 +57,8 @@ class PerBeam(Product, Generic[W]):
                 name = self._free_name(beam)
                 self.begin(beam.identity, name, open_writer(name))
             except (InputError, RunError, OSError) as error:  # the other beams must go on
-                self._failure = f"The beam {beam.name} is not being written. {explain(error)}"
+                text = f"The beam {beam.name} is not being written. {explain(error)}"
+                self._failures.append(warning("beam_not_written", text, beam.name))
         return self.current[beam.identity]
 
     def _free_name(self, beam: Beam) -> str:
@@ -75,20 +76,23 @@ class PerBeam(Product, Generic[W]):
         return [path for writer in list(self.writers.values()) for path in writer.paths]
 
     @property
-    def trouble(self) -> str | None:
-        failed = (job.exception() for job in list(self._closing) if job.done())
-        troubles = [self._failure, *(writer.trouble for writer in list(self.writers.values()))]
-        return next(filter(None, [*troubles, *map(explain, filter(None, failed))]), None)
+    def notices(self) -> list[Notice]:
+        of_writers = [notice for writer in list(self.writers.values()) for notice in writer.notices]
+        return list(dict.fromkeys(self._failures + of_writers))
 
     def beam_ended(self, beam: Beam) -> None:
-        while self._closing and self._closing[0].done() and not self._closing[0].exception():
-            self._closing.popleft()
         if (writer := self.current.pop(beam.identity, None)) is not None:
-            self._closing.append(self._closer.submit(writer.close))
+            self._closer.submit(partial(self._close_ended, writer), size=0)
+
+    def _close_ended(self, writer: W) -> None:
+        try:
+            writer.close()
+        except Exception as error:  # the other beams must go on
+            self._failures.append(explain(error))
 
     def close(self) -> None:
         with ExitStack() as stack:
-            stack.callback(self._closer.shutdown)
+            stack.callback(self._closer.close)
             for writer in filter(None, self.current.values()):
                 stack.callback(writer.close)
             self.current.clear()

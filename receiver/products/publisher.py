@@ -6,6 +6,7 @@ import numpy as np
 import zmq
 
 from dsp.errors import InputError
+from dsp.notices import Notice, info, warning
 from hardware.source import Block, StreamInfo
 from receiver.products import Product
 from receiver.products.options import ProductOptions
@@ -22,31 +23,33 @@ _LONGEST_FILL = _MESSAGE_SAMPLES * _WAITING_MESSAGES // 2
 class Publisher(Product):
     """Messages are bare complex64 samples. The beams take consecutive ports."""
 
-    def __init__(self, options: ProductOptions, setup: Setup, info: StreamInfo) -> None:
+    def __init__(self, options: ProductOptions, setup: Setup, stream: StreamInfo) -> None:
         address = str(options.zmq)
         match = _ADDRESS.fullmatch(address.strip())
         if match is None or not 0 < int(match["port"]) < 65536:
             raise InputError(
-                f"--zmq {address}: not an address. Give a port, such as 5555, or tcp://HOST:PORT."
+                f"‹zmq› {address}: not an address. Give a port, such as 5555, or tcp://HOST:PORT.",
+                key="zmq",
             )
         self._host, self._port = match["host"] or "127.0.0.1", int(match["port"])
         self._context = zmq.Context()
         self._sockets: dict[str, zmq.Socket[bytes] | None] = {}
         self._next: dict[str, int] = {}
-        self._trouble: str | None = None
+        self._unbound: list[Notice] = []
         self.addresses: dict[str, str] = {}
         for beam in setup.station.beam:
             self._bind(beam.name)
-        if self._trouble:
+        if self._unbound:
             self.close()
-            raise InputError(self._trouble)
+            raise InputError(self._unbound[0], code="cannot_publish", key="zmq")
+        self.opening_notices = [
+            info("published", f"The beam {name} is published at {at}.", name)
+            for name, at in self.addresses.items()
+        ]
 
     @property
-    def trouble(self) -> str | None:
-        return self._trouble
-
-    def notices(self) -> list[str]:
-        return [f"The beam {name} is published at {at}." for name, at in self.addresses.items()]
+    def notices(self) -> list[Notice]:
+        return self._unbound
 
     def _bind(self, name: str) -> None:
         port = self._port + len(self._sockets)
@@ -60,7 +63,8 @@ class Publisher(Product):
         except zmq.ZMQError as error:
             socket.close()
             self._sockets[name] = None
-            self._trouble = f"The beam {name} cannot go to {address}: {error}. Give another --zmq."
+            text = f"The beam {name} cannot go to {address}: {error}. Give another ‹zmq›."
+            self._unbound.append(warning("cannot_publish", text, name))
         else:
             self._sockets[name], self.addresses[name] = socket, address
 

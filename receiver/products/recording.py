@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from dsp.notices import warning
 from hardware.captures import Recorder, disk_warnings
 from hardware.captures.recorder.recorder import existing_parts
 from hardware.source import Block, StreamInfo
@@ -34,7 +35,8 @@ class Recording(PerBeam[Recorder]):
         super().__init__()
         self.options, self._info, self._setup = options, info, setup
         duration_s = None if info.samples is None else info.samples / info.tuning.sample_rate_hz
-        self._warnings = disk_warnings(options.folder, self.bytes_per_s, duration_s, live=info.live)
+        found = disk_warnings(options.folder, self.bytes_per_s, duration_s, live=info.live)
+        self.opening_notices = [warning("disk", text) for text in found]
         free = shutil.disk_usage(options.folder).free
         fits = duration_s is not None and self.bytes_per_s * duration_s < free
         reserved = info.live and options.iq and not fits
@@ -69,9 +71,6 @@ class Recording(PerBeam[Recorder]):
 
     def is_taken(self, name: str) -> bool:
         return bool(existing_parts(self.options.folder / name))
-
-    def notices(self) -> list[str]:
-        return [f"warning: {warning}" for warning in self._warnings]
 
     def summary(self) -> dict[str, Any]:
         lost = (recorder.lost_samples for recorder in list(self.writers.values()))

@@ -2,13 +2,14 @@
 
 import errno
 import os
-import threading
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Generic, TypeVar
 
 from dsp.errors import RunError
+from dsp.notices import Notice, warning
+from hardware.runtime.worker import BoundedWorker
 
 Row = TypeVar("Row")
 
@@ -20,24 +21,23 @@ class RowLog(Generic[Row]):
 
     def __init__(self, path: Path, *, live: bool) -> None:
         self.path, self._live = path, live
-        self.trouble: str | None = None
-        self._lost_rows = 0
+        self._failed_rows, self._cause = 0, "the disk is too slow"
         self._file = path.open("wb", buffering=0)
-        self._room = threading.Semaphore(_WAITING_ROWS)
-        self._writer = ThreadPoolExecutor(1, "rows")
+        self._worker = BoundedWorker("rows", live=live, capacity=_WAITING_ROWS)
+
+    @property
+    def notices(self) -> list[Notice]:
+        lost = self._failed_rows + self._worker.dropped
+        text = f"{self.path}: {lost:,} rows lost: {self._cause}. Use another disk."
+        return [warning("rows_lost", text, str(self.path))] if lost else []
 
     def write(self, row: Row) -> None:
         """Queue a row, which must not change afterwards."""
-        self._raise_trouble()
-        if self._room.acquire(blocking=not self._live):
-            self._writer.submit(self._try_to_append, row)
-        else:
-            self._lose("the disk is too slow")
+        self._worker.submit(partial(self._try_to_append, row))
 
     def close(self) -> None:
-        self._writer.shutdown()
-        self._file.close()
-        self._raise_trouble()
+        with self._file:
+            self._worker.close()
 
     def _append(self, row: Row) -> None:
         raise NotImplementedError
@@ -53,17 +53,10 @@ class RowLog(Generic[Row]):
     def _try_to_append(self, row: Row) -> None:
         try:
             self._append(row)
-        except Exception as error:  # nobody else would hear of it in this thread
-            self._lose(getattr(error, "strerror", None) or repr(error))
+        except Exception as error:  # A live run goes on, whatever keeps a row from its file.
+            self._cause = getattr(error, "strerror", None) or repr(error)
+            self._failed_rows += 1
             with suppress(OSError):
                 self._roll_back()
-        finally:
-            self._room.release()
-
-    def _lose(self, cause: str) -> None:
-        self._lost_rows += 1
-        self.trouble = f"{self.path}: {self._lost_rows:,} rows lost: {cause}. Use another disk."
-
-    def _raise_trouble(self) -> None:
-        if self.trouble and not self._live:
-            raise RunError(self.trouble)
+            if not self._live:
+                raise RunError(*self.notices, code="rows_lost", key=str(self.path)) from None

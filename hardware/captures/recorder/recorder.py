@@ -102,15 +102,15 @@ class Recorder:
         return self._worker.dropped + self._failed
 
     @property
-    def trouble(self) -> Notice | None:
+    def notices(self) -> list[Notice]:
         """Why the recording is incomplete, with the remedy. It stays once it has happened."""
         if self._fault or not self._worker.dropped:
-            return self._fault
-        return notices.warning(
-            "disk_too_slow",
+            return [self._fault] if self._fault else []
+        text = (
             f"{self._stem}{DATA}: the disk is too slow, and samples were not recorded. "
-            "Use a faster disk, fewer channels or a lower sample rate.",
+            "Use a faster disk, fewer channels or a lower sample rate."
         )
+        return [notices.warning("disk_too_slow", text, f"{self._stem}{DATA}")]
 
     @property
     def paths(self) -> list[Path]:

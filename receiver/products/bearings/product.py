@@ -2,11 +2,11 @@
 
 import math
 from collections import deque
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack
-from dataclasses import asdict, dataclass, fields
+from contextlib import ExitStack, closing
+from dataclasses import asdict, fields
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,12 +14,15 @@ from dsp.directions.bearings import METHODS, Bearing, DirectionEstimate, Directi
 from dsp.directions.covariance import SHORTEST_SEGMENT, Covariance
 from dsp.directions.signals import MOST_BEARINGS
 from dsp.errors import InputError
+from dsp.notices import Notice, warning
+from hardware.runtime.worker import BoundedWorker
 from hardware.source import Block, StreamInfo, Tuning
 from receiver.beams.covariance import SEGMENT_SAMPLES, Segment, SegmentSelector, rest_s
 from receiver.beams.plan import Plan
 from receiver.products import Product
 from receiver.products.bearings.finder import DirectionFinder
 from receiver.products.csv_log import CsvLog, utc_text
+from receiver.products.framer import Framer, Interval
 from receiver.products.options import ProductOptions
 from receiver.station.setup import Setup
 
@@ -36,24 +39,11 @@ _WHY_UNFITTED = (
 )
 
 
-@dataclass
-class _Interval:
-    """The samples behind one result. Only the worker touches the covariance."""
-
-    finder: DirectionFinder
-    number: int
-    start: int
-    stop: int
-    time_ns: int | None
-    selector: SegmentSelector
-    covariance: Covariance | None = None
-    used: tuple[int, int] = (0, 0)
+class _Measured(NamedTuple):
+    interval: Interval[DirectionFinder]
+    covariance: Covariance
+    used: tuple[int, int]
     """The indices from the first segment's start to the last one's end."""
-
-    def add(self, segment: Segment) -> None:
-        if latest := self.finder.estimator.measure(segment):
-            self.used = self.used[0] if self.covariance else segment[0].start, segment[-1].stop
-            self.covariance = self.covariance.joined(latest) if self.covariance else latest
 
 
 class Bearings(Product):
@@ -67,10 +57,12 @@ class Bearings(Product):
         method, emitters, interval_s = str(options.bearings), options.emitters, options.integrate_s
         chosen = [known for known in METHODS if known == method.strip().lower()]
         if not chosen:
-            raise InputError(f"--bearings is {method[:40]!r}. Use one of {', '.join(METHODS)}.")
+            raise InputError(
+                f"‹bearings› is {method[:40]!r}. Use one of {', '.join(METHODS)}.", key="bearings"
+            )
         most = min(MOST_BEARINGS, setup.geometry.channels - 1)
         if emitters is not None and emitters > most:
-            raise InputError(f"--emitters is {emitters}. Give at most {most}.")
+            raise InputError(f"‹emitters› is {emitters}. Give at most {most}.", key="emitters")
         self._method: DirectionMethod = chosen[0]
         self._emitters, self._info = emitters, info
         try:
@@ -79,22 +71,27 @@ class Bearings(Product):
             raise setup.origin.error(("array", "spacing_m"), str(error)) from None
         self._azimuth_deg = self._finder.scan.azimuth_deg[self._finder.scan.view]
         self._settings = info.tuning, setup.calibration
-        self._refusal: str | None = None
+        self._unable: list[Notice] = []
         rate_hz = info.tuning.sample_rate_hz
         least = max(SHORTEST_SEGMENT, 4 * info.channels) + self._finder.estimator.spread
         if interval_s is not None and interval_s * rate_hz < least:
             raise InputError(
-                f"A bearing needs {least:,} samples here. Give --integrate {least / rate_hz:.2g} "
-                "or more."
+                f"A bearing needs {least:,} samples here. Give ‹integrate_s› {least / rate_hz:.2g} "
+                "or more.",
+                code="interval_too_short",
+                key="integrate_s",
             )
-        self._length = 1 << 62 if interval_s is None else round(min(interval_s * rate_hz, 1 << 62))
+        length = round(min((interval_s or math.inf) * rate_hz, 1 << 62))
+        self._framer = Framer(length, self._finish_interval, self._add_part)
         self._files = self.planned(options, setup, info)
         self._written: list[Path] = []
         self._logs: list[CsvLog] = []
-        self._interval: _Interval | None = None
-        self._begun, self._skipped = False, 0
-        self._worker = ThreadPoolExecutor(1, "bearings")
-        self._jobs: deque[Future[None]] = deque()
+        self._cleanup = ExitStack()
+        self._selector: SegmentSelector | None = None
+        self._closing = False
+        self._worker = BoundedWorker("bearings", live=info.live, capacity=_MOST_WAITING)
+        # Only the worker changes what follows.
+        self._measured: _Measured | None = None
         self._rows: deque[dict[str, Any]] = deque(maxlen=REMEMBERED_BEARINGS)
         self._latest: tuple[dict[str, Any], DirectionEstimate] | None = None
 
@@ -103,84 +100,65 @@ class Bearings(Product):
         return self._written
 
     @property
-    def trouble(self) -> str | None:
-        return next((log.trouble for log in self._logs if log.trouble), self._refusal)
-
-    def _follow(self, setup: Setup, tuning: Tuning) -> None:
-        """Renew the finder for another tuning or calibration."""
-        before, self._settings = self._settings, (tuning, setup.calibration)
-        if before == self._settings:
-            return
-        self._end_interval()
-        try:
-            self._finder, self._refusal = DirectionFinder(setup, tuning, self._info.real), None
-        except InputError as error:
-            # A retune must not end the run, whose beams are still good.
-            self._refusal = f"No bearings: {error}"
+    def notices(self) -> list[Notice]:
+        return [notice for log in self._logs for notice in log.notices] + self._unable
 
     def feeds(self, block: Block, plan: Plan) -> None:
-        self._read_finished()
-        self._follow(plan.setup, block.tuning)
-        if self._refusal:
-            return
-        for number in range(block.start // self._length, (block.stop - 1) // self._length + 1):
-            part = block.cut(number * self._length, (number + 1) * self._length)
-            interval = self._interval
-            if not interval or interval.number != number:
-                self._end_interval()
-                interval = self._interval = self._begin(number, part)
-            interval.stop = part.stop
-            self._gather(interval, interval.selector.add(part))
+        self._worker.raise_failure()
+        before, self._settings = self._settings, (block.tuning, plan.setup.calibration)
+        if before != self._settings:
+            self._framer.flush()
+            try:
+                self._finder = DirectionFinder(plan.setup, block.tuning, self._info.real)
+                self._unable = []
+            except InputError as error:  # A retune must not end the run, whose beams are good.
+                self._unable = [warning("no_bearings", f"No bearings: {error}")]
+        if not self._unable:
+            self._framer.add(block, self._finder)
 
-    def _begin(self, number: int, part: Block) -> _Interval:
+    def _new_selector(self, start: int, tuning: Tuning) -> SegmentSelector:
         length = SEGMENT_SAMPLES + 4 * self._finder.estimator.spread
-        stride = math.ceil(rest_s(self._info.channels) * part.tuning.sample_rate_hz / length)
-        whole, first = self._info.samples is not None and not self._info.live, not self._begun
-        self._begun = True
+        stride = math.ceil(rest_s(self._info.channels) * tuning.sample_rate_hz / length)
+        whole = self._info.samples is not None and not self._info.live
+        first = _FIRST_SEGMENTS if self._selector is None else 0
+        return SegmentSelector(
+            length, lambda slot: whole or slot < first or not slot % stride, start
+        )
 
-        def wanted(slot: int) -> bool:
-            return whole or slot % stride == 0 or (first and slot < _FIRST_SEGMENTS)
+    def _add_part(self, interval: Interval[DirectionFinder], part: Block) -> None:
+        if self._selector is None or part.start == interval.start:
+            self._selector = self._new_selector(part.start, part.tuning)
+        self._submit(interval, self._selector.add(part))
 
-        selector = SegmentSelector(length, wanted, part.start)
-        return _Interval(self._finder, number, part.start, part.stop, part.time_ns, selector)
-
-    def _read_finished(self) -> None:
-        """Raises the error of any job that has failed."""
-        while self._jobs and self._jobs[0].done():
-            self._jobs.popleft().result()
-
-    def _has_room(self) -> bool:
-        """Waits for the worker, unless the stream is live."""
-        self._read_finished()
-        while not self._info.live and len(self._jobs) >= _MOST_WAITING:
-            self._jobs.popleft().result()
-        return len(self._jobs) < _MOST_WAITING
-
-    def _gather(self, interval: _Interval, segments: list[Segment]) -> None:
+    def _submit(self, interval: Interval[DirectionFinder], segments: list[Segment]) -> None:
         for segment in segments:
-            if self._has_room():
-                self._jobs.append(self._worker.submit(interval.add, segment))
+            self._worker.submit(partial(self._measure, interval, segment), count=0)
 
-    def _end_interval(self, last: bool = False) -> None:
-        interval, self._interval = self._interval, None
-        if interval is not None:
-            self._gather(interval, interval.selector.flush())
-            if self._has_room() or last or len(self._jobs) < 2 * _MOST_WAITING:
-                self._jobs.append(self._worker.submit(self._conclude, interval))
-            else:
-                self._skipped += 1
+    def _finish_interval(self, interval: Interval[DirectionFinder]) -> None:
+        self._submit(interval, self._selector.flush() if self._selector else [])
+        # The last interval of a run is never dropped.
+        self._worker.submit(
+            partial(self._conclude, interval), int(not self._closing), priority=True
+        )
 
-    def _conclude(self, interval: _Interval) -> None:
-        covariance, rate_hz = interval.covariance, interval.finder.tuning.sample_rate_hz
-        found = covariance and interval.finder.find(covariance, self._method, self._emitters)
+    def _measure(self, interval: Interval[DirectionFinder], segment: Segment) -> None:
+        if covariance := interval.setting.estimator.measure(segment):
+            start = segment[0].start
+            if (before := self._measured) and before.interval is interval:
+                covariance, start = before.covariance.joined(covariance), before.used[0]
+            self._measured = _Measured(interval, covariance, (start, segment[-1].stop))
+
+    def _conclude(self, interval: Interval[DirectionFinder]) -> None:
         if self._files and not self._logs:
             self._open_logs()
-        if not found:
+        if not (measured := self._measured) or measured.interval is not interval:
             return
-        seconds = (n / rate_hz for n in (interval.start, interval.stop - interval.start))
-        head = (utc_text(interval.time_ns), *seconds, round(found.samples))
+        if not (found := interval.setting.find(measured.covariance, self._method, self._emitters)):
+            return
+        head = utc_text(interval.time_ns), interval.start_s, interval.length_s, round(found.samples)
         when = dict(zip(_WHEN, head, strict=True))
-        used = {key: index / rate_hz for key, index in zip(_USED, interval.used, strict=True)}
+        rate_hz = interval.tuning.sample_rate_hz
+        used = {key: index / rate_hz for key, index in zip(_USED, measured.used, strict=True)}
         rows = [when | asdict(bearing) | used for bearing in found.bearings]
         self._rows += rows
         self._latest = when | used, found
@@ -198,20 +176,13 @@ class Bearings(Product):
         )
         for path, header in zip(self._files, headers, strict=False):
             self._logs.append(CsvLog(path, header, live=self._info.live))
+            self._cleanup.callback(self._logs[-1].close)
             self._written.append(path)
 
-    def _close_logs(self) -> None:
-        with ExitStack() as stack:
-            for log in self._logs:
-                stack.callback(log.close)
-
     def close(self) -> None:
-        with ExitStack() as stack:
-            stack.callback(self._close_logs)
-            stack.callback(self._worker.shutdown)
-            self._end_interval(last=True)
-            while self._jobs:
-                self._jobs.popleft().result()
+        with self._cleanup, closing(self._worker):
+            self._closing = True
+            self._framer.flush()
         if self._files and self._latest and self._files[2] not in self._written:
             from receiver.products.bearings.plot import plot_bearings
 
@@ -241,8 +212,8 @@ class Bearings(Product):
             lines.append(f"withheld: {found.withheld}")
         if found.unfitted:
             lines.append(_WHY_UNFITTED)
-        if self._skipped:
-            lines.append(f"{self._skipped:,} intervals were skipped. Give a longer --integrate.")
+        if skipped := self._worker.dropped:
+            lines.append(f"{skipped:,} intervals were skipped. Give a longer ‹integrate_s›.")
         heading = f"bearings by {self._method}, {start_s:.6g} to {stop_s:.6g} s"
         from_s, to_s = (when[key] for key in _USED)
         # A source that moves was elsewhere during the rest of the interval.

@@ -2,13 +2,13 @@
 
 import math
 from contextlib import ExitStack
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dsp.geometry import channel_ranges
+from dsp.notices import Notice
 from dsp.sky.coordinates import HYDROGEN_HZ, FixedTarget, SkyPosition, Sun, sky_position
 from dsp.spectral.kurtosis import Interference
 from dsp.spectral.spectra import bin_offsets_hz, power_db
@@ -16,6 +16,7 @@ from dsp.spectral.spectrometer import MeanSpectrum
 from hardware.site import Site
 from hardware.source import StreamInfo, Tuning
 from receiver.products.csv_log import CsvLog, utc_text
+from receiver.products.framer import Interval
 from receiver.products.row_log import RowLog
 from receiver.station.beam import Beam
 
@@ -26,36 +27,15 @@ _NEAR_HYDROGEN = 0.05
 """Further from the line than this share of it, velocities count from the centre of the band."""
 
 
-@dataclass(frozen=True, eq=False)
-class Row:
-    """One integration."""
-
-    beam: Beam
-    tuning: Tuning
-    start: int
-    stop: int
-    time_ns: int | None
-    samples: int
-    """Those between `start` and `stop` that were used."""
-    energy: float
-    spectrum: MeanSpectrum
-
-    @property
-    def start_s(self) -> float:
-        return self.start / self.tuning.sample_rate_hz
-
-    @property
-    def length_s(self) -> float:
-        return (self.stop - self.start) / self.tuning.sample_rate_hz
-
-
 def file_paths(folder: Path, name: str, site: Site | None) -> list[Path]:
     endings = ["power.csv", "spectra.csv", "flags.csv"] + ["fits"] * (site is not None)
     return [folder / f"{name}.{ending}" for ending in endings]
 
 
-def _sdfits_row(row: Row, steer_deg: float, position: SkyPosition) -> dict[str, Any]:
-    beam, tuning, spectrum, target = row.beam, row.tuning, row.spectrum, row.beam.tracked
+def _sdfits_row(
+    row: Interval[Beam], spectrum: MeanSpectrum, steer_deg: float, position: SkyPosition
+) -> dict[str, Any]:
+    beam, tuning, target = row.setting, row.tuning, row.setting.tracked
     bin_hz, (low_hz, high_hz) = tuning.sample_rate_hz / len(spectrum.power), beam.band_at(tuning)
     hydrogen = abs(tuning.center_hz / HYDROGEN_HZ - 1) < _NEAR_HYDROGEN
     fixed = target if isinstance(target, FixedTarget) else FixedTarget(math.nan, math.nan)
@@ -122,29 +102,30 @@ class SpectraFiles:
             self.close = stack.pop_all().close
 
     @property
-    def trouble(self) -> str | None:
-        return next((log.trouble for log in self._logs if log.trouble), None)
+    def notices(self) -> list[Notice]:
+        return [notice for log in self._logs for notice in log.notices]
 
-    def write(self, row: Row) -> None:
-        steer_deg: float | str = row.beam.steer_deg
-        position, spectrum = None, row.spectrum
-        if row.beam.tracked is not None and not row.samples:
+    def write(self, row: Interval[Beam], energy: float, spectrum: MeanSpectrum) -> None:
+        """`energy` is Σ|x|² over the unflagged samples."""
+        steer_deg: float | str = row.setting.steer_deg
+        position = None
+        if row.setting.tracked is not None and not row.unflagged:
             steer_deg = ""  # its target may be out of reach, and the beam then points elsewhere
         elif self._site is not None and row.time_ns is not None:
             middle_ns = row.time_ns + round(row.length_s * 5e8)
-            steer_deg = row.beam.azimuth_at(self._site, middle_ns)
+            steer_deg = row.setting.azimuth_at(self._site, middle_ns)
             position = sky_position(self._site, steer_deg, middle_ns)
         exact = map(repr, (row.start_s, row.length_s, row.tuning.center_hz))
         head = (utc_text(row.time_ns), *exact, steer_deg)
-        power = row.energy / max(row.samples, 1)
-        levels = (power, float(power_db(power))) if row.samples else ("", "")
+        power = energy / max(row.unflagged, 1)
+        levels = (power, float(power_db(power))) if row.unflagged else ("", "")
         sky = (getattr(position, key, "") for key in _SKY_COLUMNS if self._site)
         powers = spectrum.power.tolist() if spectrum.frames else [""] * len(spectrum.power)
         flagged = (np.flatnonzero(spectrum.flags == kind) for kind in _FLAG_COLUMNS.values())
-        self._logs[0].write((*head, row.samples, *levels, *sky))
+        self._logs[0].write((*head, row.unflagged, *levels, *sky))
         self._logs[1].write((*head, spectrum.frames, *powers))
         self._logs[2].write(
             (*head, spectrum.frames, *(channel_ranges(n.tolist()) for n in flagged))
         )
         if position is not None:
-            self._logs[3].write(_sdfits_row(row, float(steer_deg), position))
+            self._logs[3].write(_sdfits_row(row, spectrum, float(steer_deg), position))

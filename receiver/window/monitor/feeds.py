@@ -6,8 +6,9 @@ import numpy as np
 
 from dsp.arrays import Floats, as_iq
 from dsp.geometry import LENSES
+from dsp.spectral.channeliser import TAPS
 from dsp.spectral.spectra import power_db
-from dsp.spectral.spectrometer import TAPS, Spectrometer
+from dsp.spectral.spectrometer import Spectrometer
 from receiver.server.messages import Excerpt
 from receiver.station.setup import Setup
 from receiver.window.monitor.spectrum import sky_bins

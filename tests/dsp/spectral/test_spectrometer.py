@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
+from dsp.spectral.channeliser import TAPS, prototype
 from dsp.spectral.kurtosis import FALSE_FLAG_RATE, Interference, classify
-from dsp.spectral.spectrometer import TAPS, Spectrometer, prototype
+from dsp.spectral.spectrometer import Spectrometer
 
 
 def noise(seed, length):

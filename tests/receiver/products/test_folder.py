@@ -29,7 +29,7 @@ def test_a_folder_in_use_is_refused_and_its_recording_survives(luneburg):
         rx.deliver("out")
         next(rx.blocks())
         outcome = luneburg(*RUN, "--overwrite")
-        assert (outcome.code, "another run is writing there" in outcome.err) == (2, True)
+        assert (outcome.code, outcome.codes) == (2, ["folder_in_use"])
         rx.run()
     assert len(read_beam("out/main")[0]) == 20_000
     assert luneburg(*RUN, "--overwrite").code == 0
@@ -55,7 +55,7 @@ def test_overwrite_sets_an_earlier_runs_other_files_aside(luneburg):
     before, feeds = names("out"), Path("out/feeds.sigmf-data").read_bytes()
     outcome = luneburg(*RUN, "--overwrite")
     (earlier,) = Path("out").glob("earlier-20*Z")
-    assert f"moved to {earlier}" in outcome.err
+    assert str(earlier) in outcome.notice("earlier_files_moved")
     assert names("out") == sorted([*foreign, "main.sigmf-data", "main.sigmf-meta"])
     assert sorted(names("out") + names(earlier)) == before
     assert (earlier / "feeds.sigmf-data").read_bytes() == feeds
@@ -67,12 +67,12 @@ def test_the_input_of_a_replay_stays_where_it_is(luneburg):
     assert luneburg("replay", "out", "--out", "out", "--overwrite").code == 0
     assert names("out") == [f"{n}.sigmf-{e}" for n in ("feeds", "main") for e in ("data", "meta")]
     outcome = luneburg("replay", "out", "--out", "out", "--overwrite", "--record")
-    assert (outcome.code, "is an input" in outcome.err) == (2, True)
+    assert (outcome.code, outcome.codes) == (2, ["output_is_input"])
 
 
 def test_without_overwrite_earlier_files_are_told_of_and_stay(luneburg):
     assert luneburg(*RUN, "--record", "--no-iq").code == 0
-    assert "also holds an earlier run's files (feeds." in luneburg(*RUN).err
+    assert "feeds.sigmf-data" in luneburg(*RUN).notice("earlier_files_kept")
     assert len(names("out")) == 4
 
 

@@ -5,12 +5,13 @@ import numpy as np
 import pytest
 import zmq
 
-from dsp.errors import InputError, RunError
+from dsp.errors import RunError
 from hardware.source import Block, StreamInfo, Tuning
 from receiver.products.csv_log import CsvLog
 from receiver.products.options import ProductOptions
 from receiver.products.publisher import Publisher
 from receiver.station.setup import load_setup
+from tests.dsp.refusals import refused
 from tests.signals import band_noise
 
 SETUP = load_setup("published")
@@ -23,7 +24,9 @@ def test_a_full_disk_is_counted_when_live_and_stops_a_replay():
     log = CsvLog(Path("/dev/full"), ["a"], live=True)
     log.write([1])
     log.close()
-    assert "2 rows lost: No space left" in log.trouble
+    (notice,) = log.notices
+    assert (notice.code, notice.key) == ("rows_lost", "/dev/full")
+    assert "2 rows lost: No space left" in notice
     with pytest.raises(RunError, match="No space left"):
         CsvLog(Path("/dev/full"), ["a"], live=False).close()
 
@@ -77,5 +80,5 @@ def test_a_subscriber_that_never_reads_only_misses_samples(subscribed):
 
 
 def test_a_port_in_use_is_refused(subscribed, port):
-    with pytest.raises(InputError, match="already in use"):
+    with refused("cannot_publish", "already in use"):
         Publisher(ProductOptions(zmq=f"tcp://127.0.0.1:{port}"), SETUP, INFO)

@@ -78,7 +78,7 @@ def test_everything_comes_back_at_its_sample(tmp_path, integers, options):
             recorder.change(states[-1][0], "steering", states[-1][1])
         recorder.write(block)
     recorder.close()
-    assert (recorder.lost_samples, recorder.trouble) == (0, None)
+    assert (recorder.lost_samples, recorder.notices) == (0, [])
     assert sorted(recorder.paths) == sorted(tmp_path.iterdir())
     assert (len(recorder.paths) > 2) == any("split" in key for key in options)
     assert all(p.stat().st_size <= options.get("split_bytes", 1e9) for p in recorder.paths[1::2])
@@ -258,7 +258,7 @@ def test_a_full_disk_is_counted_and_recording_resumes_when_there_is_room(tmp_pat
         recorder.write(Block(at, x[:, at : at + 100], TUNING, notes=("overflow",) * (at == 400)))
     recorder.close()
     assert recorder.lost_samples == 4850
-    assert "No space left" in recorder.trouble
+    assert "No space left" in recorder.notices[0]
     _validate(recorder.paths)
     assert len(json.loads(recorder.paths[0].read_text())["captures"]) == 3
     capture = open_capture(tmp_path)
@@ -291,7 +291,7 @@ def test_a_stuck_disk_never_holds_up_the_caller(tmp_path, disk, monkeypatch):
     for at in range(0, 10_000, 1000):
         recorder.write(Block(at, x, TUNING))
     assert recorder.lost_samples == 7000
-    assert recorder.trouble.code == "disk_too_slow"
+    assert recorder.notices[0].code == "disk_too_slow"
     disk.ready.set()
     recorder.close()
     capture = open_capture(tmp_path)

@@ -12,7 +12,8 @@ from astropy.time import Time
 from dsp.spectral.spectrometer import MeanSpectrum
 from hardware.site import Site
 from hardware.source import StreamInfo, Tuning
-from receiver.products.spectra.files import Row, SpectraFiles
+from receiver.products.framer import Interval
+from receiver.products.spectra.files import SpectraFiles
 from receiver.station.beam import Beam
 from tests.skies import LOCATION, SITE, broadside, lsrk_km_s, offline_astropy
 
@@ -42,7 +43,7 @@ def write(folder, power, name="main", *, rows=4, row_s=1, flags=0, gain_db=(), *
     for n in range(rows):
         times = n * length, (n + 1) * length, start_ns + n * row_s * 10**9
         files.write(
-            Row(beams[n], tunings[n], *times, 1, 1.0, MeanSpectrum(power[n], flags[n], FRAMES))
+            Interval(beams[n], tunings[n], *times, 1), 1.0, MeanSpectrum(power[n], flags[n], FRAMES)
         )
     files.close()
 

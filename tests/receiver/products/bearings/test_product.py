@@ -186,8 +186,8 @@ def test_flagged_samples_are_left_out(three_channels):
 def test_a_retune_beyond_what_can_be_scanned_is_reported_and_does_not_end_the_run(three_channels):
     product, block, plan = three_channels
     product.feeds(replace(block, tuning=Tuning(1e12, 200e3)), plan)
-    assert "too far apart" in product.trouble
+    assert [notice.code for notice in product.notices] == ["no_bearings"]
     product.feeds(replace(block, start=4096), plan)
     product.close()
-    assert product.trouble is None
+    assert product.notices == []
     assert product.summary()["azimuth_spectrum"]["signals"] == 0

@@ -9,7 +9,6 @@ import pytest
 from astropy.io import fits
 from astropy.time import Time
 
-from dsp.errors import RunError
 from dsp.spectral.spectrometer import Spectrometer
 from hardware.source import Block, Mark, StreamInfo, Tuning
 from receiver.products.options import ProductOptions
@@ -164,7 +163,8 @@ def test_a_capture_with_no_time_is_refused_until_it_is_given_one(luneburg):
     command = "replay raw.cf32 --station s.toml --channels 3 --sample-rate 1e3 --center 1420e6"
     command += " --integrate 0.5 --bins 16 --out out"
     refused = luneburg(*command.split())
-    assert (refused.code, "--start-utc" in refused.err) == (2, True)
+    assert (refused.code, refused.notice("time_unknown").key) == (2, "start_utc")
+    assert "--start-utc" in refused.err
     assert not list(Path("out").glob("*"))
     assert luneburg(*command.split(), "--start-utc", "2020-01-15T22:00:00Z").code == 0
     assert len(fits.getdata("out/main.fits", memmap=False)) == 2
@@ -180,7 +180,7 @@ def test_a_slow_spectrometer_skips_and_counts_rather_than_hold_up_a_live_run(tmp
         integration.beam(BEAM, Block(number << 20, samples, TUNING), SETUP)
     resume.set()
     integration.close()
-    assert "cannot keep up" in integration.trouble
+    assert [notice.code for notice in integration.notices] == ["spectrometer_too_slow"]
     assert integration.summary()["unintegrated_samples"] == 2 << 20
     assert rows(tmp_path / "main.power.csv")[0]["samples"] == str(4 << 20)
 
@@ -189,5 +189,5 @@ def test_a_fault_in_the_worker_is_told(tmp_path, monkeypatch):
     monkeypatch.setattr(Spectrometer, "add", lambda *_: 1 / 0)
     integration = Spectra(ProductOptions(tmp_path, integrate_s=1, bins=8), SETUP, INFO)
     integration.beam(BEAM, Block(0, np.ones((1, 99), np.complex64), TUNING), SETUP)
-    with pytest.raises(RunError, match="ZeroDivisionError"):
+    with pytest.raises(ZeroDivisionError):
         integration.close()

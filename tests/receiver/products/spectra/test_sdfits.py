@@ -55,7 +55,7 @@ def test_a_row_that_meets_a_full_disk_leaves_no_trace(tmp_path, monkeypatch):
     log.write({"FRAMES": 1})
     log.write({"FRAMES": 2})
     log.close()
-    assert "1 rows lost" in log.trouble
+    assert [(notice.code, "1 row" in notice) for notice in log.notices] == [("rows_lost", True)]
     assert fits.getdata(log.path, memmap=False)["FRAMES"].tolist() == [2]
 
 

@@ -86,7 +86,7 @@ def measure_memory(folder: Path, rows: int) -> None:
     files.close()
     size_mb = (run / "main.fits").stat().st_size / 1e6
     tracemalloc.start()
-    reduce_beam(run / "main.fits", ReduceOptions(), None)
+    reduce_beam(run / "main.fits", ReduceOptions(run), None)
     peak_mb = tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
     print(f"reduce of {rows:5} rows ({size_mb:3.0f} MB) allocates {peak_mb:.1f} MB at its peak")

@@ -70,7 +70,8 @@ class _Sums:
         if not self._frames.any():
             raise NoDataError(
                 f"{scan.file.path}: every value is flagged as interference, or zero. Observe with "
-                "a shorter --integrate, so that some rows miss the bursts, or give --keep-flagged."
+                "a shorter --integrate, so that some rows miss the bursts, or give ‹apply_flags›.",
+                code="all_flagged",
             )
         level = self._levels.sum() / self._frames.sum()
         power = divide(self._values, self._levels) * level

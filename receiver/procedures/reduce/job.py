@@ -1,17 +1,34 @@
 """Reduces every beam of a run, and writes the results."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from dsp.errors import InputError
+from dsp.notices import warning
 from dsp.sky.coordinates import FixedTarget, Sun, Target
-from receiver.procedures.reduce import files
+from receiver.procedures.procedure import Context, Result, check_outputs
+from receiver.procedures.reduce import files, report
 from receiver.procedures.reduce.options import COLD_K, HOT_K, ReduceOptions
 from receiver.procedures.reduce.reduction import Reduction, companion_files, reduce_beam
 from receiver.procedures.reduce.scan import NoDataError, beam_file, beam_files
-from receiver.products.files import check_free
 from receiver.products.folder import locked
+
+
+@dataclass
+class ReduceResult(Result):
+    beams: list[Reduction]
+    files: Sequence[Path]
+
+    def lines(self) -> Iterator[str]:
+        for reduction in self.beams:
+            yield from report.beam_lines(reduction)
+        yield f"wrote {len(self.files)} files to {self.files[0].parent}"
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"beams": [report.beam_json(each) for each in self.beams], "files": self.files}
 
 
 def _parse_target(text: str) -> Target:
@@ -23,8 +40,10 @@ def _parse_target(text: str) -> Target:
         ra_deg = dec_deg = math.nan
     if not (0 <= ra_deg <= 360 and -90 <= dec_deg <= 90):
         raise InputError(
-            f"--target {text[:60]!r} is no position. Give sun, or RA,DEC in degrees (ICRS) such as "
-            "350.85,58.82."
+            f"‹target› {text[:60]!r} is no position. Give sun, or RA,DEC in degrees (ICRS) such as "
+            "350.85,58.82.",
+            code="bad_option",
+            key="target",
         )
     return FixedTarget(ra_deg, dec_deg)
 
@@ -36,40 +55,41 @@ def _chosen_beams(folder: Path, options: ReduceOptions) -> list[Path]:
     if options.off is None and options.off_beam is not None:
         off = beam_file(beams[0].parent, options.off_beam)
         if not (beams := [path for path in beams if path != off]):
-            raise InputError(f"{folder} has no beam but the --off-beam. Give an --off run.")
+            raise InputError(
+                f"{folder} has no beam but the ‹off_beam›. Give an ‹off› run.", code="no_other_beam"
+            )
     return beams
 
 
-def reduce_run(
-    folder: Path, options: ReduceOptions, warn: Callable[[str], None]
-) -> tuple[list[Reduction], list[Path]]:
-    """Returns the results and the files. Nothing is written until every beam has been reduced."""
+def reduce(options: ReduceOptions, context: Context) -> ReduceResult:
+    """Nothing is written until every beam has been reduced."""
     target = None if options.target is None else _parse_target(options.target)
-    beams = _chosen_beams(folder, options)
+    beams = _chosen_beams(options.folder, options)
     out = options.out or beams[0].parent / "reduced"
-    inputs = list(beam_files(folder).values())
+    inputs = list(beam_files(options.folder).values())
     inputs += [path for beam in beams for path in companion_files(beam, options).values()]
-    for beam in beams:
-        for path in files.paths(out, beam.stem).values():
-            check_free(path, options.overwrite, inputs)
-    for flag, given, default in (("hot", options.hot_k, HOT_K), ("cold", options.cold_k, COLD_K)):
+    planned = [path for beam in beams for path in files.paths(out, beam.stem).values()]
+    check_outputs(planned, options.overwrite, inputs, out)
+    for load, given, default in (("hot", options.hot_k, HOT_K), ("cold", options.cold_k, COLD_K)):
         if options.hot is not None and given is None:
-            warn(f"The {flag} load is taken to be at {default:g} K. If not, give --{flag}-k.")
+            text = f"The {load} load is taken to be at {default:g} K. If not, give ‹{load}_k›."
+            context.tell(warning("load_assumed", text, f"{load}_k"))
 
-    reductions, empty = [], []
-    for beam in beams:
+    reductions, empty, written = [], [], []
+    for done, beam in enumerate(beams):
+        context.progress(done, 2 * len(beams), f"Reducing {beam.stem}.")
         try:
             reductions.append(reduce_beam(beam, options, target))
         except NoDataError as error:
             empty.append(error)
     if not reductions:
         raise empty[0]
-    for skipped in empty:
-        warn(f"A beam is left out. {skipped}")
-    written = []
+    context.tell(*(warning("beam_left_out", f"A beam is left out. {why}") for why in empty))
     with locked(out):
-        for reduction in reductions:
-            for remark in reduction.remarks:
-                warn(f"{reduction.name}: {remark}")
-            written += files.write(out, reduction, options.title or reduction.name)
-    return reductions, written
+        for done, each in enumerate(reductions, len(beams) + len(empty)):
+            context.progress(done, 2 * len(beams), f"Writing {each.name}.")
+            for found in each.notices:
+                context.tell(warning(found.code, f"{each.name}: {found}", found.key))
+            written += files.write(out, each, options.title or each.name)
+            context.saved = f"{len(written)} files were written to {out}."
+    return ReduceResult(reductions, written)

@@ -8,6 +8,7 @@ import numpy as np
 
 from dsp.arrays import Floats, Mask
 from dsp.errors import InputError
+from dsp.notices import Notice, warning
 from dsp.sky.coordinates import (
     SPEED_OF_LIGHT_KM_S,
     Sun,
@@ -20,7 +21,7 @@ from receiver.procedures.reduce.averaging import average, divide, shifted_averag
 from receiver.procedures.reduce.options import ReduceOptions
 from receiver.procedures.reduce.reference import DEFAULT_ORDER, Loads, make_reference, measure_loads
 from receiver.procedures.reduce.scan import Scan, beam_file, open_scan
-from receiver.procedures.reduce.steps import step_remarks
+from receiver.procedures.reduce.steps import step_notices
 from receiver.procedures.reduce.transit import Transit, check_target, fit_transit
 
 
@@ -63,7 +64,7 @@ class Reduction:
     """Against velocity."""
     transit: Transit | None
     """Fitted to `drift`."""
-    remarks: list[str]
+    notices: list[Notice]
 
     @property
     def drift(self) -> Floats:
@@ -74,33 +75,35 @@ def companion_files(path: Path, options: ReduceOptions) -> dict[str, Path]:
     """The files of the off run and of the loads that go with a beam, by their options."""
     name, files = path.stem, {}
     if options.off is not None or options.off_beam is not None:
-        files["--off"] = beam_file(options.off or path.parent, options.off_beam or name)
+        files["off"] = beam_file(options.off or path.parent, options.off_beam or name)
     if options.hot is not None and options.cold is not None:
-        files |= {"--hot": beam_file(options.hot, name), "--cold": beam_file(options.cold, name)}
+        files |= {"hot": beam_file(options.hot, name), "cold": beam_file(options.cold, name)}
     return files
 
 
-def _companion_remarks(on: Scan, others: dict[str, Scan]) -> list[str]:
-    remarks = []
+def _companion_notices(on: Scan, others: dict[str, Scan]) -> list[Notice]:
+    notices = []
     for role, other in others.items():
-        remarks += other.remarks
+        notices += other.notices
         on_db, other_db = on.file.gain_db, other.file.gain_db
         if on_db is not None and other_db is not None and abs(on_db - other_db) > 0.05:
-            remarks.append(
+            text = (
                 f"{other.file.path} was taken at a gain of {other_db:g} dB and {on.file.path} "
                 f"at {on_db:g} dB, so the scale is wrong. Observe both at one gain."
             )
+            notices.append(warning("other_gain", text))
         apart_deg = np.abs(on.rows["STEER"] - np.median(other.rows["STEER"])).max()
-        if role == "--hot" and apart_deg > on.rows["HPBW"][0] / 2:
-            remarks.append(
+        if role == "hot" and apart_deg > on.rows["HPBW"][0] / 2:
+            text = (
                 f"The beam was steered up to {apart_deg:.0f}° from where its loads were measured. "
                 "Its gain changes with its steering, and so the scale in kelvin is approximate."
             )
-    return remarks
+            notices.append(warning("steered_from_loads", text))
+    return notices
 
 
-def _frame(on: Scan, target: Target | None) -> tuple[str, Floats, list[str]]:
-    """The frame of rest, each row's velocity correction to it, and remarks.
+def _frame(on: Scan, target: Target | None) -> tuple[str, Floats, list[Notice]]:
+    """The frame of rest, each row's velocity correction to it, and notices.
 
     The correction is towards the target if there is one, as it may lie degrees from the beam.
     """
@@ -112,18 +115,18 @@ def _frame(on: Scan, target: Target | None) -> tuple[str, Floats, list[str]]:
     drift_hz = np.ptp(correction_km_s) / SPEED_OF_LIGHT_KM_S * on.frequency_hz.mean()
     if drift_hz < len(on.frequency_hz) * on.bin_hz:
         return "LSRK", correction_km_s, []
-    remark = (
+    text = (
         f"The LSRK correction changes by {np.ptp(correction_km_s):.3g} km/s, which is more than "
         "the band, so the spectrum is left topocentric. For the LSRK, choose a shorter part with "
-        "--start and --duration."
+        "‹start_s› and ‹duration_s›."
     )
-    return "TOPOCENT", np.zeros(len(on.rows)), [remark]
+    return "TOPOCENT", np.zeros(len(on.rows)), [warning("left_topocentric", text)]
 
 
 def _line_bins(
     on: Scan, line_km_s: tuple[float, float], rest_hz: float, correction_km_s: Floats
 ) -> Mask:
-    """The topocentric bins that the velocities of --line fall in at any time."""
+    """The topocentric bins that the velocities of ‹line_km_s› fall in at any time."""
     slowest, fastest = (
         radio_velocity_km_s(on.frequency_hz * (1 - km_s / SPEED_OF_LIGHT_KM_S), rest_hz)
         for km_s in (correction_km_s.min(), correction_km_s.max())
@@ -131,8 +134,9 @@ def _line_bins(
     mask = (fastest >= line_km_s[0]) & (slowest <= line_km_s[1])
     if not 0 < mask.mean() < 0.9:
         raise InputError(
-            f"--line covers {mask.mean():.0%} of the band of {on.file.path}, which runs from "
-            f"{slowest.min():.1f} to {fastest.max():.1f} km/s. Give a part of that range."
+            f"‹line_km_s› covers {mask.mean():.0%} of the band of {on.file.path}, which runs from "
+            f"{slowest.min():.1f} to {fastest.max():.1f} km/s. Give a part of that range.",
+            code="line_outside_band",
         )
     return mask
 
@@ -167,21 +171,24 @@ def _is_at_the_edge(line: Gaussian, spectrum: ReducedSpectrum) -> bool:
 
 
 def reduce_beam(path: Path, options: ReduceOptions, named: Target | None) -> Reduction:
-    """`named` is the target of --target."""
+    """`named` is the target of ‹target›."""
     flags = options.apply_flags
     on = open_scan(path, apply_flags=flags, start_s=options.start_s, duration_s=options.duration_s)
     others = {
         role: open_scan(file, apply_flags=flags, like=on)
         for role, file in companion_files(path, options).items()
     }
-    off, remarks = others.get("--off"), on.remarks + _companion_remarks(on, others)
+    off, notices = others.get("off"), on.notices + _companion_notices(on, others)
     if off is not None and off.file.path.samefile(path):
-        raise InputError(f"{path} is its own reference. Give another --off run or --off-beam.")
+        raise InputError(
+            f"{path} is its own reference. Give another ‹off› run or ‹off_beam›.",
+            code="own_reference",
+        )
     if named is not None:
         check_target(on, named)
     rest_hz = options.rest_hz or float(on.rows["RESTFREQ"][0])
-    frame, correction_km_s, frame_remarks = _frame(on, named or on.tracked)
-    remarks += frame_remarks
+    frame, correction_km_s, frame_notices = _frame(on, named or on.tracked)
+    notices += frame_notices
 
     # Another beam has another gain, which the baseline takes out.
     order = options.baseline_order
@@ -191,8 +198,8 @@ def reduce_beam(path: Path, options: ReduceOptions, named: Target | None) -> Red
     mean = average(on, on.band)
     reference = make_reference(mean, average(off, on.band) if off else None, order, line_bins)
     loads, scale = None, np.ones_like(mean.power)
-    if "--hot" in others:
-        hot, cold = others["--hot"], others["--cold"]
+    if "hot" in others:
+        hot, cold = others["hot"], others["cold"]
         loads = measure_loads(reference, on.band, hot, cold, *options.loads_k)
         scale = loads.reference_k
 
@@ -215,34 +222,39 @@ def reduce_beam(path: Path, options: ReduceOptions, named: Target | None) -> Red
     flagged_share = 1 - result.row_values.sum() / (on.rows["FRAMES"].sum() * len(scale))
 
     if others:
-        remarks += step_remarks(on, result)
+        notices += step_notices(on, result)
     if dip and off is not None:
-        remarks.append(
+        text = (
             f"The spectrum dips below its baseline. Unless that is absorption, {off.file.path} "
             "holds a line of its own. Take the off run on a load, or leave it out."
         )
+        notices.append(warning("line_in_reference", text))
     elif noise > 1.5 * expected:
-        remarks.append(
+        text = (
             f"The spectrum scatters {noise / expected:.1f} times as much as noise would. Try "
-            "another --baseline order, or an --off run to remove the passband's ripple."
+            "another ‹baseline_order› order, or an ‹off› run to remove the passband's ripple."
         )
+        notices.append(warning("excess_scatter", text))
     if line is not None and order and _is_at_the_edge(line.value, spectrum):
-        remarks.append(
+        text = (
             "The line reaches the edge of the band, so the baseline takes a part of it, and it "
-            "comes out too weak and too narrow. Observe a wider band, or divide by an --off run."
+            "comes out too weak and too narrow. Observe a wider band, or divide by an ‹off› run."
         )
+        notices.append(warning("line_at_edge", text))
     if flagged_share > 0.25:
-        remarks.append(
+        text = (
             f"{flagged_share:.0%} of the data are flagged as interference. A level that changes "
-            "within a row is flagged too: use a shorter --integrate, or --keep-flagged."
+            "within a row is flagged too: use a shorter --integrate, or ‹apply_flags›."
         )
+        notices.append(warning("much_flagged", text))
     if transit is not None:
-        remarks += transit.remarks
+        notices += transit.notices
     elif named is not None and on.tracked is None and np.ptp(on.middle_ns) > 600e9:
-        remarks.append(
+        text = (
             "No transit was found. It needs a peak above the noise, and a run that goes on until "
             "the source is more than a beam's width from the beam's centre."
         )
+        notices.append(warning("no_transit", text))
     sources = [str(off.file.path)] if off else []
     sources += [f"a baseline of order {order}"] * (order is not None)
     column_scale = np.interp(
@@ -262,5 +274,5 @@ def reduce_beam(path: Path, options: ReduceOptions, named: Target | None) -> Red
         loads,
         line,
         transit,
-        remarks,
+        notices,
     )

@@ -33,7 +33,8 @@ def _smooth(ratio: Floats, variance: Floats, order: int, excluded: Mask | None =
     """A baseline in the logarithm, where a passband's slope in dB is a straight line."""
     if not np.isfinite(ratio).any():
         raise InputError(
-            "The runs have no unflagged bin in common. Observe again, or give --keep-flagged."
+            "The runs have no unflagged bin in common. Observe again, or give ‹apply_flags›.",
+            code="all_flagged",
         )
     bins = np.arange(len(ratio), dtype=np.float64)
     return np.exp(fit_baseline(bins, np.log(ratio), variance, order, excluded))
@@ -62,14 +63,16 @@ def measure_loads(
     if inverse_y.max() > 1 / _LEAST_Y:
         raise InputError(
             f"{hot.file.path} is not stronger than {cold.file.path} across the band (Y = "
-            f"{y_factor:.3f}). Check that --hot and --cold are not swapped, that the loads covered "
-            "the feeds, and that the gain was the same and not automatic."
+            f"{y_factor:.3f}). Check that ‹hot› and ‹cold› are not swapped, that the loads covered "
+            "the feeds, and that the gain was the same and not automatic.",
+            code="loads_alike",
         )
     receiver_k = (hot_k - y_factor * cold_k) / (y_factor - 1)
     if receiver_k < 0:
         raise InputError(
             f"Y = {y_factor:.3f} is more than loads of {hot_k:g} K and {cold_k:g} K can give. "
-            "Give their real temperatures with --hot-k and --cold-k, and use one gain for both."
+            "Give their real temperatures with ‹hot_k› and ‹cold_k›, and use one gain for both.",
+            code="loads_too_unlike",
         )
     share = _smooth(reference.power / warm.power, reference.variance + warm.variance, DEFAULT_ORDER)
     return Loads(y_factor, receiver_k, share / (1 - inverse_y) * (hot_k - cold_k))

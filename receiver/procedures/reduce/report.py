@@ -52,7 +52,7 @@ def beam_json(reduction: Reduction) -> dict[str, Any]:
             "width_sigma_km_s": line.error.width,
         },
         "transit": reduction.transit and _transit_json(reduction.transit),
-        "warnings": reduction.remarks,
+        "warnings": reduction.notices,
     }
 
 

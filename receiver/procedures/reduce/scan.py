@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from dsp.arrays import Floats, Mask
 from dsp.errors import InputError
+from dsp.notices import Notice, warning
 from dsp.sky.coordinates import FixedTarget, Sun, Target
 from dsp.spectral.kurtosis import Interference
 from receiver.procedures.reduce import flagging
@@ -36,7 +37,10 @@ class NoDataError(InputError):
 def beam_files(folder: Path) -> dict[str, Path]:
     """The SDFITS files of a run, by the names of their beams. One file may stand for its run."""
     if not folder.exists():
-        raise InputError(f"{folder}: no such folder. Give the --out folder of a run or a replay.")
+        raise InputError(
+            f"{folder}: no such folder. Give the --out folder of a run or a replay.",
+            code="no_folder",
+        )
     paths = sorted(folder.glob("*.fits")) if folder.is_dir() else [folder]
     found = {unicodedata.normalize("NFC", p.stem): p for p in paths if p.is_file() and is_sdfits(p)}
     if not found:
@@ -44,7 +48,8 @@ def beam_files(folder: Path) -> dict[str, Path]:
         cause = "its station had no [site] table" if csv_only else "it holds no integrations"
         raise InputError(
             f"{folder}: no SDFITS file of this receiver: {cause}. "
-            "Run or replay with --integrate S and a station that has a [site]."
+            "Run or replay with --integrate S and a station that has a [site].",
+            code="no_sdfits",
         )
     return found
 
@@ -54,7 +59,9 @@ def beam_file(folder: Path, name: str) -> Path:
     if not folder.is_dir():
         return folder
     if (name := unicodedata.normalize("NFC", name)) not in files:
-        raise InputError(f"{folder} has no beam {name!r}. Its beams are {', '.join(files)}.")
+        raise InputError(
+            f"{folder} has no beam {name!r}. Its beams are {', '.join(files)}.", code="no_such_beam"
+        )
     return files[name]
 
 
@@ -66,7 +73,7 @@ class Scan:
     rows: Records
     """Their columns, apart from the spectra."""
     apply_flags: bool
-    remarks: list[str]
+    notices: list[Notice]
 
     @property
     def bin_hz(self) -> float:
@@ -147,7 +154,8 @@ def _tuned_like(on: Scan, file: SdfitsFile, rows: Records) -> Mask:
         raise InputError(
             f"{file.path} is tuned to {_tuning_text(rows, file.bins)}, and {on.file.path} to "
             f"{_tuning_text(on.rows, on.file.bins)}, so their passbands would not cancel. "
-            "Observe both with the same center_hz, sample_rate_hz, bandwidth_hz and --bins."
+            "Observe both with the same center_hz, sample_rate_hz, bandwidth_hz and --bins.",
+            code="other_tuning",
         )
     return np.asarray(alike)
 
@@ -169,15 +177,17 @@ def open_scan(
     like: Scan | None = None,
 ) -> Scan:
     """The rows of one tuning and pointing. The tuning must be that of `like`, if given."""
-    file, remarks = SdfitsFile(path), []
+    file, notices = SdfitsFile(path), []
     if file.missing_rows:
-        remarks.append(f"{path} is cut short: its last {file.missing_rows:,} rows are missing.")
+        text = f"{path} is cut short: its last {file.missing_rows:,} rows are missing."
+        notices.append(warning("cut_short", text, str(path)))
     parts = [repack_fields(records[list(_KEPT)]) for _, records in file.chunks()]
     if not any(part["FRAMES"].any() for part in parts):
         raise NoDataError(
             f"{path}: no row holds a spectrum. The run was too short, or all its samples were "
             "flagged, as they are out of sync or while a tracked target is out of reach. "
-            "`luneburg check` says when a target passes."
+            "`luneburg check` says when a target passes.",
+            code="no_spectra",
         )
     rows = np.concatenate(parts)
     middle_s, start_s = rows["START"] + rows["DURATION"] / 2, start_s or 0.0
@@ -185,21 +195,23 @@ def open_scan(
     used &= middle_s < start_s + (duration_s or np.inf)
     if not used.any():
         raise NoDataError(
-            f"{path}: no row lies in the time asked for. Give --start and --duration within "
-            f"{rows['START'][0]:g} to {rows['START'][-1] + rows['DURATION'][-1]:g} s."
+            f"{path}: no row lies in the time asked for. Give ‹start_s› and ‹duration_s› within "
+            f"{rows['START'][0]:g} to {rows['START'][-1] + rows['DURATION'][-1]:g} s.",
+            code="outside_the_run",
         )
     if like is not None:
         used[used] = _tuned_like(like, file, rows[used])
     numbers = np.flatnonzero(used)[_longest_setting(rows[used])]
     if len(numbers) < used.sum():
-        remarks.append(
+        text = (
             f"{path}: the tuning or the beam changed during the run. Only the {len(numbers):,} of "
             f"{used.sum():,} rows with the longest-used setting are taken, from "
             f"{rows['START'][numbers[0]]:g} s on."
-            + " --start and --duration choose others."
+            + " ‹start_s› and ‹duration_s› choose others."
             * (like is None)
         )
-    scan = Scan(file, numbers, rows[numbers], apply_flags, remarks)
+        notices.append(warning("setting_changed", text, str(path)))
+    scan = Scan(file, numbers, rows[numbers], apply_flags, notices)
     if not len(scan.frequency_hz):
         raise NoDataError(f"{path}: no bin lies in the beam's band. Observe with more --bins.")
     return scan

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from dsp.arrays import Floats
+from dsp.notices import Notice, warning
 from receiver.procedures.reduce.averaging import ShiftedAverage
 from receiver.procedures.reduce.scan import Scan
 
@@ -16,7 +17,7 @@ def _rise(level_db: Floats, first: int, last: int) -> Floats:
     return np.take(level_db, rows + last, mode="clip") - level_db.take(rows + first, mode="clip")
 
 
-def step_remarks(scan: Scan, result: ShiftedAverage) -> list[str]:
+def step_notices(scan: Scan, result: ShiftedAverage) -> list[Notice]:
     """A step lasts, unlike a burst, and lies between steady levels, unlike a transit's flank."""
     good = result.row_values > 0
     level_db = ndimage.median_filter(10 * np.log10(result.levels[good]), 5, mode="mirror")
@@ -27,8 +28,9 @@ def step_remarks(scan: Scan, result: ShiftedAverage) -> list[str]:
     excess_db = np.abs(step_db) - 2 * beside_db - 6 * noise_db
     if excess_db[row := excess_db.argmax()] < _LEAST_DB:
         return []
-    return [
+    text = (
         f"The level steps by {step_db[row]:+.1f} dB near {scan.rows['START'][good][row]:g} s. If "
         "the gain was changed there, the scale is wrong. Choose the part that was taken like the "
-        "other runs, with --start and --duration."
-    ]
+        "other runs, with ‹start_s› and ‹duration_s›."
+    )
+    return [warning("level_step", text, str(scan.file.path))]

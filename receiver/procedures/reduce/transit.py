@@ -6,6 +6,7 @@ import numpy as np
 
 from dsp.arrays import Floats
 from dsp.errors import InputError
+from dsp.notices import Notice, warning
 from dsp.sky.coordinates import FixedTarget, Sun, Target, locate
 from dsp.spectral.profiles import Gaussian, GaussianFit, find_peaks, fit_gaussian
 from receiver.procedures.reduce.scan import Scan
@@ -30,7 +31,7 @@ class Transit:
     off_plane_deg: float
     model: Floats
     """The fitted curve at each row, NaN far from the peak."""
-    remarks: list[str]
+    notices: list[Notice]
 
 
 def _offsets_deg(scan: Scan, target: Target) -> tuple[Floats, Floats]:
@@ -55,8 +56,9 @@ def check_target(scan: Scan, target: Target) -> None:
         if np.isinf(nearest_deg):
             where = "below the horizon or behind the array"
         raise InputError(
-            f"{scan.file.path}: the target ({target}) was {where} throughout. Check --target, the "
-            "station's [site] and the computer's clock, or choose a beam with --beam."
+            f"{scan.file.path}: the target ({target}) was {where} throughout. Check ‹target›, the "
+            "station's [site] and the computer's clock, or choose a beam with ‹beams›.",
+            code="target_never_near",
         )
 
 
@@ -115,15 +117,17 @@ def fit_transit(
     widths = np.where(near, abs(x - fit.value.center) / fit.value.width, np.inf)
     model = np.where(widths < _FAR_WIDTHS, baseline + fit.value(x), np.nan)
 
-    remarks = []
+    notices = []
     excess = np.nanmean(((power - model) ** 2 - 4 * variance)[widths < _CLEAR_WIDTHS])
     if excess > (0.1 * fit.value.height) ** 2:
-        remarks.append("The transit is not one smooth lobe, so its fit is rough. See the plot.")
+        text = "The transit is not one smooth lobe, so its fit is rough. See the plot."
+        notices.append(warning("rough_transit", text))
     if np.ptp(off_plane_deg[lobe]) > width_deg / 2:
-        remarks.append(
+        text = (
             "The source crossed the plane of the feeds at a slant, so the fitted width and "
             "pointing mix both of the beam's axes."
         )
+        notices.append(warning("slant_transit", text))
     order = np.flatnonzero(widths < _CLEAR_WIDTHS)
     order = order[x[order].argsort()]
     since_ns = np.interp(fit.value.center, x[order], scan.middle_ns[order] - scan.middle_ns[0])
@@ -136,5 +140,5 @@ def fit_transit(
         float(scan.rows["CRVAL3"][row]),
         float(off_plane_deg[row]),
         model,
-        remarks,
+        notices,
     )

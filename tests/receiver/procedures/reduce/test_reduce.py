@@ -59,7 +59,7 @@ def test_an_off_run_removes_the_ripple_and_loads_give_kelvin(luneburg):
         write(folder, RIPPLE * (receiver_k + sky_k))
     outcome = luneburg("reduce", "on", "--off", "off", "--hot", "hot", "--cold", "cold", "--json")
     (beam,) = outcome.json["beams"]
-    assert "taken to be at 77 K" in outcome.err
+    assert [n.key for n in outcome.notices if n.code == "load_assumed"] == ["hot_k", "cold_k"]
     assert (beam["receiver_k"], beam["system_k"]) == pytest.approx((100, 110), rel=0.01)
     kelvin = column("on/reduced/main.spectrum.csv", "temperature_k")
     band = abs(CYCLES) <= 0.4
@@ -101,7 +101,7 @@ def test_a_line_in_absorption_is_fitted(luneburg):
 def test_a_line_that_the_baseline_cuts_at_the_edge_of_the_band_is_told(luneburg):
     write("on", 1e-9 * (1 + np.roll(LINE, 90)))
     write("off", 1e-9 * np.ones(BINS))
-    assert "reaches the edge of the band" in luneburg("reduce", "on").err
+    assert "line_at_edge" in luneburg("reduce", "on").codes
     (beam,) = luneburg("reduce", "on", "--off", "off", "--overwrite", "--json").json["beams"]
     assert (beam["line"]["peak"], beam["warnings"]) == (pytest.approx(1, rel=0.02), [])
 
@@ -151,22 +151,23 @@ def test_a_transit_gives_the_width_and_the_pointing_error(luneburg, target, stee
 
 def test_a_band_narrower_than_the_change_of_doppler_shift_stays_topocentric(luneburg):
     write("on", np.ones(16), row_s=10**7, tunings=[Tuning(1420.4e6, 1e3)] * 4)
-    (beam,) = luneburg("reduce", "on", "--json").json["beams"]
-    assert (beam["frame"], "more than the band" in beam["warnings"][0]) == ("TOPOCENT", True)
+    outcome = luneburg("reduce", "on", "--json")
+    assert (outcome.json["beams"][0]["frame"], outcome.codes[0]) == ("TOPOCENT", "left_topocentric")
 
 
 def test_a_drifting_gain_is_no_transit(luneburg):
     write("on", 1e-9 * np.outer(np.linspace(1, 2, 60), np.ones(32)), rows=60, row_s=180)
-    (beam,) = luneburg("reduce", "on", "--target", "sun", "--json").json["beams"]
+    outcome = luneburg("reduce", "on", "--target", "sun", "--json")
+    (beam,) = outcome.json["beams"]
     assert (beam["transit"], beam["line"]) == (None, None)
-    assert "No transit was found" in beam["warnings"][0]
+    assert outcome.codes == ["no_transit"]
 
 
 def test_rows_of_another_tuning_or_steering_are_not_averaged_in(luneburg):
     beams = [Beam(steer_deg=9)] + [Beam()] * 5
     write("on", np.ones(BINS), rows=6, beams=beams, tunings=[TUNING] * 4 + [Tuning(1e9, 1e6)] * 2)
     (beam,) = luneburg("reduce", "on", "--json").json["beams"]
-    assert (beam["rows"], "Only the 3 of 6 rows" in beam["warnings"][0]) == (3, True)
+    assert (beam["rows"], "3 of 6" in beam["warnings"][0]) == (3, True)
     (beam,) = luneburg("reduce", "on", "--start", 4, "--overwrite", "--json").json["beams"]
     assert (beam["rows"], beam["warnings"]) == (2, [])
 
@@ -182,18 +183,18 @@ def test_a_change_of_gain_is_told_and_a_burst_or_a_transit_is_not(luneburg):
     ):
         write(folder, np.outer(level, RIPPLE), rows=40)
         outcome = luneburg("reduce", folder, "--hot", "hot", "--cold", "cold")
-        assert (outcome.code, "steps by" in outcome.err) == (0, told), folder
+        assert (outcome.code, "level_step" in outcome.codes) == (0, told), folder
         assert ("+1.0 dB near 11 s" in outcome.err) == told
 
 
 def test_what_may_spoil_the_result_is_told(luneburg):
     write("on", RIPPLE, gain_db=(30,), rows=8)
     write("off", RIPPLE * (1 + LINE), gain_db=(33,))
-    assert "Try another --baseline order, or an --off run" in luneburg("reduce", "on").err
+    assert "excess_scatter" in luneburg("reduce", "on").codes
     Path("on/main.fits").write_bytes(Path("on/main.fits").read_bytes()[:-2880])
-    told = luneburg("reduce", "on", "--off", "off", "--overwrite").err
-    for warning in ("holds a line of its own", "gain of 33 dB", "is cut short"):
-        assert warning in told
+    outcome = luneburg("reduce", "on", "--off", "off", "--overwrite")
+    assert sorted(outcome.codes) == ["cut_short", "line_in_reference", "other_gain"]
+    assert "33 dB" in outcome.notice("other_gain")
 
 
 def test_bad_input_gets_its_cause_and_remedy_and_writes_nothing(luneburg):
@@ -205,29 +206,29 @@ def test_bad_input_gets_its_cause_and_remedy_and_writes_nothing(luneburg):
     write("no site", RIPPLE)
     Path("no site/main.fits").unlink()
     write("on", RIPPLE, "main.spectrum")
-    for arguments, message in (
-        ("nowhere", "no such folder"),
-        ("no site", "had no [site]"),
-        ("zero", "every value is flagged as interference, or zero"),
-        ("jammed", "--keep-flagged"),
-        ("hot|--off|retuned", "tuned to 1421 MHz"),
-        ("hot|--off|coarse", "with 128 bins"),
-        ("hot|--off|hot", "its own reference"),
-        ("hot|--off-beam|main", "no beam but"),
-        ("hot|--beam|other", "Its beams are main"),
-        ("hot|--hot|hot", "needs two loads"),
-        ("hot|--hot|cold|--cold|hot", "not swapped"),
-        ("hot|--hot|hot|--cold|frozen", "real temperatures"),
-        ("hot|--hot|hot|--cold|cold|--hot-k|20", "no warmer"),
-        ("hot|--start|99", "within 0 to 4 s"),
-        ("hot|--line|500|600", "covers 0% of the band"),
-        ("hot|--line|5|nan", "lower one first"),
-        ("hot|--target|moon", "is no position"),
-        ("hot|--target|0,-80", "below the horizon"),
-        ("on|--out|on|--overwrite", "is an input"),
+    for arguments, code, value in (
+        ("nowhere", "no_folder", "nowhere"),
+        ("no site", "no_sdfits", "had no [site]"),
+        ("zero", "all_flagged", "zero/main.fits"),
+        ("jammed", "all_flagged", "--keep-flagged"),
+        ("hot|--off|retuned", "other_tuning", "1421 MHz"),
+        ("hot|--off|coarse", "other_tuning", "128 bins"),
+        ("hot|--off|hot", "own_reference", "--off"),
+        ("hot|--off-beam|main", "no_other_beam", "--off-beam"),
+        ("hot|--beam|other", "no_such_beam", "main"),
+        ("hot|--hot|hot", "bad_option", "--cold"),
+        ("hot|--hot|cold|--cold|hot", "loads_alike", "Y = 0.66"),
+        ("hot|--hot|hot|--cold|frozen", "loads_too_unlike", "--hot-k"),
+        ("hot|--hot|hot|--cold|cold|--hot-k|20", "bad_option", "20 K"),
+        ("hot|--start|99", "outside_the_run", "0 to 4 s"),
+        ("hot|--line|500|600", "line_outside_band", " 0%"),
+        ("hot|--line|5|nan", "bad_option", "--line"),
+        ("hot|--target|moon", "bad_option", "--target 'moon'"),
+        ("hot|--target|0,-80", "target_never_near", "below the horizon"),
+        ("on|--out|on|--overwrite", "output_is_input", "main.spectrum.fits"),
     ):
         outcome = luneburg("reduce", *arguments.split("|"))
-        assert (outcome.code, message in outcome.err) == (2, True), (arguments, outcome.err)
+        assert (outcome.code, outcome.codes[-1], value in outcome.err) == (2, code, True), arguments
     assert not list(Path().glob("*/reduced"))
 
 
@@ -236,5 +237,5 @@ def test_a_beam_without_data_does_not_stop_the_others(luneburg):
     write("run", np.ones(BINS), "jammed", flags=2)
     outcome = luneburg("reduce", "run", "--json")
     assert [beam["name"] for beam in outcome.json["beams"]] == ["main"]
-    assert "A beam is left out" in outcome.err
+    assert "jammed" in outcome.notice("beam_left_out")
     assert "--overwrite" in luneburg("reduce", "run").err

@@ -45,3 +45,8 @@ def pick(box, text):
 def settled(window):
     """Whether the receiver has dealt with all that the window has sent."""
     return not window.monitor.pending(window.state)
+
+
+def codes(window):
+    """Of the notices in the banner."""
+    return [notice.code for notice in window.health.notices]

@@ -4,6 +4,7 @@ import shutil
 import time
 
 from dsp.errors import explain
+from dsp.notices import info, warning
 from hardware.source import Mark
 from receiver.observation.observation import Observation
 from receiver.observation.status import Status
@@ -17,9 +18,10 @@ _HIGH_LOAD = 0.85
 _SLOW_PACE = 0.9
 _LOW_DISK_S = 600
 _REFUSAL_S = 30.0
-_COMPILING = (
+_COMPILING = info(
+    "compiling",
     "The kernels are being compiled for this processor, which may take a minute and is done only "
-    "once. The stream begins afterwards."
+    "once. The stream begins afterwards.",
 )
 
 
@@ -66,7 +68,7 @@ def _calibration(observation: Observation) -> Indicator:
     if setup.calibration is None:
         if live and setup.station.radios:
             advice = "The channels' phases are unknown, so the beam has no pattern. Calibrate."
-            return Indicator(Grade.BAD, "Not calibrated", advice)
+            return Indicator(Grade.BAD, "Not calibrated", warning("not_calibrated", advice))
         return Indicator(Grade.IDLE, "No calibration")
     if not live:
         return Indicator(
@@ -75,7 +77,8 @@ def _calibration(observation: Observation) -> Indicator:
     age_s = time.time() - setup.calibration.time_ns / 1e9
     text = f"Calibrated {span_text(age_s)} ago"
     if age_s > _OLD_CALIBRATION_S:
-        return Indicator(Grade.DOUBTFUL, text, "Phases drift with temperature. Calibrate again.")
+        advice = "Phases drift with temperature. Calibrate again."
+        return Indicator(Grade.DOUBTFUL, text, warning("calibration_old", advice))
     return Indicator(Grade.GOOD, text)
 
 
@@ -87,13 +90,19 @@ def _losses(status: Status, live: bool, interrupted: bool) -> Indicator:
     advice = "Samples were lost. See the log for where; lower the rate, or check the radios' links."
     text = f"{status.lost_samples:,}{' and more' * bool(status.uncounted_losses)} lost"
     return Indicator(
-        Grade.BAD, text, advice if live else "The capture has gaps. The log says where."
+        Grade.BAD,
+        text,
+        warning("samples_lost", advice if live else "The capture has gaps. The log says where."),
     )
 
 
 def _clipping(channels: tuple[int, ...], status: Status) -> Indicator:
     if channels or Mark.CLIPPED in status.marks:
-        return Indicator(Grade.BAD, "Clipping", "A converter is overloaded. Lower the gain.")
+        return Indicator(
+            Grade.BAD,
+            "Clipping",
+            warning("clipping", "A converter is overloaded. Lower the gain.", channels=channels),
+        )
     return Indicator(Grade.GOOD, "No clipping")
 
 
@@ -112,19 +121,28 @@ def load_indicator(status: Status, live: bool) -> Indicator:
     if status.pace < _SLOW_PACE and not status.lost_samples:
         # The load counts the beams alone, and says nothing of the source or of other programs.
         advice = f"This computer cannot keep up. Close other programs. {remedy}"
-        return Indicator(Grade.DOUBTFUL, f"{status.pace:.2f} × real time", advice)
+        return Indicator(
+            Grade.DOUBTFUL, f"{status.pace:.2f} × real time", warning("too_slow", advice)
+        )
     if status.load > _HIGH_LOAD:
-        return Indicator(Grade.DOUBTFUL, text, f"This computer is near its limit. {remedy}")
+        advice = f"This computer is near its limit. {remedy}"
+        return Indicator(Grade.DOUBTFUL, text, warning("high_load", advice))
     return Indicator(Grade.GOOD, text)
 
 
 def _flags(observation: Observation, status: Status) -> list[Indicator]:
-    """The flags that have a sign only where they occur."""
+    """The flags that have an indicator only where they occur."""
     found = []
     if count := status.marked_samples.get("invalid"):
         grade = Grade.BAD if Mark.INVALID in status.marks else Grade.DOUBTFUL
         advice = "Some values are not finite, or absurdly large. They are zeroed and flagged."
-        found.append(Indicator(grade, f"{count:,} invalid", advice * (grade is Grade.BAD)))
+        found.append(
+            Indicator(
+                grade,
+                f"{count:,} invalid",
+                warning("invalid_samples", advice) if grade is Grade.BAD else None,
+            )
+        )
     plan = observation.plan
     off = [b.name for b, f in zip(plan.beams, plan.flags, strict=True) if Mark.OFF_TARGET in f]
     if off:
@@ -140,24 +158,26 @@ def _recording(recording: Recording | None) -> Indicator:
         free = shutil.disk_usage(recording.options.folder).free
     except OSError as error:
         advice = f"{recording.options.folder}: {error.strerror}. Record to another folder."
-        return Indicator(Grade.BAD, "Recording: no disk", advice)
+        return Indicator(Grade.BAD, "Recording: no disk", warning("no_disk", advice))
     left_s = free / recording.bytes_per_s
     text = f"Recording, {free / 1e9:,.1f} GB left ({span_text(left_s)})"
-    if recording.trouble:
+    if recording.notices:
         return Indicator(Grade.BAD, text)
     if left_s < _LOW_DISK_S:
         return Indicator(
-            Grade.DOUBTFUL, text, "The disk will soon be full. Free some space, or stop."
+            Grade.DOUBTFUL,
+            text,
+            warning("disk_low", "The disk will soon be full. Free some space, or stop."),
         )
     return Indicator(Grade.GOOD, text)
 
 
-def signs(run: Run, leaving: bool) -> tuple[tuple[Indicator, ...], tuple[str, ...]]:
-    """The signs, and all that the user should act on, the most urgent first."""
+def health(run: Run, leaving: bool) -> tuple[tuple[Indicator, ...], tuple[str, ...]]:
+    """The indicators, and all that the user should act on, the most urgent first."""
     activity, observation = _activity(run, leaving), run.observation
-    advice = [activity.advice]
+    notices: list[str | None] = [activity.notice]
     if observation is None or run.sampler is None or not observation.started:
-        return (activity,), (*filter(None, advice),)
+        return (activity,), (*filter(None, notices),)
     status, live = observation.status, observation.source.info.live
     player = observation.source.playback
     found = [
@@ -171,8 +191,9 @@ def signs(run: Run, leaving: bool) -> tuple[tuple[Indicator, ...], tuple[str, ..
     ]
     refusal = observation.controller.refusal
     if refusal and time.monotonic() < refusal[1] + _REFUSAL_S:
-        advice.append(refusal[0])
-    advice += [*status.troubles, *(sign.advice for sign in found)]
+        notices.append(refusal[0])
+    notices += [*status.troubles, *(indicator.notice for indicator in found)]
     if Mark.OUT_OF_SYNC in status.marks and player:
-        advice.append("This part was recorded out of sync, so its beams have no pattern. Skip it.")
-    return (activity, *found), (*filter(None, advice),)
+        advice = "This part was recorded out of sync, so its beams have no pattern. Skip it."
+        notices.append(warning("recorded_out_of_sync", advice))
+    return (activity, *found), (*filter(None, notices),)

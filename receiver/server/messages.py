@@ -1,15 +1,17 @@
 """What the window and the receiver send each other.
 
-The window sends an `OpenRequest`, a controller's command, a `Note`, `Quit` or an `UpdateRequest`.
+The window sends an `OpenRequest`, a command, a `Notice` for the log, `Quit` or an `UpdateRequest`.
 The receiver sends only one `Update` for each request, so a slow window builds up no backlog.
 """
 
 from dataclasses import dataclass
+from datetime import datetime
 from enum import Enum
 from pathlib import Path
 from typing import NamedTuple
 
 from dsp.arrays import Iq
+from dsp.notices import Notice
 from dsp.weights import Weights
 from hardware.simulator.scene import Emitter
 from hardware.source import Block, Mark, Playback, StreamInfo, Tuning
@@ -53,13 +55,6 @@ class OpenRequest:
 
 
 @dataclass(frozen=True)
-class Note:
-    """A line for the log."""
-
-    text: str
-
-
-@dataclass(frozen=True)
 class Quit:
     """Finish the files and end."""
 
@@ -90,7 +85,7 @@ class Indicator:
 
     grade: Grade
     text: str
-    advice: str = ""
+    notice: Notice | None = None
 
 
 @dataclass(frozen=True)
@@ -100,10 +95,11 @@ class ReceiverState:
     name: str
     received: int
     """How many of the window's messages had arrived, not counting requests."""
-    signs: tuple[Indicator, ...]
-    advice: tuple[str, ...]
-    log: tuple[str, ...]
-    """The lines since the last state."""
+    indicators: tuple[Indicator, ...]
+    notices: tuple[str, ...]
+    """All that the user should act on, the most urgent first."""
+    log: tuple[tuple[datetime, str], ...]
+    """What was reported since the last state, and when."""
     inputs: tuple[Path, ...]
     """The files that this session has read."""
     ended: bool
@@ -113,7 +109,7 @@ class ReceiverState:
     running: bool = False
     busy: bool = False
     """A command is being carried out."""
-    refused_opening: str | None = None
+    refused_opening: Notice | None = None
     setup: Setup | None = None
     info: StreamInfo | None = None
     has_noise_switch: bool | None = None

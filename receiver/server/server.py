@@ -6,11 +6,11 @@ from contextlib import suppress
 from dataclasses import replace
 
 from dsp.errors import InputError, RunError, explain
+from dsp.notices import Notice, info, warning
 from hardware.runtime.link import Link
 from receiver.observation.commands import Command
-from receiver.server.health import signs
+from receiver.server.health import health
 from receiver.server.messages import (
-    Note,
     OpenRequest,
     Quit,
     ReceiverState,
@@ -56,7 +56,8 @@ class Server:
         except EOFError:
             pass
         except Exception as error:
-            self._session.tell(f"warning: The window cannot be served. {explain(error)}")
+            text = f"The window cannot be served. {explain(error)}"
+            self._session.tell(warning("window_not_served", text))
             self._link.close()
         finally:
             self.disconnected.set()
@@ -68,14 +69,16 @@ class Server:
                 continue
             going_on = "The receiver goes on, to the end of the run or until Ctrl-C."
             if self.disconnected.is_set():
-                session.tell(f"warning: The window has ended unexpectedly. {going_on}")
+                session.tell(
+                    warning("window_ended", f"The window has ended unexpectedly. {going_on}")
+                )
                 session.unattended = True
             elif silent != (time.monotonic() > (self.heard_s or 0) + SILENCE_S):
                 silent = not silent
-                hung = f"warning: The window does not respond. {going_on}"
-                session.tell(hung if silent else "The window responds again.")
+                hung = warning("window_hung", f"The window does not respond. {going_on}")
+                session.tell(hung if silent else info("window_back", "The window responds again."))
 
-    def _take(self, message: UpdateRequest | Command | OpenRequest | Note | Quit) -> None:
+    def _take(self, message: UpdateRequest | Command | OpenRequest | Notice | Quit) -> None:
         session = self._session
         if isinstance(message, UpdateRequest):
             self.heard_s, self.frames_per_s = time.monotonic(), message.frames_per_s
@@ -86,8 +89,8 @@ class Server:
             session.stop()
         elif isinstance(message, OpenRequest):
             session.open(message)
-        elif isinstance(message, Note):
-            session.tell(message.text)
+        elif isinstance(message, Notice):
+            session.tell(message)
         elif (observation := session.current.observation) and not session.leaving:
             with suppress(RunError):  # it has ended this moment
                 observation.controller.submit(message)
@@ -113,15 +116,13 @@ class Server:
 
     def _state(self, run: Run, ended: bool, leaving: bool) -> ReceiverState:
         session, observation = self._session, run.observation
-        found, advice = signs(run, leaving)
         log = tuple(session.log.popleft() for _ in range(len(session.log)))
         self._link.share("inputs", inputs := session.inputs)
         name, opened = run.opening.name, session.first.observation is not None
         state = ReceiverState(
             name,
             self._received,
-            found,
-            advice,
+            *health(run, leaving),
             log,
             inputs,
             ended,
@@ -129,8 +130,8 @@ class Server:
             busy=leaving and not ended,
         )
         if observation is None:
-            refused = isinstance(run.error, InputError)
-            return replace(state, refused_opening=str(run.error) if refused else None)
+            refused = explain(run.error) if isinstance(run.error, InputError) else None
+            return replace(state, refused_opening=refused)
         source, sync = observation.source, observation.sync
         # Read before the settings, which are then at least as new as the last command.
         busy = state.busy or observation.controller.activity is not None

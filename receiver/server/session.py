@@ -10,7 +10,6 @@ from pathlib import Path
 
 from dsp.errors import explain
 from dsp.kernel.delay_and_sum import needs_compiling
-from dsp.notices import log_line
 from receiver.observation.controller import Report
 from receiver.observation.observation import Observation
 from receiver.observation.opening import open_station
@@ -45,7 +44,7 @@ class Session:
     def __init__(self, opening: OpenRequest, products: ProductOptions, report: Report) -> None:
         """The `products` are those of the first opening alone."""
         self.first = self.current = Run(opening, 0, products)
-        self.log: deque[str] = deque(maxlen=_LOG_LINES)
+        self.log: deque[tuple[datetime, str]] = deque(maxlen=_LOG_LINES)
         self.inputs: tuple[Path, ...] = ()
         self.faults: list[str] = []
         """Of the products of all its observations."""
@@ -57,7 +56,7 @@ class Session:
         self.stopping = False
 
     def tell(self, text: str) -> None:
-        self.log.append(f"{datetime.now(UTC):%H:%M:%S} UTC  {log_line(text)}")
+        self.log.append((datetime.now(UTC), text))
         self._report(text)
 
     @property

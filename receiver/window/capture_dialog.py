@@ -1,6 +1,5 @@
 """Asks for what a capture does not say."""
 
-import re
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -21,6 +20,7 @@ from receiver.replay.player import Replay
 from receiver.station.file import preset_names
 from receiver.window.files import STATIONS
 from receiver.window.widgets.panel import plain_label
+from receiver.window.wording import in_controls
 
 _HINTS: dict[str, tuple[str, Callable[[str], object]]] = {
     "sample_rate_hz": ("Sample rate (Hz)", float),
@@ -30,22 +30,6 @@ _HINTS: dict[str, tuple[str, Callable[[str], object]]] = {
     "start_utc": ("Start (UTC)", str),
     "skip_bytes": ("Skip bytes", int),
 }
-_FIELDS_OF_OPTIONS = {
-    "--sample-rate": "Sample rate",
-    "--center": "Centre",
-    "--format": "Format",
-    "--channels": "Channels",
-    "--start-utc": "Start",
-    "--skip-bytes": "Skip bytes",
-    "--override": "Override",
-    "--station": "Station",
-}
-
-
-def _with_fields(cause: str) -> str:
-    """A message for the command line, with this dialog's fields in place of its options."""
-    options = rf"(?<!\S)({'|'.join(_FIELDS_OF_OPTIONS)})\b( [A-Z]+\b)?"
-    return re.sub(options, lambda option: f"“{_FIELDS_OF_OPTIONS[option[1]]}”", cause)
 
 
 def _hint_text(value: object) -> str:
@@ -63,7 +47,7 @@ class CaptureDialog(QDialog):
         self.station.setCurrentText(str(replay.station or ""))
         browse = QPushButton("Station file…")
         browse.clicked.connect(self._browse)
-        why = plain_label(_with_fields(cause))
+        why = plain_label(in_controls(cause))
         why.setWordWrap(True)
         form = QFormLayout(self)
         form.addRow(why)

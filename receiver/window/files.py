@@ -11,6 +11,7 @@ from calibration.file import Calibration, load_calibration, save_calibration
 from calibration.survey.file import TiedLens, save_survey
 from dsp.errors import InputError
 from dsp.manifold.lens import MeasuredLens
+from dsp.notices import Notice, warning
 from hardware.simulator.scene import Emitter
 from hardware.tables.text import write_text
 from receiver.products.csv_log import write_table
@@ -58,14 +59,14 @@ def _save_lens(setup: Setup, station: Path) -> Path:
     return path
 
 
-def save_station(setup: Setup, emitters: list[Emitter] | None, path: Path) -> list[str]:
+def save_station(setup: Setup, emitters: list[Emitter] | None, path: Path) -> list[Notice]:
     """Write the settings in force, and beside them whatever no file on this computer holds.
 
     A recording carries its lens table and calibration, and only the names of their files.
     Returns what the user should know.
     """
     tables = setup.station.to_dict()
-    lens, calibration, remarks = tables["lens"], tables["calibration"], []
+    lens, calibration, notices = tables["lens"], tables["calibration"], []
     if emitters is not None:
         tables["source"][0]["emitter"] = [emitter.model_dump() for emitter in emitters]
     if "file" in lens and not is_among(Path(lens["file"]), setup.inputs):
@@ -78,9 +79,10 @@ def save_station(setup: Setup, emitters: list[Emitter] | None, path: Path) -> li
     for key in ("fixed_paths", "noise_paths"):
         if not all(Path(name).is_absolute() and Path(name).exists() for name in calibration[key]):
             names = ", ".join(calibration.pop(key))
-            remarks.append(f"warning: {path} leaves out {key} ({names}). Add them to calibrate.")
+            text = f"{path} leaves out {key} ({names}). Add them to calibrate."
+            notices.append(warning("paths_left_out", text, key))
     write_text(path, station_text(setup.with_tables(**tables).station))
-    return remarks
+    return notices
 
 
 def _holds(file: str | None, calibration: Calibration) -> bool:

@@ -20,10 +20,11 @@ from PySide6.QtWidgets import (
 )
 
 from dsp.errors import InputError, explain
+from dsp.notices import Notice, info
 from receiver.observation.commands import Calibrate, Command, Record
 from receiver.products.files import check_free
 from receiver.replay.player import Replay
-from receiver.server.messages import Grade, Indicator, Note, OpenRequest, Quit, ReceiverState
+from receiver.server.messages import Grade, Indicator, OpenRequest, Quit, ReceiverState
 from receiver.station.setup import load_setup
 from receiver.window import files
 from receiver.window.capture_dialog import CaptureDialog
@@ -31,8 +32,9 @@ from receiver.window.health import HealthStrip
 from receiver.window.memory import remember, restore
 from receiver.window.monitor.monitor import Monitor
 from receiver.window.observe import controls
-from receiver.window.observe.beam_controls import BeamControls, in_terms_of_controls
+from receiver.window.observe.beam_controls import BeamControls
 from receiver.window.observe.dashboard import Dashboard
+from receiver.window.wording import log_text
 
 _CONTROLS_WIDTH = 246
 _MESSAGE_MS = 15_000
@@ -52,7 +54,7 @@ class Window(QMainWindow):
         """That on view."""
         self._analysis, self._queued = monitor.analysis, False
         self._asked: Replay | None = None
-        self._refusal: tuple[str | None, float] = None, 0.0
+        self._refusal: tuple[Notice | None, float] = None, 0.0
         self._first_frame_s: float | None = None
         self.places = files.Places(self, settings)
 
@@ -144,11 +146,12 @@ class Window(QMainWindow):
             self.ended.emit()
 
     def _follow(self, state: ReceiverState) -> None:
-        """Bring the controls, the signs and the log up to date."""
+        """Bring the controls, the health strip and the log up to date."""
         monitor, pending = self.monitor, self.monitor.pending(state)
         self.setWindowTitle(f"{state.name} – Luneburg receiver")
         while monitor.log:
-            line = in_terms_of_controls(monitor.log.popleft())
+            when, notice = monitor.log.popleft()
+            line = f"{when:%H:%M:%S} UTC  {log_text(notice)}"
             self.dashboard.log.appendPlainText(line)
             self.statusBar().showMessage(line, _MESSAGE_MS)
         for group in self._groups:
@@ -159,9 +162,8 @@ class Window(QMainWindow):
                 group.follow(state)
         self.dashboard.calibration.follow(state)
         refusal = self._refusal[0] if time.monotonic() < self._refusal[1] + _REFUSAL_S else None
-        advice = map(in_terms_of_controls, state.advice) if state.setup else state.advice
         slowed = [Indicator(Grade.IDLE, "Display slowed")] * (monitor.slowed and state.running)
-        self.health.follow([*state.signs, *slowed], [refusal, monitor.trouble, *advice])
+        self.health.follow([*state.indicators, *slowed], [refusal, monitor.fault, *state.notices])
         if self._asked is not None and not pending and (state.setup or state.refused_opening):
             replay, self._asked = self._asked, None
             if state.refused_opening:
@@ -174,7 +176,7 @@ class Window(QMainWindow):
             action()
         except (InputError, OSError) as error:
             self._refusal = explain(error), time.monotonic()
-            self.monitor.send(Note(explain(error)))
+            self.monitor.send(explain(error))
 
     def _confirmed(self, question: str) -> bool:
         answer = QMessageBox.question(self, "Luneburg receiver", question)
@@ -224,7 +226,7 @@ class Window(QMainWindow):
             check_free(path, True, kept)
             self.dashboard.follow(self._analysis, hidden_too=True)
             write(path)
-            self.monitor.send(Note(f"Saved {path}."))
+            self.monitor.send(info("saved", f"Saved {path}."))
 
     def save_station(self) -> None:
         if self.state is None or (setup := self.state.setup) is None:
@@ -233,8 +235,8 @@ class Window(QMainWindow):
 
         def write(path: Path) -> None:
             emitters = None if placed is None else [emitter for emitter, _ in placed]
-            for remark in files.save_station(setup, emitters, path):
-                self.monitor.send(Note(remark))
+            for notice in files.save_station(setup, emitters, path):
+                self.monitor.send(notice)
 
         self.save("Save station", "station.toml", write)
 

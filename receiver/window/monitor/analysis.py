@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from dsp.directions.bearings import DirectionMethod
-from dsp.errors import InputError
+from dsp.errors import InputError, explain
+from dsp.notices import Notice
 from hardware.source import Mark
 from receiver.server.messages import SPANS_S, Excerpt, View
 from receiver.window.monitor.directions import Directions, Scanner
@@ -53,13 +54,13 @@ class Analysis:
         self.opening = opening
         self.view: View | None = None
         self.response: Response | None = None
-        self.spectrum: Spectrum | str | None = None
+        self.spectrum: Spectrum | Notice | None = None
         """Or why there is none yet."""
         self.power: LevelHistory | None = None
         self.beam_powers: tuple[tuple[str, float, float], ...] | None = None
         """Each beam's name, azimuth and latest power."""
         self.feeds: Feeds | None = None
-        self.directions: Directions | str | None = None
+        self.directions: Directions | Notice | None = None
         """Or why there are none."""
         self.sky: Sky | None = None
         self._histories: dict[str, History] = defaultdict(lambda: History(1))
@@ -132,7 +133,6 @@ class Analysis:
                 lambda: Scanner(setup, frequency_hz, choices.method),
             )
         except InputError as error:
-            self.directions = f"No directions: {str(error).partition('. Leave out')[0]}."
+            self.directions = explain(error)
             return
-        found = scanner.look(excerpt.block, setup, view.beam, choices.span_s, view.real)
-        self.directions = found or "No directions: too few samples in this band, or only zeros."
+        self.directions = scanner.look(excerpt.block, setup, view.beam, choices.span_s, view.real)

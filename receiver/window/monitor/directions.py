@@ -10,6 +10,7 @@ from dsp.directions.bearings import Bearing, DirectionMethod
 from dsp.directions.covariance import SHORTEST_SEGMENT
 from dsp.directions.scan import AzimuthScan
 from dsp.geometry import LENSES
+from dsp.notices import Notice, info
 from hardware.source import Block, Mark
 from receiver.beams.weights import left_out
 from receiver.products.bearings.finder import DirectionFinder
@@ -26,6 +27,7 @@ _COLUMNS = 360
 _LONGEST_HOLD_S = 3.0
 # The bearings stay the same whichever method's curve is shown.
 _BEARINGS_BY: DirectionMethod = "music"
+_TOO_FEW = info("too_few_samples", "too few samples in this band, or only zeros.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,19 +90,20 @@ class Scanner:
 
     def look(
         self, block: Block, setup: Setup, beam: Beam, span_s: float, real: bool = False
-    ) -> Directions | str | None:
-        """Search the beam's band. Gives the cause where it cannot, or None for too few samples."""
+    ) -> Directions | Notice:
+        """Search the beam's band. Gives the cause where it cannot."""
         if Mark.INVALID in block.marks:
-            return "No directions: some of these samples are invalid."
+            return info("invalid_samples", "some of these samples are invalid.")
         rate_hz, beam_hz = block.tuning.sample_rate_hz, beam.band_at(block.tuning)
         band_hz = _searched_band_hz(block, beam_hz)
         finder = DirectionFinder(setup, block.tuning, real, band_hz=band_hz, scan=self._scan)
         estimator = finder.estimator
-        if len(block) < SHORTEST_SEGMENT + estimator.spread:
-            return _delays_too_long(estimator.spread) if len(block) >= SHORTEST_SEGMENT else None
+        if 0 <= len(block) - SHORTEST_SEGMENT < estimator.spread:
+            text = f"the channels' delays differ by {estimator.spread:,} samples, which is more "
+            return info("delays_too_long", text + "than the display holds. `run --bearings` can.")
         width_hz = estimator.band_hz[1] - estimator.band_hz[0]
-        if width_hz <= 0:
-            return None
+        if width_hz <= 0 or len(block) < SHORTEST_SEGMENT:
+            return _TOO_FEW
         length = (
             int(min(SCAN_SAMPLES * rate_hz / width_hz, LONGEST_SCAN_SAMPLES)) + estimator.spread
         )
@@ -109,7 +112,7 @@ class Scanner:
         covariance = estimator.measure([segment], used) if len(used) else None
         found = covariance and finder.find(covariance, _BEARINGS_BY, used=used)
         if not found:
-            return None
+            return _TOO_FEW
 
         level_db, row = found.spectra_db[self._method], np.full(_COLUMNS, np.nan)
         np.fmax.at(row, self._column, 10 ** (level_db / 10))
@@ -129,10 +132,3 @@ class Scanner:
             (segment.start + segment.stop) / 2 / rate_hz,
             found.withheld,
         )
-
-
-def _delays_too_long(spread: int) -> str:
-    return (
-        f"No directions: the channels' delays differ by {spread:,} samples, which is more than "
-        "the display holds. Use --bearings."
-    )

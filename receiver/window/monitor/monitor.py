@@ -7,11 +7,13 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from datetime import datetime
 
+from dsp.notices import Notice, warning
 from hardware.runtime.link import Link
 from receiver.observation.commands import Command
 from receiver.server.messages import (
-    Note,
+    LAG_WINDOW_S,
     OpenRequest,
     Quit,
     ReceiverState,
@@ -20,9 +22,13 @@ from receiver.server.messages import (
     View,
 )
 from receiver.window.monitor.analysis import Analysis, Choices
-from receiver.window.monitor.pacing import FRAME_S, Throttle
 from receiver.window.monitor.spectrum import samples_per_update
 
+FRAME_S = 1 / 26
+_LEAST_SHARE = 0.01
+_LONGEST_FRAME_S = 2.0
+_LAG_LIMIT_S = 0.05
+_DOUBLING_S = 2.0
 _SLOW_S = 7.5 * FRAME_S
 """The feeds, the waterfalls and the state are renewed this seldom, and always together."""
 _LONGEST_SCAN_REST_S = 2.5
@@ -30,13 +36,39 @@ _DIRECTIONS_SHARE = 0.045
 """Of one core."""
 
 
+class Throttle:
+    """Halves the window's share of one core while the engine's lag grows, and then regains it.
+
+    A low priority alone would not do, since it still leaves the window a fixed share.
+    """
+
+    def __init__(self) -> None:
+        self.share = 1.0
+        self._cost_s = self._judged_s = self._judged_lag_s = self._before_s = 0.0
+
+    def frame_s(self, now_s: float, cost_s: float, lag_s: float) -> float:
+        """The time from this frame to the next. `cost_s` is the CPU time since the last one."""
+        self._cost_s += (cost_s - self._cost_s) / 8
+        elapsed_s, self._before_s = min(now_s - self._before_s, _LONGEST_FRAME_S), now_s
+        if lag_s <= _LAG_LIMIT_S:
+            self.share = min(self.share * 2 ** (elapsed_s / _DOUBLING_S), 1.0)
+            self._judged_lag_s = 0.0
+        elif now_s > self._judged_s + LAG_WINDOW_S:
+            # An engine that is catching up, as after one stall, needs no further help.
+            growing = lag_s > self._judged_lag_s - _LAG_LIMIT_S / 10
+            self._judged_s, self._judged_lag_s = now_s, lag_s
+            if growing:
+                self.share = max(min(self.share, self._cost_s / FRAME_S) / 2, _LEAST_SHARE)
+        return min(max(self._cost_s / self.share, FRAME_S), _LONGEST_FRAME_S)
+
+
 class Monitor:
     def __init__(self, link: Link) -> None:
         self.choices = Choices()
         self.analysis = Analysis(0)
         self.state: ReceiverState | None = None
-        self.log: deque[str] = deque()
-        self.trouble: str | None = None
+        self.log: deque[tuple[datetime, str]] = deque()
+        self.fault: Notice | None = None
         self.frames_per_s = 0.0
         """The window counts them, and the receiver is told."""
         self.slowed = False
@@ -66,7 +98,7 @@ class Monitor:
         for thread in self._threads:
             thread.join()
 
-    def send(self, message: Command | OpenRequest | Note | Quit) -> None:
+    def send(self, message: Command | OpenRequest | Notice | Quit) -> None:
         self._sent += 1
         self._link.send(message)
         self._changed.set()
@@ -80,12 +112,13 @@ class Monitor:
         return state.busy or state.received != self._sent
 
     def guarded(self, work: Callable[[], None]) -> None:
-        """Do some work of the display, and put any fault of it into `trouble`."""
+        """Do some work of the display, and put any fault of it into `fault`."""
         try:
             work()
         except Exception as error:
             # A picture that stands still must not pass for a quiet sky.
-            self.trouble = f"The display has a fault: {error!r}. The beams go on."
+            text = f"The display has a fault: {error!r}. The beams go on."
+            self.fault = warning("display_fault", text)
 
     def _update(self, state: bool, slow: bool) -> View | None:
         choices = self.choices
@@ -95,7 +128,7 @@ class Monitor:
         )
         update: Update = self._link.receive()
         if update.opening != self.analysis.opening:
-            self.analysis, self.trouble = Analysis(update.opening), None
+            self.analysis, self.fault = Analysis(update.opening), None
         if (view := update.view) is not None:
             self.guarded(lambda: self.analysis.look(view, choices, slow))
         if update.state is not None:

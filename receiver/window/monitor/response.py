@@ -11,6 +11,7 @@ from dsp.kernel.branches import USABLE_BAND
 from dsp.manifold.figures import Lobe, decibels, highest_lobe, highest_sidelobe_db, width_deg
 from dsp.manifold.lens import IdealLens
 from dsp.manifold.response import manifold, resolving_step_deg
+from dsp.notices import Notice, info
 from dsp.spectral.spectra import window
 from hardware.source import Mark
 from receiver.server.messages import PROBE_SAMPLES, View
@@ -49,7 +50,7 @@ class Response:
     predicted_db: Floats
     at_feeds: tuple[Floats, Floats] | None
     """For ideal lenses, the azimuths and levels of the published pattern."""
-    figures: ResponseFigures | str
+    figures: ResponseFigures | Notice
     """Or why there are none."""
     measured: tuple[Floats, Floats]
     """Azimuths and levels, the newest last."""
@@ -112,11 +113,13 @@ class ResponseAnalyser:
         fine = self._grid_deg, curve
         # Ideal lenses make a staircase, whose figures are those of the points at the feeds.
         coarse = (self._grid_deg[self._feeds], curve[self._feeds]) if self._ideal else fine
-        figures: ResponseFigures | str
+        figures: ResponseFigures | Notice
         if not view.on_target:
-            figures = f"This beam is not on {beam.tracked} now, and its samples are flagged."
+            text = f"This beam is not on {beam.tracked} now, and its samples are flagged."
+            figures = info("off_target", text)
         elif not (self._resolved or self._ideal):
-            figures = "The fringes are finer than this plot can show, so it gives no figures."
+            text = "The fringes are finer than this plot can show, so it gives no figures."
+            figures = info("fringes_unresolved", text)
         else:
             between = self._ideal and self._resolved
             figures = ResponseFigures(

@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dsp.arrays import Floats
+from dsp.notices import Notice, info
+from dsp.spectral.channeliser import TAPS
 from dsp.spectral.spectra import bin_offsets_hz, power_db
-from dsp.spectral.spectrometer import TAPS, Spectrometer
+from dsp.spectral.spectrometer import Spectrometer
 from hardware.source import Block, Tuning
 from receiver.server.messages import SPANS_S
 from receiver.window.monitor.history import History, LevelHistory
@@ -59,8 +61,9 @@ class SpectrumAnalyser:
         self.restart_average()
         self._clear_pictures()
         frame_s = TAPS * self._spectrometer.bins / self._tuning.sample_rate_hz
-        self.latest: Spectrum | str = (
-            f"No spectrum yet: {self._spectrometer.bins} bins need {frame_s:.3g} s of the beam."
+        self.latest: Spectrum | Notice = info(
+            "no_spectrum_yet",
+            f"No spectrum yet: {self._spectrometer.bins} bins need {frame_s:.3g} s of the beam.",
         )
 
     def _clear_pictures(self) -> None:

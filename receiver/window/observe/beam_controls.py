@@ -1,6 +1,5 @@
-"""The controls of the beam on view, and their names for the messages that speak of its keys."""
+"""The controls of the beam on view."""
 
-import re
 from collections.abc import Callable
 from typing import Any, get_args
 
@@ -13,41 +12,9 @@ from receiver.station.tables import MAX_BEAMS
 from receiver.window.monitor.analysis import Analysis
 from receiver.window.observe.controls import Group, Send
 from receiver.window.widgets.fields import Choice, Spin
+from receiver.window.wording import CONTROLS
 
 _HELD, _SUN, _SOURCE = "nothing", "the Sun", "RA and Dec"
-# For each key: its control, the control's unit, and that unit in those of the key.
-_CONTROLS = {
-    "steer_deg": ("Steer", "°", 1),
-    "hpbw_deg": ("Width", "°", 1),
-    "max_snr_loss_db": ("SNR loss", " dB", 1),
-    "frequency_hz": ("Frequency", " MHz", 1e6),
-    "bandwidth_hz": ("Bandwidth", " kHz", 1e3),
-    "main_lobe": ("Main lobe", "", 1),
-    "nulls_deg": ("nulls in the station file", "", 1),
-}
-_KEYS = "|".join(_CONTROLS)
-_SETTING = re.compile(rf'\b({_KEYS}|method(?= = ))\b(?: = ("[\w-]+"|[\d.e+-]*\d))?')
-_PLACE = re.compile(r"\bsettings: (beam\[(\d+)\][.:] ?)?")
-
-
-def in_terms_of_controls(message: str) -> str:
-    """A message about the settings, with the controls' names for the keys of a `[[beam]]`.
-
-    One that names a place in a file is for whoever edits that file, and stays as it is.
-    """
-
-    def named(match: re.Match[str]) -> str:
-        control, unit, scale = _CONTROLS.get(match[1], ("Method", "", 1))
-        if match[2] is None:
-            return control
-        value = match[2] if match[2].startswith('"') else f"{float(match[2]) / scale:g}"
-        return f"{control} {value}{unit}"
-
-    if re.search(r", line \d+: |stored station: ", message):
-        return message
-    message = _PLACE.sub(lambda place: f"Beam {place[2]}: " * bool(place[2]), message)
-    message = re.sub(r"(bandwidth_hz: .* Give at (most|least) [\d,.e+-]*\d)", r"\1 Hz", message)
-    return _SETTING.sub(named, message)
 
 
 class BeamControls(Group):
@@ -92,7 +59,7 @@ class BeamControls(Group):
 
     def _optional(self, key: str, high: float, digits: int, default: str) -> Spin:
         """A field whose 0 leaves the key to its default."""
-        _, unit, scale = _CONTROLS[key]
+        _, unit, scale = CONTROLS[key]
         spin = Spin(0, high, digits, unit, lambda v: self.set(**{key: round(v * scale, 3) or None}))
         spin.setSpecialValueText(default)
         spin.setToolTip(f"Type 0 for “{default}”.")

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pyqtgraph as pg
 
+from dsp.notices import Notice
 from receiver.window.monitor.directions import Directions
 from receiver.window.widgets import theme
 from receiver.window.widgets.panel import (
@@ -17,13 +18,14 @@ from receiver.window.widgets.panel import (
     azimuth_axis,
     chooser,
 )
+from receiver.window.wording import in_controls
 
 _NAMED = 3
 _STILL_DEG = 0.1
 
 
 class DirectionsPanel(Panel):
-    shown: Directions | str | None
+    shown: Directions | Notice | None
 
     def __init__(self, choose: Callable[..., None]) -> None:
         super().__init__("Directions", figures=1)
@@ -46,10 +48,10 @@ class DirectionsPanel(Panel):
         self.moving = False
         """The strongest bearing has changed since the last picture, so its age matters."""
 
-    def draw(self, directions: Directions | str) -> None:
-        if isinstance(directions, str):
+    def draw(self, directions: Directions | Notice) -> None:
+        if isinstance(directions, Notice):
             self.readout.clear()
-            self.figures.setText(directions)
+            self.figures.setText(f"No directions: {in_controls(directions)}")
             self.curve.clear()
             self._marks.clear()
             return

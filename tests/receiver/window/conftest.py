@@ -45,7 +45,7 @@ def show(until, tmp_path, monkeypatch):
             settings = QSettings(str(tmp_path / "window.ini"), QSettings.Format.IniFormat)
             window = stack.enter_context(open_window(ours, settings))
             window.session = session
-            stack.callback(lambda: window.monitor.trouble and pytest.fail(window.monitor.trouble))
+            stack.callback(lambda: window.monitor.fault and pytest.fail(window.monitor.fault))
             if wait:
                 dashboard = window.dashboard
                 until(lambda: dashboard.frames and dashboard.feeds.shown and window.beam.selected)

@@ -51,10 +51,10 @@ def test_a_window_that_hangs_and_then_dies_costs_no_sample(luneburg, monkeypatch
     def meddle():
         wait_until(lambda: sessions and sessions[0].first.observation)
         observation, child = sessions[0].first.observation, windows[0].process
-        for fault, words in ((signal.SIGSTOP, "not respond"), (signal.SIGKILL, "unexpectedly")):
+        for fault, code in ((signal.SIGSTOP, "window_hung"), (signal.SIGKILL, "window_ended")):
             child.send_signal(fault)
             monkeypatch.setattr(servers, "SILENCE_S", 0.1)
-            wait_until(lambda words=words: any(words in line for line in told))
+            wait_until(lambda code=code: any(notice.code == code for notice in told))
             samples = observation.status.samples
             wait_until(lambda samples=samples: observation.status.samples > samples + 30_000)
         sessions[0].stop()

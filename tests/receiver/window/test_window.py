@@ -12,9 +12,9 @@ from receiver.observation.controller import Controller
 from receiver.replay.player import Replay
 from receiver.server import session as sessions
 from receiver.server.messages import OpenRequest
-from receiver.window.observe.beam_controls import in_terms_of_controls
 from receiver.window.widgets.fields import Spin
-from tests.hands import LEFT, pick, pixel, power_db, settled, signs, type_into
+from receiver.window.wording import in_controls
+from tests.hands import LEFT, codes, pick, pixel, power_db, settled, signs, type_into
 from tests.stations import scene, write_station
 
 SITE = {"latitude_deg": 43.8, "longitude_deg": 25.9, "heading_deg": 180, "elevation_deg": 45}
@@ -109,7 +109,7 @@ def test_feeds_are_marked_and_a_click_shows_the_spectrum_of_one(show, until, qtb
     panel = window.dashboard.feeds
     until(lambda: "1 dead" in panel.readout.text() and "3 clipping" in panel.readout.text())
     assert [axis.tolist() for axis in panel.marks["dead"].getData()] == [[6], [0]]
-    until(lambda: "Lower the gain" in window.health.banner.text())
+    until(lambda: "clipping" in codes(window))
     qtbot.mouseClick(panel.canvas.viewport(), LEFT, pos=pixel(panel, 6, 1))
     until(lambda: window.dashboard.feed.readout.text() == "channel 17, A2 at 4.0°: −20.0 dBFS")
     shown = window.dashboard.feed.shown
@@ -206,20 +206,20 @@ def test_a_designed_beam_is_drafted_and_a_refusal_names_the_controls(
     assert "Highest lobe outside −" in panel.figures.text()
 
     type_into(qtbot, window.beam.loss, "1")
-    until(lambda: 'Main lobe "fringes"' in window.health.banner.text())
+    until(lambda: '“Main lobe” = "fringes"' in window.health.banner.text())
     assert "_" not in window.health.banner.text()
     pick(window.beam.main_lobe, "fringes")
     type_into(qtbot, window.beam.loss, "1")
     until(lambda: panel.shown.beam.max_snr_loss_db == 1 and not window.health.banner.isVisible())
 
 
-def test_messages_name_the_controls_unless_they_are_about_a_file():
-    refusal = 'settings: beam[2]: no. Any one: hpbw_deg = 17; bandwidth_hz = 2.5e+04; method = "a".'
-    assert in_terms_of_controls(refusal) == (
-        'Beam 2: no. Any one: Width 17°; Bandwidth 25 kHz; Method "a".'
+def test_keys_are_worded_as_controls_and_values_in_their_units():
+    text = 'Any one: ‹hpbw_deg› = 17; ‹bandwidth_hz› = 2.5e+04; ‹main_lobe› = "a"; ‹steer_deg› = 3.'
+    assert in_controls(text) == (
+        'Any one: “Width” = 17°; “Bandwidth” = 25 kHz; “Main lobe” = "a"; “Steer” = 3°.'
     )
     of_a_file = "s.toml, line 4: beam[1].hpbw_deg: too wide."
-    assert in_terms_of_controls(of_a_file) == of_a_file
+    assert in_controls(of_a_file) == of_a_file
 
 
 def test_a_moving_bearing_shows_its_age_and_a_still_one_does_not(show, until, qtbot):
@@ -300,7 +300,7 @@ def test_the_window_says_what_it_waits_for(show, until, monkeypatch):
     window = show({}, wait=False)
     until(lambda: "Connecting…" in signs(window))
     opened.set()
-    until(lambda: "Compiling…" in signs(window) and "only once" in window.health.banner.text())
+    until(lambda: "Compiling…" in signs(window) and "compiling" in codes(window))
     compiled.set()
     until(lambda: "Simulating" in signs(window) and window.dashboard.frames)
 
@@ -313,5 +313,5 @@ def test_losses_are_shown(show, until):
     with observation.products.between_blocks:  # holds the engine up, until the source overflows
         stream_s = window.monitor.analysis.view.stream_s if window.monitor.analysis.view else 0
         until(lambda: (view := window.monitor.analysis.view) and view.stream_s > stream_s + 0.3)
-    until(lambda: "Samples were lost" in window.health.banner.text())
+    until(lambda: "samples_lost" in codes(window))
     assert "No samples lost" not in signs(window)

@@ -238,7 +238,7 @@ def test_directions_tell_their_time_and_why_a_bearing_is_withheld():
     assert "outside the field of view" in seen.withheld
     assert block.stop - 1024 <= seen.time_s * 2e6 <= block.stop - 512
     invalid = replace(block, marks=Mark.INVALID)
-    assert "invalid" in scanner.look(invalid, setup, setup.station.beam[0], 20.0)
+    assert scanner.look(invalid, setup, setup.station.beam[0], 20.0).code == "invalid_samples"
 
 
 def test_a_further_picture_does_not_evaluate_the_scan_again(monkeypatch):

@@ -6,7 +6,7 @@ from hardware.source import Mark
 from receiver.observation.status import Status
 from receiver.server.health import load_indicator
 from receiver.server.tap import Lag
-from receiver.window.monitor.pacing import FRAME_S, Throttle
+from receiver.window.monitor.monitor import FRAME_S, Throttle
 
 
 def share_one_core(engine_load, frame_cost_s=0.012, seconds=60):
@@ -54,7 +54,7 @@ def test_bursts_and_a_drifting_clock_are_no_lag():
 
 def test_a_slow_start_is_not_held_against_the_computer():
     status = Status(10**6, 0, 0, {}, 5.0, 0.4, 1.0, 0.33, Mark.NONE, ())
-    assert load_indicator(status, live=True).advice == ""
-    assert load_indicator(replace(status, pace=None, load=3.0), live=True).advice == ""
+    assert load_indicator(status, live=True).notice is None
+    assert load_indicator(replace(status, pace=None, load=3.0), live=True).notice is None
     behind = load_indicator(replace(status, pace=0.7), live=True)
-    assert (behind.text, "cannot keep up" in behind.advice) == ("0.70 × real time", True)
+    assert (behind.text, behind.notice.code) == ("0.70 × real time", "too_slow")

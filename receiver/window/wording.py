@@ -1,0 +1,41 @@
+"""Words the ‹keys› of a notice as the names of the window's controls."""
+
+import re
+
+from dsp.notices import log_line, worded
+
+# For each key: its control, the control's unit, and that unit in those of the key.
+CONTROLS = {
+    "steer_deg": ("Steer", "°", 1),
+    "hpbw_deg": ("Width", "°", 1),
+    "max_snr_loss_db": ("SNR loss", " dB", 1),
+    "frequency_hz": ("Frequency", " MHz", 1e6),
+    "bandwidth_hz": ("Bandwidth", " kHz", 1e3),
+    "center_hz": ("Centre", " MHz", 1e6),
+    "start_utc": ("Start", "", 1),
+}
+_SETTING = re.compile(r"‹(\w+)› = (-?[\d.]+(?:e[+-]?\d+)?(?<!\.))")
+
+
+def control_name(key: str) -> str:
+    """Unless it is listed, a control is named as its key without the unit: Sample rate."""
+    if key in CONTROLS:
+        return CONTROLS[key][0]
+    return re.sub(r"_(hz|s|deg|db|m|k|mb)$", "", key).replace("_", " ").capitalize()
+
+
+def in_controls(text: str) -> str:
+    """The text with each ‹key› as its control, and each ‹key› = number in that control's unit."""
+
+    def setting(match: re.Match[str]) -> str:
+        if match[1] not in CONTROLS:
+            return match[0]
+        _, unit, scale = CONTROLS[match[1]]
+        return f"‹{match[1]}› = {float(match[2]) / scale:.10g}{unit}"
+
+    return worded(_SETTING.sub(setting, text), lambda key: f"“{control_name(key)}”")
+
+
+def log_text(notice: str) -> str:
+    """The same, after the notice's level."""
+    return in_controls(log_line(notice, "‹{}›".format))

@@ -1,1 +1,1 @@
-"""Spectra: the channeliser, its accumulator, flags for interference, and fits of lines."""
+"""Spectra: the channeliser, the spectrometer, flags for interference, and fits of lines."""

@@ -1,4 +1,4 @@
-"""Power, and the frequencies of bins. dsp/spectral/spectrometer.py computes the spectra."""
+"""Power, and the frequencies of bins. dsp/spectral/channeliser.py computes the spectra."""
 
 from functools import cache
 

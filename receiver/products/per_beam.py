@@ -64,7 +64,7 @@ class PerBeam(Product, Generic[W]):
     def _free_name(self, beam: Beam) -> str:
         for identity, unused in list(self.current.items()):
             if identity[0] == beam.name and unused is not None:
-                # It has not ended, so it never began: the band was changed before its first block.
+                # The band was changed before the beam's first block, so these files are empty.
                 del self.current[identity]
                 unused.close()
                 return beam.name

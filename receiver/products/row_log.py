@@ -1,4 +1,4 @@
-"""A file that grows by a row at a time, and that a slow disk cannot hold up."""
+"""A file that grows by a row at a time, on a thread of its own so that nobody waits for it."""
 
 import errno
 import os

@@ -1,4 +1,4 @@
-"""A scan: the rows of one beam's SDFITS file that can be averaged together."""
+"""A scan: the rows of one beam's SDFITS file that can be averaged, less their interference."""
 
 import unicodedata
 from collections.abc import Callable, Iterator
@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 from numpy.lib.recfunctions import repack_fields
 from numpy.typing import NDArray
+from scipy import ndimage, special
 
 from dsp.arrays import Floats, Mask
 from dsp.errors import InputError
 from dsp.notices import Notice, warning
 from dsp.sky.coordinates import FixedTarget, Sun, Target
-from dsp.spectral.kurtosis import Interference
-from receiver.procedures.reduce import flagging
+from dsp.spectral.kurtosis import FALSE_FLAG_RATE, Flags, Interference
 from receiver.products.spectra.sdfits import Records, SdfitsFile, is_sdfits
 
 Times = NDArray[np.int64]
@@ -28,6 +28,8 @@ _KEPT = (
 )
 _TUNING_TOLERANCE_BINS = 0.05
 _KNOT_NS = 120 * 10**9
+_GAP_BINS = 6
+_SUBBANDS = 8
 
 
 class NoDataError(InputError):
@@ -63,6 +65,27 @@ def beam_file(folder: Path, name: str) -> Path:
             f"{folder} has no beam {name!r}. Its beams are {', '.join(files)}.", code="no_such_beam"
         )
     return files[name]
+
+
+def _beyond_chance(flagged: NDArray[np.int64], trials: int, chance: float) -> Mask:
+    """Whether noise would get so many flags of one kind with less than this probability."""
+    tail = special.bdtrc(np.maximum(flagged - 1, 0), trials, FALSE_FLAG_RATE / 2)
+    return np.asarray((flagged > 0) & (tail < chance))
+
+
+def _excluded(flags: Flags, carriers: Mask) -> Mask:
+    """The values to leave out, as (row, bin).
+
+    Weak interference is flagged only here and there. So short gaps between flags are closed, the
+    neighbours of a flag go with it, and a burst that shows across the band takes its whole row.
+    """
+    near = ndimage.maximum_filter1d((flags != 0) | carriers, _GAP_BINS + 3, axis=1)
+    mask = ndimage.minimum_filter1d(near, _GAP_BINS + 1, axis=1)
+    if flags.shape[1] >= _SUBBANDS:
+        parts = np.array_split(flags == Interference.INTERMITTENT, _SUBBANDS, axis=1)
+        disturbed = [_beyond_chance(part.sum(axis=1), part.shape[1], 0.02) for part in parts]
+        mask[np.sum(disturbed, axis=0) > _SUBBANDS // 2] = True
+    return np.asarray(mask)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,10 +149,11 @@ class Scan:
 
     @cached_property
     def _carriers(self) -> Mask:
+        """The bins that hold a carrier. A weak one is flagged in some rows, but present in all."""
         counts = np.zeros(self.file.bins, np.int64)
         for _, records in self._records():
             counts += np.sum(records["FLAGS"] == Interference.STEADY, axis=0)
-        return flagging.carrier_bins(counts, len(self.rows))
+        return _beyond_chance(counts, len(self.rows), 1e-7)
 
     def spectra(self, band: slice) -> Iterator[tuple[slice, Floats]]:
         """Some of its rows at a time, and their powers as (row, bin), NaN where left out."""
@@ -137,7 +161,7 @@ class Scan:
             power = records["DATA"][:, band].astype(np.float64)
             power[~(np.isfinite(power) & (power > 0))] = np.nan
             if self.apply_flags:
-                power[flagging.excluded(records["FLAGS"][:, band], self._carriers[band])] = np.nan
+                power[_excluded(records["FLAGS"][:, band], self._carriers[band])] = np.nan
             yield rows, power
 
 

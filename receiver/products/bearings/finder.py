@@ -1,4 +1,4 @@
-"""The direction finder, which serves both `--bearings` and the window."""
+"""The direction finder that both `--bearings` and the window use."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -68,7 +68,7 @@ class Bearings(Product):
         try:
             self._finder = DirectionFinder(setup, info.tuning, info.real)
         except InputError as error:
-            raise setup.origin.error(("array", "spacing_m"), str(error)) from None
+            raise setup.origin.error(("array", "spacing_m"), error) from None
         self._azimuth_deg = self._finder.scan.azimuth_deg[self._finder.scan.view]
         self._settings = info.tuning, setup.calibration
         self._unable: list[Notice] = []
@@ -223,12 +223,9 @@ class Bearings(Product):
 
 
 def _line(bearing: Bearing) -> str:
-    return (
-        f"{bearing.describe()}; SNR {bearing.snr_db:.1f} dB per lens, at "
-        f"{bearing.frequency_hz / 1e6:.4f} MHz"
-        + "; it moved, or is extended or wide in band"
-        * (bearing.spread_deg > 0)
-    )
+    text = f"SNR {bearing.snr_db:.1f} dB per lens, at {bearing.frequency_hz / 1e6:.4f} MHz"
+    spread = "; it moved, or is extended or wide in band" if bearing.spread_deg > 0 else ""
+    return f"{bearing.describe()}; {text}{spread}"
 
 
 def _cell(value: object) -> object:

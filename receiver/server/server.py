@@ -10,13 +10,7 @@ from dsp.notices import Notice, info, warning
 from hardware.runtime.link import Link
 from receiver.observation.commands import Command
 from receiver.server.health import health
-from receiver.server.messages import (
-    OpenRequest,
-    Quit,
-    ReceiverState,
-    Update,
-    UpdateRequest,
-)
+from receiver.server.messages import OpenRequest, Quit, ReceiverState, Update, UpdateRequest
 from receiver.server.session import Run, Session
 from receiver.station.setup import Setup
 
@@ -69,9 +63,8 @@ class Server:
                 continue
             going_on = "The receiver goes on, to the end of the run or until Ctrl-C."
             if self.disconnected.is_set():
-                session.tell(
-                    warning("window_ended", f"The window has ended unexpectedly. {going_on}")
-                )
+                text = f"The window has ended unexpectedly. {going_on}"
+                session.tell(warning("window_ended", text))
                 session.unattended = True
             elif silent != (time.monotonic() > (self.heard_s or 0) + SILENCE_S):
                 silent = not silent

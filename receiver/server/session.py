@@ -24,7 +24,7 @@ _LOG_LINES = 200
 
 @dataclass
 class Run:
-    """One opening, and what has become of it."""
+    """One request to open, and what has become of it."""
 
     opening: OpenRequest
     number: int
@@ -42,7 +42,7 @@ class Session:
     """One thread calls `run`. Other threads, and signal handlers, only read and set attributes."""
 
     def __init__(self, opening: OpenRequest, products: ProductOptions, report: Report) -> None:
-        """The `products` are those of the first opening alone."""
+        """The `products` are those of the first request alone."""
         self.first = self.current = Run(opening, 0, products)
         self.log: deque[tuple[datetime, str]] = deque(maxlen=_LOG_LINES)
         self.inputs: tuple[Path, ...] = ()
@@ -71,7 +71,7 @@ class Session:
         self.stopping = True
 
     def run(self, *, end_with_first: bool, prepare: Callable[[], None] = lambda: None) -> None:
-        """Observe until `stop`, or until the first opening fails.
+        """Observe until `stop`, or until the first request fails.
 
         `prepare` is called once that is open, before its products are. It may refuse the run.
         """

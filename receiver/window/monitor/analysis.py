@@ -13,8 +13,7 @@ from receiver.server.messages import SPANS_S, Excerpt, View
 from receiver.window.monitor.directions import Directions, Scanner
 from receiver.window.monitor.feeds import Feeds, look_at_feeds
 from receiver.window.monitor.history import History, LevelHistory
-from receiver.window.monitor.response import Response, ResponseAnalyser
-from receiver.window.monitor.sky import Sky, look_at_sky
+from receiver.window.monitor.response import Response, ResponseAnalyser, Sky, look_at_sky
 from receiver.window.monitor.spectrum import Spectrum, SpectrumAnalyser
 
 T = TypeVar("T")

@@ -1,4 +1,4 @@
-"""A beam's response against azimuth: predicted, and measured from the stream alone."""
+"""A beam's response against azimuth, predicted and measured, and its place on the sky."""
 
 from dataclasses import dataclass, replace
 
@@ -12,6 +12,7 @@ from dsp.manifold.figures import Lobe, decibels, highest_lobe, highest_sidelobe_
 from dsp.manifold.lens import IdealLens
 from dsp.manifold.response import manifold, resolving_step_deg
 from dsp.notices import Notice, info
+from dsp.sky.coordinates import SkyPosition, Sun, Target, locate, sky_position
 from dsp.spectral.spectra import window
 from hardware.source import Mark
 from receiver.server.messages import PROBE_SAMPLES, View
@@ -185,3 +186,37 @@ class ResponseAnalyser:
         self._dots.pop(place, None)
         self._dots[place] = azimuth_deg, float(decibels(gain))
         return True
+
+
+@dataclass(frozen=True)
+class Marker:
+    name: str
+    azimuth_deg: float
+    off_plane_deg: float
+    """From the plane of the feeds, positive above it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sky:
+    position: SkyPosition | None
+    """None while a tracking beam is not on its target."""
+    markers: tuple[Marker, ...]
+    """Of those that are above the horizon and in front of the array."""
+
+
+def look_at_sky(view: View) -> Sky | None:
+    """None without a site, or without the time of the samples."""
+    station, time_ns = view.setup.station, view.time_ns
+    if station.site is None or time_ns is None:
+        return None
+    names: dict[Target, str] = {Sun(): "Sun"}
+    for beam in station.beam:
+        if beam.tracked:
+            names.setdefault(beam.tracked, beam.name)
+    markers = []
+    for target, name in names.items():
+        if (seen := locate(station.site, target, time_ns)).visible:
+            markers.append(Marker(name, float(seen.azimuth_deg), float(seen.off_plane_deg)))
+    steer_deg = view.steer_deg[view.beam.name]
+    position = sky_position(station.site, steer_deg, time_ns) if view.on_target else None
+    return Sky(position, tuple(markers))

@@ -11,8 +11,7 @@ from PySide6.QtWidgets import QCheckBox
 
 from dsp.arrays import Floats
 from dsp.manifold.figures import outside_text, sidelobe_edges_deg
-from receiver.window.monitor.response import Response, ResponseFigures
-from receiver.window.monitor.sky import Marker, Sky
+from receiver.window.monitor.response import Marker, Response, ResponseFigures, Sky
 from receiver.window.widgets import theme
 from receiver.window.widgets.panel import (
     Dots,

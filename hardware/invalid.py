@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from dsp.arrays import Samples
 from dsp.geometry import name_channels
+from dsp.notices import Notice, warning
 from hardware.source import Block, Mark
 
 # Far above the raw counts of a 32-bit converter, and low enough for sums of squares in float32.
@@ -63,9 +64,11 @@ def zero_invalid(block: Block, reported: set[int]) -> list[Block]:
     return [piece for piece in (*pieces, block.cut(done, block.stop)) if len(piece)]
 
 
-def describe_invalid(channels: set[int]) -> str:
-    return (
+def describe_invalid(channels: set[int]) -> Notice:
+    return warning(
+        "invalid_samples",
         f"Values in {name_channels(channels)} are not finite, or exceed {MAX_MAGNITUDE:g}. They "
         "are replaced with zeros and flagged as invalid. If there are many, check the sample "
-        "format."
+        "format.",
+        channels=sorted(channels),
     )

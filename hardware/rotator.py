@@ -4,10 +4,10 @@ import math
 import re
 import socket
 import time
-from collections.abc import Callable
 from contextlib import suppress
 
 from dsp.errors import InputError, RunError
+from dsp.notices import Report, warning
 
 ANSWER_S = 10.0
 STALL_S = 5.0
@@ -27,7 +27,8 @@ def parse_address(text: str) -> Address:
     match = re.fullmatch(r"(?:\[([\w:.%]+)\]|([\w.-]+)):(\d{1,5})", text.strip(), re.ASCII)
     if not match or not 0 < int(match[3]) < 65536:
         raise InputError(
-            f"--rotator: {text!r} is no address. Give rotctld's HOST:PORT, such as 127.0.0.1:4533."
+            f"‹rotator›: {text!r} is no address. Give rotctld's HOST:PORT, such as 127.0.0.1:4533.",
+            code="bad_address",
         )
     return match[1] or match[2], int(match[3])
 
@@ -38,8 +39,8 @@ class Rotator:
     rotctld goes on turning after its client has gone. Angles are the turntable's own readings.
     """
 
-    def __init__(self, address: Address, warn: Callable[[str], None]) -> None:
-        self._address, self._warn = address, warn
+    def __init__(self, address: Address, report: Report) -> None:
+        self._address, self._report = address, report
         self.name = f"The turntable at {address[0]}:{address[1]}"
         self.limits_deg = -math.inf, math.inf
         self._elevation_deg = 0.0
@@ -51,7 +52,8 @@ class Rotator:
             self._connect()
         except (OSError, UnicodeError) as error:
             raise RunError(
-                f"{self.name} cannot be reached ({error}). Start rotctld, or correct --rotator."
+                f"{self.name} cannot be reached ({error}). Start rotctld, or correct ‹rotator›.",
+                code="rotator_unreachable",
             ) from None
         try:
             self.position_deg()
@@ -64,7 +66,8 @@ class Rotator:
     def __exit__(self, *_: object) -> None:
         try:
             if not self._stop():
-                self._warn(f"{self.name} could not be told to stop. Stop it at its controller.")
+                text = f"{self.name} could not be told to stop. Stop it at its controller."
+                self._report(warning("rotator_not_stopped", text))
         finally:
             self._disconnect()
 
@@ -89,7 +92,10 @@ class Rotator:
 
     def _lost(self, error: OSError) -> RunError:
         cause = "does not answer" if isinstance(error, TimeoutError) else "disconnected"
-        return RunError(f"{self.name} {cause} ({error}). Check rotctld, its cable and its power.")
+        return RunError(
+            f"{self.name} {cause} ({error}). Check rotctld, its cable and its power.",
+            code="rotator_lost",
+        )
 
     def _line(self, timeout_s: float) -> str:
         assert self._socket is not None
@@ -154,7 +160,8 @@ class Rotator:
         if answer != "RPRT 0":
             raise RunError(
                 f"{self.name} refused to turn to {target_deg:g}° ({answer[:40]}). Check its "
-                "limits against --from, --to and --zero."
+                "limits against ‹from_deg›, ‹to_deg› and ‹zero_deg›.",
+                code="rotator_refuses",
             )
         nearest_deg, last_deg = math.inf, math.nan
         gained_s = moved_s = time.monotonic()
@@ -175,7 +182,8 @@ class Rotator:
             if now_s - gained_s > STALL_S:
                 raise RunError(
                     f"{self.name} stalled at {at_deg:g}° on its way to {target_deg:g}°. Check for "
-                    "a snagged cable, an end stop or a tripped motor."
+                    "a snagged cable, an end stop or a tripped motor.",
+                    code="rotator_stalled",
                 )
             last_deg = at_deg
             time.sleep(_POLL_S)

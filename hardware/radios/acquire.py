@@ -8,12 +8,14 @@ from threading import Event
 import numpy as np
 
 from dsp.arrays import Samples
+from dsp.notices import warning
 from hardware.radios.indexer import SampleIndexer
 from hardware.radios.radio import Chunk, Radio, RunEnd, Start, StreamError
 from hardware.radios.ring import RingWriter
 
 # Converters with fewer bits than their format stop a few counts short of its full scale.
 _CLIP_SHARE = 0.99
+_LIGHTEN = "Use fewer beams or channels, or a lower sample rate."
 
 
 def clipped_channels(samples: Samples, full_scale: float) -> tuple[int, ...]:
@@ -73,9 +75,9 @@ class ReadLoop:
                 if self.indexer.confirmed:
                     self._flush(self._unsent)
         except StreamError as error:
-            fault, reopen = str(error), error.reopen
+            fault, reopen = error.notice, error.reopen
         except Exception as error:
-            fault, reopen = f"the driver failed: {error}", True
+            fault, reopen = warning("driver_failed", f"the driver failed: {error}."), True
         late &= not reopen and self.indexer.next == start.index
         self._send(RunEnd(start.run, fault, reopen, late))
 
@@ -95,17 +97,15 @@ class ReadLoop:
             self._drop()
             return
         if self._dropped:
-            indexer.notes.append(
-                f"the program fell behind, {self._dropped:,} samples lost. "
-                "Use fewer beams or channels, or a lower sample rate"
-            )
+            text = f"the program fell behind, {self._dropped:,} samples lost. {_LIGHTEN}"
+            indexer.notices.append(warning("fell_behind", text))
             self._dropped = 0
 
-        column, notes = ring.column(expected), len(indexer.notes)
+        column, notices = ring.column(expected), len(indexer.notices)
         read = self._radio.read(ring.samples, column, limit)
         index = indexer.place(read, time.monotonic())
         if index != expected:
-            self._flush(self._unsent, notes)
+            self._flush(self._unsent, notices)
             if self._room(index) < read.samples:
                 self._dropped += read.samples
                 return
@@ -141,8 +141,8 @@ class ReadLoop:
         self.indexer.place(read, time.monotonic())
         self._dropped += read.samples
 
-    def _flush(self, count: int, notes: int | None = None) -> None:
-        """Send `count` of the unsent samples, with the first `notes` notes or all of them."""
+    def _flush(self, count: int, notices: int | None = None) -> None:
+        """Send `count` of the unsent samples, with the first `notices` notices or all of them."""
         indexer = self.indexer
         for start, stop, column in self._places(self._index, count):
             samples = self._ring.samples[:, column : column + stop - start]
@@ -157,10 +157,10 @@ class ReadLoop:
                 on_clock=indexer.on_clock,
                 gaps=self._gaps,
                 clipped=clipped,
-                notes=tuple(indexer.notes[:notes]),
+                notices=tuple(indexer.notices[:notices]),
             )
-            del indexer.notes[:notes]
-            notes = 0
+            del indexer.notices[:notices]
+            notices = 0
             self._index, self._unsent = stop, self._unsent - (stop - start)
             self._unreleased.append(chunk)
             self._send(chunk)

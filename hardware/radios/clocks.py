@@ -21,8 +21,14 @@ class Clocks:
     def __init__(self, closing: Event) -> None:
         self.offset_ns = time.time_ns() - time.monotonic_ns()
         """The time scale less the monotonic clock."""
+        self.origin_ns = time.time_ns() // _SECOND_NS * _SECOND_NS
+        """The time of the sample with index 0."""
         self._closing = closing
         self._pulse_ns: int | None = None
+
+    def follow(self, zero_s: float) -> None:
+        """Keep the time scale with the samples, whose clock drifts against the computer's."""
+        self.offset_ns = self.origin_ns - round(zero_s * 1e9)
 
     def synchronise(self, radios: Sequence[RadioProcess]) -> list[int | None]:
         """Returns each radio's clock less the time scale: 0 if it could be set, None if absent."""
@@ -59,7 +65,8 @@ class Clocks:
                 return
         raise RunError(
             f"{misaligned[0].name}: its clock is not set by the same pulse as the others, or not "
-            "by a pulse at all. Feed all radios from one PPS, and check time_source."
+            "by a pulse at all. Feed all radios from one PPS, and check time_source.",
+            code="pulse_not_shared",
         )
 
     def _name_pulse(self, about_ns: int) -> int:

@@ -4,6 +4,8 @@ import math
 import os
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from operator import attrgetter
 from threading import Event
 
 import numpy as np
@@ -14,9 +16,8 @@ from hardware.radios.clocks import Clocks
 from hardware.radios.process import RadioProcess, answers, call_all, close_all, plain
 from hardware.radios.radio import Start
 from hardware.radios.ring import RingLayout, RingReader, anonymous_file
-from hardware.radios.settings import RadioSettings, radio_name
-
-Gains = list[tuple[float | None, ...]]
+from hardware.radios.settings import RadioSettings
+from hardware.source import Tuning
 
 # Some radios load an FPGA image and calibrate themselves when they are opened.
 _OPEN_S = 120.0
@@ -30,6 +31,33 @@ _BLOCK_S, _BLOCK_LIMIT_BYTES = 0.025, 24 << 20
 _RING_S, _RING_SHARE_OF_MEMORY, _RING_MIN_BLOCKS = 3.0, 0.25, 8
 # Blocks that the program may hold in place at once. Any more are copied out of the ring.
 _RING_SPARE_BLOCKS = 16
+_STREAM_FORMAT = attrgetter("rates_hz", "dtype", "full_scale")
+
+
+@dataclass(frozen=True)
+class Converter:
+    """A mixer before the radios. A negative `lo_hz` converts upward, and 0 not at all."""
+
+    lo_hz: float
+    above_sky: bool
+    inverted: bool
+
+    @classmethod
+    def before(cls, sky_hz: float, lo_hz: float | None, inverted: bool | None) -> "Converter":
+        above_sky = (lo_hz or 0.0) > sky_hz
+        return cls(lo_hz or 0.0, above_sky, above_sky if inverted is None else inverted)
+
+    def radio_hz(self, sky_hz: float) -> float:
+        if self.lo_hz and (sky_hz == self.lo_hz or (self.lo_hz > sky_hz) != self.above_sky):
+            raise InputError(
+                f"center_hz {sky_hz:.12g} reaches or crosses the converter's LO of "
+                f"{self.lo_hz:.12g} Hz. Stay on one side of it.",
+                code="crosses_converter_lo",
+            )
+        return abs(sky_hz - self.lo_hz)
+
+    def sky_hz(self, radio_hz: float) -> float:
+        return self.lo_hz - radio_hz if self.above_sky else self.lo_hz + radio_hz
 
 
 def _common_value(
@@ -42,61 +70,62 @@ def _common_value(
                 raise InputError(
                     f"{radio.name} has a {what} of {value:.15g} Hz and {radios[0].name} one of "
                     f"{first:.15g} Hz, so their channels would drift apart. "
-                    f"Choose a {what} that every radio reaches exactly."
+                    f"Choose a {what} that every radio reaches exactly.",
+                    code="radios_disagree",
                 )
     return first
 
 
-def _asked_gains(source: RadioSettings, gain_db: float | None) -> tuple[float, ...] | None:
-    value = source.gain_db if gain_db is None else gain_db
-    return (value,) * len(source.channels) if isinstance(value, float | int) else value
-
-
 class RadioGroup:
-    """Not for two threads at once. Frequencies are those of the radios, not of the sky."""
+    """Not for two threads at once. A `Tuning` is on the sky, and a `frequency_hz` at the radios."""
 
     def __init__(
         self,
         sources: Sequence[RadioSettings],
-        frequency_hz: float,
-        rate_hz: float,
+        rows: Sequence[Sequence[int]],
+        asked: Tuning,
+        converter: Converter,
         closing: Event,
         first_index: int = 0,
     ) -> None:
-        self.sources = sources
+        frequency_hz = converter.radio_hz(asked.center_hz)
         self.radios: list[RadioProcess] = []
         self.clocks = Clocks(closing)
+        self.asked, self.converter = asked, converter
         self.noise_on = False
-        self._closing = closing
-        self._asked_hz, self._asked_rate_hz = frequency_hz, rate_hz
-        self.asked_gains = [_asked_gains(source, None) for source in sources]
-        self._origin_ns = self.clocks.offset_ns + time.monotonic_ns()
-        self._origin_ns -= self._origin_ns % 1_000_000_000
+        self._gain_db: float | None = None
         self._run = 0
         self.ring: RingReader | None = None
         self._ring_file = os.fdopen(anonymous_file(), "rb", 0)
         try:
-            for index, source in enumerate(sources, first_index):
-                self.radios.append(
-                    RadioProcess(radio_name(index, source), closing, self._ring_file.fileno())
-                )
+            for index, own in enumerate(zip(sources, rows, strict=True), first_index):
+                self.radios.append(RadioProcess(index, *own, closing, self._ring_file.fileno()))
             self._open(self.radios)
             self.rate_hz = self._common_rate()
             self.frequency_hz = self._tune(self.radios, frequency_hz)
-            self.gains_db = self._set_gains(self.radios, self.asked_gains)
+            self._set_gains(None)
         except BaseException:
             self.close()
             raise
         self._size_buffers()
 
+    @property
+    def tuning(self) -> Tuning:
+        return Tuning(self.converter.sky_hz(self.frequency_hz), self.rate_hz)
+
+    def asked_gains(self, radio: RadioProcess, new_db: float | None = None) -> Sequence[float]:
+        """For each channel: `new_db`, the gain last set, or the station's. Empty without any."""
+        given = (db for db in (new_db, self._gain_db, radio.source.gain_db) if db is not None)
+        value = next(given, ())
+        return value if isinstance(value, tuple) else (value,) * len(radio.source.channels)
+
     def _open(self, radios: Sequence[RadioProcess]) -> None:
         # SoapySDR's radios are opened one at a time, because their drivers claim every device
         # that they find while they enumerate.
-        sources = {radio: self.sources[self.radios.index(radio)] for radio in radios}
-        together = [radio for radio in radios if sources[radio].kind != "soapy"]
+        together = [radio for radio in radios if radio.source.kind != "soapy"]
         for batch in (together, *([radio] for radio in radios if radio not in together)):
             for radio in batch:
-                radio.ask("open", plain(sources[radio]), self._asked_rate_hz)
+                radio.ask("open", plain(radio.source), self.asked.sample_rate_hz)
             for radio, description in zip(batch, answers(batch, _OPEN_S), strict=True):
                 radio.description = description
         owners: dict[str | None, RadioProcess] = {}
@@ -105,7 +134,8 @@ class RadioGroup:
             if serial and owners.setdefault(serial, radio) is not radio:
                 raise InputError(
                     f"{owners[serial].name} and {radio.name} are the same radio. "
-                    "List all its channels in one source."
+                    "List all its channels in one source.",
+                    code="same_radio",
                 )
 
     def _common_rate(self) -> float:
@@ -114,11 +144,12 @@ class RadioGroup:
             raise InputError(f"{self.radios[0].name} has no sample rate. Check sample_rate_hz.")
         return _common_value(self.radios, rates_hz, _SAME_RATE * rates_hz[0][0], "sample rate")
 
+    @property
+    def _formats(self) -> tuple[tuple[int, str], ...]:
+        return tuple((len(radio.source.channels), radio.description.dtype) for radio in self.radios)
+
     def _size_buffers(self) -> None:
-        sample_bytes = sum(
-            2 * np.dtype(radio.description.dtype).itemsize * len(source.channels)
-            for radio, source in zip(self.radios, self.sources, strict=True)
-        )
+        sample_bytes = sum(2 * np.dtype(dtype).itemsize * count for count, dtype in self._formats)
         block = min(self.rate_hz * _BLOCK_S, _BLOCK_LIMIT_BYTES / sample_bytes)
         self.block_samples = 256 * max(round(block / 256), 1)
         affordable = _RING_SHARE_OF_MEMORY * available_memory_bytes() / sample_bytes
@@ -127,11 +158,8 @@ class RadioGroup:
 
     def _prepare_ring(self) -> None:
         blocks = self.ring_samples // self.block_samples
-        rows = tuple(
-            (len(source.channels), radio.description.dtype)
-            for radio, source in zip(self.radios, self.sources, strict=True)
-        )
-        layout = RingLayout(self.block_samples, blocks, min(_RING_SPARE_BLOCKS, blocks // 2), rows)
+        spares = min(_RING_SPARE_BLOCKS, blocks // 2)
+        layout = RingLayout(self.block_samples, blocks, spares, self._formats)
         for number, radio in enumerate(self.radios):
             radio.ask("prepare", layout, number)
         answers(self.radios)
@@ -145,31 +173,31 @@ class RadioGroup:
             if not abs(worst - frequency_hz) <= _ROUNDING_SHARE_OF_BAND * self.rate_hz:
                 raise InputError(
                     f"{radio.name}: tuned to {frequency_hz:.12g} Hz, it is at {worst:.12g} Hz. "
-                    "Choose a center_hz within its range, or check converter_lo_hz."
+                    "Choose a center_hz within its range, or check converter_lo_hz.",
+                    code="out_of_range",
                 )
         return _common_value(radios, real_hz, _SAME_FREQUENCY_HZ, "frequency")
 
-    def _set_gains(
-        self, radios: Sequence[RadioProcess], gains: Sequence[tuple[float, ...] | None]
-    ) -> Gains:
-        for radio in radios:
-            radio.ask("set_gain", gains[self.radios.index(radio)])
-        return answers(radios)
+    def _set_gains(self, gain_db: float | None) -> None:
+        for radio in self.radios:
+            radio.ask("set_gain", self.asked_gains(radio, gain_db) or None)
+        for radio, gains_db in zip(self.radios, answers(self.radios), strict=True):
+            radio.gains_db = gains_db
+        self._gain_db = gain_db
 
-    def tune(self, frequency_hz: float) -> None:
+    def tune(self, center_hz: float) -> None:
         """Tune every radio, or none."""
         try:
-            self.frequency_hz = self._tune(self.radios, frequency_hz)
-            self._asked_hz = frequency_hz
+            self.frequency_hz = self._tune(self.radios, self.converter.radio_hz(center_hz))
+            self.asked = replace(self.asked, center_hz=center_hz)
         except (InputError, RunError):
             self._restore(self._apply_frequency)
             raise
 
     def set_gain(self, gain_db: float) -> None:
         """Set the gain of every radio, or of none."""
-        gains = [_asked_gains(source, gain_db) for source in self.sources]
         try:
-            self.gains_db, self.asked_gains = self._set_gains(self.radios, gains), gains
+            self._set_gains(gain_db)
         except (InputError, RunError):
             self._restore(self._apply_gains)
             raise
@@ -184,22 +212,21 @@ class RadioGroup:
                 radio.disconnect()
 
     def _apply_frequency(self, radio: RadioProcess) -> None:
-        real_hz = self._tune([radio], self._asked_hz)
+        real_hz = self._tune([radio], self.converter.radio_hz(self.asked.center_hz))
         if abs(real_hz - self.frequency_hz) > _SAME_FREQUENCY_HZ:
             raise RunError(f"{radio.name} now tunes to {real_hz:.15g} Hz. Start the program again.")
 
     def _apply_gains(self, radio: RadioProcess) -> None:
-        index = self.radios.index(radio)
-        known = tuple(gain for gain in self.gains_db[index] if gain is not None)
-        self.gains_db[index] = radio.call("set_gain", self.asked_gains[index] or known or None)
+        known = tuple(gain for gain in radio.gains_db if gain is not None)
+        radio.gains_db = radio.call("set_gain", self.asked_gains(radio) or known or None)
 
     @property
     def phases_repeat(self) -> bool:
         """Whether a calibration from an earlier start holds, as stated or as known."""
-        stated = [source.phases_repeat for source in self.sources]
+        stated = [radio.source.phases_repeat for radio in self.radios]
         if stated != [None]:
             return all(stated)
-        return self.radios[0].description.phases_repeat or len(self.sources[0].channels) == 1
+        return self.radios[0].description.phases_repeat or len(self.radios[0].rows) == 1
 
     @property
     def gap_keeps_phases(self) -> bool:
@@ -208,8 +235,11 @@ class RadioGroup:
 
     @property
     def switches(self) -> list[RadioProcess]:
-        pairs = zip(self.radios, self.sources, strict=True)
-        return [radio for radio, source in pairs if source.noise_switch is not None]
+        return [radio for radio in self.radios if radio.source.noise_switch is not None]
+
+    @property
+    def broken(self) -> bool:
+        return any(radio.broken for radio in self.radios)
 
     def switch_noise(self, on: bool) -> None:
         """A radio whose switch fails is left to be opened again, with the noise off."""
@@ -237,19 +267,12 @@ class RadioGroup:
         broken = [radio for radio in self.radios if radio.broken]
         close_all(broken)
         failures = []
-        for old in broken:
-            radio = self.radios[self.radios.index(old)] = RadioProcess(
-                old.name, self._closing, self._ring_file.fileno()
-            )
-            radio.description = before = old.description
+        for radio in broken:
+            radio.launch()
+            before = radio.description
             try:
                 self._open([radio])
-                now = radio.description
-                if (now.rates_hz, now.dtype, now.full_scale) != (
-                    before.rates_hz,
-                    before.dtype,
-                    before.full_scale,
-                ):
+                if _STREAM_FORMAT(radio.description) != _STREAM_FORMAT(before):
                     raise RunError(
                         f"{radio.name} came back with another sample rate or format. "
                         "Set it up as it was, or start the program again."
@@ -265,18 +288,14 @@ class RadioGroup:
         call_all(self.switches, "switch_noise", self.noise_on)
 
     def time_ns(self, index: int) -> int:
-        return self._origin_ns + round(index * 1e9 / self.rate_hz)
+        return self.clocks.origin_ns + round(index * 1e9 / self.rate_hz)
 
-    def follow(self, zero_s: float) -> None:
-        """Keep the time scale with the samples, whose clock drifts against the computer's."""
-        self.clocks.offset_ns = self._origin_ns - round(zero_s * 1e9)
-
-    def start(self, lead_s: float, not_before: int, inverted: bool) -> Start:
+    def start(self, lead_s: float, not_before: int) -> Start:
         """Have all radios start at the same instant, `lead_s` from now."""
         self._prepare_ring()
         shifts_ns = self.clocks.synchronise(self.radios)
 
-        elapsed_s = (time.monotonic_ns() + self.clocks.offset_ns - self._origin_ns) / 1e9
+        elapsed_s = (time.monotonic_ns() + self.clocks.offset_ns - self.clocks.origin_ns) / 1e9
         earliest = max((elapsed_s + lead_s) * self.rate_hz, not_before)
         index = self.block_samples * math.ceil(earliest / self.block_samples)
         start_ns = self.time_ns(index)
@@ -288,7 +307,7 @@ class RadioGroup:
                 monotonic_s=(start_ns - self.clocks.offset_ns) / 1e9,
                 clock_ns=None if shift_ns is None else start_ns + shift_ns,
                 block_samples=self.block_samples,
-                inverted=inverted,
+                inverted=self.converter.inverted,
             )
             radio.ask("start", start)
         answers(self.radios)

@@ -2,6 +2,7 @@
 
 import math
 
+from dsp.notices import Notice, warning
 from hardware.radios.radio import Description, Read, Start, StreamError
 
 # The most that a radio's crystal and the computer's may differ.
@@ -14,7 +15,12 @@ _EARLY_S = 0.1
 _LAG_S, _LAG_FOR_S = 0.25, 3.0
 _GAPS_IN_A_ROW = 16
 
-_TURN_OFF = "If this driver's timestamps are at fault, set timestamps = false"
+_UNCOUNTED = "overflow, and no timestamp tells how much was lost"
+
+
+def _bad_timestamps(how: str) -> StreamError:
+    remedy = "If this driver's timestamps are at fault, set timestamps = false"
+    return StreamError("timestamps_wrong", f"its timestamps {how}. {remedy}")
 
 
 class SampleIndexer:
@@ -38,7 +44,7 @@ class SampleIndexer:
         self.timestamps_stuck = False
         self.confirmed = True
         """False while the latest index rests on one timestamp, which may yet prove to be junk."""
-        self.notes: list[str] = []
+        self.notices: list[Notice] = []
 
     def ahead_of_time(self, now_s: float) -> bool:
         """Whether more has come than could have been sampled, as from a driver that plays files."""
@@ -56,7 +62,7 @@ class SampleIndexer:
             if self._timed and read.time_ns is not None:
                 index = self._by_timestamp(read.time_ns, now_s)
             elif self._overflow:
-                raise StreamError("overflow, and no timestamp tells how much was lost")
+                raise StreamError("overflow", _UNCOUNTED)
             else:
                 self.confirmed = True
             if self.next == self._start.index and not self.on_clock:
@@ -66,7 +72,7 @@ class SampleIndexer:
             self._check_rate(now_s)
         if read.overflow:
             if not self._timed:
-                raise StreamError("overflow, and no timestamp tells how much was lost")
+                raise StreamError("overflow", _UNCOUNTED)
             self._overflow = True
         return index
 
@@ -77,8 +83,9 @@ class SampleIndexer:
         if time_ns == last_ns:
             self.timestamps_stuck = True
             raise StreamError(
+                "timestamps_stuck",
                 "its timestamps stand still, so its samples are counted from now on "
-                "and a loss cannot be measured"
+                "and a loss cannot be measured",
             )
         index = self._index(time_ns)
         gap = index - self.next
@@ -86,21 +93,20 @@ class SampleIndexer:
         # asked for and not the real one (LimeSuite does), which would add up over a longer time.
         self._anchor = (index, time_ns)
         if gap < 0:
-            raise StreamError(f"its timestamps went back by {-gap:,} samples. {_TURN_OFF}")
+            raise _bad_timestamps(f"went back by {-gap:,} samples")
         if gap and self.zero_s + index / self._rate_hz > now_s + _EARLY_S:
-            raise StreamError(
-                f"its timestamps jumped {gap / self._rate_hz:.3g} s into the future. {_TURN_OFF}"
-            )
+            raise _bad_timestamps(f"jumped {gap / self._rate_hz:.3g} s into the future")
         # Some drivers report an overflow only on the call after the gap.
         if self._overflow and not gap and not self._gaps_in_a_row:
-            raise StreamError("overflow, and its timestamps do not show how much was lost")
+            raise StreamError("overflow", _UNCOUNTED)
         self._gaps_in_a_row = self._gaps_in_a_row + 1 if gap else 0
         if self._gaps_in_a_row >= _GAPS_IN_A_ROW:
-            raise StreamError(f"its timestamps jump at every read. {_TURN_OFF}")
+            raise _bad_timestamps("jump at every read")
         if gap:
             self.gaps += 1
             cause = "overflow" if self._overflow else "a gap in its timestamps"
-            self.notes.append(f"{cause}, {gap:,} sample{'s' * (gap > 1)} lost")
+            text = f"{cause}, {gap:,} sample{'s' * (gap > 1)} lost."
+            self.notices.append(warning("overflow" if self._overflow else "timestamp_gap", text))
         self._overflow = False
         self.confirmed = not gap
         return index
@@ -133,6 +139,7 @@ class SampleIndexer:
         unreported = not self._timed and not self._description.reports_loss
         if unreported and now_s - self._on_time_s > _LAG_FOR_S:
             raise StreamError(
+                "samples_late",
                 f"its samples have fallen {lag_s:.2f} s behind the clock, so some were lost "
-                "without a report. Lower the sample rate, or use a faster link"
+                "without a report. Lower the sample rate, or use a faster link",
             )

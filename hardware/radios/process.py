@@ -8,7 +8,9 @@ from types import SimpleNamespace
 from typing import Any
 
 from dsp.errors import InputError, RunError
+from dsp.notices import Notice
 from hardware.radios.radio import Description
+from hardware.radios.settings import RadioSettings, radio_name
 from hardware.runtime import child
 from hardware.runtime.link import Link
 from hardware.settings import Settings
@@ -24,21 +26,36 @@ def plain(settings: Settings) -> SimpleNamespace:
 
 
 class RadioProcess:
+    """One radio, as the program knows it. Its process is started anew whenever it is reopened."""
+
     description: Description
 
-    def __init__(self, name: str, closing: Event, ring_file: int) -> None:
-        self.name = name
+    def __init__(
+        self, index: int, source: RadioSettings, rows: Sequence[int], closing: Event, ring_file: int
+    ) -> None:
+        self.name, self.source = radio_name(index, source), source
+        self.rows = tuple(rows)
+        """The station's channel for each of its own."""
+        self.gains_db: tuple[float | None, ...] = ()
+        """As read back."""
+        self._closing, self._ring_file = closing, ring_file
+        self.launch()
+
+    def launch(self) -> None:
         self.broken = False
         """The radio has to be opened again."""
-        self._closing = closing
         ours, theirs = socket.socketpair()
         self.events = Link(ours)
         """Brings the `Chunk`s and the `RunEnd` of each run."""
         # The chunks of a whole ring have to fit.
         theirs.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1 << 20)
         with theirs:
-            files = theirs.fileno(), ring_file
+            files = theirs.fileno(), self._ring_file
             self.child = child.Child("hardware.radios.worker", *files, files=files)
+
+    def about(self, notice: Notice) -> Notice:
+        """The notice, as one that names this radio and its channels."""
+        return Notice(notice.level, notice.code, f"{self.name}: {notice}", self.name, self.rows)
 
     def ask(self, name: str, *arguments: Any) -> None:
         """Call a method of the radio's `Worker`. `answer` has the result."""
@@ -50,15 +67,17 @@ class RadioProcess:
         try:
             result = self.child.answer(timeout_s, self._closing)
         except EOFError:
-            result = RunError(f"{self.exit_reason()}. {advice}")
+            result = RunError(f"{self.exit_reason()}. {advice}", code="driver_crashed")
         except TimeoutError:
             if self._closing.is_set():
                 raise RunError("the radios are closed.") from None
-            result = RunError(f"the driver gave no answer in {timeout_s:g} s. {advice}")
+            text = f"the driver gave no answer in {timeout_s:g} s. {advice}"
+            result = RunError(text, code="driver_hangs")
         if isinstance(result, RunError):
             self.disconnect()
         if isinstance(result, InputError | RunError):
-            raise type(result)(f"{self.name}: {result}")
+            text = f"{self.name}: {result}"
+            raise type(result)(text, code=result.code, key=self.name, channels=self.rows)
         return result
 
     def call(self, name: str, *arguments: Any) -> Any:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from dsp.arrays import Samples
+from dsp.notices import Notice, warning
 
 
 @dataclass(frozen=True)
@@ -33,9 +34,8 @@ class Description:
     gap_keeps_phases: bool = False
     """Its channels are known to keep their relative phases and delays through an overflow."""
     settings: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-    incoherence: tuple[str, ...] = ()
-    """Why its phases would drift against those of other radios, each with the remedy."""
+    notices: tuple[Notice, ...] = ()
+    """Those with the code "phases_drift" are told only where there are several radios."""
 
 
 def shared_full_scale(descriptions: Sequence[Description]) -> float | None:
@@ -54,9 +54,9 @@ class Read(NamedTuple):
 class StreamError(Exception):
     """The stream cannot go on as it is, so it has to be started again."""
 
-    def __init__(self, message: str, *, reopen: bool = False) -> None:
-        super().__init__(message)
-        self.reopen = reopen
+    def __init__(self, code: str, cause: str, *, reopen: bool = False) -> None:
+        super().__init__(cause)
+        self.notice, self.reopen = warning(code, f"{cause}."), reopen
 
 
 class Radio(Protocol):
@@ -118,7 +118,7 @@ class Chunk:
     gaps: int
     """How often the radio itself has dropped samples in this run, before these."""
     clipped: tuple[int, ...]
-    notes: tuple[str, ...]
+    notices: tuple[Notice, ...]
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,7 @@ class RunEnd:
     """The end of a run."""
 
     run: int
-    fault: str | None
+    fault: Notice | None
     """None if the radio stopped in order to change a setting."""
     reopen: bool = False
     late: bool = False

@@ -36,6 +36,14 @@ Value = Text | bool | int | float
 class _Switch(Settings):
     settle_s: float = Field(default=0.05, ge=0, le=60)
     """How long the noise source needs to become steady, or to decay."""
+    on: Value
+    off: Value
+
+    @model_validator(mode="after")
+    def _two_states(self) -> Self:
+        if self.on == self.off or str(self.on) == str(self.off):
+            raise ValueError("on and off are the same. Give the value for each state")
+        return self
 
 
 class SoapySwitch(_Switch):
@@ -54,8 +62,6 @@ class SoapySwitch(_Switch):
             raise ValueError("give either setting, or gpio_bank with gpio_pin")
         if self.setting is None and {self.on, self.off} != {0, 1}:
             raise ValueError("a pin takes on = 1 with off = 0, or on = 0 with off = 1")
-        if self.on == self.off:
-            raise ValueError("on and off are the same. Give the value for each state")
         return self
 
 
@@ -67,12 +73,6 @@ class IioSwitch(_Switch):
     attribute: Text = "raw"
     on: Text | int = 1
     off: Text | int = 0
-
-    @model_validator(mode="after")
-    def _two_states(self) -> Self:
-        if str(self.on) == str(self.off):
-            raise ValueError("on and off are the same. Give the value for each state")
-        return self
 
 
 class _RadioSettings(Settings):
@@ -223,7 +223,8 @@ def _same_radio(one: RadioSettings, other: RadioSettings) -> bool:
 def _mapped(name: str, source: RadioSettings, geometry: Geometry) -> tuple[int, ...]:
     if source.lens is None or source.feeds is None:
         raise InputError(
-            f"{name} has no lens and feeds, but another source has. Give them in every source."
+            f"{name} has no lens and feeds, but another source has. Give them in every source.",
+            code="map_incomplete",
         )
     if max(source.feeds) >= geometry.feeds:
         raise InputError(
@@ -248,7 +249,8 @@ def channel_map(
         if _same_radio(sources[one], sources[other]):
             raise InputError(
                 f"{names[one]} and {names[other]} may be the same radio. Give each its own "
-                "serial or address, and list all channels of one radio in one source."
+                "serial or address, and list all channels of one radio in one source.",
+                code="same_radio",
             )
 
     if all(source.feeds is None for source in sources):
@@ -268,7 +270,8 @@ def channel_map(
             if channel in served:
                 raise InputError(
                     f"{geometry.channel_name(channel)} is served twice, by {served[channel]} "
-                    f"and by {name}. Correct lens and feeds."
+                    f"and by {name}. Correct lens and feeds.",
+                    code="served_twice",
                 )
             served[channel] = name
     return rows

@@ -79,7 +79,8 @@ def _dispatch(worker: Worker, name: str, *arguments: Any) -> Any:
         return error
     # pyadi-iio raises bare Exceptions.
     except Exception as error:
-        return RunError(f"the driver failed: {error}. Check the radio's power and its link.")
+        text = f"the driver failed: {error}. Check the radio's power and its link."
+        return RunError(text, code="driver_failed")
 
 
 def main(link: Link, events_file: int, ring_file: int) -> None:

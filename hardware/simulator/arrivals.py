@@ -14,8 +14,8 @@ from dsp.kernel.decimator import oscillator
 from dsp.manifold.lens import Lens
 from dsp.manifold.wave_lens import WaveLens
 from hardware.simulator import envelopes
+from hardware.simulator.envelopes import Waveform
 from hardware.simulator.frontend import STEP, add_wave
-from hardware.simulator.signals import Waveform
 from hardware.source import Tuning
 
 

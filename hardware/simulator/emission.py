@@ -1,5 +1,6 @@
 """One emitter of a scene: where it is, what it sends, and its part of each block."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,14 +15,17 @@ from dsp.manifold.wave_lens import WaveLens
 from dsp.sky.coordinates import HYDROGEN_HZ
 from hardware.simulator import envelopes
 from hardware.simulator.arrivals import arrival, gliding_phasor, receive
+from hardware.simulator.envelopes import Envelope, Waveform
 from hardware.simulator.frontend import STEP
 from hardware.simulator.scene import Emitter, Scene
-from hardware.simulator.signals import NARROWEST_NOISE, Waveform, line_signal, make_signal
 from hardware.site import Site
 from hardware.source import Tuning
 
 # A line's Doppler shift is held for so long, in which it changes by under 0.4 m/s.
 _DOPPLER_S = 10
+_NARROWEST_NOISE = 1e-4  # in units of the sample rate
+_SHORTEST_PULSE_SAMPLES = 4
+_GAUSSIAN_AREA = math.sqrt(math.pi / math.log(16))  # for a peak and a half-power width of 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +52,7 @@ class Emission:
         self._signal = (
             Waveform(envelopes.tone, 0.0, tuning.center_hz, 0.0)
             if emitter.kind == "line"
-            else make_signal(scene, emitter, tuning, self._seed)
+            else _make_signal(scene, emitter, tuning, self._seed)
         )
 
     def check(self, tuning: Tuning, began_s: float) -> None:
@@ -64,10 +68,10 @@ class Emission:
                     f"the line arrives at {tuning.center_hz + centre * rate_hz:,.0f} Hz, outside "
                     f"{band}. Change lsrk_km_s, or the tuning"
                 )
-            if width < NARROWEST_NOISE:
+            if width < _NARROWEST_NOISE:
                 raise InputError(
                     f"width_km_s gives {width * rate_hz:.3g} Hz, below the limit of "
-                    f"{NARROWEST_NOISE * rate_hz:g} Hz at this sample rate. Widen it"
+                    f"{_NARROWEST_NOISE * rate_hz:g} Hz at this sample rate. Widen it"
                 )
         elif not self._signal.fits(tuning):
             raise InputError(f"it does not fit into {band}. Move its frequency_hz, or narrow it")
@@ -109,7 +113,7 @@ class Emission:
             line = tuning, *self.line(tuning, began_s + time_s.mean())
             if line != self._line:
                 self._line = line
-                self._signal = line_signal(self._scene, emitter, tuning, self._seed, *line[1:])
+                self._signal = _line_signal(self._scene, emitter, tuning, self._seed, *line[1:])
         signal = self._signal
         if not signal.fits(tuning):
             return
@@ -161,3 +165,61 @@ def _cone_deg(cosines: Floats) -> Floats:
     """The azimuth in the feeds' plane that has the same delays, on the same side of the array."""
     ahead, right, normal, _ = cosines
     return np.asarray(np.degrees(np.arctan2(right, np.copysign(np.hypot(ahead, normal), ahead))))
+
+
+def _amplitude(scene: Scene, emitter: Emitter, bandwidth: float) -> float:
+    """For a signal whose power is spread over this fraction of the sample rate."""
+    if emitter.temperature_k is None or scene.noise_dbfs is None or scene.receiver_k is None:
+        return 10 ** (emitter.level_dbfs / 20)
+    power = emitter.temperature_k / scene.receiver_k * bandwidth
+    return 10 ** (scene.noise_dbfs / 20) * math.sqrt(power)
+
+
+def _modulated(envelope: Envelope, emitter: Emitter, rate_hz: float) -> Envelope:
+    if emitter.fade_db and emitter.fade_s:
+        envelope = envelopes.fading(envelope, emitter.fade_s * rate_hz, emitter.fade_db)
+    if emitter.burst_s and emitter.burst_every_s:
+        period_samples = emitter.burst_every_s * rate_hz
+        envelope = envelopes.in_bursts(envelope, period_samples, emitter.burst_s * rate_hz)
+    return envelope
+
+
+def _make_signal(scene: Scene, emitter: Emitter, tuning: Tuning, seed: tuple[int, ...]) -> Waveform:
+    """A tone, a band of noise or a train of pulses."""
+    rate_hz = tuning.sample_rate_hz
+    envelope: Envelope = envelopes.tone
+    bandwidth_hz = 0.0
+    if emitter.kind == "noise":
+        usual = 0.8 if emitter.temperature_k is None else 0.98
+        bandwidth_hz = emitter.bandwidth_hz or usual * rate_hz
+        if bandwidth_hz < _NARROWEST_NOISE * rate_hz:
+            raise InputError(
+                f"bandwidth_hz is below the limit of {_NARROWEST_NOISE * rate_hz:g} Hz at this "
+                'sample rate. Widen it, or use kind = "tone"'
+            )
+        envelope = envelopes.noise(bandwidth_hz / rate_hz, seed)
+    elif emitter.period_s and emitter.width_s:
+        if emitter.width_s * rate_hz < _SHORTEST_PULSE_SAMPLES:
+            raise InputError(
+                f"so short a pulse would alias. Make width_s at least "
+                f"{_SHORTEST_PULSE_SAMPLES / rate_hz:g}"
+            )
+        bandwidth_hz = 2.4 / emitter.width_s  # down to −90 dB
+        envelope = envelopes.pulses(emitter.period_s * rate_hz, emitter.width_s * rate_hz)
+    frequency_hz = tuning.center_hz if emitter.frequency_hz is None else emitter.frequency_hz
+    amplitude = _amplitude(scene, emitter, bandwidth_hz / rate_hz)
+    return Waveform(_modulated(envelope, emitter, rate_hz), amplitude, frequency_hz, bandwidth_hz)
+
+
+def _line_signal(
+    scene: Scene,
+    emitter: Emitter,
+    tuning: Tuning,
+    seed: tuple[int, ...],
+    centre: float,
+    width: float,
+) -> Waveform:
+    """As much of a line as lies in the band. Its centre and width are in cycles a sample."""
+    area = _GAUSSIAN_AREA * width
+    envelope = _modulated(envelopes.line(centre, width, seed), emitter, tuning.sample_rate_hz)
+    return Waveform(envelope, _amplitude(scene, emitter, area) / area**0.5, tuning.center_hz, 0.0)

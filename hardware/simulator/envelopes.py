@@ -2,17 +2,33 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
 from dsp.arrays import Floats, Iq, Singles
+from hardware.source import Tuning
 
 Envelope = Callable[[int, int, float], Iq]
 """(start, count, delay_samples) -> the envelope at start − delay_samples and the samples after."""
 
 _EDGE_SAMPLES = 8
 _SHORTEST_FRAME = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Waveform:
+    """An emitter's signal, before it meets the array."""
+
+    envelope: Envelope
+    amplitude: float
+    frequency_hz: float
+    bandwidth_hz: float
+
+    def fits(self, tuning: Tuning) -> bool:
+        edge_hz = abs(self.frequency_hz - tuning.center_hz) + self.bandwidth_hz / 2
+        return edge_hz <= tuning.sample_rate_hz / 2
 
 
 def tone(start: int, count: int, delay_samples: float) -> Iq:

@@ -12,14 +12,15 @@ from dsp.arrays import Complexes, Floats, Iq, Samples
 from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.manifold.lens import Lens
+from dsp.notices import Notice, warning
 from hardware.simulator import envelopes, frontend
 from hardware.simulator.arrivals import receive
 from hardware.simulator.emission import Antenna, Emission
+from hardware.simulator.envelopes import Waveform
 from hardware.simulator.errors import planted_errors, planted_passbands, true_lens
 from hardware.simulator.filters import Filter, line_filter
 from hardware.simulator.frontend import STEP
 from hardware.simulator.scene import Emitter, Scene
-from hardware.simulator.signals import Waveform
 from hardware.site import Site
 from hardware.source import Block, Mark, Source, StreamInfo, Tuning
 
@@ -115,7 +116,7 @@ class Simulator(Source):
 
     def read(self) -> Block | None:
         scene, rate_hz = self._scene, self.info.tuning.sample_rate_hz
-        notes: tuple[str, ...] = ()
+        notes: tuple[Notice, ...] = ()
         if scene.paced:
             late_s = time.monotonic() - self._began_s - (self._next + self._length) / rate_hz
             if late_s < 0:
@@ -124,7 +125,7 @@ class Simulator(Source):
                     return None
             elif scene.buffer_s is not None and late_s > scene.buffer_s:
                 self._next += int(late_s * rate_hz) // STEP * STEP
-                notes = ("The simulator's buffer overflowed.",)
+                notes = (warning("overflow", "The simulator's buffer overflowed."),)
         with self._lock:
             block = self._render(self._next, self._length)
         self._next = block.stop

@@ -6,6 +6,7 @@ import pytest
 from dsp.errors import InputError, RunError
 from hardware import rotator
 from hardware.rotator import Rotator, parse_address
+from tests.hardware.radios.streams import fails
 from tests.standins.rotctld import Turntable, hamlib_dummy
 
 
@@ -20,7 +21,7 @@ def test_it_turns_hamlibs_dummy_and_waits_for_it(dummy):
         assert turntable.limits_deg == (-180, 450)
         target_deg = round(turntable.position_deg()) - 1.25
         assert turntable.turn_to(target_deg) == target_deg == turntable.position_deg()
-        with pytest.raises(RunError, match=r"refused to turn to 500°.*limits"):
+        with fails(RunError, "rotator_refuses", "500°"):
             turntable.turn_to(500)
 
 
@@ -39,12 +40,13 @@ def test_an_interruption_stops_hamlibs_dummy_on_its_way(dummy, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("fault", "cause"), [("stall", "stalled at 5° on its way to 20°"), ("disconnect", "disconn")]
+    ("fault", "code", "value"),
+    [("stall", "rotator_stalled", " 5° .* 20°"), ("disconnect", "rotator_lost", None)],
 )
-def test_a_failing_turntable_is_told_and_stopped(fault, cause, monkeypatch):
+def test_a_failing_turntable_is_told_and_stopped(fault, code, value, monkeypatch):
     monkeypatch.setattr(rotator, "STALL_S", 0.05)
     with Turntable(fault, moves=1) as server:
-        with pytest.raises(RunError, match=cause), Rotator(server.server_address, pytest.fail) as t:
+        with fails(RunError, code, value), Rotator(server.server_address, pytest.fail) as t:
             t.turn_to(t.turn_to(5) + 15)
         assert server.commands[-1] == ["S"]
         assert [words[2] for words in server.commands if words[0] == "P"] == ["12.00"] * 2
@@ -54,18 +56,18 @@ def test_a_turntable_that_cannot_be_stopped_is_told():
     warnings = []
     with Turntable() as server, Rotator(server.server_address, warnings.append):
         server.answer = lambda words: None
-    assert "Stop it at its controller" in warnings[0]
+    assert [each.code for each in warnings] == ["rotator_not_stopped"]
 
 
 def test_a_port_without_rotctld_is_told():
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
-        with pytest.raises(RunError, match="Start rotctld"), Rotator(unused.getsockname(), print):
+        with fails(RunError, "rotator_unreachable"), Rotator(unused.getsockname(), print):
             pass
 
 
 def test_addresses():
     assert parse_address(" [::1]:4533") == ("::1", 4533)
     for text in ("4533", "127.0.0.1", "127.0.0.1:0", "127.0.0.1:65536", ":4533", ""):
-        with pytest.raises(InputError, match="HOST:PORT"):
+        with fails(InputError, "bad_address"):
             parse_address(text)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from dsp.arrays import Samples
 from dsp.errors import InputError, RunError
+from dsp.notices import Notice, warning
 from hardware.radios.boards import BOARDS
 from hardware.radios.iio.stream import IioStream
 from hardware.radios.radio import Description, Read, as_text
@@ -24,6 +25,16 @@ _TRACKING = {
     "rf_dc_offset_tracking_en": "dc_correction",
     "bb_dc_offset_tracking_en": "dc_correction",
 }
+_UNSYNCHRONISED = warning(
+    "chips_unsynchronised",
+    "its two chips are not synchronised, so they sample at different instants. "
+    "Calibrate at every start, or install libad9361 with its Python module.",
+)
+_LOSSES_UNSEEN = warning(
+    "losses_unseen",
+    "its overflow register cannot be read, so it is unknown whether samples are lost. "
+    "Run iiod as root, with debugfs mounted.",
+)
 
 
 def load_driver() -> tuple[Any, str]:
@@ -34,7 +45,8 @@ def load_driver() -> tuple[Any, str]:
     except (ImportError, OSError, AttributeError) as error:
         raise RunError(
             f"pyadi-iio cannot be loaded: {error}. It needs libiio 0.x (on Debian: apt install "
-            "libiio0) and pip install pyadi-iio 'pylibiio<1'."
+            "libiio0) and pip install pyadi-iio 'pylibiio<1'.",
+            code="driver_missing",
         ) from None
     if iio.version[0] != 0:
         raise RunError("libiio 1.x streams in another way. Install libiio 0.x and 'pylibiio<1'.")
@@ -72,7 +84,7 @@ class IioRadio:
         _resolve(settings.uri)
         self._settings, self._board = settings, BOARDS[settings.device]
         self._choices: list[str] = []
-        self._warnings: list[str] = []
+        notices: list[Notice] = []
         self._sdr = self._connect(adi)
         self.switch_noise(False)
         rates_hz = self._set_rate(rate_hz)
@@ -81,22 +93,16 @@ class IioRadio:
             if settings.mute_transmitter:
                 self._mute_transmitter()
         except OSError as error:
-            self._warnings.append(
-                f"its transmitter cannot be muted ({error.strerror}), and may leak into the band. "
-                "Terminate its outputs."
+            text = (
+                f"its transmitter cannot be muted ({error.strerror}), and may leak into the band."
             )
+            notices.append(warning("transmitter_on", f"{text} Terminate its outputs."))
         if settings.device == "FMComms5" and adi.fmcomms5.libad9361 is None:
-            self._warnings.append(
-                "its two chips are not synchronised, so they sample at different instants. "
-                "Calibrate at every start, or install libad9361 with its Python module."
-            )
+            notices.append(_UNSYNCHRONISED)
         self._stream = IioStream(self._sdr, self._board, settings.channels, rates_hz[0])
         self._turn_agc_off()
         if not self._stream.reports_overflow:
-            self._warnings.append(
-                "its overflow register cannot be read, so it is unknown whether samples are lost. "
-                "Run iiod as root, with debugfs mounted."
-            )
+            notices.append(_LOSSES_UNSEEN)
         self.description = Description(
             identity=f"{settings.device} ({settings.uri})",
             serial=self._sdr.ctx.attrs.get("hw_serial") or None,
@@ -109,24 +115,26 @@ class IioRadio:
             and len({channel // 2 for channel in settings.channels}) == 1
             and not settings.iq_correction,
             settings=tuple(dict.fromkeys(self._choices)),
-            warnings=tuple(self._warnings),
+            notices=tuple(notices),
         )
 
+    def _wrong_board(self) -> InputError:
+        text = f"the board there is no {self._settings.device}. Check device and uri."
+        return InputError(text, code="wrong_board")
+
     def _connect(self, adi: Any) -> Any:
-        wrong_board = InputError(
-            f"the board there is no {self._settings.device}. Check device and uri."
-        )
         try:
             sdr = getattr(adi, self._settings.device)(uri=self._settings.uri)
         except Exception as error:
             if str(error) != "No device found":
-                raise wrong_board from None
+                raise self._wrong_board() from None
             raise RunError(
-                "cannot be reached. Check uri, its power and its link, and that iiod runs."
+                "cannot be reached. Check uri, its power and its link, and that iiod runs.",
+                code="radio_unreachable",
             ) from None
         # Most classes construct on any board, and would fail only when they stream.
         if not all(getattr(sdr, name) for name in ("_rxadc", *self._board.chips)):
-            raise wrong_board
+            raise self._wrong_board()
         sdr.ctx.set_timeout(round(1000 * max(self._settings.timeout_s, 30.0)))
         return sdr
 
@@ -139,7 +147,8 @@ class IioRadio:
             if isinstance(error, ConnectionError | TimeoutError):
                 raise
             raise InputError(
-                f"it refuses {_flat(value)[0]} as {key}: {error}. Choose a value within its range."
+                f"it refuses {_flat(value)[0]} as {key}: {error}. Choose a value within its range.",
+                code="setting_refused",
             ) from None
 
     def _chip_channels(self, each: int = 2, *, output: bool = False) -> list[Any]:
@@ -157,9 +166,7 @@ class IioRadio:
         # A chip has one rate, which is set through its first channel.
         rates_hz = _stated_rates(self._chip_channels(1))
         if not rates_hz:
-            raise InputError(
-                f"the board there is no {self._settings.device}. Check device and uri."
-            )
+            raise self._wrong_board()
         # The FPGA may decimate what the chips deliver, which only its own rounded figure shows.
         streamed = self._sdr._rxadc.find_channel(self._sdr.rx_channel_names[0])
         for streamed_hz in _stated_rates([streamed]):
@@ -255,7 +262,10 @@ class IioRadio:
             owner = owner.find_channel(switch.channel, True) or owner.find_channel(switch.channel)
         if not owner or switch.attribute not in owner.attrs:
             place = " ".join(filter(None, (switch.device, switch.channel, switch.attribute)))
-            raise InputError(f"it has no {place} for noise_switch. iio_info lists what it has.")
+            raise InputError(
+                f"it has no {place} for noise_switch. iio_info lists what it has.",
+                code="not_offered",
+            )
         attribute, value = owner.attrs[switch.attribute], str(switch.on if on else switch.off)
         attribute.value = value
         if (real := attribute.value.strip()) != value:

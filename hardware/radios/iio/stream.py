@@ -29,7 +29,8 @@ class IioStream:
         if not all(scan) or max(channels) >= count:
             raise InputError(
                 f"the board has {count} channels, counted from 0. Check channels and device. "
-                f"{board.more_channels}".strip()
+                f"{board.more_channels}".strip(),
+                code="no_such_channel",
             )
         # Where the kernel cannot stream just these channels, others are enabled and dropped.
         widths = (width for width in board.stream_widths if width >= len(channels))
@@ -66,7 +67,8 @@ class IioStream:
     def start(self) -> None:
         self._sdr._rx_init_channels()
         if self._sdr._rxbuf.step != 4 * self._width:
-            raise StreamError("it sends other channels than were asked for. List all of them")
+            cause = "it sends other channels than were asked for. List all of them"
+            raise StreamError("stream_error", cause)
         # A flag at the first refill is from before the start, unless the queue had time to fill.
         self._stale_until_s = time.monotonic() + (_KERNEL_BUFFERS - 1) * self.buffer_s
 
@@ -87,15 +89,15 @@ class IioStream:
             words = np.frombuffer(self._sdr._rxbuf.read(), np.int16)
             overflow = self.reports_overflow and self._overflowed()
         except OSError as error:
-            raise StreamError(
-                f"its link dropped or stalled ({error.strerror})", reopen=True
-            ) from None
+            cause = f"its link dropped or stalled ({error.strerror})"
+            raise StreamError("link_dropped", cause, reopen=True) from None
         stale, self._stale_until_s = time.monotonic() < self._stale_until_s, 0.0
         # The gap may lie in this buffer or in any that is queued, so all of them are discarded.
         if overflow and not stale:
             raise StreamError(
+                "overflow",
                 "overflow, and no timestamp tells how much was lost. "
-                "If it recurs, lower the sample rate or use a faster link"
+                "If it recurs, lower the sample rate or use a faster link",
             )
         if self.bits < 16:
             words <<= 16 - self.bits - self._shift

@@ -57,7 +57,9 @@ class SoapyRadio:
         has_clock = timestamps and driver.clock_runs_idle and device("hasHardwareTime", "")
         pps = settings.time_source is not None and settings.time_source.lower() not in _NO_PULSE
         if pps and not has_clock:
-            raise InputError("it has no clock that a pulse could set. Remove time_source.")
+            raise InputError(
+                "it has no clock that a pulse could set. Remove time_source.", code="not_offered"
+            )
         serial = device("getHardwareInfo").get(driver.serial_key)
         serial = serial or parse_args(settings.args).get("serial")
         return Description(
@@ -73,8 +75,7 @@ class SoapyRadio:
             phases_repeat=driver.phases_repeat,
             gap_keeps_phases=driver.gap_keeps_phases,
             settings=tuple(dict.fromkeys(setup.choices)),
-            warnings=tuple(dict.fromkeys(setup.warnings)),
-            incoherence=tuple(setup.incoherence),
+            notices=tuple(dict.fromkeys(setup.notices)),
         )
 
     def _has_timestamps(self) -> bool:
@@ -87,9 +88,10 @@ class SoapyRadio:
             given = parse_args(self._settings.stream_args).get(key, "auto")
             return given == value or (given == "auto" and not several)
         if several:
-            self._setup.warnings.append(
+            self._setup.warn(
+                "driver_too_old",
                 "this build of its driver always asks for timestamps, with which several channels "
-                f"are reported to overflow at every read. {driver.newer_build}"
+                f"are reported to overflow at every read. {driver.newer_build}",
             )
         return True
 
@@ -104,7 +106,8 @@ class SoapyRadio:
         except DriverError as error:
             raise InputError(
                 f"it cannot stream channels {list(self._channels)} as {self._format}: {error}. "
-                + self._setup.driver.stream_advice
+                + self._setup.driver.stream_advice,
+                code="stream_refused",
             ) from None
 
     def _choose_format(self) -> tuple[str, float]:
@@ -132,7 +135,8 @@ class SoapyRadio:
             if span.minimum < span.maximum and not span.minimum <= wanted <= span.maximum:
                 raise InputError(
                     f"gain_db {wanted:g} is beyond its range. "
-                    f"Choose {span.minimum:g} to {span.maximum:g}."
+                    f"Choose {span.minimum:g} to {span.maximum:g}.",
+                    code="setting_refused",
                 )
         return self._setup.set_each("gain_db", "Gain", gain_db)
 
@@ -165,7 +169,9 @@ class SoapyRadio:
             time.sleep(0.002)
             if self._device("getHardwareTime", "PPS") != last:
                 return time.monotonic_ns()
-        raise RunError("no PPS pulse reaches it. Check the PPS cable and time_source.")
+        raise RunError(
+            "no PPS pulse reaches it. Check the PPS cable and time_source.", code="no_pulse"
+        )
 
     def prepare(self) -> None:
         if self._setup.driver.slow_first_activation:
@@ -182,7 +188,8 @@ class SoapyRadio:
 
     def start(self) -> None:
         if code := self._device("activateStream", self._stream, 0, 0, 0):
-            raise StreamError(f"its stream does not start (SoapySDR code {code})", reopen=True)
+            cause = f"its stream does not start (SoapySDR code {code})"
+            raise StreamError("driver_failed", cause, reopen=True)
 
     def read(self, into: Samples, offset: int, limit: int) -> Read:
         # The driver is given bare addresses, and checks nothing.
@@ -208,8 +215,10 @@ class SoapyRadio:
         if count in (0, soapy.TIMEOUT, soapy.OVERFLOW):
             return Read(0, overflow=count == soapy.OVERFLOW)
         if thrown := self._device.last_error():
-            raise StreamError(f"the driver failed: {thrown}", reopen=True)
-        raise StreamError(f"it reports {_ERRORS.get(count, f'SoapySDR error {count}')}")
+            raise StreamError("driver_failed", f"the driver failed: {thrown}", reopen=True)
+        raise StreamError(
+            "stream_error", f"it reports {_ERRORS.get(count, f'SoapySDR error {count}')}"
+        )
 
     def stop(self) -> None:
         self._device("deactivateStream", self._stream, 0, 0)

@@ -137,7 +137,9 @@ def _load() -> CDLL:
         try:
             return CDLL(ctypes.util.find_library("SoapySDR") or "libSoapySDR.so")
         except OSError:
-            raise RunError(f"the SoapySDR library is not installed. {_INSTALL}") from None
+            raise RunError(
+                f"the SoapySDR library is not installed. {_INSTALL}", code="driver_missing"
+            ) from None
 
 
 @cache
@@ -147,7 +149,10 @@ def library() -> CDLL:
     abi = _text(soapy.SoapySDR_getABIVersion())
     # Other versions give the same functions other arguments. Builds between releases add "-N".
     if abi.partition("-")[0] != _ABI:
-        raise RunError(f"the SoapySDR library has the interface of version {abi}. {_INSTALL}")
+        raise RunError(
+            f"the SoapySDR library has the interface of version {abi}. {_INSTALL}",
+            code="driver_missing",
+        )
     for name, (result, *arguments) in _FUNCTIONS.items():
         function = getattr(soapy, name)
         function.restype, function.argtypes = result, arguments

@@ -10,6 +10,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from dsp.errors import InputError, RunError
+from dsp.notices import Notice, warning
 from hardware.radios.drivers import Driver, find_driver
 from hardware.radios.radio import as_text, parse_args
 from hardware.radios.soapy import library as soapy
@@ -34,7 +35,7 @@ def _missing_module(driver: Driver) -> str:
 def _open(args: str, driver: Driver) -> tuple[Device, bool]:
     """The device, and whether the driver had to search the network for it."""
     if driver.refusal:
-        raise InputError(driver.refusal)
+        raise InputError(driver.refusal, code="driver_unfit")
     wanted, usb = parse_args(args), parse_args(driver.usb_args)
     direct = any(wanted.get(key) for key in driver.direct_keys)
     searches = bool(driver.search_remedy) and not direct
@@ -46,7 +47,10 @@ def _open(args: str, driver: Driver) -> tuple[Device, bool]:
     found = soapy.matches(args)
     if len(found) > 1 and wanted.keys() == {"driver"}:
         serials = ", ".join(radio.get("serial", "?") for radio in found)
-        raise InputError(f"args fits {len(found)} radios. Add serial= with one of {serials}.")
+        raise InputError(
+            f"args fits {len(found)} radios. Add serial= with one of {serials}.",
+            code="several_radios",
+        )
     try:
         # Finding nothing, SoapySDR still calls the driver, which may then take any radio.
         if "serial" in wanted and not found:
@@ -54,10 +58,13 @@ def _open(args: str, driver: Driver) -> tuple[Device, bool]:
         return Device(args), searches
     except DriverError as error:
         if driver.name not in soapy.registered_drivers():
-            raise RunError(f"cannot be opened: {_missing_module(driver)}") from None
+            raise RunError(
+                f"cannot be opened: {_missing_module(driver)}", code="driver_missing"
+            ) from None
         raise RunError(
             f"cannot be opened: {error}. Check its power, its link and args, and that no other "
-            f"program has it. {driver.open_advice}".strip()
+            f"program has it. {driver.open_advice}".strip(),
+            code="radio_unreachable",
         ) from None
 
 
@@ -69,11 +76,18 @@ class SoapySetup:
         self.driver = find_driver(parse_args(settings.args)["driver"])
         self.device, searched = _open(settings.args, self.driver)
         self.choices: list[str] = []
-        self.warnings: list[str] = []
-        self.incoherence: list[str] = []
+        self.notices: list[Notice] = []
         if searched:
             remedy = self.driver.search_remedy
-            self.warnings.append(f"its driver searches the network at every start. {remedy}")
+            self.warn(
+                "driver_searches", f"its driver searches the network at every start. {remedy}"
+            )
+
+    def warn(self, code: str, text: str) -> None:
+        self.notices.append(warning(code, text))
+
+    def _will_drift(self, cause: str) -> None:
+        self.warn("phases_drift", f"phases will drift between the radios, as {cause}")
 
     def configure(self, rate_hz: float) -> tuple[float, ...]:
         """Apply all but the frequency and the gain. Returns every channel's real sample rate."""
@@ -83,7 +97,8 @@ class SoapySetup:
         count = device("getNumChannels", RX)
         if max(self._channels) >= count:
             raise InputError(
-                f"channels names {max(self._channels)}, but the radio has {count}, counted from 0."
+                f"channels names {max(self._channels)}, but the radio has {count}, counted from 0.",
+                code="no_such_channel",
             )
         self._select("clock_source", "ClockSource", settings.clock_source)
         self._select("time_source", "TimeSource", settings.time_source)
@@ -116,10 +131,13 @@ class SoapySetup:
                 remedy = f"Use one of {', '.join(offered)}."
             else:
                 remedy = self._reference_remedy() if key == "clock_source" else f"Remove {key}."
-            raise InputError(f"it has no {key} {wanted!r}. {remedy}")
+            raise InputError(f"it has no {key} {wanted!r}. {remedy}", code="not_offered")
         self.device(f"set{what}", *where, choice)
         if (real := self.device(f"get{what}", *where)) != choice:
-            raise RunError(f"{key} stays at {real!r} when set to {choice!r}. Check its cable.")
+            raise RunError(
+                f"{key} stays at {real!r} when set to {choice!r}. Check its cable.",
+                code="setting_ignored",
+            )
         self.choices.append(f"{key}={choice}")
 
     def _reference_remedy(self) -> str:
@@ -140,13 +158,14 @@ class SoapySetup:
                 remedy = f'Unless it supplies their reference, set clock_source = "{external}".'
                 if not device.names("listClockSources"):
                     remedy = self._reference_remedy()
-                self.incoherence.append(f"it runs on its own reference clock. {remedy}")
+                self._will_drift(f"it runs on its own reference clock. {remedy}")
         elif self._settings.clock_source and "ref_locked" in device.names("listSensors"):
             deadline = time.monotonic() + _LOCK_TIMEOUT_S
             while device("readSensor", "ref_locked") != "true":
                 if time.monotonic() > deadline:
                     raise RunError(
-                        "it does not lock to its reference. Check the 10 MHz and its level."
+                        "it does not lock to its reference. Check the 10 MHz and its level.",
+                        code="reference_unlocked",
                     )
                 time.sleep(0.05)
 
@@ -154,12 +173,12 @@ class SoapySetup:
         values = {key: as_text(value) for key, value in self._settings.settings.items()}
         for key, needed in self.driver.coherent_settings.items():
             if key not in values and key not in self.device.names("getSettingInfo"):
-                self.incoherence.append(
+                self._will_drift(
                     f"this build of its driver cannot set {key} = {needed}. "
                     f"{self.driver.newer_build}"
                 )
             elif values.setdefault(key, needed) != needed:
-                self.incoherence.append(f"it has {key} = {values[key]}. Set it to {needed}.")
+                self._will_drift(f"it has {key} = {values[key]}. Set it to {needed}.")
         for key, value in values.items():
             self._write_setting(key, value)
             self.choices.append(f"{key}={value}")
@@ -168,7 +187,8 @@ class SoapySetup:
         driver, known = self.driver, self.device.names("getSettingInfo")
         if key not in known and key in (*driver.coherent_settings, *driver.unreadable_settings):
             raise InputError(
-                f"this build of its driver has no setting {key!r}. {driver.newer_build}"
+                f"this build of its driver has no setting {key!r}. {driver.newer_build}",
+                code="driver_too_old",
             )
         self.device("writeSetting", key, value)
         real = self.device("readSetting", key)
@@ -179,9 +199,15 @@ class SoapySetup:
             if float(truth.get(real, real)) == float(truth.get(value, value)):
                 return
         if real:
-            raise InputError(f"its setting {key} stays at {real!r} when set to {value!r}.")
+            raise InputError(
+                f"its setting {key} stays at {real!r} when set to {value!r}.",
+                code="setting_ignored",
+            )
         if key not in known:
-            raise InputError(f"it has no setting {key!r}. It has: {', '.join(known) or 'none'}.")
+            raise InputError(
+                f"it has no setting {key!r}. It has: {', '.join(known) or 'none'}.",
+                code="not_offered",
+            )
 
     def _set_corrections(self, channel: int) -> None:
         device, settings = self.device, self._settings
@@ -193,7 +219,7 @@ class SoapySetup:
                 device(f"set{mode}", RX, channel, automatic)
                 # Drivers that cannot tell answer False, so only True says anything.
                 if device(f"get{mode}", RX, channel) and not automatic:
-                    self.warnings.append(f"{key} stays on, and may move gains and phases.")
+                    self.warn("correction_on", f"{key} stays on, and may move gains and phases.")
                     automatic = True
                 self.choices.append(f"{key}={as_text(automatic)}")
 
@@ -204,14 +230,16 @@ class SoapySetup:
             tracking = device("getIQBalanceMode", RX, channel)
             self.choices.append(f"iq_correction={as_text(tracking)}")
         if tracking and not settings.iq_correction:
-            self.warnings.append(
+            self.warn(
+                "correction_on",
                 "its IQ correction cannot be switched off through SoapySDR, and moves phases as "
                 "it adapts. Set interval_s under [calibration] to follow that with a noise source, "
-                "and iq_correction = true to accept it."
+                "and iq_correction = true to accept it.",
             )
         elif settings.iq_correction and not tracking:
-            self.warnings.append(
-                "its IQ correction cannot be switched on through SoapySDR. Remove iq_correction."
+            self.warn(
+                "correction_off",
+                "its IQ correction cannot be switched on through SoapySDR. Remove iq_correction.",
             )
 
     def _check_connectors(self) -> None:
@@ -237,7 +265,8 @@ class SoapySetup:
                 self.device(f"set{what}", RX, channel, value, *more)
             except DriverError as error:
                 raise InputError(
-                    f"it refuses {value:.12g} as {key}: {error}. Choose a value within its range."
+                    f"it refuses {value:.12g} as {key}: {error}. Choose a value within its range.",
+                    code="setting_refused",
                 ) from None
         # Read back only now, because channels that share an oscillator or a clock move together.
         return tuple(self.device(f"get{what}", RX, channel) for channel in self._channels)
@@ -253,7 +282,8 @@ class SoapySetup:
         bank, banks = switch.gpio_bank or "", device.names("listGPIOBanks")
         if bank not in banks and (bank := self.driver.gpio_aliases.get(bank, "")) not in banks:
             raise InputError(
-                f"it has no gpio_bank {switch.gpio_bank!r}. It has: {', '.join(banks) or 'none'}."
+                f"it has no gpio_bank {switch.gpio_bank!r}. It has: {', '.join(banks) or 'none'}.",
+                code="not_offered",
             )
         mask = 1 << (switch.gpio_pin or 0)
         level = mask if value else 0

@@ -3,6 +3,7 @@
 from itertools import pairwise
 
 import numpy as np
+import pytest
 
 from hardware.radios.settings import SoapySettings
 from tests.standins.soapy import COUNT_PERIOD, decode
@@ -31,16 +32,33 @@ def read_samples(source, stop, blocks=None):
     return read_until(source, lambda block: block.stop >= stop, blocks)
 
 
-def await_trouble(source, words, blocks):
+def await_trouble(source, code, blocks):
     def read():
         blocks.extend(filter(None, [source.read()]))
 
     source.start()
-    wait_until(lambda: words in (source.trouble or ""), lambda: source.trouble, pause=read)
+    wait_until(
+        lambda: source.trouble and source.trouble.code == code, lambda: source.trouble, pause=read
+    )
 
 
 def notes(blocks):
-    return "\n".join(note for block in blocks for note in block.notes)
+    return [note for block in blocks for note in block.notes]
+
+
+def codes(notices):
+    return [notice.code for notice in notices]
+
+
+def told(blocks, code):
+    """The one notice of these blocks with this code."""
+    (notice,) = (note for note in notes(blocks) if note.code == code)
+    return notice
+
+
+def fails(kind, code, value=None):
+    """Expect an error of this kind and code, whose text holds this value."""
+    return pytest.raises(kind, match=value, check=lambda error: error.code == code)
 
 
 def gaps(blocks):

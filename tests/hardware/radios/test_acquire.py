@@ -39,7 +39,7 @@ class Scripted:
     def read(self, into, offset, limit):
         step = next(self.steps, None)
         if step is None:
-            raise StreamError("the end")
+            raise StreamError("ended", "the end")
         count, gap, reads = step
         if reads:
             self.catch_up()
@@ -74,7 +74,7 @@ def test_no_sample_is_misplaced_and_none_goes_missing_unless_the_ring_was_full(s
             if len(row) == BLOCK and (block := reader.lend(chunk.start)) is not None:
                 kept[1:] = [(chunk.start, block[1])]
             received.extend(range(chunk.start, chunk.stop))
-            notes.extend(chunk.notes)
+            notes.extend(chunk.notices)
             reader.release(0, chunk.stop)
         for each in kept:
             check(*each)
@@ -83,11 +83,11 @@ def test_no_sample_is_misplaced_and_none_goes_missing_unless_the_ring_was_full(s
     radio = Scripted([*steps, *[(1, 0, True)] * 4], catch_up)
     start = Start(1, 0, time.monotonic() - 1, 0, BLOCK, inverted=False)
     ReadLoop(radio, ring, start, events.append, timestamps=True).run()
-    assert events[-1].fault == "the end"
+    assert events[-1].fault.code == "ended"
     catch_up()
 
     assert received == sorted(set(received) & set(radio.served))
-    dropped = sum(int(note.split()[4]) for note in notes if "fell behind" in note)
+    dropped = sum(int(note.split()[4]) for note in notes if note.code == "fell_behind")
     assert len(radio.served) - len(received) == dropped
 
 

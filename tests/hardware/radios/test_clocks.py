@@ -7,6 +7,7 @@ import pytest
 
 from dsp.errors import RunError
 from hardware.radios.clocks import Clocks
+from tests.hardware.radios.streams import fails
 
 SECOND_NS = 10**9
 NO_WAITING = SimpleNamespace(wait=lambda seconds: None)
@@ -59,7 +60,7 @@ def test_pulses_that_a_busy_computer_sees_late_do_not_move_the_time_scale():
 def test_a_clock_that_took_another_pulse_is_named():
     radios = [Clock("a"), Clock("b"), Clock("c", error_ns=SECOND_NS)]
     radios[1].pulse_ns = radios[2].pulse_ns = radios[0].pulse_ns
-    with pytest.raises(RunError, match=r"^c: its clock is not set by the same pulse"):
+    with fails(RunError, "pulse_not_shared", "^c: "):
         Clocks(NO_WAITING).synchronise(radios)
 
 

@@ -32,7 +32,7 @@ def test_timestamps_since_1970_are_exact_for_a_day(rate_hz, phase):
         time_ns = EPOCH_NS + round((n * step + phase) * 10**9 / Fraction(rate_hz))
         indices.append(line.place(Read(step, time_ns), (n + 1) * 86.4))
     assert [index - indices[0] for index in indices] == [n * step for n in range(1000)]
-    assert (line.notes, line.on_clock) == ([], True)
+    assert (line.notices, line.on_clock) == ([], True)
 
 
 def test_a_jump_is_a_loss_only_if_that_much_time_has_passed():
@@ -52,7 +52,7 @@ def test_an_overflow_that_the_timestamps_hide_is_not_believed():
     line = indexer()
     place(line, 0)
     line.place(Read(0, overflow=True), 0.002)
-    with pytest.raises(StreamError, match="do not show how much"):
+    with pytest.raises(StreamError, check=lambda error: error.notice.code == "overflow"):
         place(line, 1000)
 
 
@@ -62,7 +62,7 @@ def test_an_overflow_that_is_reported_after_its_gap_is_counted_once():
     place(line, 1500)
     line.place(Read(0, overflow=True), 0.003)
     assert place(line, 2500) == 2500
-    assert line.notes == ["a gap in its timestamps, 500 samples lost"]
+    assert [(each.code, " 500 " in each) for each in line.notices] == [("timestamp_gap", True)]
 
 
 def test_timestamps_that_step_255_for_254_are_refused_unless_turned_off():

@@ -3,8 +3,9 @@ from pydantic import ValidationError
 
 from dsp.errors import InputError
 from dsp.geometry import Geometry
-from hardware.radios.converter import Converter
+from hardware.radios.group import Converter
 from hardware.radios.settings import IioSettings, SoapySettings, channel_map
+from tests.hardware.radios.streams import fails
 
 GEOMETRY = Geometry((1.0, 2.0), (-5.0, 5.0))
 
@@ -24,19 +25,19 @@ def test_channels_fill_the_station_in_order_unless_they_are_mapped():
 
 
 @pytest.mark.parametrize(
-    ("sources", "message"),
+    ("sources", "code", "value"),
     [
-        ([soapy(channels=range(7))], "list 7 channels, but 3 lenses of 2 feeds have 6"),
-        ([soapy(lens="A1", feeds=[0]), soapy("b")], "source 2 .* has no lens and feeds"),
-        ([soapy(lens="A1", feeds=[2])], "a lens has feeds 0 to 1"),
-        ([soapy(s, lens="A2", feeds=[1]) for s in "ab"], r"channel 3 \(A2, 5°\) is served twice"),
-        ([soapy("a,x=1"), soapy("a,x=2")], "may be the same radio"),
-        ([soapy(), soapy(args="driver=x")], "may be the same radio"),
-        ([iio(), iio(channels=[1])], "may be the same radio"),
+        ([soapy(channels=range(7))], "bad_input", "7 channels.* 6"),
+        ([soapy(lens="A1", feeds=[0]), soapy("b")], "map_incomplete", "source 2 "),
+        ([soapy(lens="A1", feeds=[2])], "bad_input", "0 to 1"),
+        ([soapy(s, lens="A2", feeds=[1]) for s in "ab"], "served_twice", r"channel 3 \(A2, 5°\)"),
+        ([soapy("a,x=1"), soapy("a,x=2")], "same_radio", None),
+        ([soapy(), soapy(args="driver=x")], "same_radio", None),
+        ([iio(), iio(channels=[1])], "same_radio", None),
     ],
 )
-def test_a_map_that_cannot_be_right_is_refused(sources, message):
-    with pytest.raises(InputError, match=message):
+def test_a_map_that_cannot_be_right_is_refused(sources, code, value):
+    with fails(InputError, code, value):
         channel_map(sources, GEOMETRY)
 
 
@@ -83,5 +84,5 @@ def test_converters(sky_hz, lo_hz, given, radio_hz, inverted):
 
 
 def test_a_retune_cannot_cross_the_converters_oscillator():
-    with pytest.raises(InputError, match="Stay on one side"):
+    with fails(InputError, "crosses_converter_lo"):
         Converter.before(3.8e9, 5.15e9, None).radio_hz(6e9)

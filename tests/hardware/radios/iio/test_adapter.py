@@ -15,11 +15,13 @@ from hardware.radios.settings import IioSettings
 from hardware.source import Mark
 from tests.hardware.radios.streams import (
     await_trouble,
+    codes,
     devices,
+    fails,
     gaps,
-    notes,
     read_samples,
     read_until,
+    told,
 )
 from tests.standins.iiod import counting
 
@@ -63,18 +65,24 @@ def test_every_board_is_tuned_on_every_chip_and_streams_in_the_order_asked(iiod,
 
 
 @pytest.mark.parametrize(
-    ("served", "device", "keys", "message"),
+    ("served", "device", "keys", "code", "value"),
     [
-        ("ad9361", "FMComms5", {}, "the board there is no FMComms5"),
-        ("ad9081", "ad9361", {}, "the board there is no ad9361"),
-        ("Pluto", "ad9361", {"channels": (0, 1)}, "the board has 1 channels.*mode 2r2t"),
-        ("ad9081", "ad9081", {"channels": (4,)}, "the board has 4 channels"),
-        ("ad9361", "ad9361", {"rate_hz": 2e5}, "refuses 200000 as sample_rate_hz"),
-        ("ad9361", "ad9361", {"noise_switch": SWITCH | {"attribute": "x"}}, "no .* voltage0 x"),
+        ("ad9361", "FMComms5", {}, "wrong_board", "FMComms5"),
+        ("ad9081", "ad9361", {}, "wrong_board", "ad9361"),
+        ("Pluto", "ad9361", {"channels": (0, 1)}, "no_such_channel", " 1 .*mode 2r2t"),
+        ("ad9081", "ad9081", {"channels": (4,)}, "no_such_channel", " 4 "),
+        ("ad9361", "ad9361", {"rate_hz": 2e5}, "setting_refused", "200000 as sample_rate_hz"),
+        (
+            "ad9361",
+            "ad9361",
+            {"noise_switch": SWITCH | {"attribute": "x"}},
+            "not_offered",
+            "voltage0 x",
+        ),
     ],
 )
-def test_a_board_that_does_not_fit_is_refused_at_once(iiod, served, device, keys, message):
-    with pytest.raises(InputError, match=message):
+def test_a_board_that_does_not_fit_is_refused_at_once(iiod, served, device, keys, code, value):
+    with fails(InputError, code, value):
         opened(iiod(served), device, **keys)
 
 
@@ -108,9 +116,9 @@ def test_what_cannot_be_vouched_for_is_said(iiod):
     server = iiod("FMComms5")
     server.has_registers = False
     with opened(server, "FMComms5", bandwidth_hz=8e5) as radio:
-        warnings = " ".join(radio.description.warnings)
-    assert "unknown whether samples are lost" in warnings
-    assert ("not synchronised" in warnings) == (load_driver()[0].fmcomms5.libad9361 is None)
+        warnings = codes(radio.description.notices)
+    assert "losses_unseen" in warnings
+    assert ("chips_unsynchronised" in warnings) == (load_driver()[0].fmcomms5.libad9361 is None)
     assert server.values("rf_bandwidth")[::2] == ["800000", "800000"]
 
 
@@ -158,18 +166,20 @@ def assert_counts_from_zero(blocks, channels):
 
 
 @pytest.mark.parametrize(
-    ("fault", "report"),
-    [("overflow", "no timestamp tells how much"), ("stall", "stalled"), ("drop", "link dropped")],
+    ("fault", "code"),
+    [("overflow", "overflow"), ("stall", "link_dropped radio_stalled"), ("drop", "link_dropped")],
 )
-def test_a_fault_is_marked_and_nothing_is_spliced(radios, iiod, monkeypatch, fault, report):
+def test_a_fault_is_marked_and_nothing_is_spliced(radios, iiod, monkeypatch, fault, code):
     monkeypatch.setattr("hardware.runtime.child.EXIT_S", 0.2)
     server = iiod("ad9361", fault=fault, at=2)
     source = radios(IioSettings(device="ad9361", uri=server.uri, channels=(0, 1), timeout_s=0.6))
     blocks = []
     if fault == "drop":
-        await_trouble(source, "cannot be reached", blocks)
+        await_trouble(source, "radio_unreachable", blocks)
         server.disconnected = False
-    *before, after = read_until(source, lambda block: report in "".join(block.notes), blocks)
+    *before, after = read_until(
+        source, lambda block: {*code.split()} & {*codes(block.notes)}, blocks
+    )
 
     assert (before[0].start, gaps(before), before[-1].stop) == (0, [], 2 * 50_176)
     assert_counts_from_zero(before, [0, 1])
@@ -191,10 +201,10 @@ def test_a_retune_drops_the_queue_and_a_noise_switch_does_not(radios, iiod, soap
     assert_counts_from_zero(blocks, [1, 0])
     assert (blocks[0].iq()[2].imag * 32768 % 512 == 77).all()
 
-    with pytest.raises(InputError, match=r"source 2 .* frequency of 2000000001 Hz and source 1"):
+    with fails(InputError, "radios_disagree", "source 2 .* 2000000001 Hz .*source 1"):
         source.tune(2_000_000_001)
     assert server.values("frequency") == ["1000000000"]
     source.tune(2e9)
     read_until(source, lambda block: block.tuning.center_hz == 2e9 and not block.marks, blocks)
     assert server.buffers_opened == 2
-    assert "tuned to 2000000000 Hz" in notes(blocks)
+    assert " 2000000000 Hz" in told(blocks, "retuned")

@@ -13,7 +13,7 @@ from hardware.radios.radio import Read
 from hardware.radios.settings import SoapySettings
 from hardware.radios.soapy.adapter import SoapyRadio
 from hardware.source import Mark
-from tests.hardware.radios.streams import gaps, notes, read_samples, read_until
+from tests.hardware.radios.streams import codes, fails, gaps, notes, read_samples, read_until
 
 PPS = {"clock_source": "external", "time_source": "external"}
 
@@ -26,6 +26,14 @@ def opened(args, **keys):
 def describe(args, **keys):
     with opened(args, **keys) as radio:
         return radio.description
+
+
+def drift(description):
+    return [notice for notice in description.notices if notice.code == "phases_drift"]
+
+
+def other_codes(description):
+    return [code for code in codes(description.notices) if code != "phases_drift"]
 
 
 @pytest.fixture
@@ -57,7 +65,7 @@ def test_a_usrp_s_overflow_raises_the_epoch_at_the_sample_where_its_phase_moves(
     read_samples(source, blocks[-1].stop + 60_000, blocks)
 
     assert {block.marks for block in blocks} == {Mark.NONE}
-    assert notes(blocks).count("overflow") == len(notes(blocks).splitlines()) == 4
+    assert codes(notes(blocks)) == ["overflow"] * 4
     for before, after in pairwise(blocks):
         moved = abs((phase_deg(after, 1) - phase_deg(before, 1) + 180) % 360 - 180) > 5
         assert after.epoch - before.epoch == moved == (after.start > before.stop)
@@ -66,13 +74,12 @@ def test_a_usrp_s_overflow_raises_the_epoch_at_the_sample_where_its_phase_moves(
 
 
 def test_a_usrp_is_looked_for_on_usb_before_the_network_is_searched(bench):
-    assert not any("network" in text for text in describe(bench.plug("uhd", "u1")).warnings)
+    assert "driver_searches" not in other_codes(describe(bench.plug("uhd", "u1")))
     by_serial = bench.plug("uhd", "x1", model="twinrx", addr="127.0.0.1")
     direct = describe("driver=uhd,addr=127.0.0.1")
-    assert (direct.warnings, direct.serial, bench.log("network")) == ((), "uhd x1", [])
+    assert (other_codes(direct), direct.serial, bench.log("network")) == ([], "uhd x1", [])
 
-    (warning,) = describe(by_serial).warnings
-    assert warning == "its driver searches the network at every start. Give its addr= in args."
+    assert other_codes(describe(by_serial)) == ["driver_searches"]
     assert bench.log("network")
 
 
@@ -104,9 +111,8 @@ def test_two_channels_of_a_twinrx_cannot_take_one_connector(bench):
 
 def test_a_b210_s_iq_tracking_is_told_unless_it_is_wanted(bench):
     args = bench.plug("uhd", "u3")
-    (warning,) = describe(args).warnings
-    assert "IQ correction cannot be switched off" in warning
-    assert describe(args, iq_correction=True).warnings == ()
+    assert other_codes(describe(args)) == ["correction_on"]
+    assert other_codes(describe(args, iq_correction=True)) == []
 
 
 @pytest.mark.parametrize(
@@ -115,18 +121,18 @@ def test_a_b210_s_iq_tracking_is_told_unless_it_is_wanted(bench):
 )
 def test_a_build_without_a_reference_input_names_one_that_has_it(bench, driver, source, build):
     packaged = bench.plug(driver, "old", build="debian")
-    with pytest.raises(InputError, match=f"cannot select a reference. Install {build}"):
+    with fails(InputError, "not_offered", build):
         describe(packaged, clock_source=source)
-    assert build in describe(packaged).incoherence[0]
+    assert build in drift(describe(packaged))[0]
     newer = bench.plug(driver, "new")
-    assert f'set clock_source = "{source}"' in describe(newer).incoherence[0]
-    assert describe(newer, clock_source=source).incoherence == ()
+    assert f'set clock_source = "{source}"' in drift(describe(newer))[0]
+    assert drift(describe(newer, clock_source=source)) == []
 
 
 def test_radios_on_their_own_references_are_told_that_they_drift(radios, bench):
     source = radios(*(SoapySettings(args=bench.plug("lime", name)) for name in "ab"))
-    (warning,) = (text for text in source.info.warnings if "will drift" in text)
-    assert warning.startswith("source 1 (driver=lime,serial=a) and 1 more: phases will drift")
+    (warning,) = (text for text in source.info.warnings if text.code == "phases_drift")
+    assert (warning.key, warning.channels) == ("source 1 (driver=lime,serial=a)", (0, 1))
 
 
 def test_a_lime_s_timestamps_at_the_rate_asked_count_only_real_losses(radios, bench):
@@ -140,7 +146,7 @@ def test_a_lime_s_timestamps_at_the_rate_asked_count_only_real_losses(radios, be
     assert [lost for _, lost in gaps(blocks)] == [20 * 1020]
     assert {(block.marks, block.epoch) for block in blocks} == {(Mark.NONE, 0)}
     assert phase_deg(blocks[-1], 1) == pytest.approx(phase_deg(blocks[0], 1), abs=1)
-    assert source.info.warnings[0].startswith("the radios come no nearer to sample_rate_hz")
+    assert source.info.warnings[0].key == "sample_rate_hz"
     assert not source.info.phases_repeat
 
 
@@ -157,7 +163,7 @@ def test_a_bladerf_s_two_channels_stream_in_any_order_without_its_clock(radios, 
     source = radios(SoapySettings(args=args, channels=(1, 0), clock_source="ref_in"))
     blocks = read_samples(source, 50_000)
 
-    assert (notes(blocks), blocks[-1].epoch, bench.log("a")) == ("", 0, ["open"])
+    assert (notes(blocks), blocks[-1].epoch, bench.log("a")) == ([], 0, ["open"])
     # Input 1 leads by 1 radian in the signal, and by 2.4 in its cable.
     assert phase_deg(blocks[-1], 1) == pytest.approx(360 - np.degrees(3.4), abs=1)
     assert source.info.phases_repeat
@@ -166,12 +172,12 @@ def test_a_bladerf_s_two_channels_stream_in_any_order_without_its_clock(radios, 
 def test_debian_s_bladerf_build_is_named_where_it_falls_short(bench):
     args = bench.plug("bladerf", "r1", build="debian")
     with opened(args, channels=(0, 1)) as radio:
-        assert "overflow at every read. Install SoapyBladeRF" in radio.description.warnings[0]
+        assert other_codes(radio.description) == ["driver_too_old"]
         radio.start()
         samples = np.zeros((2, 1000, 2), np.int16)
         assert radio.read(samples, 0, 1000).samples == 254
         assert radio.read(samples, 0, 1000) == Read(0, overflow=True)
-    with pytest.raises(InputError, match=r"no setting 'biastee_tx'\. Install SoapyBladeRF"):
+    with fails(InputError, "driver_too_old", "biastee_tx.*SoapyBladeRF"):
         describe(args, noise_switch={"setting": "biastee_tx"})
 
 
@@ -179,31 +185,29 @@ def test_an_rtl_sdr_is_made_coherent_or_told_which_build_it_needs(soapy_args, st
     standin_as("rtlsdr")
     description = describe(soapy_args("a"), stream_args="buffers=30")
     assert "dithering=false" in description.settings
-    assert description.incoherence == ()
+    assert drift(description) == []
     assert not description.timestamps
     assert not description.has_clock
     assert "asyncBuffs=8, buffers=30" in (tmp_path / "a.log").read_text()
-    assert describe(soapy_args("a"), settings={"dithering": True}).incoherence
+    assert drift(describe(soapy_args("a"), settings={"dithering": True}))
 
     packaged, remedy = soapy_args("b", no_dithering=1), "github.com/krakenrf/librtlsdr"
-    assert remedy in describe(packaged).incoherence[0]
-    with pytest.raises(InputError, match=f"no setting 'dithering'.*{remedy}"):
+    assert remedy in drift(describe(packaged))[0]
+    with fails(InputError, "driver_too_old", f"dithering.*{remedy}"):
         describe(packaged, settings={"dithering": False})
 
 
 def test_a_missing_module_is_named_with_its_package(bench):
-    with pytest.raises(RunError, match=r"no rtlsdr driver.*soapysdr0\.8-module-rtlsdr.*krakenrf"):
+    with fails(RunError, "driver_missing", r"soapysdr0\.8-module-rtlsdr.*krakenrf"):
         describe("driver=rtlsdr,serial=1000")
 
 
 def test_an_rspduo_s_two_tuners_are_refused_with_a_remedy(soapy_args, standin_as):
     standin_as("sdrplay")
-    with pytest.raises(InputError, match="two tuners cannot share a stream"):
+    with fails(InputError, "stream_refused", "RSPduo"):
         describe(soapy_args("a", channels=2, stream_channels=1), channels=(0, 1))
 
 
 def test_the_multi_driver_is_refused_before_it_is_called(bench):
-    with pytest.raises(
-        InputError, match=r"does not keep .* aligned\. Give each device a \[\[source"
-    ):
+    with fails(InputError, "driver_unfit"):
         describe("driver=multi")

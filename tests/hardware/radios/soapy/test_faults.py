@@ -7,11 +7,14 @@ from hardware.source import Mark
 from tests.hardware.radios.streams import (
     assert_counts,
     await_trouble,
+    codes,
     devices,
+    fails,
     gaps,
     notes,
     read_samples,
     read_until,
+    told,
 )
 
 PPS = {"clock_source": "external", "time_source": "external"}
@@ -28,26 +31,28 @@ def test_timestamps_count_an_overflow_and_an_unflagged_gap_exactly(radios, soapy
     for block in blocks:
         epoch = 1 + (block.start > 40_001) + (block.start > 150_000)
         assert (block.marks, block.epoch) == (Mark.NONE, epoch)
-    _no_pps, first, second = notes(blocks).splitlines()
-    assert (first[:8], first.split("): ")[1]) == ("source 1", "overflow, 30,777 samples lost.")
-    assert second.endswith("a gap in its timestamps, 1 sample lost.")
+    assert codes(notes(blocks)) == ["start_unaligned", "overflow", "timestamp_gap"]
+    _, first, second = notes(blocks)
+    assert (first.key[:8], first.channels, " 30,777 " in first) == ("source 1", (0,), True)
+    assert (second.key[:8], second.channels, " 1 sample " in second) == ("source 3", (2,), True)
     assert [block.start for block in blocks if block.notes] == [0, 70_778, 150_001]
 
 
 @pytest.mark.parametrize(
-    ("options", "report"),
+    ("options", "code", "value"),
     [
-        ({"fault": "still"}, "its timestamps stand still"),
-        ({"fault": "junk", "lose": 10**8}, "its timestamps jumped 100 s into the future"),
-        ({"fault": "error"}, "corrupt or misaligned samples"),
-        ({"fault": "stall"}, "it stalled, and sent nothing for 0.5 s"),
-        ({"fault": "crash"}, "the driver crashed (status 9)"),
+        ({"fault": "still"}, "timestamps_stuck", ""),
+        ({"fault": "junk", "lose": 10**8}, "timestamps_wrong", " 100 s "),
+        ({"fault": "error"}, "stream_error", "corrupt"),
+        ({"fault": "stall"}, "radio_stalled", " 0.5 s"),
+        ({"fault": "crash"}, "driver_crashed", "(status 9)"),
     ],
     ids=lambda value: value["fault"] if isinstance(value, dict) else "",
 )
-def test_a_loss_that_cannot_be_counted_is_marked(radios, soapy_args, options, report):
+def test_a_loss_that_cannot_be_counted_is_marked(radios, soapy_args, options, code, value):
     source = radios(*devices(soapy_args, options | {"at": 60_000}, channels=3, timeout_s=0.5))
-    blocks = read_until(source, lambda block: report in "".join(block.notes))
+    blocks = read_until(source, lambda block: code in codes(block.notes))
+    assert value in told(blocks, code)
     *before, after = blocks
 
     # A crash takes the block that was being filled with it.
@@ -56,7 +61,7 @@ def test_a_loss_that_cannot_be_counted_is_marked(radios, soapy_args, options, re
     assert_counts(before)
     assert_counts(read_samples(source, after.stop + 20_000, [after]))
     assert (after.marks, after.epoch) == (Mark.LOST, 1)
-    assert f"about {after.start - stop:,} samples lost" in after.notes[-1]
+    assert f"about {after.start - stop:,} " in told([after], "radios_restarted")
     assert source.trouble is None
 
 
@@ -64,7 +69,7 @@ def test_a_driver_that_hangs_is_ended_and_opened_again(radios, soapy_args, tmp_p
     monkeypatch.setattr("hardware.runtime.child.EXIT_S", 0.2)
     source = radios(*devices(soapy_args, {"fault": "hang", "at": 60_000}, timeout_s=0.5))
     blocks = read_until(source, lambda block: block.epoch)
-    assert "it stalled" in notes(blocks)
+    assert "radio_stalled" in codes(notes(blocks))
     assert (tmp_path / "s0.log").read_text() == "open\nopen\n"
 
 
@@ -73,7 +78,8 @@ def test_drivers_that_stream_only_once_do_not_fail_in_turns(radios, soapy_args):
     source = radios(
         *devices(soapy_args, once | {"fault": "crash", "at": 60_000}, once, timeout_s=0.5)
     )
-    assert "it stalled" in notes(read_until(source, lambda block: Mark.LOST in block.marks))
+    blocks = read_until(source, lambda block: Mark.LOST in block.marks)
+    assert "radio_stalled" in codes(notes(blocks))
 
 
 def test_on_a_shared_pulse_even_a_disconnection_is_counted_exactly(radios, soapy_args, tmp_path):
@@ -83,8 +89,9 @@ def test_on_a_shared_pulse_even_a_disconnection_is_counted_exactly(radios, soapy
     source = radios(*devices(soapy_args, free, unplugged, free, gain_db=12, **PPS))
     assert source.info.warnings == ()
     blocks = []
-    await_trouble(source, "cannot be opened: no such device", blocks)
-    with pytest.raises(RunError, match="while a radio is disconnected"):
+    await_trouble(source, "radio_unreachable", blocks)
+    assert (source.trouble.key[:8], source.trouble.channels) == ("source 2", (1,))
+    with fails(RunError, "radio_disconnected"):
         source.tune(1.1e9)
     (tmp_path / "s1.unplugged").unlink()
     read_until(source, lambda block: block.epoch, blocks)
@@ -93,8 +100,8 @@ def test_on_a_shared_pulse_even_a_disconnection_is_counted_exactly(radios, soapy
     assert stop == 60_000
     assert_counts(blocks)
     assert (blocks[-1].marks, blocks[-1].epoch, source.trouble) == (Mark.NONE, 1, None)
-    assert "the driver failed: USB transfer failed" in notes(blocks)
-    assert f"realigned, {lost:,} samples lost" in notes(blocks)
+    assert "USB transfer failed" in told(blocks, "driver_failed")
+    assert f"realigned, {lost:,} " in told(blocks, "radios_restarted")
     assert source.info.gain_db == (12, 12, 12)
     assert (tmp_path / "s0.log").read_text() == "open\n"
 
@@ -103,7 +110,7 @@ def test_a_radio_that_never_streams_is_an_error(radios, soapy_args, monkeypatch)
     monkeypatch.setattr("hardware.radios.stream._FIRST_ATTEMPTS", 2)
     source = radios(*devices(soapy_args, {"fault": "crash", "at": 0, "folder": "/dev/null"}))
     # The crash may come before the radio has answered the order to start, or after.
-    with pytest.raises(RunError, match=r"the driver crashed.*(in 2 attempts|its link)"):
+    with fails(RunError, "driver_crashed", "in 2 attempts|its link"):
         read_samples(source, 1)
 
 
@@ -121,7 +128,7 @@ def test_a_float_that_is_not_finite_is_zeroed_and_flagged(radios, soapy_args):
     (invalid,) = (block for block in blocks if block.marks)
     assert (invalid.start, len(invalid), invalid.marks) == (1234, 1, Mark.INVALID)
     assert (invalid.samples[0, 0], gaps(blocks)) == (0, [])
-    assert "channel 0 are not finite" in notes(blocks)
+    assert told(blocks, "invalid_samples").channels == (0,)
 
 
 def test_an_unforeseen_error_in_the_recovery_thread_reaches_the_reader(
@@ -129,5 +136,5 @@ def test_an_unforeseen_error_in_the_recovery_thread_reaches_the_reader(
 ):
     monkeypatch.setattr("hardware.radios.group.RadioGroup.reopen", lambda group: 1 / 0)
     source = radios(*devices(soapy_args, {"fault": "error", "at": 1000}))
-    with pytest.raises(RunError, match="could not be started again: ZeroDivisionError"):
+    with fails(RunError, "restart_failed", "ZeroDivisionError"):
         read_until(source, lambda block: False)

@@ -16,11 +16,14 @@ from hardware.radios.settings import SoapySettings
 from hardware.source import Mark, Tuning
 from tests.hardware.radios.streams import (
     assert_counts,
+    codes,
     devices,
+    fails,
     gaps,
     notes,
     read_samples,
     read_until,
+    told,
 )
 from tests.standins.soapy import COUNT_PERIOD, decode, write_table
 from tests.waiting import wait_until
@@ -38,14 +41,14 @@ def test_a_count_arrives_whole_through_short_reads_and_late_starts(radios, soapy
 
     assert (blocks[0].start, gaps(blocks)) == (0, [])
     # With no PPS, real radios would not have started together: the stream begins out of sync.
-    assert "nothing shows that all started on the same sample" in notes(blocks)
+    assert codes(notes(blocks)) == ["start_unaligned"]
     assert {(b.marks, b.epoch, b.scale, b.samples.dtype.name) for b in blocks} == {
         (Mark.NONE, 1, 2**-15, "int16")
     }
     assert_counts(blocks)
     # The stand-in counts microseconds since 1970.
     assert all(b.time_ns // 1000 % COUNT_PERIOD == b.samples[0, 0, 0] for b in blocks)
-    assert any("do not share a PPS" in warning for warning in source.info.warnings)
+    assert "no_shared_pulse" in codes(source.info.warnings)
 
 
 def test_channels_follow_the_map_and_the_rest_carry_zeros(radios, soapy_args):
@@ -101,8 +104,9 @@ def test_an_lnb_above_the_sky_frequency_is_undone_with_the_real_values(
     assert (block.samples.dtype, block.scale) == (np.int16, 1 / 128)
     wave = block.iq()[0]
     np.testing.assert_allclose(wave[1:] / wave[:-1], np.exp(2j * np.pi / 8), atol=0.02)
-    assert "center_hz = 3800000400 than 3800000000," in source.info.warnings[0]
-    assert "sample_rate_hz = 1010000 than 1000000," in source.info.warnings[1]
+    center, rate = (each for each in source.info.warnings if each.code == "tuning_rounded")
+    assert (center.key, "3800000400 than 3800000000," in center) == ("center_hz", True)
+    assert (rate.key, "1010000 than 1000000," in rate) == ("sample_rate_hz", True)
 
 
 def test_tuning_and_gain_change_in_mid_stream_and_a_refusal_is_undone(radios, soapy_args):
@@ -112,7 +116,7 @@ def test_tuning_and_gain_change_in_mid_stream_and_a_refusal_is_undone(radios, so
     blocks = read_samples(source, 1)
     source.tune(1.002e9)
     read_until(source, lambda block: block.epoch == 2, blocks)
-    with pytest.raises(InputError, match=r"source 3 .* refuses 1005000000 .*out of range"):
+    with fails(InputError, "setting_refused", "source 3 .* 1005000000 .*out of range"):
         source.tune(1.005e9)
     read_until(source, lambda block: block.epoch == 3, blocks)
     source.set_gain(20.2)
@@ -125,11 +129,9 @@ def test_tuning_and_gain_change_in_mid_stream_and_a_refusal_is_undone(radios, so
     for block in steady:
         assert (decode(block.samples)[3] == block.tuning.center_hz // 1e6 % 16).all()
     assert source.info.gain_db == (20, 20, 20)
-    assert notes(blocks).splitlines()[1:] == [
-        "tuned to 1002000000 Hz.",
-        "the frequency could not be changed, and was set back.",
-        "the gain is now 20 dB.",
-    ]
+    assert codes(notes(blocks))[1:] == ["retuned", "change_undone", "gain_changed"]
+    assert " 1002000000 Hz" in told(blocks, "retuned")
+    assert " 20 dB" in told(blocks, "gain_changed")
 
 
 def test_every_sample_with_noise_is_marked(radios, soapy_args, tmp_path):
@@ -155,7 +157,7 @@ def test_every_sample_with_noise_is_marked(radios, soapy_args, tmp_path):
 def test_a_switch_that_sticks_is_an_error_and_the_marks_end(radios, soapy_args):
     source = radios(*devices(soapy_args, {"stuck_switch": 1}, noise_switch={"setting": "noise"}))
     read_samples(source, 1)
-    with pytest.raises(InputError, match="noise stays at 'false' when set to 'true'"):
+    with fails(InputError, "setting_ignored", "noise .*'false' .*'true'"):
         source.switch_noise(True)
     blocks = read_until(source, lambda block: block.epoch and not block.marks)
     assert all(block.marks != Mark.CALIBRATING for block in blocks)
@@ -164,31 +166,37 @@ def test_a_switch_that_sticks_is_an_error_and_the_marks_end(radios, soapy_args):
 def test_a_program_that_falls_behind_has_its_loss_counted(radios, soapy_args, monkeypatch):
     monkeypatch.setattr(group, "available_memory_bytes", lambda: 1)
     source = radios(*devices(soapy_args, {"clock": "none"}, channels=3))
-    assert "memory to buffer 0.20 s only" in source.info.warnings[0]
+    assert (source.info.warnings[0].code, " 0.20 s " in source.info.warnings[0]) == (
+        "short_buffer",
+        True,
+    )
     blocks = read_samples(source, 1)
     while not gaps(blocks):
         time.sleep(0.4)
         read_samples(source, blocks[-1].stop + 300_000, blocks)
 
-    assert f"the program fell behind, {gaps(blocks)[0][1]:,} samples lost" in notes(blocks)
+    assert (notes(blocks)[0].code, f" {gaps(blocks)[0][1]:,} " in notes(blocks)[0]) == (
+        "fell_behind",
+        True,
+    )
     assert {(block.marks, block.epoch) for block in blocks} == {(Mark.NONE, 0)}
     # The first block, kept while the ring went round, is among these.
     assert_counts(blocks)
 
 
 @pytest.mark.parametrize(
-    ("second", "error", "message"),
+    ("second", "code", "value"),
     [
-        ({"rate_step": 7}, InputError, r"source 2 .* sample rate of 999999 Hz and source 1 "),
-        ({"frequency_step": 3}, InputError, r"source 2 .* frequency of 999999999 Hz and source 1 "),
-        ({"max_hz": 9e8, "clamp": 1}, InputError, "tuned to 1000000000 Hz, it is at 900000000 Hz"),
-        ({"true_serial": "s0"}, InputError, "are the same radio"),
+        ({"rate_step": 7}, "radios_disagree", "source 2 .* 999999 Hz .*source 1 "),
+        ({"frequency_step": 3}, "radios_disagree", "source 2 .* 999999999 Hz .*source 1 "),
+        ({"max_hz": 9e8, "clamp": 1}, "out_of_range", "1000000000 Hz.* 900000000 Hz"),
+        ({"true_serial": "s0"}, "same_radio", None),
     ],
 )
 def test_radios_that_disagree_are_refused_and_released(
-    radios, soapy_args, tmp_path, second, error, message
+    radios, soapy_args, tmp_path, second, code, value
 ):
-    with pytest.raises(error, match=message):
+    with fails(InputError, code, value):
         radios(*devices(soapy_args, {}, second))
     assert (tmp_path / "s0.log").read_text() == "open\nclose\n"
 
@@ -237,7 +245,7 @@ def test_a_plain_script_survives_ctrl_c_and_its_radios_end_with_it(soapy_args, t
 
 
 def test_a_radio_that_is_not_there_is_named(radios, soapy_args):
-    with pytest.raises(RunError, match=r"source 1 .*finds no radio with this serial"):
+    with fails(RunError, "radio_unreachable", "source 1 .*serial"):
         radios(SoapySettings(args=soapy_args("absent")))
 
 

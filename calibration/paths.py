@@ -149,7 +149,9 @@ def _read_touchstone(file: Path, carries: _Carries, tuning: Tuning) -> list[Fixe
             f"{file}: its name must say which one channel it is for, as in cable-ch7{file.suffix}."
         )
     if math.isnan(tuning.center_hz + tuning.sample_rate_hz):
-        raise InputError(f"{file}: the stream's band is unknown. Give --center and --sample-rate.")
+        raise InputError(
+            f"{file}: the stream's band is unknown. Give ‹center_hz› and ‹sample_rate_hz›."
+        )
     if not frequency_hz[0] <= tuning.center_hz <= frequency_hz[-1]:
         raise InputError(
             f"{file}: it covers {frequency_hz[0]:,.12g} to {frequency_hz[-1]:,.12g} Hz, and the "

@@ -49,7 +49,7 @@ def zero_invalid(block: Block, reported: set[int]) -> list[Block]:
     if not invalid.any():
         return [block]
     channels = set(np.flatnonzero(invalid.any(axis=1)).tolist())
-    notes = () if channels <= reported else (describe_invalid(channels - reported),)
+    notes = () if channels <= reported else (invalid_values(channels - reported),)
     reported |= channels
     pieces, done = [], block.start
     for start, stop in _runs(np.flatnonzero(invalid.any(axis=0))):
@@ -64,11 +64,9 @@ def zero_invalid(block: Block, reported: set[int]) -> list[Block]:
     return [piece for piece in (*pieces, block.cut(done, block.stop)) if len(piece)]
 
 
-def describe_invalid(channels: set[int]) -> Notice:
-    return warning(
-        "invalid_samples",
+def invalid_values(channels: set[int]) -> Notice:
+    text = (
         f"Values in {name_channels(channels)} are not finite, or exceed {MAX_MAGNITUDE:g}. They "
-        "are replaced with zeros and flagged as invalid. If there are many, check the sample "
-        "format.",
-        channels=sorted(channels),
+        "are replaced with zeros and flagged as invalid. If there are many, check their format."
     )
+    return warning("invalid_samples", text, channels=sorted(channels))

@@ -3,7 +3,7 @@
 from hardware.captures.model.capture import Capture, Gap
 from hardware.captures.opening.open import open_capture
 from hardware.captures.playback import CaptureSource
-from hardware.captures.recorder.disk import disk_warnings
+from hardware.captures.recorder.disk import check_disk
 from hardware.captures.recorder.recorder import Recorder
 
-__all__ = ["Capture", "CaptureSource", "Gap", "Recorder", "disk_warnings", "open_capture"]
+__all__ = ["Capture", "CaptureSource", "Gap", "Recorder", "check_disk", "open_capture"]

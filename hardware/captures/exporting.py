@@ -9,11 +9,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from dsp.notices import Notice, warning
 from hardware.captures.model.capture import Capture
-from hardware.captures.model.contents import State
+from hardware.captures.model.contents import RecordedState
 from hardware.captures.recorder.recorder import Recorder, existing_parts
 from hardware.captures.sigmf.extension import COLLECTION, DATA, META, SIGMF_VERSION, split_part_name
-from hardware.invalid import describe_invalid, zero_invalid
+from hardware.invalid import invalid_values, zero_invalid
 from hardware.source import Block, Mark
 from hardware.tables.text import write_text
 
@@ -27,7 +28,7 @@ class Exported:
     """The file to open."""
     files: list[Path]
     samples: int
-    warnings: list[str]
+    notices: list[Notice]
 
 
 def _pick(block: Block, channels: Sequence[int]) -> Block:
@@ -52,7 +53,7 @@ def earlier_export(stem: Path) -> list[Path]:
     return [path for each in sorted(stems) for path in existing_parts(each)] + collections
 
 
-def _without_folders(state: State) -> State:
+def _without_folders(state: RecordedState) -> RecordedState:
     """Recordings of version 1.0.0 name the station's files by their absolute paths."""
 
     def shortened(value: Any) -> Any:
@@ -76,7 +77,7 @@ def _copy(
     outputs: dict[Path, Sequence[int]],
     with_state: bool,
     advance: Callable[[int], None],
-    warnings: list[str],
+    notices: list[Notice],
 ) -> list[Path]:
     """One pass over the capture. The first output carries the states, if any does."""
     changes = deque(capture.changes if with_state else [])
@@ -100,7 +101,7 @@ def _copy(
             )
             stack.callback(recorder.close)
             recorders.append(recorder)
-        for block in capture.stored_blocks(*span):
+        for block in capture.blocks(*span, as_stored=True):
             while changes and changes[0].index < block.stop:
                 change = changes.popleft()
                 recorders[0].change(change.index, change.label, _without_folders(change.state))
@@ -110,7 +111,7 @@ def _copy(
                     recorder.write(piece)
                 advance(len(block) * len(channels))
     if found := {each[n] for each, ns in zip(outputs.values(), invalid, strict=True) for n in ns}:
-        warnings.append(f"{capture.name}: {describe_invalid(found)}")
+        notices.append(invalid_values(found))
     return [path for recorder in recorders for path in recorder.paths]
 
 
@@ -142,16 +143,18 @@ def export_capture(
         outputs = [(Path(f"{stem}-ch{channel:03d}"), [channel]) for channel in channels]
     # A station and a calibration describe all the channels, in their order.
     whole = list(channels) == list(range(capture.channels))
-    warnings: list[str] = []
+    notices: list[Notice] = []
     files: list[Path] = []
     for at in range(0, len(outputs), _RECORDERS_AT_ONCE):
         batch = dict(outputs[at : at + _RECORDERS_AT_ONCE])
-        files += _copy(capture, span, batch, whole and not at, advance, warnings)
+        files += _copy(capture, span, batch, whole and not at, advance, notices)
     if collection:
         files.insert(0, Path(f"{stem}{COLLECTION}"))
         _write_collection(files[0], [each for each, _ in outputs], capture.description)
     if capture.states and not whole:
-        warnings.append("The recorded station does not fit these channels, and is left out.")
+        text = "The recorded station does not fit these channels, and is left out."
+        notices.append(warning("station_left_out", text))
     if any(span[0] < gap.start < span[1] for gap in capture.gaps):
-        warnings.append("The range has gaps. They are in the metadata, but many tools splice them.")
-    return Exported(files[0], files, capture.count(*span), warnings)
+        text = "The range has gaps. They are in the metadata, but many tools splice them."
+        notices.append(warning("gaps", text))
+    return Exported(files[0], files, capture.count(*span), notices)

@@ -59,7 +59,7 @@ class CaptureSource:
             unconnected=unconnected,
             real=capture.real,
             samples=capture.count(self.first, self.last),
-            warnings=capture.warnings,
+            warnings=tuple(capture.notices),
         )
         self._hold, self._block_samples = hold, block_samples
         self._loop, self._speed, self._paused = loop, _checked_speed(speed), False

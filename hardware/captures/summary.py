@@ -62,13 +62,14 @@ def summarise(capture: Capture) -> dict[str, Any]:
         "marked_samples": dict(flagged),
         "clipped_channels": sorted({n for segment in capture.segments for n in segment.clipped}),
         "carries": list({key: None for _, state in capture.states for key in state if state[key]}),
-        "warnings": capture.warnings,
+        "warnings": capture.notices,
     }
 
 
 def scan_samples(capture: Capture) -> dict[str, Any]:
     """What only reading every sample can tell."""
     channels: set[int] = set()
-    pieces = (p for b in capture.stored_blocks(untuned=True) for p in zero_invalid(b, channels))
+    blocks = capture.blocks(untuned=True, as_stored=True)
+    pieces = (piece for block in blocks for piece in zero_invalid(block, channels))
     count = sum(len(piece) for piece in pieces if Mark.INVALID in piece.marks)
     return {"invalid_samples": count, "invalid_channels": sorted(channels)}

@@ -24,8 +24,6 @@ class BoundedWorker:
         self._closed = False
         self._changed = threading.Condition()
         self._thread = threading.Thread(target=self._work, name=name, daemon=True)
-        if capacity:
-            self._thread.start()
 
     def submit(
         self,
@@ -48,6 +46,8 @@ class BoundedWorker:
             return True
         if not self._live:
             self.raise_failure()
+        if self._thread.ident is None:
+            self._thread.start()
         limit = self._capacity * (2 if priority else 1)
         with self._changed:
             while size and self._load and self._load + size > limit:
@@ -69,7 +69,7 @@ class BoundedWorker:
         with self._changed:
             self._closed = True
             self._changed.notify_all()
-        if self._capacity:
+        if self._thread.ident is not None:
             self._thread.join()
         self.raise_failure()
 

@@ -5,8 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from dsp.notices import warning
-from hardware.captures import Recorder, disk_warnings
+from hardware.captures import Recorder, check_disk
 from hardware.captures.recorder.recorder import existing_parts
 from hardware.source import Block, StreamInfo
 from receiver.beams.plan import Plan
@@ -35,8 +34,9 @@ class Recording(PerBeam[Recorder]):
         super().__init__()
         self.options, self._info, self._setup = options, info, setup
         duration_s = None if info.samples is None else info.samples / info.tuning.sample_rate_hz
-        found = disk_warnings(options.folder, self.bytes_per_s, duration_s, live=info.live)
-        self.opening_notices = [warning("disk", text) for text in found]
+        self.opening_notices = check_disk(
+            options.folder, self.bytes_per_s, duration_s, live=info.live
+        )
         free = shutil.disk_usage(options.folder).free
         fits = duration_s is not None and self.bytes_per_s * duration_s < free
         reserved = info.live and options.iq and not fits

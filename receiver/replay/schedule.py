@@ -10,7 +10,7 @@ from calibration.paths import path_warnings
 from dsp.errors import InputError
 from dsp.geometry import name_channels
 from hardware.captures import Capture
-from hardware.captures.model.contents import State
+from hardware.captures.model.contents import RecordedState
 from hardware.source import Block, Mark, StreamInfo
 from receiver.beams.tracking import no_time
 from receiver.replay.recovery import Recovery, recover
@@ -146,7 +146,7 @@ class Schedule:
             self._latest = number, before if before and before.state == setup.state else setup
         return self._latest[1]
 
-    def _state(self, index: int) -> State:
+    def _state(self, index: int) -> RecordedState:
         number = max(bisect_right(self._states, index, key=lambda state: state[0]) - 1, 0)
         return self._states[number][1]
 

@@ -32,7 +32,7 @@ def test_only_the_invalid_values_change_and_only_their_samples_are_flagged(layou
     ]
     assert all(Mark.CLIPPED in p.marks and p.time_ns == (p.start - 500) * 10**6 for p in pieces)
     earlier, note = (note for piece in pieces for note in piece.notes)
-    assert (earlier, "channels 1-2" in note) == ("earlier", True)
+    assert (earlier, note.code, note.channels) == ("earlier", "invalid_samples", (1, 2))
 
 
 @pytest.mark.parametrize("scale", [0, 1e-30, 1, 2**31, 5e11])
@@ -54,4 +54,4 @@ def test_dense_invalid_values_make_few_pieces_and_one_note_for_each_channel():
     assert not any(p.notes for p in zero_invalid(Block(0, x, TUNING), reported))
     x[1, 5] = np.inf
     (note,) = (n for p in zero_invalid(Block(0, x, TUNING), reported) for n in p.notes)
-    assert "channel 1 " in note
+    assert note.channels == (1,)

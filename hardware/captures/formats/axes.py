@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from dsp.errors import InputError
-from hardware.captures.model.contents import Segment, check_channels
+from hardware.captures.model.contents import Contents, Segment
 from hardware.captures.model.encoding import Encoding
 from hardware.captures.model.files import File
 from hardware.captures.model.stores import Interleaved, Packets, Planar, Store
@@ -37,17 +37,20 @@ class Axes:
         )
         return Packets(file, self.channels, encoding, self.samples, channel, time, packet)
 
-    def segments(self, name: str, first: Segment, warnings: list[str]) -> list[Segment]:
-        """The segments of all packets, given that of the first."""
-        segments = [first]
+    def describe(self, contents: Contents, encoding: Encoding, first: Segment) -> Contents:
+        """Give `contents` the channels and the segments of all packets, from that of the first."""
+        contents.set_layout(encoding.name, self.channels)
+        contents.origins["channels"] = self.origin
+        contents.segments = [first] if first.length else []
         for at in range(self.samples, self.samples * self.packets, self.samples):
-            segments += replace(first, start=at, position=at).after_loss()
+            contents.segments += replace(first, start=at, position=at).after_loss()
         if self.packets > 1:
-            warnings.append(
-                f"{name}: read as {self.packets:,} packets of {self.samples:,} samples. The time "
-                "between packets is unknown, so each break is flagged as a loss."
+            contents.warn(
+                "packets",
+                f"read as {self.packets:,} packets of {self.samples:,} samples. The time between "
+                "packets is unknown, so each break is flagged as a loss.",
             )
-        return segments
+        return contents
 
 
 def _with_packets(
@@ -57,7 +60,8 @@ def _with_packets(
     if channels not in (1, *sizes) or (channels == 1) != (len(sizes) == 2):
         raise InputError(
             f"{name}: its array of shape {shape} has three axes. If they are samples, channels "
-            "and packets in any order, give --channels with the length of the channels' axis."
+            "and packets in any order, give ‹channels› with the length of the channels' axis.",
+            code="channels_needed",
         )
     assert channels is not None
     others = [size for size in sizes if size != channels]
@@ -65,14 +69,15 @@ def _with_packets(
     if len(others) != 2 or others[0] >= others[1] >= min(_SHORTEST_PACKET, others[0]):
         raise InputError(
             f"{name}: nothing tells which axis of its array of shape {shape} is time and which "
-            "counts packets. Save it with one axis for time and one for the channels."
+            "counts packets. Save it with one axis for time and one for the channels.",
+            code="axes_in_doubt",
         )
     packets, samples = sorted(others)
     if packets > _MAX_PACKETS:
         raise InputError(f"{name}: over {_MAX_PACKETS:,} packets. Save fewer of them.")
     order = "".join({channels: "c", samples: "t", packets: "p"}[size] for size in sizes)
-    origin = f"the option --channels and the shape {shape}"
-    return Axes(check_channels(name, channels), samples, origin, order, packets)
+    origin = f"the option ‹channels› and the shape {shape}"
+    return Axes(channels, samples, origin, order, packets)
 
 
 def find_axes(name: str, shape: tuple[int, ...], column_major: bool, channels: int | None) -> Axes:
@@ -91,10 +96,11 @@ def find_axes(name: str, shape: tuple[int, ...], column_major: bool, channels: i
     if slow == fast > 1:
         raise InputError(
             f"{name}: its array is square, {shape}, so nothing tells which axis is time. "
-            "Save it with more samples than channels."
+            "Save it with more samples than channels.",
+            code="axes_in_doubt",
         )
     chosen = channels in (slow, fast) and channels != min(slow, fast)
     count, samples = sorted((slow, fast), reverse=chosen)
-    origin = f"{'the option --channels and' if chosen else 'the shorter axis of'} the shape {shape}"
+    origin = f"{'the option ‹channels› and' if chosen else 'the shorter axis of'} the shape {shape}"
     order = "".join("c" if size == count else "t" for size in sizes)
-    return Axes(check_channels(name, count), samples, origin if count > 1 else "the file", order)
+    return Axes(count, samples, origin if count > 1 else "the file", order)

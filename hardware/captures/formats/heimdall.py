@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from dsp.errors import InputError
+from dsp.notices import info
 from hardware.captures.model.contents import MAX_HZ, Contents, Segment
 from hardware.captures.model.encoding import Encoding, encoding_of
 from hardware.captures.model.files import File
 from hardware.captures.model.stores import Planar
-from hardware.captures.model.sync import GAIN_NOTE
 from hardware.source import Mark
 
 SYNC_WORD = struct.pack("<I", 0x2BF7B95A)
@@ -24,6 +24,7 @@ _MAX_CHANNELS = 32
 _ENCODINGS = {32: encoding_of("f", 4, True), 8: Encoding("u", 1, True, scale=1 / 128, zero=127.5)}
 # A counter that moves further than this has been reset.
 _MAX_LOST_FRAMES = 1 << 20
+_GAIN_NOTE = info("phases_changed", "The gain changes.")
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,7 +63,7 @@ class _Frame:
         return tuple(n for n in range(self.channels) if self.overdriven >> n & 1)
 
 
-def _frames(file: File, warnings: list[str]) -> Iterator[_Frame]:
+def _frames(file: File, contents: Contents) -> Iterator[_Frame]:
     at = 0
     while at < file.size:
         head = file.read(at, _HEADER_BYTES)
@@ -82,15 +83,13 @@ def _frames(file: File, warnings: list[str]) -> Iterator[_Frame]:
                 raise damaged
         at += _HEADER_BYTES + size
         if at > file.size:
-            warnings.append(
-                f"{file.name}: the frame at byte {at - _HEADER_BYTES - size:,} is cut short, "
-                "and is left out."
-            )
+            text = f"the frame at byte {at - _HEADER_BYTES - size:,} is cut short, and is left out."
+            contents.warn("cut_short", text, file.name)
             return
         if frame.length and frame.type in (_DATA, _CALIBRATION):
             yield _Frame(file.part(at - size, size), *fields)
         elif frame.length:
-            warnings.append(f"{file.name}: its dummy, ramp and trigger-wait frames are left out.")
+            contents.warn("idle_frames", "its dummy, ramp and trigger-wait frames are left out.")
 
 
 def _lost(before: _Frame, frame: _Frame, usual_blocks: float) -> int | None:
@@ -109,16 +108,17 @@ def _lost(before: _Frame, frame: _Frame, usual_blocks: float) -> int | None:
 
 
 def read_heimdall(name: str, files: list[File]) -> Contents:
-    warnings: list[str] = []
-    frames = [frame for file in files for frame in _frames(file, warnings)]
+    contents = Contents(name, "Heimdall")
+    frames = [frame for file in files for frame in _frames(file, contents)]
     if not frames:
         raise InputError(f"{name}: it holds no whole frame of samples. Record or copy it again.")
     if rates := {frame.sample_rate_hz for frame in frames if frame.type == _DATA}:
         kept = [frame for frame in frames if frame.sample_rate_hz in rates]
         if len(kept) < len(frames):
-            warnings.append(
-                f"{name}: {len(frames) - len(kept):,} calibration frames are left out, because "
-                "they are not decimated to the rate of the data."
+            contents.warn(
+                "calibration_frames",
+                f"{len(frames) - len(kept):,} calibration frames are left out, because they are "
+                "not decimated to the rate of the data.",
             )
         frames = kept
     first = frames[0]
@@ -126,7 +126,8 @@ def read_heimdall(name: str, files: list[File]) -> Contents:
         raise InputError(f"{name}: its frames differ in channels or sample type. Split it there.")
     steps = [b.block_index - a.block_index for a, b in pairwise(frames)]
     usual_blocks = statistics.median_low(steps or [1])
-    segments: list[Segment] = []
+    contents.set_layout(_ENCODINGS[first.bits].name, first.channels)
+    segments = contents.segments
     for before, frame in pairwise([first, *frames]):
         lost = _lost(before, frame, usual_blocks) if segments else 0
         start = segments[-1].stop + (lost or 0) if segments else 0
@@ -146,8 +147,7 @@ def read_heimdall(name: str, files: list[File]) -> Contents:
             time_ns=time_ns,
             marks=frame.marks,
             clipped=frame.clipped,
-            notes=(GAIN_NOTE,) * (frame.gains != before.gains),
+            notes=(_GAIN_NOTE,) * (frame.gains != before.gains),
         )
         segments += segment.after_loss("Frames are missing.") if lost is None else [segment]
-    datatype = _ENCODINGS[first.bits].name
-    return Contents(name, "Heimdall", datatype, first.channels, False, segments, warnings)
+    return contents

@@ -5,21 +5,15 @@ with its time, so the headers' times give the length of each gap.
 """
 
 import io
+import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
+from typing import Any, BinaryIO
 
 from dsp.errors import InputError
-from hardware.captures.formats.pmt import read_dictionary
-from hardware.captures.model.contents import (
-    Contents,
-    Segment,
-    check_channels,
-    stated_hz,
-    whole_frames,
-)
+from hardware.captures.model.contents import MIN_RATE_HZ, Contents, Segment
 from hardware.captures.model.encoding import Encoding, encoding_of
-from hardware.captures.model.files import File
+from hardware.captures.model.files import File, paths_of
 from hardware.captures.model.stores import Interleaved
 
 DETACHED = ".hdr"
@@ -32,6 +26,49 @@ _TYPES = {0: ("i", 1), 1: ("i", 2), 2: ("i", 4), 5: ("f", 4), 6: ("f", 8)}
 _FIRST_UTC_NS = 10**18
 # A longer jump is a clock being set.
 _MAX_GAP_NS = 86_400 * 10**9
+
+# The headers are GNU Radio's serialised polymorphic types (PMT). These are their tags.
+_CONSTANTS = {0: True, 1: False, 6: None}
+_NUMBERS = {3: ">i", 4: ">d", 11: ">Q", 13: ">q"}
+_SYMBOL, _COMPLEX, _PAIR, _VECTOR, _DICT, _UNIFORM_VECTOR, _TUPLE = 2, 5, 7, 8, 9, 10, 12
+_ELEMENT_BYTES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)
+
+
+def _unpack(stream: BinaryIO, layout: str) -> Any:
+    return struct.unpack(layout, stream.read(struct.calcsize(layout)))[0]
+
+
+def _value(stream: BinaryIO) -> Any:
+    tag = _unpack(stream, "B")
+    if tag in _CONSTANTS:
+        return _CONSTANTS[tag]
+    if tag in _NUMBERS:
+        return _unpack(stream, _NUMBERS[tag])
+    if tag == _SYMBOL:
+        return stream.read(_unpack(stream, ">H")).decode("latin-1")
+    if tag == _COMPLEX:
+        return complex(_unpack(stream, ">d"), _unpack(stream, ">d"))
+    if tag in (_PAIR, _DICT):  # Older versions write a dictionary as plain pairs.
+        return _value(stream), _value(stream)
+    if tag in (_VECTOR, _TUPLE):
+        return [_value(stream) for _ in range(_unpack(stream, ">I"))]
+    if tag == _UNIFORM_VECTOR:
+        size = _ELEMENT_BYTES[_unpack(stream, "B") & 0x7F] * _unpack(stream, ">I")
+        return stream.read(_unpack(stream, "B") + size)
+    raise ValueError(f"unknown PMT tag {tag}")
+
+
+def _dictionary(data: bytes) -> dict[str, Any]:
+    """A linked list of keys and values. Raises ValueError."""
+    table: dict[str, Any] = {}
+    try:
+        rest = _value(io.BytesIO(data))
+        while rest is not None:
+            (key, value), rest = rest
+            table.setdefault(key, value)
+    except (struct.error, IndexError, TypeError, RecursionError):
+        raise ValueError("no whole dictionary") from None
+    return table
 
 
 @dataclass(frozen=True)
@@ -53,12 +90,12 @@ def is_meta_sink(head: bytes) -> bool:
 
 def _header(file: File, at: int) -> _Header:
     try:
-        fields = read_dictionary(io.BytesIO(file.read(at, _FIXED_BYTES)))
+        fields = _dictionary(file.read(at, _FIXED_BYTES))
         size, data_bytes, item_bytes = (int(fields[key]) for key in ("strt", "bytes", "size"))
         if not _FIXED_BYTES <= size <= min(_MAX_HEADER_BYTES, file.size - at) or data_bytes < 0:
             raise ValueError("a length is impossible")
         extra = file.read(at + _FIXED_BYTES, size - _FIXED_BYTES)
-        center = read_dictionary(io.BytesIO(extra)).get("rx_freq") if extra else None
+        center = _dictionary(extra).get("rx_freq") if extra else None
         if fields["type"] not in _TYPES:
             raise ValueError("its type is not byte, short, int, float or double")
         encoding = encoding_of(*_TYPES[fields["type"]], bool(fields["cplx"]))
@@ -75,7 +112,7 @@ def _header(file: File, at: int) -> _Header:
 
 
 def _pieces(
-    data: File, detached: File | None, warnings: list[str]
+    data: File, detached: File | None, contents: Contents
 ) -> Iterator[tuple[_Header, File]]:
     """Each header with its samples."""
     headers, header_at, data_at = detached or data, 0, 0
@@ -92,15 +129,15 @@ def _pieces(
         if unfinished:
             # The sink fills in a segment's length only when the segment ends.
             size = data.size - data_at
-            warnings.append(
-                f"{data.name}: its last header does not count the last "
-                f"{size - header.data_bytes:,} bytes, which are read. The recording was "
-                "interrupted, and a gap among them would not show."
+            contents.warn(
+                "interrupted",
+                f"its last header does not count the last {size - header.data_bytes:,} bytes, "
+                "which are read. It was interrupted, and a gap among them would not show.",
             )
         yield header, data.part(data_at, size)
         data_at += size
         if data_at > data.size:
-            warnings.append(f"{data.name}: it holds less than its headers state. It was cut short.")
+            contents.warn("cut_short", "it holds less than its headers state. It was cut short.")
             return
         header_at = header_at if detached else data_at
 
@@ -136,36 +173,28 @@ class _Timeline:
 
 
 def read_meta_sink(data: File, detached: File | None) -> Contents:
-    warnings: list[str] = []
-    pieces = list(_pieces(data, detached, warnings))
+    contents = Contents(data.name, "GNU Radio File Meta Sink")
+    pieces = list(_pieces(data, detached, contents))
     first, name = pieces[0][0], (detached or data).name
     encoding = first.encoding
-    channels = check_channels(name, first.item_bytes // encoding.sample_bytes)
+    contents.set_layout(encoding.name, first.item_bytes // encoding.sample_bytes)
     timeline = _Timeline()
     for header, part in pieces:
         if (header.encoding, header.item_bytes) != (encoding, first.item_bytes):
             raise InputError(f"{name}: its headers differ in the type of sample. Copy it again.")
         segment = Segment(
             0,
-            whole_frames(data.name, part.size, header.item_bytes, warnings),
-            Interleaved(part, channels, encoding),
-            sample_rate_hz=stated_hz(header.rate, f"{name}: rx_rate", warnings, rate=True),
-            center_hz=stated_hz(header.center, f"{name}: rx_freq", warnings, rate=False),
+            contents.whole_frames(part.size, encoding),
+            Interleaved(part, contents.channels, encoding),
+            sample_rate_hz=contents.stated_hz(header.rate, "rx_rate", MIN_RATE_HZ),
+            center_hz=contents.stated_hz(header.center, "rx_freq"),
             time_ns=header.clock_ns,
         )
         if segment.length:
             timeline.add(segment)
-    return Contents(
-        data.name,
-        "GNU Radio File Meta Sink",
-        encoding.name,
-        channels,
-        not encoding.complex,
-        [
-            s if _FIRST_UTC_NS < (s.time_ns or 0) < 2**63 else replace(s, time_ns=None)
-            for s in timeline.segments
-        ],
-        warnings,
-        paths=[f.holder for f in (data, detached) if f and isinstance(f.holder, Path)],
-        clock_ns=first.clock_ns,
-    )
+    contents.segments = [
+        s if _FIRST_UTC_NS < (s.time_ns or 0) < 2**63 else replace(s, time_ns=None)
+        for s in timeline.segments
+    ]
+    contents.paths, contents.clock_ns = paths_of(data, detached), first.clock_ns
+    return contents

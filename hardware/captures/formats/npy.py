@@ -1,6 +1,6 @@
 """numpy's .npy files. Only the header is parsed, so nothing is ever unpickled."""
 
-import warnings as python_warnings
+import warnings
 from dataclasses import replace
 from typing import IO, Any, cast
 
@@ -9,7 +9,7 @@ import numpy as np
 from dsp.errors import InputError
 from hardware.captures.formats.axes import find_axes
 from hardware.captures.model.contents import Contents, Segment
-from hardware.captures.model.encoding import Encoding, from_dtype
+from hardware.captures.model.encoding import from_dtype
 from hardware.captures.model.files import Cursor, File
 from hardware.captures.model.folders import ZIP
 
@@ -21,7 +21,7 @@ def _header(file: File) -> tuple[tuple[int, ...], bool, np.dtype[Any], int]:
         raise InputError(f"{file.name}: it is a bundle of arrays. Unzip it and open one .npy file.")
     stream, npy = cast(IO[bytes], Cursor(file.part(0, _MAX_HEADER_BYTES))), np.lib.format
     try:
-        with python_warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"):
             major, _ = npy.read_magic(stream)
             read = {1: npy.read_array_header_1_0, 2: npy.read_array_header_2_0}[min(major, 2)]
             return *read(stream), stream.tell()
@@ -31,24 +31,14 @@ def _header(file: File) -> tuple[tuple[int, ...], bool, np.dtype[Any], int]:
         ) from None
 
 
-def pair_encoding(dtype: np.dtype[Any]) -> Encoding | None:
-    """The encoding of plain numbers, or of records that hold a real and an imaginary part."""
-    if dtype.names is None:
-        return from_dtype(dtype)
-    if [name.lower() for name in dtype.names] not in (["re", "im"], ["real", "imag"], ["i", "q"]):
-        return None
-    part = from_dtype(dtype[0])
-    packed = dtype == np.dtype([(name, dtype[0]) for name in dtype.names])
-    return replace(part, complex=True) if part and packed and not part.complex else None
-
-
 def read_npy(file: File, channels: int | None) -> Contents:
     shape, column_major, dtype, offset = _header(file)
-    encoding = pair_encoding(dtype)
+    encoding = from_dtype(dtype)
     if encoding is None:
         raise InputError(
             f"{file.name}: it holds {dtype!s:.60} rather than numbers, and objects are never "
-            "unpickled. Save the samples as an array of complex64."
+            "unpickled. Save the samples as an array of complex64.",
+            code="not_numbers",
         )
     if len(shape) in (3, 4) and shape[-1] == 2 and not encoding.complex and not column_major:
         shape, encoding = shape[:-1], replace(encoding, complex=True)
@@ -60,12 +50,8 @@ def read_npy(file: File, channels: int | None) -> Contents:
             f"{file.name}: its header describes {size:,} bytes of samples, and it holds {held:,}. "
             "It is cut, damaged or holds several arrays. Copy or save it again."
         )
-    length, warnings = min(held // frame, axes.samples), []
+    contents, length = Contents(file.name, "NumPy"), min(held // frame, axes.samples)
     if held < size:
-        warnings.append(f"{file.name}: only {length:,} of {axes.samples:,} samples are there.")
+        contents.warn("cut_short", f"only {length:,} of {axes.samples:,} samples are there.")
     first = Segment(0, length, axes.store(file.part(offset, size), encoding))
-    segments = axes.segments(file.name, first, warnings) if length else []
-    real = not encoding.complex
-    return Contents(
-        file.name, "NumPy", encoding.name, axes.channels, real, segments, warnings, axes.origin
-    )
+    return axes.describe(contents, encoding, first)

@@ -4,10 +4,9 @@ import struct
 import zlib
 from dataclasses import replace
 
-from hardware.captures.model.contents import Contents, Segment, stated_hz, whole_frames
+from hardware.captures.model.contents import MIN_RATE_HZ, Contents
 from hardware.captures.model.encoding import encoding_of
 from hardware.captures.model.files import File
-from hardware.captures.model.stores import Interleaved
 
 # Sample rate, centre, start time, bits, and the CRC-32 of all that precedes it.
 _HEADER = struct.Struct("<IQQI4xI")
@@ -25,16 +24,14 @@ def is_sdriq(head: bytes) -> bool:
 
 def read_sdriq(file: File) -> Contents:
     rate, center, start, bits, _ = _HEADER.unpack(file.read(0, _HEADER.size))
-    encoding, data = _ENCODINGS[bits], file.part(_HEADER.size, file.size)
     time_ns = start * (10**9 if start < _FIRST_MILLISECOND else 10**6)
-    warnings: list[str] = []
-    segment = Segment(
-        0,
-        whole_frames(file.name, data.size, encoding.sample_bytes, warnings),
-        Interleaved(data, 1, encoding),
-        sample_rate_hz=stated_hz(rate, f"{file.name}: the sample rate", warnings, rate=True),
-        center_hz=stated_hz(center, f"{file.name}: the centre frequency", warnings, rate=False),
+    contents = Contents(file.name, "SDRangel sdriq")
+    contents.set_samples(
+        file.part(_HEADER.size, file.size),
+        _ENCODINGS[bits],
+        channels=1,
+        sample_rate_hz=contents.stated_hz(rate, "the sample rate", MIN_RATE_HZ),
+        center_hz=contents.stated_hz(center, "the centre frequency"),
         time_ns=time_ns if 0 < time_ns < 2**63 else None,
     )
-    segments = [segment] if segment.length else []
-    return Contents(file.name, "SDRangel sdriq", encoding.name, 1, False, segments, warnings)
+    return contents

@@ -6,13 +6,7 @@ from dataclasses import dataclass, field, replace
 from itertools import accumulate
 
 from dsp.errors import InputError
-from hardware.captures.model.contents import (
-    Contents,
-    Segment,
-    check_channels,
-    stated_hz,
-    whole_frames,
-)
+from hardware.captures.model.contents import MIN_RATE_HZ, Contents, Segment
 from hardware.captures.model.encoding import Encoding, encoding_of
 from hardware.captures.model.files import CHUNK_BYTES, File
 from hardware.captures.model.stores import Chunked, Interleaved, Store
@@ -65,7 +59,7 @@ def _only_zeros(file: File) -> bool:
     return not any(file.view(at, CHUNK_BYTES).any() for at in starts)
 
 
-def _data_size(file: File, at: int, stated: int, order: str, warnings: list[str]) -> int:
+def _data_size(file: File, at: int, stated: int, order: str, contents: Contents) -> int:
     """The true size of the first data chunk, whose length field cannot be trusted."""
     left = file.size - at
     # Past 4 GB the field wraps around.
@@ -94,14 +88,15 @@ def _data_size(file: File, at: int, stated: int, order: str, warnings: list[str]
         if 0 < counted < size and _only_zeros(file.part(at + counted, size - counted)):
             size = counted
     if size != stated:
-        warnings.append(
-            f"{file.name}: its header states {stated:,} bytes of samples, and it holds {size:,}, "
-            "which are read. The recorder was interrupted, the file was cut, or it is past 4 GB."
+        contents.warn(
+            "wrong_length",
+            f"its header states {stated:,} bytes of samples, and it holds {size:,}, which are "
+            "read. The recorder was interrupted, the file was cut, or it is past 4 GB.",
         )
     return size
 
 
-def _walk(file: File, warnings: list[str]) -> _Chunks:
+def _walk(file: File, contents: Contents) -> _Chunks:
     head = file.read(0, 12)
     if head[:4] not in (b"RIFF", b"RIFX", b"RF64", b"BW64") or head[8:] != b"WAVE":
         raise _damaged(file, "it does not begin with RIFF or RF64, and WAVE")
@@ -114,7 +109,7 @@ def _walk(file: File, warnings: list[str]) -> _Chunks:
             if not chunks.data:
                 if size == _UNKNOWN_SIZE and len(chunks.first.get(b"ds64", b"")) >= 16:
                     (size,) = struct.unpack_from("<Q", chunks.first[b"ds64"], 8)
-                size = _data_size(file, at, size, chunks.order, warnings)
+                size = _data_size(file, at, size, chunks.order, contents)
             elif at + size > file.size and size > chunks.data[0][1]:
                 raise _damaged(file, f"the chunk at byte {at - 8:,} has a wrong length")
             chunks.data.append((at, min(size, file.size - at)))
@@ -126,7 +121,9 @@ def _walk(file: File, warnings: list[str]) -> _Chunks:
             if len(chunks.data) != 1 or chunks.stamps:
                 raise _damaged(file, f"no chunk begins at byte {at - 8:,}")
             what = "is no chunk" if any(head[:8]) else "is padding with zeros"
-            warnings.append(f"{file.name}: what follows byte {at - 8:,} {what}, and is left out.")
+            contents.warn(
+                "trailing_bytes", f"what follows byte {at - 8:,} {what}, and is left out."
+            )
             break
         elif (others := others + 1) > _MAX_OTHER_CHUNKS:
             raise _damaged(file, f"it has over {_MAX_OTHER_CHUNKS} chunks that are not samples")
@@ -134,7 +131,7 @@ def _walk(file: File, warnings: list[str]) -> _Chunks:
             chunks.first.setdefault(name, file.read(at, min(size, 4096)))
         at += size + size % 2
     if (chunks.stamps or len(chunks.data) > 1) and at != file.size:
-        warnings.append(f"{file.name}: its last chunk is cut short or damaged.")
+        contents.warn("cut_short", "its last chunk is cut short or damaged.")
     return chunks
 
 
@@ -192,40 +189,33 @@ def _with_gaps(whole: Segment, positions: list[int], stamps: dict[int, float]) -
 
 
 def read_wav(file: File, channels: int | None) -> Contents:
-    warnings: list[str] = []
-    chunks = _walk(file, warnings)
+    contents = Contents(file.name, "WAV")
+    chunks = _walk(file, contents)
     encoding, tracks, rate = _format(file, chunks)
     paired = tracks % 2 == 0 and channels != tracks
     encoding = replace(encoding, complex=paired)
-    count = check_channels(file.name, tracks // 2 if paired else tracks)
+    contents.set_layout(encoding.name, count := tracks // 2 if paired else tracks)
+    kind = "I and Q" if paired else "real samples"
+    contents.origins["channels"] = f"the file's {tracks} WAV channels, as {kind}"
     frame = tracks * encoding.width
     (per_s,) = struct.unpack_from(f"{chunks.order}I", chunks.first[b"fmt "], 8)
     if per_s != rate * frame % (1 << 32):
-        warnings.append(
-            f"{file.name}: its header states {rate:,} samples a second, which is used, and bytes "
-            f"a second for {per_s / frame:,.0f}."
+        contents.warn(
+            "values_disagree",
+            f"its header states {rate:,} samples a second, which is used, and bytes a second for "
+            f"{per_s / frame:,.0f}.",
         )
     if any(size % frame for _, size in chunks.data[:-1]):
         raise _damaged(file, "a data chunk ends within a sample")
-    lengths = [whole_frames(file.name, size, frame, warnings) for _, size in chunks.data]
+    lengths = [contents.whole_frames(size, encoding) for _, size in chunks.data]
     positions = list(accumulate(lengths, initial=0))
     store: Store = Interleaved(file.part(*chunks.data[0]), count, encoding)
     if len(chunks.data) > 1:
         store = Chunked(file, count, encoding, [at for at, _ in chunks.data], positions)
-    center = _center_hz(chunks.first.get(b"auxi", b""))
-    whole = Segment(
-        0,
-        positions[-1],
-        store,
-        sample_rate_hz=stated_hz(rate, f"{file.name}: the sample rate", warnings, rate=True),
-        center_hz=stated_hz(center, f"{file.name}: the auxi frequency", warnings, rate=False),
-    )
-    origin = f"the file's {tracks} WAV channels, as " + ("I and Q" if paired else "real samples")
-    segments = _with_gaps(whole, positions, chunks.stamps)
-    contents = Contents(
-        file.name, "WAV", encoding.name, count, not paired, segments, warnings, origin
-    )
+    rate_hz = contents.stated_hz(rate, "the sample rate", MIN_RATE_HZ)
+    center_hz = contents.stated_hz(_center_hz(chunks.first.get(b"auxi", b"")), "the auxi frequency")
+    whole = Segment(0, positions[-1], store, 0, rate_hz, center_hz)
+    contents.segments = _with_gaps(whole, positions, chunks.stamps)
     if rate and (stamp_s := chunks.stamps.get(_STALE_STAMPS)):
-        clock_ns = round((stamp_s - positions[_STALE_STAMPS] / rate) * 1e9)
-        return replace(contents, clock_ns=clock_ns)
+        contents.clock_ns = round((stamp_s - positions[_STALE_STAMPS] / rate) * 1e9)
     return contents

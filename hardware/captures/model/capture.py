@@ -8,8 +8,7 @@ from functools import cached_property
 from itertools import accumulate, pairwise
 
 from dsp.errors import InputError
-from hardware.captures.model.contents import Contents, Segment, State
-from hardware.captures.model.sync import sync_edges
+from hardware.captures.model.contents import Change, Contents, Segment
 from hardware.invalid import zero_invalid
 from hardware.source import Block, Mark, Tuning
 
@@ -26,32 +25,52 @@ class Gap:
     """How many were lost, or 0 where nobody could count them."""
 
 
-class Capture:
+def _may_have_moved(before: Segment, after: Segment, *, corrected: bool) -> bool:
+    """Whether the phases may differ between two consecutive segments.
+
+    Samples that are `corrected` by another tool change phase when it regains sync, too.
+    """
+    lost_sync, regained_sync = (
+        Mark.OUT_OF_SYNC in one.marks and Mark.OUT_OF_SYNC not in other.marks
+        for one, other in ((after, before), (before, after))
+    )
+    if lost_sync or (before.center_hz, before.sample_rate_hz) != (
+        after.center_hz,
+        after.sample_rate_hz,
+    ):
+        return True
+    if before.epoch is not None and after.epoch is not None:
+        return before.epoch != after.epoch
+    return (
+        after.start > before.stop
+        or Mark.LOST in after.marks
+        # The loss may lie anywhere among the flagged samples.
+        or (Mark.LOST in before.marks and before.length > 1)
+        or (corrected and regained_sync)
+        or any(note.code == "phases_changed" for note in after.notes)
+    )
+
+
+def _gains(change: Change) -> list[object]:
+    station = change.state.get("station")
+    sources = station.get("source") if isinstance(station, dict) else None
+    tables = sources if isinstance(sources, list) else []
+    return [table.get("gain_db") for table in tables if isinstance(table, dict)]
+
+
+class Capture(Contents):
     """Made by `open_capture`. Indices are those of the stream, so they count lost samples."""
 
-    def __init__(self, contents: Contents, origins: dict[str, str]) -> None:
-        self._checksums = contents.checksums
-        self.segments = contents.segments
-        self.name = contents.name
-        self.paths = contents.paths
-        self.format = contents.format
-        self.datatype = contents.datatype
-        self.description = contents.description
-        self.channels = contents.channels
-        self.real = contents.real
+    def __init__(self, contents: Contents) -> None:
+        super().__init__(**vars(contents))
+        self.warnings = self.notices = list(dict.fromkeys(self.notices))
+        first = self.segments[0]
         self.samples = sum(segment.length for segment in self.segments)
         """Samples stored for each channel."""
-        self.start, self.stop = self.segments[0].start, self.segments[-1].stop
-        self.sample_rate_hz = self.segments[0].sample_rate_hz
-        self.center_hz = self.segments[0].center_hz
-        self.time_ns = self.segments[0].time_ns
-        self.origins = origins
-        """Where `sample_rate_hz`, `center_hz` and `channels` came from, in words."""
-        self.warnings = tuple(dict.fromkeys(contents.warnings))
-        self.site = contents.site
-        self.changes = contents.changes
-        self.states: list[tuple[int, State]] = [(c.index, c.state) for c in self.changes]
-        """The recorded settings from each index on. States share parts: do not alter them."""
+        self.start, self.stop = first.start, self.segments[-1].stop
+        self.sample_rate_hz, self.center_hz = first.sample_rate_hz, first.center_hz
+        self.time_ns = first.time_ns
+        self.states = [(change.index, change.state) for change in self.changes]
 
     def __enter__(self) -> "Capture":
         return self
@@ -61,7 +80,7 @@ class Capture:
 
     def close(self) -> None:
         """Release any unpacked copy. Blocks already handed on stay valid."""
-        self.segments, self._checksums = [], []
+        self.segments, self.checksums = [], []
 
     @cached_property
     def gaps(self) -> list[Gap]:
@@ -80,16 +99,16 @@ class Capture:
 
     def _rate_hz(self, segment: Segment) -> float:
         if segment.sample_rate_hz is None:
-            raise InputError(f"{self.name}: its sample rate is unknown. Give --sample-rate HZ.")
+            text = f"{self.name}: its sample rate is unknown. Give ‹sample_rate_hz› in hertz."
+            raise InputError(text, code="unknown_tuning", key="sample_rate_hz")
         return segment.sample_rate_hz
 
     def _tuning(self, segment: Segment) -> Tuning:
         if segment.center_hz is None:
             where = f" from sample {segment.start:,} on" if segment.start > self.start else ""
-            both = " and --sample-rate HZ" if segment.sample_rate_hz is None else ""
-            raise InputError(
-                f"{self.name}: its centre frequency is unknown{where}. Give --center HZ{both}."
-            )
+            both = " and ‹sample_rate_hz›" if segment.sample_rate_hz is None else ""
+            text = f"its centre frequency is unknown{where}. Give ‹center_hz›{both} in hertz."
+            raise InputError(f"{self.name}: {text}", code="unknown_tuning", key="center_hz")
         return Tuning(segment.center_hz, self._rate_hz(segment))
 
     def segment_at(self, index: int) -> Segment:
@@ -121,19 +140,21 @@ class Capture:
         return first + round(min(max((seconds - since) * rate_hz, 0), self.stop - first))
 
     def span(self, start_s: float | None, duration_s: float | None) -> tuple[int, int]:
-        """The stream indices that --start and --duration select, less any gap at either end."""
+        """The stream indices of a time range, less any gap at either end."""
         start = self.index_at(start_s or 0)
         stop = self.stop if duration_s is None else self.index_at((start_s or 0) + duration_s)
         if start >= self.stop:
             raise InputError(
-                f"{self.name}: --start {start_s:g} is not before its end, "
-                f"at {self.seconds_at(self.stop):g} s. Give an earlier start."
+                f"{self.name}: ‹start_s› {start_s:g} is not before its end, "
+                f"at {self.seconds_at(self.stop):g} s. Give an earlier start.",
+                code="start_past_end",
             )
         parts = list(self._within(start, stop))
         if not parts:
             raise InputError(
                 f"{self.name}: it holds no sample in the {duration_s:g} s from {start_s or 0:g} s. "
-                "Give another --start or a longer --duration."
+                "Give another ‹start_s› or a longer ‹duration_s›.",
+                code="empty_range",
             )
         return parts[0].start, parts[-1].stop
 
@@ -158,7 +179,19 @@ class Capture:
 
     @cached_property
     def _sync_edges(self) -> list[int]:
-        return sync_edges(self.segments, self.changes)
+        """The stream index at which each sync period begins, and then the end of the capture."""
+        edges = {
+            after.start
+            for before, after in pairwise(self.segments)
+            if _may_have_moved(before, after, corrected=not self.changes)
+        }
+        if any(segment.epoch is None for segment in self.segments):
+            edges |= {
+                after.index
+                for before, after in pairwise(self.changes)
+                if "gain_db" in after.label or _gains(before) != _gains(after)
+            }
+        return [self.start, *sorted(e for e in edges if self.start < e < self.stop), self.stop]
 
     def epoch_at(self, index: int) -> int:
         """The number of the sync period that holds a stream index, from 0."""
@@ -179,25 +212,14 @@ class Capture:
         length: int | None = None,
         *,
         untuned: bool = False,
+        as_stored: bool = False,
     ) -> Iterator[Block]:
         """The samples between two stream indices, at most `length` to a block.
 
-        Invalid values are zeroed and flagged, and each block's epoch is its `epoch_at`. With
-        `untuned`, an unknown rate or centre is NaN instead of an error.
+        Invalid values are zeroed and flagged, unless they are wanted `as_stored`. Each block's
+        epoch is its `epoch_at`. With `untuned`, an unknown rate or centre is NaN and no error.
         """
         reported: set[int] = set()
-        for block in self.stored_blocks(start, stop, length, untuned=untuned):
-            yield from zero_invalid(block, reported)
-
-    def stored_blocks(
-        self,
-        start: int | None = None,
-        stop: int | None = None,
-        length: int | None = None,
-        *,
-        untuned: bool = False,
-    ) -> Iterator[Block]:
-        """Like `blocks`, but with every value as it is stored, even NaN."""
         length = length or min(1 << 16, _BLOCK_BYTES // (8 * self.channels))
         window = length * max(1, _WINDOW_BYTES // (8 * self.channels * length))
         first = self.start if start is None else start
@@ -213,7 +235,7 @@ class Capture:
                 samples, scale = part.store.read(part.position + at - part.start, count)
                 samples.flags.writeable = False
                 for index in range(at, at + count, length):
-                    yield Block(
+                    block = Block(
                         index,
                         samples[:, index - at : index - at + length],
                         tuning,
@@ -224,16 +246,18 @@ class Capture:
                         self.epoch_at(at),
                         part.notes if index == part.start else (),
                     )
+                    yield from [block] if as_stored else zero_invalid(block, reported)
                 at += count
 
     def verify(self, limit_bytes: float = float("inf")) -> bool:
         """Check the capture's checksums, if it has any and is no larger than `limit_bytes`."""
-        if not self._checksums or sum(file.size for file, _ in self._checksums) > limit_bytes:
+        if not self.checksums or sum(file.size for file, _ in self.checksums) > limit_bytes:
             return False
-        for file, stated in self._checksums:
+        for file, stated in self.checksums:
             if file.checksum("sha512") != stated.strip().lower():
                 raise InputError(
                     f"{file.name}: it does not match core:sha512 in its metadata, so it was cut, "
-                    "damaged or changed. Copy it again, or remove that key to read it as it is."
+                    "damaged or changed. Copy it again, or remove that key to read it as it is.",
+                    code="checksum_differs",
                 )
         return True

@@ -37,8 +37,15 @@ class Encoding:
         """Whether the kernel reads it as it is."""
         return self.name in ("cf32_le", "ci16_le")
 
-    def decode(self, data: Bytes) -> tuple[Samples, float]:
-        """complex64 (sample,) or int16 (sample, I/Q), and the scale that is left to apply."""
+    def decode(self, data: Bytes, channels: int, *, planar: bool) -> tuple[Samples, float]:
+        """The samples as a block holds them, and the scale that is left to apply."""
+        flat, scale = self._flat(data)
+        if planar:
+            return flat.reshape(channels, -1, *flat.shape[1:]), scale
+        return flat.reshape(-1, channels, *flat.shape[1:]).swapaxes(0, 1), scale
+
+    def _flat(self, data: Bytes) -> tuple[Samples, float]:
+        """complex64 (sample,) or int16 (sample, I/Q)."""
         if self.width == 3:
             padded = np.zeros((len(data) // 3, 4), np.uint8)
             padded[:, slice(1, 4) if self.order == "<" else slice(3)] = data.reshape(-1, 3)
@@ -69,7 +76,12 @@ def encoding_of(kind: str, width: int, complex: bool, order: str = "<") -> Encod
 
 
 def from_dtype(dtype: np.dtype[Any]) -> Encoding | None:
-    """The encoding of a numpy type, or None if it is not a plain number."""
+    """The encoding of plain numbers, or of records that hold a real and an imaginary part."""
+    names = [name.lower() for name in dtype.names or ()]
+    if names in (["re", "im"], ["real", "imag"], ["i", "q"]):
+        part = from_dtype(dtype[0])
+        packed = dtype == np.dtype([(name, dtype[0]) for name in dtype.names or ()])
+        return replace(part, complex=True) if part and packed and not part.complex else None
     complex = dtype.kind == "c"
     width = dtype.itemsize // 2 if complex else dtype.itemsize
     if dtype.kind not in "cfiu" or width > 8:

@@ -62,7 +62,9 @@ class File:
             cause = getattr(error, "strerror", error)
             raise InputError(f"{path}: {cause}. Check the path and its permissions.") from None
         if not stat.S_ISREG(status.st_mode):
-            raise InputError(f"{path}: not a regular file. Save the samples to a file first.")
+            raise InputError(
+                f"{path}: not a regular file. Save the samples to a file first.", code="not_a_file"
+            )
         return cls(str(path), path.absolute(), 0, status.st_size, status.st_ino)
 
     def part(self, offset: int, size: int, name: str | None = None) -> "File":
@@ -88,7 +90,10 @@ class File:
             ) from None
 
     def _changed(self) -> InputError:
-        return InputError(f"{self.name}: it was cut or replaced while being read. Open it again.")
+        return InputError(
+            f"{self.name}: it was cut or replaced while being read. Open it again.",
+            code="file_changed",
+        )
 
     def read(self, offset: int, size: int) -> bytes:
         """Up to `size` bytes."""
@@ -133,6 +138,11 @@ class File:
             )
             return np.frombuffer(memory, np.uint8, offset=lead)
         return self.gather([part])  # Some network file systems cannot be mapped.
+
+
+def paths_of(*files: File | None) -> list[Path]:
+    """The paths of those files that lie on the disk."""
+    return [file.holder for file in files if file and isinstance(file.holder, Path)]
 
 
 class Cursor:

@@ -8,7 +8,7 @@ from itertools import pairwise
 from operator import or_
 
 from dsp.errors import InputError
-from hardware.captures.model.contents import Contents, Segment, check_channels
+from hardware.captures.model.contents import Contents, Segment
 from hardware.captures.model.stores import Stacked
 
 
@@ -28,36 +28,35 @@ def _agreed(members: list[Contents], parts: list[Segment], field: str) -> float 
         (one, first), (other, second) = list(stated.items())[:2]
         raise InputError(
             f"{first} and {second} have different {what} ({one:.12g} and {other:.12g} Hz), so "
-            "they are not channels of one capture. Open one of them, or name the right files."
+            "they are not channels of one capture. Open one of them, or name the right files.",
+            code="files_differ",
         )
     return next(iter(stated), None)
 
 
-def unaligned_warning(starts: dict[int, str], rate_hz: float | None) -> str | None:
-    """A warning if the named channels' times differ by more than half a sample."""
-    if len(starts) < 2:
-        return None
+def warn_if_unaligned(joined: Contents, starts: dict[int, str], rate_hz: float | None) -> None:
+    """Warn, once, if the named channels' times differ by more than half a sample."""
+    if len(starts) < 2 or any(notice.code == "unaligned" for notice in joined.notices):
+        return
     early, late = min(starts), max(starts)
     seconds = (late - early) / 1e9
     if rate_hz and seconds * rate_hz <= 0.5:
-        return None
+        return
     samples = f" ({seconds * rate_hz:,.0f} samples)" if rate_hz else ""
-    return (
-        f"The time of {starts[late]} is {seconds:.6g} s{samples} later than that of "
+    joined.warn(
+        "unaligned",
+        f"the time of {starts[late]} is {seconds:.6g} s{samples} later than that of "
         f"{starts[early]}. The channels are aligned by sample number, not by time. If the times "
-        "are exact, cut the earlier files to a common start with `luneburg export --start`."
+        "are exact, cut the earlier files to a common start with `luneburg export`.",
     )
 
 
-def _stack(members: list[Contents], parts: list[Segment], warnings: list[str]) -> Segment:
+def _stack(joined: Contents, members: list[Contents], parts: list[Segment]) -> Segment:
     rate_hz = _agreed(members, parts, "sample_rate_hz")
     times = {
-        part.time_ns: member.name
-        for member, part in zip(members, parts, strict=True)
-        if part.time_ns is not None
+        p.time_ns: m.name for m, p in zip(members, parts, strict=True) if p.time_ns is not None
     }
-    if not warnings and (warning := unaligned_warning(times, rate_hz)):
-        warnings.append(warning)
+    warn_if_unaligned(joined, times, rate_hz)
     epochs = [part.epoch for part in parts if part.epoch is not None]
     clipped: list[int] = []
     first = 0
@@ -78,44 +77,34 @@ def _stack(members: list[Contents], parts: list[Segment], warnings: list[str]) -
     )
 
 
-def join_channels(name: str, format: str, origin: str, members: list[Contents]) -> Contents:
-    """The samples that every member has, aligned by their stream indices."""
-    channels = check_channels(name, sum(member.channels for member in members))
+def join_channels(joined: Contents, members: list[Contents]) -> Contents:
+    """Give `joined` the samples that every member has, aligned by their stream indices."""
+    datatypes = ", ".join(dict.fromkeys(member.datatype for member in members))
+    joined.set_layout(datatypes, sum(member.channels for member in members))
+    joined.changes, joined.site = members[0].changes, members[0].site
+    joined.include(*members)
     for member in members:
         if not member.segments:
             raise InputError(f"{member.name}: it holds no samples. Copy it again.")
         if member.real != members[0].real:
             raise InputError(
                 f"{members[0].name} and {member.name} are not both real or both complex, so they "
-                "are not channels of one capture. Open one of them, or name the right files."
+                "are not channels of one capture. Open one of them, or name the right files.",
+                code="files_differ",
             )
     edges = {edge for m in members for s in m.segments for edge in (s.start, s.stop)}
-    segments: list[Segment] = []
-    warnings: list[str] = []
     for start, stop in pairwise(sorted(edges)):
         parts = [
             m.segments[bisect_right(m.segments, start, 1, key=lambda s: s.start) - 1]
             for m in members
         ]
         if all(part.start <= start < part.stop for part in parts):
-            segments.append(_stack(members, [part.cut(start, stop) for part in parts], warnings))
+            joined.segments.append(_stack(joined, members, [p.cut(start, stop) for p in parts]))
     counts = {sum(segment.length for segment in m.segments): m.name for m in members}
-    if (common := sum(segment.length for segment in segments)) < max(counts):
-        warnings.append(
-            f"{name}: only the {common:,} samples that every channel has are read, of "
-            f"{max(counts):,} in {counts[max(counts)]}."
+    if (common := sum(segment.length for segment in joined.segments)) < max(counts):
+        joined.warn(
+            "unequal_lengths",
+            f"only the {common:,} samples that every channel has are read, of "
+            f"{max(counts):,} in {counts[max(counts)]}.",
         )
-    return Contents(
-        name,
-        format,
-        ", ".join(dict.fromkeys(member.datatype for member in members)),
-        channels,
-        members[0].real,
-        segments,
-        [warning for member in members for warning in member.warnings] + warnings,
-        origin,
-        changes=members[0].changes,
-        site=members[0].site,
-        checksums=[checksum for member in members for checksum in member.checksums],
-        paths=[path for member in members for path in member.paths],
-    )
+    return joined

@@ -8,7 +8,7 @@ import numpy as np
 
 from dsp.arrays import Samples, as_iq
 from hardware.captures.model.encoding import Encoding
-from hardware.captures.model.files import Bytes, File
+from hardware.captures.model.files import File
 
 
 class Store(Protocol):
@@ -16,55 +16,40 @@ class Store(Protocol):
         """`count` samples of every channel from a stored position on, and their scale."""
 
 
-def decode(
-    data: Bytes, encoding: Encoding, shape: tuple[int, int], *, planar: bool
-) -> tuple[Samples, float]:
-    """`shape` is (channel, sample)."""
-    flat, scale = encoding.decode(data)
-    if planar:
-        return flat.reshape(shape + flat.shape[1:]), scale
-    return flat.reshape(shape[::-1] + flat.shape[1:]).swapaxes(0, 1), scale
-
-
 @dataclass(frozen=True)
-class Interleaved:
-    """One sample of every channel, then the next."""
-
+class _InFile:
     file: File
     channels: int
     encoding: Encoding
+
+
+class Interleaved(_InFile):
+    """One sample of every channel, then the next."""
 
     def read(self, position: int, count: int) -> tuple[Samples, float]:
         frame = self.channels * self.encoding.sample_bytes
-        data = self.file.view(position * frame, count * frame)
-        return decode(data, self.encoding, (self.channels, count), planar=False)
+        return self.encoding.decode(
+            self.file.view(position * frame, count * frame), self.channels, planar=False
+        )
 
 
-@dataclass(frozen=True)
-class Planar:
+class Planar(_InFile):
     """All of one channel, then all of the next."""
-
-    file: File
-    channels: int
-    encoding: Encoding
 
     def read(self, position: int, count: int) -> tuple[Samples, float]:
         size, plane = self.encoding.sample_bytes, self.file.size // self.channels
         starts = range(position * size, self.file.size, plane)
         data = self.file.gather([self.file.part(at, count * size) for at in starts])
-        return decode(data, self.encoding, (self.channels, count), planar=True)
+        return self.encoding.decode(data, self.channels, planar=True)
 
 
 @dataclass(frozen=True)
-class Packets:
+class Packets(_InFile):
     """An array of channels, time and packets in any order. Positions run on through the packets.
 
     The strides count samples. No read may cross from one packet into the next.
     """
 
-    file: File
-    channels: int
-    encoding: Encoding
     length: int
     channel_stride: int
     time_stride: int
@@ -83,18 +68,13 @@ class Packets:
             rows[channel : channel + together] = np.ndarray(
                 (together, count), rows.dtype, data, strides=strides
             )
-        return decode(
-            rows.reshape(-1).view(np.uint8), self.encoding, (self.channels, count), planar=True
-        )
+        return self.encoding.decode(rows.reshape(-1).view(np.uint8), self.channels, planar=True)
 
 
 @dataclass(frozen=True)
-class Chunked:
+class Chunked(_InFile):
     """Interleaved samples in many chunks of one file."""
 
-    file: File
-    channels: int
-    encoding: Encoding
     offsets: list[int]
     """Where each chunk begins in the file."""
     positions: list[int]
@@ -109,12 +89,11 @@ class Chunked:
             offset = self.offsets[chunk] + (at - self.positions[chunk]) * frame
             parts.append(self.file.part(offset, (stop - at) * frame))
             chunk, at = chunk + 1, stop
-        data = self.file.gather(parts)
-        return decode(data, self.encoding, (self.channels, count), planar=False)
+        return self.encoding.decode(self.file.gather(parts), self.channels, planar=False)
 
 
 @dataclass(frozen=True)
-class Parted:
+class SplitComplex:
     """The real parts in one store and the imaginary parts in another."""
 
     real: Store

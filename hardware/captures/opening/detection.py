@@ -2,23 +2,22 @@
 
 import os
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path, PureWindowsPath
 
 from dsp.errors import InputError
 from hardware.captures.formats import heimdall
-from hardware.captures.formats.headers import refuse_header
 from hardware.captures.formats.matlab import read_matlab
 from hardware.captures.formats.meta_sink import DETACHED, is_meta_sink, read_meta_sink
 from hardware.captures.formats.npy import read_npy
-from hardware.captures.formats.raw import read_raw
+from hardware.captures.formats.raw import read_raw, refuse_header
 from hardware.captures.formats.sdriq import is_sdriq, read_sdriq
 from hardware.captures.formats.wav import read_wav
 from hardware.captures.model.contents import Contents
 from hardware.captures.model.encoding import from_format
 from hardware.captures.model.files import File
 from hardware.captures.model.folders import DiskFolder, open_archive, spelling_key
-from hardware.captures.opening.hints import Hints, reconcile
+from hardware.captures.model.stores import Interleaved
 from hardware.captures.sigmf.extension import COLLECTION, DATA, META
 from hardware.captures.sigmf.fields import read_json
 from hardware.captures.sigmf.sets import read_collection, read_obvious, read_sigmf, recordings
@@ -41,11 +40,63 @@ _MAGIC = {
 _FORMATS = "cf32, cs16, cs8, cu8, a SigMF datatype, wav, npy, mat or heimdall"
 
 
+@dataclass(frozen=True)
+class Hints:
+    """What the user says about a capture's layout."""
+
+    format: str | None = None
+    channels: int | None = None
+    sample_rate_hz: float | None = None
+    skip_bytes: int | None = None
+    override: bool = False
+
+
+def reconcile(contents: Contents, kind: str, hints: Hints) -> Contents:
+    """Refuse a format that contradicts the header, or with `override` let the hints win."""
+    encoding = from_format(hints.format or "")
+    format_fits = (
+        hints.format in (None, kind)
+        or (hints.format, kind) == ("sigmf", "archive")
+        or (encoding is not None and encoding.name == contents.datatype)
+    )
+    channels_fit = not hints.override or hints.channels in (None, contents.channels)
+    if (format_fits and channels_fit) or not contents.segments:
+        return contents
+    what = f"{contents.name}: it is {contents.format} with"
+    stated = f"{contents.channels} × {contents.datatype}"
+    if not (hints.override and (format_fits or encoding)):
+        raise InputError(
+            f"{what} {contents.datatype} samples, not {hints.format}. Leave out ‹format›. If "
+            "the header is wrong, add ‹override›, or pass over it with ‹skip_bytes›.",
+            code="format_disagrees",
+        )
+    segment, *others = contents.segments
+    if others or contents.changes or not isinstance(store := segment.store, Interleaved):
+        raise InputError(
+            f"{what} {stated}, and ‹override› cannot change that, because its samples are not "
+            "one interleaved run. Correct its header, or read the file as raw samples with "
+            "‹skip_bytes› and ‹format›.",
+            code="cannot_override",
+        )
+    if encoding is None or encoding.name == store.encoding.name:
+        encoding = store.encoding
+    if hints.channels:
+        contents.origins["channels"] = "the option ‹channels›"
+    channels = hints.channels or store.channels
+    text = f"read as {channels} × {encoding.name} because of ‹override›. Its header says {stated}."
+    contents.warn("overridden", text)
+    contents.set_samples(store.file, encoding, channels)
+    contents.segments = [
+        replace(segment, length=new.length, store=new.store) for new in contents.segments
+    ]
+    return contents
+
+
 def checked_format(format: str) -> str:
-    """The value of --format in lower case, if it is known."""
+    """The name of a format in lower case, if it is known."""
     format = format.strip().lower()
     if format not in _SUFFIXES and not from_format(format):
-        raise InputError(f"--format {format} is not known. Give {_FORMATS}.")
+        raise InputError(f"‹format› {format} is not known. Give {_FORMATS}.", code="unknown_format")
     return format
 
 
@@ -81,8 +132,9 @@ def kind_of(path: Path, hints: Hints) -> str:
     if hints.skip_bytes is not None:
         if suffix in (META, COLLECTION) or not from_format(format or suffix[1:]):
             raise InputError(
-                f"{path}: --skip-bytes reads the rest of a file as raw samples. Name the file "
-                "that holds them, and give their --format, such as cf32 or cs16."
+                f"{path}: ‹skip_bytes› reads the rest of a file as raw samples. Name the file "
+                "that holds them, and give their ‹format›, such as cf32 or cs16.",
+                code="format_needed",
             )
         return format or suffix[1:]
     # A SigMF dataset is known by its metadata, whatever its first samples look like.
@@ -111,7 +163,9 @@ def kind_of(path: Path, hints: Hints) -> str:
     if re.fullmatch(r"gqrx_.*_fc\.raw", path.name, re.IGNORECASE):
         return "cf32"
     refuse_header(file)
-    raise InputError(f"{path}: nothing tells its format. Give --format with {_FORMATS}.")
+    raise InputError(
+        f"{path}: nothing tells its format. Give ‹format› with {_FORMATS}.", code="format_needed"
+    )
 
 
 def _read_archive(file: File, choice: str | None) -> Contents:
@@ -123,7 +177,8 @@ def _read_archive(file: File, choice: str | None) -> Contents:
             raise InputError(f"{file.name}: it holds no SigMF recording. Unpack it first.")
         raise InputError(
             f"{file.name}: it holds {len(stems)} recordings ({', '.join(stems[:8])}). "
-            f"Name one, as in {file.name}:{stems[0]}"
+            f"Name one, as in {file.name}:{stems[0]}",
+            code="choice_needed",
         )
     return replace(contents, format=f"{contents.format} archive")
 
@@ -134,7 +189,7 @@ def _read_sigmf(path: Path) -> Contents:
         return read_collection(folder, path.name)
     if not folder.has(path.stem + META):
         raise InputError(
-            f"{path.with_suffix(META)} is missing. Put it there, or give --format to read "
+            f"{path.with_suffix(META)} is missing. Put it there, or give ‹format› to read "
             "the data alone as raw samples."
         )
     return read_sigmf(folder, path.stem)
@@ -145,14 +200,6 @@ def _read_meta_sink(path: Path) -> Contents:
     if path.suffix.lower() == DETACHED:
         return read_meta_sink(File.at(path.with_suffix("")), file)
     return read_meta_sink(file, None if is_meta_sink(file.read(0, 512)) else _detached_header(path))
-
-
-def _read_raw(path: Path, format: str, hints: Hints) -> Contents:
-    contents = read_raw(File.at(path), format, hints.channels, hints.skip_bytes)
-    if unread := _detached_header(path):
-        warning = f"{unread.name} is not read, so any gap or retune that it states is unknown."
-        return replace(contents, warnings=[*contents.warnings, warning])
-    return contents
 
 
 def read_file(path: Path, hints: Hints, choice: str | None = None) -> Contents:
@@ -173,5 +220,9 @@ def read_file(path: Path, hints: Hints, choice: str | None = None) -> Contents:
     if kind in readers:
         contents = reconcile(readers[kind](), kind, hints)
     else:
-        contents = _read_raw(path, kind, hints)
-    return replace(contents, paths=contents.paths or [path])
+        contents = read_raw(File.at(path), kind, hints.channels, hints.skip_bytes)
+        if unread := _detached_header(path):
+            text = "not read, so any gap or retune that it states is unknown."
+            contents.warn("header_unread", text, unread.name)
+    contents.paths = contents.paths or [path]
+    return contents

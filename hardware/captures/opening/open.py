@@ -1,27 +1,39 @@
-"""The one way to open a capture: finding its files, and filling in what they do not say."""
+"""The one way to open a capture: finding its files, and filling in what they do not say.
+
+Rate, centre and start time come from the file, else from an option, else from the file's name.
+"""
 
 import glob
+import math
 import os
 import re
 from dataclasses import replace
-from pathlib import Path
+from pathlib import Path, PurePath
+from typing import Any
 
 from dsp.errors import InputError
 from hardware.captures.formats.heimdall import read_heimdall
 from hardware.captures.formats.meta_sink import DETACHED
 from hardware.captures.model.capture import Capture
-from hardware.captures.model.contents import Contents
+from hardware.captures.model.contents import MAX_HZ, MIN_RATE_HZ, Contents, Segment
 from hardware.captures.model.encoding import from_format
 from hardware.captures.model.files import File
 from hardware.captures.model.folders import MAX_MEMBERS, DiskFolder
 from hardware.captures.model.joining import natural_order
-from hardware.captures.opening.detection import checked_format, kind_of, metadata_beside, read_file
-from hardware.captures.opening.filling import fill, fill_time
-from hardware.captures.opening.hints import Hints, reconcile
-from hardware.captures.opening.names import time_in_name
+from hardware.captures.opening.detection import (
+    Hints,
+    checked_format,
+    kind_of,
+    metadata_beside,
+    read_file,
+    reconcile,
+)
+from hardware.captures.opening.names import facts_in_name, time_in_name
 from hardware.captures.opening.series import as_channels, combine, files_at_once
 from hardware.captures.sigmf.extension import COLLECTION, DATA, META, split_part_name
 from hardware.captures.sigmf.sets import read_obvious, recordings
+from hardware.source import Mark
+from hardware.times import format_utc, parse_utc
 
 # Hashing takes seconds for each gigabyte, so a larger capture is checked only on request.
 _VERIFY_BYTES = 32 << 20
@@ -29,6 +41,139 @@ _NOT_SAMPLES = (
     *(".txt", ".md", ".json", ".toml", ".csv", ".log", ".png", ".pdf", ".grc", ".py"),
     DETACHED,
 )
+_WORDS = {"sample_rate_hz": ("sample rate", MIN_RATE_HZ), "center_hz": ("centre frequency", 0.0)}
+# Names round their figures.
+_NAME_TOLERANCE = 1e-3
+# While the rate is unknown, a bare frequency up to that of common radios may be the rate.
+_USUAL_MAX_RATE_HZ = 61.44e6
+
+
+def _may_be_rate(name: str, value_hz: float, rate_hz: float | None) -> bool:
+    if not facts_in_name(PurePath(name).name).center_may_be_rate:
+        return False
+    if rate_hz is None:
+        return value_hz <= _USUAL_MAX_RATE_HZ
+    # A name such as 2MHz is often the rounded figure of 2.048 MS/s.
+    return math.isclose(value_hz, rate_hz, rel_tol=0.05)
+
+
+def _named(contents: Contents, names: list[str], field: str) -> float | None:
+    found = {getattr(facts_in_name(PurePath(name).name), field): name for name in names}
+    found.pop(None, None)
+    if len(found) > 1:
+        first, second, *_ = found.values()
+        raise InputError(
+            f"The names {first} and {second} give each its own {_WORDS[field][0]}, so they are not "
+            f"channels of one capture. Name the right files, or give ‹{field}›.",
+            code="files_differ",
+        )
+    value: float | None = next(iter(found), None)
+    if value is None or not _WORDS[field][1] <= value <= MAX_HZ:
+        return None
+    rate_hz = contents.segments[0].sample_rate_hz
+    return None if field == "center_hz" and _may_be_rate(found[value], value, rate_hz) else value
+
+
+def _with(segment: Segment, field: str, value: Any) -> Segment:
+    return replace(segment, **{field: value})
+
+
+def _override(contents: Contents, field: str, option: float, first: float) -> None:
+    """Put the option in place of the `first` value stated. Retunes keep their steps from it."""
+    what, lowest = _WORDS[field]
+    for number, segment in enumerate(contents.segments):
+        value = getattr(segment, field)
+        if value in (None, first):
+            value = option
+        else:
+            value = value - first + option if field == "center_hz" else value / first * option
+        if not lowest <= value <= MAX_HZ:
+            raise InputError(
+                f"{contents.name}: ‹{field}› {option:.12g} would move the {what} to {value:.12g} "
+                f"Hz at its retune at sample {segment.start:,}. Check the value."
+            )
+        contents.segments[number] = _with(segment, field, float(value))
+    retuned = any(getattr(segment, field) != option for segment in contents.segments)
+    contents.warn(
+        "overridden",
+        f"‹{field}› {option:.12g} overrides the {what} of {first:.12g} Hz that the file "
+        f"states.{' Its later retunes move with it.' * retuned}",
+    )
+
+
+def _fill(
+    contents: Contents, field: str, option: float | None, names: list[str], *, override: bool
+) -> str:
+    """Set `field` of the segments wherever it can be known, and return where it came from."""
+    what, lowest = _WORDS[field]
+    if option is not None and not lowest <= option <= MAX_HZ:
+        raise InputError(f"‹{field}› is {option:g}. Give from {lowest:g} to {MAX_HZ:g} Hz.")
+    values = [getattr(segment, field) for segment in contents.segments]
+    stated = [value for value in dict.fromkeys(values) if value is not None]
+    value, origin = option, f"the option ‹{field}›"
+    if override and option is not None and stated and stated[0] != option:
+        _override(contents, field, option, stated[0])
+        return origin
+    if stated:
+        origin = "the file"
+        if None not in values and option is not None and stated != [option] and not override:
+            other = next(value for value in stated if value != option)
+            contents.warn(
+                "option_unused",
+                f"‹{field}› {option:.12g} is not used, because the file states a {what} of "
+                f"{other:.12g} Hz. If the file is wrong, add ‹override›.",
+            )
+        named = _named(contents, names[:1], field)
+        if named and not any(math.isclose(named, v, rel_tol=_NAME_TOLERANCE) for v in stated):
+            contents.warn(
+                "name_disagrees",
+                f"its name suggests a {what} of {named:.12g} Hz, but the file states "
+                f"{stated[0]:.12g} Hz, which is used.",
+            )
+        if None in values and option is not None:
+            origin = f"the file, and ‹{field}› where it is silent"
+        elif None in values and stated == values[:1]:
+            value = stated[0]
+            contents.warn(
+                "tuning_assumed",
+                f"some segments state no {what}, and are given the {value:.12g} Hz of the first. "
+                f"If that is wrong, give ‹{field}›.",
+            )
+    elif option is None:
+        value = _named(contents, names, field)
+        origin = "unknown" if value is None else "the file's name"
+        if contents.real and field == "center_hz":
+            # A frequency in the name of real samples is that of the signal, not of a mixer.
+            value, origin = 0.0, "the samples being real"
+    for number, segment in enumerate(contents.segments):
+        if value is not None and values[number] is None:
+            contents.segments[number] = _with(segment, field, float(value))
+    return origin
+
+
+def _fill_time(contents: Contents, start_utc: str, *, override: bool) -> None:
+    """Give the segments their times, from that of the first sample."""
+    if (start_ns := parse_utc(start_utc)) is None:
+        text = f"‹start_utc› {start_utc} is not a time. Write it as in 2025-03-01T21:30:00Z."
+        raise InputError(text, code="bad_time", key="start_utc")
+    segments, stated_ns = contents.segments, contents.segments[0].time_ns
+    if stated_ns not in (None, start_ns):
+        used = "overrides" if override else "is not used without ‹override›. The file has"
+        text = f"‹start_utc› {used} the start time {format_utc(stated_ns or 0)}."
+        contents.warn("overridden" if override else "option_unused", text)
+        if not override:
+            return
+    for number, segment in enumerate(segments):
+        if not number:
+            time_ns: int | None = start_ns
+        elif segment.time_ns is not None:
+            time_ns = segment.time_ns + (0 if stated_ns is None else start_ns - stated_ns)
+        elif Mark.LOST in segment.marks:
+            time_ns = None
+            contents.warn("time_unknown", "after a loss of unknown length, the time is unknown.")
+        else:
+            time_ns = segments[number - 1].time_at(segment.start)
+        segments[number] = replace(segment, time_ns=time_ns)
 
 
 def _members(paths: list[Path], hints: Hints, at_once: int) -> list[Contents]:
@@ -113,7 +258,7 @@ def _read(path: Path, hints: Hints) -> tuple[Contents, list[Path]]:
             return read_file(Path(holder), hints, choice), [Path(holder)]
         paths = _candidates([Path(match) for match in glob.glob(str(path))])  # noqa: PTH207
     if not paths:
-        raise InputError(f"{path}: there is no capture there. Check the path.")
+        raise InputError(f"{path}: there is no capture there. Check the path.", code="no_capture")
     return _read_files(str(path), paths, hints), paths
 
 
@@ -136,27 +281,29 @@ def open_capture(
     `override`, the arguments win over a header.
     """
     if skip_bytes is not None and skip_bytes < 0:
-        raise InputError(f"--skip-bytes is {skip_bytes}. Give the length of the header, 0 or more.")
+        raise InputError(f"‹skip_bytes› is {skip_bytes}. Give the length of the header, 0 or more.")
     if override and {sample_rate_hz, center_hz, format, channels, start_utc} == {None}:
         raise InputError(
-            "--override needs --sample-rate, --center, --format, --channels or --start-utc."
+            "‹override› needs ‹sample_rate_hz›, ‹center_hz›, ‹format›, ‹channels› or ‹start_utc›."
         )
     format = None if format is None else checked_format(format)
     usable_hz = sample_rate_hz if sample_rate_hz and sample_rate_hz > 0 else None
     contents, paths = _read(Path(path), Hints(format, channels, usable_hz, skip_bytes, override))
     if not contents.segments:
-        raise InputError(f"{contents.name}: it holds no samples. Record or copy it again.")
+        raise InputError(
+            f"{contents.name}: it holds no samples. Record or copy it again.", code="no_samples"
+        )
     if channels not in (None, contents.channels):
         raise InputError(
             f"{contents.name}: it has {contents.channels} channels, not {channels}. "
-            "Leave out --channels, or add --override if its header is wrong."
+            "Leave out ‹channels›, or add ‹override› if its header is wrong.",
+            code="channels_disagree",
         )
     names = [str(path) for path in paths]
-    origins = {"channels": contents.channels_origin}
     for field, option in (("sample_rate_hz", sample_rate_hz), ("center_hz", center_hz)):
-        contents, origins[field] = fill(contents, field, option, names, override=override)
+        contents.origins[field] = _fill(contents, field, option, names, override=override)
     if start_utc is not None:
-        contents = fill_time(contents, start_utc, override=override)
-    capture = Capture(contents, origins)
+        _fill_time(contents, start_utc, override=override)
+    capture = Capture(contents)
     capture.verify(_VERIFY_BYTES)
     return capture

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from dsp.errors import InputError
-from hardware.captures.model.contents import CLOCK_JITTER_NS, Change, Contents, Segment
-from hardware.captures.model.joining import join_channels, natural_order, unaligned_warning
+from hardware.captures.model.contents import CLOCK_JITTER_NS, Contents
+from hardware.captures.model.joining import join_channels, natural_order, warn_if_unaligned
 from hardware.captures.opening.names import facts_in_name, time_in_name
 
 _CHANNEL_NUMBER = (
@@ -90,39 +90,30 @@ def _groups(name: str, timed: list[_Timed]) -> list[list[_Timed]]:
                 f"{name}: its files follow one another in time, but the {len(after)} from the time "
                 f"of {after[0].name} do not hold the same channels as the {len(before)} from that "
                 f"of {before[0].name}. Add any missing file, or name the right files with a "
-                "pattern in quotes."
+                "pattern in quotes.",
+                code="files_differ",
             )
     return groups
-
-
-def _skipped_number(names: list[str]) -> list[str]:
-    """A warning if the files are numbered and a number is skipped."""
-    keys = [natural_order(time_in_name(name)[1]) for name in names]
-    varying = [column for column in zip(*keys, strict=False) if len(set(column)) > 1]
-    numbers = [n for n in varying[0] if isinstance(n, int)] if len(varying) == 1 else []
-    for before, after, name in zip(numbers, numbers[1:], names, strict=False):
-        if after > before + 1:
-            return [f"The file that follows {name} by number is missing. Later channels move down."]
-    return []
-
-
-def _different_starts(members: list[Contents], names: list[str]) -> list[str]:
-    """A warning if clocks other than UTC, which `join_channels` compares, disagree."""
-    if all(member.segments[0].time_ns is not None for member in members):
-        return []
-    for starts in ([m.clock_ns for m in members], [time_in_name(name)[0] for name in names]):
-        known = {start: name for start, name in zip(starts, names, strict=True) if start}
-        if warning := unaligned_warning(known, members[0].segments[0].sample_rate_hz):
-            return [warning]
-    return []
 
 
 def as_channels(name: str, members: list[Contents], names: list[str]) -> Contents:
     """Files as channels, in the order given."""
     origin = f"{len(names)} files in the order of their names, {names[0]} to {names[-1]}"
-    joined = join_channels(name, f"{members[0].format}, a file for each channel", origin, members)
-    warnings = [f"{name}: the channels are {origin}.", *_skipped_number(names)]
-    return replace(joined, warnings=warnings + _different_starts(members, names) + joined.warnings)
+    joined = Contents(name, f"{members[0].format}, a file for each channel")
+    joined.origins["channels"] = origin
+    joined.warn("files_as_channels", f"the channels are {origin}.")
+    keys = [natural_order(time_in_name(name)[1]) for name in names]
+    varying = [column for column in zip(*keys, strict=False) if len(set(column)) > 1]
+    numbers = [n for n in varying[0] if isinstance(n, int)] if len(varying) == 1 else []
+    if skips := [names[n] for n, (a, b) in enumerate(pairwise(numbers)) if b > a + 1]:
+        text = f"the file that follows {skips[0]} by number is missing. Later channels move down."
+        joined.warn("file_missing", text)
+    # `join_channels` compares UTC. These are the other clocks.
+    if any(member.segments[0].time_ns is None for member in members):
+        for starts in ([m.clock_ns for m in members], [time_in_name(name)[0] for name in names]):
+            known = {start: name for start, name in zip(starts, names, strict=True) if start}
+            warn_if_unaligned(joined, known, members[0].segments[0].sample_rate_hz)
+    return join_channels(joined, members)
 
 
 def _concatenated(name: str, groups: list[list[_Timed]]) -> Contents:
@@ -132,15 +123,15 @@ def _concatenated(name: str, groups: list[list[_Timed]]) -> Contents:
         else group[0].contents
         for group in groups
     ]
-    segments: list[Segment] = []
-    changes: list[Change] = []
-    jumps, unseen_ns = 0, 0
+    count = sum(map(len, groups))
+    joined = parts[0].emptied(name, f"{groups[0][0].contents.format}, in {count:,} files")
+    segments, jumps, unseen_ns = joined.segments, 0, 0
     for part, (before, after) in zip(parts, pairwise([groups[0], *groups]), strict=True):
         if not part.segments:
             raise InputError(f"{after[0].name}: it shares no sample with the files of its time.")
         shift = segments[-1].stop - part.segments[0].start if segments else 0
         first, *rest = (replace(s, start=s.start + shift, epoch=None) for s in part.segments)
-        changes += [replace(change, index=change.index + shift) for change in part.changes]
+        joined.changes += [replace(change, index=change.index + shift) for change in part.changes]
         durations_ns = [file.duration_ns or 0 for file in before]
         error_ns = after[0].start_ns - before[0].start_ns - min(durations_ns)
         tolerance_ns = _tolerance_ns(before[0], after[0])
@@ -154,29 +145,22 @@ def _concatenated(name: str, groups: list[list[_Timed]]) -> Contents:
         else:
             segments += [*first.after_time_jump(error_ns), *rest]
             jumps += 1
-    count = sum(map(len, groups))
-    warning = (
-        f"{name}: its {count:,} files follow one another in time, from {groups[0][0].name} to "
+    text = (
+        f"its {count:,} files follow one another in time, from {groups[0][0].name} to "
         f"{groups[-1][-1].name}, and are read as one stream."
     )
     if unseen_ns:
-        warning += f" A loss of less than {unseen_ns / 1e9:g} s between two would not show."
+        text += f" A loss of less than {unseen_ns / 1e9:g} s between two would not show."
     if jumps:
-        warning += f" At {jumps:,} of the joins the time jumps, which is flagged as a loss."
+        text += f" At {jumps:,} of the joins the time jumps, which is flagged as a loss."
     if count == len(groups):
-        warning += f" If they are channels, give --channels {count * parts[0].channels}."
+        text += f" If they are channels, give ‹channels› {count * parts[0].channels}."
+    joined.warn("files_as_stream", text)
     # The order of the channels is the same at every time, so it is told once.
-    later = [w for part in parts[1:] for w in part.warnings if "the channels are" not in w]
-    return replace(
-        parts[0],
-        name=name,
-        format=f"{groups[0][0].contents.format}, in {count:,} files",
-        segments=segments,
-        warnings=[warning, *parts[0].warnings, *later],
-        changes=changes,
-        checksums=[checksum for part in parts for checksum in part.checksums],
-        paths=[path for part in parts for path in part.paths],
-    )
+    for part in parts[1:]:
+        part.notices = [notice for notice in part.notices if notice.code != "files_as_channels"]
+    joined.include(*parts)
+    return joined
 
 
 def combine(

@@ -10,8 +10,8 @@ import numpy as np
 
 from dsp.arrays import Samples
 from hardware.captures.model.files import Bytes
+from hardware.captures.recorder.disk import WriteBehind
 from hardware.captures.recorder.journal import Journal
-from hardware.captures.recorder.write_behind import WriteBehind
 from hardware.captures.sigmf.extension import DATA, DECLARATION, META, SIGMF_VERSION, mark_names
 from hardware.source import Block, Mark
 from hardware.times import format_utc

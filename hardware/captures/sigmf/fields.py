@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 from dsp.errors import InputError
+from hardware.captures.model.contents import Contents
 from hardware.captures.model.files import File
 from hardware.tables.text import decode_text
 
@@ -75,7 +76,9 @@ class Fields:
     def refuse(self, key: str, wanted: str) -> InputError:
         value = json.dumps(self.table.get(key))
         return InputError(
-            f"{self.where}: {key} is {value:.60}, not {wanted}. Correct the metadata."
+            f"{self.where}: {key} is {value:.60}, not {wanted}. Correct the metadata.",
+            code="bad_metadata",
+            key=key,
         )
 
     def count(self, key: str) -> int | None:
@@ -106,27 +109,25 @@ def _nearest(section: str, key: str) -> str | None:
     return near[0] if near else None
 
 
-def check_keys(name: str, section: str, tables: list[Any], warnings: list[str]) -> None:
+def check_keys(contents: Contents, section: str, tables: list[Any]) -> None:
     """Report keys that look like SigMF's own and are not."""
     tables = [table for table in tables if isinstance(table, dict)]
     keys = {key for table in tables for key in table} - {f"core:{k}" for k in _KEYS[section]}
     for key in sorted(keys)[:200]:
-        space, colon, word = key.lower().partition(":")
-        ours = space == "core" or not colon
-        if not ours and not (word in _KEYS[section] and _like_core(space)):
+        space, colon, word = key[:80].lower().partition(":")
+        like_core = word in _KEYS[section] and difflib.get_close_matches(space, ["core"], 1, 0.75)
+        if colon and space != "core" and not like_core:
             continue
         near = _nearest(section, key[:80])
         if near and all(f"core:{near}" in table for table in tables if key in table):
             near = None
         if near and near in _PLACING.split() and section != "annotations":
             raise InputError(
-                f"{name}: {key:.60} in {section} is not a SigMF key, and the samples cannot be "
-                f"placed without it. Write core:{near}, or remove it."
+                f"{contents.name}: {key:.60} in {section} is not a SigMF key, and the samples "
+                f"cannot be placed without it. Write core:{near}, or remove it."
             )
         if near or colon:
             hint = f" Was core:{near} meant?" if near else ""
-            warnings.append(f"{name}: {key:.60} is not a SigMF key of {section}: ignored.{hint}")
-
-
-def _like_core(space: str) -> bool:
-    return difflib.SequenceMatcher(None, space[:20], "core").ratio() >= 0.75
+            contents.warn(
+                "unknown_key", f"{key:.60} is not a SigMF key of {section}: ignored.{hint}"
+            )

@@ -15,8 +15,8 @@ from typing import Any
 from weakref import WeakSet
 
 from dsp.errors import InputError
-from hardware.captures.model.contents import Contents, State
-from hardware.captures.model.files import File
+from hardware.captures.model.contents import Contents, RecordedState
+from hardware.captures.model.files import File, paths_of
 from hardware.captures.model.folders import DiskFolder, Folder
 from hardware.tables.text import write_text
 
@@ -75,7 +75,7 @@ def _known(value: Any) -> LargeValue | None:
     return None
 
 
-def separate(state: State) -> tuple[State, list[LargeValue]]:
+def separate(state: RecordedState) -> tuple[RecordedState, list[LargeValue]]:
     """A copy of the state as plain JSON with references in place of large values, and those.
 
     A large value is encoded once and then recognised, so it must not be altered afterwards.
@@ -116,11 +116,10 @@ def _load(folder: Folder, digest: str) -> tuple[Any, File] | None:
     return None
 
 
-def restore(contents: Contents, folder: Folder) -> Contents:
-    """The contents with large values in place of their references, wherever they can be read."""
+def restore(contents: Contents, folder: Folder) -> None:
+    """Put large values in place of their references, wherever they can be read."""
     loaded: dict[str, tuple[Any, File] | None] = {}
-    warnings, changes = list(contents.warnings), []
-    for change in contents.changes:
+    for number, change in enumerate(contents.changes):
         state = dict(change.state)
         for key, value in change.state.items():
             digest = value.get(REFERENCE) if isinstance(value, dict) else None
@@ -131,11 +130,10 @@ def restore(contents: Contents, folder: Folder) -> Contents:
             if found := loaded[digest]:
                 state[key] = found[0]
             else:
-                warnings.append(
-                    f"{contents.name}: its {key.replace('_', ' '):.40} is in {file_name(digest)}, "
-                    "which is missing or damaged. Copy that file from the original folder."
+                contents.warn(
+                    "settings_missing",
+                    f"its {key.replace('_', ' '):.40} is in {file_name(digest)}, which is missing "
+                    "or damaged. Copy that file from the original folder.",
                 )
-        changes.append(replace(change, state=state))
-    holders = [found[1].holder for found in loaded.values() if found]
-    paths = [*contents.paths, *(holder for holder in holders if isinstance(holder, Path))]
-    return replace(contents, changes=changes, warnings=warnings, paths=paths)
+        contents.changes[number] = replace(change, state=state)
+    contents.paths += paths_of(*(found[1] for found in loaded.values() if found))

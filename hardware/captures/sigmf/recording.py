@@ -3,26 +3,24 @@
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import or_
-from pathlib import Path, PureWindowsPath
+from pathlib import PureWindowsPath
 from typing import Any
 
 from dsp.errors import InputError
+from dsp.notices import info
 from hardware.captures.model.contents import (
     CLOCK_JITTER_NS,
+    MIN_RATE_HZ,
     Change,
     Contents,
+    Geolocation,
     Segment,
-    check_channels,
-    stated_hz,
-    whole_frames,
 )
 from hardware.captures.model.encoding import Encoding, from_datatype
-from hardware.captures.model.files import File
+from hardware.captures.model.files import File, paths_of
 from hardware.captures.model.folders import Folder
-from hardware.captures.model.site import site_in_geolocation
 from hardware.captures.model.stores import Interleaved
-from hardware.captures.sigmf.edits import apply_edits
-from hardware.captures.sigmf.extension import DATA, MAJOR_VERSION, MARKS, META
+from hardware.captures.sigmf.extension import DATA, MAJOR_VERSION, MARKS, META, apply_edits
 from hardware.captures.sigmf.fields import Fields, check_keys, read_json
 from hardware.source import Mark
 from hardware.times import parse_utc
@@ -31,6 +29,9 @@ from hardware.times import parse_utc
 _HARMLESS = {"adsb", "antenna", "capture_details", "signal", "spatial", "traceability", "wifi"}
 # Most tools write times to the microsecond.
 _STAMP_NS = 1000
+# Migration: recordings of version 1.0.0 have no epochs, and only a note that begins so tells that
+# the channels took new phases.
+_NEW_PHASES = ("The gain changes.", "the gain is now", "tuned to", "the radios stream again")
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def _unreadable_extensions(header: Fields) -> list[str]:
     return required
 
 
-def _encoding(header: Fields, warnings: list[str]) -> Encoding:
+def _encoding(header: Fields, contents: Contents) -> Encoding:
     datatype = header.table.get("core:datatype")
     encoding = from_datatype(datatype) if isinstance(datatype, str) else None
     causes = []
@@ -73,7 +74,7 @@ def _encoding(header: Fields, warnings: list[str]) -> Encoding:
             "recording with the tool that wrote it."
         )
     if encoding.width > 1 and "_" not in str(datatype):
-        warnings.append(f"{header.where}: {datatype} names no byte order: read as {encoding.name}.")
+        contents.warn("no_byte_order", f"{datatype} names no byte order: read as {encoding.name}.")
     if encoding.name == "ci32_le" and header.table.get("sdrangel:rx_bits") == 24:
         return replace(encoding, scale=2.0**-23)
     return encoding
@@ -83,7 +84,8 @@ def _dataset(folder: Folder, stem: str, header: Fields) -> File:
     if header.table.get("core:metadata_only") is True:
         raise InputError(
             f"{header.where}: core:metadata_only says that it comes without samples. "
-            "Get the whole recording."
+            "Get the whole recording.",
+            code="data_missing",
         )
     name = header.table.get("core:dataset") or stem + DATA
     if not isinstance(name, str):
@@ -92,7 +94,8 @@ def _dataset(folder: Folder, stem: str, header: Fields) -> File:
     name = PureWindowsPath(name).name if name != stem + DATA else name
     if not folder.has(name):
         raise InputError(
-            f"{header.where}: its samples are missing. Put {name:.200} beside the metadata."
+            f"{header.where}: its samples are missing. Put {name:.200} beside the metadata.",
+            code="data_missing",
         )
     return folder.file(name)
 
@@ -127,7 +130,10 @@ def _annotated(segment: Segment, capture: Fields, channels: int) -> Segment:
     clipped = capture.items("luneburg:clipped", int)
     if not all(0 <= channel < channels for channel in clipped):
         raise capture.refuse("luneburg:clipped", "a list of its channels")
-    notes = capture.items("luneburg:notes", str)
+    notes = [
+        info("phases_changed" if text.startswith(_NEW_PHASES) else "recorded_note", text)
+        for text in capture.items("luneburg:notes", str)
+    ]
     if not (names or clipped or notes):
         return segment
     marks = reduce(or_, (MARKS[name] for name in names), Mark.NONE)
@@ -141,35 +147,37 @@ def _scaled(encoding: Encoding, capture: Fields) -> Encoding:
     return encoding if scale == encoding.scale else replace(encoding, scale=float(scale))
 
 
-def _follow(before: Segment, segment: Segment, where: str, warnings: list[str]) -> list[Segment]:
+def _follow(before: Segment, segment: Segment, contents: Contents) -> list[Segment]:
     """Without core:global_index, only the times can tell that a segment does not follow on."""
     due_ns = before.time_at(segment.start)
     if due_ns is None or segment.time_ns is None:
         return [segment]
     if (error_ns := abs(segment.time_ns - due_ns)) <= CLOCK_JITTER_NS:
         if error_ns > max(_STAMP_NS, 1e9 / (before.sample_rate_hz or 1)):
-            warnings.append(
-                f"{where}: its times step by up to {CLOCK_JITTER_NS / 1e6:g} ms between segments. "
-                "That is taken for the jitter of a computer's clock, and may be a loss."
+            contents.warn(
+                "time_jitter",
+                f"its times step by up to {CLOCK_JITTER_NS / 1e6:g} ms between segments. "
+                "That is taken for the jitter of a computer's clock, and may be a loss.",
             )
         return [segment]
-    warnings.append(
-        f"{where}: its times jump between segments, and it does not say how many samples were "
-        "lost there. Each such place is flagged as a loss."
+    contents.warn(
+        "time_jump",
+        "its times jump between segments, and it does not say how many samples were "
+        "lost there. Each such place is flagged as a loss.",
     )
     return segment.after_time_jump(segment.time_ns - due_ns)
 
 
 def _segments(
-    header: Fields, captures: list[Fields], store: Interleaved, warnings: list[str]
+    header: Fields, captures: list[Fields], store: Interleaved, contents: Contents
 ) -> list[Segment]:
-    name, frame = header.where, store.channels * store.encoding.sample_bytes
+    frame = store.channels * store.encoding.sample_bytes
     rate = header.table.get("core:sample_rate")
-    rate_hz = stated_hz(rate, f"{name}: core:sample_rate", warnings, rate=True)
+    rate_hz = contents.stated_hz(rate, "core:sample_rate", MIN_RATE_HZ)
     positions = _positions(header, captures)
     if positions[0]:
-        warnings.append(
-            f"{name}: no segment describes its first {positions[0]:,} samples: left out."
+        contents.warn(
+            "undescribed", f"no segment describes its first {positions[0]:,} samples: left out."
         )
     end = store.file.size - (header.count("core:trailing_bytes") or 0)
     at, index = positions[0] * frame, (header.count("core:offset") or 0) + positions[0]
@@ -180,7 +188,7 @@ def _segments(
         last = number + 1 == len(captures)
         length = 0 if last else positions[number + 1] - positions[number]
         if cut := last or at + length * frame > end:
-            length = whole_frames(store.file.name, max(0, end - at), frame, warnings)
+            length = contents.whole_frames(max(0, end - at), store.encoding)
         stated = capture.count("core:global_index")
         if stated is not None and segments and stated < segments[-1].stop:
             raise capture.refuse("core:global_index", "past the end of the segment before")
@@ -188,32 +196,27 @@ def _segments(
         moment = capture.table.get("core:datetime")
         time_ns = parse_utc(moment, to_the_second=True)
         if moment is not None and time_ns is None:
-            warnings.append(f"{name}: core:datetime is not an ISO 8601 time: it counts as unknown.")
-        center = capture.table.get("core:frequency")
-        segment = Segment(
-            index,
-            length,
-            Interleaved(
-                store.file.part(at, end - at), store.channels, _scaled(store.encoding, capture)
-            ),
-            sample_rate_hz=rate_hz,
-            center_hz=stated_hz(center, f"{name}: core:frequency", warnings, rate=False),
-            time_ns=time_ns,
-            epoch=capture.count("luneburg:epoch"),
-        )
+            contents.warn("impossible_value", "core:datetime is not an ISO 8601 time: ignored.")
+        center_hz = contents.stated_hz(capture.table.get("core:frequency"), "core:frequency")
+        part, encoding = store.file.part(at, end - at), _scaled(store.encoding, capture)
+        samples = Interleaved(part, store.channels, encoding)
+        epoch = capture.count("luneburg:epoch")
+        segment = Segment(index, length, samples, 0, rate_hz, center_hz, time_ns, epoch=epoch)
         segment = _annotated(segment, capture, store.channels)
         if length and segments and "luneburg:recording" not in header.table:
             if time_ns is not None and time_ns == last_time_ns:
-                warnings.append(f"{name}: segments repeat one core:datetime: the first one counts.")
+                contents.warn("time_repeats", "segments repeat a core:datetime: the first counts.")
                 segment = replace(segment, time_ns=segments[-1].time_at(index))
             counted = stated is not None
-            segments += [segment] if counted else _follow(segments[-1], segment, name, warnings)
+            segments += [segment] if counted else _follow(segments[-1], segment, contents)
         elif length:
             segments.append(segment)
         at, index, last_time_ns = at + length * frame, index + length, time_ns
         if cut:
             if not last or (number and not length):
-                warnings.append(f"{name}: the data ends before the last segment. It was cut short.")
+                contents.warn(
+                    "cut_short", "the data ends before the last segment. It was cut short."
+                )
             break
     return segments
 
@@ -243,39 +246,28 @@ def read_recording(folder: Folder, stem: str) -> SigmfRecording:
     if not isinstance(document.table.get("global"), dict):
         raise InputError(f'{name}: it has no "global" object, so it is not SigMF. Check the path.')
     header = Fields(document.table["global"], name)
-    warnings: list[str] = []
+    contents = Contents(name, "SigMF", description=str(header.table.get("core:description") or ""))
     if isinstance(document.table.get("captures"), dict):
         document.table["captures"] = [document.table["captures"]]
     if "captures" not in document.table:
-        warnings.append(
-            f'{name}: it has no "captures" list, so no frequency, time or gap is known.'
-        )
+        contents.warn("undescribed", 'it has no "captures", so no frequency, time or gap is known.')
     tables = document.items("captures", dict) or [{}]
     annotations = document.table.get("annotations")
-    check_keys(name, "global", [header.table], warnings)
-    check_keys(name, "captures", tables, warnings)
-    check_keys(name, "annotations", annotations if isinstance(annotations, list) else [], warnings)
-    encoding = _encoding(header, warnings)
+    check_keys(contents, "global", [header.table])
+    check_keys(contents, "captures", tables)
+    check_keys(contents, "annotations", annotations if isinstance(annotations, list) else [])
+    encoding = _encoding(header, contents)
     stated_channels = header.count("core:num_channels")
-    channels = check_channels(name, 1 if stated_channels is None else stated_channels)
+    contents.set_layout(encoding.name, 1 if stated_channels is None else stated_channels)
     data = _dataset(folder, stem, header)
     captures = [Fields(table, f"{name}, segment {n}") for n, table in enumerate(tables)]
-    segments = _segments(header, captures, Interleaved(data, channels, encoding), warnings)
+    store = Interleaved(data, contents.channels, encoding)
+    segments = contents.segments = _segments(header, captures, store, contents)
     start, stop = (segments[0].start, segments[-1].stop) if segments else (0, 0)
-    places = (site_in_geolocation(t.get("core:geolocation")) for t in (tables[0], header.table))
-    checksum = header.table.get("core:sha512")
-    contents = Contents(
-        name,
-        "SigMF",
-        encoding.name,
-        channels,
-        not encoding.complex,
-        segments,
-        warnings,
-        description=str(header.table.get("core:description") or ""),
-        changes=_changes(header, captures, start, stop),
-        checksums=[(data, checksum)] if checksum and isinstance(checksum, str) else [],
-        paths=[each.holder for each in (file, data) if isinstance(each.holder, Path)],
-        site=next(filter(None, places), None),
-    )
+    contents.changes, contents.paths = _changes(header, captures, start, stop), paths_of(file, data)
+    if (checksum := header.table.get("core:sha512")) and isinstance(checksum, str):
+        contents.checksums.append((data, checksum))
+    for point in (table.get("core:geolocation") for table in (tables[0], header.table)):
+        if isinstance(point, dict) and isinstance(point.get("coordinates"), list):
+            contents.site = contents.site or Geolocation.of(*point["coordinates"])
     return SigmfRecording(contents, header)

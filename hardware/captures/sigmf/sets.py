@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 from itertools import pairwise
-from pathlib import Path, PurePosixPath
+from pathlib import PurePosixPath
 
 from dsp.errors import InputError
 from hardware.captures.model.contents import MAX_CHANNELS, Change, Contents
+from hardware.captures.model.files import paths_of
 from hardware.captures.model.folders import Folder
 from hardware.captures.model.joining import join_channels, natural_order
 from hardware.captures.sigmf.extension import COLLECTION, META, part_name, split_part_name
@@ -19,25 +20,26 @@ def _stems(names: list[str], suffix: str) -> list[str]:
     return sorted((name[: -len(suffix)] for name in found), key=natural_order)
 
 
-def _completeness(part: SigmfRecording) -> list[str]:
-    name, stated = part.contents.name, part.header.count("luneburg:samples")
-    stored = sum(segment.length for segment in part.contents.segments)
+def _check_complete(part: SigmfRecording) -> None:
+    contents, stated = part.contents, part.header.count("luneburg:samples")
+    stored = sum(segment.length for segment in contents.segments)
     if stated is None:
-        return [f"{name}: the recording was interrupted, or is still running."]
-    if stored > stated:
+        contents.warn("interrupted", "the recording was interrupted, or is still running.")
+    elif stored > stated:
         raise InputError(
-            f"{name}: its data holds {stored:,} samples, and {stated:,} were recorded. "
+            f"{contents.name}: its data holds {stored:,} samples, and {stated:,} were recorded. "
             "The two files are damaged or do not belong together. Copy them again."
         )
-    if stored < stated:
-        return [f"{name}: only {stored:,} of its {stated:,} samples are there. It was cut short."]
-    if lost := part.header.count("luneburg:unrecorded_samples"):
-        return [f"{name}: the disk was too slow or full, and {lost:,} samples were not recorded."]
-    return []
+    elif stored < stated:
+        text = f"only {stored:,} of its {stated:,} samples are there. It was cut short."
+        contents.warn("cut_short", text)
+    elif lost := part.header.count("luneburg:unrecorded_samples"):
+        text = f"the disk was too slow or full, and {lost:,} samples were not recorded."
+        contents.warn("samples_unrecorded", text)
 
 
-def _join_parts(parts: list[SigmfRecording], warnings: list[str]) -> Contents:
-    filled = [part.contents for part in parts if part.contents.segments] or [parts[0].contents]
+def _join_parts(parts: list[Contents]) -> Contents:
+    filled = [part for part in parts if part.segments] or parts[:1]
     for before, after in pairwise(filled):
         if after.channels != before.channels or after.segments[0].start < before.segments[-1].stop:
             raise InputError(
@@ -57,14 +59,12 @@ def _join_parts(parts: list[SigmfRecording], warnings: list[str]) -> Contents:
         while in_force and in_force[-1].index >= index:
             in_force.pop()
         in_force.append(replace(change, index=index))
-    return replace(
-        filled[0],
-        format="SigMF" if len(parts) == 1 else f"SigMF in {len(parts)} parts",
-        segments=[segment for part in filled for segment in part.segments],
-        warnings=[w for part in parts for w in part.contents.warnings] + warnings,
-        changes=in_force,
-        paths=[path for part in parts for path in part.contents.paths],
-    )
+    format = "SigMF" if len(parts) == 1 else f"SigMF in {len(parts)} parts"
+    joined = filled[0].emptied(filled[0].name, format)
+    joined.changes = in_force
+    joined.segments = [segment for part in filled for segment in part.segments]
+    joined.include(*parts)
+    return joined
 
 
 def read_sigmf(folder: Folder, stem: str, names: list[str] | None = None) -> Contents:
@@ -73,10 +73,10 @@ def read_sigmf(folder: Folder, stem: str, names: list[str] | None = None) -> Con
     identity = first.header.table.get("luneburg:recording")
     if identity is None:
         return first.contents
-    base, number, warnings = stem, 1, []
+    base, number, warn = stem, 1, first.contents.warn
     if (stated := first.header.count("luneburg:part") or 1) > 1:
         base, number = split_part_name(stem)
-        warnings.append(f"{first.contents.name}: this is part {stated}. Earlier ones are not read.")
+        warn("later_part", f"this is part {stated}. Earlier ones are not read.")
     listed = [
         name for name in names or folder.names() if name.lower().startswith(f"{base.lower()}.part")
     ]
@@ -87,16 +87,18 @@ def read_sigmf(folder: Folder, stem: str, names: list[str] | None = None) -> Con
             continue
         part = read_recording(folder, other)
         if part.header.table.get("luneburg:recording") != identity:
-            warnings.append(f"{part.contents.name}: part of another recording, so it is not read.")
+            warn("foreign_part", "part of another recording, so not read.", part.contents.name)
             continue
         if other_number > number + 1:
-            warnings.append(f"{part_name(base, number + 1)}{META} is missing, which leaves a gap.")
+            warn("part_missing", "missing, which leaves a gap.", part_name(base, number + 1) + META)
         parts.append(part)
         number = other_number
     if parts[-1].header.table.get("luneburg:continued"):
-        warnings.append(f"{part_name(base, number + 1)}{META} is missing: the recording went on.")
-    warnings += [warning for part in parts for warning in _completeness(part)]
-    return restore(_join_parts(parts, warnings), folder)
+        warn("part_missing", "missing, but the run went on.", part_name(base, number + 1) + META)
+    for part in parts:
+        _check_complete(part)
+    restore(joined := _join_parts([part.contents for part in parts]), folder)
+    return joined
 
 
 def read_collection(folder: Folder, name: str) -> Contents:
@@ -107,7 +109,9 @@ def read_collection(folder: Folder, name: str) -> Contents:
     streams = fields.table.get("core:streams")
     if not isinstance(streams, list) or not 0 < len(streams) <= MAX_CHANNELS:
         raise fields.refuse("core:streams", f"a list of 1 to {MAX_CHANNELS:,} recordings")
-    members, warnings, names = {}, [], folder.names()
+    joined = Contents(file.name, "SigMF collection", paths=paths_of(file))
+    joined.description = str(fields.table.get("core:description") or "")
+    members, names = {}, folder.names()
     for stream in streams:
         # Before version 1.2 a stream was a pair rather than an object.
         pair = [stream.get("name"), stream.get("hash")] if isinstance(stream, dict) else stream
@@ -123,13 +127,8 @@ def read_collection(folder: Folder, name: str) -> Contents:
         members[stem] = read_sigmf(folder, meta.removesuffix(META), names)
         digest = folder.file(meta).checksum("sha512")
         if stated and digest != str(stated).lower():
-            warnings.append(f"{file.name}: {meta} was changed or damaged: its hash differs.")
-    joined = join_channels(file.name, "SigMF collection", "the file", list(members.values()))
-    description = str(fields.table.get("core:description") or "")
-    paths = [file.holder, *joined.paths] if joined.paths and isinstance(file.holder, Path) else []
-    return replace(
-        joined, warnings=warnings + joined.warnings, description=description, paths=paths
-    )
+            joined.warn("hash_differs", f"{meta} was changed or damaged: its hash differs.")
+    return join_channels(joined, list(members.values()))
 
 
 def recordings(folder: Folder) -> list[str]:

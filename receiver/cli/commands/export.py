@@ -80,7 +80,7 @@ def export(
     from receiver.products.folder import locked
 
     with open_capture(capture, **hints.given) as opened:
-        for warning in opened.warnings:
+        for warning in opened.notices:
             warn(warning)
         picked = _selected(select, opened.channels)
         opened.tuning_at(opened.start)
@@ -107,7 +107,7 @@ def export(
                 advance=lambda samples: bar.advance(task, samples),
             )
         tuning = opened.tuning_at(span[0])
-    for warning in done.warnings:
+    for warning in done.notices:
         warn(warning)
     if as_json:
         result = {"path": done.path, "files": done.files, "channels": len(picked)}

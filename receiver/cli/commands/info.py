@@ -93,7 +93,7 @@ def info(
         facts = summarise(opened)
         if verify:
             facts |= {"verified": opened.verify()} | scan_samples(opened)
-    for warning in opened.warnings:
+    for warning in opened.notices:
         warn(warning)
     if as_json:
         print_json(facts)

@@ -49,7 +49,7 @@ def test_a_cut_file(tmp_path, name):
 
     for capture, size, wrong, missing in _outcomes(tmp_path, name, cut):
         assert not wrong
-        assert not missing or capture.warnings or (name in HEADERLESS and size % 6 == 0)
+        assert not missing or capture.notices or (name in HEADERLESS and size % 6 == 0)
 
 
 @pytest.mark.parametrize("name", FORMATS)
@@ -62,7 +62,7 @@ def test_a_changed_byte(tmp_path, name):
     for capture, _, wrong, missing in _outcomes(tmp_path, name, change):
         # Without a checksum nobody can know of a changed sample, but no other may suffer.
         assert wrong <= (name not in CHECKSUMMED)
-        assert not missing or capture.warnings
+        assert not missing or capture.notices
 
 
 @pytest.mark.parametrize("name", ["wav-16", "rf64-24", "kiwi", "mat", "heimdall"])

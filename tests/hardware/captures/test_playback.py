@@ -4,9 +4,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from dsp.errors import InputError
 from hardware.captures import CaptureSource, open_capture, playback
 from hardware.captures.model.files import File
+from tests.dsp.refusals import refused
 from tests.hardware.captures.writers import noise, sigmf
 
 X = noise(2, 2000)
@@ -59,15 +59,15 @@ def test_start_and_duration_count_the_gap(capture):
 
 
 @pytest.mark.parametrize(
-    ("options", "cause"),
+    ("options", "code", "value"),
     [
-        ({"start_s": 1e300}, "not before its end, at 2.5 s"),
-        ({"start_s": 1.1, "duration_s": 0.2}, "holds no sample"),
-        ({"speed": 0}, "above 0"),
+        ({"start_s": 1e300}, "start_past_end", "2.5 s"),
+        ({"start_s": 1.1, "duration_s": 0.2}, "empty_range", "0.2 s"),
+        ({"speed": 0}, "bad_input", "speed"),
     ],
 )
-def test_what_cannot_be_played_is_refused(capture, options, cause):
-    with pytest.raises(InputError, match=cause):
+def test_what_cannot_be_played_is_refused(capture, options, code, value):
+    with refused(code, value):
         CaptureSource(capture, **options)
 
 

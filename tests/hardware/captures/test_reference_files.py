@@ -8,6 +8,7 @@ import scipy.io
 
 from dsp.errors import InputError
 from hardware.captures import open_capture
+from tests.dsp.refusals import refused
 from tests.hardware.captures.writers import read
 
 
@@ -40,7 +41,7 @@ def test_the_other_axis_order(shared):
 def test_a_kiwisdr_recording_is_read_to_its_end(shared):
     capture, x = read(next((shared / "captures/wav").glob("*_iq.wav")))
     assert (x.shape, capture.sample_rate_hz, capture.center_hz) == ((1, 705 * 512), 12001, 77500)
-    assert (capture.gaps, capture.warnings) == ([], ())
+    assert (capture.gaps, capture.notices) == ([], [])
     # DCF77 dips once a second, which it would not if chunk headers were among the samples.
     envelope = np.abs(np.fft.rfft(np.abs(x[0]) - np.abs(x).mean()))
     assert envelope[:50].argmax() * 12001 / x.size == pytest.approx(1, abs=0.01)
@@ -56,7 +57,7 @@ def test_iqengine(shared):
 
 def _with_data(shared, folder, name, data):
     path = shared / f"captures/sigmf/{name}.sigmf-meta"
-    with pytest.raises(InputError, match="samples are missing"):
+    with refused("data_missing"):
         open_capture(path)
     data.tofile(folder / f"{name}.sigmf-data")
     return read(shutil.copy(path, folder))
@@ -73,7 +74,7 @@ def test_sdrangel(shared, tmp_path):
 def test_a_misspelt_key_is_pointed_out(shared, tmp_path):
     capture, _ = _with_data(shared, tmp_path, "libsigmf_example_record", np.ones(3000, "<c8"))
     assert capture.samples == 3000
-    assert "core:freq_edge_lower" in capture.warnings[0]
+    assert "core:freq_edge_lower" in capture.notices[0]
 
 
 def test_ntia_is_refused_with_both_reasons(shared):

@@ -310,3 +310,13 @@ TIMED_FORMATS = {
 def rounding(bits):
     """The largest error of a complex sample whose parts were rounded to so many bits."""
     return 2.0**-bits * np.sqrt(2) * 1.01
+
+
+def codes(capture):
+    return [notice.code for notice in capture.notices]
+
+
+def told(capture, code):
+    """The one notice with this code."""
+    (notice,) = (notice for notice in capture.notices if notice.code == code)
+    return notice

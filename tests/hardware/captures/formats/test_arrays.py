@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 import scipy.io
 
-from dsp.errors import InputError
 from hardware.captures import Gap, open_capture
+from tests.dsp.refusals import refused
 from tests.hardware.captures import writers as formats
-from tests.hardware.captures.writers import noise, read, samples_of
+from tests.hardware.captures.writers import noise, read, samples_of, told
 
 X = noise()
 
@@ -23,7 +23,7 @@ def test_nothing_is_unpickled(tmp_path):
             return os.mkdir, (str(tmp_path / "unpickled"),)
 
     np.save(tmp_path / "x.npy", np.array([Trap(), Trap()]), allow_pickle=True)
-    with pytest.raises(InputError, match="never unpickled"):
+    with refused("not_numbers"):
         open_capture(tmp_path / "x.npy")
     assert not (tmp_path / "unpickled").exists()
 
@@ -33,7 +33,7 @@ def test_the_axis_of_time_is_the_longer_unless_told(tmp_path, write):
     path, _ = write(tmp_path, noise(9, 4))
     assert "shorter axis" in open_capture(path).origins["channels"]
     assert np.array_equal(read(path, channels=9)[1], noise(9, 4))
-    with pytest.raises(InputError, match="square"):
+    with refused("axes_in_doubt"):
         open_capture(write(tmp_path, noise(4, 4))[0])
 
 
@@ -44,12 +44,12 @@ def test_a_header_that_claims_a_petabyte(tmp_path):
         file.write(X.T.tobytes())
     capture, y = read(tmp_path / "x.npy")
     assert np.array_equal(y, X)
-    assert "only 321 of" in capture.warnings[0]
+    assert "321" in told(capture, "cut_short")
 
 
 def test_one_of_several_variables_must_be_named(tmp_path):
     scipy.io.savemat(tmp_path / "x.mat", {"rx": X, "tx": -X, "t": np.arange(321.0), "s": {"a": 1}})
-    with pytest.raises(InputError, match="its arrays are rx, tx, t"):
+    with refused("choice_needed", "rx, tx, t"):
         open_capture(tmp_path / "x.mat")
     assert np.array_equal(read(tmp_path / "x.mat:tx")[1], -X)
     assert read(tmp_path / "x.mat:t")[0].real
@@ -73,7 +73,7 @@ def test_hdf5_samples_that_were_never_written_are_not_made_up(tmp_path, chunks):
     path, _ = formats.mat73(tmp_path, X)
     with h5py.File(path, "r+") as root:
         root.create_dataset("hollow", (10**9, 3), root["iq"].dtype, chunks=chunks)
-    with pytest.raises(InputError, match="does not hold all of hollow"):
+    with refused("file_damaged", "hollow"):
         open_capture(f"{path}:hollow")
 
 
@@ -98,15 +98,15 @@ def test_packets_of_integer_pairs(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("shape", "channels", "cause"),
+    ("shape", "channels", "code"),
     [
-        ((100, 4, 3), None, "give --channels"),
-        ((100, 4, 3), 5, "give --channels"),
-        ((100, 4, 4), 4, "nothing tells which axis"),
-        ((10, 4, 10), 4, "nothing tells which axis"),
-        ((64, 2, 100), 2, "nothing tells which axis"),
+        ((100, 4, 3), None, "channels_needed"),
+        ((100, 4, 3), 5, "channels_needed"),
+        ((100, 4, 4), 4, "axes_in_doubt"),
+        ((10, 4, 10), 4, "axes_in_doubt"),
+        ((64, 2, 100), 2, "axes_in_doubt"),
     ],
 )
-def test_three_axes_that_are_in_doubt_are_refused(tmp_path, shape, channels, cause):
-    with pytest.raises(InputError, match=cause):
+def test_three_axes_that_are_in_doubt_are_refused(tmp_path, shape, channels, code):
+    with refused(code):
         open_capture(formats.mat(tmp_path, np.ones(shape, complex))[0], channels=channels)

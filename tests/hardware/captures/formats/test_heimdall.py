@@ -2,7 +2,7 @@ import numpy as np
 
 from hardware.captures import Gap
 from hardware.source import Mark
-from tests.hardware.captures.writers import heimdall_frame, noise, read, rounding
+from tests.hardware.captures.writers import heimdall_frame, noise, read, rounding, told
 
 X = noise(5, 1000)
 
@@ -37,7 +37,7 @@ def test_calibration_frames_at_another_rate_are_left_out(tmp_path):
     capture, y = _read(tmp_path, *frames, heimdall_frame(X, 2, block=4))
     assert np.array_equal(y, np.tile(X, 2))
     assert capture.gaps == [Gap(1000, 0)]
-    assert "1 calibration frames" in capture.warnings[0]
+    assert ": 1 " in told(capture, "calibration_frames")
 
 
 def test_a_folder_of_8_bit_frames_follows_in_time(tmp_path):

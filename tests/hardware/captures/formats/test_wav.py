@@ -7,7 +7,17 @@ import pytest
 from dsp.errors import InputError
 from hardware.captures import Gap, open_capture
 from tests.hardware.captures import writers as formats
-from tests.hardware.captures.writers import chunk, fmt, noise, numbers, read, riff, rounding
+from tests.hardware.captures.writers import (
+    chunk,
+    codes,
+    fmt,
+    noise,
+    numbers,
+    read,
+    riff,
+    rounding,
+    told,
+)
 
 X = noise(2)
 DATA = numbers(X, "ci16_le").tobytes()
@@ -19,7 +29,7 @@ TAGS = chunk(b"LIST", b"INFOISFT\x04\0\0\0sdr\0")
 def test_a_wrong_length_gives_every_sample_and_a_warning(tmp_path, size, trailer):
     capture, y = read(riff(tmp_path, fmt(4), chunk(b"data", DATA, size), trailer)[0])
     assert np.abs(y - X).max() <= rounding(16)
-    assert f"states {size:,} bytes" in capture.warnings[0]
+    assert f" {size:,} bytes" in told(capture, "wrong_length")
 
 
 def test_a_length_that_wrapped_past_4_gb(tmp_path):
@@ -45,7 +55,7 @@ def test_chunks_around_the_data(tmp_path, auxi):
     capture, y = read(riff(tmp_path, before, chunk(b"data", DATA), chunk(b"mine", b"abc"))[0])
     assert np.abs(y - X).max() <= rounding(16)
     assert (capture.center_hz, capture.origins["center_hz"]) == (7.1e6, "the file")
-    assert ["name suggests" in warning for warning in capture.warnings] == [True]
+    assert codes(capture) == ["name_disagrees"]
 
 
 def test_big_endian(tmp_path):

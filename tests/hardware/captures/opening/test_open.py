@@ -5,11 +5,20 @@ import sys
 import numpy as np
 import pytest
 
-from dsp.errors import InputError
 from hardware.captures import open_capture
 from hardware.captures.opening.names import facts_in_name
+from tests.dsp.refusals import refused
 from tests.hardware.captures import writers as formats
-from tests.hardware.captures.writers import FORMATS, TUNED, noise, read, rounding, samples_of
+from tests.hardware.captures.writers import (
+    FORMATS,
+    TUNED,
+    codes,
+    noise,
+    read,
+    rounding,
+    samples_of,
+    told,
+)
 
 
 @pytest.mark.parametrize("name", FORMATS | formats.TIMED_FORMATS)
@@ -22,7 +31,7 @@ def test_every_format_gives_the_samples_and_any_range_of_them(tmp_path, name, ch
         assert (capture.channels, capture.samples, capture.real) == (channels, 321, False)
         assert capture.tuning_at(0) == formats.TUNING
         assert not capture.gaps
-        assert "files" in name or not capture.warnings
+        assert "files" in name or not capture.notices
         assert np.abs(samples_of(capture) - x).max() <= rounding(bits)
         assert np.abs(samples_of(capture, 63, 300, 19) - x[:, 63:300]).max() <= rounding(bits)
         assert max(map(len, capture.blocks(63, 300, 19))) == 19
@@ -45,7 +54,7 @@ def test_native_samples_are_read_only_views_of_the_mapped_file(tmp_path, datatyp
 def test_a_file_cut_after_opening_is_reported(tmp_path):
     capture = open_capture(formats.sigmf(tmp_path, noise(3, 100_000))[0])
     os.truncate(tmp_path / "x.sigmf-data", 2400)
-    with pytest.raises(InputError, match="cut or replaced"):
+    with refused("file_changed"):
         samples_of(capture)
 
 
@@ -86,7 +95,7 @@ def test_file_names(name, rate_hz, center_hz):
 
 def test_a_suffix_that_is_real_to_some_tools_and_complex_to_others_is_not_guessed(tmp_path):
     noise(1).tofile(path := tmp_path / "2023-08-05_18-02-45_16000000SPS_2284000000Hz.f32")
-    with pytest.raises(InputError, match="Give --format"):
+    with refused("format_needed"):
         open_capture(path)
 
 
@@ -95,19 +104,19 @@ def test_the_file_comes_before_an_option_and_an_option_before_the_name(tmp_path)
     capture = open_capture(path, sample_rate_hz=4e6)
     assert (capture.sample_rate_hz, capture.origins["sample_rate_hz"]) == (200e3, "the file")
     assert (capture.center_hz, capture.origins["center_hz"]) == (5e6, "the file's name")
-    assert "--sample-rate 4000000 is not used" in capture.warnings[0]
-    assert "name suggests a sample rate of 3000000" in capture.warnings[1]
+    assert "‹sample_rate_hz› 4000000" in told(capture, "option_unused")
+    assert "3000000" in told(capture, "name_disagrees")
     capture = open_capture(path, center_hz=6e6)
-    assert (capture.center_hz, capture.origins["center_hz"]) == (6e6, "the option --center")
+    assert (capture.center_hz, capture.origins["center_hz"]) == (6e6, "the option ‹center_hz›")
 
 
 @pytest.mark.parametrize(
-    ("known", "flag"), [("center_hz", "--sample-rate"), ("sample_rate_hz", "--center")]
+    ("known", "key"), [("center_hz", "sample_rate_hz"), ("sample_rate_hz", "center_hz")]
 )
-def test_an_unknown_tuning_opens_but_gives_no_block(tmp_path, known, flag):
+def test_an_unknown_tuning_opens_but_gives_no_block(tmp_path, known, key):
     capture = open_capture(formats.npy(tmp_path, noise())[0], **{known: 1e6})
     assert capture.samples == 321
-    with pytest.raises(InputError, match=flag):
+    with refused("unknown_tuning", f"‹{key}›"):
         next(capture.blocks())
 
 
@@ -115,19 +124,19 @@ def test_an_unknown_tuning_opens_but_gives_no_block(tmp_path, known, flag):
 @pytest.mark.parametrize("option", [{"channels": 5}, {"format": "cu8"}])
 def test_an_option_that_contradicts_a_header_is_refused(tmp_path, name, option):
     path, _ = FORMATS[name][0](tmp_path, noise())
-    with pytest.raises(InputError, match=f"Leave out --{next(iter(option))}"):
+    with refused("format_disagrees" if "format" in option else "channels_disagree"):
         open_capture(path, **option)
 
 
 def test_raw_samples_need_a_format_and_tell_what_was_assumed(tmp_path):
     path, _ = formats.raw(tmp_path, noise(), "cs16")
-    with pytest.raises(InputError, match="--format"):
+    with refused("format_needed"):
         open_capture(path)
-    with pytest.raises(InputError, match="cs17 is not known"):
+    with refused("unknown_format", "cs17"):
         open_capture(path, format="cs17")
-    assert "--channels" in open_capture(path, format="CS16").warnings[0]
+    assert "channels_assumed" in codes(open_capture(path, format="CS16"))
     path = path.rename(tmp_path / "x.cs16")
-    assert "its name says ci16_le" in open_capture(path, format="cu8", channels=1).warnings[0]
+    assert "ci16_le" in told(open_capture(path, format="cu8", channels=1), "name_disagrees")
 
 
 def test_metadata_of_the_same_name_does_not_replace_the_file_that_was_named(tmp_path):
@@ -144,8 +153,8 @@ def test_a_folder_of_channels_is_in_numeric_order_and_cut_to_the_shortest(tmp_pa
     (tmp_path / "1MHz_200ksps_ch4.cf32").unlink()
     capture, y = read(tmp_path)
     assert np.array_equal(y, np.delete(x, 4, 0)[:, :100])
-    assert "ch3.cf32 by number is missing" in capture.warnings[1]
-    assert "only the 100 samples" in capture.warnings[2]
+    assert "ch3.cf32" in told(capture, "file_missing")
+    assert "100 samples" in told(capture, "unequal_lengths")
 
 
 def test_a_pattern_does_not_take_the_parts_of_a_recording_for_channels(tmp_path):
@@ -156,7 +165,7 @@ def test_a_pattern_does_not_take_the_parts_of_a_recording_for_channels(tmp_path)
 def test_files_of_different_tunings_are_not_channels(tmp_path):
     for name in ("a_1MHz.cf32", "a_2MHz.cf32"):
         noise(1).tofile(tmp_path / name)
-    with pytest.raises(InputError, match="not channels of one capture"):
+    with refused("files_differ"):
         open_capture(tmp_path)
 
 
@@ -164,14 +173,14 @@ def test_what_is_no_capture_is_refused(tmp_path):
     os.mkfifo(tmp_path / "pipe.cf32")
     (tmp_path / "empty.cf32").touch()
     (tmp_path / "folder").mkdir()
-    for name, cause in [
-        ("pipe.cf32", "not a regular file"),
-        ("empty.cf32", "no samples"),
-        ("folder", "no capture there"),
-        ("absent.wav", "no capture there"),
-        ("long" * 100, "no capture there"),
+    for name, code in [
+        ("pipe.cf32", "not_a_file"),
+        ("empty.cf32", "no_samples"),
+        ("folder", "no_capture"),
+        ("absent.wav", "no_capture"),
+        ("long" * 100, "no_capture"),
     ]:
-        with pytest.raises(InputError, match=cause):
+        with refused(code):
             open_capture(tmp_path / name)
 
 
@@ -187,7 +196,7 @@ def test_invalid_values_are_zeroed_and_flagged_and_the_file_is_untouched(tmp_pat
         (17, 18, "INVALID"),
         (300, 301, "INVALID"),
     ]
-    assert "channels 0, 2" in flagged[0].notes[0]
+    assert [(n.code, n.channels) for n in flagged[0].notes] == [("invalid_samples", (0, 2))]
     x[2, 17] = x[0, 300] = 0
     assert np.array_equal(samples_of(capture), x)
     assert [file.read_bytes() for file in sorted(tmp_path.iterdir())] == before
@@ -202,12 +211,12 @@ def test_blocks_without_a_tuning(tmp_path):
 def test_skip_bytes_reads_the_rest_as_raw_samples_whatever_the_header(tmp_path):
     path, _ = formats.npy(tmp_path, noise().T.copy())
     assert np.array_equal(read(path, skip_bytes=128, format="cf32", channels=3)[1], noise())
-    for options, cause in [
-        ({"skip_bytes": 128}, "give their --format"),
-        ({"skip_bytes": 10**6, "format": "cf32"}, "leaves nothing"),
-        ({"skip_bytes": -1, "format": "cf32"}, "0 or more"),
+    for options, code in [
+        ({"skip_bytes": 128}, "format_needed"),
+        ({"skip_bytes": 10**6, "format": "cf32"}, "no_samples"),
+        ({"skip_bytes": -1, "format": "cf32"}, "bad_input"),
     ]:
-        with pytest.raises(InputError, match=cause):
+        with refused(code):
             open_capture(path, **options)
 
 
@@ -216,8 +225,9 @@ def test_override_corrects_the_rate_and_the_centre(tmp_path, name):
     path, _ = FORMATS[name][0](tmp_path, noise())
     capture = open_capture(path, sample_rate_hz=38e3, center_hz=5e6, override=True)
     assert {block.tuning for block in capture.blocks()} == {formats.Tuning(5e6, 38e3)}
-    assert capture.origins["sample_rate_hz"] == "the option --sample-rate"
-    assert "overrides the sample rate of 200000 Hz" in capture.warnings[0]
+    assert capture.origins["sample_rate_hz"] == "the option ‹sample_rate_hz›"
+    assert set(codes(capture)) == {"overridden"}
+    assert "200000 Hz" in capture.notices[0]
 
 
 def test_override_keeps_the_step_of_a_retune(tmp_path):
@@ -225,7 +235,7 @@ def test_override_keeps_the_step_of_a_retune(tmp_path):
     path, _ = formats.sigmf(tmp_path, noise(), captures=captures)
     capture = open_capture(path, center_hz=2e6, override=True)
     assert [block.tuning.center_hz for block in capture.blocks()] == [2e6, 1e6]
-    with pytest.raises(InputError, match="to -500000 Hz at its retune"):
+    with refused("bad_input", "-500000 Hz"):
         open_capture(path, center_hz=5e5, override=True)
 
 
@@ -234,9 +244,9 @@ def test_override_corrects_the_format_and_the_channels(tmp_path):
     path, _ = formats.sigmf(tmp_path, noise(1), "cf32_le", data=data)
     y = read(path, format="cs16", channels=3, override=True)[1]
     assert np.abs(y - noise()).max() <= rounding(16)
-    with pytest.raises(InputError, match="not one interleaved run"):
+    with refused("cannot_override"):
         open_capture(formats.heimdall(tmp_path, noise())[0], channels=2, override=True)
-    with pytest.raises(InputError, match="--override needs"):
+    with refused("bad_input", "‹override›"):
         open_capture(path, override=True)
 
 
@@ -292,7 +302,7 @@ def test_start_utc_gives_a_time_up_to_a_loss_of_unknown_length(tmp_path):
     path, _ = formats.sigmf(tmp_path, noise(), captures=captures)
     capture = open_capture(path, center_hz=1, start_utc="1970-01-01 01:00:05+01:00")
     assert [block.time_ns for block in capture.blocks()] == [5 * 10**9, 5_001_000_000, None]
-    with pytest.raises(InputError, match="is not a time"):
+    with refused("bad_time"):
         open_capture(path, start_utc="01/02/2024")
 
 
@@ -301,4 +311,4 @@ def test_start_utc_replaces_a_stated_time_only_with_override(tmp_path, override,
     path, _ = formats.sdriq(tmp_path, noise(1))
     capture = open_capture(path, start_utc="1970-01-01T00:00:00Z", override=override)
     assert capture.time_ns == time_ns
-    assert "2023-11-14T22:13:20.123" in capture.warnings[0]
+    assert "2023-11-14T22:13:20.123" in told(capture, "overridden" if override else "option_unused")

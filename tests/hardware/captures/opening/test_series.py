@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import scipy.io.wavfile
 
-from dsp.errors import InputError
 from hardware.captures import Gap, open_capture
 from hardware.captures.opening.names import time_in_name
+from tests.dsp.refusals import refused
 from tests.hardware.captures import writers as formats
-from tests.hardware.captures.writers import noise, numbers, read, sigmf
+from tests.hardware.captures.writers import noise, numbers, read, sigmf, told
 
 X = noise(3, 600)
 NOON_NS = 1_704_110_400 * 10**9
@@ -48,7 +48,7 @@ def test_frames_of_channels(tmp_path, named, milliseconds, gaps, channels):
 def test_a_frame_that_lacks_a_channel_is_refused(tmp_path):
     _kraken(tmp_path, [0, 1, 2])
     next(tmp_path.glob("*001-CH01*meta")).unlink()
-    with pytest.raises(InputError, match="do not hold the same channels"):
+    with refused("files_differ"):
         open_capture(tmp_path)
 
 
@@ -65,7 +65,7 @@ def test_a_recording_split_into_wav_files_is_one_stream(tmp_path, names):
     capture, y = read(tmp_path)
     assert np.array_equal(y, X[:1])
     assert not capture.gaps
-    assert "read as one stream. A loss of less than" in capture.warnings[0]
+    assert "less than 0.714286 s" in told(capture, "files_as_stream")
 
 
 @pytest.mark.parametrize(
@@ -85,7 +85,7 @@ def test_numbered_files_are_ordered_by_their_times_unless_they_are_called_channe
     assert np.array_equal(read(tmp_path)[1], X[:1])
     capture, y = read(tmp_path, channels=3)
     assert np.array_equal(y, X[0].reshape(3, 200)[::-1])
-    assert "(400 samples) later" in capture.warnings[1]
+    assert "400 samples" in told(capture, "unaligned")
 
 
 @pytest.mark.parametrize(
@@ -96,7 +96,7 @@ def test_channels_that_start_at_different_times_are_told_of(tmp_path, names, lat
     _stamped(tmp_path, X[1:2], names[1], 0)
     capture, y = read(tmp_path / "*")
     assert np.array_equal(y, X[:2])
-    assert f"{names[0]}.sigmf-meta is {late_ms / 1000:g} s" in capture.warnings[1]
+    assert f"{names[0]}.sigmf-meta is {late_ms / 1000:g} s" in told(capture, "unaligned")
 
 
 def test_different_times_in_names_or_by_a_radios_clock_are_told_of(tmp_path):
@@ -108,7 +108,7 @@ def test_different_times_in_names_or_by_a_radios_clock_are_told_of(tmp_path):
     for pattern in ("*.cf32", "*.dat"):
         capture, y = read(tmp_path / pattern)
         assert np.array_equal(y, X[:2])
-        assert "ch0" in capture.warnings[1].partition(" is 1 s")[0][-9:]
+        assert "ch0" in told(capture, "unaligned").partition(" is 1 s")[0][-9:]
 
 
 @pytest.mark.parametrize(

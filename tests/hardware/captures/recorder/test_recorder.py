@@ -12,10 +12,11 @@ import pytest
 import sigmf
 
 from dsp.errors import InputError, RunError
-from hardware.captures import Gap, Recorder, disk_warnings, open_capture
+from hardware.captures import Gap, Recorder, check_disk, open_capture
 from hardware.captures.recorder import journal
 from hardware.source import Block, Mark, Tuning
-from tests.hardware.captures.writers import TUNING, noise, samples_of
+from tests.dsp.refusals import refused
+from tests.hardware.captures.writers import TUNING, codes, noise, samples_of, told
 
 NOON_NS = 1_704_110_400 * 10**9
 
@@ -84,7 +85,7 @@ def test_everything_comes_back_at_its_sample(tmp_path, integers, options):
     assert all(p.stat().st_size <= options.get("split_bytes", 1e9) for p in recorder.paths[1::2])
     _validate(recorder.paths)
     capture = open_capture(tmp_path)
-    assert not capture.warnings
+    assert not capture.notices
     assert capture.states == states
     assert _per_sample(capture.blocks()) == _per_sample(blocks)
 
@@ -153,14 +154,15 @@ def test_missing_parts_are_reported(tmp_path):
         recorder.paths[2 * number - 2].unlink()
     capture = open_capture(tmp_path)
     assert (capture.start, capture.gaps, capture.stop) == (100, [Gap(200, 100)], 400)
-    for warning, words in zip(capture.warnings, ["part 2", "part0003", "part0005"], strict=True):
+    assert codes(capture) == ["later_part", "part_missing", "part_missing"]
+    for warning, words in zip(capture.notices, ["part 2", "part0003", "part0005"], strict=True):
         assert words in warning
 
 
 def test_existing_parts_are_refused_and_all_go_with_overwrite(tmp_path):
     (old := tmp_path / "feeds.part0007.sigmf-data").write_bytes(b"old")
     (other := tmp_path / "feeds2.sigmf-data").write_bytes(b"other")
-    with pytest.raises(InputError, match=r"part0007.*--overwrite"):
+    with refused("exists", "part0007"):
         _recorder(tmp_path)
     Recorder.check_free(tmp_path / "feeds", True)
     assert old.read_bytes() == b"old"
@@ -189,7 +191,7 @@ def test_upkeep_is_proportional_to_the_metadata(tmp_path, monkeypatch):
 
 
 def test_long_metadata_goes_on_in_a_new_part(tmp_path, monkeypatch):
-    monkeypatch.setattr("hardware.captures.recorder.writer.MAX_JOURNAL_BYTES", 2000)
+    monkeypatch.setattr("hardware.captures.recorder.recorder.MAX_JOURNAL_BYTES", 2000)
     recorder = _recorder(tmp_path)
     for block in _stream(False):
         recorder.write(block)
@@ -217,7 +219,7 @@ def test_the_files_are_true_at_every_moment_at_which_a_kill_could_come(tmp_path,
     recorder = _recorder(tmp_path, split_bytes=20_000)
     for block in blocks:
         recorder.write(block)
-    assert "interrupted" in open_capture(tmp_path).warnings[0]
+    assert "interrupted" in codes(open_capture(tmp_path))
     recorder.close()
     assert len(recorder.paths) > 2
     assert len(seen) > 70
@@ -280,7 +282,7 @@ def test_a_full_disk_stops_a_recorder_that_is_not_live(tmp_path, disk, monkeypat
     _validate(recorder.paths)
     capture = open_capture(tmp_path)
     assert np.array_equal(samples_of(capture), noise()[:, :150])
-    assert "171 samples were not recorded" in capture.warnings[0]
+    assert "171" in told(capture, "samples_unrecorded")
 
 
 def test_a_stuck_disk_never_holds_up_the_caller(tmp_path, disk, monkeypatch):
@@ -296,19 +298,19 @@ def test_a_stuck_disk_never_holds_up_the_caller(tmp_path, disk, monkeypatch):
     recorder.close()
     capture = open_capture(tmp_path)
     assert np.array_equal(samples_of(capture), np.tile(x, 3))
-    assert "7,000 samples were not recorded" in capture.warnings[0]
+    assert "7,000" in told(capture, "samples_unrecorded")
 
 
 def test_a_disk_too_small_or_too_slow_is_foreseen(tmp_path, monkeypatch):
     usage = type("Usage", (), {"free": 6e9})
     monkeypatch.setattr("shutil.disk_usage", lambda _: usage)
     monkeypatch.setattr("time.perf_counter", count().__next__)  # 8 MiB take two seconds.
-    assert not disk_warnings(tmp_path / "new" / "folder", 1e6, 60)
-    (small,) = disk_warnings(tmp_path, 1e6, None)
-    assert "full after 100 minutes" in small
-    (slow,) = disk_warnings(tmp_path, 100e6, 10)
-    assert "took 4 MB/s" in slow
-    assert not disk_warnings(tmp_path, 100e6, 10, live=False)
+    assert not check_disk(tmp_path / "new" / "folder", 1e6, 60)
+    (small,) = check_disk(tmp_path, 1e6, None)
+    assert (small.code, "100 minutes" in small) == ("disk_too_small", True)
+    (slow,) = check_disk(tmp_path, 100e6, 10)
+    assert (slow.code, " 4 MB/s" in slow) == ("disk_may_be_slow", True)
+    assert not check_disk(tmp_path, 100e6, 10, live=False)
     assert not list(tmp_path.iterdir())
 
 
@@ -331,7 +333,7 @@ def test_closing_frees_every_thread_and_file(tmp_path, monkeypatch, live):
         time.sleep(0.02)
 
     advisers, threads = [], set(threading.enumerate())
-    monkeypatch.setattr("hardware.captures.recorder.write_behind._ADVICE_BYTES", 1000)
+    monkeypatch.setattr("hardware.captures.recorder.disk._ADVICE_BYTES", 1000)
     monkeypatch.setattr(os, "posix_fadvise", slow_advice)
     recorder = _recorder(tmp_path, live, split_bytes=4000)
     recorder.write(Block(0, noise(), TUNING))

@@ -68,7 +68,7 @@ def test_a_lost_value_is_named_and_never_replaced_by_another(tmp_path, damaged):
     else:
         path.unlink()
     capture = open_capture(tmp_path)
-    (warning,) = capture.warnings
+    (warning,) = capture.notices
     assert f"lens table is in {path.name}, which is missing or damaged" in warning
     assert list(capture.states[0][1]["lens_table"]) == ["luneburg:sha256"]
     assert np.array_equal(samples_of(capture), np.tile(noise(1, 100), 6))

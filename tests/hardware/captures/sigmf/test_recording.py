@@ -9,8 +9,9 @@ import sigmf as library
 from dsp.errors import InputError
 from hardware.captures import Gap, open_capture
 from hardware.source import Mark
+from tests.dsp.refusals import refused
 from tests.hardware.captures import writers as formats
-from tests.hardware.captures.writers import noise, numbers, read, rounding, sigmf
+from tests.hardware.captures.writers import codes, noise, numbers, read, rounding, sigmf, told
 
 WIDE = [t + order for t in ("f32", "f64", "i32", "i16", "u32", "u16") for order in ("_le", "_be")]
 X = noise()
@@ -68,10 +69,10 @@ def test_a_jump_in_time_is_a_loss_that_nobody_counted(tmp_path):
 def test_a_segment_does_not_inherit_a_frequency_in_silence(tmp_path):
     captures = [{"sample_start": 0, "frequency": 1e6}, {"sample_start": 100}]
     path, _ = sigmf(tmp_path, X, captures=captures)
-    assert "some segments state no centre" in open_capture(path).warnings[0]
+    assert "tuning_assumed" in codes(open_capture(path))
     assert open_capture(path, center_hz=3e6).tuning_at(100).center_hz == 3e6
     sigmf(tmp_path, X, captures=[*captures, {"sample_start": 200, "frequency": 2e6}])
-    with pytest.raises(InputError, match="unknown from sample 100 on"):
+    with refused("unknown_tuning", "sample 100"):
         list(open_capture(path).blocks())
     sigmf(tmp_path, X, captures=[{"sample_start": 0}, {"sample_start": 200, "frequency": 2e6}])
     assert open_capture(path).center_hz is None
@@ -80,7 +81,7 @@ def test_a_segment_does_not_inherit_a_frequency_in_silence(tmp_path):
 def test_a_dataset_is_looked_for_beside_its_metadata_only(tmp_path):
     (tmp_path / "inner").mkdir()
     path, _ = sigmf(tmp_path / "inner", X, dataset="../x.dat")
-    with pytest.raises(InputError, match="samples are missing"):
+    with refused("data_missing"):
         open_capture(path)
     (tmp_path / "x.dat").rename(tmp_path / "inner/x.dat")
     assert np.array_equal(read(path)[1], X)
@@ -93,7 +94,7 @@ def test_header_and_trailing_bytes(tmp_path, named):
     captures = [{"sample_start": 0, "header_bytes": 3}, {"sample_start": 100, "header_bytes": 5}]
     sigmf(tmp_path, X, "ci16_le", captures=captures, data=data, dataset="x.dat", trailing_bytes=30)
     capture, y = read(tmp_path / named)
-    assert not capture.warnings
+    assert not capture.notices
     assert np.abs(y - X).max() <= rounding(16)
 
 
@@ -160,9 +161,9 @@ def test_a_collection_keeps_what_every_channel_has(tmp_path):
     capture, y = read(path)
     assert capture.gaps == [Gap(100, 50)]
     assert np.abs(y - np.delete(X, np.s_[100:150], 1)).max() <= rounding(16)
-    assert "s998.sigmf-meta was changed" in capture.warnings[0]
+    assert "s998.sigmf-meta" in told(capture, "hash_differs")
     sigmf(tmp_path, X[[1]], name="s998", sample_rate=1e6)
-    with pytest.raises(InputError, match="different sample rates"):
+    with refused("files_differ", "sample rates"):
         open_capture(path)
 
 
@@ -172,7 +173,7 @@ def test_an_archive_of_several_recordings_pairs_each_with_its_own_data(tmp_path)
         sigmf(folder, -x[:2], "cf64_be", name="b")
 
     path, _ = formats.archive(tmp_path, X, inner=two)
-    with pytest.raises(InputError, match=r"2 recordings \(a, b\)"):
+    with refused("choice_needed", "a, b"):
         open_capture(path)
     assert np.array_equal(read(f"{path}:b")[1], -X[:2])
 
@@ -191,14 +192,14 @@ def test_an_archive_neither_writes_nor_reads_outside_itself(tmp_path, monkeypatc
         link.type, link.linkname = tarfile.SYMTYPE, str(tmp_path / "x.sigmf-data")
         tar.addfile(link)
     before = set(tmp_path.rglob("*"))
-    with pytest.raises(InputError, match="samples are missing"):
+    with refused("data_missing"):
         open_capture(tmp_path / "x.sigmf")
     assert set(tmp_path.rglob("*")) == before
 
 
 def test_version_1_of_the_extension_still_reads():
     capture = open_capture(Path(__file__).parent / "version1")
-    assert not capture.warnings
+    assert not capture.notices
     assert capture.gaps == [Gap(14, 6)]
     assert capture.states == [
         (10, {"steer_deg": [0, 5], "text": "a" * 40 + "b", "old": 1}),
@@ -222,12 +223,12 @@ def test_a_small_jump_in_time_is_not_passed_over_in_silence(tmp_path, fraction, 
     ]
     capture = open_capture(sigmf(tmp_path, X, captures=captures)[0])
     assert not capture.gaps
-    assert ["may be a loss" in warning for warning in capture.warnings] == [True] * warned
+    assert codes(capture) == ["time_jitter"] * warned
 
 
 def test_version_1_1_of_the_extension_still_reads():
     capture = open_capture(Path(__file__).parent / "version1.1")
-    assert not capture.warnings
+    assert not capture.notices
     assert [(index, state["steer_deg"]) for index, state in capture.states] == [(0, 0), (4, 20)]
     assert [state["lens_table"] for _, state in capture.states] == [list(range(40))] * 2
     assert (capture.site.latitude_deg, capture.site.longitude_deg) == (43.8, 25.9)

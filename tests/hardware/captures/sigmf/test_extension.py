@@ -3,7 +3,7 @@ import copy
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hardware.captures.sigmf.edits import apply_edits, difference
+from hardware.captures.sigmf.extension import apply_edits, difference
 
 PADDING = "x" * 60  # Makes an edit shorter than the whole value.
 VALUES = st.recursive(

@@ -9,10 +9,11 @@ import pytest
 
 from dsp.errors import InputError
 from hardware.captures import Gap, open_capture
-from hardware.captures.formats.headers import refuse_header
+from hardware.captures.formats.raw import refuse_header
 from hardware.captures.model.files import File
+from tests.dsp.refusals import refused
 from tests.hardware.captures import writers as formats
-from tests.hardware.captures.writers import RATE_HZ, noise, read
+from tests.hardware.captures.writers import RATE_HZ, codes, noise, read, told
 
 X = noise(2, 400)
 DATA = X.T.tobytes()
@@ -25,8 +26,11 @@ def _hdf5():
 
 
 HEADERS = [
-    (b"HEADER DADA\nHDR_VERSION 1.0\nHDR_SIZE   4096\n".ljust(4096, b"\0"), "DADA.*-bytes 4096"),
-    (b"RSASIQHT:1024,1\r\n".ljust(1024), "Tektronix.*-bytes 1024"),
+    (
+        b"HEADER DADA\nHDR_VERSION 1.0\nHDR_SIZE   4096\n".ljust(4096, b"\0"),
+        "DADA.*‹skip_bytes› 4096",
+    ),
+    (b"RSASIQHT:1024,1\r\n".ljust(1024), "Tektronix.*‹skip_bytes› 1024"),
     (b"BACKEND = 'GUPPI'".ljust(80) + b"NBITS   = 8".ljust(80), "GUPPI"),
     (b"\x0c\0\0\0HEADER_START", "SIGPROC"),
     (b"\xed\xde\xad\xab" + bytes(12), "Mark 5B"),
@@ -46,7 +50,7 @@ HEADERS = [
 def test_a_header_is_named_and_can_be_skipped(tmp_path, header, name):
     (path := tmp_path / "x.bin").write_bytes(header + DATA)
     for format in (None, "cf32"):
-        with pytest.raises(InputError, match=f"begins with .*{name}"):
+        with refused("unread_header", name):
             open_capture(path, format=format)
     assert np.array_equal(read(path, format="cf32", channels=2, skip_bytes=len(header))[1], X)
     assert open_capture(path, format="cs8", skip_bytes=0).samples == len(header + DATA) // 2
@@ -71,10 +75,10 @@ def test_a_format_that_contradicts_sdrangels_header_is_refused(tmp_path):
     formats.sdriq(tmp_path, X[:1], start=1_500_000_000)
     path = tmp_path / "ch0.sdriq"
     assert open_capture(path).time_ns == 1_500_000_000 * 10**9
-    with pytest.raises(InputError, match="SDRangel sdriq with ci32_le samples, not cs16"):
+    with refused("format_disagrees", "SDRangel sdriq.*ci32_le.*cs16"):
         open_capture(path, format="cs16")
     path.write_bytes(b"\1" + path.read_bytes()[1:])
-    with pytest.raises(InputError, match="damaged or old SDRangel header"):
+    with refused("unread_header", "SDRangel"):
         open_capture(path, format="cs16")
 
 
@@ -102,25 +106,25 @@ def test_gnu_radio_killed_before_it_counted_its_last_segment(tmp_path, detached)
     headers = {0: {"time_s": (0, 0)}, 100: {"time_s": (0, 100 / RATE_HZ), "counted": False}}
     capture, y = read(formats.meta_sink(tmp_path, X, detached, headers)[0])
     assert np.array_equal(y, X)
-    assert "interrupted" in capture.warnings[0]
+    assert "interrupted" in codes(capture)
 
 
 @pytest.mark.parametrize("detached", [False, True])
 def test_a_damaged_gnu_radio_file_opens_or_is_refused(tmp_path, detached):
     path, _ = formats.meta_sink(tmp_path, X[:1, :102], detached)
     damaged = tmp_path / "x.dat.hdr" if detached else path
-    sound, refused = damaged.read_bytes(), 0
+    sound, refusals = damaged.read_bytes(), 0
     for at in range(200):
         for data in (sound[:at] + b"\x7f" + sound[at + 1 :], sound[: 2 * at]):
             damaged.write_bytes(data)
             try:
                 assert read(path)[1].size
             except InputError:
-                refused += 1
-    assert refused > 200
+                refusals += 1
+    assert refusals > 200
 
 
 def test_a_header_file_of_another_kind_is_pointed_out(tmp_path):
     (tmp_path / "x.cf32").write_bytes(DATA)
     (tmp_path / "x.cf32.hdr").write_text("rate 1e6")
-    assert "x.cf32.hdr is not read" in open_capture(tmp_path, channels=2).warnings[0]
+    assert "x.cf32.hdr" in told(open_capture(tmp_path, channels=2), "header_unread")

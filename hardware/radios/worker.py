@@ -5,7 +5,6 @@ It is started for every radio and at every reopening, so it imports little.
 
 import os
 import socket
-from collections.abc import Sequence
 from functools import partial
 from threading import Thread
 from typing import Any
@@ -19,7 +18,7 @@ from hardware.runtime.link import Link
 
 
 class Worker:
-    """Its public methods are what the program may ask for."""
+    """Its public methods, and those of its radio, are what the program may ask for."""
 
     radio: Radio
 
@@ -39,16 +38,6 @@ class Worker:
             self.radio = IioRadio(settings, rate_hz)
         self._timestamps = self.radio.description.timestamps
         return self.radio.description
-
-    def tune(self, frequency_hz: float) -> tuple[float, ...]:
-        if self.radio.stops_to_change:
-            self.stop()
-        return self.radio.tune(frequency_hz)
-
-    def set_gain(self, gain_db: Sequence[float] | None) -> tuple[float | None, ...]:
-        if self.radio.stops_to_change:
-            self.stop()
-        return self.radio.set_gain(gain_db)
 
     def prepare(self, layout: RingLayout, radio: int) -> None:
         if self._ring is None:
@@ -74,6 +63,8 @@ class Worker:
 
 def _dispatch(worker: Worker, name: str, *arguments: Any) -> Any:
     try:
+        if name in ("tune", "set_gain") and worker.radio.stops_to_change:
+            worker.stop()
         return getattr(worker if hasattr(worker, name) else worker.radio, name)(*arguments)
     except (InputError, RunError) as error:
         return error

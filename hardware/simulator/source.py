@@ -18,8 +18,7 @@ from hardware.simulator.arrivals import receive
 from hardware.simulator.emission import Antenna, Emission
 from hardware.simulator.envelopes import Waveform
 from hardware.simulator.errors import planted_errors, planted_passbands, true_lens
-from hardware.simulator.filters import Filter, line_filter
-from hardware.simulator.frontend import STEP
+from hardware.simulator.frontend import STEP, Filter, line_filter
 from hardware.simulator.scene import Emitter, Scene
 from hardware.site import Site
 from hardware.source import Block, Mark, Source, StreamInfo, Tuning

@@ -27,7 +27,7 @@ from dsp.errors import RunError
 
 RX = 1
 HAS_TIME, END_ABRUPT = 4, 8
-TIMEOUT, STREAM_ERROR, CORRUPTION, OVERFLOW, NOT_SUPPORTED, TIME_ERROR = -1, -2, -3, -4, -5, -6
+TIMEOUT, STREAM_ERROR, CORRUPTION, OVERFLOW, TIME_ERROR = -1, -2, -3, -4, -6
 
 _ABI = "0.8"
 _APT = "apt install --no-install-recommends"

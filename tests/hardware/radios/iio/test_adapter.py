@@ -133,7 +133,7 @@ def test_the_rate_is_that_after_the_fpgas_decimator(iiod, device, stated_hz, rat
 
 
 def test_an_overflow_from_before_the_start_is_not_taken_for_a_loss(iiod, monkeypatch):
-    monkeypatch.setattr("hardware.radios.iio.stream._KERNEL_BUFFERS", 1000)
+    monkeypatch.setattr("hardware.radios.iio.adapter._KERNEL_BUFFERS", 1000)
     server, samples = iiod("Pluto"), np.zeros((1, 60_000, 2), np.int16)
     with opened(server, "Pluto") as radio:
         radio.start()

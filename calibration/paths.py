@@ -16,6 +16,7 @@ from calibration.settings import CalibrationSettings
 from dsp.arrays import Complexes, Floats
 from dsp.errors import InputError
 from dsp.kernel.branches import USABLE_BAND
+from dsp.notices import warning
 from hardware.source import Tuning
 from hardware.tables.reader import DECIBELS, DEGREES, HERTZ, Column, of_s21, read_table
 from hardware.tables.text import read_text
@@ -84,11 +85,13 @@ def path_warnings(
         if set(read_fixed_paths(settings, channels, tuning, stored)) == set(stored):
             return []
     except InputError as error:
-        return [f"The station's fixed paths cannot be compared with those applied: {error}"]
-    return [
+        text = f"The station's fixed paths cannot be compared with those applied: {error}"
+        return [warning("paths_unreadable", text, "fixed_paths")]
+    text = (
         "The station's fixed paths are not applied, as no calibration was made with them. "
         "Run `luneburg calibrate` with this station."
-    ]
+    )
+    return [warning("paths_not_applied", text, "fixed_paths")]
 
 
 def _read_csv(file: Path, carries: _Carries) -> list[FixedPath]:

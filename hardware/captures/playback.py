@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from dsp.errors import InputError
 from hardware.captures.model.capture import Capture
-from hardware.source import Block, StreamInfo
+from hardware.source import Block, Playback, Source, StreamInfo
 
 _WAIT_S = 0.2
 _PACED_BLOCK_S = 0.025
@@ -26,7 +26,7 @@ def _checked_speed(speed: float | None) -> float | None:
     return speed
 
 
-class CaptureSource:
+class CaptureSource(Source):
     """Plays part of a capture. Any thread may use the controls while another one reads.
 
     Blocks keep the capture's indices, and `epoch` goes up at each seek and each loop. `speed` is
@@ -46,13 +46,13 @@ class CaptureSource:
         block_samples: int | None = None,
         unconnected: tuple[int, ...] = (),
     ) -> None:
-        self.capture = capture
+        self.capture, self.origins = capture, capture.origins
         capture.tuning_at(capture.start)
         self.first, self.last = capture.span(start_s, duration_s)
         """The stream indices at which playing starts and stops."""
         capture.require_tuning(self.first, self.last)
         self._zero_s = capture.seconds_at(self.first)
-        self.length_s = capture.seconds_at(self.last) - self._zero_s
+        self._length_s = capture.seconds_at(self.last) - self._zero_s
         self._info = StreamInfo(
             capture.channels,
             capture.tuning_at(self.first),
@@ -60,6 +60,8 @@ class CaptureSource:
             real=capture.real,
             samples=capture.count(self.first, self.last),
             warnings=tuple(capture.notices),
+            timed=capture.segment_at(self.first).time_ns is not None,
+            controllable=False,
         )
         self._hold, self._block_samples = hold, block_samples
         self._loop, self._speed, self._paused = loop, _checked_speed(speed), False
@@ -79,54 +81,37 @@ class CaptureSource:
         return replace(self._info, samples=None) if self._loop else self._info
 
     @property
-    def position_s(self) -> float:
-        return self.capture.seconds_at(self._index) - self._zero_s
+    def playback(self) -> Playback:
+        position_s = self.capture.seconds_at(self._index) - self._zero_s
+        return Playback(position_s, self._length_s, self._paused, self._loop, self._speed or 1.0)
 
-    @property
-    def paused(self) -> bool:
-        return self._paused
-
-    @paused.setter
-    def paused(self, paused: bool) -> None:
+    def play(
+        self,
+        paused: bool | None = None,
+        loop: bool | None = None,
+        speed: float | None = None,
+        position_s: float | None = None,
+    ) -> None:
+        """After a seek, a paused source plays about 50 ms, and stays paused."""
         with self._control:
-            self._paused, self._due = paused, None
-            self._preview = self._preview if paused else 0
+            if speed is not None:
+                self._speed, self._due = _checked_speed(speed), None
+            if loop is not None:
+                self._loop = loop
+            if paused is not None:
+                self._paused, self._due = paused, None
+                self._preview = self._preview if paused else 0
+            if position_s is not None:
+                self._seek(self.capture.index_at(self._zero_s + position_s))
             self._control.notify_all()
 
-    @property
-    def loop(self) -> bool:
-        return self._loop
-
-    @loop.setter
-    def loop(self, loop: bool) -> None:
-        with self._control:
-            self._loop = loop
-            self._control.notify_all()
-
-    @property
-    def speed(self) -> float | None:
-        return self._speed
-
-    @speed.setter
-    def speed(self, speed: float | None) -> None:
-        with self._control:
-            self._speed, self._due = _checked_speed(speed), None
-            self._control.notify_all()
-
-    def seek(self, seconds: float) -> None:
-        """Go to a time. A paused source plays about 50 ms from there, and stays paused."""
-        with self._control:
-            index = self.capture.index_at(self._zero_s + seconds)
-            self._index, self._due = min(max(index, self.first), self.last), None
-            self._epoch += 1
-            if self._paused:
-                rate_hz = self.capture.tuning_at(min(self._index, self.last - 1)).sample_rate_hz
-                wanted = min(round(_PREVIEW_S * rate_hz), _PREVIEW_VALUES // self.capture.channels)
-                self._preview = min(max(wanted, _PREVIEW_SAMPLES), self.last - self._index)
-            self._control.notify_all()
-
-    def start(self) -> None:
-        """Nothing flows until it is read."""
+    def _seek(self, index: int) -> None:
+        self._index, self._due = min(max(index, self.first), self.last), None
+        self._epoch += 1
+        if self._paused:
+            rate_hz = self.capture.tuning_at(min(self._index, self.last - 1)).sample_rate_hz
+            wanted = min(round(_PREVIEW_S * rate_hz), _PREVIEW_VALUES // self.capture.channels)
+            self._preview = min(max(wanted, _PREVIEW_SAMPLES), self.last - self._index)
 
     def close(self) -> None:
         """Stop playing. The capture stays open, for whoever opened it to close."""

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hardware.captures import CaptureSource, open_capture
-from hardware.source import Block, Playback, Source
+from hardware.source import Block
 from receiver.beams.waiting import waiting_notices
 from receiver.engine.engine import Engine
 from receiver.observation.controller import Report
@@ -44,7 +44,7 @@ class Replay:
             raise
 
 
-class ReplaySource(CaptureSource, Source):
+class ReplaySource(CaptureSource):
     """Blocks end where the recorded settings change, and their indices count on after a seek."""
 
     def __init__(
@@ -70,8 +70,6 @@ class ReplaySource(CaptureSource, Source):
                 block_samples=None if speed else min(_FAST_VALUES // capture.channels, 1 << 17),
                 unconnected=schedule.unconnected,
             )
-            timed = capture.segment_at(self.first).time_ns is not None
-            self._info = replace(self._info, timed=timed, controllable=False)
             warnings = (*schedule.check(self.first, self._info), *self._info.warnings)
             self._info = replace(self._info, warnings=warnings)
             self.setup = schedule.setup_at(self.first)
@@ -80,7 +78,6 @@ class ReplaySource(CaptureSource, Source):
             capture.close()
             raise
         self.inputs = [*capture.paths, *self.setup.inputs, *filter(None, [replay.calibration])]
-        self.origins = capture.origins
         self._parts: deque[Block] = deque()
         self._seeks = self._shift = 0
         self._stop: int | None = None
@@ -93,23 +90,6 @@ class ReplaySource(CaptureSource, Source):
             f"{info.tuning.sample_rate_hz:,.12g} S/s ({origins['sample_rate_hz']}), "
             f"centre {info.tuning.center_hz:,.12g} Hz ({origins['center_hz']})"
         )
-
-    @property
-    def playback(self) -> Playback:
-        return Playback(self.position_s, self.length_s, self.paused, self.loop, self.speed or 1.0)
-
-    def play(
-        self,
-        paused: bool | None = None,
-        loop: bool | None = None,
-        speed: float | None = None,
-        position_s: float | None = None,
-    ) -> None:
-        for key, value in (("speed", speed), ("loop", loop), ("paused", paused)):
-            if value is not None:
-                setattr(self, key, value)
-        if position_s is not None:
-            self.seek(position_s)
 
     def read(self) -> Block | None:
         if not self._parts:

@@ -52,7 +52,7 @@ def _play(source):
 
 def test_start_and_duration_count_the_gap(capture):
     source = CaptureSource(capture, start_s=0.9, duration_s=0.8)
-    assert (source.info.samples, source.length_s) == (300, pytest.approx(0.8))
+    assert (source.info.samples, source.playback.length_s) == (300, pytest.approx(0.8))
     blocks = _play(source)
     assert [(b.start, b.stop, b.epoch) for b in blocks] == [(1000, 1100, 0), (1600, 1800, 0)]
     assert np.array_equal(np.hstack([b.iq() for b in blocks]), X[:, 900:1200])
@@ -83,23 +83,24 @@ def test_a_loop_and_a_seek_each_begin_an_epoch(capture):
     assert source.info.samples is None
     places = [(b.start, b.epoch) for b in (source.read() for _ in range(3))]
     assert places == [(100, 0), (1600, 0), (100, 1)]
-    source.seek(2.0)
-    assert source.position_s == 2.0
-    source.loop = False
+    source.play(position_s=2.0)
+    assert source.playback.position_s == 2.0
+    source.play(loop=False)
     assert [(b.start, b.epoch) for b in _play(source)] == [(2100, 2)]
 
 
 def test_pause_and_hold_lose_nothing(capture, clock):
     source = CaptureSource(capture, speed=1, hold=True)
     first = source.read()
-    source.paused = True
+    source.play(paused=True)
     assert [source.read() for _ in range(20)] == [None] * 20
-    source.paused, paused_at = False, clock.now
+    source.play(paused=False)
+    paused_at = clock.now
     assert source.read().start == first.stop
     assert clock.now - paused_at == pytest.approx(0.025)
-    source.seek(99)
-    assert (source.read(), source.position_s) == (None, 2.5)
-    source.seek(-1)
+    source.play(position_s=99)
+    assert (source.read(), source.playback.position_s) == (None, 2.5)
+    source.play(position_s=-1)
     assert source.read().start == 100
     source.close()
     assert not _play(source)
@@ -109,7 +110,7 @@ def test_a_seek_during_a_read_of_the_disk_never_looks_like_a_loss(capture, monke
     def slow_disk(*arguments):
         if seeks:
             with ThreadPoolExecutor(1) as other_thread:
-                other_thread.submit(source.seek, seeks.pop()).result()
+                other_thread.submit(source.play, position_s=seeks.pop()).result()
         return view(*arguments)
 
     source, seeks, view = CaptureSource(capture, duration_s=1), [0.5], File.view
@@ -124,13 +125,18 @@ def test_a_seek_while_paused_plays_one_short_block(tmp_path, clock, rate_hz, len
     x = noise(1, 50_000)
     capture = open_capture(sigmf(tmp_path, x, sample_rate=rate_hz)[0])
     source = CaptureSource(capture, speed=1, block_samples=1000)
-    source.paused = True
+    source.play(paused=True)
     for start, stop in ((49_000, 50_000), (5000, 5000 + length)):
-        source.seek(start / rate_hz)
+        source.play(position_s=start / rate_hz)
         block, *rest = (source.read() for _ in range(4))
-        assert (block.start, block.stop, rest, source.paused) == (start, stop, [None] * 3, True)
+        assert (block.start, block.stop, rest, source.playback.paused) == (
+            start,
+            stop,
+            [None] * 3,
+            True,
+        )
         assert np.array_equal(block.iq(), x[:, start:stop])
-    source.paused = False
+    source.play(paused=False)
     resumed = _play(source)
     assert (resumed[0].start, resumed[0].epoch) == (block.stop, block.epoch)
     assert max(map(len, resumed)) <= 1000

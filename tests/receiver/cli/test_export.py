@@ -31,7 +31,7 @@ def test_a_time_range_keeps_its_gap_times_marks_and_states(luneburg, night, form
     assert "4 × 1,000 samples" in outcome.out
     assert "has gaps" in outcome.err
     capture = open_capture("cut")
-    assert not capture.warnings
+    assert not capture.notices
     assert np.array_equal(samples_of(capture), X[:, 500:1500])
     assert (capture.gaps, capture.time_ns) == ([Gap(1000, 500)], NOON_NS + 500_000_000)
     assert capture.states == [(500, {"n": 1}), (1600, {"n": 2})]

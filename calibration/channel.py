@@ -177,7 +177,3 @@ def by_channels(notices: Iterable[tuple[int, Notice]], prefix: str = "") -> list
         Notice(each.level, each.code, f"{prefix}{name_channels(channels)}: {each}", None, channels)
         for each, channels in having.items()
     ]
-
-
-def name_notes(notes: Iterable[tuple[int, str]]) -> list[str]:
-    return [n.text for n in by_channels((k, warning("", note)) for k, note in notes)]

@@ -5,17 +5,18 @@ import threading
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from calibration.channel import name_notes
+from calibration.channel import by_channels
 from calibration.estimator.measurement import Measurement
 from calibration.file import Calibration
 from calibration.join import follow, join, references_for
 from calibration.measuring.calibrator import Calibrator
-from calibration.measuring.collect import Collector, refuse_unknown, wanted_channels
+from calibration.measuring.collect import Collector, NoiseSwitch, refuse_unknown, wanted_channels
 from calibration.paths import path_warnings, read_fixed_paths
 from calibration.settings import CalibrationSettings
 from dsp.errors import InputError, RunError, explain
 from dsp.geometry import name_channels
-from hardware.source import Block, Mark, Source, StreamInfo
+from hardware.selection import NOISE_OFF
+from hardware.source import Block, Source, StreamInfo
 
 _FIRST_RETRY_S = 2.0
 _LAST_RETRY_S = 300.0
@@ -42,15 +43,13 @@ class _StreamTap:
 
     def __init__(self, source: Source) -> None:
         self._source = source
-        self._needs = Mark.CALIBRATING if source.has_noise_switch else Mark.NONE
+        self.switch, self._selection = NoiseSwitch(source), NOISE_OFF
         self._collector: Collector | None = None
         self._blocks = 0
         self._done = threading.Condition()
         self._closed = False
         self.conditions: object = None
         """Those of the samples that were collected last."""
-        self.switch_fault: str | None = None
-        """Why the noise source could not be switched off, for as long as it is still on."""
 
     @property
     def info(self) -> StreamInfo:
@@ -63,34 +62,21 @@ class _StreamTap:
             if conditions != self.conditions:
                 self.conditions = conditions
                 collector.restart()
-            collector.add(block, self._needs)
+            collector.add(block, self._selection)
             self._blocks += 1
             if collector.full or collector.overdue(block.tuning.sample_rate_hz):
                 self._collector = None
                 self._done.notify()
 
     def fill(self, collector: Collector) -> None:
-        try:
-            if self._needs and not self._closed:
-                self._source.switch_noise(True)
-            with self._done:
-                self._collector, seen = collector, -1
-                while seen != self._blocks:
-                    seen = self._blocks
-                    self._done.wait_for(lambda: self._closed or not self._collector, _STALL_S)
-                self._collector = None
-        finally:
-            self.switch_off()
+        with self.switch.on(not self._closed) as selection, self._done:
+            self._collector, self._selection, seen = collector, selection, -1
+            while seen != self._blocks:
+                seen = self._blocks
+                self._done.wait_for(lambda: self._closed or not self._collector, _STALL_S)
+            self._collector = None
         if not collector.full:
-            raise collector.failure(self._needs)
-
-    def switch_off(self) -> None:
-        try:
-            if self._needs:
-                self._source.switch_noise(False)
-            self.switch_fault = None
-        except Exception as error:  # a driver's own error too: it is told, and tried again
-            self.switch_fault = explain(error)
+            raise collector.failure(selection)
 
     def close(self) -> None:
         with self._done:
@@ -187,7 +173,7 @@ class AutoCalibrator:
         self._requested.clear()
 
     def _begin(self, block: Block) -> None:
-        if self._thread and self._thread.is_alive() and self._tap.switch_fault:
+        if self._thread and self._thread.is_alive() and self._tap.switch.fault:
             return  # it is still trying to switch the noise off
         self._running, self._outcome = True, None
         self._requested.clear()
@@ -218,14 +204,14 @@ class AutoCalibrator:
             outcome = self._measure()
         except Exception as error:  # whatever it is, the receiver must hear of it and go on
             outcome = Outcome(None, epoch, f"The calibration failed: {explain(error)}")
-        if fault := self._tap.switch_fault:
+        if fault := self._tap.switch.fault:
             still_on = f"The noise source is still on, and its switch is being retried: {fault}"
             outcome = replace(outcome, message=f"{outcome.message} {still_on}")
         self._outcome = outcome
         while fault:
             closing = self._closed.wait(_SWITCH_RETRY_S)
-            self._tap.switch_off()
-            fault = None if closing else self._tap.switch_fault
+            self._tap.switch.off()
+            fault = None if closing else self._tap.switch.fault
 
     def _measure(self) -> Outcome:
         settings, previous = self._settings, self._previous
@@ -267,14 +253,14 @@ def _summary(
     measured = {k: channel for k, channel in enumerate(found.channels) if channel.measured}
     worst_deg = max(channel.phase_sigma_deg for channel in measured.values())
     rippled = calibration.equalised
-    suspects = name_notes((k, channel.note) for k, channel in measured.items() if channel.note)
+    suspects = by_channels(((k, c.notice) for k, c in measured.items() if c.note), "Suspect ")
     words = [
         f"Calibrated {len(measured)} of {len(calibration.connected)} channels"
         f"{'' if switched else ' on the stream as it is'}, to ±{max(worst_deg, 0.001):.2g}°.",
         *([f"Corrected the passband of {name_channels(rippled)}."] if rippled else []),
         *found.warnings,
         *(f"Left out {cause}" for cause in found.causes),
-        *(f"Suspect {note}." for note in suspects[:3]),
+        *suspects[:3],
     ]
     if kept := unreached & set(calibration.measured):
         words.append(f"Kept unchecked, as the noise does not reach them: {name_channels(kept)}.")

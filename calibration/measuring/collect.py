@@ -1,15 +1,18 @@
 """Collecting contiguous samples of each channel from a stream of blocks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from calibration.settings import DEFAULT_SAMPLES, CalibrationSettings
 from dsp.arrays import Iq, as_iq
-from dsp.errors import InputError, RunError
+from dsp.errors import InputError, RunError, explain
 from dsp.geometry import name_channels
-from hardware.source import Block, Mark, StreamInfo
+from dsp.notices import Notice
+from hardware.selection import NOISE_OFF, NOISE_ON, Selection, in_step
+from hardware.source import Block, Mark, Source, StreamInfo
 
 MAX_VALUES = 1 << 27
 """Channels times samples: 1 GB of complex64, and as much again while it is measured."""
@@ -77,12 +80,12 @@ class Collector:
     def restart(self) -> None:
         self.first = None
 
-    def add(self, block: Block, needs: Mark = Mark.NONE) -> None:
-        """Take the next block of the stream. Only blocks with the flags of `needs` are used."""
+    def add(self, block: Block, selection: Selection = NOISE_OFF) -> None:
+        """Take the next block of the stream."""
         if self.full:
             return None
         self._offered += len(block)
-        if block.marks & (Mark.LOST | Mark.SETTLING) or needs not in block.marks:
+        if not selection.accepts(block.marks):
             return self.restart()
         if self.first is None or not self._continues(self.first, block):
             self.first = block
@@ -101,7 +104,7 @@ class Collector:
         return [span for span in self.spans if span.offset < stop and start < span.stop]
 
     def _continues(self, first: Block, block: Block) -> bool:
-        if (block.epoch, block.tuning) != (first.epoch, first.tuning) or block.start < self._next:
+        if not in_step(first, block) or block.start < self._next:
             return False
         gap = self._next - first.start, block.start - first.start
         return gap[0] == gap[1] or not self._within(*gap)
@@ -110,13 +113,42 @@ class Collector:
         """Whether a sound stream would have filled it long ago."""
         return self._offered > 8 * self.length + _SETTLING_S * rate_hz
 
-    def failure(self, needs: Mark) -> RunError:
+    def failure(self, selection: Selection) -> RunError:
         """The error for a stream that has not filled it."""
         return RunError(
             f"The stream gave no {self.length:,} unbroken samples"
-            f"{' with the noise on' if needs else ''}. Check it for losses, and lower the sample "
-            "rate, or else --samples or `samples` under [calibration]."
+            f"{' with the noise on' if selection.needs else ''}. Check it for losses, and lower "
+            "the sample rate, or else ‹samples›, which a station file has under [calibration].",
+            code="no_unbroken_samples",
         )
+
+
+class NoiseSwitch:
+    """Switches a source's noise on for a measurement, and off again whatever happens."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self.fault: Notice | None = None
+        """Why the noise could not be switched off, for as long as it is still on."""
+
+    @contextmanager
+    def on(self, wanted: bool = True) -> Iterator[Selection]:
+        """Yields the samples to measure. Without a switch, they are the stream as it is."""
+        if not (wanted and self._source.has_noise_switch):
+            yield NOISE_OFF
+            return
+        try:
+            self._source.switch_noise(True)
+            yield NOISE_ON
+        finally:
+            self.off()
+
+    def off(self) -> None:
+        try:
+            self._source.switch_noise(False)
+            self.fault = None
+        except Exception as error:  # a driver's own error too: the caller tells it, or tries again
+            self.fault = explain(error)
 
 
 class Acquisition(Protocol):

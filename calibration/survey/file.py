@@ -53,7 +53,7 @@ def _on_beacon_alone(calibration: Calibration) -> bool:
     return calibration.method == "beacon" and not kept_apart
 
 
-class Tie(Settings):
+class SurveyCalibration(Settings):
     """What must be remembered of the calibration under which the points were measured."""
 
     time_utc: str | None = None
@@ -64,7 +64,7 @@ class Tie(Settings):
     """Each channel's `path_correction`, real and imaginary. Empty without fixed paths."""
 
     @classmethod
-    def to(cls, calibration: Calibration | None, channels: int, frequency_hz: float) -> Self:
+    def of(cls, calibration: Calibration | None, channels: int, frequency_hz: float) -> Self:
         if calibration is None:
             return cls(uncalibrated=tuple(range(channels)))
         paths = path_correction(calibration, frequency_hz) if calibration.fixed_paths else ()
@@ -86,7 +86,7 @@ class Tie(Settings):
         now[raw] = _correction(calibration, frequency_hz)[raw]
         return np.asarray(now / then)
 
-    def warnings(self, calibration: Calibration | None) -> list[Notice]:
+    def notices(self, calibration: Calibration | None) -> list[Notice]:
         """Why the survey may not hold under `calibration`."""
         if calibration is None and self.time_utc is None:
             text = (
@@ -131,7 +131,7 @@ class Pattern(Settings):
     """The channels that received nothing."""
     doubts: tuple[str, ...] = ()
     """The faults that the user accepted."""
-    calibration: Tie
+    calibration: SurveyCalibration
     crc32: int
     coefficients: str
     """Base64 of little-endian complex64 (mode, channel), as `dsp.manifold.modes` defines them."""
@@ -210,7 +210,7 @@ class Survey(Settings):
 
 
 @dataclass(frozen=True, eq=False)
-class TiedLens(SurveyedLens):
+class CalibratedSurvey(SurveyedLens):
     """A survey as the channels show it under one calibration."""
 
     survey: Survey
@@ -221,14 +221,16 @@ class TiedLens(SurveyedLens):
 
 
 @lru_cache(8)
-def _scaled(survey: Survey, factors: tuple[tuple[complex, ...], ...]) -> TiedLens:
+def _scaled(survey: Survey, factors: tuple[tuple[complex, ...], ...]) -> CalibratedSurvey:
     channels = survey.geometry.channels
     pairs = zip(survey.patterns, factors, strict=True)
     modes = tuple(pattern.modes(channels) * np.array(factor) for pattern, factor in pairs)
-    return TiedLens(tuple(pattern.frequency_hz for pattern in survey.patterns), modes, survey)
+    return CalibratedSurvey(
+        tuple(pattern.frequency_hz for pattern in survey.patterns), modes, survey
+    )
 
 
-def tie(survey: Survey, calibration: Calibration | None) -> TiedLens:
+def apply_calibration(survey: Survey, calibration: Calibration | None) -> CalibratedSurvey:
     """Calibrations that differ in the radios alone give equal lenses, so designs stay cached."""
     factors = (p.calibration.factors(calibration, p.frequency_hz) for p in survey.patterns)
     return _scaled(survey, tuple(tuple(np.round(each, 6).tolist()) for each in factors))

@@ -1,6 +1,6 @@
 """Says where a station uses its survey beyond what was measured."""
 
-from calibration.survey.file import Pattern, TiedLens
+from calibration.survey.file import CalibratedSurvey, Pattern
 from dsp.geometry import name_channels
 from dsp.manifold.surveyed_lens import valid_offset_hz
 from hardware.source import Tuning
@@ -17,7 +17,7 @@ def _pattern_warnings(setup: Setup, pattern: Pattern) -> list[str]:
             "that rest on the lens model alone."
         )
     if setup.calibration is not None or not setup.station.calibrates_itself:
-        warnings += pattern.calibration.warnings(setup.calibration)
+        warnings += pattern.calibration.notices(setup.calibration)
     if unheard := set(pattern.silent) - set(setup.dead):
         warnings.append(
             f"The survey received nothing on {name_channels(unheard)}, which beams therefore do "
@@ -28,7 +28,7 @@ def _pattern_warnings(setup: Setup, pattern: Pattern) -> list[str]:
 
 def survey_warnings(setup: Setup, tuning: Tuning) -> list[str]:
     """Empty unless the lens is a survey. The texts stay the same while a beam is dragged."""
-    if not isinstance(setup.lens, TiedLens):
+    if not isinstance(setup.lens, CalibratedSurvey):
         return []
     survey, valid_hz = setup.lens.survey, valid_offset_hz(setup.geometry)
     warnings = []

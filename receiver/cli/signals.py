@@ -4,8 +4,6 @@ import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from dsp.errors import RunError
-
 _SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
 
 
@@ -26,22 +24,6 @@ def stopping_on_signals(stop: Callable[[], None]) -> Iterator[list[int]]:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
-
-
-@contextmanager
-def interruptible(message: str) -> Iterator[None]:
-    """Unwind a procedure on any of the signals, and then raise RunError with this message."""
-
-    def interrupt() -> None:
-        # Only once, so that a second Ctrl-C cannot leave a turntable running or the noise on.
-        if len(signals) == 1:
-            raise KeyboardInterrupt
-
-    try:
-        with stopping_on_signals(interrupt) as signals:
-            yield
-    except KeyboardInterrupt:
-        raise RunError(message) from None
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from threading import Event
 from typing import Any, NamedTuple, TypeVar
 
 from dsp.errors import InputError, RunError
-from dsp.notices import Notice, Report
+from dsp.notices import Notice, Report, warning
 from receiver.products.files import check_free
 
 
@@ -54,6 +54,10 @@ class Question:
     """How to do without anybody to answer."""
 
 
+def coded(text: str) -> Notice:
+    return text if isinstance(text, Notice) else warning("uncoded", text)
+
+
 class Cancelled(BaseException):
     """Unwinds a procedure. Like KeyboardInterrupt, it passes every `except Exception`."""
 
@@ -74,7 +78,7 @@ class Context:
     cancelled: Event = field(default_factory=Event)
     """Any thread may set it. The procedure then ends at its next step."""
     saved: str = ""
-    """The procedure says here what would be left if it were stopped now."""
+    """The procedure says here what would be left if it were stopped, or failed, now."""
 
     def run(
         self, procedure: Callable[[_Options, "Context"], _Result], options: _Options
@@ -85,10 +89,16 @@ class Context:
         except (Cancelled, KeyboardInterrupt) as stop:
             how = "Stopped." if isinstance(stop, Cancelled) else "Interrupted."
             raise RunError(f"{how} {self.saved}".rstrip(), code="cancelled") from None
+        except RunError as error:
+            if self.saved:
+                error.args = (
+                    (" " if "\n" not in str(error) else "\n").join([str(error), self.saved]),
+                )
+            raise
 
-    def tell(self, *notices: Notice) -> None:
+    def tell(self, *notices: str) -> None:
         for notice in notices:
-            self.report(notice)
+            self.report(coded(notice))
 
     def show(self, lines: Iterable[str]) -> None:
         """Hand on the result's next lines early, as the rest will take a while."""
@@ -110,8 +120,7 @@ class Context:
         try:
             choice = self.answer(question) if self.answer else ""
         except EOFError:
-            text = f"Nobody answers. {question.unattended} {self.saved}".rstrip()
-            raise RunError(text, code="unanswered") from None
+            raise RunError(f"Nobody answers. {question.unattended}", code="unanswered") from None
         self.checkpoint()
         return choice if choice in question.choices else ""
 

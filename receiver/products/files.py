@@ -1,6 +1,5 @@
 """Guards for the files that a command is about to write."""
 
-import os
 from collections.abc import Iterable, Iterator
 from itertools import count
 from pathlib import Path
@@ -27,17 +26,6 @@ def check_free(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None
             code="file_exists",
             key=str(path),
         )
-
-
-def check_result_and_plot(result: Path | None, plot: Path | None) -> None:
-    """Refuse now what would otherwise fail after a long measurement."""
-    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise InputError("Give --plot a name that ends in .png, .pdf or .svg.")
-    if result and plot and result.resolve() == plot.resolve():
-        raise InputError(f"{result} is to be both the file and the plot. Give two names.")
-    for path in filter(None, (result, plot)):
-        if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
-            raise InputError(f"{path.parent}: no such folder to write in. Make it first.")
 
 
 def make_folder(folder: Path) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from dsp.arrays import Iq, as_iq
+from hardware.selection import last_samples
 from hardware.source import Block, Mark, Tuning
 from receiver.beams.plan import Plan
 from receiver.observation.observation import Observation
@@ -41,23 +42,6 @@ def _excerpt_samples(setup: Setup, beam: Beam, tuning: Tuning) -> int:
     wanted = SCAN_SAMPLES * tuning.sample_rate_hz / max(high_hz - low_hz, 1e-9)
     spread = np.ptp(np.round(setup.corrections(tuning)[1]))
     return int(min(wanted, longest) + min(spread, _LONGEST_SPREAD))
-
-
-def _kind(block: Block) -> object:
-    return block.tuning, block.marks, block.scale, block.samples.dtype
-
-
-def _last_samples(blocks: list[Block], count: int, rows: slice = slice(None)) -> Block:
-    """Up to `count` samples from the end, as far back as the blocks are consecutive and alike."""
-    last, parts = blocks[-1], list[Block]()
-    for block in reversed(blocks):
-        if parts and (block.stop != parts[0].start or _kind(block) != _kind(last)):
-            break
-        parts.insert(0, block.cut(last.stop - count, block.stop))
-        if block.start <= last.stop - count:
-            break
-    samples = [part.samples[rows] for part in parts]
-    return replace(parts[0], samples=samples[0] if len(parts) == 1 else np.hstack(samples))
 
 
 def _contiguous(block: Block) -> Block:
@@ -163,13 +147,13 @@ class Sampler:
         ]
         if not formed:
             return None
-        output = _last_samples(formed, PROBE_SAMPLES)
+        output = last_samples(formed, PROBE_SAMPLES)
         late = np.rint(plan.setup.corrections(plan.tuning)[1]).astype(np.int64)
         start, stop = output.start - int(late.max()), output.stop - int(late.min())
         blocks = [block.cut(block.start, stop) for block, _ in entries if block.start < stop]
         if len(output) < PROBE_SAMPLES or not blocks:
             return None
-        feeds = _last_samples(blocks, stop - start)
+        feeds = last_samples(blocks, stop - start)
         if (feeds.start, feeds.stop) != (start, stop) or feeds.marks & ~Mark.OUT_OF_SYNC:
             return None
         samples = feeds.samples
@@ -186,8 +170,8 @@ class Sampler:
         if not blocks or self._excerpted == (blocks[-1].stop, channel, count):
             return None
         self._excerpted = blocks[-1].stop, channel, count
-        own = _last_samples(blocks, CHANNEL_SAMPLES, slice(channel, channel + 1))
-        block = _contiguous(_last_samples(blocks, count))
+        own = last_samples(blocks, CHANNEL_SAMPLES, slice(channel, channel + 1))
+        block = _contiguous(last_samples(blocks, count))
         unconnected = self._observation.source.info.unconnected
         return Excerpt(block, channel, own.iq()[0], self.tap.clipping, unconnected)
 

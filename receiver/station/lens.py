@@ -9,10 +9,10 @@ from pydantic import Field, model_validator
 from calibration.file import Calibration
 from calibration.survey.file import (
     SURVEY_FILE,
+    CalibratedSurvey,
     Survey,
-    TiedLens,
+    apply_calibration,
     load_survey,
-    tie,
 )
 from dsp.geometry import Geometry
 from dsp.manifold.lens import ApertureLens, IdealLens, Lens, MeasuredLens
@@ -68,21 +68,21 @@ def load_lens(table: LensTable, geometry: Geometry) -> Lens:
         return read_lens_table(path, geometry)
     survey = load_survey(path)
     survey.require_geometry(geometry, path)
-    return tie(survey, None)
+    return apply_calibration(survey, None)
 
 
 def tied_lens(lens: Lens, calibration: Calibration | None) -> Lens:
     """The lens as the channels show it under this calibration. Only a survey depends on that."""
-    if not isinstance(lens, TiedLens):
+    if not isinstance(lens, CalibratedSurvey):
         return lens
     # A calibration of another array is refused where the file that it came from is known.
     fits = calibration is not None and len(calibration) == lens.survey.geometry.channels
-    return tie(lens.survey, calibration if fits else None)
+    return apply_calibration(lens.survey, calibration if fits else None)
 
 
 def stored_lens(lens: Lens) -> dict[str, Any] | None:
     """What a recording must carry, beside the `[lens]` table, for `restore_lens`."""
-    if isinstance(lens, TiedLens):
+    if isinstance(lens, CalibratedSurvey):
         return lens.stored
     return lens.to_dict() if isinstance(lens, MeasuredLens) else None
 
@@ -91,5 +91,5 @@ def restore_lens(table: LensTable, stored: Mapping[str, Any] | None) -> Lens:
     if table.model != "measured":
         return _modelled_lens(table)
     if isinstance(stored, Mapping) and stored.get("format") == SURVEY_FILE.name:
-        return tie(Survey.from_dict(stored, "The stored survey"), None)
+        return apply_calibration(Survey.from_dict(stored, "The stored survey"), None)
     return MeasuredLens.from_dict(stored or {})

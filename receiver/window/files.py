@@ -8,7 +8,7 @@ from PySide6.QtCore import QCoreApplication, QEvent, QSettings
 from PySide6.QtWidgets import QFileDialog, QWidget
 
 from calibration.file import Calibration, load_calibration, save_calibration
-from calibration.survey.file import TiedLens, save_survey
+from calibration.survey.file import CalibratedSurvey, save_survey
 from dsp.errors import InputError
 from dsp.manifold.lens import MeasuredLens
 from dsp.notices import Notice, warning
@@ -45,7 +45,7 @@ def _beside(station: Path, kind: str, suffix: str) -> Path:
 
 def _save_lens(setup: Setup, station: Path) -> Path:
     lens = setup.lens
-    if isinstance(lens, TiedLens):
+    if isinstance(lens, CalibratedSurvey):
         save_survey(lens.survey, path := _beside(station, "survey", ".json"))
         return path
     assert isinstance(lens, MeasuredLens)

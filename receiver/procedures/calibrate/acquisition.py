@@ -2,17 +2,18 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from threading import Event
 from typing import Self
 
-from calibration.measuring.collect import Collector
+from calibration.measuring.collect import Collector, NoiseSwitch
 from calibration.settings import DEFAULT_SAMPLES
 from dsp.errors import InputError, RunError
 from hardware.captures import Capture
-from hardware.source import Block, Mark, Source, StreamInfo, Tuning
+from hardware.selection import NOISE_OFF, NOISE_ON, Selection
+from hardware.source import Block, Source, StreamInfo, Tuning
 
 STALL_S = 15.0
 
@@ -23,7 +24,7 @@ def next_block(source: Source) -> Block:
     while (block := source.read()) is None:
         if time.monotonic() > deadline_s:
             trouble = source.trouble or "Check the radios' links."
-            raise RunError(f"No samples came for {STALL_S:g} s. {trouble}")
+            raise RunError(f"No samples came for {STALL_S:g} s. {trouble}", code="stalled")
     return block
 
 
@@ -33,8 +34,11 @@ class LiveAcquisition:
     Radios that nobody reads overflow, and that could move their phases.
     """
 
-    def __init__(self, source: Source, noise: bool = True) -> None:
-        self.source = source
+    def __init__(
+        self, source: Source, noise: bool = True, checkpoint: Callable[[], None] = lambda: None
+    ) -> None:
+        """`checkpoint` is called before each block, and may raise to cancel."""
+        self.source, self._switch, self._checkpoint = source, NoiseSwitch(source), checkpoint
         self.noise = noise
         """Whether a source that has a switch has its noise on while samples are collected."""
         self._reader = ThreadPoolExecutor(1, "drain")
@@ -66,25 +70,15 @@ class LiveAcquisition:
         self._pause.set()
         if self._draining is not None:
             self._draining.result()
-        switched = self.noise and self.source.has_noise_switch
-        try:
-            if switched:
-                self.source.switch_noise(True)
-            self._read(collector, Mark.CALIBRATING if switched else Mark.NONE)
-        finally:
-            if switched:
-                self.source.switch_noise(False)
+        with self._switch.on(self.noise) as selection:
+            while not collector.full:
+                if collector.overdue(self.info.tuning.sample_rate_hz):
+                    raise collector.failure(selection)
+                self._checkpoint()
+                collector.add(next_block(self.source), selection)
+        if fault := self._switch.fault:
+            raise RunError(f"The noise source is still on. {fault}", code="noise_still_on")
         self._resume_draining()
-
-    def _read(self, collector: Collector, needs: Mark) -> None:
-        while not collector.full:
-            block = next_block(self.source)
-            # A beacon must not be measured on what is left of the noise.
-            if not needs and Mark.CALIBRATING in block.marks:
-                block = replace(block, marks=Mark.SETTLING)
-            collector.add(block, needs)
-            if not collector.full and collector.overdue(self.info.tuning.sample_rate_hz):
-                raise collector.failure(needs)
 
 
 class CaptureAcquisition:
@@ -93,6 +87,7 @@ class CaptureAcquisition:
     def __init__(self, capture: Capture, indices: range, unconnected: tuple[int, ...]) -> None:
         self._capture, self._indices = capture, indices
         segment = capture.segment_at(indices.start)
+        self._selection = NOISE_ON if NOISE_ON.accepts(segment.marks) else NOISE_OFF
         center_hz = math.nan if segment.center_hz is None else segment.center_hz
         self.info = StreamInfo(
             capture.channels,
@@ -108,7 +103,7 @@ class CaptureAcquisition:
             if block.start == start:  # its time is known even where the rate is not
                 block = replace(block, time_ns=self._capture.segment_at(start).time_at(start))
             # One object for all, since a NaN is not equal to another.
-            collector.add(replace(block, tuning=self.info.tuning))
+            collector.add(replace(block, tuning=self.info.tuning), self._selection)
 
 
 def usable_ranges(
@@ -119,22 +114,23 @@ def usable_ranges(
     With `noise`, the samples that are flagged as calibrating are used, if there are any.
     """
     start = capture.span(start_s, None)[0] if start_s else capture.start
-    ranges = (noise and list(_ranges(capture, start, True))) or list(_ranges(capture, start, False))
+    ranges = list(_ranges(capture, start, NOISE_ON)) if noise else []
+    ranges = ranges or list(_ranges(capture, start, NOISE_OFF))
     if not ranges:
         raise InputError(
             f"{capture.name}: all its samples are flagged as lost, settling or calibrating. "
-            "Record it again."
+            "Record it again.",
+            code="all_flagged",
         )
     first = max(ranges, key=lambda indices: min(len(indices), samples or DEFAULT_SAMPLES))
     return list(dict.fromkeys([first, max(ranges, key=len)]))
 
 
-def _ranges(capture: Capture, start: int, calibrating: bool) -> Iterator[range]:
+def _ranges(capture: Capture, start: int, selection: Selection) -> Iterator[range]:
     """Each run of contiguous samples that lies within one sync period."""
     runs: list[range] = []
     for segment in capture.segments:
-        unusable = segment.stop <= start or segment.marks & (Mark.LOST | Mark.SETTLING)
-        if not unusable and (Mark.CALIBRATING in segment.marks) == calibrating:
+        if segment.stop > start and selection.accepts(segment.marks):
             joined = runs and runs[-1].stop == segment.start
             runs.append(
                 range(runs.pop().start if joined else max(segment.start, start), segment.stop)

@@ -12,13 +12,19 @@ from calibration.join import join
 from calibration.measuring.calibrator import Calibrator
 from calibration.measuring.collect import wanted_channels
 from calibration.paths import read_fixed_paths
-from dsp.errors import InputError, RunError
+from dsp.errors import InputError
 from dsp.geometry import Geometry
-from receiver.procedures.calibrate.measuring import CalibrationResult, measure, moved_channels
+from dsp.notices import info
+from receiver.procedures.calibrate.measuring import (
+    CalibrationResult,
+    failure,
+    measure,
+    moved_channels,
+)
 from receiver.procedures.calibrate.options import CalibrateOptions
-from receiver.procedures.dialogue import Dialogue
+from receiver.procedures.procedure import Context, Question
 
-_AFRESH = "Give --restart to begin again."
+_AFRESH = "Give ‹restart› to begin again."
 
 
 class GuidedRun:
@@ -28,20 +34,21 @@ class GuidedRun:
         geometry: Geometry,
         options: CalibrateOptions,
         progress: Path,
-        dialogue: Dialogue,
+        context: Context,
     ) -> None:
         """The file `progress` holds the steps that are done, as a calibration."""
         assert options.ways is not None
         self._calibrator, self._geometry, self._options = calibrator, geometry, options
-        self._ways, self._progress, self._dialogue = options.ways, progress, dialogue
-        info, settings = calibrator.acquisition.info, calibrator.settings
-        wanted = wanted_channels(info, settings)
+        self._ways, self._progress, self._context = options.ways, progress, context
+        self._attended = options.wait and context.answer is not None
+        stream, settings = calibrator.acquisition.info, calibrator.settings
+        wanted = wanted_channels(stream, settings)
         self._reference = settings.reference if settings.reference in wanted else wanted[0]
         self._groups = plan_groups(geometry.feeds, wanted, options.ways, self._reference)
-        paths = read_fixed_paths(settings, info.channels, info.tuning)
+        paths = read_fixed_paths(settings, stream.channels, stream.tuning)
         self._paths = on_channels(paths, self._groups, options.ways)
         self._method = f"groups of {options.ways}"
-        self._residual_deg = np.full((info.channels, RESIDUAL_BANDS), np.nan)
+        self._residual_deg = np.full((stream.channels, RESIDUAL_BANDS), np.nan)
         self._done = None if options.restart or not progress.exists() else self._resumed()
         self._shared: list[tuple[list[int], float]] = []
         self._epoch: int | None = None
@@ -56,7 +63,10 @@ class GuidedRun:
         if (done.method, done.reference) != (self._method, self._reference):
             differences.append(f"It was begun in {done.method}, on channel {done.reference}.")
         if differences:
-            raise InputError(f"{self._progress} cannot be resumed. {differences[0]} {_AFRESH}")
+            raise InputError(
+                f"{self._progress} cannot be resumed. {differences[0]} {_AFRESH}",
+                code="cannot_resume",
+            )
         return done
 
     def _finished(self) -> list[bool]:
@@ -65,11 +75,17 @@ class GuidedRun:
 
     def run(self) -> CalibrationResult:
         while not all(finished := self._finished()):
+            if self._done is not None:
+                self._context.saved = (
+                    f"The steps that are done are in {self._progress}, and the next run resumes."
+                )
+            self._context.progress(sum(finished), len(finished))
             if any(finished) and self._epoch is None:
-                self._dialogue.tell(
+                text = (
                     "The radios have been restarted, so the last step is measured again to see "
                     "whether they kept their phases."
                 )
+                self._context.tell(info("step_repeated", text))
                 self._recheck(max(n for n, done in enumerate(finished) if done))
             else:
                 self._advance(finished.index(False))
@@ -83,14 +99,9 @@ class GuidedRun:
         new, epoch = self._step(number, again=True)
         assert self._done is not None
         if moved := moved_channels(self._done, new):
-            raise RunError(
-                "\n  ".join(
-                    [
-                        f"The earlier steps no longer hold, or a cable is misplaced. {_AFRESH}",
-                        *moved,
-                    ]
-                )
-            )
+            heading = f"The earlier steps no longer hold, or a cable is misplaced. {_AFRESH}"
+            self._context.saved = ""
+            raise failure("steps_moved", heading, moved)
         self._epoch = epoch
 
     def _advance(self, number: int) -> None:
@@ -105,52 +116,53 @@ class GuidedRun:
         self._done, self._epoch = new if self._done is None else join(self._done, new), epoch
         save_calibration(self._done, self._progress)
         worst_deg = max(new.channels[k].phase_sigma_deg for k in new.measured)
-        self._dialogue.tell(f"Measured to ±{max(worst_deg, 0.001):.2g}°, and saved.")
+        text = f"Measured to ±{max(worst_deg, 0.001):.2g}°, and saved."
+        self._context.tell(info("step_measured", text, channels=new.measured))
 
     def _step(self, number: int, again: bool) -> tuple[Calibration, int]:
         """Measure one group, as often as it takes the user to get it right."""
-        dialogue, group = self._dialogue, self._groups[number]
+        context, group = self._context, self._groups[number]
         before = [] if again or self._done is None else self._groups[number - 1]
-        dialogue.tell(f"\nStep {number + 1} of {len(self._groups)}. Connect the splitter:")
+        lines = [f"Step {number + 1} of {len(self._groups)}. Connect the splitter:"]
         for port, k in enumerate(group):
             stays = ", as it is" if before[port : port + 1] == [k] else ""
-            dialogue.tell(f"  port {port} to {self._geometry.channel_name(k)}{stays}")
+            lines.append(f"  port {port} to {self._geometry.channel_name(k)}{stays}")
         if len(group) < self._ways:
-            dialogue.tell("  and terminate the other ports")
-        self._wait("Enter measures")
+            lines.append("  and terminate the other ports")
+        if self._attended:
+            self._ask("connect_splitter", lines, {"": "measure"})
+        else:
+            context.tell(info("connect_splitter", "\n".join(lines), channels=group))
         known_dead = set(self._done.dead if self._done else ())
         channels = [k for k in group if k not in known_dead]
         while True:
             result = measure(self._calibrator, channels, [self._reference], self._paths)
-            dialogue.warn(*result.warnings)
-            new, faults = result.calibration, result.causes
+            context.tell(*result.notices)
+            new, faults, remedy = result.calibration, result.causes, []
             usable = new is not None and new.reference == self._reference
             if new is None:
-                faults.append("To pass over these feeds, stop, and resume with --only.")
+                remedy = ["To pass over these feeds, stop, and resume with ‹only›."]
             elif not usable:
-                faults.append("Every step needs the reference. Mend it, or give --reference.")
+                remedy = ["Every step needs the reference. Mend it, or give ‹reference›."]
             elif self._done and not again and result.epoch == self._epoch:
                 moved = moved_channels(self._done, new)
-                faults += [f"{line} since the steps before. Check its cable." for line in moved]
-                usable = not moved
-            if faults and not (usable and self._options.allow_dead):
-                if dialogue.ask is None:
-                    raise RunError(
-                        "\n  ".join([f"Step {number + 1} failed. {self._saved}", *faults])
-                    )
-                dialogue.tell("\n".join(faults))
-                dead = ", d leaves them out as dead" if usable else ""
-                if self._wait(f"Enter measures again{dead}") != "d" or not usable:
+                faults, usable = faults + moved, not moved
+                remedy = (
+                    [] if usable else ["A channel has moved since the last step. Check its cable."]
+                )
+            if (faults or remedy) and not (usable and self._options.allow_dead):
+                heading = f"Step {number + 1} failed."
+                if not self._attended:
+                    raise failure("step_failed", " ".join([heading, *remedy]), faults)
+                choices = {"": "measure again"} | (
+                    {"d": "leave them out as dead"} if usable else {}
+                )
+                if self._ask("step_failed", [heading, *faults, *remedy], choices) != "d":
                     continue
             assert new is not None
             self._residual_deg[channels] = result.residual_deg[channels]
             return replace(new, method=self._method), result.epoch
 
-    @property
-    def _saved(self) -> str:
-        if self._done is None:
-            return "No step is done."
-        return f"The steps that are done are in {self._progress}; the same command resumes."
-
-    def _wait(self, prompt: str) -> str:
-        return self._dialogue.wait(prompt, "Give --no-wait to go on alone.", self._saved)
+    def _ask(self, code: str, lines: list[str], choices: dict[str, str]) -> str:
+        unattended = "Give ‹wait› to go on alone."
+        return self._context.ask(Question(code, "\n".join(lines), choices, unattended))

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from calibration.beacon import Beacon
 from calibration.file import Calibration, load_calibration, save_calibration
@@ -13,6 +12,7 @@ from calibration.measuring.calibrator import Calibrator
 from calibration.measuring.collect import Acquisition, refuse_unknown
 from calibration.settings import CalibrationSettings
 from dsp.errors import InputError, RunError
+from dsp.notices import error, info
 from hardware.captures import open_capture
 from hardware.source import StreamInfo
 from receiver.options import refuse
@@ -25,42 +25,31 @@ from receiver.procedures.calibrate.guided import GuidedRun
 from receiver.procedures.calibrate.measuring import (
     CalibrationResult,
     extend,
+    failure,
     measure_once,
     moved_channels,
 )
 from receiver.procedures.calibrate.options import CalibrateOptions
 from receiver.procedures.calibrate.rejection import beam_floors_db
 from receiver.procedures.calibrate.report import CalibrationReport
-from receiver.procedures.dialogue import Dialogue
-from receiver.products.files import check_free, check_result_and_plot, is_among
+from receiver.procedures.procedure import Context, check_outputs
 from receiver.station.setup import Setup, load_setup
 from receiver.station.sources import open_source
 
 
-class CalibrateJob:
+def calibrate(options: CalibrateOptions, context: Context) -> CalibrationReport:
+    job = _Job(options, context)
+    context.saved = "No calibration is written."
+    return job.conclude(job.measure())
+
+
+class _Job:
     """Whatever can be refused is refused on construction, before a radio is touched."""
 
-    def __init__(
-        self,
-        station: str | None,
-        options: CalibrateOptions,
-        hints: dict[str, Any],
-        dialogue: Dialogue,
-    ) -> None:
-        """`hints` say what the capture does not."""
-        self._station, self._options, self._hints = station, options, hints
-        self._dialogue = dialogue
-        azimuth_deg = options.beacon_deg
+    def __init__(self, options: CalibrateOptions, context: Context) -> None:
+        self._options, self._context = options, context
+        station, azimuth_deg = options.station, options.beacon_deg
         self._beacon = None if azimuth_deg is None else Beacon(azimuth_deg, options.distance_m)
-        refuse(
-            (station is None and not options.capture, "Give a STATION, or --capture FILE."),
-            (
-                (hints or options.start_s is not None) and not options.capture,
-                "--start, --sample-rate, --center, --channels and the other options that describe "
-                "a capture go with --capture. To measure some channels, give --only.",
-            ),
-            (self._beacon and station is None, "--beacon needs the array. Give a STATION."),
-        )
         self._setup = None if station is None else load_setup(station, calibrated=False)
         settings = self._setup.station.calibration if self._setup else CalibrationSettings()
         if self._beacon or options.ways:
@@ -69,17 +58,16 @@ class CalibrateJob:
         self._settings = settings.model_copy(update=options.settings)
         earlier = options.extend or options.verify
         self._earlier = None if earlier is None else load_calibration(earlier)
-        self.out = options.out or options.extend
-        if self.out is None and options.verify is None and settings.file is not None:
-            self.out = Path(settings.file)
-        if options.ways and self.out is None:
-            raise InputError("--ways saves each step beside the result, so give --out FILE.")
-        check_result_and_plot(self.out, options.plot)
+        self._out = options.out or options.extend
+        if self._out is None and options.verify is None and settings.file is not None:
+            self._out = Path(settings.file)
+        needs_out = options.ways and self._out is None
+        refuse((needs_out, "‹ways› saves each step beside the result, so give ‹out›."))
         self._check_outputs(())
 
     @property
     def _progress(self) -> Path:
-        return Path(f"{self.out}.partial")
+        return Path(f"{self._out}.partial")
 
     def _check_outputs(self, capture_paths: Sequence[Path]) -> None:
         options, settings = self._options, self._settings
@@ -89,19 +77,12 @@ class CalibrateJob:
             *(self._setup.inputs if self._setup else ()),
             *map(Path, (*settings.fixed_paths, *settings.noise_paths)),
         ]
-        if self.out and is_among(self.out, captured):
-            raise InputError(
-                f"{self.out} is part of the capture, an input of this command. Give another --out."
-            )
-        if self.out:  # this alone may replace the file that is extended, as an update in place
-            check_free(self.out, options.overwrite, inputs)
+        # Only the calibration may replace the file that is extended, as an update in place.
+        check_outputs([self._out, options.plot], options.overwrite, inputs)
         inputs += [Path(name) for name in (options.extend, options.verify, settings.file) if name]
-        if options.plot:
-            check_free(options.plot, options.overwrite, inputs)
-        if options.ways:
-            check_free(self._progress, True, inputs)
+        check_outputs([options.plot, self._progress if options.ways else None], True, inputs)
 
-    def measure(self) -> CalibrationReport:
+    def measure(self) -> CalibrationResult:
         options, earlier = self._options, self._earlier
         with ExitStack() as cleanup:
             if options.capture:
@@ -110,54 +91,48 @@ class CalibrateJob:
                 result = self._measure(self._live(cleanup))
         if options.extend and earlier:
             result = extend(earlier, result, may_be_untied=self._beacon is not None)
-        self._dialogue.warn(*result.warnings)
-        return self._report(result)
+        self._context.tell(*result.notices)
+        return result
 
     def _measure(self, acquisition: Acquisition) -> CalibrationResult:
-        options, setup = self._options, self._setup
+        options, setup, context = self._options, self._setup, self._context
         refuse_unknown([self._settings.reference], acquisition.info.channels)
         self._compare_conditions(acquisition.info)
-        calibrator = Calibrator(acquisition, self._settings, self._dialogue.tell)
+        calibrator = Calibrator(
+            acquisition, self._settings, context.report, cancelled=context.cancelled
+        )
         if options.ways and setup:
-            progress, dialogue = self._progress, self._dialogue
-            return GuidedRun(calibrator, setup.geometry, options, progress, dialogue).run()
+            return GuidedRun(calibrator, setup.geometry, options, self._progress, context).run()
         return measure_once(calibrator, setup, self._beacon, self._earlier, not options.verify)
 
-    def _report(self, result: CalibrationResult) -> CalibrationReport:
-        setup, calibration = self._setup, result.calibration
-        report = CalibrationReport(result, setup.geometry if setup else None)
-        if calibration and setup:
-            report = replace(
-                report, floors_db=beam_floors_db(calibration, setup, result.shared_errors)
-            )
-        if calibration and self._options.verify and self._earlier:
-            report = replace(report, changes=changes(self._earlier, calibration))
-        return report
-
-    def _compare_conditions(self, info: StreamInfo) -> None:
+    def _compare_conditions(self, stream: StreamInfo) -> None:
         name = self._options.extend or self._options.verify
         try:
-            differences = self._earlier.differences(info) if self._earlier else []
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
+            differences = self._earlier.differences(stream) if self._earlier else []
+        except InputError as refusal:
+            raise InputError(f"{name}: {refusal}", code=refusal.code) from None
         if differences and self._options.extend:
-            raise InputError(f"{name} cannot be extended. {' '.join(differences)}")
-        self._dialogue.warn(*differences)
+            raise InputError(
+                f"{name} cannot be extended. {' '.join(differences)}", code="cannot_extend"
+            )
+        self._context.tell(*differences)
 
     def _measure_capture(self, path: Path, cleanup: ExitStack) -> CalibrationResult:
         options, setup = self._options, self._setup
-        capture = cleanup.enter_context(open_capture(path, **self._hints))
+        capture = cleanup.enter_context(open_capture(path, **options.hints.given))
         self._check_outputs(capture.paths)
-        self._dialogue.warn(*capture.warnings)
+        self._context.tell(*capture.warnings)
         if capture.channels < 2:
             raise InputError(
                 f"{capture.name}: it has one channel, and a calibration compares two or more. "
-                "If they are interleaved in a raw file, give --channels."
+                "If they are interleaved in a raw file, give ‹channels›.",
+                code="one_channel",
             )
         if setup and setup.geometry.channels != capture.channels:
             raise InputError(
-                f"{capture.name} has {capture.channels} channels and {self._station} has "
-                f"{setup.geometry.channels}. Give the right station, or none."
+                f"{capture.name} has {capture.channels} channels and {options.station} has "
+                f"{setup.geometry.channels}. Give the right station, or none.",
+                code="other_channel_count",
             )
         on_noise, results = self._beacon is None, []
         # A receiver that had to search for its radios has the noise on for longer the next time.
@@ -173,46 +148,47 @@ class CalibrateJob:
         on_noise = self._beacon is None
         source = open_source(self._with_noise(self._setup) if on_noise else self._setup)
         cleanup.callback(source.close)
-        self._dialogue.warn(*source.info.warnings)
+        self._context.tell(*source.info.warnings)
         source.start()
-        return cleanup.enter_context(LiveAcquisition(source, on_noise))
+        return cleanup.enter_context(LiveAcquisition(source, on_noise, self._context.checkpoint))
 
     def _with_noise(self, setup: Setup) -> Setup:
         """At a real bench the user plugs the noise in. On the simulator this does."""
         if setup.station.scene is None or setup.station.scene.noise_source is not None:
             return setup
-        self._dialogue.tell(
-            "The scene has no [source.noise_source], so one is connected to all channels."
-        )
+        text = "The scene has no [source.noise_source], so one is connected to all channels."
+        self._context.tell(info("noise_connected", text))
         (scene,) = setup.station.to_dict()["source"]
         station = setup.with_tables(source=[scene | {"noise_source": {}}]).station
         return replace(setup, station=station)
 
-    def conclude(self, report: CalibrationReport) -> tuple[RunError | None, list[Path]]:
-        """Write the files that this result allows. Returns any fault of it, and those files."""
-        fault, calibration, written = self._fault(report), report.result.calibration, []
-        if calibration and self.out and fault is None:
-            save_calibration(calibration, self.out)
-            written.append(self.out)
-            if self._options.ways:
+    def conclude(self, result: CalibrationResult) -> CalibrationReport:
+        """The report, after writing the files that this result allows."""
+        options, setup, calibration = self._options, self._setup, result.calibration
+        report = CalibrationReport(result, setup.geometry if setup else None, out=self._out)
+        if calibration and setup:
+            report.floors_db = beam_floors_db(calibration, setup, result.shared_errors)
+        if calibration and options.verify and self._earlier:
+            report.changes, report.verified = changes(self._earlier, calibration), options.verify
+            report.fault = self._unverified(self._earlier, calibration, result)
+        elif calibration is None or (result.failed and not options.allow_dead):
+            remedy = " ‹allow_dead› would leave these out." if calibration else ""
+            kept = f", and {self._out} is not written" if self._out else ""
+            heading = f"The calibration failed{kept}.{remedy}"
+            report.fault = failure("calibration_failed", heading, result.causes)
+        self._context.checkpoint()
+        self._context.saved = ""
+        if calibration and self._out and report.fault is None:
+            save_calibration(calibration, self._out)
+            report.files = [self._out]
+            if options.ways:
                 self._progress.unlink(missing_ok=True)
-        if calibration and (plot := self._options.plot):
+        if calibration and options.plot:
             from receiver.procedures.calibrate.plot import save_plot
 
-            save_plot(report, plot)
-            written.append(plot)
-        return fault, written
-
-    def _fault(self, report: CalibrationReport) -> RunError | None:
-        """Why this result is a failure, if it is one."""
-        result, options = report.result, self._options
-        if options.verify and self._earlier and result.calibration:
-            return self._unverified(self._earlier, result.calibration, result)
-        if result.calibration is not None and (options.allow_dead or not result.failed):
-            return None
-        remedy = " --allow-dead would leave these out." if result.calibration else ""
-        kept = f", and {self.out} is not written" if self.out else ""
-        return RunError("\n  ".join([f"The calibration failed{kept}.{remedy}", *result.causes]))
+            save_plot(report, options.plot)
+            report.files = [*report.files, options.plot]
+        return report
 
     def _unverified(
         self, then: Calibration, now: Calibration, result: CalibrationResult
@@ -220,11 +196,7 @@ class CalibrateJob:
         lost = tuple(k for k in result.failed if then.channels[k].measured)
         faults = [*moved_channels(then, now), *replace(result, failed=lost).causes]
         if len(set(then.measured) & set(now.measured)) < 2:
-            faults.append(
-                "It has fewer than two measured channels in common with this measurement."
-            )
-        if not faults:
-            return None
-        more = [f"and {len(faults) - 20} more"] if len(faults) > 20 else []
+            text = "It has fewer than two measured channels in common with this measurement."
+            faults.append(error("no_shared_channel", text))
         heading = f"{self._options.verify} does not hold. Calibrate again."
-        return RunError("\n  ".join([heading, *faults[:20], *more]))
+        return failure("calibration_changed", heading, faults) if faults else None

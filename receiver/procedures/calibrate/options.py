@@ -5,22 +5,33 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from receiver.options import NOT_NEGATIVE, check_numbers, option, parse_channels, refuse
+from receiver.options import (
+    NO_HINTS,
+    NOT_NEGATIVE,
+    OVERWRITE,
+    START,
+    STATION,
+    CaptureOptions,
+    Options,
+    check_plot_name,
+    option,
+    parse_channels,
+    refuse,
+)
 
 
 @dataclass(frozen=True)
-class CalibrateOptions:
+class CalibrateOptions(Options):
+    station: str | None = option(None, *STATION)
     capture: Path | None = option(
         None, "--capture", "Measure a recording, not the station's source.", "FILE"
     )
-    start_s: float | None = option(
-        None, "--start", "Seconds to skip at the start.", "S", NOT_NEGATIVE
-    )
+    start_s: float | None = option(None, *START)
     out: Path | None = option(
         None, "--out", "The calibration to write, if not the station's own.", "FILE"
     )
     plot: Path | None = option(None, "--plot", "Draw the report, as PNG, PDF or SVG.", "FILE")
-    overwrite: bool = option(False, "--overwrite", "Replace existing output files.")
+    overwrite: bool = option(False, *OVERWRITE)
     ways: int | None = option(
         None,
         "--ways",
@@ -56,42 +67,51 @@ class CalibrateOptions:
     noise_paths: list[Path] | None = option(
         None, "--noise-path", "The same, of the noise alone: the splitter.", "FILE"
     )
+    hints: CaptureOptions = NO_HINTS
 
     def __post_init__(self) -> None:
         from calibration.settings import MAX_OFFSET_SAMPLES, MAX_SAMPLES, MIN_SAMPLES
 
-        check_numbers(self)
+        super().__post_init__()
+        check_plot_name(self.plot)
         ways, beacon, earlier = self.ways, self.beacon_deg is not None, self.extend or self.verify
         refuse(
-            (self.distance_m and not beacon, "--distance goes with --beacon."),
-            ((self.distance_m or 0) > 1e18, "For so far a beacon, leave out --distance."),
+            (self.station is None and not self.capture, "Give a ‹station›, or a ‹capture›."),
+            (
+                (self.hints.given or self.start_s is not None) and not self.capture,
+                "‹start_s›, ‹sample_rate_hz›, ‹center_hz›, ‹channels› and the other options that "
+                "describe a capture go with ‹capture›. To measure some channels, give ‹only›.",
+            ),
+            (beacon and self.station is None, "‹beacon_deg› needs the array. Give a ‹station›."),
+            (self.distance_m and not beacon, "‹distance_m› goes with ‹beacon_deg›."),
+            ((self.distance_m or 0) > 1e18, "For so far a beacon, leave out ‹distance_m›."),
             (
                 not ways and (self.restart or not self.wait),
-                "--restart and --no-wait go with --ways.",
+                "‹restart› and ‹wait› go with ‹ways›.",
             ),
             (
                 ways and self.capture,
-                "--ways is live. Join captures of groups with --only and --extend.",
+                "‹ways› is live. Join captures of groups with ‹only› and ‹extend›.",
             ),
             (
                 ways and (beacon or earlier),
-                "--ways does not go with --beacon, --extend or --verify. Leave one out.",
+                "‹ways› does not go with ‹beacon_deg›, ‹extend› or ‹verify›. Leave one out.",
             ),
             (
                 self.verify and (self.out or self.extend),
-                "--verify writes no file. Leave out --out and --extend.",
+                "‹verify› writes no file. Leave out ‹out› and ‹extend›.",
             ),
             (
                 self.reference is not None and earlier,
-                "--verify and --extend keep their file's reference. Leave out --reference.",
+                "‹verify› and ‹extend› keep their file's reference. Leave out ‹reference›.",
             ),
             (
                 self.samples and not MIN_SAMPLES <= self.samples <= MAX_SAMPLES,
-                f"Give --samples from {MIN_SAMPLES} to {MAX_SAMPLES:,}.",
+                f"Give ‹samples› from {MIN_SAMPLES} to {MAX_SAMPLES:,}.",
             ),
             (
                 (self.max_delay_samples or 0) > MAX_OFFSET_SAMPLES,
-                f"Give --max-delay up to {MAX_OFFSET_SAMPLES:,}.",
+                f"Give ‹max_delay_samples› up to {MAX_OFFSET_SAMPLES:,}.",
             ),
         )
 

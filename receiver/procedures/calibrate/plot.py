@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from calibration.channel import name_notes
 from calibration.equaliser import grid, quotient
 from dsp.geometry import name_channels
+from dsp.notices import worded
 from receiver.procedures.calibrate.report import CalibrationReport
 from receiver.products.plotting import BLUE, ORANGE, drawable
 
@@ -29,7 +29,7 @@ def save_plot(report: CalibrationReport, path: Path) -> None:
     values = np.array([c.values for c in measured]).T
     sigmas = np.array([c.sigmas for c in measured]).T
     error_db = 20 * np.log10([max(c.relative_error, 1e-7) for c in measured])
-    suspect = np.isin(numbers, list(report.suspects))
+    suspect = np.isin(numbers, report.suspects)
     dead = [k for k, channel in enumerate(channels) if channel.state == "dead"]
     for key, label, value, sigma in (
         ("d", "Delay (samples)", values[0], sigmas[0]),
@@ -59,15 +59,11 @@ def save_plot(report: CalibrationReport, path: Path) -> None:
     panels["d"].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
     _draw_passbands(panels, report, numbers)
 
-    remarks = [f"Suspect {line}." for line in name_notes(report.suspects.items())]
-    if len(remarks) > _MOST_REMARKS:
-        remarks = [f"Suspect {name_channels(report.suspects)}."]
-    remarks = [
-        *report.passbands,
-        *report.rejection[:_MOST_REMARKS],
-        *(f"Dead {c}" for c in report.result.causes),
-        *remarks,
-    ]
+    notes: list[str] = [*report.notices]
+    if len(notes) > _MOST_REMARKS:
+        kinds = ("Dead", dead), ("Suspect", report.suspects)
+        notes = [f"{kind} {name_channels(channels)}." for kind, channels in kinds if channels]
+    remarks = [*report.passbands, *report.rejection[:_MOST_REMARKS], *map(worded, notes)]
     text = "\n".join(drawable(textwrap.shorten(line, 170)) for line in remarks)
     figure.suptitle(report.heading)
     figure.supxlabel(text, x=0.01, ha="left", fontsize=10, parse_math=False)

@@ -1,31 +1,45 @@
 """The result in words, as a table and as JSON."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from calibration.causes import NOT_CONNECTED
-from calibration.channel import Channel, name_notes
+from calibration.channel import Channel, by_channels
 from calibration.join import ChannelChange
+from dsp.errors import RunError
 from dsp.geometry import LENSES, Geometry, name_channels
 from dsp.kernel.branches import USABLE_BAND
+from dsp.notices import Notice
 from receiver.procedures.calibrate.measuring import CalibrationResult
 from receiver.procedures.calibrate.rejection import BeamFloor, cancellation_db
+from receiver.procedures.procedure import Result
 
 _WHOLE_BAND = 0.9 * USABLE_BAND
 
 
-@dataclass(frozen=True, eq=False)
-class CalibrationReport:
+@dataclass(eq=False)
+class CalibrationReport(Result):
     result: CalibrationResult
     geometry: Geometry | None = None
     floors_db: dict[str, BeamFloor] = field(default_factory=dict)
     changes: dict[int, ChannelChange] | None = None
-    """Against the file that is verified."""
+    """Against the file that is `verified`."""
+    verified: Path | None = None
+    out: Path | None = None
+    files: Sequence[Path] = ()
+    fault: RunError | None = None
+
+    def __post_init__(self) -> None:
+        noted = [(k, c) for k, c in enumerate(self.result.channels) if c.note]
+        dead = [(k, c.notice) for k, c in noted if not c.measured and c.cause != NOT_CONNECTED.code]
+        suspect = [(k, c.notice) for k, c in noted if c.measured]
+        self.notices: list[Notice] = by_channels(dead, "Dead ") + by_channels(suspect, "Suspect ")
 
     @property
-    def suspects(self) -> dict[int, str]:
-        return {k: c.note for k, c in enumerate(self.result.channels) if c.measured and c.note}
+    def suspects(self) -> list[int]:
+        return [k for k, c in enumerate(self.result.channels) if c.measured and c.note]
 
     @property
     def heading(self) -> str:
@@ -89,7 +103,7 @@ class CalibrationReport:
         return lines
 
     def lines(self) -> Iterator[str]:
-        channels, calibration = self.result.channels, self.result.calibration
+        calibration = self.result.calibration
         if calibration is None:
             return
         yield self.heading
@@ -100,11 +114,7 @@ class CalibrationReport:
             yield f"Not measured: {name_channels(calibration.uncalibrated)}."
         if unserved := set(range(len(calibration))) - set(calibration.connected):
             yield f"No radio serves {name_channels(unserved)}."
-        for line in name_notes(
-            (k, channels[k].note) for k in sorted({*calibration.dead} - unserved)
-        ):
-            yield f"Dead {line}"
-        yield from (f"Suspect {line}." for line in name_notes(self.suspects.items()))
+        yield from self.notices
         if len(calibration.measured) == 2:
             yield (
                 "Two channels cannot show whose noise is whose, so the gain's uncertainty allows "
@@ -115,12 +125,17 @@ class CalibrationReport:
             yield f"Fixed paths of {named} are not in the table, and are applied with it."
         yield from self.passbands
         yield from self.rejection
+        if self.fault is None and self.verified:
+            yield f"{self.verified} holds, for the {len(self.changes or ())} channels compared."
+        elif self.fault is None and self.out is None:
+            yield "To keep this calibration, give ‹out›."
+        yield from (f"wrote {path}" for path in self.files)
 
     def _table(self) -> Iterator[str]:
         rows = [["channel", "feed", "delay, samples", "phase, °", "gain, dB", "coherence"]]
         rows[0] += ["ripple", ""]
         for k, channel in enumerate(self.result.channels):
-            if channel.state == "uncalibrated" or channel.note == NOT_CONNECTED:
+            if channel.state == "uncalibrated" or channel.cause == NOT_CONNECTED.code:
                 continue
             feed = ""
             if self.geometry:
@@ -154,9 +169,11 @@ class CalibrationReport:
             **{key: getattr(calibration, key, None) for key in facts},
             "failed": self.result.failed,
             "equalised": calibration.equalised if calibration else (),
-            "suspects": list(self.suspects),
+            "suspects": self.suspects,
             "cancellation_db": self.cancellation_db,
             "beam_floor_db": {name: floor.errors_db for name, floor in self.floors_db.items()},
+            "ok": self.fault is None,
+            "files": self.files,
         }
 
 

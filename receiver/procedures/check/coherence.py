@@ -1,6 +1,5 @@
 """Measures whether the channels hold their phases, and whether each has a signal of its own."""
 
-import time
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -12,11 +11,13 @@ from calibration.measuring.calibrator import Calibrator
 from calibration.measuring.collect import wanted_channels
 from calibration.settings import CalibrationSettings
 from dsp.arrays import Floats, Iq
-from dsp.errors import InputError, RunError
+from dsp.errors import InputError, RunError, explain
 from dsp.geometry import name_channels
+from dsp.notices import Notice, error, info, warning
 from hardware.source import Source
 from receiver.procedures.calibrate.acquisition import LiveAcquisition
-from receiver.procedures.check.finding import Finding, State
+from receiver.procedures.check.report import CheckReport
+from receiver.procedures.procedure import Context
 
 # In samples, degrees and dB. Each is an error of about 10%, which fills the nulls to −20 dB.
 _INCOHERENT = np.array([0.1, 5.0, 1.0])
@@ -28,78 +29,78 @@ _SEPARATE = "Give each channel its own antenna in its [[source]], and check the 
 
 
 def _measure_twice(
-    source: Source, settings: CalibrationSettings, pause_s: float
+    source: Source, settings: CalibrationSettings, pause_s: float, context: Context
 ) -> tuple[Measurement, Measurement]:
     """Two measurements in one sync period. If the first finds nothing, it is returned as both."""
     channels, references = wanted_channels(source.info, settings), [settings.reference]
-    with LiveAcquisition(source) as acquisition:
-        calibrator = Calibrator(acquisition, settings)
+    with LiveAcquisition(source, checkpoint=context.checkpoint) as acquisition:
+        calibrator = Calibrator(acquisition, settings, cancelled=context.cancelled)
         first = calibrator.measure(channels, references)
         for _ in range(_ATTEMPTS):
             if first.reference is None:
                 return first, first
-            time.sleep(pause_s)
+            context.checkpoint(pause_s)
             second = calibrator.measure(channels, references, known_dead=first.failed)
             if second.epoch == first.epoch:
                 return first, second
             first = second
     raise RunError(
         "the radios kept losing sync between two calibrations. "
-        "Check the links, or lower the sample rate."
+        "Check the links, or lower the sample rate.",
+        code="sync_unsteady",
     )
 
 
-def _state(change: ChannelChange) -> State:
-    if not change.matters:
-        return "ok"
+def _broken(change: ChannelChange) -> bool:
     beyond = np.abs(change.values) > np.maximum(_INCOHERENT, 5 * change.sigmas)
-    return "failed" if beyond.any() else "warning"
+    return change.matters and bool(beyond.any())
 
 
-def _drift_findings(drift: Mapping[int, ChannelChange], interval_s: float) -> Iterator[Finding]:
+def _add_drift(drift: Mapping[int, ChannelChange], interval_s: float, report: CheckReport) -> None:
     largest = sorted(drift, key=lambda k: -np.max(np.abs(drift[k].values) / _INCOHERENT))
     for k in sorted(largest[:_LISTED_CHANNELS]):
         # The verdict follows, so that one cause does not count as many failures.
-        state: State = "warning" if drift[k].matters else "ok"
-        yield Finding("drift", state, f"channel {k}: {drift[k]}")
+        kind = warning if drift[k].matters else info
+        report.add("drift", kind("drift", f"channel {k}: {drift[k]}", channels=[k]))
     keys = ("delay_samples", "phase_deg", "gain_db")
     rows = [
         {"channel": k} | dict(zip(keys, change.values.tolist(), strict=True))
         for k, change in drift.items()
     ]
-    figures = {"drift": rows, "drift_interval_s": interval_s}
     between = f"between two calibrations {interval_s:.1f} s apart"
-    if broken := [k for k in drift if _state(drift[k]) == "failed"]:
+    if broken := [k for k in drift if _broken(drift[k])]:
         text = (
             f"{name_channels(broken)} moved far {between}. Lock all radios to one reference "
             "clock, turn their dithering off, and check for samples lost on their links."
         )
-        yield Finding("coherence", "failed", text, figures)
+        verdict = error("incoherent", text, channels=broken)
     elif moved := [k for k in drift if drift[k].matters]:
         text = (
             f"{name_channels(moved)} drifted {between}. Let the radios warm up, and set a "
             "shorter interval_s under [calibration]."
         )
-        yield Finding("coherence", "warning", text, figures)
+        verdict = warning("drifting", text, channels=moved)
     else:
         worst_deg = max(abs(change.values[1]) for change in drift.values())
         text = f"{len(drift)} channels kept their phases to {worst_deg:.2f}° {between}."
-        yield Finding("coherence", "ok", text, figures)
+        verdict = info("coherent", text)
+    report.add("coherence", verdict, drift=rows, drift_interval_s=interval_s)
 
 
-def check_drift(source: Source, settings: CalibrationSettings, pause_s: float) -> Iterator[Finding]:
+def check_drift(
+    source: Source, settings: CalibrationSettings, pause_s: float, report: CheckReport
+) -> None:
     """Calibrate twice on the noise source, and compare."""
     try:
-        first, second = _measure_twice(source, settings, pause_s)
-    except (InputError, RunError) as error:
-        yield Finding("coherence", "failed", str(error))
+        first, second = _measure_twice(source, settings, pause_s, report.context)
+    except (InputError, RunError) as fault:
+        report.add("coherence", explain(fault))
         return
-    for cause in (second if second.failed else first).causes:
-        yield Finding("coherence", "failed", cause)
+    report.add("coherence", *(second if second.failed else first).causes)
     if second.reference is not None:
         then, now = first.as_calibration(), second.as_calibration()
         if len(set(then.measured) & set(now.measured)) > 1:
-            yield from _drift_findings(changes(then, now), (now.time_ns - then.time_ns) / 1e9)
+            _add_drift(changes(then, now), (now.time_ns - then.time_ns) / 1e9, report)
 
 
 def _shared_noise(iq: Iq) -> Floats:
@@ -113,7 +114,7 @@ def _shared_noise(iq: Iq) -> Floats:
     return np.asarray(np.median(np.abs(spectra @ spectra.conj().transpose(0, 2, 1)) ** 2, axis=0))
 
 
-def check_connectors(iq: Iq, radios: Sequence[Sequence[int]]) -> Iterator[Finding]:
+def check_connectors(iq: Iq, radios: Sequence[Sequence[int]]) -> Iterator[Notice]:
     """Look for one connector's signal on two channels, in samples without the noise source.
 
     A radio may copy the samples. Or it may digitise the connector twice, and then the two
@@ -122,7 +123,7 @@ def check_connectors(iq: Iq, radios: Sequence[Sequence[int]]) -> Iterator[Findin
     copies = identical_channels(iq, [channel for channels in radios for channel in channels])
     for members in copies:
         text = f"{name_channels(members)} carry the very same samples. {_SEPARATE}"
-        yield Finding("connectors", "failed", text)
+        yield error("same_samples", text, channels=members)
     if iq.shape[1] < _BINS * _LEAST_SEGMENTS:
         return
     repeats = {channel for members in copies for channel in members[1:]}
@@ -136,4 +137,4 @@ def check_connectors(iq: Iq, radios: Sequence[Sequence[int]]) -> Iterator[Findin
                 f"{name_channels(members)} have most of their noise in common. Unless a strong "
                 f"wideband source is in view, they carry one connector's signal. {_SEPARATE}"
             )
-            yield Finding("connectors", "warning", text)
+            yield warning("shared_noise", text, channels=members)

@@ -5,14 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from dsp.errors import InputError, RunError
+from dsp.errors import InputError, RunError, explain
 from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S
+from dsp.notices import Notice, info
 from hardware.radios.iio.adapter import load_driver
 from hardware.radios.soapy import library as soapy_library
 from receiver.beams.plan import Plan
 from receiver.beams.pointing import coming_passes, describe_pass, first_sample_ns
-from receiver.beams.warnings import beam_warnings
-from receiver.procedures.check.finding import Finding
 from receiver.station.setup import Setup
 
 
@@ -21,19 +20,19 @@ def _soapy_driver() -> str:
     return f"SoapySDR {soapy_library.version()}, with the modules: {modules or 'none'}."
 
 
-def check_drivers(setup: Setup) -> Iterator[Finding]:
+def check_drivers(setup: Setup) -> Iterator[Notice]:
     needed = {radio.kind for radio in setup.station.radios}
     for kind, describe in (("soapy", _soapy_driver), ("iio", lambda: f"{load_driver()[1]}.")):
         try:
-            yield Finding("drivers", "ok", describe())
-        except RunError as error:
+            yield info("driver_found", describe())
+        except RunError as fault:
             if kind in needed:
-                yield Finding("drivers", "failed", str(error))
+                yield explain(fault)
             else:
-                yield Finding("drivers", "ok", f"not needed by this station: {error}")
+                yield info("driver_not_needed", f"not needed by this station: {fault}")
 
 
-def _describe_array(setup: Setup, plan: Plan) -> str:
+def describe_array(setup: Setup, plan: Plan) -> str:
     geometry, tuning = setup.geometry, plan.tuning
     angles_deg = geometry.feed_angles_deg
     feeds = f"{geometry.feeds} feeds from {angles_deg[0]:g}° to {angles_deg[-1]:g}°"
@@ -49,18 +48,13 @@ def _describe_array(setup: Setup, plan: Plan) -> str:
     )
 
 
-def check_geometry(setup: Setup, plan: Plan) -> Iterator[Finding]:
-    yield Finding("geometry", "ok", _describe_array(setup, plan))
-    yield from (Finding("geometry", "warning", text) for text in beam_warnings(setup, plan.tuning))
-
-
-def check_targets(setup: Setup) -> Iterator[Finding]:
+def check_targets(setup: Setup) -> Iterator[Notice]:
     """When the target of each tracking beam passes through the array's field in the next day."""
     for beam in (beam for beam in setup.station.beam if beam.tracked):
         try:
             passes = coming_passes(setup, beam, setup.tuning, first_sample_ns(setup))
-        except InputError as error:
-            yield Finding("target", "failed", str(error))
+        except InputError as fault:
+            yield explain(fault)
         else:
             times = ", and ".join(map(describe_pass, passes))
-            yield Finding("target", "ok", f"Beam {beam.name}: {beam.tracked} is in view {times}.")
+            yield info("target_in_view", f"Beam {beam.name}: {beam.tracked} is in view {times}.")

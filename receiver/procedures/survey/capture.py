@@ -7,16 +7,18 @@ import numpy as np
 
 from dsp.arrays import Floats
 from dsp.errors import InputError
+from dsp.notices import warning
+from hardware.selection import UNFLAGGED
 from hardware.tables.angles import AngleTable
 from receiver.beams.plan import make_plan
 from receiver.engine.alignment import Aligner
-from receiver.procedures.dialogue import Dialogue
+from receiver.procedures.procedure import Context
 from receiver.procedures.survey.options import SurveyOptions
-from receiver.procedures.survey.readings import Meter, Piece, Reading, for_survey
-from receiver.procedures.survey.scale import MOST_POINTS, MOST_VALUES, Scale
+from receiver.procedures.survey.readings import Piece, PointReader, Reading, for_survey
+from receiver.procedures.survey.scale import MOST_POINTS, MOST_VALUES, AngularScales
 from receiver.replay.player import ReplaySource
 
-# Channels × samples used of a whole capture, unless --samples says otherwise. This sets the time.
+# Channels × samples used of a whole capture, unless ‹samples› says otherwise. This sets the time.
 _VALUES = 1 << 27
 _USUAL_SAMPLES = 2048
 _FEWEST_SAMPLES = 64
@@ -64,7 +66,7 @@ def _windows_s(table: AngleTable, smear_deg: float, shortest_s: float) -> Floats
     return np.asarray(windows_s[np.ptp(windows_s, axis=1) >= shortest_s / 2])
 
 
-def _pieces(source: ReplaySource, dialogue: Dialogue) -> Iterator[Piece]:
+def _pieces(source: ReplaySource, context: Context) -> Iterator[Piece]:
     """The capture's blocks with the radios' long offsets taken out, as a replay has them."""
     aligner, planned = Aligner(), None
     source.start()
@@ -75,7 +77,8 @@ def _pieces(source: ReplaySource, dialogue: Dialogue) -> Iterator[Piece]:
             return
         if block is None:
             continue
-        dialogue.warn(*block.notes)
+        context.tell(*block.notes)
+        context.checkpoint()
         if source.setup is not planned:
             planned, plan = source.setup, make_plan(for_survey(source.setup), source.info.tuning)
         for aligned in aligner.process(block, plan):
@@ -96,7 +99,8 @@ def _checked(
     if share < 0.5:
         raise InputError(
             f"{mismatch} Give the times in seconds from the capture's first sample, and check "
-            "that the table belongs to this capture."
+            "that the table belongs to this capture.",
+            code="angles_beyond_capture",
         )
     return inside, mismatch if share < 0.98 else ""
 
@@ -105,14 +109,14 @@ def read_capture(
     source: ReplaySource,
     table: AngleTable,
     options: SurveyOptions,
-    scale: Scale,
-    meter: Meter,
-    dialogue: Dialogue,
+    scale: AngularScales,
+    reader: PointReader,
+    context: Context,
 ) -> list[Reading]:
     capture, tuning = source.capture, source.info.tuning
     table, mismatch = _checked(options, table, capture.seconds_at(capture.stop))
     if mismatch:
-        dialogue.warn(mismatch)
+        context.tell(warning("angles_beyond_capture", mismatch, "angles"))
     last = source.schedule.setup_at(capture.stop)
     delay_samples = last.corrections(tuning)[1]
     spread = math.ceil(np.ptp(delay_samples))
@@ -125,7 +129,7 @@ def read_capture(
     most = (options.samples or max(allowed, _USUAL_SAMPLES)) + spread
     lateness = (delay_samples.max() + delay_samples.min()) / 2
 
-    readings, stream = [], _pieces(source, dialogue)
+    readings, stream = [], _pieces(source, context)
     piece = next(stream, None)
     for number, window_s in enumerate(windows_s):
         start, stop = map(capture.index_at, window_s)
@@ -141,14 +145,17 @@ def read_capture(
         if any(block.tuning != tuning for block, _ in pieces):
             raise InputError(
                 f"{capture.name}: the receiver was retuned before {window_s[1]:g} s, within the "
-                "sweep. Cut out each frequency with `luneburg export`, and join them with --add."
+                "sweep. Cut out each frequency with `luneburg export`, and join them with ‹add›.",
+                code="retuned",
             )
         # The angle is that of the samples which can be used.
-        spans = [(b.start, b.stop) for b, _ in pieces if len(b) and not b.marks] or [(start, stop)]
+        spans = [(b.start, b.stop) for b, _ in pieces if len(b) and UNFLAGGED.accepts(b.marks)] or [
+            (start, stop)
+        ]
         indices = np.concatenate([np.arange(a, max(b, a + 1)) for a, b in spans]) + lateness
         time_s = capture.seconds_at(start) + (indices + 0.5 - start) / tuning.sample_rate_hz
         angles_deg = np.interp(time_s, table.time_s, table.azimuth_deg)
         blur = (scale.order * math.radians(angles_deg.std())) ** 2
-        readings.append(meter.read(float(angles_deg.mean()), pieces, blur))
-        dialogue.progress(number + 1, len(windows_s), "")
+        readings.append(reader.read(float(angles_deg.mean()), pieces, blur))
+        context.progress(number + 1, len(windows_s))
     return readings

@@ -3,19 +3,20 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from calibration.survey.checks import Placement, misfit_db, strongest_echo
-from calibration.survey.file import Tie
+from calibration.survey.file import SurveyCalibration
 from calibration.survey.fit import Points, Prior
 from dsp.arrays import Floats
 from dsp.errors import InputError
 from dsp.manifold.surveyed_lens import valid_offset_hz
+from dsp.notices import Level, Notice, error, warning
 from receiver.procedures.survey.options import SurveyOptions
 from receiver.procedures.survey.readings import Reading
-from receiver.procedures.survey.scale import Scale
+from receiver.procedures.survey.scale import AngularScales
 
 FEWEST_POINTS = 8
 # The share of the readings that may have each fault, and be left out.
@@ -23,18 +24,12 @@ _TOLERATED = {"clipped": 0.005, "disturbed": 0.1, "unheard": 0.5, "flagged": 0.8
 _UNLIKE_DB = -5.0
 
 
-@dataclass(frozen=True)
-class SurveyFinding:
-    text: str
-    severe: bool
-    """No file is written, unless the user accepts it."""
+def graded(code: str, value: float, notable: float, severe: float, text: str) -> list[Notice]:
+    """With an error among its notices, a survey is written only if the user accepts it."""
+    return [(error if value > severe else warning)(code, text)] if value > notable else []
 
 
-def graded(value: float, notable: float, severe: float, text: str) -> list[SurveyFinding]:
-    return [SurveyFinding(text, value > severe)] if value > notable else []
-
-
-def cause_of(readings: Sequence[Reading], tie: Tie | None) -> str:
+def cause_of(readings: Sequence[Reading], basis: SurveyCalibration | None) -> str:
     """The commonest fault of these readings, as a clause with its remedy."""
     fault = Counter(reading.fault for reading in readings).most_common(1)[0][0]
     if fault == "clipped":
@@ -47,8 +42,8 @@ def cause_of(readings: Sequence[Reading], tie: Tie | None) -> str:
     if fault == "unheard":
         return (
             "the transmitter is not heard above the noise. Check that it is on and within the "
-            "band. Raise its power, give its --frequency with a narrow --bandwidth, or give more "
-            "--samples."
+            "band. Raise its power, give its ‹frequency_hz› with a narrow ‹bandwidth_hz›, or give "
+            "more ‹samples›."
         )
     signals = [r.signal for r in readings if r.signal and r.fault == fault]
     # Where the transmitter is at its strongest, the weaker signal is surely the other one.
@@ -60,8 +55,8 @@ def cause_of(readings: Sequence[Reading], tie: Tie | None) -> str:
     return (
         f"there is a second signal: beside that at {signal.frequency_hz / 1e6:,.4f} MHz, one at "
         f"{signal.second_hz / 1e6:,.4f} MHz is {-10 * math.log10(signal.second_ratio):.0f} dB "
-        "weaker. Switch it off, or select the transmitter with --frequency and --bandwidth."
-        + (uncalibrated if tie is None or tie.uncalibrated else "")
+        "weaker. Switch it off, or select the transmitter with ‹frequency_hz› and ‹bandwidth_hz›."
+        + (uncalibrated if basis is None or basis.uncalibrated else "")
     )
 
 
@@ -75,7 +70,7 @@ def _with_clipping_found(readings: Sequence[Reading]) -> list[Reading]:
 
 
 def _wanted_deg(
-    readings: Sequence[Reading], azimuth_deg: Floats, scale: Scale
+    readings: Sequence[Reading], azimuth_deg: Floats, scale: AngularScales
 ) -> tuple[float, float]:
     """The range inside the gaps that do no harm, for readings in ascending azimuth.
 
@@ -97,8 +92,11 @@ def _wanted_deg(
 
 
 def usable_points(
-    readings: Sequence[Reading], options: SurveyOptions, scale: Scale, tie: Tie | None
-) -> tuple[Points, float, list[SurveyFinding]]:
+    readings: Sequence[Reading],
+    options: SurveyOptions,
+    scale: AngularScales,
+    basis: SurveyCalibration | None,
+) -> tuple[Points, float, list[Notice]]:
     """The points to fit and the transmitter's frequency. Refuses what no fit could mend."""
     readings = _with_clipping_found(readings)
     all_deg = options.azimuth_deg(np.array([reading.position_deg for reading in readings]))
@@ -107,16 +105,16 @@ def usable_points(
     low_deg, high_deg = _wanted_deg([readings[n] for n in order], all_deg[order], scale)
     order = [n for n in order if low_deg <= all_deg[n] <= high_deg]
     readings, all_deg = [readings[n] for n in order], all_deg[order]
-    findings = []
+    notices = []
     for fault, tolerated in _TOLERATED.items():
         if hit := [n for n, reading in enumerate(readings) if reading.fault == fault]:
             text = (
                 f"At {len(hit)} of {len(readings)} points, from {all_deg[hit[0]]:.1f}° to "
-                f"{all_deg[hit[-1]]:.1f}°, {cause_of([readings[n] for n in hit], tie)}"
+                f"{all_deg[hit[-1]]:.1f}°, {cause_of([readings[n] for n in hit], basis)}"
             )
             if len(hit) > tolerated * len(readings):
-                raise InputError(text)
-            findings.append(SurveyFinding(f"{text} These points are left out.", severe=False))
+                raise InputError(text, code=f"points_{fault}")
+            notices.append(warning(f"points_{fault}", f"{text} These points are left out."))
     good = [n for n, reading in enumerate(readings) if reading.fault is None]
     azimuth_deg = all_deg[good]
     require_coverage(azimuth_deg, options, scale)
@@ -125,8 +123,9 @@ def usable_points(
         raise InputError(
             f"The survey has a gap from {azimuth_deg[n]:.1f}° to {azimuth_deg[n + 1]:.1f}°, and "
             f"can bridge only {scale.widest_gap_deg:.1f}°. "
-            + (f"There {cause_of(between, tie)}" if between else "Measure those azimuths too.")
-            + " Or keep to one side of it with --from or --to."
+            + (f"There {cause_of(between, basis)}" if between else "Measure those azimuths too.")
+            + " Or keep to one side of it with ‹from_deg› or ‹to_deg›.",
+            code="survey_gap",
         )
     signals = [signal for n in good if (signal := readings[n].signal)]
     levels = np.array([signal.level for signal in signals])
@@ -135,14 +134,15 @@ def usable_points(
         raise InputError(
             f"The strongest signal moves from {heard_hz.min() / 1e6:,.4f} to "
             f"{heard_hz.max() / 1e6:,.4f} MHz. Use a transmitter of one frequency, and select it "
-            "with --frequency and --bandwidth."
+            "with ‹frequency_hz› and ‹bandwidth_hz›.",
+            code="transmitter_moves",
         )
     voltages = np.array([signal.voltages for signal in signals])
     points = Points(azimuth_deg, voltages, np.array([signal.noise for signal in signals]))
-    return points, float(np.median(heard_hz)), findings
+    return points, float(np.median(heard_hz)), notices
 
 
-def require_coverage(azimuth_deg: Floats, options: SurveyOptions, scale: Scale) -> None:
+def require_coverage(azimuth_deg: Floats, options: SurveyOptions, scale: AngularScales) -> None:
     feeds_deg, width_deg = np.array(scale.geometry.feed_angles_deg), scale.width_deg
     margin_deg = scale.parallax_deg(options.distance_m) + width_deg
     if len(azimuth_deg) >= FEWEST_POINTS and any(
@@ -153,13 +153,15 @@ def require_coverage(azimuth_deg: Floats, options: SurveyOptions, scale: Scale) 
     raise InputError(
         f"{len(azimuth_deg)} usable points {span} are too little coverage. A survey "
         f"needs at least {FEWEST_POINTS}, over {margin_deg:.0f}° to either side of a feed, and "
-        "sidelobes need all of ±90°. Survey a wider range, and check --zero, --from and --to."
+        "sidelobes need all of ±90°. Survey a wider range, and check ‹zero_deg›, ‹from_deg› and "
+        "‹to_deg›.",
+        code="survey_coverage",
     )
 
 
-def placement_findings(
-    prior: Prior, points: Points, placement: Placement, options: SurveyOptions, scale: Scale
-) -> list[SurveyFinding]:
+def placement_notices(
+    prior: Prior, points: Points, placement: Placement, options: SurveyOptions, scale: AngularScales
+) -> list[Notice]:
     """Whether the angles and the distance are those that the points themselves show."""
     angles = f"the times and angles of {options.angles}" if options.angles else "the turntable"
     if misfit_db(prior, points, placement) > _UNLIKE_DB or abs(placement.scale) < 0.02:
@@ -168,53 +170,56 @@ def placement_findings(
             f"Check {angles}, that the array turned, the order of the channels, and the station's "
             "spacing, feeds and frequency."
         )
-        return [SurveyFinding(text, severe=True)]
+        return [error("angles_unlike", text)]
     if placement.scale < 0:
         text = (
             "The angles run the wrong way: a transmitter above 0° must be on the side of A1. "
-            f"{'Leave out' if options.reverse else 'Give'} --reverse."
+            f"{'Leave out' if options.reverse else 'Give'} ‹reverse›."
         )
-        return [SurveyFinding(text, severe=True)]
+        return [error("angles_reversed", text, "reverse")]
 
     feeds_deg = np.clip(scale.geometry.feed_angles_deg, *points.azimuth_deg[[0, -1]])
     middle_deg, width_deg = feeds_deg[[0, -1]].mean(), scale.width_deg
     offset_deg = placement.offset_deg + (placement.scale - 1) * middle_deg
-    findings = graded(
+    notices = graded(
+        "angles_stretched",
         abs(placement.scale - 1) * max(np.ptp(feeds_deg) / 2, width_deg),
         width_deg / 16,
         width_deg / 6,
         f"The angles do not match the signal: the array turned {placement.scale:.3g}° for each "
         f"degree that they give. Check {angles}, and the station's feed angles.",
     )
-    if any(finding.severe for finding in findings):
-        return findings
-    findings += graded(
+    if any(each.level is Level.ERROR for each in notices):
+        return notices
+    notices += graded(
+        "angles_offset",
         abs(offset_deg),
         width_deg / 16,
         width_deg / 6,
         f"The angles are off: the transmitter was {offset_deg:+.2f}° from where they put it. If "
-        f"broadside is not at their zero, give --zero {options.position_deg(-offset_deg):.2f}"
+        f"broadside is not at their zero, give ‹zero_deg› {options.position_deg(-offset_deg):.2f}"
         + ("; or correct the table's times." if options.angles else "."),
     )
     reciprocal = 1 / options.distance_m + placement.curvature
     length_m = sum(scale.geometry.spacing_m)
     near = math.degrees(reciprocal * length_m) > width_deg / 12
     given = math.isfinite(options.distance_m)
-    return findings + graded(
+    return notices + graded(
+        "distance_differs",
         math.degrees(abs(placement.curvature) * length_m),
         width_deg / 12,
         width_deg / 6,
         f"The lenses' parallax puts the transmitter "
         f"{f'about {1 / reciprocal:.3g} m away' if near else 'far away'}, not "
         f"{f'at {options.distance_m:g} m' if given else 'in the far field'}. "
-        + ("Measure from the centre of A2, and give --distance." if near else "Check --distance.")
+        + ("Measure from the centre of A2, and give ‹near_m›." if near else "Check ‹near_m›.")
         + " Otherwise the feeds of A1 or A3 are turned.",
     )
 
 
-def level_findings(
-    azimuth_deg: Floats, level_db: Floats, scatter_db: float, scale: Scale
-) -> list[SurveyFinding]:
+def level_notices(
+    azimuth_deg: Floats, level_db: Floats, scatter_db: float, scale: AngularScales
+) -> list[Notice]:
     """Whether the transmitter was steady.
 
     Beyond the feeds the model's own level is unsure, so there the two sides are compared.
@@ -227,10 +232,11 @@ def level_findings(
     )
     feeds_deg = np.array(scale.geometry.feed_angles_deg)[[0, -1]]
     lit = np.abs(azimuth_deg - feeds_deg.mean()) <= max(np.ptp(feeds_deg), scale.width_deg) / 2
-    findings = []
+    notices = []
     if lit.any():
         change_db = float(np.ptp(level_db[lit]))
-        findings = graded(
+        notices = graded(
+            "transmitter_fades",
             change_db - 2 * scatter_db,
             2,
             3,
@@ -243,24 +249,26 @@ def level_findings(
     lower_db = np.interp(mirrored_deg, azimuth_deg, smooth_db, -np.inf, -np.inf) - smooth_db
     lower_db[np.abs(azimuth_deg) > 90] = 0
     worst = int(lower_db.argmax())
-    findings += graded(
+    notices += graded(
+        "transmitter_fades",
         lower_db[worst],
         4,
         6,
         f"The transmitter fades: it is {lower_db[worst]:.1f} dB weaker at "
         f"{azimuth_deg[worst]:.0f}° than at {mirrored_deg[worst]:.0f}°. {remedy}",
     )
-    return sorted(findings, key=lambda finding: not finding.severe)[:1]
+    return sorted(notices, key=lambda each: each.level is not Level.ERROR)[:1]
 
 
-def echo_findings(
-    prior: Prior, points: Points, placement: Placement, scale: Scale
-) -> list[SurveyFinding]:
+def echo_notices(
+    prior: Prior, points: Points, placement: Placement, scale: AngularScales
+) -> list[Notice]:
     level_db, shift_deg = strongest_echo(prior, points, placement, scale.width_deg)
     # The model's own errors make false echoes up to about 17 dB below its misfit.
     if level_db < misfit_db(prior, points, placement) - 13:
         return []
     return graded(
+        "echo",
         level_db,
         -38,
         -25,
@@ -270,17 +278,19 @@ def echo_findings(
     )
 
 
-def error_findings(error_db: float, noise_db: float) -> list[SurveyFinding]:
+def error_notices(error_db: float, noise_db: float) -> list[Notice]:
     """Whether the points agree with each other. Both levels count from the main lobes'."""
     if error_db < noise_db + 6:
         return graded(
+            "points_noisy",
             error_db,
             -30,
             -15,
             f"The points are noisy: their error is {error_db:.0f} dB. Raise the transmitter's "
-            "power, give its --frequency with a narrow --bandwidth, or give more --samples.",
+            "power, give its ‹frequency_hz› with a narrow ‹bandwidth_hz›, or give more ‹samples›.",
         )
     return graded(
+        "points_disagree",
         error_db,
         -24,
         -14,

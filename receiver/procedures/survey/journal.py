@@ -11,7 +11,7 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from calibration.survey.file import Tie
+from calibration.survey.file import SurveyCalibration
 from calibration.survey.point import Signal
 from dsp.errors import InputError
 from dsp.geometry import Geometry
@@ -20,7 +20,7 @@ from hardware.tables.text import read_text, write_text
 from hardware.versioned_json import JsonFormat
 from receiver.procedures.survey.readings import Reading
 
-AFRESH = "To begin again, give --restart."
+AFRESH = "To begin again, give ‹restart›."
 _FILE = JsonFormat("luneburg-survey-progress", 1, "survey in progress", AFRESH, 256 << 20)
 
 Role = Literal["reference", "point", "closing"]
@@ -33,7 +33,7 @@ class _Heading(Settings):
     spacing_m: tuple[float, float]
     feed_angles_deg: tuple[float, ...]
     center_hz: float
-    calibration: Tie
+    calibration: SurveyCalibration
 
 
 class _Entry(Settings):
@@ -50,7 +50,7 @@ class SurveyJournal:
 
     def __init__(self, path: Path, geometry: Geometry, center_hz: float, restart: bool) -> None:
         self.path, self._geometry, self._center_hz = path, geometry, center_hz
-        self.tie: Tie | None = None
+        self.basis: SurveyCalibration | None = None
         self.reference: Reading | None = None
         self.points: list[Reading] = []
         self.closed = False
@@ -72,14 +72,15 @@ class SurveyJournal:
         if not (same and math.isclose(heading.center_hz, self._center_hz, rel_tol=1e-9)):
             raise InputError(
                 f"{self.path} was begun on another array or at another frequency "
-                f"({heading.center_hz / 1e6:.10g} MHz). {AFRESH}"
+                f"({heading.center_hz / 1e6:.10g} MHz). {AFRESH}",
+                code="cannot_resume",
             )
         for entry in entries:
             voltages = np.array(entry.voltages).view(np.complex128)
             signal = Signal(voltages, entry.noise, entry.frequency_hz)
             self._keep(entry.role, Reading(entry.position_deg, signal))
         if self.reference is not None:
-            self.tie, self._whole_lines = (
+            self.basis, self._whole_lines = (
                 heading.calibration,
                 "".join(f"{x}\n" for x in lines),
             )
@@ -91,14 +92,14 @@ class SurveyJournal:
         elif role == "point":
             self.points.append(reading)
 
-    def begin(self, reference: Reading, tie: Tie) -> None:
+    def begin(self, reference: Reading, basis: SurveyCalibration) -> None:
         heading = _Heading(
             spacing_m=self._geometry.spacing_m,
             feed_angles_deg=self._geometry.feed_angles_deg,
             center_hz=self._center_hz,
-            calibration=tie,
+            calibration=basis,
         )
-        self.tie, self._whole_lines = tie, heading.model_dump_json() + "\n"
+        self.basis, self._whole_lines = basis, heading.model_dump_json() + "\n"
         self.add("reference", reference)
 
     def add(self, role: Role, reading: Reading) -> None:

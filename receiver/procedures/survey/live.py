@@ -8,16 +8,18 @@ import numpy as np
 from dsp.arrays import Floats
 from dsp.errors import InputError
 from dsp.manifold.figures import decibels
+from dsp.notices import info
 from hardware.rotator import Rotator, parse_address
 from receiver.observation.commands import MoveEmitter
 from receiver.observation.observation import Observation
-from receiver.procedures.dialogue import Dialogue
+from receiver.options import refuse
+from receiver.procedures.procedure import Context, Question
 from receiver.procedures.survey.faults import cause_of, require_coverage
 from receiver.procedures.survey.journal import AFRESH, SurveyJournal
 from receiver.procedures.survey.options import SurveyOptions
-from receiver.procedures.survey.readings import Meter, Reading, for_survey
+from receiver.procedures.survey.readings import PointReader, Reading, for_survey
 from receiver.procedures.survey.sampler import PointSampler, sampling
-from receiver.procedures.survey.scale import MOST_POINTS, Scale, searched_band_hz
+from receiver.procedures.survey.scale import MOST_POINTS, AngularScales, searched_band_hz
 from receiver.station.setup import Setup
 from receiver.station.sources import open_source
 
@@ -29,13 +31,14 @@ _USUAL_VALUES = 1 << 18
 _STEPS_DEG = (0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1, 2, 2.5, 5)
 
 
-def step_deg(options: SurveyOptions, scale: Scale) -> float:
+def step_deg(options: SurveyOptions, scale: AngularScales) -> float:
     """By hand, a quarter of a feed's main lobe. A turntable follows the fringes too."""
     if options.step_deg is not None:
         if options.step_deg > scale.widest_gap_deg:
             raise InputError(
-                f"--step {options.step_deg:g} is too coarse for feeds {scale.width_deg:.2g}° wide. "
-                f"Give at most {math.floor(10 * scale.widest_gap_deg) / 10:g}."
+                f"‹step_deg› {options.step_deg:g} is too coarse for feeds {scale.width_deg:.2g}° "
+                f"wide. Give at most {math.floor(10 * scale.widest_gap_deg) / 10:g}.",
+                code="step_too_coarse",
             )
         return options.step_deg
     wanted_deg = max(scale.width_deg / 20, 90 / scale.order)
@@ -43,7 +46,7 @@ def step_deg(options: SurveyOptions, scale: Scale) -> float:
     return max((step for step in _STEPS_DEG if step <= wanted_deg), default=_STEPS_DEG[0])
 
 
-def azimuths_deg(options: SurveyOptions, scale: Scale) -> Floats:
+def azimuths_deg(options: SurveyOptions, scale: AngularScales) -> Floats:
     """By default ±90°, with a margin for the interpolation and for a near source's parallax."""
     step = step_deg(options, scale)
     edge_deg = step * math.ceil((90 + scale.parallax_deg(options.distance_m)) / step + 1)
@@ -53,7 +56,8 @@ def azimuths_deg(options: SurveyOptions, scale: Scale) -> Floats:
     if not 2 <= count <= MOST_POINTS:
         raise InputError(
             f"{low_deg:g}° to {high_deg:g}° in steps of {step:g}° are {max(count, 0):,} points, "
-            f"and a survey takes 2 to {MOST_POINTS:,}. Change --from, --to or --step."
+            f"and a survey takes 2 to {MOST_POINTS:,}. Change ‹from_deg›, ‹to_deg› or ‹step_deg›.",
+            code="survey_points",
         )
     return np.asarray(np.round(low_deg + step * np.arange(count), 6) + 0.0, np.float64)
 
@@ -65,24 +69,25 @@ class LiveSurvey:
         self,
         setup: Setup,
         options: SurveyOptions,
-        scale: Scale,
+        scale: AngularScales,
         journal: SurveyJournal,
-        dialogue: Dialogue,
+        context: Context,
     ) -> None:
         self._setup, self._options, self._scale = setup, options, scale
-        self._journal, self._dialogue = journal, dialogue
+        self._journal, self._context = journal, context
         self._wanted_deg = azimuths_deg(options, scale)
         require_coverage(self._wanted_deg, options, scale)
         self._samples = options.samples or max(_USUAL_VALUES // setup.geometry.channels, 8192)
         self._address = None if options.rotator is None else parse_address(options.rotator)
         self._rotator: Rotator | None = None
-        self.meter: Meter | None = None
+        self.reader: PointReader | None = None
         """None if the journal already held the whole survey."""
         scene = setup.station.scene
         if scene is not None and not scene.emitter:
             raise setup.origin.error(("source", 0), "no transmitter. Add a [[source.emitter]]")
-        if scene is None and options.rotator is None and dialogue.ask is None:
-            raise InputError("With --no-wait nobody turns the array. Give --rotator HOST:PORT.")
+        self._attended = options.wait and context.answer is not None
+        nobody = scene is None and options.rotator is None and not self._attended
+        refuse((nobody, "With ‹wait› nobody turns the array. Give ‹rotator›."))
 
     def _missing_deg(self) -> list[float]:
         positions_deg = np.array([point.position_deg for point in self._journal.points])
@@ -97,7 +102,9 @@ class LiveSurvey:
         total = len(self._wanted_deg)
         if journal.reference is not None:
             done = total - len(missing_deg)
-            self._dialogue.tell(f"Resuming {journal.path}: {done} of {total} points are done.")
+            text = f"Resuming {journal.path}: {done} of {total} points are done."
+            self._context.tell(info("resuming", text))
+            self._note_saved()
         if journal.closed and not missing_deg:
             return journal.points
         faulty = []
@@ -105,7 +112,7 @@ class LiveSurvey:
             # Entered last, the turntable is stopped first.
             sampler = self._open_radios(cleanup)
             if self._address is not None:
-                rotator = Rotator(self._address, self._dialogue.warn)
+                rotator = Rotator(self._address, self._context.tell)
                 self._rotator = cleanup.enter_context(rotator)
                 self._check_limits(rotator)
             if journal.reference is None:
@@ -117,26 +124,33 @@ class LiveSurvey:
                 reading = self._measure(sampler, position_deg, f"Step {number} of {total}")
                 if reading.fault is None:
                     journal.add("point", reading)
+                    self._note_saved()
                 else:
                     faulty.append(reading)
-                self._dialogue.progress(number, total, self._remark(azimuth_deg, reading))
+                self._context.progress(number, total, self._remark(azimuth_deg, reading))
             journal.add("closing", self._repeat_reference(sampler))
         return [*journal.points, *faulty]
 
+    def _note_saved(self) -> None:
+        if count := len(self._journal.points):
+            path = self._journal.path
+            self._context.saved = f"{count} points are in {path}, and the next run resumes."
+
     def _open_radios(self, cleanup: ExitStack) -> PointSampler:
-        setup, dialogue = self._setup, self._dialogue
-        observation = Observation(open_source(setup), for_survey(setup), dialogue.tell)
-        confirm = self._confirm if dialogue.ask else None
-        sampler = cleanup.enter_context(sampling(observation, self._options.settle_s, confirm))
+        setup, context = self._setup, self._context
+        observation = Observation(open_source(setup), for_survey(setup), context.tell)
+        confirm = self._confirm if self._attended else None
+        sampler = cleanup.enter_context(
+            sampling(observation, self._options.settle_s, confirm, context.checkpoint)
+        )
         if setup.calibration is not None:
             setup.calibration.differences(observation.source.info)
-        self.meter = Meter(
-            searched_band_hz(self._options, observation.source.info), self._journal.tie
+        self.reader = PointReader(
+            searched_band_hz(self._options, observation.source.info), self._journal.basis
         )
         if setup.station.scene is not None:
-            dialogue.tell(
-                "The simulator's first emitter is the transmitter, and follows each step."
-            )
+            text = "The simulator's first emitter is the transmitter, and follows each step."
+            context.tell(info("simulated_transmitter", text))
         return sampler
 
     def _check_limits(self, rotator: Rotator) -> None:
@@ -146,33 +160,36 @@ class LiveSurvey:
             raise InputError(
                 f"{rotator.name} turns from {low_deg:g}° to {high_deg:g}°, and the survey needs "
                 f"{ends_deg[0]:g}° to {ends_deg[1]:g}°. Mount the array so that broadside is "
-                "mid-range and give that reading as --zero, or narrow --from and --to."
+                "mid-range and give that reading as ‹zero_deg›, or narrow ‹from_deg› and ‹to_deg›.",
+                code="beyond_rotator",
             )
 
     def _confirm(self, instruction: str) -> None:
-        unattended = "Survey at a terminal, or give --rotator. On the simulator, give --no-wait."
-        self._dialogue.wait(f"{instruction}. Enter goes on", unattended)
+        unattended = "Survey at a terminal, or give ‹rotator›. On the simulator, give ‹wait›."
+        self._context.ask(Question("survey_step", f"{instruction}.", {"": "go on"}, unattended))
 
     def _measure(self, sampler: PointSampler, position_deg: float, label: str) -> Reading:
         if self._rotator is not None:
             position_deg = self._rotator.turn_to(position_deg)
-        elif self._dialogue.ask is not None:
+        elif self._attended:
             self._confirm(f"{label}: turn to {position_deg:g}°")
         azimuth_deg = float(self._options.azimuth_deg(np.array(position_deg)))
         if self._setup.station.scene is not None:
             sampler.observation.controller.execute(MoveEmitter(0, azimuth_deg))
-        assert self.meter is not None
+        assert self.reader is not None
         for _ in range(_TRIES):
-            reading = self.meter.read(position_deg, sampler.take(self._samples))
+            reading = self.reader.read(position_deg, sampler.take(self._samples))
             if reading.fault is None:
                 return reading
         if reading.fault == "clipped":
-            raise InputError(f"At {azimuth_deg:g}° {self._cause(reading)} {AFRESH}")
+            raise InputError(
+                f"At {azimuth_deg:g}° {self._cause(reading)} {AFRESH}", code="points_clipped"
+            )
         return reading
 
     def _cause(self, reading: Reading) -> str:
-        assert self.meter is not None
-        return cause_of([reading], self.meter.tie)
+        assert self.reader is not None
+        return cause_of([reading], self.reader.basis)
 
     def _remark(self, azimuth_deg: float, reading: Reading) -> str:
         if reading.signal is None or reading.fault:
@@ -184,16 +201,19 @@ class LiveSurvey:
     def _read_reference(self, sampler: PointSampler, position_deg: float) -> Reading:
         reading = self._measure(sampler, position_deg, "Reference")
         if reading.fault is not None:
-            raise InputError(f"At the reference, {position_deg:g}°, {self._cause(reading)}")
+            raise InputError(
+                f"At the reference, {position_deg:g}°, {self._cause(reading)}",
+                code=f"points_{reading.fault}",
+            )
         return reading
 
     def _begin(self, sampler: PointSampler) -> None:
         middle_deg = np.median(self._setup.geometry.feed_angles_deg)
         azimuth_deg = float(self._wanted_deg[np.abs(self._wanted_deg - middle_deg).argmin()])
         reading = self._read_reference(sampler, self._options.position_deg(azimuth_deg))
-        assert self.meter is not None
-        assert self.meter.tie is not None
-        self._journal.begin(reading, self.meter.tie)
+        assert self.reader is not None
+        assert self.reader.basis is not None
+        self._journal.begin(reading, self.reader.basis)
 
     def _repeat_reference(self, sampler: PointSampler) -> Reading:
         first = self._journal.reference
@@ -210,12 +230,14 @@ class LiveSurvey:
             raise InputError(
                 f"The response at the reference, {first.position_deg:g}°, has changed by "
                 f"{change_db:.0f} dB since the survey began. The radios took new phases without a "
-                f"calibration, or the array or a cable moved. Calibrate, or put it back. {AFRESH}"
+                f"calibration, or the array or a cable moved. Calibrate, or put it back. {AFRESH}",
+                code="reference_changed",
             )
         if abs(drift_db) > DRIFT_DB:
             raise InputError(
                 f"The level at the reference, {first.position_deg:g}°, is {drift_db:+.1f} dB from "
                 "that at the survey's beginning. Set the transmitter and the gain as they were; "
-                f"if it fades by itself, let it warm up or change its battery. {AFRESH}"
+                f"if it fades by itself, let it warm up or change its battery. {AFRESH}",
+                code="transmitter_fades",
             )
         return again

@@ -5,22 +5,34 @@ from dataclasses import MISSING, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from receiver.options import NOT_NEGATIVE, check_numbers, option, refuse
+from receiver.options import (
+    CALIBRATION,
+    NO_HINTS,
+    NOT_NEGATIVE,
+    OVERWRITE,
+    STATION,
+    CaptureOptions,
+    Options,
+    check_plot_name,
+    option,
+    refuse,
+)
 
 if TYPE_CHECKING:
     from dsp.arrays import Floats
 
 
 @dataclass(frozen=True)
-class SurveyOptions:
+class SurveyOptions(Options):
+    station: str = option(MISSING, *STATION)
     out: Path = option(MISSING, "--out", "The survey to write.", "FILE")
     add: bool = option(False, "--add", "Add this frequency to the survey in --out.")
     plot: Path | None = option(
         None, "--plot", "The report as PNG, PDF or SVG, if not beside --out.", "FILE"
     )
-    calibration: Path | None = option(None, "--calibration", "A calibration file to apply.", "FILE")
+    calibration: Path | None = option(None, *CALIBRATION)
     accept: bool = option(False, "--accept", "Write the survey although a check fails.")
-    overwrite: bool = option(False, "--overwrite", "Replace existing output files.")
+    overwrite: bool = option(False, *OVERWRITE)
     capture: Path | None = option(
         None, "--capture", "A recording of the sweep.", "FILE", panel="Ways to work"
     )
@@ -48,28 +60,35 @@ class SurveyOptions:
     )
     bandwidth_hz: float | None = option(None, "--bandwidth", "Listen over this width.", "HZ")
     samples: int | None = option(None, "--samples", "Samples for a point.", "N", (256, math.inf))
+    hints: CaptureOptions = NO_HINTS
 
     def __post_init__(self) -> None:
-        check_numbers(self)
+        super().__post_init__()
+        check_plot_name(self.plot)
         refuse(
             (
+                self.hints.given and self.capture is None,
+                "‹sample_rate_hz›, ‹center_hz›, ‹format› and the like describe a capture. Give "
+                "‹capture›, or leave them out.",
+            ),
+            (
                 (self.capture is None) != (self.angles is None),
-                "--capture and --angles go together. Give both.",
+                "‹capture› and ‹angles› go together. Give both.",
             ),
             (
                 self.capture and (self.rotator is not None or self.step_deg or self.restart),
-                "--rotator, --step and --restart are for a live survey. Leave them out, or "
-                "--capture.",
+                "‹rotator›, ‹step_deg› and ‹restart› are for a live survey. Leave them out, or "
+                "‹capture›.",
             ),
             (
                 self.from_deg is not None
                 and self.to_deg is not None
                 and self.from_deg >= self.to_deg,
-                "Give --from below --to. For a turntable that counts the other way, give "
-                "--reverse.",
+                "Give ‹from_deg› below ‹to_deg›. For a turntable that counts the other way, give "
+                "‹reverse›.",
             ),
-            (self.settle_s > 3600, "Give --settle in seconds, up to 3600."),
-            ((self.near_m or 0) > 1e12, "For so far a transmitter, leave out --distance."),
+            (self.settle_s > 3600, "Give ‹settle_s› in seconds, up to 3600."),
+            ((self.near_m or 0) > 1e12, "For so far a transmitter, leave out ‹near_m›."),
         )
 
     @property
@@ -84,7 +103,7 @@ class SurveyOptions:
         return self.zero_deg + azimuth_deg * (-1 if self.reverse else 1)
 
     def includes(self, azimuth_deg: "Floats", slack_deg: float = 1e-6) -> Any:
-        """Which of these lie between --from and --to."""
+        """Which of these lie between ‹from_deg› and ‹to_deg›."""
         low_deg = -180 if self.from_deg is None else self.from_deg
         high_deg = 180 if self.to_deg is None else self.to_deg
         return (azimuth_deg >= low_deg - slack_deg) & (azimuth_deg <= high_deg + slack_deg)

@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Literal
 
 import numpy as np
 
 from calibration.file import Calibration
-from calibration.survey.file import Tie
+from calibration.survey.file import SurveyCalibration
 from calibration.survey.point import Signal, strongest_signal
 from dsp.directions.covariance import Covariance
 from dsp.manifold.lens import IdealLens
+from hardware.selection import UNFLAGGED, Run
 from hardware.source import Block, Mark
 from receiver.beams.covariance import CovarianceEstimator
 from receiver.station.beam import Beam
@@ -52,27 +54,20 @@ def _ceiling(block: Block) -> float | None:
     return float(top) if np.sum(values == top) > 2 + 2 * np.sum(values == below) else None
 
 
-def _runs(pieces: Sequence[Piece]) -> Iterator[tuple[list[Block], Setup]]:
-    """Unflagged blocks that follow each other under one calibration."""
-    run: list[Block] = []
-    held: Setup | None = None
-    for block, setup in pieces:
-        if block.marks:
-            continue
-        if held and (block.start != run[-1].stop or setup.calibration is not held.calibration):
-            yield run, held
-            run = []
-        run.append(block)
-        held = setup
-    if held:
-        yield run, held
+def _runs(pieces: Sequence[Piece]) -> Iterator[tuple[Run, Setup]]:
+    """The unflagged runs, each under one calibration."""
+    for _, group in groupby(pieces, lambda piece: id(piece[1].calibration)):
+        blocks, setups = zip(*group, strict=True)
+        yield from ((run, setups[-1]) for run in UNFLAGGED.runs(blocks))
 
 
-class Meter:
+class PointReader:
     """Gives all readings as the channels would show them under the survey's first calibration."""
 
-    def __init__(self, band_hz: tuple[float, float], tie: Tie | None = None) -> None:
-        self.band_hz, self.tie = band_hz, tie
+    def __init__(
+        self, band_hz: tuple[float, float], basis: SurveyCalibration | None = None
+    ) -> None:
+        self.band_hz, self.basis = band_hz, basis
         self.setup: Setup | None = None
         """Of the latest reading."""
         self._estimator: CovarianceEstimator | None = None
@@ -85,8 +80,8 @@ class Meter:
             return known
         estimator = CovarianceEstimator.of(setup, block.tuning, self.band_hz)
         middle_hz, channels = sum(self.band_hz) / 2, setup.geometry.channels
-        tie = self.tie or Tie.to(calibration, channels, middle_hz)
-        weight = estimator.weights.weight / tie.factors(calibration, middle_hz)
+        basis = self.basis or SurveyCalibration.of(calibration, channels, middle_hz)
+        weight = estimator.weights.weight / basis.factors(calibration, middle_hz)
         weight[list(setup.dead)] = 0
         self._estimator = replace(estimator, weights=replace(estimator.weights, weight=weight))
         self._calibration = calibration
@@ -114,8 +109,10 @@ class Meter:
         if covariance is None or self.setup is None:
             return Reading(position_deg, None, "flagged")
         middle_hz = sum(self.band_hz) / 2
-        if self.tie is None:
-            self.tie = Tie.to(self.setup.calibration, self.setup.geometry.channels, middle_hz)
+        if self.basis is None:
+            self.basis = SurveyCalibration.of(
+                self.setup.calibration, self.setup.geometry.channels, middle_hz
+            )
         signal = strongest_signal(covariance, middle_hz)
         if signal is None:
             return Reading(position_deg, None, "unheard")

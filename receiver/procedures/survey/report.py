@@ -1,23 +1,26 @@
 """What a survey found: where each feed looks, which are suspect, and the sidelobes to expect."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from calibration.channel import name_notes
+from calibration.channel import by_channels
 from calibration.survey.fit import align
 from dsp.arrays import Complexes, Floats
 from dsp.errors import InputError
 from dsp.manifold.figures import among_sidelobes, decibels
 from dsp.manifold.lens import Lens
 from dsp.manifold.surveyed_lens import valid_offset_hz
+from dsp.notices import Notice, warning
 from hardware.source import Tuning
 from receiver.beams.pointing import parked
 from receiver.beams.weights import beam_weights
-from receiver.procedures.survey.scale import Scale
+from receiver.procedures.procedure import Result
+from receiver.procedures.survey.scale import AngularScales
 from receiver.procedures.survey.solution import SurveySolution
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
@@ -60,7 +63,7 @@ class Forecast:
     sidelobe_before_db: float = math.nan
 
 
-def surveyed_deg(solution: SurveySolution, scale: Scale) -> Floats:
+def surveyed_deg(solution: SurveySolution, scale: AngularScales) -> Floats:
     """A fine grid over the azimuths that were surveyed, within ±90°."""
     low_deg, high_deg = np.clip(solution.azimuths_deg, -90, 90)
     return np.linspace(low_deg, high_deg, math.ceil((high_deg - low_deg) / scale.smear_deg * 2) + 2)
@@ -72,7 +75,7 @@ def _looks_deg(azimuth_deg: Floats, patterns: Complexes) -> Floats:
     return np.asarray(azimuth_deg @ weight / weight.sum(axis=0))
 
 
-def feeds_of(solution: SurveySolution, scale: Scale) -> list[Feed]:
+def feeds_of(solution: SurveySolution, scale: AngularScales) -> list[Feed]:
     geometry = scale.geometry
     azimuth_deg = np.linspace(*solution.azimuths_deg, 4 * scale.order)
     model = solution.modelled(azimuth_deg)
@@ -110,7 +113,9 @@ def feeds_of(solution: SurveySolution, scale: Scale) -> list[Feed]:
     return feeds
 
 
-def _beams(setup: Setup, tuning: Tuning, solution: SurveySolution, scale: Scale) -> list[Beam]:
+def _beams(
+    setup: Setup, tuning: Tuning, solution: SurveySolution, scale: AngularScales
+) -> list[Beam]:
     """The station's designed beams that this survey serves, and last an example."""
     low_deg, high_deg = solution.azimuths_deg
     beams = [
@@ -135,7 +140,12 @@ def _beams(setup: Setup, tuning: Tuning, solution: SurveySolution, scale: Scale)
 
 
 def _forecast(
-    setup: Setup, before: Lens, beam: Beam, tuning: Tuning, solution: SurveySolution, scale: Scale
+    setup: Setup,
+    before: Lens,
+    beam: Beam,
+    tuning: Tuning,
+    solution: SurveySolution,
+    scale: AngularScales,
 ) -> Forecast:
     frequency_hz, azimuth_deg = scale.frequency_hz, surveyed_deg(solution, scale)
     points_deg, fine = solution.points.azimuth_deg, solution.far(azimuth_deg)
@@ -158,17 +168,30 @@ def _forecast(
     return replace(forecast, before_db=before_db, sidelobe_before_db=sidelobe_db)
 
 
-@dataclass(frozen=True, eq=False)
-class SurveyReport:
+@dataclass(eq=False)
+class SurveyReport(Result):
     solution: SurveySolution
-    scale: Scale
+    scale: AngularScales
     feeds: list[Feed]
     forecasts: list[Forecast]
-    warnings: list[str]
+    warnings: list[Notice]
+    files: Sequence[Path] = ()
+    """The survey, and its plot."""
+
+    def __post_init__(self) -> None:
+        found = [
+            (f.channel, warning("feed_suspect", f"{f.suspect}.")) for f in self.feeds if f.suspect
+        ]
+        self.notices = by_channels(found, "Suspect ")
 
     @classmethod
     def of(
-        cls, solution: SurveySolution, scale: Scale, setup: Setup, before: Lens, tuning: Tuning
+        cls,
+        solution: SurveySolution,
+        scale: AngularScales,
+        setup: Setup,
+        before: Lens,
+        tuning: Tuning,
     ) -> "SurveyReport":
         """`setup` has the survey as its lens, and `before` is the lens that it had."""
         forecasts: list[Forecast] = []
@@ -180,7 +203,8 @@ class SurveyReport:
             try:
                 forecasts.append(_forecast(setup, before, beam, tuning, solution, scale))
             except InputError as error:
-                warnings.append(f"Beam {beam.name}, on the surveyed array: {error}")
+                text = f"Beam {beam.name}, on the surveyed array: {error}"
+                warnings.append(warning(error.code, text))
         return cls(solution, scale, feeds_of(solution, scale), forecasts, warnings)
 
     @property
@@ -204,8 +228,7 @@ class SurveyReport:
                 f"{feed.gain_db:9.1f}{feed.phase_deg:9.0f}{feed.misfit_db:11.1f}"
             )
             yield row.replace("nan", "  -")
-        suspects = name_notes((f.channel, f.suspect) for f in self.feeds if f.suspect)
-        yield from [f"Suspect {note}." for note in suspects] or ["No feed is suspect."]
+        yield from self.notices if self.notices else ["No feed is suspect."]
         for forecast in self.forecasts:
             beam, before_db = forecast.beam, forecast.sidelobe_before_db
             name = f"Beam {beam.name} ({beam.hpbw_deg:g}° at {beam.steer_deg:g}°, {beam.main_lobe})"
@@ -214,6 +237,8 @@ class SurveyReport:
             else:
                 before = f"; {before_db:.1f} dB without this survey" * math.isfinite(before_db)
                 yield f"{name}: expect sidelobes of {forecast.sidelobe_db:.1f} dB{before}."
+        yield from (f"wrote {path}" for path in self.files)
+        yield f'To use it, write model = "measured" and file = "{self.files[0]}" under [lens].'
 
     def to_dict(self) -> dict[str, Any]:
         solution = self.solution
@@ -235,4 +260,6 @@ class SurveyReport:
                 }
                 for forecast in self.forecasts
             ],
+            "warnings": self.warnings,
+            "files": self.files,
         }

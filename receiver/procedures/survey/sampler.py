@@ -8,6 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 
 from dsp.errors import RunError
+from hardware.selection import Selection
 from hardware.source import Block, Mark
 from receiver.beams.plan import Plan
 from receiver.observation.commands import Calibrate
@@ -19,6 +20,7 @@ PATIENCE_S = 60.0
 """How long a radio may stay disconnected, or a recalibration may take."""
 # The least delay of a block within this time shows how the sample indices lie on the clock.
 _CLOCK_S = 10.0
+_USABLE = Selection(tolerates=Mark.CLIPPED)
 
 
 class _Tap(Product):
@@ -37,7 +39,7 @@ class _Tap(Product):
             self.origins_s.append((now_s, now_s - block.stop / block.tuning.sample_rate_hz))
             while self.origins_s[0][0] < now_s - _CLOCK_S:
                 self.origins_s.popleft()
-            if self.wanted and block.stop > self.first and not block.marks & ~Mark.CLIPPED:
+            if self.wanted and block.stop > self.first and _USABLE.accepts(block.marks):
                 start = max(block.start, self.first)
                 part = block.cut(start, start + self.wanted)
                 self.pieces.append((part, plan.setup))
@@ -55,9 +57,10 @@ class PointSampler:
         running: Future[None] | None,
         settle_s: float,
         confirm: Callable[[str], None] | None,
+        checkpoint: Callable[[], None],
     ) -> None:
         self.observation, self._running = observation, running
-        self._settle_s, self._confirm = settle_s, confirm
+        self._settle_s, self._confirm, self._checkpoint = settle_s, confirm, checkpoint
         self._tap = _Tap()
         observation.products.attach(self._tap)
 
@@ -73,6 +76,7 @@ class PointSampler:
         return first + round(self._settle_s * info.tuning.sample_rate_hz)
 
     def _wait(self) -> None:
+        self._checkpoint()
         if self._running is None:
             self.observation.step()
         elif not self._tap.full.wait(0.05) and self._running.done():
@@ -120,7 +124,8 @@ class PointSampler:
         if observation.setup.calibration is None or not (radio.has_noise_switch or confirm):
             raise RunError(
                 "The radios are out of sync, and cannot be calibrated from here. Calibrate them, "
-                "and either add a noise_switch or survey without --no-wait."
+                "and either add a noise_switch or survey without ‹wait›.",
+                code="out_of_sync",
             )
         if confirm:
             confirm("The radios must be calibrated. Connect the noise source to every channel")
@@ -141,13 +146,16 @@ class PointSampler:
 
 @contextmanager
 def sampling(
-    observation: Observation, settle_s: float, confirm: Callable[[str], None] | None
+    observation: Observation,
+    settle_s: float,
+    confirm: Callable[[str], None] | None,
+    checkpoint: Callable[[], None],
 ) -> Iterator[PointSampler]:
     """Run the observation, and close it afterwards. `confirm` has the user do something."""
     with ThreadPoolExecutor(1, "survey") as thread:
         running = thread.submit(observation.run) if observation.source.info.live else None
         try:
-            yield PointSampler(observation, running, settle_s, confirm)
+            yield PointSampler(observation, running, settle_s, confirm, checkpoint)
         finally:
             observation.stop()
             if running is None:

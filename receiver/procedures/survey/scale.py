@@ -31,17 +31,18 @@ def searched_band_hz(options: SurveyOptions, info: StreamInfo) -> tuple[float, f
     middle_hz = options.frequency_hz or center_hz
     if not low_hz <= middle_hz <= high_hz:
         raise InputError(
-            f"--frequency {middle_hz:,.12g} is outside the usable band, {low_hz:,.12g} to "
-            f"{high_hz:,.12g} Hz. Give the transmitter's sky frequency in Hz, or retune."
+            f"‹frequency_hz› {middle_hz:,.12g} is outside the usable band, {low_hz:,.12g} to "
+            f"{high_hz:,.12g} Hz. Give the transmitter's sky frequency in Hz, or retune.",
+            code="outside_band",
         )
     half_hz = (options.bandwidth_hz or rate_hz / 20) / 2
     if half_hz < rate_hz / 2000:
-        raise InputError(f"Give --bandwidth of at least {rate_hz / 1000:g} at this sample rate.")
+        raise InputError(f"Give ‹bandwidth_hz› of at least {rate_hz / 1000:g} at this sample rate.")
     return max(middle_hz - half_hz, low_hz), min(middle_hz + half_hz, high_hz)
 
 
 @dataclass(frozen=True)
-class Scale:
+class AngularScales:
     """The angles that matter on this array at this frequency."""
 
     geometry: Geometry
@@ -49,7 +50,7 @@ class Scale:
     frequency_hz: float
 
     @classmethod
-    def of(cls, setup: Setup, frequency_hz: float, options: SurveyOptions) -> "Scale":
+    def of(cls, setup: Setup, frequency_hz: float, options: SurveyOptions) -> "AngularScales":
         """Refuses an array or a request that cannot be surveyed."""
         diameter_m, channels = setup.station.lens.diameter_m, setup.geometry.channels
         if diameter_m is None:
@@ -58,7 +59,9 @@ class Scale:
                 'a survey needs the size of the lenses. Write model = "wave" and diameter_m',
             )
         if not frequency_hz > 0:
-            raise InputError("A survey needs the sky frequency. Give --center or --frequency.")
+            raise InputError(
+                "A survey needs the sky frequency. Give ‹center_hz› or ‹frequency_hz›."
+            )
         scale = cls(setup.geometry, diameter_m, frequency_hz)
         if scale.order > MOST_MODES:
             raise setup.origin.error(
@@ -69,12 +72,13 @@ class Scale:
         least_m = max(1.5 * scale.reach_m, scale.order / wavenumber(frequency_hz))
         if options.distance_m < least_m:
             raise InputError(
-                f"--distance {options.distance_m:g} is too near for this array. Give it in metres "
+                f"‹near_m› {options.distance_m:g} is too near for this array. Give it in metres "
                 f"from the centre of A2, and keep the transmitter {least_m:.3g} m away at least "
-                f"and {scale.lens_far_field_m:.3g} m if you can."
+                f"and {scale.lens_far_field_m:.3g} m if you can.",
+                code="transmitter_too_near",
             )
         if (options.samples or 0) * channels > MOST_VALUES:
-            raise InputError(f"Give --samples up to {MOST_VALUES // channels:,} for this array.")
+            raise InputError(f"Give ‹samples› up to {MOST_VALUES // channels:,} for this array.")
         return scale
 
     @property

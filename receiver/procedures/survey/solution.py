@@ -13,10 +13,10 @@ from dsp.errors import InputError
 from dsp.manifold.lens import ApertureLens, Lens, MeasuredLens
 from dsp.manifold.modes import model_modes, phasors
 from dsp.manifold.wave_lens import WaveLens
+from dsp.notices import Level, Notice, warning
 from receiver.procedures.survey import faults
-from receiver.procedures.survey.faults import SurveyFinding
 from receiver.procedures.survey.options import SurveyOptions
-from receiver.procedures.survey.scale import Scale
+from receiver.procedures.survey.scale import AngularScales
 
 FOLDS = 4
 # A channel whose gain is this far below the median received nothing.
@@ -42,7 +42,7 @@ class SurveySolution:
     azimuths_deg: tuple[float, float]
     """Between which the far field is known."""
     silent: tuple[int, ...]
-    findings: list[SurveyFinding]
+    notices: list[Notice]
 
     def far(self, azimuth_deg: Floats) -> Complexes:
         return np.asarray(phasors(azimuth_deg, len(self.modes)) @ self.modes)
@@ -51,7 +51,7 @@ class SurveySolution:
         return np.asarray(phasors(azimuth_deg, len(self.modes)) @ self.prior.far)
 
 
-def _models(own: Lens, scale: Scale, distance_m: float) -> dict[str, Lens]:
+def _models(own: Lens, scale: AngularScales, distance_m: float) -> dict[str, Lens]:
     """The lens models that a survey could start from."""
     models: dict[str, Lens] = {}
     wave = own if isinstance(own, WaveLens) else WaveLens(scale.diameter_m)
@@ -66,7 +66,7 @@ def _models(own: Lens, scale: Scale, distance_m: float) -> dict[str, Lens]:
 
 
 def _best_prior(
-    points: Points, own: Lens, scale: Scale, distance_m: float
+    points: Points, own: Lens, scale: AngularScales, distance_m: float
 ) -> tuple[str, Prior, Placement]:
     geometry, frequency_hz = scale.geometry, scale.frequency_hz
     tried = []
@@ -89,25 +89,26 @@ def _left_out_errors(prior: Prior, points: Points) -> Complexes:
     return errors
 
 
-def _refuse(findings: list[SurveyFinding], options: SurveyOptions) -> None:
-    severe = [finding.text for finding in findings if finding.severe]
+def _refuse(notices: list[Notice], options: SurveyOptions) -> None:
+    severe = [each for each in notices if each.level is Level.ERROR]
     if severe and not options.accept:
-        raise InputError(
-            "\n".join([*severe, "If the array really is so, --accept writes the survey anyway."])
-        )
+        remedy = "If the array really is so, ‹accept› writes the survey anyway."
+        raise InputError("\n".join([*severe, remedy]), code=severe[0].code)
 
 
-def solve(points: Points, own: Lens, scale: Scale, options: SurveyOptions) -> SurveySolution:
-    """`own` is the station's lens. Raises InputError for a severe finding that is not accepted."""
+def solve(
+    points: Points, own: Lens, scale: AngularScales, options: SurveyOptions
+) -> SurveySolution:
+    """`own` is the station's lens. Raises InputError for an error that is not accepted."""
     model, prior, placement = _best_prior(points, own, scale, options.distance_m)
-    findings = faults.placement_findings(prior, points, placement, options, scale)
+    notices = faults.placement_notices(prior, points, placement, options, scale)
     # Each of these faults would also show as those after it, so only the first is told.
-    _refuse(findings, options)
-    findings += faults.echo_findings(prior, points, placement, scale)
-    _refuse(findings, options)
+    _refuse(notices, options)
+    notices += faults.echo_notices(prior, points, placement, scale)
+    _refuse(notices, options)
     level_db, scatter_db = transmitter_level_db(prior, points, placement)
-    findings += faults.level_findings(points.azimuth_deg, level_db, scatter_db, scale)
-    _refuse(findings, options)
+    notices += faults.level_notices(points.azimuth_deg, level_db, scatter_db, scale)
+    _refuse(notices, options)
 
     expected = phasors(points.azimuth_deg, len(prior.near)) @ prior.near
     gains = np.linalg.norm(points.voltages, axis=0) / np.linalg.norm(expected, axis=0)
@@ -121,8 +122,8 @@ def solve(points: Points, own: Lens, scale: Scale, options: SurveyOptions) -> Su
     lit = levels > levels.max() / 3
     error_db = 20 * math.log10(np.linalg.norm(errors[lit]) / np.linalg.norm(levels[lit]) + 1e-15)
     noise = math.sqrt(len(gains)) * np.linalg.norm(points.noise[lit]) / np.linalg.norm(levels[lit])
-    findings += faults.error_findings(error_db, 20 * math.log10(noise))
-    _refuse(findings, options)
+    notices += faults.error_notices(error_db, 20 * math.log10(noise))
+    _refuse(notices, options)
 
     if options.distance_m < 0.7 * scale.lens_far_field_m:
         text = (
@@ -130,7 +131,7 @@ def solve(points: Points, own: Lens, scale: Scale, options: SurveyOptions) -> Su
             "no longer gives a lens's far field, so sidelobes will be higher than reported. Move "
             "it further away if you can."
         )
-        findings.append(SurveyFinding(text, severe=False))
+        notices.append(warning("transmitter_near", text, "near_m"))
     # The parallax of the outer lenses dwindles towards the line of the array.
     ends_deg = points.azimuth_deg[[0, -1]]
     lost_deg = scale.parallax_deg(options.distance_m) * np.cos(np.radians(ends_deg)).clip(0)
@@ -146,5 +147,5 @@ def solve(points: Points, own: Lens, scale: Scale, options: SurveyOptions) -> Su
         level_db - np.median(level_db[lit]),
         (low_deg, high_deg),
         tuple(np.flatnonzero(silent).tolist()),
-        findings,
+        notices,
     )

@@ -12,10 +12,10 @@ from calibration.file import Calibration
 from calibration.survey.file import (
     Pattern,
     Survey,
-    Tie,
+    SurveyCalibration,
+    apply_calibration,
     load_survey,
     save_survey,
-    tie,
 )
 from dsp.errors import InputError
 from dsp.geometry import Geometry
@@ -49,7 +49,7 @@ def survey(voltages, calibration):
         np.array([voltages]),
         frequency_hz=SURVEYED_HZ,
         azimuths_deg=(-90, 90),
-        calibration=Tie.to(calibration, 3, SURVEYED_HZ),
+        calibration=SurveyCalibration.of(calibration, 3, SURVEYED_HZ),
     )
     return Survey(spacing_m=GEOMETRY.spacing_m, feed_angles_deg=(0,), patterns=(pattern,))
 
@@ -61,11 +61,12 @@ OTHER = (FixedPath(2, "sky", 0.0, -40.0, 1.0, 1e9),)
 @pytest.mark.parametrize(("then", "now"), [((), ()), (CABLE, ()), ((), CABLE), (CABLE, OTHER)])
 def test_it_holds_under_new_phases_and_other_fixed_paths(then, now):
     array, first, later = np.array([1, 0.5j, -0.8]), calibration(1, then), calibration(2, now)
-    lens = tie(survey(corrected(array, first), first), later)
+    lens = apply_calibration(survey(corrected(array, first), first), later)
     voltages = lens.voltages(GEOMETRY, BROADSIDE, SURVEYED_HZ)[0]
     np.testing.assert_allclose(voltages, corrected(array, later), atol=1e-5)
-    assert lens.survey.patterns[0].calibration.warnings(later) == []
-    assert tie(lens.survey, calibration(3, now)) == lens  # so no beam is designed again
+    assert lens.survey.patterns[0].calibration.notices(later) == []
+    # So no beam is designed again.
+    assert apply_calibration(lens.survey, calibration(3, now)) == lens
 
 
 def test_a_survey_that_may_not_hold_is_told():
@@ -76,7 +77,7 @@ def test_a_survey_that_may_not_hold_is_told():
         (noise, None, "survey_needs_calibration"),
         (beacon, noise, "survey_other_calibration"),
     ):
-        (warning,) = Tie.to(then, 3, SURVEYED_HZ).warnings(now)
+        (warning,) = SurveyCalibration.of(then, 3, SURVEYED_HZ).notices(now)
         assert warning.code == cause
         assert warning.channels == ((0, 1, 2) if "channels" in cause else ())
 

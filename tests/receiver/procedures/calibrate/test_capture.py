@@ -28,6 +28,7 @@ def test_the_report_and_its_plot(luneburg, four):
     np.save("x.npy", four[1] * np.array([[1], [1], [0.1], [1]], np.float32))
     done = luneburg("calibrate", "--capture", "x.npy", "--plot", "p.png", "--reference", 1)
     assert "4 of 4 channels against channel 1" in done.out
+    assert done.notice("channel_suspect").channels == (2,)
     assert "Suspect channel 2: gain" in done.out
     assert "cancel to -6" in done.out
     assert imread("p.png")[..., :3].std() > 0.05
@@ -56,13 +57,13 @@ def test_real_captures_agree_with_plain_correlation(
 @pytest.mark.parametrize(
     ("spoil", "cause"),
     [
-        (lambda x: x * np.array([[1], [1], [0], [1]]), "channel 2: no signal"),
+        (lambda x: x * np.array([[1], [1], [0], [1]]), ("channel_silent", (2,))),
         (
             lambda x: np.vstack([x[:3], np.clip(x[3].real, -1, 1) + 1j * x[3].imag]),
-            "channel 3: clip",
+            ("channel_clipped", (3,)),
         ),
-        (lambda x: noise(np.random.default_rng(1), 4, 8192), "channels 0-3: no signal in common"),
-        (lambda x: x[:, :1] * np.exp(0.3j * np.arange(8192)), "channels 0-3: only a tone"),
+        (lambda x: noise(np.random.default_rng(1), 4, 8192), ("nothing_found", (0, 1, 2, 3))),
+        (lambda x: x[:, :1] * np.exp(0.3j * np.arange(8192)), ("only_a_tone", (0, 1, 2, 3))),
     ],
 )
 def test_a_failure_names_the_channel_and_leaves_the_old_file(luneburg, four, spoil, cause):
@@ -70,9 +71,10 @@ def test_a_failure_names_the_channel_and_leaves_the_old_file(luneburg, four, spo
     Path("c.json").write_text("old")
     done = luneburg("calibrate", "--capture", "x.npy", "--out", "c.json", "--overwrite", "--json")
     assert (done.code, Path("c.json").read_text()) == (1, "old")
-    assert cause in done.err
+    assert done.notice(cause[0]).channels == done.notice("calibration_failed").channels == cause[1]
     result = json.loads(done.out)
     assert not result["ok"]
+    assert [each["code"] for each in result["notices"]][-2:] == [cause[0], "calibration_failed"]
     assert result["channels"][result["failed"][0]]["phase_deg"] is None
 
 
@@ -92,16 +94,16 @@ def test_a_capture_s_radios_may_have_started_a_second_apart(luneburg):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ("weak-coherence/weak.cs8 --channels 2", "too weak"),
-        ("max-delay-exceeded/far.npy --max-delay 100", "channel 1: its delay of 150"),
-        ("header-as-samples/two.dada --format cs8 --channels 2 --skip-bytes 0", "channels 0-1"),
-        ("header-as-samples/two.dada --format cs8 --channels 2 --skip-bytes 4096", "in common"),
+        ("weak-coherence/weak.cs8 --channels 2", "signal_weak"),
+        ("max-delay-exceeded/far.npy --max-delay 100", "delay_beyond_limit"),
+        ("header-as-samples/two.dada --format cs8 --channels 2 --skip-bytes 0", "signal_brief"),
+        ("header-as-samples/two.dada --format cs8 --channels 2 --skip-bytes 4096", "nothing_found"),
     ],
 )
 def test_captures_that_once_passed_fail(luneburg, shared, arguments, cause):
     name, *more = arguments.split()
     done = luneburg("calibrate", "--capture", shared / "cases" / name, *more, "--out", "c.json")
-    assert (done.code, cause in done.err, Path("c.json").exists()) == (1, True, False)
+    assert (done.code, cause in done.codes, Path("c.json").exists()) == (1, True, False)
 
 
 def test_invalid_values_are_left_out_and_counted(luneburg, four):
@@ -109,7 +111,7 @@ def test_invalid_values_are_left_out_and_counted(luneburg, four):
     stream[1, 3000:3600], stream[3, 77] = np.nan, 1e25
     np.save("x.npy", stream)
     done = luneburg("calibrate", "--capture", "x.npy", "--out", "c.json", "--json")
-    assert "601 invalid values (not finite, or absurdly large) in channels 1, 3" in done.err
+    assert (done.notice("invalid_values").channels, "601" in done.err) == ((1, 3), True)
     assert done.json["suspects"] == []
     assert_right("c.json", truth)
 

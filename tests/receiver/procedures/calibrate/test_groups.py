@@ -10,7 +10,7 @@ import pytest
 from calibration.file import load_calibration
 from hardware.simulator.scene import ChannelErrors, NoiseSource
 from hardware.simulator.source import Simulator
-from receiver.cli.commands import calibrate
+from receiver.cli import terminal
 from receiver.procedures.calibrate import job
 from tests.calibration.published import highest_sidelobe_db, write_published
 from tests.receiver.procedures.calibrate.bench import (
@@ -33,7 +33,7 @@ class User:
         self.loose, self.epoch, self.prompts = set(), 0, 0
         self.before_prompt = {}
         monkeypatch.setattr(job, "open_source", self._open)
-        monkeypatch.setattr(calibrate, "tell", self._hear)
+        monkeypatch.setattr(terminal, "log", self._hear)
         monkeypatch.setattr("builtins.input", self._answer)
 
     def _open(self, setup):
@@ -50,9 +50,7 @@ class User:
     def _hear(self, text):
         self.told.append(text)
         if "Connect the splitter" in text:
-            self.steps.append([])
-        elif port := re.match(r"  port \d+ to channel (\d+)", text):
-            self.steps[-1].append(int(port[1]))
+            self.steps.append([int(k) for k in re.findall(r"port \d+ to channel (\d+)", text)])
 
     def _answer(self):
         self.before_prompt.get(self.prompts, lambda: None)()
@@ -90,9 +88,10 @@ def test_it_resumes_once_the_last_step_is_seen_to_hold(luneburg, user):
     truth = station()
     user.answers = ["", "", "q"]
     stopped = luneburg(*COMMAND)
-    assert (stopped.code, "resumes" in stopped.err, Path("c.json").exists()) == (1, True, False)
+    assert (stopped.code, stopped.codes[-1], Path("c.json").exists()) == (1, "cancelled", False)
+    assert "c.json.partial" in stopped.err
     other = luneburg("calibrate", "s.toml", "--ways", 5, "--out", "c.json")
-    assert (other.code, "--restart" in other.err) == (2, True)
+    assert (other.code, other.codes[-1], "--restart" in other.err) == (2, "cannot_resume", True)
     assert luneburg(*COMMAND).code == 0
     assert user.steps[3:] == [[0, 2, 5, 8], [0, 3, 6]]
     assert_right("c.json", truth)
@@ -104,7 +103,7 @@ def test_it_does_not_resume_on_radios_that_have_moved(luneburg, user):
     luneburg(*COMMAND)
     truth = station(errors=ERRORS | {"phase_deg": 90})
     refused = luneburg(*COMMAND)
-    assert (refused.code, "no longer hold" in refused.err) == (1, True)
+    assert (refused.code, refused.codes[-1]) == (1, "steps_moved")
     assert luneburg(*COMMAND, "--restart").code == 0
     assert_right("c.json", truth)
 
@@ -113,7 +112,7 @@ def test_radios_that_lose_sync_between_steps_are_noticed(luneburg, user):
     station()
     user.before_prompt[1] = user.move_radios
     done = luneburg(*COMMAND)
-    assert (done.code, "no longer hold" in done.err, Path("c.json").exists()) == (1, True, False)
+    assert (done.code, done.codes[-1], Path("c.json").exists()) == (1, "steps_moved", False)
 
 
 def test_a_loose_cable_is_tried_again_or_left_out(luneburg, user):
@@ -122,7 +121,7 @@ def test_a_loose_cable_is_tried_again_or_left_out(luneburg, user):
     user.before_prompt[1] = lambda: user.loose.remove(4)
     user.answers = ["", "", "", "d"]
     assert luneburg(*COMMAND).code == 0
-    assert sum(text.startswith("channel 4: no signal in common") for text in user.told) == 1
+    assert sum("\nchannel 4: no signal in common" in text for text in user.told) == 1
     assert_right("c.json", truth, range(8))
 
 
@@ -161,5 +160,6 @@ def test_published_loses_its_pattern_and_regains_it(luneburg, published):
 def test_published_regains_its_pattern_group_by_group(luneburg, published):
     """A large splitter and few samples keep this short. The benchmark takes a small one."""
     steps = ("--ways", 70, "--samples", 16_384, "--no-wait")
-    assert "Step 4 of 4" in luneburg("calibrate", "s.toml", *steps, "--out", "c.json").err
+    done = luneburg("calibrate", "s.toml", *steps, "--out", "c.json")
+    assert done.codes.count("step_measured") == 4
     assert highest_sidelobe_db("s.toml", Path("c.json")) < -55

@@ -19,7 +19,7 @@ def test_a_dead_reference_may_be_left_out(luneburg):
     assert not Path("c.json").exists()
     done = luneburg("calibrate", "s.toml", "--out", "c.json", "--allow-dead", "--json")
     assert (done.json["reference"], done.json["failed"]) == (1, [0])
-    assert "channel 1 takes its place" in done.err
+    assert done.notice("reference_replaced").channels == (0,)
     assert_right("c.json", truth, range(1, 9))
 
 
@@ -64,7 +64,7 @@ def test_verify_names_the_channel_that_moved(luneburg, channel):
     assert (moved.code, [row["channel"] for row in rows if row["changed"]]) == (1, [channel])
     assert rows[channel]["change"]["phase_deg"] == pytest.approx(2, abs=0.1)
     station(errors=ERRORS | {"dead": [3]})
-    assert "channel 3: no signal" in luneburg("calibrate", "s.toml", "--verify", "c.json").err
+    assert luneburg("calibrate", "s.toml", "--verify", "c.json").notices[-1].channels == (3,)
 
 
 def test_groups_of_one_s_own_are_joined_through_a_shared_channel(luneburg):
@@ -73,7 +73,11 @@ def test_groups_of_one_s_own_are_joined_through_a_shared_channel(luneburg):
     station(noise_source={"channels": [4, 5, 6, 7, 8]})
     extend = ("calibrate", "s.toml", "--extend", "c.json", "--overwrite", "--only")
     untied = luneburg(*extend, "5-8")
-    assert (untied.code, "such as channel 0" in untied.err) == (2, True)
+    assert (untied.code, untied.codes[-1], "channel 0" in untied.err) == (
+        2,
+        "no_shared_channel",
+        True,
+    )
     assert luneburg(*extend, "4,5-8").code == 0
     assert_right("c.json", truth)
 

@@ -33,7 +33,7 @@ def test_no_output_replaces_an_input(luneburg, four, arguments):
     save_calibration(calibration_of([(0, 0, 0)] * 9), Path("c.svg"))
     before = {path: path.read_bytes() for path in Path().iterdir()}
     done = luneburg("calibrate", *arguments.split(), "--overwrite")
-    assert (done.code, "an input of this command" in done.err) == (2, True)
+    assert (done.code, done.codes[-1]) == (2, "output_is_input")
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
@@ -58,7 +58,7 @@ def test_a_calibration_from_other_settings_is_refused_or_warned_of(luneburg):
         ("--capture x.npy --only 2", "two or more"),
         ("--capture x.npy --reference 4", "channel 4"),
         ("--capture x.npy --samples 10", "--samples"),
-        ("--capture x.npy --out x.npy --overwrite", "part of the capture"),
+        ("--capture x.npy --out x.npy --overwrite", "x.npy is an input"),
         ("--capture x.npy --out nowhere/c.json", "no such folder"),
         ("--capture x.npy --plot p.doc", ".png"),
         ("--capture x.npy --verify x.npy", "x.npy"),

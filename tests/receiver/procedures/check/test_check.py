@@ -50,14 +50,9 @@ def test_a_working_radio_is_described_with_what_is_amiss(luneburg, soapy_args):
     assert passed["channels"] == "3 of 6 are served."
     assert passed["tuning"] == "1,000,000 Hz at 200,000 S/s."
     assert "0.5 and 1 wavelengths apart" in passed["geometry"]
-    warnings = " ".join(text for _, text in findings(outcome, "warning"))
-    for words in (
-        "zeros: 3-5",
-        "clipping in channel 1.",
-        "at all in channel 2.",
-        "raises channel 1 by",
-    ):
-        assert words in warnings
+    assert "3-5" in " ".join(text for _, text in findings(outcome, "warning"))
+    warned = [outcome.notice(code).channels for code in ("clipping", "no_signal", "noise_not_seen")]
+    assert warned == [(1,), (2,), (1,)]
 
 
 def test_a_kraken_shows_its_coherence_and_the_build_that_it_lacks(luneburg, dongles):
@@ -66,7 +61,7 @@ def test_a_kraken_shows_its_coherence_and_the_build_that_it_lacks(luneburg, dong
     outcome = luneburg("check", "station.toml", "--duration", 0.2, "--json")
 
     passed, report = dict(findings(outcome, "ok")), json.loads(outcome.out)
-    assert passed["noise source"] == "it raises the level of every channel."
+    assert passed["noise source"] == outcome.notice("noise_seen")
     assert passed["coherence"].startswith("5 channels kept their phases to 0.")
     assert [row["channel"] for row in report["drift"]] == [1, 3, 4, 5, 7]
     assert max(abs(row["phase_deg"]) for row in report["drift"]) < 0.1
@@ -84,7 +79,7 @@ def test_a_tuner_that_drifts_slowly_fails_by_what_was_planted(luneburg, dongles)
 
     report = json.loads(outcome.out)
     assert dict(findings(outcome, "ok"))["geometry"].startswith("a single lens, A2, with 5 feeds")
-    assert dict(findings(outcome, "failed"))["coherence"].startswith("channel 8 moved far")
+    assert outcome.notice("incoherent").channels == (8,)
     turns = np.exp(1j * np.radians([row["phase_deg"] for row in report["drift"]]))
     planted = np.exp(2j * np.pi * np.array([0, 0, 0, 0.02, 0]) * report["drift_interval_s"])
     assert (outcome.code, turns) == (1, pytest.approx(planted, abs=0.02))
@@ -110,11 +105,11 @@ def test_one_connector_on_two_channels_is_noticed_without_a_switch(luneburg, soa
     args = soapy_args("a", channels=6, table=write_table(Path("sky.iq"), iq))
     outcome = check(luneburg, [{"kind": "soapy", "args": args, "channels": [*range(6)]}])
 
-    ((topic, copied),) = findings(outcome, "failed")
-    assert (topic, copied[:36]) == ("connectors", "channels 1, 4 carry the very same sa")
-    (_, unproved), (_, shared) = findings(outcome, "warning")
-    assert unproved.startswith("not measured, as no source has a noise_switch")
-    assert shared.startswith("channels 0, 3 have most of their noise in common")
+    assert [topic for topic, _ in findings(outcome, "failed")] == ["connectors"]
+    assert outcome.notice("same_samples").channels == (1, 4)
+    warnings = [outcome.notice(code) for code in ("no_noise_switch", "shared_noise")]
+    assert [text for _, text in findings(outcome, "warning")] == warnings
+    assert warnings[1].channels == (0, 3)
 
 
 def test_independent_noise_is_not_taken_for_one_connector_even_in_few_samples():
@@ -165,7 +160,7 @@ def test_a_stream_that_loses_samples_fails(luneburg, soapy_args):
 def test_a_rate_beyond_any_computer_fails(luneburg):
     outcome = check(luneburg, None, tuning={"center_hz": 1e11, "sample_rate_hz": 1e10})
     assert outcome.code == 1
-    assert "× real time. Use fewer feeds or beams" in outcome.err
+    assert outcome.notice("headroom").level == "error"
 
 
 def test_a_fault_in_the_file_is_bad_input(luneburg):

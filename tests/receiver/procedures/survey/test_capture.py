@@ -119,37 +119,54 @@ KEPT = np.abs(STEPS_DEG - 50) > 12
 
 
 @pytest.mark.parametrize(
-    ("make", "angles_deg", "cause"),
+    ("make", "angles_deg", "code", "values"),
     [
         (
             lambda: faded(-7 * np.exp(-((STEPS_DEG / 9) ** 2))),
             STEPS_DEG,
-            "fades.* lowest at -?[024]°",
+            "transmitter_fades",
+            "at -?[024]°",
         ),
-        (lambda: faded(-0.06 * STEPS_DEG), STEPS_DEG, "fades.* steady transmitter"),
+        (lambda: faded(-0.06 * STEPS_DEG), STEPS_DEG, "transmitter_fades", ""),
         (
             lambda: faded(-100.0 * (STEPS_DEG > -20)) + sweep(noise=1e3) * 1e-6,
             STEPS_DEG,
-            "not heard",
+            "points_unheard",
+            "",
         ),
-        (clipped, STEPS_DEG, "clips. Lower"),
-        (lambda: with_interferer(sweep()), STEPS_DEG, "second signal.*5,799.9500 MHz.*--bandwidth"),
-        (lambda: sweep() + 0.2 * sweep(STEPS_DEG + 60), STEPS_DEG, r"14 dB weaker.* \+(59|60|61)°"),
-        (sweep, -STEPS_DEG, "wrong way.*Give --reverse"),
-        (sweep, STEPS_DEG + 6, r"angles are off.*--zero (5\.[6-9]|6\.[0-4])"),
-        (sweep, STEPS_DEG / 1.25, r"do not match.* turned 1\.2[3-7]°"),
-        (sweep, np.random.default_rng(0).permutation(STEPS_DEG), "do not match"),
-        (jittered, STEPS_DEG, "points disagree"),
-        (lambda: sweep(distance_m=2), STEPS_DEG, r"about (1\.9|2\.0|2 ).*give --distance"),
-        (lambda: sweep()[KEPT], STEPS_DEG[KEPT], "gap from 36.0° to 64.0°.*Measure those"),
-        (lambda: sweep()[:40], STEPS_DEG, "62% of the sweep has no samples"),
-        (lambda: sweep()[48:58], STEPS_DEG[48:58], "too little coverage"),
+        (clipped, STEPS_DEG, "points_clipped", ""),
+        (
+            lambda: with_interferer(sweep()),
+            STEPS_DEG,
+            "points_disturbed",
+            "5,799.9500 MHz.*--bandwidth",
+        ),
+        (
+            lambda: sweep() + 0.2 * sweep(STEPS_DEG + 60),
+            STEPS_DEG,
+            "echo",
+            r"14 dB.* \+(59|60|61)°",
+        ),
+        (sweep, -STEPS_DEG, "angles_reversed", "Give --reverse"),
+        (sweep, STEPS_DEG + 6, "angles_offset", r"--zero (5\.[6-9]|6\.[0-4])"),
+        (sweep, STEPS_DEG / 1.25, "angles_stretched", r"turned 1\.2[3-7]°"),
+        (sweep, np.random.default_rng(0).permutation(STEPS_DEG), "angles_unlike", ""),
+        (jittered, STEPS_DEG, "points_disagree", ""),
+        (
+            lambda: sweep(distance_m=2),
+            STEPS_DEG,
+            "distance_differs",
+            r"about (1\.9|2\.0|2 ).*give --distance",
+        ),
+        (lambda: sweep()[KEPT], STEPS_DEG[KEPT], "survey_gap", "36.0° to 64.0°"),
+        (lambda: sweep()[:40], STEPS_DEG, "angles_beyond_capture", "62%"),
+        (lambda: sweep()[48:58], STEPS_DEG[48:58], "survey_coverage", ""),
     ],
 )
-def test_bad_input_gets_its_cause_and_no_file(luneburg, no_design, make, angles_deg, cause):
+def test_bad_input_gets_its_cause_and_no_file(luneburg, no_design, make, angles_deg, code, values):
     outcome = luneburg(*write_sweep(make(), angles_deg))
-    assert outcome.code == 2
-    assert re.search(f"error: .*{cause}", outcome.err), outcome.err
+    assert (outcome.code, outcome.codes[-1]) == (2, code)
+    assert re.search(f"error: .*{values}", outcome.err), outcome.err
     assert not Path("survey.json").exists()
 
 
@@ -176,4 +193,4 @@ def test_an_accepted_fault_and_partial_coverage_are_told_at_every_use(luneburg, 
 @pytest.mark.parametrize("name", ["sweep.cf32", "angles.csv", "station.toml"])
 def test_no_input_is_replaced(luneburg, no_design, name):
     outcome = luneburg(*write_sweep(sweep()[:4]), "--out", name, "--overwrite")
-    assert (outcome.code, "is an input" in outcome.err) == (2, True)
+    assert (outcome.code, outcome.codes[-1]) == (2, "output_is_input")

@@ -14,7 +14,7 @@ from hardware import rotator
 from hardware.simulator.errors import true_lens
 from hardware.simulator.source import Simulator
 from hardware.source import Mark
-from receiver.cli.commands import survey as command
+from receiver.cli import procedures as cli
 from receiver.procedures.survey import live
 from receiver.procedures.survey.live import LiveSurvey
 from receiver.station.setup import load_setup
@@ -45,13 +45,14 @@ def error_db(reach_deg, frequency_hz=FREQUENCY_HZ):
     return surveys.error_db(*(manifold(GEOMETRY, x, azimuth_deg, frequency_hz) for x in lenses))
 
 
-def test_with_hamlibs_dummy_and_a_stream_in_real_time(luneburg):
+def test_with_hamlibs_dummy_and_a_stream_in_real_time(luneburg, monkeypatch):
+    monkeypatch.setattr(cli, "_LOG_INTERVAL_S", 0)
     station(source={"paced": True})
     with hamlib_dummy() as (host, port):
         angles = ("--from", -17.5, "--to", 17.5, "--step", 5)
         outcome = luneburg(*SURVEY, *angles, "--rotator", f"{host}:{port}")
     assert outcome.code == 0, outcome.err
-    assert "Point 8 of 8, 17.5°" in outcome.err
+    assert "8 of 8 done, 17.5°" in outcome.err
     assert error_db(17) < -28
 
 
@@ -104,8 +105,8 @@ def test_it_goes_on_through_a_recalibration(luneburg, monkeypatch, by_hand):
     source = Slipping(setup.station.scene, GEOMETRY, setup.lens, setup.tuning)
     monkeypatch.setattr(live, "open_source", lambda setup: source)
 
-    def obey(prompt):
-        if "Connect" in prompt:
+    def obey(_, question):
+        if "Connect" in (prompt := question.text):
             source.has_noise_switch = True
             source.switch_noise("noise source" in prompt)
             source.has_noise_switch = False
@@ -114,7 +115,7 @@ def test_it_goes_on_through_a_recalibration(luneburg, monkeypatch, by_hand):
     if by_hand:
         assert luneburg("calibrate", "station.toml", "--out", "radios.json").code == 0
         source.has_noise_switch, source.by_hand = False, True
-    monkeypatch.setattr(command, "ask", obey)
+    monkeypatch.setattr(cli._Conversation, "answer", obey)
     outcome = luneburg(*SHORT, *["--calibration", "radios.json"] * by_hand)
     assert outcome.code == 0, outcome.err
     assert outcome.err.count("Calibrated 9") == 2 - by_hand
@@ -124,12 +125,12 @@ def test_it_goes_on_through_a_recalibration(luneburg, monkeypatch, by_hand):
 def test_a_signal_stops_the_turntable_and_keeps_the_points(luneburg, monkeypatch):
     station()
     monkeypatch.setattr(
-        command._Progress, "__call__", lambda *_: os.kill(os.getpid(), signal.SIGTERM)
+        cli._Conversation, "progress", lambda *_: os.kill(os.getpid(), signal.SIGTERM)
     )
     with Turntable() as turntable:
         outcome = luneburg(*SHORT, "--rotator", turntable.option)
         assert (outcome.code, turntable.commands[-1]) == (1, ["S"])
-    assert "Interrupted. 1 points are in" in outcome.err
+    assert "1 points are in" in outcome.notice("cancelled")
 
 
 def test_a_range_past_the_turntables_limits_is_refused_before_it_moves(luneburg):
@@ -137,14 +138,14 @@ def test_a_range_past_the_turntables_limits_is_refused_before_it_moves(luneburg)
     with Turntable(limits_deg=(0, 360)) as turntable:
         outcome = luneburg(*SHORT, "--rotator", turntable.option)
         assert (outcome.code, turntable.targets_deg) == (2, [])
-    assert "--zero" in outcome.err
+    assert (outcome.codes[-1], "--zero" in outcome.err) == ("beyond_rotator", True)
 
 
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"source": radios(2)}, "has changed by"),
-        ({"source": radios(1), "emitter": {"level_dbfs": -23}}, "is -3.0 dB from"),
+        ({"source": radios(2)}, "reference_changed"),
+        ({"source": radios(1), "emitter": {"level_dbfs": -23}}, "transmitter_fades"),
     ],
 )
 def test_by_hand_it_does_not_resume_onto_another_response(luneburg, monkeypatch, changes, cause):
@@ -152,17 +153,18 @@ def test_by_hand_it_does_not_resume_onto_another_response(luneburg, monkeypatch,
     monkeypatch.setattr("sys.stdin", io.StringIO("\n\n\nq\n"))
     stopped = luneburg(*SHORT)
     assert "Step 3 of 11: turn to -12°" in stopped.err
-    assert (stopped.code, "Stopped. 2 points" in stopped.err) == (1, True)
+    assert (stopped.code, "2 points" in stopped.notice("cancelled")) == (1, True)
     station(**changes)
     monkeypatch.setattr("sys.stdin", io.StringIO("\n" * 20))
     resumed = luneburg(*SHORT)
-    assert (resumed.code, cause in resumed.err, "--restart" in resumed.err) == (2, True, True)
+    assert (resumed.code, resumed.codes[-1], "--restart" in resumed.err) == (2, cause, True)
+    assert ("-3.0 dB" in resumed.err) == (cause == "transmitter_fades")
 
 
 def test_a_forgotten_distance_is_mended_without_measuring_again(luneburg, monkeypatch):
     station(emitter={"distance_m": 3})
     wide = (*SURVEY, "--from", -32, "--to", 32, "--step", 4, "--no-wait")
-    assert "give --distance" in luneburg(*wide).err
+    assert luneburg(*wide).codes[-1] == "distance_differs"
     monkeypatch.delattr(LiveSurvey, "_open_radios")
     assert luneburg(*wide, "--distance", 3).code == 0
     assert error_db(20) < -30
@@ -171,7 +173,7 @@ def test_a_forgotten_distance_is_mended_without_measuring_again(luneburg, monkey
 def test_clipping_stops_it_at_once(luneburg):
     station(emitter={"level_dbfs": 6}, source={"adc_bits": 12})
     outcome = luneburg(*SHORT, "--no-wait")
-    assert (outcome.code, "At 0° the receiver clips" in outcome.err) == (2, True)
+    assert (outcome.code, "At 0°" in outcome.notice("points_clipped")) == (2, True)
 
 
 def test_a_second_frequency_is_added_and_use_far_from_both_is_told(luneburg):
@@ -186,7 +188,7 @@ def test_a_second_frequency_is_added_and_use_far_from_both_is_told(luneburg):
     assert luneburg(*SHORT, "--no-wait").code == 0
     assert [warned(5.805e9), warned(5.85e9)] == [False, True]
     tuned(5.85e9, lens=surveys.measured())
-    assert "is an input" in luneburg(*SHORT, "--no-wait", "--overwrite").err
+    assert luneburg(*SHORT, "--no-wait", "--overwrite").codes[-1] == "output_is_input"
     assert luneburg(*SHORT, "--no-wait", "--add").code == 0
     assert [warned(5.8e9), warned(5.85e9), warned(5.9e9)] == [False, False, True]
     assert max(error_db(20, hz) for hz in (5.8e9, 5.825e9, 5.85e9)) < -32

@@ -20,7 +20,7 @@ def test_samples_that_a_radio_buffered_while_the_array_turned_are_not_used(monke
         sync=None,
     )
     taker, starts = (
-        sampler.PointSampler(observation, Future(), 0.25, None),
+        sampler.PointSampler(observation, Future(), 0.25, None, lambda: None),
         iter(range(0, 9000, 100)),
     )
 

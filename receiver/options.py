@@ -60,15 +60,10 @@ class Options:
     """A dataclass of `option`s, whose numbers are checked against their ranges."""
 
     def __post_init__(self) -> None:
-        check_numbers(self)
-
-
-def check_numbers(options: Any) -> None:
-    """Refuse numbers that are out of range in a dataclass of options."""
-    for each in fields(options):
-        value = getattr(options, each.name)
-        if isinstance(value, int | float) and not isinstance(value, bool):
-            each.metadata["option"].check(each.name, value)
+        for each in fields(self):
+            value = getattr(self, each.name)
+            if isinstance(value, int | float) and not isinstance(value, bool):
+                each.metadata["option"].check(each.name, value)
 
 
 def refuse(*rules: tuple[object, str]) -> None:

@@ -5,41 +5,66 @@ import gc
 import os
 from collections.abc import Callable
 from functools import cache
-from importlib import import_module
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from dsp.errors import InputError, RunError, explain
+from receiver.cli.commands.control import control
+from receiver.cli.commands.export import export
+from receiver.cli.commands.info import info
+from receiver.cli.commands.init import init
+from receiver.cli.commands.receive import live, replay, run
 from receiver.cli.groups import with_groups
-from receiver.cli.terminal import tell, told
+from receiver.cli.procedures import calibrate, check, pattern, reduce, survey
+from receiver.cli.terminal import say, tell, told
 
-COMMANDS = (
-    "init",
-    "live",
-    "run",
-    "replay",
-    "pattern",
-    "calibrate",
-    "survey",
-    "reduce",
-    "info",
-    "export",
-    "check",
-    "control",
+
+class _PlainHelp:
+    def get_help_option(self, ctx: Any) -> Any:
+        """Without a metavar, Typer would write "<bool>" after it."""
+        option = super().get_help_option(ctx)  # type: ignore[misc]
+        option.metavar = ""
+        return option
+
+
+class _Command(_PlainHelp, TyperCommand): ...
+
+
+class _Group(_PlainHelp, TyperGroup): ...
+
+
+app = typer.Typer(
+    cls=_Group, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
 )
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        say(f"luneburg {version('luneburg-receiver')}")
+        raise typer.Exit
+
+
+_VERSION = typer.Option(
+    "--version", metavar="", callback=_show_version, is_eager=True, help="Show the version."
+)
 
 
 @app.callback()
-def _luneburg() -> None:
+def _luneburg(_: Annotated[bool, _VERSION] = False) -> None:
     """A receiver for arrays of three Luneburg lenses."""
 
 
-for _name in COMMANDS:
-    _module = import_module(f"receiver.cli.commands.{_name}")
-    _register = app.command(_name, context_settings=getattr(_module, "CONTEXT", None))
-    _register(with_groups(getattr(_module, _name)))
+_COMMANDS: tuple[Callable[..., None], ...] = (
+    init, live, run, replay, pattern, calibrate, survey, reduce, info, export, check, control
+)  # fmt: skip
+for _each in _COMMANDS:
+    # For `control`, a negative azimuth is a value and not an unknown option.
+    _settings = {"ignore_unknown_options": _each is control}
+    app.command(_each.__name__, cls=_Command, context_settings=_settings)(with_groups(_each))
 
 
 @cache

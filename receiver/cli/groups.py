@@ -45,29 +45,23 @@ def _option(field: Field[Any], panel: str | None) -> inspect.Parameter:
 def _instance(group: Any, given: dict[str, Any]) -> Any:
     values = {}
     for field in fields(group):
-        value = _instance(field.type, given) if is_dataclass(field.type) else given.pop(field.name)
+        value = _instance(field.type, given) if is_dataclass(field.type) else given[field.name]
         values[field.name] = not value if field.default is True else value
     return group(**values)
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show each of the command's dataclasses as its options, and `as_json` as `--json`."""
-    own = inspect.signature(command).parameters
-    groups = {name: each.annotation for name, each in own.items() if is_dataclass(each.annotation)}
+    groups = {name: kind for name, kind in command.__annotations__.items() if is_dataclass(kind)}
     described = [each for group in groups.values() for each in _fields(group)]
     parameters = [_option(field, panel) for field, panel in described]
-    parameters += [
-        each.replace(kind=inspect.Parameter.KEYWORD_ONLY)
-        for name, each in own.items()
-        if name not in (*groups, "as_json")
-    ]
     parameters.append(_parameter("as_json", False, Annotated[bool, _JSON]))
 
     @wraps(command)
     def expanded(**given: Any) -> None:
         terminal.flags = {field.name: field.metadata["option"].flag for field, _ in described}
         instances = {name: _instance(group, given) for name, group in groups.items()}
-        command(**instances, **given)
+        command(**instances, as_json=given["as_json"])
 
     expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

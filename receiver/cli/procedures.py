@@ -1,15 +1,20 @@
-"""Runs any procedure at a terminal: its notices, progress and questions, and then its result."""
+"""The commands that run a procedure: its notices, progress and questions, and then its result."""
 
 import math
 import sys
 import time
-from collections.abc import Callable
+from importlib import import_module
 from itertools import islice
 from typing import Any
 
 from receiver.cli import terminal
 from receiver.cli.signals import interrupting_on_signals
+from receiver.procedures.calibrate.options import CalibrateOptions
+from receiver.procedures.check.options import CheckOptions
+from receiver.procedures.pattern.options import PatternOptions
 from receiver.procedures.procedure import Cancelled, Context, Progress, Question, Result
+from receiver.procedures.reduce.options import ReduceOptions
+from receiver.procedures.survey.options import SurveyOptions
 
 _LOG_INTERVAL_S = 5.0
 
@@ -53,11 +58,12 @@ class _Conversation:
         self._answered = False
 
 
-def run_procedure(procedure: Callable[[Any, Context], Result], options: Any, as_json: bool) -> None:
+def _run(name: str, options: Any, as_json: bool) -> None:
+    procedure = getattr(import_module(f"receiver.procedures.{name}.job"), name)
     user = _Conversation(as_json)
     context = Context(terminal.tell, user.progress, user.show, user.answer)
     with interrupting_on_signals():
-        result = context.run(procedure, options)
+        result: Result = context.run(procedure, options)
     terminal.told += result.notices
     if as_json:
         terminal.print_json(result.to_dict(), result.fault)
@@ -66,3 +72,28 @@ def run_procedure(procedure: Callable[[Any, Context], Result], options: Any, as_
             terminal.say(line)
     if result.fault is not None:
         raise result.fault
+
+
+def pattern(asked: PatternOptions, as_json: bool) -> None:
+    """Sweep a wave through the kernel, and compare the methods. --out saves plots and tables."""
+    _run("pattern", asked, as_json)
+
+
+def calibrate(asked: CalibrateOptions, as_json: bool) -> None:
+    """Measure each channel's delay, phase and gain."""
+    _run("calibrate", asked, as_json)
+
+
+def survey(asked: SurveyOptions, as_json: bool) -> None:
+    """Measure the array's response against azimuth."""
+    _run("survey", asked, as_json)
+
+
+def reduce(asked: ReduceOptions, as_json: bool) -> None:
+    """Turn a run's integrations into a calibrated spectrum, a drift curve and plots."""
+    _run("reduce", asked, as_json)
+
+
+def check(asked: CheckOptions, as_json: bool) -> None:
+    """Test a station's drivers, geometry, targets, radios and coherence, and this computer."""
+    _run("check", asked, as_json)

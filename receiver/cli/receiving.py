@@ -5,9 +5,10 @@ from contextlib import ExitStack, closing
 from typing import Any
 
 from dsp.errors import RunError
+from dsp.notices import warning
 from receiver.cli.progress import shown
 from receiver.cli.signals import stopping_on_signals
-from receiver.cli.terminal import print_json, say, warn
+from receiver.cli.terminal import print_json, say, tell
 from receiver.observation.observation import Observation
 from receiver.products.options import ProductOptions
 
@@ -40,18 +41,20 @@ def receive(
 def conclude(observation: Observation, as_json: bool, **more: Any) -> None:
     """Print the summary, and raise RunError if some of what was asked for is missing."""
     summary = observation.summary() | more
-    if summary["lost_samples"]:
-        warn(f"{summary['lost_samples']:,} samples of each channel were lost.")
-    if summary["uncounted_losses"]:
-        warn(f"Losses of unknown length: {summary['uncounted_losses']:,}.")
+    if lost := summary["lost_samples"]:
+        tell(warning("total_lost", f"{lost:,} samples of each channel were lost."))
+    if losses := summary["uncounted_losses"]:
+        tell(warning("total_uncounted", f"Losses of unknown length: {losses:,}."))
     for name, count in summary["marked_samples"].items():
-        warn(f"{count:,} samples are flagged as {name.replace('_', ' ')}.")
+        text = f"{count:,} samples are flagged as {name.replace('_', ' ')}."
+        tell(warning("total_flagged", text, name))
+    fault = RunError("\n".join(observation.faults)) if observation.faults else None
     if as_json:
-        print_json(summary)
+        print_json(summary, fault)
     else:
         say("\n".join(_lines(summary, observation.products.lines())))
-    if observation.faults:
-        raise RunError("\n".join(observation.faults))
+    if fault:
+        raise fault
 
 
 def _lines(summary: dict[str, Any], of_outputs: list[str]) -> Iterator[str]:

@@ -18,7 +18,8 @@ told: list[Notice] = []
 
 
 def _flag(key: str) -> str:
-    return flags.get(key) or "--" + key.removesuffix("_hz").removesuffix("_s").replace("_", "-")
+    """A key that is no option of this command is one of the station file."""
+    return flags.get(key, key)
 
 
 def _plain(value: Any) -> Any:
@@ -42,7 +43,7 @@ def printable(text: str) -> str:
 def print_json(result: Mapping[str, Any], fault: Exception | None = None) -> None:
     """Print a result with all that was told, and with the `fault` that is about to be raised."""
     notices = [as_json(each, _flag) for each in (*told, *([explain(fault)] if fault else []))]
-    print(json.dumps(_plain({"notices": notices} | dict(result)), default=str))
+    print(json.dumps(_plain({**result, "notices": notices}), default=str))
 
 
 def say(text: str) -> None:
@@ -60,12 +61,3 @@ def tell(notice: Notice | str, prefix: str = "") -> None:
     if isinstance(notice, Notice) and len(told) < _MOST_NOTICES:
         told.append(notice)
     print(prefix + printable(log_line(notice, _flag)), file=sys.stderr, flush=True)
-
-
-def ask(prompt: str) -> str:
-    print(prompt, end="", file=sys.stderr, flush=True)
-    return input()
-
-
-def warn(text: str) -> None:
-    tell(text if isinstance(text, Notice) else f"warning: {text}")

@@ -8,11 +8,12 @@ from contextlib import closing
 from pathlib import Path
 
 from dsp.errors import InputError, RunError
+from dsp.notices import info, warning
 from hardware.runtime.child import Child
 from receiver.cli.progress import Reporter
 from receiver.cli.receiving import conclude
 from receiver.cli.signals import stopping_on_signals
-from receiver.cli.terminal import tell, warn
+from receiver.cli.terminal import tell
 from receiver.products.files import check_free, make_folder, numbered_names
 from receiver.products.options import ProductOptions
 from receiver.replay.player import Replay
@@ -31,7 +32,7 @@ def _display_works() -> bool:
         return False
     # Qt ends the whole process if it cannot use the display, so another process finds out.
     if subprocess.run([sys.executable, "-c", _PROBE], capture_output=True).returncode:
-        warn(f"Qt cannot use the display. Check DISPLAY. {_LIBRARIES}")
+        tell(warning("display_unusable", f"Qt cannot use the display. Check DISPLAY. {_LIBRARIES}"))
         return False
     return True
 
@@ -58,7 +59,7 @@ def show(
     close_at_end: bool,
 ) -> None:
     if screenshot is not None and screenshot.suffix.lower() != ".png":
-        raise InputError(f"--screenshot {screenshot}: the picture is a PNG. End it in .png.")
+        raise InputError(f"‹screenshot› {screenshot}: the picture is a PNG. End it in .png.")
     session = Session(opening, products, Reporter())
 
     def prepare() -> None:
@@ -83,7 +84,7 @@ def show(
         raise session.first.error
     assert session.first.observation is not None
     if screenshot is not None and ended_well:
-        tell(f"A picture of the window is in {screenshot.absolute()}")
+        tell(info("picture_saved", f"A picture of the window is in {screenshot.absolute()}"))
     elif screenshot is not None:
         session.faults.append(f"{screenshot}: the window failed to save it. Check the folder.")
     more = {

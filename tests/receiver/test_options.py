@@ -1,9 +1,18 @@
 """The options that are declared once, as the command line shows and checks them."""
 
+import re
+import tomllib
+from dataclasses import fields
+from pathlib import Path
+
 import pytest
 
+import receiver.station.setup  # noqa: F401
 from dsp.errors import InputError
-from receiver.options import parse_channels
+from hardware.settings import Settings
+from receiver.options import Options, parse_channels
+
+ROOT = Path(__file__).parents[2]
 
 _OUTPUTS = (
     "out record no-iq split-size split-time integrate bins zmq bearings emitters overwrite "
@@ -68,3 +77,26 @@ def test_what_is_no_list_of_channels_is_refused(text):
     with pytest.raises(InputError) as refused:
         parse_channels("only", text)
     assert (refused.value.code, refused.value.key) == ("bad_option", "only")
+
+
+@pytest.mark.parametrize("command", ["", *RELEASED])
+def test_a_switch_takes_no_value_in_the_help(luneburg, command):
+    done = luneburg(*command.split(), "--help")
+    assert (done.code, "--help" in done.out, "bool" in done.out.lower()) == (0, True, False)
+
+
+def test_the_version_is_the_project_s(luneburg):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert luneburg("--version").out == f"luneburg {project['version']}\n"
+
+
+def test_each_key_in_a_message_is_an_option_or_a_key_of_the_station_file():
+    def descendants(kind):
+        return [each for child in kind.__subclasses__() for each in (child, *descendants(child))]
+
+    known = {field.name for kind in descendants(Options) for field in fields(kind)}
+    known |= {key for kind in descendants(Settings) for key in kind.model_fields}
+    packages = ("dsp", "hardware", "calibration", "receiver")
+    texts = (path.read_text() for name in packages for path in (ROOT / name).rglob("*.py"))
+    named = {key for text in texts for key in re.findall(r"‹(\w+)›", text)}
+    assert named - known <= {"key", "keys"}  # which docstrings use as examples

@@ -3,21 +3,18 @@
 import json
 import math
 from collections.abc import Iterator
+from dataclasses import MISSING, dataclass
 from pathlib import Path
-from typing import Annotated, Any
-
-import typer
+from typing import Any
 
 from dsp.errors import InputError, RunError
-from receiver.cli import options
 from receiver.cli.terminal import print_json, say
+from receiver.options import PORTS, Options, option
 
 _USAGE = (
     "status; steer DEG, steer RA DEC or steer sun; tune HZ; gain DB; calibrate; "
     "record DIR or record off; stop"
 )
-# A negative azimuth is a value here, not an unknown option.
-CONTEXT = {"ignore_unknown_options": True}
 
 
 def _number(text: str) -> float:
@@ -64,7 +61,8 @@ def _ask(port: int, request: dict[str, Any], timeout_s: float) -> dict[str, Any]
         except zmq.Again:
             raise RunError(
                 f"No receiver listens at port {port}. Start `luneburg run` with --control {port}, "
-                "or check the SSH tunnel."
+                "or check the SSH tunnel.",
+                code="no_receiver",
             ) from None
         try:
             reply = json.loads(socket.recv())
@@ -73,7 +71,8 @@ def _ask(port: int, request: dict[str, Any], timeout_s: float) -> dict[str, Any]
     if not (isinstance(reply, dict) and "ok" in reply):
         raise RunError(
             f"No answer came from port {port} in {timeout_s:g} s. The command may still take "
-            "effect: ask for the status, or give a longer --timeout."
+            "effect: ask for the status, or give a longer ‹timeout_s›.",
+            code="no_answer",
         )
     return reply
 
@@ -96,25 +95,18 @@ def _lines(status: dict[str, Any]) -> Iterator[str]:
     yield from (f"warning: {trouble}" for trouble in status["troubles"])
 
 
-def control(
-    port: Annotated[int, typer.Argument(metavar="PORT", min=1, max=65535, help="Of --control.")],
-    words: Annotated[list[str], typer.Argument(metavar="COMMAND…", help=f"{_USAGE}.")],
-    beam: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The beam to steer, if not the first.")
-    ] = None,
-    beams_only: Annotated[
-        bool, typer.Option("--beams-only", help="With record, leave the feeds out.")
-    ] = False,
-    timeout_s: Annotated[
-        float,
-        typer.Option(
-            "--timeout", metavar="S", max=86_400, callback=options.positive, help="Time to wait."
-        ),
-    ] = 30.0,
-    as_json: options.Json = False,
-) -> None:
+@dataclass(frozen=True)
+class ControlOptions(Options):
+    port: int = option(MISSING, "PORT", "Of --control.", within=PORTS)
+    words: list[str] = option(MISSING, "COMMAND…", f"{_USAGE}.")
+    beam: str | None = option(None, "--beam", "The beam to steer, if not the first.", "NAME")
+    beams_only: bool = option(False, "--beams-only", "With record, leave the feeds out.")
+    timeout_s: float = option(30.0, "--timeout", "Time to wait.", "S", (0.001, 86_400))
+
+
+def control(asked: ControlOptions, as_json: bool) -> None:
     """Command a receiver that runs on this computer with --control PORT."""
-    reply = _ask(port, _request(words, beam, beams_only), timeout_s)
+    reply = _ask(asked.port, _request(asked.words, asked.beam, asked.beams_only), asked.timeout_s)
     if not reply["ok"]:
         raise (InputError if reply["refused"] else RunError)(reply["error"])
     if as_json:

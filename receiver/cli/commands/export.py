@@ -2,15 +2,22 @@
 
 import re
 import unicodedata
+from dataclasses import MISSING, dataclass
 from pathlib import Path
-from typing import Annotated
-
-import typer
 
 from dsp.errors import InputError
-from receiver.cli import options
-from receiver.cli.terminal import print_json, say, warn
-from receiver.options import parse_channels, refuse
+from receiver.cli.terminal import print_json, say, tell
+from receiver.options import (
+    CAPTURE,
+    DURATION,
+    OVERWRITE,
+    START,
+    CaptureOptions,
+    Options,
+    option,
+    parse_channels,
+    refuse,
+)
 
 # File systems allow 255, and suffixes take the rest.
 _MAX_NAME_BYTES = 200
@@ -21,10 +28,10 @@ def _selected(text: str | None, count: int) -> list[int]:
         return list(range(count))
     channels = parse_channels("select", text)
     refuse(
-        (max(channels) >= count, f"--select {text}: the capture's channels are 0 to {count - 1}."),
+        (max(channels) >= count, f"‹select› {text}: the capture's channels are 0 to {count - 1}."),
         (
             len(set(channels)) < len(channels),
-            f"--select {text}: a channel comes twice. Give each once.",
+            f"‹select› {text}: a channel comes twice. Give each once.",
         ),
     )
     return channels
@@ -44,32 +51,26 @@ def _name(given: str | None, capture: str) -> str:
     whole = name == unicodedata.normalize("NFC", given)
     if not (whole and re.match(r"\w", name) and len(name.encode()) <= _MAX_NAME_BYTES):
         raise InputError(
-            f"--name {given}: give a short, plain file name of letters, digits and dashes."
+            f"‹name› {given}: give a short, plain file name of letters, digits and dashes."
         )
     return name
 
 
-def export(
-    capture: options.CapturePath,
-    hints: options.CaptureOptions,
-    out: Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the copy.")],
-    name: Annotated[
-        str | None,
-        typer.Option("--name", metavar="NAME", help="The name of the copy, if not the capture's."),
-    ] = None,
-    start: options.Start = None,
-    duration: options.Duration = None,
-    select: Annotated[
-        str | None,
-        typer.Option("--select", metavar="LIST", help="The channels to keep, as in 0,2,5-8."),
-    ] = None,
-    collection: Annotated[
-        bool,
-        typer.Option("--collection", help="Write a file for each channel, as inspectrum needs."),
-    ] = False,
-    overwrite: options.Overwrite = False,
-    as_json: options.Json = False,
-) -> None:
+@dataclass(frozen=True)
+class ExportOptions(Options):
+    capture: Path = option(MISSING, *CAPTURE)
+    out: Path = option(MISSING, "--out", "The folder for the copy.", "DIR")
+    name: str | None = option(None, "--name", "The name of the copy, if not the capture's.", "NAME")
+    start_s: float | None = option(None, *START)
+    duration_s: float | None = option(None, *DURATION)
+    select: str | None = option(None, "--select", "The channels to keep, as in 0,2,5-8.", "LIST")
+    collection: bool = option(
+        False, "--collection", "Write a file for each channel, as inspectrum needs."
+    )
+    overwrite: bool = option(False, *OVERWRITE)
+
+
+def export(asked: ExportOptions, hints: CaptureOptions, as_json: bool) -> None:
     """Copy a time range or some channels of a recording to SigMF."""
     from rich.console import Console
     from rich.progress import Progress
@@ -79,22 +80,22 @@ def export(
     from receiver.products.files import check_free
     from receiver.products.folder import locked
 
-    with open_capture(capture, **hints.given) as opened:
+    with open_capture(asked.capture, **hints.given) as opened:
         for warning in opened.notices:
-            warn(warning)
-        picked = _selected(select, opened.channels)
+            tell(warning)
+        picked = _selected(asked.select, opened.channels)
         opened.tuning_at(opened.start)
-        span = opened.span(start, duration)
+        span = opened.span(asked.start_s, asked.duration_s)
         opened.require_tuning(*span)
-        stem = out / _name(name, opened.name)
+        stem = asked.out / _name(asked.name, opened.name)
         console = Console(stderr=True)
         with (
-            locked(out),
+            locked(asked.out),
             Progress(console=console, transient=True, disable=not console.is_terminal) as bar,
         ):
             earlier = earlier_export(stem)
             for path in earlier:
-                check_free(path, overwrite, opened.paths)
+                check_free(path, asked.overwrite, opened.paths)
             for path in earlier:
                 path.unlink()
             task = bar.add_task("Exporting", total=opened.count(*span) * len(picked))
@@ -103,12 +104,12 @@ def export(
                 stem,
                 span,
                 picked,
-                collection=collection,
+                collection=asked.collection,
                 advance=lambda samples: bar.advance(task, samples),
             )
         tuning = opened.tuning_at(span[0])
-    for warning in done.notices:
-        warn(warning)
+    for notice in done.notices:
+        tell(notice)
     if as_json:
         result = {"path": done.path, "files": done.files, "channels": len(picked)}
         print_json(result | {"samples": done.samples, "origins": opened.origins})

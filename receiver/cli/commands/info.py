@@ -1,12 +1,12 @@
 """`luneburg info`: what a capture holds, and how that is known."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any
+from dataclasses import MISSING, dataclass
+from pathlib import Path
+from typing import Any
 
-import typer
-
-from receiver.cli import options
-from receiver.cli.terminal import print_json, say, warn
+from receiver.cli.terminal import print_json, say, tell
+from receiver.options import CAPTURE, CaptureOptions, Options, option
 
 _SHOWN_EVENTS = 10
 
@@ -43,11 +43,8 @@ def _rows(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "Channels", f"{facts['channels']}, {'real' if facts['real'] else 'complex'} ({known})"
     lost = f", and {facts['lost_samples']:,} lost" if facts["lost_samples"] else ""
     yield "Samples", f"{facts['samples']:,} in each channel{lost}"
-    for title, key, unit, flag in (
-        ("Sample rate", "sample_rate_hz", "S/s", "--sample-rate"),
-        ("Centre", "center_hz", "Hz", "--center"),
-    ):
-        how = f"give {flag}" if facts[key] is None else f"from {origins[key]}"
+    for title, key, unit in ("Sample rate", "sample_rate_hz", "S/s"), ("Centre", "center_hz", "Hz"):
+        how = f"give ‹{key}›" if facts[key] is None else f"from {origins[key]}"
         yield title, f"{_hertz(facts[key], unit)} ({how})"
     yield "Duration", "unknown" if facts["duration_s"] is None else f"{facts['duration_s']:.6g} s"
     yield "Start", facts["utc"] or "unknown"
@@ -74,27 +71,25 @@ def _rows(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Checksum", "matches" if facts["verified"] else "none in this capture"
 
 
-def info(
-    capture: options.CapturePath,
-    hints: options.CaptureOptions,
-    verify: Annotated[
-        bool,
-        typer.Option(
-            "--verify", help="Read all of it, to check any checksum and find invalid values."
-        ),
-    ] = False,
-    as_json: options.Json = False,
-) -> None:
+@dataclass(frozen=True)
+class InfoOptions(Options):
+    capture: Path = option(MISSING, *CAPTURE)
+    verify: bool = option(
+        False, "--verify", "Read all of it, to check any checksum and find invalid values."
+    )
+
+
+def info(asked: InfoOptions, hints: CaptureOptions, as_json: bool) -> None:
     """Describe a recording."""
     from hardware.captures import open_capture
     from hardware.captures.summary import scan_samples, summarise
 
-    with open_capture(capture, **hints.given) as opened:
+    with open_capture(asked.capture, **hints.given) as opened:
         facts = summarise(opened)
-        if verify:
+        if asked.verify:
             facts |= {"verified": opened.verify()} | scan_samples(opened)
-    for warning in opened.notices:
-        warn(warning)
+    for notice in opened.notices:
+        tell(notice)
     if as_json:
         print_json(facts)
     else:

@@ -121,7 +121,7 @@ class _Job:
         options, setup = self._options, self._setup
         capture = cleanup.enter_context(open_capture(path, **options.hints.given))
         self._check_outputs(capture.paths)
-        self._context.tell(*capture.warnings)
+        self._context.tell(*capture.notices)
         if capture.channels < 2:
             raise InputError(
                 f"{capture.name}: it has one channel, and a calibration compares two or more. "

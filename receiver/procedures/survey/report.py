@@ -15,7 +15,7 @@ from dsp.errors import InputError
 from dsp.manifold.figures import among_sidelobes, decibels
 from dsp.manifold.lens import Lens
 from dsp.manifold.surveyed_lens import valid_offset_hz
-from dsp.notices import Notice, warning
+from dsp.notices import Notice, warning, worded
 from hardware.source import Tuning
 from receiver.beams.pointing import parked
 from receiver.beams.weights import beam_weights
@@ -203,7 +203,7 @@ class SurveyReport(Result):
             try:
                 forecasts.append(_forecast(setup, before, beam, tuning, solution, scale))
             except InputError as error:
-                text = f"Beam {beam.name}, on the surveyed array: {error}"
+                text = f"Beam {beam.name}, on the surveyed array: {worded(str(error))}"
                 warnings.append(warning(error.code, text))
         return cls(solution, scale, feeds_of(solution, scale), forecasts, warnings)
 

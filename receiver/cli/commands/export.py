@@ -81,8 +81,8 @@ def export(asked: ExportOptions, hints: CaptureOptions, as_json: bool) -> None:
     from receiver.products.folder import locked
 
     with open_capture(asked.capture, **hints.given) as opened:
-        for warning in opened.notices:
-            tell(warning)
+        for notice in opened.notices:
+            tell(notice)
         picked = _selected(asked.select, opened.channels)
         opened.tuning_at(opened.start)
         span = opened.span(asked.start_s, asked.duration_s)

@@ -44,7 +44,7 @@ def main() -> int:
                 if number < options.calibrations:
                     while observation.setup.calibration is None:
                         if not observation.step():
-                            sys.exit(f"No calibration in a minute: {observation.status.troubles}")
+                            sys.exit(f"No calibration in a minute: {observation.status.notices}")
                     errors.append(calibration_errors(dongles, observation.setup))
     score.add("opened", f"{opened} of {options.openings}", "all", opened == options.openings)
     if errors:

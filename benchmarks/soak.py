@@ -160,7 +160,7 @@ class Soak:
         deadline = time.monotonic() + _PATIENCE_S
         while not done():
             if not self.observation.step() or time.monotonic() > deadline:
-                troubles = self.observation.status.troubles
+                troubles = self.observation.status.notices
                 raise RunError("\n".join(["It did not recover.", *troubles, *self._recent]))
 
     def receive_for(self, duration_s: float) -> None:

@@ -16,7 +16,7 @@ from calibration.settings import CalibrationSettings
 from dsp.arrays import Complexes, Floats
 from dsp.errors import InputError
 from dsp.kernel.branches import USABLE_BAND
-from dsp.notices import warning
+from dsp.notices import Notice, warning
 from hardware.source import Tuning
 from hardware.tables.reader import DECIBELS, DEGREES, HERTZ, Column, of_s21, read_table
 from hardware.tables.text import read_text
@@ -76,7 +76,7 @@ def read_fixed_paths(
 
 def path_warnings(
     settings: CalibrationSettings, calibration: Calibration | None, channels: int, tuning: Tuning
-) -> list[str]:
+) -> list[Notice]:
     """Paths are applied only as part of a calibration. Warn of those that it lacks."""
     stored = calibration.fixed_paths if calibration else ()
     if calibration and not math.isnan(calibration.tuning.center_hz):

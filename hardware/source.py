@@ -8,6 +8,7 @@ from typing import Any
 
 from dsp.arrays import Iq, Samples, as_iq
 from dsp.errors import InputError
+from dsp.notices import Notice
 
 
 class Mark(Flag):
@@ -55,9 +56,9 @@ class Block:
     epoch: int = 0
     """Goes up whenever the channels' relative delays or phases may have changed.
 
-    The timeline flags the stream out of sync from then on, until it is calibrated again.
+    The synchroniser flags the stream from then on, until it is calibrated again.
     """
-    notes: tuple[str, ...] = ()
+    notes: tuple[Notice, ...] = ()
     """What happened just before this block, in words for the user."""
     jumped: bool = False
     """A replay was sent to another time just before this block, though the indices count on."""
@@ -109,7 +110,7 @@ class StreamInfo:
     """Samples per channel that will come, where that is known."""
     live: bool = False
     """Samples are lost unless they are read in time, so nothing may make the reader wait."""
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Notice, ...] = ()
     sample_bytes: int | None = None
     """Bytes that one sample of one channel takes in a recording, where that is known."""
     timed: bool = True
@@ -173,7 +174,7 @@ class Source:
         """Release all that it holds."""
 
     @property
-    def trouble(self) -> str | None:
+    def trouble(self) -> Notice | None:
         """What keeps samples from coming just now, with the remedy."""
         return None
 

@@ -4,13 +4,14 @@ import inspect
 import logging
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self, TypeVar, cast
 
 from dsp.errors import InputError, RunError
-from dsp.notices import log_line
+from dsp.notices import Notice, log_line, worded
 from hardware.captures import open_capture
 from hardware.source import Block
 from receiver.observation import commands
@@ -26,8 +27,18 @@ _Name = str | PathLike[str]
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
-def _report(notice: str) -> None:
+def _report(notice: Notice) -> None:
     logging.getLogger("luneburg").warning(log_line(notice))
+
+
+@contextmanager
+def _in_keywords() -> Iterator[None]:
+    """An error names an option by its key, which is the keyword that a script gives."""
+    try:
+        yield
+    except (InputError, RunError) as error:
+        error.args = (worded(str(error)),)
+        raise
 
 
 class _Queue(Product):
@@ -75,6 +86,7 @@ class Receiver:
     Warnings and losses go to the logger called "luneburg".
     """
 
+    @_in_keywords()
     def __init__(
         self,
         station: _Name = "published",
@@ -88,6 +100,7 @@ class Receiver:
 
     @classmethod
     @_keywords_of(open_capture)
+    @_in_keywords()
     def replay(
         cls,
         capture: _Name,
@@ -110,12 +123,14 @@ class Receiver:
         return receiver
 
     def _use(self, observation: Observation) -> None:
-        self._observation, self._execute = observation, observation.controller.execute
+        self._observation = observation
+        self._execute = _in_keywords()(observation.controller.execute)
         self._delivered = False
         self._queue = _Queue()
         observation.products.attach(self._queue)
 
     @_keywords_of(ProductOptions)
+    @_in_keywords()
     def deliver(self, out: _Name | None = None, **options: Any) -> None:
         """Choose the products, once and before receiving.
 
@@ -129,13 +144,16 @@ class Receiver:
         self._observation.deliver(ProductOptions(_path(out), **options))
         self._delivered = True
 
-    def set_beam(self, name: str, /, **keys: Any) -> None:
-        """Change keys of a `[[beam]]`, such as `steer_deg=20`, or add a beam of this name."""
-        self._execute(commands.SetBeam(name, keys))
+    def set_beam(self, name: str, /, *, at_sample: int | None = None, **keys: Any) -> None:
+        """Change keys of a `[[beam]]`, such as `steer_deg=20`, or add a beam of this name.
 
-    def remove_beam(self, name: str) -> None:
+        The change holds from the next block on, or from the sample `at_sample` of the feeds.
+        """
+        self._execute(commands.SetBeam(name, keys, at_sample=at_sample))
+
+    def remove_beam(self, name: str, *, at_sample: int | None = None) -> None:
         """End a beam and close its files. The last beam cannot be removed."""
-        self._execute(commands.RemoveBeam(name))
+        self._execute(commands.RemoveBeam(name, at_sample=at_sample))
 
     def tune(self, center_hz: float) -> None:
         """Retune the radios or the simulator, unless that would leave a beam outside the band."""
@@ -155,10 +173,12 @@ class Receiver:
         while going or self._queue.blocks:
             if self._queue.blocks:
                 yield self._queue.blocks.popleft()
-            elif not (going := observation.step()):
-                observation.close()
+                continue
+            with _in_keywords():
+                if not (going := observation.step()):
+                    observation.close()
         if observation.faults:
-            raise RunError("\n".join(observation.faults))
+            raise RunError(worded("\n".join(observation.faults)), code=observation.faults[0].code)
 
     def run(self) -> dict[str, Any]:
         """Receive until the end or `stop`, and return the `summary`."""

@@ -1,1 +1,1 @@
-"""From a `[[beam]]` to a plan: weights, designs, adaptation and warnings."""
+"""From a `[[beam]]` to a plan: weights, designs, steering in the background, and warnings."""

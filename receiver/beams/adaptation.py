@@ -1,4 +1,4 @@
-"""Keeps the weights of `adaptive` beams up to date, off the sample path.
+"""Computes the weights of an `adaptive` beam from segments of the stream.
 
 Weights take effect at a sample that follows from the indices of the segment they came from, so a
 replay repeats the run. A live stream waits only briefly: there, very late weights come late.
@@ -12,18 +12,18 @@ from dsp.directions.covariance import Covariance
 from dsp.errors import explain
 from dsp.manifold.response import steering_delays_s
 from dsp.methods.adaptive import adaptive_weights
+from dsp.notices import warning
 from dsp.weights import Weights
-from hardware.source import Block, Tuning
+from hardware.selection import Run, SlotSelector
+from hardware.source import Block, Mark
 from receiver.beams.covariance import (
     SEGMENT_SAMPLES,
     CovarianceEstimator,
-    Segment,
-    SegmentSelector,
     rest_s,
 )
+from receiver.beams.plan import Plan, Steering
 from receiver.beams.weights import pointing
 from receiver.station.beam import Beam
-from receiver.station.setup import Setup
 
 USUAL_INTERVAL_S = 0.1
 # The forgetting factor of the covariance at each update: a memory of four intervals.
@@ -35,16 +35,18 @@ _LIVE_TIMEOUT_S = USUAL_INTERVAL_S / 2
 _FIRST_TIMEOUT_S = 0.3
 
 
-class _AdaptiveBeam:
+class AdaptiveBeam:
     """One beam, for as long as it, the tuning and the calibration stay as they are."""
 
-    def __init__(self, setup: Setup, beam: Beam, tuning: Tuning, start: int) -> None:
-        self._setup, self._tuning, self._beam = setup, tuning, beam
-        self.weights: Weights | None = None
-        self.trouble: str | None = None
-        self.pending: deque[tuple[int, Future[Weights | None]]] = deque()
+    def __init__(
+        self, plan: Plan, beam: Beam, start: int, worker: ThreadPoolExecutor, live: bool
+    ) -> None:
+        self.setup, self.tuning, self.beam = plan.setup, plan.tuning, beam
+        self._worker, self._live, tuning = worker, live, plan.tuning
+        self._steering: Steering | None = None
+        self._pending: deque[tuple[int, Future[Steering | None]]] = deque()
         """Updates that are being computed, each with the sample at which it is due."""
-        channels, rate_hz = setup.geometry.channels, tuning.sample_rate_hz
+        channels, rate_hz = plan.setup.geometry.channels, tuning.sample_rate_hz
         # A narrow band needs a longer segment for as many independent samples. Past the limit of
         # memory, the band is widened instead.
         low_hz, high_hz = beam.band_at(tuning)
@@ -59,101 +61,77 @@ class _AdaptiveBeam:
         interval_s = beam.adapt_s or max(USUAL_INTERVAL_S, rest_s(channels))
         self._stride = math.ceil(interval_s * rate_hz / self._length)
         self._begun = False
-        self._selector = SegmentSelector(
+        self._selector = SlotSelector(
             self._length, lambda slot: not self._begun or slot % self._stride == 0, start
         )
+        # These two belong to the worker.
         self._covariance: Covariance | None = None
+        self._newest: Steering | None = None
 
     def _estimator(self, steer_deg: float) -> CovarianceEstimator:
-        delay_s = steering_delays_s(self._setup.geometry, steer_deg)
-        return CovarianceEstimator.of(self._setup, self._tuning, self._band_hz, delay_s)
+        delay_s = steering_delays_s(self.setup.geometry, steer_deg)
+        return CovarianceEstimator.of(self.setup, self.tuning, self._band_hz, delay_s)
 
-    def take(self, block: Block, worker: ThreadPoolExecutor, live: bool) -> None:
+    def take(self, block: Block) -> None:
         # A slot at a time, since the first whole segment changes which slots are wanted.
         step = len(block) if self._begun else self._length
         for start in range(block.start, block.stop, step):
             for segment in self._selector.add(block.cut(start, start + step)):
                 whole = segment[-1].stop - segment[0].start == self._length
-                if whole and not (live and len(self.pending) >= _MOST_PENDING):
+                if whole and not (self._live and len(self._pending) >= _MOST_PENDING):
                     # The first weights are due at once: until then an interferer comes through.
                     latency = self._stride * self._length // 2 if self._begun else 0
-                    job = worker.submit(self._update, segment)
-                    self.pending.append((segment[-1].stop + latency, job))
+                    job = self._worker.submit(self._update, segment)
+                    self._pending.append((segment[-1].stop + latency, job))
                     self._begun = True
 
-    def _update(self, segment: Segment) -> Weights | None:
-        """Runs in the worker, which alone touches the covariance."""
-        setup, time_ns = self._setup, segment[0].time_at(segment[0].start + self._length // 2)
-        beam = self._beam.steered(self._beam.azimuth_at(setup.station.site, time_ns))
+    def _update(self, segment: Run) -> Steering | None:
+        """The beam's state once the worker has learnt from a segment."""
+        beam = self.beam
+        try:
+            if weights := self._adapt(segment):
+                self._newest = Steering(weights, Mark.NONE, beam.steer_deg)
+        except Exception as error:  # it is told, and tried again with the next segment
+            text = f"The beam {beam.name} is flagged until it adapts again. {explain(error)}"
+            notice = warning("adaptation_failed", text, beam.name)
+            self._newest = Steering(None, Mark.SETTLING, beam.steer_deg, (notice,))
+        return self._newest
+
+    def _adapt(self, segment: Run) -> Weights | None:
+        setup, time_ns = self.setup, segment[0].time_at(segment[0].start + self._length // 2)
+        beam = self.beam.steered(self.beam.azimuth_at(setup.station.site, time_ns))
         latest = self._estimator(beam.steer_deg).measure(segment)
         if latest is None:
             return None
         before, self._covariance = self._covariance, None  # a failure must not keep a spoilt one
         covariance = before.joined(latest, KEEP) if before else latest
         weights = adaptive_weights(
-            setup.geometry, setup.lens, pointing(setup, beam, self._tuning), covariance
+            setup.geometry, setup.lens, pointing(setup, beam, self.tuning), covariance
         )
         self._covariance = covariance
         return weights
 
-    def advance(self, index: int, live: bool) -> None:
-        """Take up the updates that are due at this sample."""
-        while self.pending and self.pending[0][0] <= index:
-            due, job = self.pending[0]
+    def cuts(self, start: int, stop: int) -> list[int]:
+        """The samples strictly between two indices at which an update is due."""
+        return [due for due, _ in self._pending if start < due < stop]
+
+    def steering_at(self, index: int) -> Steering | None:
+        """The latest that is due at a sample and ready by now. None before the first."""
+        ready = [job for due, job in list(self._pending) if due <= index and job.done()]
+        return ready[-1].result() if ready else self._steering
+
+    def advance(self, index: int) -> None:
+        """Wait for the updates that are due at this sample."""
+        while self._pending and self._pending[0][0] <= index:
+            due, job = self._pending[0]
             # Only when they fall due: a worker that stays behind must not slow every block.
-            timeout_s = _FIRST_TIMEOUT_S if self.weights is None else _LIVE_TIMEOUT_S
-            if live and not wait([job], timeout_s * (due == index)).done:
+            adapted = self._steering and self._steering.weights
+            timeout_s = _LIVE_TIMEOUT_S if adapted else _FIRST_TIMEOUT_S
+            if self._live and not wait([job], timeout_s * (due == index)).done:
                 return
-            self.pending.popleft()
-            if error := job.exception():
-                self.weights = None
-                self.trouble = (
-                    f"The beam {self._beam.name} is flagged until it adapts again. {explain(error)}"
-                )
-            elif weights := job.result():
-                self.weights, self.trouble = weights, None
+            self._steering = job.result()
+            self._pending.popleft()
 
-    def serves(self, setup: Setup, tuning: Tuning) -> bool:
-        return tuning == self._tuning and setup.same_array(self._setup)
-
-
-class Adaptation:
-    def __init__(self, *, live: bool) -> None:
-        self._live = live
-        self._beams: dict[Beam, _AdaptiveBeam] = {}
-        self._worker = ThreadPoolExecutor(1, "adaptive")
-        self._settings: tuple[Setup, Tuning] | None = None
-
-    @property
-    def trouble(self) -> str | None:
-        return next((beam.trouble for beam in list(self._beams.values()) if beam.trouble), None)
-
-    def cuts(self, setup: Setup, block: Block) -> list[int]:
-        """Take in a block, and give the indices at which it must be cut before `weights`."""
-        if self._settings != (setup, block.tuning):
-            self._settings = setup, block.tuning
-            self._renew(setup, block)
-        due = set()
-        for beam in self._beams.values():
-            beam.take(block, self._worker, self._live)
-            due |= {index for index, _ in beam.pending if block.start < index < block.stop}
-        return sorted(due)
-
-    def _renew(self, setup: Setup, block: Block) -> None:
-        old, self._beams = self._beams, {}
-        for beam in (beam for beam in setup.station.beam if beam.method == "adaptive"):
-            kept = beam in old and old[beam].serves(setup, block.tuning)
-            self._beams[beam] = (
-                old.pop(beam) if kept else _AdaptiveBeam(setup, beam, block.tuning, block.start)
-            )
-        for _, job in (update for beam in old.values() for update in beam.pending):
-            job.cancel()
-
-    def weights(self, index: int) -> dict[Beam, Weights]:
-        """The weights from this sample on, of the beams that have adapted."""
-        for adaptive in self._beams.values():
-            adaptive.advance(index, self._live)
-        return {beam: each.weights for beam, each in self._beams.items() if each.weights}
-
-    def close(self) -> None:
-        self._worker.shutdown(cancel_futures=True)
+    def cancel(self) -> None:
+        while self._pending:
+            self._pending.pop()[1].cancel()

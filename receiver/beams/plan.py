@@ -2,7 +2,7 @@
 
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,15 +12,13 @@ from dsp.kernel.beamformer import make_kernel
 from dsp.kernel.branches import USABLE_BAND
 from dsp.kernel.decimator import MAX_DECIMATION
 from dsp.kernel.delay_and_sum import Kernel
+from dsp.notices import Notice
 from dsp.weights import Weights
-from hardware.source import Block, Mark, Tuning
+from hardware.source import Mark, Tuning
 from receiver.beams.pointing import parked
 from receiver.beams.weights import beam_weights, draft_weights
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
-
-EVERY_EPOCH = -1
-"""The epoch of a replay's plans, since the capture's own flags tell what is out of sync."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +29,7 @@ class Steering:
     """None keeps those of the prepared plan."""
     flags: Mark
     steer_deg: float
+    notices: tuple[Notice, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,17 +43,14 @@ class Plan:
     steer_deg: tuple[float, ...]
     """For each beam, its azimuth: that of the target, if it tracks one."""
     kernel: Kernel
-    epoch: int | None = 0
-    """Blocks of any other epoch are out of sync under this plan's calibration."""
-    trouble: str | None = None
-    """Why the calibration or the beams do not suit this tuning, with the remedy."""
+    calibration_fits: bool = True
+    """False if the setup's calibration is for another tuning, which leaves it out of sync."""
+    notices: tuple[Notice, ...] = ()
+    """Why the calibration or a beam cannot be used just now."""
 
     @property
     def beams(self) -> tuple[Beam, ...]:
         return self.setup.station.beam
-
-    def in_sync(self, block: Block) -> bool:
-        return self.epoch in (block.epoch, EVERY_EPOCH)
 
     @cached_property
     def offsets(self) -> NDArray[np.int64]:
@@ -63,14 +59,18 @@ class Plan:
 
     def steered(self, steerings: Mapping[Beam, Steering]) -> "Plan":
         """This plan with some beams steered anew."""
-        weights, flags, steer_deg = list(self.weights), list(self.flags), list(self.steer_deg)
-        for number, beam in enumerate(self.beams):
-            if steering := steerings.get(beam):
-                weights[number] = steering.weights or weights[number]
-                flags[number], steer_deg[number] = steering.flags, steering.steer_deg
-        kernel = _kernel(self.setup, self.tuning, weights)
+        each = [
+            steerings.get(beam) or Steering(None, flags, steer_deg)
+            for beam, flags, steer_deg in zip(self.beams, self.flags, self.steer_deg, strict=True)
+        ]
+        weights = tuple(new.weights or own for new, own in zip(each, self.weights, strict=True))
         return replace(
-            self, weights=(*weights,), flags=(*flags,), steer_deg=(*steer_deg,), kernel=kernel
+            self,
+            weights=weights,
+            flags=tuple(new.flags for new in each),
+            steer_deg=tuple(new.steer_deg for new in each),
+            kernel=_kernel(self.setup, self.tuning, weights),
+            notices=sum((new.notices for new in each), self.notices),
         )
 
 
@@ -105,6 +105,13 @@ def _kernel(setup: Setup, tuning: Tuning, weights: Sequence[Weights]) -> Kernel:
         raise setup.origin.error(("array", "spacing_m"), error) from None
 
 
+@lru_cache(4)
+def channel_kernel(setup: Setup, tuning: Tuning) -> Kernel:
+    """The kernel that only calibrates: each of its outputs is one channel."""
+    units = np.eye(setup.geometry.channels, dtype=np.complex128)
+    return _kernel(setup, tuning, [Weights(np.zeros(len(unit)), unit) for unit in units])
+
+
 def make_plan(
     setup: Setup, tuning: Tuning, real: bool = False, drafts: Container[str] = ()
 ) -> Plan:
@@ -116,7 +123,7 @@ def make_plan(
     beams = [parked(setup, beam) for beam in setup.station.beam]
     for number, beam in enumerate(beams):
         if fault := _outside_band(beam, tuning, real):
-            raise setup.origin.error(("beam", number, fault[0]), fault[1])
+            raise setup.origin.error(("beam", number, fault[0]), fault[1], "outside_band")
     weights = []
     for number, beam in enumerate(beams):
         try:

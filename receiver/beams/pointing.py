@@ -53,7 +53,9 @@ def coming_passes(setup: Setup, beam: Beam, tuning: Tuning, from_ns: int) -> lis
         f"The target of the beam {beam.name}, {target}, does not enter the array's field within a "
         f"day. The feeds cover {field.low_deg:+.0f}° to {field.high_deg:+.0f}°, and "
         f"±{field.off_plane_deg:.1f}° off their plane. Turn or tilt the array, and write that as "
-        "heading_deg and elevation_deg under [site]."
+        "heading_deg and elevation_deg under [site].",
+        code="target_never_in_field",
+        key=beam.name,
     )
 
 

@@ -2,6 +2,7 @@
 
 from dsp.geometry import SPEED_OF_LIGHT_M_S
 from dsp.manifold.wave_lens import MOST_WAVELENGTHS, WaveLens
+from dsp.notices import Notice, info
 from hardware.source import Tuning
 from receiver.station.setup import Setup
 
@@ -9,7 +10,7 @@ from receiver.station.setup import Setup
 _SLOW_WAVELENGTHS = 30
 
 
-def waiting_notices(setup: Setup, tuning: Tuning, *, replay: bool = False) -> list[str]:
+def waiting_notices(setup: Setup, tuning: Tuning, *, replay: bool = False) -> list[Notice]:
     """To be told before a plan is made. A replay leaves the simulator's lenses unsolved."""
     lens, scene = setup.lens, None if replay else setup.station.scene
     modelled_m = lens.diameter_m if isinstance(lens, WaveLens) else 0
@@ -17,7 +18,8 @@ def waiting_notices(setup: Setup, tuning: Tuning, *, replay: bool = False) -> li
     wavelengths = max(modelled_m, simulated_m) * tuning.center_hz / SPEED_OF_LIGHT_M_S
     if not _SLOW_WAVELENGTHS <= wavelengths <= MOST_WAVELENGTHS:
         return []
-    return [
+    text = (
         f"Solving the wave model for lenses {wavelengths:.0f} wavelengths across, which takes "
         "from seconds to minutes."
-    ]
+    )
+    return [info("solving_lenses", text)]

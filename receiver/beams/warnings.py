@@ -2,11 +2,13 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
 
-from dsp.geometry import LENSES
+from calibration.survey.file import CalibratedSurvey, Pattern
+from dsp.geometry import LENSES, name_channels
 from dsp.manifold.figures import (
     Lobe,
     highest_lobe,
@@ -18,17 +20,22 @@ from dsp.manifold.figures import (
 )
 from dsp.manifold.lens import IdealLens
 from dsp.manifold.prediction import BeamModel
+from dsp.manifold.surveyed_lens import valid_offset_hz
 from dsp.methods.cosine import cosine_weights, wideband_weights
+from dsp.notices import Notice, warning
 from dsp.weights import Weights
 from hardware.source import Tuning
-from receiver.beams.pointing import parked
-from receiver.beams.survey_limits import survey_warnings
+from receiver.beams.pointing import field_of_view, parked
 from receiver.beams.weights import beam_model, beam_weights, left_out
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
 POOR_SIDELOBE_DB = -25
 NOTABLE_LOSS_DB = 6.05
+
+
+def _about(beam: Beam, code: str, text: str) -> Notice:
+    return warning(code, f"Beam {beam.name}: {text}", beam.name)
 
 
 @lru_cache(256)
@@ -60,13 +67,14 @@ def _sidelobe_and_width(target: BeamModel, weights: Weights) -> tuple[float, flo
     )
 
 
-def _adaptive_warning(setup: Setup, beam: Beam, tuning: Tuning) -> str | None:
+def _adaptive_warning(setup: Setup, beam: Beam, tuning: Tuning) -> Notice | None:
     azimuth_deg = np.array([beam.steer_deg, *setup.geometry.feed_angles_deg])
     voltages = setup.lens.voltages(setup.geometry, azimuth_deg, beam.frequency_at(tuning))
     power = (np.abs(voltages) ** 2).sum(axis=1)
     if power[0] >= 0.1 * power.max():
         return None
-    return "it is steered where the feeds receive over 10 dB less. Steer towards the feeds."
+    text = "it is steered where the feeds receive over 10 dB less. Steer towards the feeds."
+    return _about(beam, "steered_off_feeds", text)
 
 
 def _partly_served(setup: Setup) -> list[float]:
@@ -76,14 +84,16 @@ def _partly_served(setup: Setup) -> list[float]:
     return [geometry.feed_angles_deg[feed] for feed in sorted(lenses) if lenses[feed] < LENSES]
 
 
-def _cosine_warning(setup: Setup, beam: Beam, tuning: Tuning) -> str | None:
+def _cosine_warning(setup: Setup, beam: Beam, tuning: Tuning) -> Notice | None:
     if partly_deg := _partly_served(setup):
         angles = ", ".join(f"{angle:g}°" for angle in partly_deg[:5]) + ", …" * (
             len(partly_deg) > 5
         )
-        return (
-            f'method = "{beam.method}" needs each feed on all three lenses, and so has neither its '
-            f'gain nor its nulls at {angles}. Use method = "designed" or "adaptive".'
+        return _about(
+            beam,
+            "feeds_partly_served",
+            f'‹method› = "{beam.method}" needs each feed on all three lenses, and so has neither '
+            f'its gain nor its nulls at {angles}. Use ‹method› = "designed" or "adaptive".',
         )
     if isinstance(setup.lens, IdealLens):
         return None
@@ -97,45 +107,105 @@ def _cosine_warning(setup: Setup, beam: Beam, tuning: Tuning) -> str | None:
     found = [f"sidelobes of {level_db:+.1f} dB {_outside(target)}"] * math.isfinite(level_db)
     if not lobe.level_db < level_db + 0.1 and math.isfinite(lobe.level_db):
         found.append(f"a lobe of {lobe.level_db:+.1f} dB at {lobe.azimuth_deg:+.1f}°")
-    return (
-        f'on these lenses method = "{beam.method}" leaves {" and ".join(found)} (predicted, '
-        f'steered to {steer_deg:g}°), as a source reaches several feeds. Use method = "designed"; '
-        "`luneburg pattern` compares them."
+    return _about(
+        beam,
+        "cosine_sidelobes",
+        f'on these lenses ‹method› = "{beam.method}" leaves {" and ".join(found)} (predicted, '
+        f"steered to {steer_deg:g}°), as a source reaches several feeds. Use "
+        '‹method› = "designed"; `luneburg pattern` compares them.',
     )
 
 
-def _designed_warning(setup: Setup, beam: Beam, tuning: Tuning) -> str | None:
+def _designed_warning(setup: Setup, beam: Beam, tuning: Tuning) -> Notice | None:
     target, weights = beam_model(setup, beam, tuning), beam_weights(setup, beam, tuning)
     level_db, got_deg = _sidelobe_and_width(target, weights)
     if level_db > POOR_SIDELOBE_DB:
-        return (
+        return _about(
+            beam,
+            "design_sidelobes",
             f"the design's sidelobes reach {level_db:+.0f} dB {_outside(target)}. Widen the "
-            "beam, steer nearer to the middle feeds, or raise max_snr_loss_db."
+            "beam, steer nearer to the middle feeds, or raise ‹max_snr_loss_db›.",
         )
     if isinstance(setup.lens, IdealLens) and not abs(got_deg / beam.hpbw_deg - 1) < 0.15:
-        return "the feeds do not allow this width here. Widen the beam, or steer further inward."
+        text = "the feeds do not allow this width here. Widen the beam, or steer further inward."
+        return _about(beam, "design_width", text)
     vector = target.steering_vector()
     vector[list(left_out(setup))] = 0
     loss_db = noise_cost_db(weights.at(target.frequency_hz), vector)
     if beam.max_snr_loss_db is None and loss_db > NOTABLE_LOSS_DB:
-        return (
-            f"the design gives up about {loss_db:.0f} dB of SNR. Set max_snr_loss_db to limit "
-            "that, or to accept it."
+        return _about(
+            beam,
+            "design_snr_loss",
+            f"the design gives up about {loss_db:.0f} dB of SNR. Set ‹max_snr_loss_db› to limit "
+            "that, or to accept it.",
         )
     return None
 
 
-def beam_warnings(setup: Setup, tuning: Tuning) -> list[str]:
-    warnings = survey_warnings(setup, tuning)
+def _pattern_warnings(setup: Setup, pattern: Pattern) -> Iterator[Notice]:
+    for doubt in pattern.doubts:
+        yield warning("survey_doubtful", f"The survey was accepted with this fault: {doubt}")
+    low_deg, high_deg = pattern.azimuths_deg
+    if low_deg > -89 or high_deg < 89:
+        yield warning(
+            "survey_partial",
+            f"The survey covers {low_deg:.0f}° to {high_deg:.0f}°. Sidelobes and bearings outside "
+            "that rest on the lens model alone.",
+        )
+    if setup.calibration is not None or not setup.station.calibrates_itself:
+        yield from pattern.calibration.notices(setup.calibration)
+    if unheard := set(pattern.silent) - set(setup.dead):
+        yield warning(
+            "survey_silent_channels",
+            f"The survey received nothing on {name_channels(unheard)}, which beams therefore do "
+            "not use. If that has been mended, survey again.",
+            channels=sorted(unheard),
+        )
+
+
+def _survey_warnings(setup: Setup, beam: Beam, tuning: Tuning) -> Iterator[Notice]:
+    """Where a beam uses a survey beyond what was measured. The texts stay the same in a drag."""
+    if not isinstance(setup.lens, CalibratedSurvey):
+        return
+    survey, valid_hz = setup.lens.survey, valid_offset_hz(setup.geometry)
+    pattern = survey.nearest(beam.frequency_at(tuning))
+    yield from _pattern_warnings(setup, pattern)
+    band_hz = np.linspace(*beam.band_at(tuning), 33).tolist()
+    worst_hz = max(band_hz, key=lambda hz: abs(survey.nearest(hz).frequency_hz - hz))
+    if abs((nearest_hz := survey.nearest(worst_hz).frequency_hz) - worst_hz) > valid_hz:
+        yield _about(
+            beam,
+            "beyond_survey_band",
+            f"it reaches {worst_hz / 1e6:.7g} MHz, and the nearest survey, at "
+            f"{nearest_hz / 1e6:.7g} MHz, holds for about ±{valid_hz / 1e6:.2g} MHz. Sidelobes "
+            "will be higher than predicted. Survey there too, with `luneburg survey --add`.",
+        )
+    low_deg, high_deg = pattern.azimuths_deg
+    steered_deg = beam.steer_deg, beam.steer_deg
+    if beam.tracked:
+        field = field_of_view(setup, beam, tuning)
+        steered_deg = field.low_deg, field.high_deg
+    if steered_deg[0] < low_deg or steered_deg[1] > high_deg:
+        yield _about(
+            beam,
+            "beyond_survey_azimuths",
+            f"it {'may track' if beam.tracked else 'is steered'} outside the survey's "
+            f"{low_deg:.0f}° to {high_deg:.0f}°. Steer within that, or survey more azimuths.",
+        )
+
+
+def beam_warnings(setup: Setup, tuning: Tuning) -> list[Notice]:
+    found: list[Notice | None] = []
+    for beam in setup.station.beam:
+        found += _survey_warnings(setup, beam, tuning)
     for beam in (parked(setup, beam) for beam in setup.station.beam):
-        found = []
         if beam.method == "designed":
             found.append(_designed_warning(setup, beam, tuning))
         elif beam.nulls_deg:
-            found.append('nulls_deg has no effect without method = "designed".')
+            text = '‹nulls_deg› has no effect without ‹method› = "designed".'
+            found.append(_about(beam, "nulls_unused", text))
         if beam.method == "adaptive":
             found.append(_adaptive_warning(setup, beam, tuning))
         if beam.method.startswith("cosine"):
             found.append(_cosine_warning(setup, beam, tuning))
-        warnings += [f"Beam {beam.name}: {text}" for text in found if text]
-    return warnings
+    return list(dict.fromkeys(filter(None, found)))

@@ -89,6 +89,7 @@ def beam_weights(setup: Setup, beam: Beam, tuning: Tuning) -> Weights:
     weights = matched_weights(geometry, setup.lens, pointing(setup, beam, tuning))
     if not weights.weight.any():
         raise InputError(
-            f"no working feed receives from {beam.steer_deg:g}°. Steer towards the feeds."
+            f"no working feed receives from {beam.steer_deg:g}°. Steer towards the feeds.",
+            code="no_feed_receives",
         )
     return weights

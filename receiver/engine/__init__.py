@@ -1,1 +1,1 @@
-"""Blocks of feeds in, blocks of beams out."""
+"""The pipeline from blocks of feeds to blocks of beams: align, form, combine, decimate, flag."""

@@ -1,163 +1,223 @@
 """Turns blocks of feeds into blocks of beams. Live, simulated and replayed samples pass here."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from dsp.arrays import Iq
-from dsp.kernel.beamformer import Beamformer, KernelOutput
+from dsp.kernel.beamformer import KernelOutput
 from dsp.kernel.decimator import Decimator
+from dsp.notices import Notice
 from hardware.source import Block, Mark
-from receiver.beams.plan import Plan
-from receiver.engine.flags import FlagHistory, partition
+from receiver.beams.plan import Plan, channel_kernel
+from receiver.beams.steering import BackgroundSteering
+from receiver.engine.alignment import Aligner
+from receiver.engine.forming import FlagHistory, KernelRun, partition
 from receiver.products import Product
 from receiver.station.beam import Beam, Identity
 
 
+class _Formed(NamedTuple):
+    """Samples of all beams at the full rate."""
+
+    run: KernelRun
+    piece: KernelOutput
+    plan: Plan
+    marks: Mark = Mark.NONE
+    """What went wrong in the kernel itself."""
+
+
 @dataclass
-class _BeamState:
+class _BeamStream:
     """What one beam needs to remember between the kernel and the products."""
 
+    run: KernelRun
     beam: Beam
     plan: Plan
     decimator: Decimator | None
     flags: FlagHistory = field(default_factory=FlagHistory)
     """Of the kernel's output, where it is wrong for this beam though the feeds are good."""
-    notes: tuple[str, ...] = ()
+    notes: tuple[Notice, ...] = ()
+
+
+_Decimated = tuple[_BeamStream, int, Iq, Mark]
+"""A beam, the index of some of its own samples, those samples, and flags that all of them get."""
 
 
 class Engine:
-    """No filter reaches across a loss or a retune: each ends a run, and another one begins."""
+    """No filter reaches across a loss or a retune: each ends a run, and another one begins.
+
+    The stages are generators, so each piece passes through all of them before the next one begins.
+    Between two stages, None stands for the end of a run.
+    """
 
     def __init__(self, threads: int | None = None) -> None:
         self.products: tuple[Product, ...] = ()
-        self._threads = threads
-        self._beamformer: Beamformer | None = None
-        self._plans: list[Plan] = []
-        """Those whose output is still inside the filters, the newest last."""
+        self.steering: BackgroundSteering | None = None
+        """Without it, adaptive and tracking beams keep the weights of the plan that is given."""
+        self.plan: Plan | None = None
+        """That of the latest samples, as it is steered."""
+        self._threads, self._aligner = threads, Aligner()
+        self._run: KernelRun | None = None
+        self._channels: KernelRun | None = None
         self._beams: tuple[Beam, ...] = ()
-        self._states: dict[Identity, _BeamState] = {}
-        self._flags = FlagHistory()
-        self._last: Block | None = None
-        self._notes: tuple[str, ...] = ()
+        self._streams: dict[Identity, _BeamStream] = {}
+        self._notes: tuple[Notice, ...] = ()
+
+    @property
+    def wants_channels(self) -> bool:
+        return any(product.wants_channels for product in self.products)
 
     def warm_up(self, plan: Plan) -> None:
         """Compile or load the kernels now, so that the first block need not wait for them."""
         plan.kernel.warm_up()
+        if self.wants_channels:
+            channel_kernel(plan.setup, plan.tuning).warm_up()
         Decimator(0.0, 0.5, 1.0).process(np.zeros(1, np.complex64))
 
-    def announce(self, block: Block, plan: Plan, label: str | None = None) -> None:
-        """Show the products a block as it came. A `label` says how the settings changed there."""
+    def process(self, block: Block, plan: Plan, label: str | None = None) -> None:
+        """The whole pipeline. A `label` says how the settings changed at this block."""
+        self._announce(block, plan, label)
+        aligned = self._align(block, plan)
+        formed = self._form(aligned)
+        combined = self._combine(formed)
+        decimated = self._decimate(combined)
+        self._flag(decimated)
+
+    def end_run(self) -> None:
+        """Flush all that is still inside the filters."""
+        self._flag(self._decimate(self._combine(self._flush())))
+
+    def _announce(self, block: Block, plan: Plan, label: str | None) -> None:
+        """Show the products the block as it came."""
+        if block.jumped:
+            self.end_run()
+            self._aligner.reset()
         for product in self.products:
             if label is not None:
                 product.change(block.start, label, plan)
             product.raw(block, plan)
 
-    def process(self, block: Block, plan: Plan) -> None:
-        """Beamform a block whose offsets have been taken out."""
-        last = self._last
-        if last is not None and (block.start, block.tuning) != (last.stop, last.tuning):
-            self.end_run()
-        self._last = block
-        for product in self.products:
-            product.feeds(block, plan)
-        if self._beamformer is None:
-            channels = len(block.samples)
-            self._beamformer = Beamformer(plan.kernel, channels, block.start, self._threads)
-            self._plans, self._flags = [plan], FlagHistory()
-            self._flags.add(block.start, block.start, Mark.SETTLING)
-        elif plan is not self._plans[-1]:
-            before = self._plans[-1]
-            self._plans.append(plan)
-            aligned = plan.setup is before.setup or np.array_equal(plan.offsets, before.offsets)
-            if not (self._beamformer.switch(plan.kernel) and aligned):
-                self._flags.add(block.start, block.start, Mark.SETTLING)
-        if last is not None and block.epoch != last.epoch:
-            self._flags.add(block.start, block.start, Mark.SETTLING)
-        self._flags.add(block.start, block.stop, block.marks)
-        self._notes += block.notes
-        self._deliver(self._beamformer.process(block.samples, block.scale), block)
+    def _align(self, block: Block, plan: Plan) -> Iterator[tuple[Block, Plan]]:
+        """Take the radios' offsets out, and cut the feeds where the weights change."""
+        for aligned in self._aligner.process(block, plan):
+            yield from self.steering.split(aligned, plan) if self.steering else [(aligned, plan)]
 
-    def end_run(self) -> None:
-        """Flush all that is still inside the filters."""
-        beamformer, self._beamformer = self._beamformer, None
-        if beamformer is None or self._last is None:
-            return
-        self._flags.add(self._last.stop, self._last.stop, Mark.SETTLING)
-        self._deliver(beamformer.flush(), self._last)
-        for identity in list(self._states):
-            self._flush(identity, self._last)
-
-    def _deliver(self, pieces: list[KernelOutput], clock: Block) -> None:
-        for piece in pieces:
-            while self._plans[0].kernel is not piece.kernel:
-                del self._plans[0]
-            plan, stop = self._plans[0], piece.start + piece.samples.shape[1]
-            overflowed = _zero_overflows(piece)
+    def _form(self, aligned: Iterable[tuple[Block, Plan]]) -> Iterator[_Formed | None]:
+        """Delay, weight and sum the channels."""
+        for block, plan in aligned:
+            if self._run and not self._run.continues_with(block):
+                yield from self._flush()
+            self.plan = plan
             for product in self.products:
-                product.formed(piece, plan)
-            self._retire(plan.beams, clock)
-            notes, self._notes = self._notes, ()
+                product.feeds(block, plan)
+            self._calibrate(block, plan)
+            run = self._run = self._run or KernelRun(block, plan, plan.kernel, self._threads)
+            self._notes += block.notes
+            yield from (_Formed(run, *each) for each in run.process(block, plan, plan.kernel))
+
+    def _flush(self) -> Iterator[_Formed | None]:
+        run, channels, self._run, self._channels = self._run, self._channels, None, None
+        if channels:
+            self._deliver_channels(channels, channels.flush())
+        if run:
+            yield from (_Formed(run, *each) for each in run.flush())
+            yield None
+
+    def _calibrate(self, block: Block, plan: Plan) -> None:
+        """The calibrated channels cost as much as many beams, so they are made only on demand."""
+        if not self.wants_channels:
+            self._channels = None
+            return
+        kernel = channel_kernel(plan.setup, plan.tuning)
+        run = self._channels = self._channels or KernelRun(block, plan, kernel, self._threads)
+        self._deliver_channels(run, run.process(block, plan, kernel))
+
+    def _deliver_channels(self, run: KernelRun, pieces: list[tuple[KernelOutput, Plan]]) -> None:
+        for piece, plan in pieces:
+            for block in run.blocks(piece, _zero_overflows(piece)):
+                for product in self.products:
+                    product.channels(block, plan)
+            run.flags.forget(piece.start - 3 * piece.kernel.behind)
+
+    def _combine(self, formed: Iterable[_Formed | None]) -> Iterator[_Formed | None]:
+        """Join the kernel's sums and the feeds' flags into checked blocks of all beams."""
+        for each in formed:
+            if each is not None:
+                each = each._replace(marks=_zero_overflows(each.piece))
+                for block in each.run.blocks(each.piece, each.marks):
+                    for product in self.products:
+                        product.beams(block, each.plan)
+            yield each
+
+    def _decimate(self, combined: Iterable[_Formed | None]) -> Iterator[_Decimated]:
+        """Bring each beam to its own band and rate."""
+        for each in combined:
+            if each is None:
+                yield from self._end(list(self._streams))
+                continue
+            run, piece, plan, marks = each
+            yield from self._retire(plan.beams)
+            notes, self._notes, stop = self._notes, (), piece.start + piece.samples.shape[1]
             for beam, flags, samples in zip(plan.beams, plan.flags, piece.samples, strict=True):
-                state = self._state(beam, plan, piece.start)
-                state.notes += notes
-                state.flags.add(piece.start, stop, flags | overflowed)
-                if state.decimator is None:
-                    self._emit(state, piece.start, samples, clock)
+                stream = self._stream(run, beam, plan, piece.start)
+                stream.notes += notes
+                stream.flags.add(piece.start, stop, flags | marks)
+                if stream.decimator is None:
+                    yield stream, piece.start, samples, Mark.NONE
                 else:
-                    self._emit(state, *state.decimator.process(samples), clock)
-            reach = max(s.decimator.reach if s.decimator else 0 for s in self._states.values())
-            for history in (self._flags, *(state.flags for state in self._states.values())):
+                    yield stream, *stream.decimator.process(samples), Mark.NONE
+            reach = max(s.decimator.reach if s.decimator else 0 for s in self._streams.values())
+            for history in (run.flags, *(stream.flags for stream in self._streams.values())):
                 history.forget(piece.start - 3 * (reach + plan.kernel.behind))
 
-    def _retire(self, beams: tuple[Beam, ...], clock: Block) -> None:
+    def _stream(self, run: KernelRun, beam: Beam, plan: Plan, start: int) -> _BeamStream:
+        stream = self._streams.get(beam.identity)
+        if stream is None:
+            decimator, tuning = None, plan.tuning
+            if beam.bandwidth_hz is not None:
+                offset_hz = beam.frequency_at(tuning) - tuning.center_hz
+                decimator = Decimator(offset_hz, beam.bandwidth_hz, tuning.sample_rate_hz, start)
+            stream = self._streams[beam.identity] = _BeamStream(run, beam, plan, decimator)
+            stream.flags.add(start, start, Mark.SETTLING)  # the decimator has to fill
+        stream.beam, stream.plan = beam, plan
+        return stream
+
+    def _retire(self, beams: tuple[Beam, ...]) -> Iterator[_Decimated]:
         """End the beams that `beams` do not continue."""
         if beams is self._beams:
             return
         continued = {beam.identity for beam in beams}
         for beam in (beam for beam in self._beams if beam.identity not in continued):
-            if beam.identity in self._states:
-                self._flush(beam.identity, clock)
+            yield from self._end(self._streams.keys() & {beam.identity})
             for product in self.products:
                 product.beam_ended(beam)
         self._beams = beams
 
-    def _state(self, beam: Beam, plan: Plan, start: int) -> _BeamState:
-        state = self._states.get(beam.identity)
-        if state is None:
-            decimator = None
-            if beam.bandwidth_hz is not None:
-                offset_hz = beam.frequency_at(plan.tuning) - plan.tuning.center_hz
-                decimator = Decimator(
-                    offset_hz, beam.bandwidth_hz, plan.tuning.sample_rate_hz, start
-                )
-            state = self._states[beam.identity] = _BeamState(beam, plan, decimator)
-            state.flags.add(start, start, Mark.SETTLING)  # the decimator has to fill
-        state.beam, state.plan = beam, plan
-        return state
+    def _end(self, identities: Iterable[Identity]) -> Iterator[_Decimated]:
+        for stream in map(self._streams.pop, identities):
+            if stream.decimator is not None:
+                yield stream, *stream.decimator.flush(), Mark.SETTLING
 
-    def _flush(self, identity: Identity, clock: Block) -> None:
-        state = self._states.pop(identity)
-        if state.decimator is not None:
-            self._emit(state, *state.decimator.flush(), clock, Mark.SETTLING)
-
-    def _emit(
-        self, state: _BeamState, start: int, samples: Iq, clock: Block, extra: Mark = Mark.NONE
-    ) -> None:
-        kernel, decimator = state.plan.kernel, state.decimator
-        tuning = state.beam.output_tuning(state.plan.tuning)
-        reach, factor = (decimator.reach, decimator.factor) if decimator else (0, 1)
-        spans = self._flags.outputs(kernel.behind + reach, kernel.ahead + reach, factor)
-        spans += state.flags.outputs(reach, reach, factor)
-        for low, high, flags in partition(start, start + len(samples), spans):
-            part = samples[None, low - start : high - start]
-            if Mark.CALIBRATING in flags:
-                # Not every reader of a beam can see flags, and the noise source is not the sky.
-                part = np.zeros_like(part)
-            time_ns, notes, state.notes = clock.time_at(low * factor), state.notes, ()
-            block = Block(low, part, tuning, time_ns=time_ns, marks=flags | extra, notes=notes)
-            for product in self.products:
-                product.beam(state.beam, block, state.plan.setup)
+    def _flag(self, decimated: Iterable[_Decimated]) -> None:
+        """Give each sample the flags of all the inputs that it depends on, and deliver it."""
+        for stream, start, samples, extra in decimated:
+            run, kernel, decimator = stream.run, stream.plan.kernel, stream.decimator
+            tuning = stream.beam.output_tuning(stream.plan.tuning)
+            reach, factor = (decimator.reach, decimator.factor) if decimator else (0, 1)
+            spans = run.flags.outputs(kernel.behind + reach, kernel.ahead + reach, factor)
+            spans += stream.flags.outputs(reach, reach, factor)
+            for low, high, flags in partition(start, start + len(samples), spans):
+                part = samples[None, low - start : high - start]
+                if Mark.CALIBRATING in flags:
+                    # Not every reader of a beam can see flags, and the noise source is not the sky.
+                    part = np.zeros_like(part)
+                time_ns, notes, stream.notes = run.last.time_at(low * factor), stream.notes, ()
+                block = Block(low, part, tuning, time_ns=time_ns, marks=flags | extra, notes=notes)
+                for product in self.products:
+                    product.beam(stream.beam, block, stream.plan.setup)
 
 
 def _zero_overflows(piece: KernelOutput) -> Mark:

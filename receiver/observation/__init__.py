@@ -1,1 +1,1 @@
-"""One observation: its source, its timeline of plans, its controller and its status."""
+"""One observation: its source, its commands, its controller, its timeline and its status."""

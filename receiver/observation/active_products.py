@@ -1,12 +1,12 @@
 """The products that the engine feeds, which may come and go while it runs."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from dsp.notices import Notice, info
+from dsp.notices import Notice, Report, info
 from hardware.source import StreamInfo
 from receiver.engine.engine import Engine
 from receiver.products import Product
@@ -20,9 +20,7 @@ from receiver.station.setup import Setup
 class ActiveProducts:
     """Any thread may add or remove products. That takes effect between two blocks."""
 
-    def __init__(
-        self, engine: Engine, inputs: Sequence[Path], report: Callable[[str], None]
-    ) -> None:
+    def __init__(self, engine: Engine, inputs: Sequence[Path], report: Report) -> None:
         self.between_blocks = threading.Lock()
         """The engine's thread holds it while it calls the products."""
         self.recording: Recording | None = None
@@ -71,7 +69,7 @@ class ActiveProducts:
             self._report(notice)
 
     @property
-    def troubles(self) -> list[Notice]:
+    def notices(self) -> list[Notice]:
         """Of the products that are being fed."""
         return [notice for product in self._engine.products for notice in product.notices]
 

@@ -1,11 +1,21 @@
-"""What can be asked of a running observation. Commands are data, so they can cross processes."""
+"""What can be asked of a running observation, by the window, a script or remote control.
 
+Commands are data, so they can cross processes. These classes are also the schema of their JSON.
+"""
+
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cache
+from numbers import Integral
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
+
+from pydantic import ConfigDict, Field, PlainValidator, TypeAdapter, ValidationError
+from pydantic_core import from_json
 
 from calibration.file import Calibration
+from dsp.errors import InputError
 from hardware.source import Tuning
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
@@ -13,6 +23,10 @@ from receiver.station.setup import Setup
 
 @dataclass(frozen=True)
 class Command:
+    __pydantic_config__ = ConfigDict(extra="forbid", allow_inf_nan=False, strict=True)
+
+    verb: ClassVar[str | None] = None
+    """The value of "command" in its JSON."""
     activity: ClassVar[str] = "Working…"
     """What the controller is busy with meanwhile."""
 
@@ -23,11 +37,23 @@ class Command:
 
 
 @dataclass(frozen=True)
-class SetBeam(Command):
+class BeamCommand(Command):
+    name: Annotated[str | None, Field(alias="beam")] = None
+    """None stands for the first beam."""
+    at_sample: int | None = field(default=None, kw_only=True)
+    """The sample of the feeds from which it holds. Without one, it holds from the next block."""
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.at_sample, Integral | None):
+            text = f"at_sample is {self.at_sample!r:.40}. Give a whole number."
+            raise InputError(text, code="bad_value", key="at_sample")
+
+
+@dataclass(frozen=True)
+class SetBeam(BeamCommand):
     """Change some keys of a `[[beam]]`, or add a beam of this name."""
 
-    activity = "Forming the beam…"
-    name: str
+    verb, activity = "steer", "Forming the beam…"
     keys: Mapping[str, Any] = field(default_factory=dict)
     draft: bool = False
     """Do not wait for a design: follow at once with approximate weights, flagged as settling.
@@ -37,28 +63,27 @@ class SetBeam(Command):
 
     @property
     def subject(self) -> object:
-        return self.name, *self.keys
+        return self.name, self.at_sample, *self.keys
 
 
 @dataclass(frozen=True)
-class RemoveBeam(Command):
+class RemoveBeam(BeamCommand):
     activity = "Removing the beam…"
-    name: str
 
     @property
     def subject(self) -> object:
-        return RemoveBeam, self.name
+        return RemoveBeam, self.name, self.at_sample
 
 
 @dataclass(frozen=True)
 class Tune(Command):
-    activity = "Tuning…"
+    verb, activity = "tune", "Tuning…"
     center_hz: float
 
 
 @dataclass(frozen=True)
 class SetGain(Command):
-    activity = "Setting the gain…"
+    verb, activity = "gain", "Setting the gain…"
     gain_db: float
 
 
@@ -66,14 +91,34 @@ class SetGain(Command):
 class Calibrate(Command):
     """Calibrate as soon as possible. Without a noise switch, the stream is measured as it is."""
 
+    verb = "calibrate"
+
+
+def _folder(name: object) -> Path | None:
+    if name is not None and not (isinstance(name, str) and name and "\0" not in name):
+        raise ValueError("give the name of a folder, or null")
+    return None if name is None else Path(name)
+
 
 @dataclass(frozen=True)
 class Record(Command):
     """Record into `folder` in place of any recording so far. None only ends that one."""
 
-    activity = "Writing…"
-    folder: Path | None
+    verb, activity = "record", "Writing…"
+    folder: Annotated[Path | None, PlainValidator(_folder)]
     feeds: bool = True
+
+
+@dataclass(frozen=True)
+class AskStatus(Command):
+    """Changes nothing. Remote control answers every command with the status."""
+
+    verb = "status"
+
+
+@dataclass(frozen=True)
+class Stop(Command):
+    verb = "stop"
 
 
 @dataclass(frozen=True)
@@ -104,11 +149,10 @@ class MoveEmitter(Command):
 
 @dataclass(frozen=True)
 class ApplyCalibration(Command):
-    """From the automatic calibration: its result, which holds for the blocks of one epoch."""
+    """From the synchroniser: what it has measured."""
 
     activity = "Applying the calibration…"
     calibration: Calibration
-    epoch: int
 
 
 @dataclass(frozen=True)
@@ -129,3 +173,27 @@ class Follow(Command):
 
     tuning: Tuning
     recorded: Setup | None = None
+
+
+@cache
+def _schemas() -> dict[str | None, TypeAdapter[Any]]:
+    kinds = (*Command.__subclasses__(), *BeamCommand.__subclasses__())
+    return {kind.verb: TypeAdapter(kind) for kind in kinds if kind.verb}
+
+
+def parse_command(text: bytes) -> Command:
+    """The command in a JSON object, whose other keys are the command's fields."""
+    try:
+        keys = from_json(text)
+        verb = keys.pop("command", None) if isinstance(keys, dict) else None
+        if isinstance(verb, str) and verb in _schemas():
+            command: Command = _schemas()[verb].validate_json(json.dumps(keys))
+            return command
+        cause = f"command: give one of {', '.join(map(str, _schemas()))}"
+    except ValidationError as error:
+        first = error.errors()[0]
+        cause = f"{'.'.join(map(str, (verb, *first['loc']))):.80}: {first['msg']:.300}"
+    except ValueError as error:
+        cause = f"request: Invalid JSON: {error}"
+    example = 'Send one JSON object, such as {"command": "status"}.'
+    raise InputError(f"{cause}. {example}", code="bad_request")

@@ -3,16 +3,17 @@
 import math
 import threading
 import time
-from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from functools import singledispatchmethod
 
-from calibration.measuring.automatic import AutoCalibrator
+from calibration.measuring.sync import Synchroniser
 from dsp.errors import InputError, RunError, explain
+from dsp.notices import Notice, Report, info, warning
 from hardware.source import Mark, Source, Tuning
 from receiver.beams.plan import Plan, make_plan
+from receiver.beams.steering import BackgroundSteering
 from receiver.beams.warnings import beam_warnings
 from receiver.beams.weights import beam_weights
 from receiver.observation import commands
@@ -21,8 +22,6 @@ from receiver.observation.timeline import Timeline
 from receiver.products.options import ProductOptions
 from receiver.station.beam import Beam, without_other_pointing
 from receiver.station.setup import Setup
-
-Report = Callable[[str], None]
 
 # A draft is designed once it has stood still this long. Designs in the middle of a drag would be
 # thrown away, and take a core from the stream and the window.
@@ -40,24 +39,22 @@ class Controller:
         source: Source,
         setup: Setup,
         products: ActiveProducts,
-        calibrator: AutoCalibrator | None,
-        epoch: int | None,
+        sync: Synchroniser,
+        steering: BackgroundSteering,
         report: Report,
     ) -> None:
-        """`epoch` is that of the blocks for which the setup's calibration is to be trusted."""
-        self._source, self._products, self._calibrator = source, products, calibrator
-        self._epoch, self._report = epoch, report
-        self._warnings: list[str] = []
-        self._calibrates_itself = calibrator is not None and calibrator.automatic
+        self._source, self._products, self._sync = source, products, sync
+        self._steering, self._report = steering, report
+        self._told: list[Notice] = []
         self._own_beams = False
         self._drafts: dict[str, Beam] = {}
         """For each beam that is in draft, the last settings that it had a design for."""
         self.plan = self._prepare(setup, source.info.tuning)
         """The latest, which the engine may not have reached yet."""
-        self.timeline = Timeline(self.plan, live=source.info.live)
+        self.timeline = Timeline(self.plan)
         self._warn()
         self._executing, self._queueing = threading.Lock(), threading.Lock()
-        self.refusal: tuple[str, float] | None = None
+        self.refusal: tuple[Notice, float] | None = None
         """Why the latest submitted command failed, and when by the monotonic clock."""
         self._queued: list[tuple[commands.Command, Future[None]]] = []
         self._worker = ThreadPoolExecutor(1, "controller")
@@ -71,12 +68,12 @@ class Controller:
     def execute(self, command: commands.Command) -> None:
         """Carry out a command in this thread. Raises InputError or RunError if it is refused."""
         with self._executing:
-            plan, before = self.plan, (self._epoch, dict(self._drafts))
+            plan, before = self.plan, dict(self._drafts)
             try:
                 self._do(command)
             except BaseException:
                 if self.plan is plan:
-                    self._epoch, self._drafts = before
+                    self._drafts = before
                 raise
 
     def submit(self, command: commands.Command) -> Future[None]:
@@ -91,9 +88,13 @@ class Controller:
             try:
                 outcome = self._worker.submit(self._execute_and_report, command)
             except RuntimeError:
-                raise RunError("The observation has ended. Open it again.") from None
+                raise RunError("The observation has ended. Open it again.", code="ended") from None
             self._queued = [*(q for q in self._queued if not q[1].done()), (command, outcome)]
         return outcome
+
+    def await_command(self, command: commands.Command) -> None:
+        """For the stream: have the controller's thread carry out a command, and wait."""
+        self._worker.submit(self.execute, command).result()
 
     def _execute_and_report(self, command: commands.Command) -> None:
         try:
@@ -107,19 +108,17 @@ class Controller:
     def close(self) -> None:
         self._worker.shutdown(cancel_futures=True)
         self._designing.shutdown(cancel_futures=True)
-        self.timeline.close()
 
     def _prepare(self, setup: Setup, tuning: Tuning) -> Plan:
-        info = replace(self._source.info, tuning=tuning)
-        plan = make_plan(setup, tuning, info.real, self._drafts)
+        stream = replace(self._source.info, tuning=tuning)
+        plan = make_plan(setup, tuning, stream.real, self._drafts)
         try:
             if setup.calibration is not None:
-                setup.calibration.differences(info)
+                setup.calibration.differences(stream)
         except InputError as misfit:
-            return replace(
-                plan, epoch=None, trouble=None if self._calibrates_itself else str(misfit)
-            )
-        return replace(plan, epoch=self._epoch)
+            told = () if self._sync.automatic else (warning(misfit.code, str(misfit)),)
+            return replace(plan, calibration_fits=False, notices=told)
+        return plan
 
     def _publish(self, plan: Plan, label: str) -> None:
         self.plan = plan
@@ -129,21 +128,21 @@ class Controller:
         """Report the warnings that are new with the latest plan."""
         if self._drafts:  # their warnings need their designs
             return
-        plan, info = self.plan, replace(self._source.info, tuning=self.plan.tuning)
+        plan, stream = self.plan, replace(self._source.info, tuning=self.plan.tuning)
         found = [] if Mark.OFF_TARGET in plan.flags else beam_warnings(plan.setup, plan.tuning)
         with suppress(InputError):  # a calibration that cannot serve is the plan's trouble
             calibration = plan.setup.calibration
             # One that the receiver is about to renew by itself needs no advice.
-            if calibration and not (self._calibrates_itself and calibration.differences(info)):
-                found += calibration.check(info)
-        for warning in found:
-            if warning not in self._warnings:
-                self._report(f"warning: {warning}")
-        self._warnings = found
+            if calibration and not (self._sync.automatic and calibration.differences(stream)):
+                found += calibration.check(stream)
+        for notice in found:
+            if notice not in self._told:
+                self._report(notice)
+        self._told = found
 
     def _change(self, setup: Setup, label: str) -> None:
         plan = self._prepare(setup, self.plan.tuning)
-        self.timeline.tracker.prepare(setup, plan.tuning)
+        self._steering.prepare(plan)
         self._publish(plan, label)
         self._warn()
 
@@ -153,8 +152,9 @@ class Controller:
             plan = self._prepare(setup, tuning)
         except (InputError, RunError) as error:
             flags = (Mark.OFF_TARGET,) * len(self.plan.beams)
-            trouble = f"The beams are flagged, as they cannot be formed now. {error}"
-            plan = replace(self.plan, tuning=tuning, flags=flags, trouble=trouble).steered({})
+            text = f"The beams are flagged, as they cannot be formed now. {error}"
+            told = (warning("beams_unformed", text),)
+            plan = replace(self.plan, tuning=tuning, flags=flags, notices=told).steered({})
         self._publish(plan, label)
 
     @singledispatchmethod
@@ -162,20 +162,23 @@ class Controller:
         raise InputError(f"{command!r} is no command.")
 
     @_do.register
-    def _set_beam(self, command: commands.SetBeam) -> None:
-        setup, name = self.plan.setup, command.name
-        beams = {beam.name: beam.model_dump() for beam in setup.station.beam}
-        before = beams.get(name, {"name": name})
-        beams[name] = {**without_other_pointing(before, command.keys), **command.keys}
-        changed = setup.with_tables(beam=[*beams.values()])
+    def _change_beam(self, command: commands.BeamCommand) -> None:
+        setup = self.plan.setup
+        if command.at_sample is not None:
+            # It is checked and designed now, and made again from the cache once it is due.
+            for _, earlier in self.timeline.waiting(command.at_sample + 1):
+                setup = _changed(setup, earlier)[0]
+            self._prepare(_changed(setup, command)[0], self.plan.tuning)
+            self.timeline.schedule(command.at_sample, command)
+            return
+        changed, name, how = _changed(setup, command)
         old, new = (
             next((b for b in s.station.beam if b.name == name), None) for s in (setup, changed)
         )
-        last_good = self._drafts.pop(name, old)
-        if command.draft and last_good and new and new.method == "designed" and not new.tracked:
+        last_good, draft = self._drafts.pop(name, old), getattr(command, "draft", False)
+        if draft and last_good and new and new.method == "designed" and not new.tracked:
             self._drafts[name] = last_good
-        changes = ", ".join(f"{key} = {value}" for key, value in command.keys.items())
-        self._change(changed, f"beam {name}: {changes or 'added'}")
+        self._change(changed, f"beam {name}: {how}")
         self._own_beams = True
         if name in self._drafts:
             assert new is not None
@@ -206,18 +209,7 @@ class Controller:
                 failure = str(error)
         beams = [(last_good if each == beam else each).model_dump() for each in self.plan.beams]
         self._change(setup.with_tables(beam=beams), f"beam {beam.name}: set back")
-        raise InputError(f"The beam {beam.name} was set back: {failure}")
-
-    @_do.register
-    def _remove_beam(self, command: commands.RemoveBeam) -> None:
-        others = [beam.model_dump() for beam in self.plan.beams if beam.name != command.name]
-        if len(others) == len(self.plan.beams):
-            raise InputError(f"There is no beam called {command.name!r}.")
-        if not others:
-            raise InputError("The last beam cannot be removed. Add another one first.")
-        self._drafts.pop(command.name, None)
-        self._change(self.plan.setup.with_tables(beam=others), f"beam {command.name}: removed")
-        self._own_beams = True
+        raise InputError(f"The beam {beam.name} was set back: {failure}", code="beam_set_back")
 
     @_do.register
     def _tune(self, command: commands.Tune) -> None:
@@ -227,7 +219,7 @@ class Controller:
         table = setup.station.to_dict()["tuning"] | {"center_hz": command.center_hz}
         setup = setup.with_tables(tuning=table)
         plan = self._prepare(setup, replace(self.plan.tuning, center_hz=setup.tuning.center_hz))
-        self.timeline.tracker.prepare(setup, plan.tuning)
+        self._steering.prepare(plan)
         with self.timeline.retuning:
             radio.tune(plan.tuning.center_hz)
             if radio.info.tuning == plan.tuning:
@@ -240,7 +232,8 @@ class Controller:
     def _set_gain(self, command: commands.SetGain) -> None:
         radio, setup, gain_db = self._source, self.plan.setup, command.gain_db
         if not (math.isfinite(gain_db) and abs(gain_db) <= 200):
-            raise InputError(f"A gain of {gain_db} dB is out of range. Keep within ±200 dB.")
+            text = f"A gain of {gain_db} dB is out of range. Keep within ±200 dB."
+            raise InputError(text, code="bad_value", key="gain_db")
         if setup.station.radios:
             tables = setup.station.to_dict()["source"]
             setup = setup.with_tables(source=[table | {"gain_db": gain_db} for table in tables])
@@ -250,13 +243,10 @@ class Controller:
 
     @_do.register
     def _calibrate(self, command: commands.Calibrate) -> None:
-        if self._calibrator is None:
-            raise InputError("A replay cannot be calibrated. Use `luneburg calibrate --capture`.")
-        self._calibrator.request()
+        self._sync.request()
 
     @_do.register
     def _apply_calibration(self, command: commands.ApplyCalibration) -> None:
-        self._epoch = command.epoch
         self._change(replace(self.plan.setup, calibration=command.calibration), "calibrated")
 
     @_do.register
@@ -276,7 +266,9 @@ class Controller:
             return
         options = ProductOptions(command.folder, record=command.feeds)
         self._products.open(options, self.plan.setup, self._source.info)
-        self._report(f"Recording to {command.folder}.")
+        self._report(
+            info("recording_begun", f"Recording to {command.folder}.", str(command.folder))
+        )
 
     @_do.register
     def _play(self, command: commands.Play) -> None:
@@ -285,3 +277,22 @@ class Controller:
     @_do.register
     def _move_emitter(self, command: commands.MoveEmitter) -> None:
         self._source.move(command.number, command.azimuth_deg)
+
+
+def _changed(setup: Setup, command: commands.BeamCommand) -> tuple[Setup, str, str]:
+    """The setup after a command, the name of the beam that it concerns, and what it did."""
+    beams = {beam.name: beam.model_dump() for beam in setup.station.beam}
+    name = next(iter(beams)) if command.name is None else command.name
+    if isinstance(command, commands.SetBeam):
+        before = beams.get(name, {"name": name})
+        beams[name] = {**without_other_pointing(before, command.keys), **command.keys}
+        how = ", ".join(f"{key} = {value}" for key, value in command.keys.items()) or "added"
+    elif name not in beams:
+        raise InputError(f"There is no beam called {name!r}.", code="no_such_beam")
+    elif len(beams) == 1:
+        text = "The last beam cannot be removed. Add another one first."
+        raise InputError(text, code="last_beam")
+    else:
+        how = "removed"
+        del beams[name]
+    return setup.with_tables(beam=[*beams.values()]), name, how

@@ -7,29 +7,28 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-from calibration.measuring.automatic import AutoCalibrator
+from calibration.measuring.sync import Synchroniser
+from dsp.errors import InputError, RunError
 from dsp.kernel.delay_and_sum import needs_compiling
+from dsp.notices import Notice, Report, as_json, info, warning
 from hardware.source import Block, Mark, Source
 from hardware.times import format_utc
-from receiver.beams.plan import EVERY_EPOCH, Plan
-from receiver.engine.alignment import Aligner
+from receiver.beams.plan import Plan
+from receiver.beams.steering import BackgroundSteering
 from receiver.engine.engine import Engine
 from receiver.engine.realtime import realtime_settings
 from receiver.observation.active_products import ActiveProducts
-from receiver.observation.commands import Follow
-from receiver.observation.controller import Controller, Report
-from receiver.observation.status import Counters, NewTroubles, Status
-from receiver.observation.sync import Synchroniser, first_epoch
+from receiver.observation.commands import ApplyCalibration, Follow
+from receiver.observation.controller import Controller
+from receiver.observation.status import Counters, Status
 from receiver.products.options import ProductOptions
 from receiver.station.setup import Setup
-
-CALIBRATED_AFTERWARDS = "calibrated after the end, for replay"
-"""The label of a calibration that the run never applied."""
 
 # How long past the end of a timed run a disconnected radio may still come back.
 _GRACE_S = 3.0
 # How long past its end a timed recording waits for its calibration.
 _CALIBRATION_TIMEOUT_S = 120.0
+_MOST_KEPT_NOTICES = 1000
 
 
 class Observation:
@@ -53,37 +52,45 @@ class Observation:
 
         `recorded` gives the settings that were recorded with the source's latest block.
         """
-        self.source, self.report = source, report
-        self._engine, self._counters = engine or Engine(), Counters(report)
+        self.source, self._report = source, report
+        self._told: list[Notice] = []
+        report = self.report
         self.inputs = (*source.inputs, *setup.inputs)
         """The files that it reads."""
+        self._engine, self._counters = engine or Engine(), Counters(report)
         self.products = ActiveProducts(self._engine, self.inputs, report)
-        self._aligner, self._new_troubles = Aligner(), NewTroubles()
-        self.sync: Synchroniser | None = None
+        self._recorded, self._followed = recorded, setup
         self._duration_s, self._start_ns = duration_s, start_ns
         self._end: int | None = None
         self._wait_until_s: float | None = None
         self._last: Block | None = None
-        self._fault: str | None = None
+        self._fault: Notice | None = None
         self._stopping = threading.Event()
         with ExitStack() as cleanup:
             cleanup.callback(source.close)
-            calibrator = None
-            if source.info.controllable:
-                table = setup.station.calibration
-                calibrator = AutoCalibrator(source, table, setup.calibration)
-                cleanup.callback(calibrator.close)
-            for warning in (*source.info.warnings, *(calibrator.warnings if calibrator else ())):
-                report(f"warning: {warning}")
-            epoch: int | None = EVERY_EPOCH
-            if calibrator:
-                epoch = first_epoch(source.info, setup, calibrator.automatic, report)
-            self.controller = Controller(source, setup, self.products, calibrator, epoch, report)
+            for notice in source.info.warnings:
+                report(notice)
+            self.sync = Synchroniser(
+                source,
+                setup.station.calibration,
+                setup.calibration,
+                lambda calibration: self.controller.submit(ApplyCalibration(calibration)),
+                report,
+            )
+            cleanup.callback(self.sync.close)
+            steering = self._engine.steering = BackgroundSteering(live=source.info.live)
+            cleanup.callback(steering.close)
+            self.controller: Controller = Controller(
+                source, setup, self.products, self.sync, steering, report
+            )
             cleanup.callback(self.controller.close)
-            if calibrator:
-                self.sync = Synchroniser(calibrator, self.controller, report)
             self._cleanup = cleanup.pop_all()
-        self._recorded, self._followed = recorded, setup
+
+    def report(self, notice: Notice) -> None:
+        """Tell the user, and keep it for the summary."""
+        if len(self._told) < _MOST_KEPT_NOTICES:
+            self._told.append(notice)
+        self._report(notice)
 
     @property
     def setup(self) -> Setup:
@@ -93,7 +100,7 @@ class Observation:
     @property
     def plan(self) -> Plan:
         """What the engine is forming now."""
-        return self.controller.timeline.plan
+        return self._engine.plan or self.controller.timeline.plan
 
     @property
     def expected_samples(self) -> int | None:
@@ -108,23 +115,18 @@ class Observation:
 
     @property
     def status(self) -> Status:
-        troubles = (
-            self.source.trouble,
-            self.sync.trouble if self.sync else None,
-            self.controller.timeline.trouble,
-            *self.products.troubles,
-        )
-        return self._counters.status(tuple(filter(None, troubles)))
+        notices = *self.sync.notices, *self.plan.notices, *self.products.notices
+        return self._counters.status((*filter(None, [self.source.trouble]), *notices))
 
     @property
-    def faults(self) -> list[str]:
+    def faults(self) -> list[Notice]:
         """Why some of what was asked for is missing."""
         return [*filter(None, [self._fault]), *self.products.faults]
 
     def deliver(self, options: ProductOptions) -> None:
         """Open the products that `options` ask for, all or none."""
-        info = replace(self.source.info, samples=self.expected_samples)
-        self.products.open(options, self.setup, info)
+        stream = replace(self.source.info, samples=self.expected_samples)
+        self.products.open(options, self.setup, stream)
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -140,6 +142,7 @@ class Observation:
             "sample_rate_hz": tuning.sample_rate_hz,
             "center_hz": tuning.center_hz,
             **self.products.summary(),
+            "notices": [as_json(notice) for notice in list(self._told)],
         }
 
     def stop(self) -> None:
@@ -156,8 +159,7 @@ class Observation:
     def step(self) -> bool:
         """Take one block, if one comes soon. False says that no more will."""
         going = self._advance()
-        for trouble in self._new_troubles.of(self.status.troubles):
-            self.report(f"warning: {trouble}")
+        self._counters.tell_new(self.status.notices)
         return going
 
     def _advance(self) -> bool:
@@ -176,8 +178,7 @@ class Observation:
         if self._duration_s is not None:
             self._end = self._end or block.start + (self.expected_samples or 0)
         self._counters.reach(min(block.start, self._end or block.start), block.notes)
-        if self.sync:
-            self.sync.offer(block)
+        self.sync.offer(block)
         if len(block := block.cut(block.start, self._end or block.stop)):
             self._process(block)
         return True
@@ -186,10 +187,11 @@ class Observation:
         """False if it was stopped while it waited for its time."""
         self._cleanup.enter_context(realtime_settings())
         if needs_compiling():
-            self.report("Compiling the kernels, which takes some seconds and is done only once.")
+            text = "Compiling the kernels, which takes some seconds and is done only once."
+            self.report(info("compiling", text))
         self._engine.warm_up(self.plan)
         if self._start_ns is not None:
-            self.report(f"Waiting until {format_utc(self._start_ns, 0)}.")
+            self.report(info("waiting_to_start", f"Waiting until {format_utc(self._start_ns, 0)}."))
             # In short waits, since the clock may be set or the computer suspended meanwhile.
             while (left_ns := self._start_ns - time.time_ns()) > 0:
                 if self._stopping.wait(min(left_ns / 1e9, 1.0)):
@@ -199,26 +201,32 @@ class Observation:
         return True
 
     def _process(self, block: Block) -> None:
-        timeline, recorded = self.controller.timeline, self._recorded()
-        if recorded and (recorded is not self._followed or block.tuning != self.plan.tuning):
+        """Follow the stream's own changes, and make each of those that are due at its sample."""
+        controller, recorded = self.controller, self._recorded()
+        retuned = block.tuning != controller.timeline.plan.tuning
+        if recorded and (recorded is not self._followed or retuned):
             self._followed = recorded
-            self.controller.execute(Follow(block.tuning, recorded))
-        elif not timeline.covers(block.tuning):
-            self.controller.execute(Follow(block.tuning))
+            controller.await_command(Follow(block.tuning, recorded))
+        elif not controller.timeline.covers(block.tuning):
+            controller.await_command(Follow(block.tuning))
+        for index, command in controller.timeline.take_due(block.stop):
+            if index > block.start:
+                self._form(block.cut(block.start, index))
+                block = block.cut(index, block.stop)
+            try:
+                controller.await_command(replace(command, at_sample=None))
+            except (InputError, RunError) as error:  # the settings have changed since its check
+                text = f"The change at sample {index:,} was not made. {error}"
+                self.report(warning("change_not_made", text))
+        self._form(block)
+
+    def _form(self, block: Block) -> None:
         began_s = time.monotonic()
-        block, prepared, label = timeline.enter(block)
+        plan, label = self.controller.timeline.enter(block.tuning)
+        self._last = block = self.sync.flag(block, plan.setup.calibration, plan.calibration_fits)
         with self.products.between_blocks:
-            if block.jumped:
-                self._engine.end_run()
-                self._aligner.reset()
-            self._engine.announce(block, prepared, label)
-            for aligned in self._aligner.process(block, prepared):
-                for part, plan in timeline.split(aligned):
-                    self._engine.process(part, plan)
+            self._engine.process(block, plan, label)
         self._counters.count(block, time.monotonic() - began_s)
-        self._last = block
-        if self.sync:
-            self.sync.note(block, prepared.in_sync(block))
 
     def _is_overdue(self) -> bool:
         """End a timed run whose radio is still disconnected well after its end."""
@@ -233,36 +241,40 @@ class Observation:
     def _await_calibration(self) -> bool:
         """The duration has passed. If that was out of sync, finish a calibration for a replay."""
         last, sync = self._last, self.sync
-        if not (last and sync and Mark.OUT_OF_SYNC in last.marks):
+        if not (last and Mark.OUT_OF_SYNC in last.marks):
             return False
         recording = self.products.recording
         if recording and not recording.options.record:
             recording = None
-        if recording and sync.busy and self._calibrate_on(sync, last):
+        if recording and sync.busy and self._calibrate_on(last):
             return True
         plan = self.controller.plan
-        ready = plan.in_sync(last) and plan.tuning == last.tuning
-        remedy = "Give a longer --duration" + ("." if recording else ", or --record and replay it.")
+        fits = plan.calibration_fits and plan.tuning == last.tuning
+        ready = fits and sync.holds(plan.setup.calibration, last)
+        remedy = f"Give a longer ‹duration_s›{'' if recording else ', or ‹record› and replay it'}."
         if recording and ready:
             with self.products.between_blocks:
-                recording.change(last.stop - 1, CALIBRATED_AFTERWARDS, plan)
+                # A replay knows it by its place, at the very last sample.
+                recording.change(last.stop - 1, "calibrated after the end, for replay", plan)
             remedy = f"`luneburg replay {recording.options.out}` applies the one that followed."
         if ready or sync.busy:
-            self.report(f"warning: The duration passed before the calibration was ready. {remedy}")
+            text = f"The duration passed before the calibration was ready. {remedy}"
+            self.report(warning("calibration_late", text, "duration_s"))
         self.stop()
         return False
 
-    def _calibrate_on(self, sync: Synchroniser, last: Block) -> bool:
+    def _calibrate_on(self, last: Block) -> bool:
         """Give the calibration one more block. False once it cannot serve `last`, or is overdue."""
         if self._wait_until_s is None:
             self._wait_until_s = time.monotonic() + _CALIBRATION_TIMEOUT_S
-            self.report("The duration has passed. Finishing the calibration, for the replay.")
+            text = "The duration has passed. Finishing the calibration, for the replay."
+            self.report(info("finishing_calibration", text))
         if time.monotonic() > self._wait_until_s or self.source.trouble:
             return False
         if block := self.source.read():
             if (block.epoch, block.tuning) != (last.epoch, last.tuning):
                 return False
-            sync.offer(block)
+            self.sync.offer(block)
         return True
 
     def close(self) -> None:

@@ -3,11 +3,11 @@
 import time
 
 from dsp.errors import InputError
+from dsp.notices import Report
 from hardware.times import format_utc
 from receiver.beams.plan import make_plan
 from receiver.beams.pointing import coming_passes, first_sample_ns
 from receiver.beams.waiting import waiting_notices
-from receiver.observation.controller import Report
 from receiver.observation.observation import Observation
 from receiver.station.setup import Setup
 from receiver.station.sources import open_source
@@ -22,11 +22,14 @@ def open_station(
 ) -> Observation:
     """Observe with the radios or the simulator, from the UTC time `start_ns` if one is given."""
     if duration_s is not None and not 0 < duration_s <= _LONGEST_S:
-        raise InputError(f"A duration of {duration_s} s is out of range. Give up to a year.")
+        text = f"A duration of {duration_s} s is out of range. Give up to a year."
+        raise InputError(text, code="bad_value", key="duration_s")
     if start_ns is not None and not -_LATE_S < (start_ns - time.time_ns()) / 1e9 <= _LONGEST_S:
         raise InputError(
-            f"It is {format_utc(time.time_ns(), 0)} now, and --start-at must lie within the "
-            "coming year. Give the date too, and the time in UTC."
+            f"It is {format_utc(time.time_ns(), 0)} now, and ‹start_at› must lie within the "
+            "coming year. Give the date too, and the time in UTC.",
+            code="bad_value",
+            key="start_at",
         )
     for notice in waiting_notices(setup, setup.tuning):
         report(notice)

@@ -5,13 +5,12 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
-from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any
 
 import zmq
-from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
 from dsp.errors import InputError, explain
+from dsp.notices import as_json, info, warning, worded
 from hardware.captures.sigmf.extension import mark_names
 from receiver.observation import commands
 from receiver.observation.observation import Observation
@@ -22,75 +21,32 @@ _MAX_MESSAGE_BYTES = 1 << 20
 _POLL_MS = 100
 
 
-class _Message(BaseModel):
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, strict=True)
-
-
-class _Plain(_Message):
-    command: Literal["status", "calibrate", "stop"]
-
-
-class _Steer(_Message):
-    command: Literal["steer"]
-    beam: str | None = None
-    keys: dict[str, Any] = Field(min_length=1)
-
-
-class _Tune(_Message):
-    command: Literal["tune"]
-    center_hz: float
-
-
-class _Gain(_Message):
-    command: Literal["gain"]
-    gain_db: float
-
-
-class _Record(_Message):
-    command: Literal["record"]
-    folder: Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$")] | None
-    feeds: bool = True
-
-
-_Request = _Plain | _Steer | _Tune | _Gain | _Record
-_REQUESTS = TypeAdapter[_Request](Annotated[_Request, Field(discriminator="command")])
-
-
-def _parse(frames: list[bytes]) -> _Request:
+def _carry_out(frames: list[bytes], observation: Observation) -> None:
     if len(frames) > 1 or len(frames[0]) > MAX_REQUEST_BYTES:
-        raise InputError(f"A request is one message of at most {MAX_REQUEST_BYTES:,} bytes.")
-    try:
-        return _REQUESTS.validate_json(frames[0])
-    except ValidationError as error:
-        first = error.errors()[0]
-        where = ".".join(map(str, first["loc"])) or "request"
-        raise InputError(
-            f"{where:.80}: {first['msg']:.300}. "
-            'Send one JSON object, such as {"command": "status"}.'
-        ) from None
-
-
-def _command(request: _Request, observation: Observation) -> commands.Command | None:
-    match request:
-        case _Steer(beam=name, keys=keys):
-            names = [beam.name for beam in observation.setup.station.beam]
-            if name is not None and name not in names:
-                raise InputError(f"There is no beam called {name!r}. Use {', '.join(names)}.")
-            return commands.SetBeam(name or names[0], keys)
-        case _Tune(center_hz=center_hz):
-            return commands.Tune(center_hz)
-        case _Gain(gain_db=gain_db):
-            return commands.SetGain(gain_db)
-        case _Record(folder=folder, feeds=feeds):
-            return commands.Record(None if folder is None else Path(folder), feeds)
-        case _Plain(command="calibrate"):
-            if observation.source.info.controllable and not observation.source.has_noise_switch:
-                raise InputError(
-                    "This station cannot switch a noise source, and the sky is no calibrator. "
-                    "Add a noise_switch, or use `luneburg calibrate` at the bench."
-                )
-            return commands.Calibrate()
-    return None
+        text = f"A request is one message of at most {MAX_REQUEST_BYTES:,} bytes."
+        raise InputError(text, code="bad_request")
+    names, source = [beam.name for beam in observation.setup.station.beam], observation.source
+    match command := commands.parse_command(frames[0]):
+        case commands.AskStatus():
+            return
+        case commands.Stop():
+            observation.stop()
+            return
+        # A slip of a distant hand must not add a beam, or calibrate on whatever the feeds receive.
+        case commands.SetBeam(name=name) if name not in (None, *names):
+            text = f"There is no beam called {name!r}. Use {', '.join(names)}."
+            raise InputError(text, code="no_such_beam")
+        case commands.SetBeam(keys=keys) if not keys:
+            raise InputError('steer.keys: give some, as in {"steer_deg": 5}.', code="bad_request")
+        case commands.Calibrate() if source.info.controllable and not source.has_noise_switch:
+            raise InputError(
+                "This station cannot switch a noise source, and the sky is no calibrator. "
+                "Add a noise_switch, or use `luneburg calibrate` at the bench.",
+                code="no_noise_switch",
+            )
+    observation.controller.execute(command)
+    request = json.dumps(json.loads(frames[0]), ensure_ascii=False)
+    observation.report(info("remote_command", f"By remote control: {request}"))
 
 
 def _status(observation: Observation) -> dict[str, Any]:
@@ -100,28 +56,28 @@ def _status(observation: Observation) -> dict[str, Any]:
     now_deg = dict(zip(plan.beams, plan.steer_deg, strict=True))
     return asdict(status) | {
         "marks": mark_names(status.marks),
+        "notices": [as_json(notice) for notice in status.notices],
+        "troubles": [worded(notice) for notice in status.notices],
+        "sync": sync.state.name.lower(),
+        "next_sample": observation.controller.timeline.next_sample,
         **asdict(tuning),
         "beams": [
             beam.model_dump(exclude_none=True) | {"steer_deg": now_deg.get(beam, beam.steer_deg)}
             for beam in setup.station.beam
         ],
         "recording": str(recording.options.folder) if recording else None,
-        "calibrating": bool(sync and sync.busy),
+        "calibrating": sync.busy,
         "calibrated_utc": setup.calibration.time_utc if setup.calibration else None,
     }
 
 
 def _answer(frames: list[bytes], observation: Observation) -> bytes:
     try:
-        request = _parse(frames)
-        if command := _command(request, observation):
-            observation.controller.execute(command)
-            observation.report(f"By remote control: {request.model_dump_json(exclude_none=True)}")
-        elif request.command == "stop":
-            observation.stop()
+        _carry_out(frames, observation)
         reply = {"ok": True, "status": _status(observation)}
     except Exception as error:  # whatever it is, the client must hear of it and the stream go on
-        reply = {"ok": False, "error": explain(error), "refused": isinstance(error, InputError)}
+        notice, refused = explain(error), isinstance(error, InputError)
+        reply = {"ok": False, "error": worded(notice), "code": notice.code, "refused": refused}
     return json.dumps(reply).encode()
 
 
@@ -135,7 +91,8 @@ def remote_control(observation: Observation, port: int) -> Iterator[None]:
         try:
             socket.bind(address)
         except zmq.ZMQError as error:
-            raise InputError(f"--control {port}: {error}. Give another port.") from None
+            text = f"‹control› {port}: {error}. Give another port."
+            raise InputError(text, code="port_in_use", key="control") from None
 
         def serve() -> None:
             try:
@@ -145,11 +102,12 @@ def remote_control(observation: Observation, port: int) -> Iterator[None]:
                         body = frames.index(b"") + 1
                         socket.send_multipart([*frames[:body], _answer(frames[body:], observation)])
             except zmq.ZMQError as error:
-                observation.report(f"warning: Remote control has ended: {error}. The run goes on.")
+                text = f"Remote control has ended: {error}. The run goes on."
+                observation.report(warning("remote_ended", text))
 
         thread = threading.Thread(target=serve, name="remote")
         thread.start()
-        observation.report(f"Remote control is at {address}.")
+        observation.report(info("remote_address", f"Remote control is at {address}."))
         try:
             yield
         finally:

@@ -5,6 +5,7 @@ from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from dsp.notices import Notice, Report, info
 from hardware.captures.sigmf.extension import mark_names
 from hardware.source import Block, Mark
 
@@ -29,29 +30,14 @@ class Status:
     """The share of real time that forming and delivering the beams has lately taken."""
     marks: Mark
     """The flags of the latest block."""
-    troubles: tuple[str, ...]
+    notices: tuple[Notice, ...]
     """What is wrong just now, each with its remedy."""
-
-
-class NewTroubles:
-    """Picks out the troubles that have just begun, for a log."""
-
-    def __init__(self) -> None:
-        self._known: set[str] = set()
-
-    def of(self, troubles: tuple[str, ...]) -> list[str]:
-        # A trouble that counts something would otherwise be new every time.
-        present = {"".join(filter(str.isalpha, trouble)): trouble for trouble in troubles}
-        known, self._known = self._known, set(present)
-        return [trouble for words, trouble in present.items() if words not in known]
 
 
 class Counters:
     """Accounts for every sample index. The engine's thread counts, and any thread reads."""
 
-    def __init__(
-        self, report: Callable[[str], None], clock: Callable[[], float] = time.monotonic
-    ) -> None:
+    def __init__(self, report: Report, clock: Callable[[], float] = time.monotonic) -> None:
         self._report, self._clock = report, clock
         self.next: int | None = None
         """The index that the next block will have if nothing is lost."""
@@ -64,17 +50,27 @@ class Counters:
         self._flagged: Counter[str] = Counter()
         self._progress: deque[tuple[float, float]] = deque()
         """Recent pairs of the clock and the seconds of samples."""
+        self._told: set[object] = set()
+
+    def tell_new(self, notices: tuple[Notice, ...]) -> None:
+        """Report what has just gone wrong. A notice whose text counts on is still the same one."""
+        present = {(notice.code, notice.key, notice.channels): notice for notice in notices}
+        told, self._told = self._told, set(present)
+        for subject, notice in present.items():
+            if subject not in told:
+                self._report(notice)
 
     def begin(self) -> None:
         self.began_s = self._clock()
 
-    def reach(self, index: int, notes: tuple[str, ...] = ()) -> None:
+    def reach(self, index: int, notes: tuple[Notice, ...] = ()) -> None:
         """Tell what happened before this index, and count any samples up to it as lost."""
         for note in notes:
             self._report(note)
         if self.next is not None and index > self.next:
             self._lost += index - self.next
-            self._report(f"{index - self.next:,} samples were lost at sample {self.next:,}.")
+            text = f"{index - self.next:,} samples were lost at sample {self.next:,}."
+            self._report(info("gap", text))
         self.next = index
 
     def count(self, block: Block, busy_s: float) -> None:
@@ -101,7 +97,7 @@ class Counters:
                 absent_s = self._ended_s - self._heard_s
                 self.reach(self.next + round(absent_s * disconnected_rate_hz))
 
-    def status(self, troubles: tuple[str, ...]) -> Status:
+    def status(self, notices: tuple[Notice, ...]) -> Status:
         now_s = self._clock() if self._ended_s is None else self._ended_s
         elapsed_s = 0.0 if self.began_s is None else now_s - self.began_s
         then_s, stream_then_s = self._progress[0] if self._progress else (now_s, 0.0)
@@ -116,5 +112,5 @@ class Counters:
             (self._stream_s - stream_then_s) / (now_s - then_s) if settled else None,
             self._load,
             self._flags,
-            troubles,
+            notices,
         )

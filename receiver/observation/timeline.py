@@ -1,43 +1,35 @@
-"""Which prepared plan is in force at each sample."""
+"""Which prepared plan is in force at each sample, and which changes wait for theirs."""
 
 import threading
-from collections.abc import Iterator
-from dataclasses import replace
-from itertools import pairwise
+from bisect import insort
 
-from hardware.source import Block, Mark, Tuning
-from receiver.beams.adaptation import Adaptation
-from receiver.beams.plan import Plan, Steering
-from receiver.beams.tracking import Tracker
-from receiver.station.beam import Beam
+from dsp.errors import InputError
+from hardware.source import Tuning
+from receiver.beams.plan import Plan
+from receiver.observation.commands import BeamCommand
 
 # Radios buffer seconds of samples, and take at least 30 ms to retune.
 _MOST_TUNINGS = 256
+_MOST_WAITING = 1024
 
 
 class Timeline:
-    """Any thread adds plans, and the engine's thread reads them.
+    """Any thread adds plans and changes, and the engine's thread takes them.
 
     Plans are kept by tuning. The blocks that a radio had buffered before a retune therefore keep
-    the plan that was checked for them, whatever has been changed since. Within a plan, the weights
-    of adaptive and tracking beams change at samples that depend on the indices alone.
+    the plan that was checked for them, whatever has been changed since.
     """
 
-    def __init__(self, first: Plan, *, live: bool) -> None:
+    def __init__(self, first: Plan) -> None:
         self.plan = first
-        """That of the latest samples."""
+        """That of the latest block."""
+        self.next_sample = 0
+        """The first sample at which a change can still take effect."""
         self.retuning = threading.Lock()
         """Held from before a radio is tuned until the plan for its new tuning is here."""
         self._lock = threading.Lock()
         self._entries: dict[Tuning, tuple[Plan, tuple[str, ...]]] = {first.tuning: (first, ())}
-        self._prepared = first
-        self._steerings: dict[Beam, Steering] = {}
-        self._adaptation = Adaptation(live=live)
-        self.tracker = Tracker(live=live)
-
-    @property
-    def trouble(self) -> str | None:
-        return self.plan.trouble or self._adaptation.trouble or self.tracker.trouble
+        self._waiting: list[tuple[int, BeamCommand]] = []
 
     def add(self, plan: Plan, label: str) -> None:
         """Use `plan` from the next block that has its tuning."""
@@ -54,32 +46,30 @@ class Timeline:
         with self.retuning:
             return tuning in self._entries
 
-    def enter(self, block: Block) -> tuple[Block, Plan, str | None]:
-        """Move on to a block. Gives it with its sync flag, its settings, and why they changed."""
+    def enter(self, tuning: Tuning) -> tuple[Plan, str | None]:
+        """Move on to a block of this tuning. Gives its plan, and how the settings changed."""
         with self._lock:
-            prepared, labels = self._entries[block.tuning]
-            self._entries[block.tuning] = prepared, ()
-        if prepared is not self._prepared:
-            self.plan, self._prepared, self._steerings = prepared, prepared, {}
-        if not prepared.in_sync(block):
-            block = replace(block, marks=block.marks | Mark.OUT_OF_SYNC)
-        return block, prepared, "; ".join(labels) or None
+            self.plan, labels = self._entries[tuning]
+            self._entries[tuning] = self.plan, ()
+        return self.plan, "; ".join(labels) or None
 
-    def split(self, block: Block) -> Iterator[tuple[Block, Plan]]:
-        """Cut samples of the block last entered where the weights change."""
-        prepared, setup = self._prepared, self._prepared.setup
-        cuts = self._adaptation.cuts(setup, block) + self.tracker.cuts(setup, block)
-        for start, stop in pairwise(sorted({block.start, *cuts, block.stop})):
-            part, adapted = block.cut(start, stop), self._adaptation.weights(start)
-            steerings = {
-                beam: Steering(w, Mark.NONE, beam.steer_deg) for beam, w in adapted.items()
-            }
-            steerings |= self.tracker.steerings(part, adapted)
-            # Beams that cannot be formed at this tuning keep their flags.
-            if steerings != self._steerings and Mark.OFF_TARGET not in prepared.flags:
-                self.plan, self._steerings = prepared.steered(steerings), steerings
-            yield part, self.plan
+    def schedule(self, index: int, command: BeamCommand) -> None:
+        with self._lock:
+            if index < self.next_sample:
+                text = f"Sample {index:,} has passed. Give one after {self.next_sample:,}."
+                raise InputError(text, code="sample_passed", key="at_sample")
+            if len(self._waiting) == _MOST_WAITING:
+                text = f"{_MOST_WAITING:,} changes are waiting. Give this one when some are made."
+                raise InputError(text, code="too_many_changes", key="at_sample")
+            insort(self._waiting, (index, command), key=lambda entry: entry[0])
 
-    def close(self) -> None:
-        self._adaptation.close()
-        self.tracker.close()
+    def waiting(self, stop: int) -> list[tuple[int, BeamCommand]]:
+        """The changes that are to be made before this sample, in order."""
+        return [entry for entry in list(self._waiting) if entry[0] < stop]
+
+    def take_due(self, stop: int) -> list[tuple[int, BeamCommand]]:
+        """The same changes, once. No more can be scheduled before this sample."""
+        with self._lock:
+            due, self.next_sample = self.waiting(stop), stop
+            del self._waiting[: len(due)]
+        return due

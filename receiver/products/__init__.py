@@ -9,7 +9,6 @@ if TYPE_CHECKING:
     from collections.abc import Sequence
     from pathlib import Path
 
-    from dsp.kernel.beamformer import KernelOutput
     from dsp.notices import Notice
     from hardware.source import Block, StreamInfo
     from receiver.beams.plan import Plan
@@ -26,6 +25,9 @@ class Product:
 
     opening_notices: Sequence[Notice] = ()
     """Told once, when it has been opened."""
+
+    wants_channels = False
+    """The engine calibrates the channels one by one only while a product asks for that."""
 
     @staticmethod
     def planned(options: ProductOptions, setup: Setup, info: StreamInfo) -> list[Path]:
@@ -59,8 +61,11 @@ class Product:
     def feeds(self, block: Block, plan: Plan) -> None:
         """The same samples with `plan.offsets` taken out, and the plan that beamforms them."""
 
-    def formed(self, piece: KernelOutput, plan: Plan) -> None:
-        """All beams at the full rate, as they leave the kernel."""
+    def channels(self, block: Block, plan: Plan) -> None:
+        """The calibrated channels, if any product `wants_channels`. Dead ones carry zeros."""
+
+    def beams(self, block: Block, plan: Plan) -> None:
+        """All beams at the full rate. A row has the block's flags and its own in `plan.flags`."""
 
     def beam(self, beam: Beam, block: Block, setup: Setup) -> None:
         """A block of one finished beam, with its own rate and indices."""

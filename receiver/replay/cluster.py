@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import Any
 
 from dsp.errors import InputError, RunError
+from dsp.notices import Report
 from hardware.source import Block
 from receiver.beams.plan import Plan
 from receiver.engine.engine import Engine
-from receiver.observation.controller import Report
 from receiver.observation.observation import Observation
 from receiver.replay.player import Replay, ReplaySource
 from receiver.replay.worker import PartResult, fingerprint, form_part
@@ -76,8 +76,10 @@ class _ClusterSource(ReplaySource):
                 if beam.method == "adaptive":
                     raise InputError(
                         f"The beam {beam.name} is adaptive: its weights depend on all that came "
-                        "before, so it cannot be split exactly. Replay it without --scheduler and "
-                        "--workers."
+                        "before, so it cannot be split exactly. Replay it without ‹scheduler› and "
+                        "‹workers›.",
+                        code="adaptive_on_cluster",
+                        key=beam.name,
                     )
 
     def _connect(self, scheduler: str | None, workers: int | None) -> Any:
@@ -105,8 +107,10 @@ class _ClusterSource(ReplaySource):
         except (OSError, ValueError) as error:
             kind = InputError if isinstance(error, ValueError) else RunError
             raise kind(
-                f"--scheduler {scheduler}: {error}. Give tcp://HOST:PORT of a running "
-                "`dask scheduler`."
+                f"‹scheduler› {scheduler}: {error}. Give tcp://HOST:PORT of a running "
+                "`dask scheduler`.",
+                code="scheduler_unreachable",
+                key="scheduler",
             ) from None
         return self._cleanup.enter_context(client)
 
@@ -176,8 +180,11 @@ class _ClusterEngine(Engine):
     def warm_up(self, plan: Plan) -> None:
         """Nothing is formed in this process."""
 
-    def process(self, block: Block, plan: Plan) -> None:
-        self._retire(plan.beams, block)
+    def process(self, block: Block, plan: Plan, label: str | None = None) -> None:
+        self._announce(block, plan, label)
+        for _, steered in self._align(block, plan):
+            self.plan = steered
+        self._flag(self._retire(plan.beams))
         while self._formed:
             beam, samples = self._formed.popleft()
             for product in self.products:
@@ -189,6 +196,6 @@ def open_cluster(
 ) -> Observation:
     """Observe a capture with the workers of a scheduler, or with as many local ones."""
     if scheduler is not None and workers is not None:
-        raise InputError("--workers starts a cluster, and --scheduler joins one. Give one.")
+        raise InputError("‹workers› starts a cluster, and ‹scheduler› joins one. Give one.")
     source = _ClusterSource(_absolute(replay), scheduler, workers)
     return source.observe(report, _ClusterEngine(source))

@@ -6,11 +6,11 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+from dsp.notices import Report, info
 from hardware.captures import CaptureSource, open_capture
 from hardware.source import Block
 from receiver.beams.waiting import waiting_notices
 from receiver.engine.engine import Engine
-from receiver.observation.controller import Report
 from receiver.observation.observation import Observation
 from receiver.replay.schedule import Schedule
 
@@ -84,11 +84,11 @@ class ReplaySource(CaptureSource):
 
     def describe(self) -> str:
         """The rate, centre and channels in use, and where each came from."""
-        info, origins = self.info, self.origins
+        stream, origins = self.info, self.origins
         return (
-            f"{self.capture.name}: {info.channels} channels ({origins['channels']}), "
-            f"{info.tuning.sample_rate_hz:,.12g} S/s ({origins['sample_rate_hz']}), "
-            f"centre {info.tuning.center_hz:,.12g} Hz ({origins['center_hz']})"
+            f"{self.capture.name}: {stream.channels} channels ({origins['channels']}), "
+            f"{stream.tuning.sample_rate_hz:,.12g} S/s ({origins['sample_rate_hz']}), "
+            f"centre {stream.tuning.center_hz:,.12g} Hz ({origins['center_hz']})"
         )
 
     def read(self) -> Block | None:
@@ -101,7 +101,8 @@ class ReplaySource(CaptureSource):
         self.setup, notes = self.schedule.setup_at(part.start), part.notes
         if jumped := part.epoch != self._seeks and self._stop is not None:
             self._shift = (self._stop or 0) - part.start
-            notes += (f"The replay went to sample {part.start:,} of the capture.",)
+            text = f"The replay went to sample {part.start:,} of the capture."
+            notes += (info("replay_jumped", text),)
         self._seeks, self._stop = part.epoch, part.stop + self._shift
         flags, epoch = self.schedule.flags(part), self.capture.epoch_at(part.start)
         start = part.start + self._shift

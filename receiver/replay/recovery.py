@@ -13,9 +13,9 @@ import numpy as np
 from calibration.channel import wrap_deg
 from calibration.file import Calibration
 from dsp.errors import InputError
+from dsp.notices import Notice, warning
 from hardware.captures import Capture
 from hardware.source import Mark
-from receiver.observation.observation import CALIBRATED_AFTERWARDS
 
 # Beyond these, two calibrations describe different starts of the radios.
 _SAME_PHASE_DEG = 5.0
@@ -30,7 +30,7 @@ class Recovery:
     """Between these indices, in order, the samples are in sync under this calibration."""
     home: Period | None = None
     """Where the user's calibration was measured. Elsewhere, the recording's own outranks it."""
-    warnings: list[str] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
 
 
 def _first_of_each_period(capture: Capture, name: str) -> Iterator[tuple[Period, int, Calibration]]:
@@ -41,14 +41,19 @@ def _first_of_each_period(capture: Capture, name: str) -> Iterator[tuple[Period,
         if stored is earlier or stored == earlier or not stored:
             continue
         period = capture.sync_period(change.index)
-        afterwards = CALIBRATED_AFTERWARDS in change.label
-        # One that was void by the time it was ready left the stream out of sync.
-        if period == latest or (_out_of_sync(capture, change.index) and not afterwards):
+        if period == latest:
             continue
         try:
-            latest, calibration = period, Calibration.from_dict(stored, name)
+            calibration = Calibration.from_dict(stored, name)
         except InputError:  # it is told where it is needed, unless the user has given another
             continue
+        # A run that ended too early for its calibration notes that one at its last sample.
+        at_end = change.index >= capture.stop - 1
+        afterwards = at_end and _measured_in(capture, calibration) in (period, None)
+        # One that was void by the time it was ready left the stream out of sync.
+        if _out_of_sync(capture, change.index) and not afterwards:
+            continue
+        latest = period
         lacking = earlier is None or _out_of_sync(capture, period[0])
         yield period, change.index + afterwards if lacking else period[0], calibration
 
@@ -87,19 +92,21 @@ def recover(capture: Capture, name: str, given: Calibration | None) -> Recovery:
         if given is not None and _agree(given, own):
             found.spans.append((*period, given))
         elif given is not None and home is None:
-            found.warnings.append(
-                f"{name}: --calibration disagrees with what the run measured from sample "
-                f"{period[0]:,} on, so the radios had other phases. Leave --calibration out."
+            text = (
+                f"{name}: ‹calibration› disagrees with what the run measured from sample "
+                f"{period[0]:,} on, so the radios had other phases. Leave ‹calibration› out."
             )
+            found.notices.append(warning("calibration_disagrees", text, "calibration"))
         elif stop > period[0]:
             found.spans.append((period[0], stop, own))
-    served = sum(stop - start for start, stop, used in found.spans if used is given)
-    if home is not None and served < capture.stop - capture.start:
-        found.warnings.append(
-            f"{name}: the channels may have taken new phases, so --calibration is certain only "
+    covered = sum(stop - start for start, stop, used in found.spans if used is given)
+    if home is not None and covered < capture.stop - capture.start:
+        text = (
+            f"{name}: the channels may have taken new phases, so ‹calibration› is certain only "
             f"where it was measured, from sample {home[0]:,} to {home[1]:,}. Any calibrations of "
-            "the run's own serve the rest."
+            "the run's own are used for the rest."
         )
+        found.notices.append(warning("calibration_partly_certain", text, "calibration"))
     found.spans.sort(key=lambda span: span[0])
-    del found.warnings[3:]
+    del found.notices[3:]
     return found

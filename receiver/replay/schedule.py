@@ -9,6 +9,7 @@ from calibration.file import Calibration
 from calibration.paths import path_warnings
 from dsp.errors import InputError
 from dsp.geometry import name_channels
+from dsp.notices import Notice, warning
 from hardware.captures import Capture
 from hardware.captures.model.contents import RecordedState
 from hardware.source import Block, Mark, StreamInfo
@@ -43,12 +44,14 @@ class Schedule:
             None if calibration is None else read_calibration(calibration, capture.channels)
         )
         self._recovery = Recovery() if as_recorded else recover(capture, name, self._calibration)
-        self._warnings = list(self._recovery.warnings)
+        self._notices = list(self._recovery.notices)
         self._given = None if station is None else self._load(station)
         if station is None and not capture.states:
             raise InputError(
-                f"{name}: the capture does not say which array it came from. Give --station with "
-                "a station file or a preset."
+                f"{name}: the capture does not say which array it came from. Give ‹station› with "
+                "a station file or a preset.",
+                code="station_needed",
+                key="station",
             )
         spans = [span[:2] for span in self._recovery.spans]
         self._edges = sorted({index for index, _ in self._states}.union(*spans))
@@ -59,18 +62,18 @@ class Schedule:
         self.unconnected = replace(setup, calibration=None).dead
         # A station that names each radio's feeds leaves the others out on purpose.
         if self.unconnected and setup.station.radios[0].feeds is None:
-            self._warnings.append(
-                f"{name}: no radio of its station serves {name_channels(self.unconnected)}."
-            )
+            text = f"{name}: no radio of its station serves {name_channels(self.unconnected)}."
+            self._notices.append(warning("channels_unserved", text, channels=self.unconnected))
 
     def _load(self, station: str | Path) -> Setup:
         recorded = any(state.get("calibration") for _, state in self._states)
         given = load_setup(station, calibrated=self._calibration is None and not recorded)
         if recorded and self._calibration is None and (file := given.station.calibration.file):
-            self._warnings.append(
+            text = (
                 f"{self._name}: its recorded calibration is used, not the station's {file}. "
-                "To use that one, give it as --calibration."
+                "To use that one, give it as ‹calibration›."
             )
+            self._notices.append(warning("recorded_calibration_used", text, "calibration"))
         # A stored station that cannot be read is one reason to give another.
         with suppress(InputError, LookupError, TypeError):
             sources = self._states[0][1]["station"]["source"]
@@ -83,34 +86,36 @@ class Schedule:
             return
         remedy = "Give the station that it was recorded with, or correct the feeds"
         if capture.channels == 1 and capture.states:
-            remedy = "This is a beam; replay the recording of the feeds that --record makes"
+            remedy = "This is a beam; replay the recording of the feeds that ‹record› makes"
         elif capture.origins["channels"] == "assumed":
-            remedy = f"If it holds them interleaved, give --channels {geometry.channels}"
+            remedy = f"If it holds them interleaved, give ‹channels› {geometry.channels}"
         raise setup.origin.error(
             ("array", "feeds"),
             f"3 lenses of {geometry.feeds} feeds are {geometry.channels} channels, but "
             f"{self._name} has {capture.channels}. {remedy}",
+            "other_channel_count",
         )
 
-    def check(self, first: int, info: StreamInfo) -> list[str]:
+    def check(self, first: int, info: StreamInfo) -> list[Notice]:
         """Warnings for a replay from this index. Refuses a user's calibration that cannot serve.
 
         A recorded one that does not fit is no fault of the user's: the replay may begin after a
         retune. It then flags the beams, as it did in the run.
         """
         # The last, since a receiver that calibrates itself starts without a calibration.
-        last, warnings = self.setup_at(self.capture.stop), list(self._warnings)
+        last, warnings = self.setup_at(self.capture.stop), list(self._notices)
         table, given = last.station.calibration, self._calibration
         if self._given is not None:
             warnings += path_warnings(table, last.calibration, info.channels, info.tuning)
         elif given and (table.fixed_paths or table.noise_paths) and not given.fixed_paths:
-            warnings.append(
-                "The station's fixed paths are not applied, as --calibration was made without "
+            text = (
+                "The station's fixed paths are not applied, as ‹calibration› was made without "
                 "them. Run `luneburg calibrate` with the station."
             )
+            warnings.append(warning("paths_not_applied", text, "calibration"))
         for beam in self.setup_at(first).station.beam:
             if beam.tracked and not info.timed:
-                raise InputError(f"{self._name}: {no_time(beam)}")
+                raise InputError(f"{self._name}: {no_time(beam)}", code="no_time", key="start_utc")
         applied = self.setup_at(first).calibration
         if applied is not None and applied in (given, self._given and self._given.calibration):
             applied.differences(info)
@@ -162,7 +167,8 @@ class Schedule:
         )
         if calibration and len(calibration) != setup.geometry.channels and not self._given:
             raise InputError(
-                f"{self._name}: its stored calibration does not fit its station. Give --station "
-                "and --calibration."
+                f"{self._name}: its stored calibration does not fit its station. Give ‹station› "
+                "and ‹calibration›.",
+                code="calibration_other_channels",
             )
         return replace(setup, calibration=calibration)

@@ -66,7 +66,8 @@ def form_part(replay: Replay, played: range, own: range, expected: str) -> PartR
         if fingerprint(schedule, own.start) != expected:
             raise InputError(
                 f"{replay.path}: a worker sees another capture, station or calibration under the "
-                "same name. Put them on a file system that all machines share."
+                "same name. Put them on a file system that all machines share.",
+                code="worker_sees_other_files",
             )
         start, stop = own.start, own.stop
         for _ in range(2):  # the margin may itself hold other settings

@@ -63,7 +63,7 @@ def _sync(status: Status) -> Indicator:
 
 def _calibration(observation: Observation) -> Indicator:
     setup, live = observation.setup, observation.source.info.controllable
-    if observation.sync and observation.sync.busy:
+    if observation.sync.busy:
         return Indicator(Grade.DOUBTFUL, "Calibrating…")
     if setup.calibration is None:
         if live and setup.station.radios:
@@ -116,7 +116,7 @@ def _replay_load(status: Status, speed: float) -> Indicator:
 def load_indicator(status: Status, live: bool) -> Indicator:
     """Judged by the last few seconds, and not before there have been that many."""
     text, remedy = f"Load {status.load:.0%}", "Use fewer beams or feeds, or a lower sample rate."
-    if not live or status.pace is None or status.troubles:
+    if not live or status.pace is None or status.notices:
         return Indicator(Grade.GOOD, text)
     if status.pace < _SLOW_PACE and not status.lost_samples:
         # The load counts the beams alone, and says nothing of the source or of other programs.
@@ -192,7 +192,7 @@ def health(run: Run, leaving: bool) -> tuple[tuple[Indicator, ...], tuple[str, .
     refusal = observation.controller.refusal
     if refusal and time.monotonic() < refusal[1] + _REFUSAL_S:
         notices.append(refusal[0])
-    notices += [*status.troubles, *(indicator.notice for indicator in found)]
+    notices += [*status.notices, *(indicator.notice for indicator in found)]
     if Mark.OUT_OF_SYNC in status.marks and player:
         advice = "This part was recorded out of sync, so its beams have no pattern. Skip it."
         notices.append(warning("recorded_out_of_sync", advice))

@@ -138,5 +138,5 @@ class Server:
             player=source.playback,
             emitters=source.emitter_positions,
             recording=observation.products.recording is not None,
-            calibration_outcome=sync.outcome.message if sync and sync.outcome else None,
+            calibration_outcome=sync.outcome.notice if sync.outcome else None,
         )

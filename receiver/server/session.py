@@ -10,7 +10,7 @@ from pathlib import Path
 
 from dsp.errors import explain
 from dsp.kernel.delay_and_sum import needs_compiling
-from receiver.observation.controller import Report
+from dsp.notices import Notice, Report
 from receiver.observation.observation import Observation
 from receiver.observation.opening import open_station
 from receiver.products.options import ProductOptions
@@ -55,9 +55,9 @@ class Session:
         self._next: OpenRequest | None = None
         self.stopping = False
 
-    def tell(self, text: str) -> None:
-        self.log.append((datetime.now(UTC), text))
-        self._report(text)
+    def tell(self, notice: Notice) -> None:
+        self.log.append((datetime.now(UTC), notice))
+        self._report(notice)
 
     @property
     def leaving(self) -> bool:

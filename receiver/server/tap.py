@@ -7,7 +7,6 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from dsp.kernel.beamformer import KernelOutput
 from hardware.source import Block, Mark
 from receiver.beams.plan import Plan
 from receiver.products import Product
@@ -70,7 +69,7 @@ class Tap(Product):
         """The name of the beam whose blocks are kept."""
         self.beam_samples = 1 << 16
         self.blocks: deque[tuple[Block, Plan]] = deque(maxlen=_MOST_BLOCKS)
-        self.pieces: deque[tuple[KernelOutput, Plan]] = deque(maxlen=_MOST_BLOCKS)
+        self.pieces: deque[tuple[Block, Plan]] = deque(maxlen=_MOST_BLOCKS)
         self.beam_blocks: deque[BeamBlock] = deque(maxlen=_MOST_BLOCKS)
         self.powers: deque[Power] = deque(maxlen=_MOST_POWERS)
         self.latest: tuple[Block, float] | None = None
@@ -102,9 +101,9 @@ class Tap(Product):
         self.blocks.append((block, plan))
         _trim(self.blocks, lambda entry: len(entry[0]), _KEPT_SAMPLES + plan.kernel.ahead)
 
-    def formed(self, piece: KernelOutput, plan: Plan) -> None:
-        self.pieces.append((piece, plan))
-        _trim(self.pieces, lambda entry: entry[0].samples.shape[1], _KEPT_SAMPLES // 4)
+    def beams(self, block: Block, plan: Plan) -> None:
+        self.pieces.append((block, plan))
+        _trim(self.pieces, lambda entry: len(entry[0]), _KEPT_SAMPLES // 4)
         if plan is not self._plan:
             self._plan, flagged = plan, zip(plan.beams, plan.flags, strict=True)
             self._provisional = {beam.name for beam, flags in flagged if Mark.SETTLING in flags}

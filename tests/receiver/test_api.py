@@ -7,6 +7,7 @@ import pytest
 
 import receiver
 from receiver import InputError, Mark, Receiver
+from tests.dsp.refusals import refused
 from tests.stations import read_beam, write_station
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -30,7 +31,7 @@ def test_a_script_gets_every_sample_that_the_file_gets(tmp_path):
         rx.deliver(tmp_path)
         with pytest.raises(InputError, match="hpbw_deg"):
             rx.set_beam("main", hpbw_deg=-1)
-        with pytest.raises(InputError, match="last beam"):
+        with refused("last_beam"):
             rx.remove_beam("main")
         rx.set_gain(-6)
         blocks = [block for _, block in rx.blocks()]
@@ -43,7 +44,7 @@ def test_a_script_gets_every_sample_that_the_file_gets(tmp_path):
 def test_a_retune_that_would_lose_a_beam_is_refused(tmp_path):
     station = write_station(tmp_path / "s.toml", beam=[{"frequency_hz": 1e6}])
     with Receiver(station, duration_s=0.01) as rx:
-        with pytest.raises(InputError, match="outside the usable band"):
+        with refused("outside_band"):
             rx.tune(2e6)
         assert rx.run()["center_hz"] == 1e6
 

@@ -74,7 +74,7 @@ def test_dongles_that_start_far_apart_calibrate_and_outlast_an_unplugging(dongle
         assert np.ptp([dongles.latest(serial, "start") for serial in SERIALS]) > 0.3 * 2.4e6
 
         dongles.unplug("1003")
-        while "finds no radio" not in " ".join(observation.status.troubles):
+        while "finds no radio" not in " ".join(observation.status.notices):
             assert observation.step(), told
         dongles.plug("1003", plane_wave(setup, 0.0)[served(setup)[3]], GAINS[3])
         assert any(Mark.LOST in block.marks for block in receive_until_calibrated())

@@ -237,10 +237,10 @@ class Recorder:
         self._writer = _Writer(stem, small, self._large, fields, real, split_bytes, split_s)
         self._closed, self._live = False, live
         self._fault: Notice | None = None
-        self._notes: tuple[str, ...] = ()
+        self._notes: tuple[Notice, ...] = ()
         # Only the worker writes these two.
         self._failed = 0
-        self._failed_notes: tuple[str, ...] = ()
+        self._failed_notes: tuple[Notice, ...] = ()
         self._worker = BoundedWorker("recorder", live=live, capacity=QUEUE_BYTES if live else 0)
 
     @staticmethod
@@ -343,6 +343,6 @@ class Recorder:
             self._failed_notes = _carried_notes(rest, note) if lost else ()
 
 
-def _carried_notes(block: Block, note: str) -> tuple[str, ...]:
+def _carried_notes(block: Block, note: str) -> tuple[Notice, ...]:
     """The notes of a lost block, and why it was lost, for the next block to carry."""
     return tuple(dict.fromkeys((*block.notes, info("samples_unrecorded", note))))[-_KEPT_NOTES:]

@@ -98,10 +98,10 @@ class PointSampler:
             if tap.wanted != wanted:
                 heard_s, wanted = time.monotonic(), tap.wanted
             sync, never = observation.sync, observation.setup.calibration is None
-            if sync and sync.outcome and not sync.outcome.calibration and never:
-                raise RunError(sync.outcome.message)
+            if sync.outcome and not sync.outcome.calibration and never:
+                raise RunError(sync.outcome.notice)
             if time.monotonic() > heard_s + PATIENCE_S:
-                troubles = observation.status.troubles or ["Run `luneburg check`."]
+                troubles = observation.status.notices or ["Run `luneburg check`."]
                 raise RunError(f"No usable samples came for {PATIENCE_S:g} s. {' '.join(troubles)}")
         return tap.pieces
 
@@ -109,14 +109,13 @@ class PointSampler:
         """Whether the stream is out of sync, and will stay so unless it is told to calibrate."""
         observation, latest = self.observation, self._tap.latest
         radio, sync = observation.source, observation.sync
-        if not (sync and latest) or sync.busy or radio.trouble:
+        if latest is None or sync.busy or radio.trouble:
             return False
-        return not sync.automatic and latest.epoch != observation.controller.plan.epoch
+        return not sync.automatic and not sync.holds(observation.setup.calibration, latest)
 
     def _calibrate(self) -> None:
         observation, tap = self.observation, self._tap
         radio, sync = observation.source, observation.sync
-        assert sync is not None
         with tap.lock:
             tap.wanted = 0
             tap.full.clear()
@@ -139,7 +138,7 @@ class PointSampler:
                 f"The calibration did not end in {PATIENCE_S:g} s. Run `luneburg check`."
             )
         if sync.outcome.calibration is None:
-            raise RunError(sync.outcome.message)
+            raise RunError(sync.outcome.notice)
         if confirm:
             confirm("Connect the feeds again")
 

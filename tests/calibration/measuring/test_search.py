@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from calibration.measuring.automatic import AutoCalibrator
 from calibration.measuring.calibrator import Calibrator
 from calibration.measuring.collect import ChannelSpan, Collector
 from calibration.settings import CalibrationSettings
 from dsp.errors import RunError
 from hardware.source import Block, Mark, Tuning
 from receiver.procedures.calibrate.acquisition import LiveAcquisition
-from tests.calibration.measuring.test_automatic import outcome_of
+from tests.calibration.measuring.rig import Rig
+from tests.calibration.measuring.test_sync import outcome_of
 from tests.calibration.staggered import StaggeredRadios
 
 RATE_HZ = 100_000
@@ -42,19 +42,19 @@ def test_the_search_widens_until_it_finds_every_radio(delays):
 
 def test_a_running_receiver_searches_once_and_again_after_a_restart():
     radios = StaggeredRadios(DELAYS, RATE_HZ)
-    calibrator = AutoCalibrator(radios, CalibrationSettings(samples=4096), None)
+    calibrator = Rig(radios, CalibrationSettings(samples=4096), None)
     try:
         assert_found(outcome_of(calibrator, radios).calibration.channels, DELAYS)
         radios.switched.clear()
-        calibrator.request()
+        calibrator.sync.request()
         assert_found(outcome_of(calibrator, radios).calibration.channels, DELAYS)
         assert len(radios.switched) == 2
         radios.delays, radios.epoch = np.array([90_000, 0, 5, 30_000, 90_000]), 1
         outcome = outcome_of(calibrator, radios)
         assert_found(outcome.calibration.channels, radios.delays - 90_000)
-        assert outcome.epoch == 1
+        assert outcome.conditions.epoch == 1
     finally:
-        calibrator.close()
+        calibrator.sync.close()
 
 
 def test_a_dead_reference_does_not_hide_the_others():

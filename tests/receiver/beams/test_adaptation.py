@@ -6,7 +6,8 @@ import pytest
 
 import receiver.beams.adaptation
 from hardware.source import Block, Mark
-from receiver.beams.adaptation import Adaptation
+from receiver.beams.plan import make_plan
+from receiver.beams.steering import BackgroundSteering
 from receiver.station.setup import load_setup
 from tests.dsp.scenes import HYDROGEN_HZ, noise, received, steering_vector
 from tests.receiver.lens_stations import ADAPTIVE, hydrogen, write_calibration, write_capture
@@ -79,15 +80,15 @@ def stream(setup):
     return Block(1000, received(np.random.default_rng(3), [(12, 40)], 30_000), setup.tuning)
 
 
-def updates(setup, blocks, adaptation=None):
-    """Each sample at which the weights change, with the new ones."""
-    adaptation, found, last = adaptation or Adaptation(live=False), {}, {}
+def updates(setup, blocks, steering=None):
+    """Each sample at which the adapted weights change, with the new ones."""
+    steering, found, last = steering or BackgroundSteering(live=False), {}, None
+    prepared = make_plan(setup, blocks[0].tuning)
     for block in blocks:
-        for start in [block.start, *adaptation.cuts(setup, block)]:
-            weights = adaptation.weights(start)
-            if weights != last:
-                found[start] = [each.weight for each in weights.values()]
-            last = weights
+        for part, plan in steering.split(block, prepared):
+            if plan.weights[0] is not last and not plan.flags[0]:
+                found[part.start] = plan.weights[0].weight
+            last = plan.weights[0]
     return found
 
 
@@ -109,7 +110,7 @@ def test_marked_samples_and_gaps_are_not_learnt_from(setup, stream):
 
 
 def test_steering_and_retuning_start_afresh_but_another_beam_does_not(setup, stream):
-    adaptation, (own,) = Adaptation(live=False), setup.station.to_dict()["beam"]
+    adaptation, (own,) = BackgroundSteering(live=False), setup.station.to_dict()["beam"]
     assert list(updates(setup, [stream.cut(0, 6000)], adaptation)) == [5096]
     more = setup.with_tables(beam=[own, {"name": "other"}])
     assert list(updates(more, [stream.cut(6000, 7000)], adaptation)) == [6000]
@@ -127,8 +128,8 @@ def test_a_live_stream_does_not_wait_for_the_weights(setup, stream, monkeypatch)
         return compute(*arguments)
 
     monkeypatch.setattr(receiver.beams.adaptation, "adaptive_weights", held)
-    adaptation = Adaptation(live=True)
+    adaptation = BackgroundSteering(live=True)
     assert updates(setup, cut(stream.cut(0, 30_000), 1000), adaptation) == {}
     release.set()
-    wait_until(lambda: adaptation.weights(30_000))
+    wait_until(lambda: updates(setup, [stream.cut(30_000, 30_001)], adaptation))
     adaptation.close()

@@ -8,14 +8,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import receiver.beams.plan
+import receiver.beams.steering
 import receiver.beams.tracking
 from calibration.channel import Channel
 from calibration.file import Calibration
 from dsp.errors import InputError
 from hardware.source import Block, Mark
 from receiver import Receiver
+from receiver.beams.plan import make_plan
 from receiver.beams.pointing import first_sample_ns
-from receiver.beams.tracking import Tracker
+from receiver.beams.steering import BackgroundSteering
 from receiver.beams.weights import draft_weights
 from receiver.observation.commands import SetBeam
 from receiver.observation.opening import open_station
@@ -90,14 +93,16 @@ def test_samples_are_flagged_until_the_target_enters_and_the_time_is_told(lunebu
     observation = open_station(load_setup(station(SOURCE, "18:45")), print, duration_s=120)
     observation.products.attach(beams := Collector())
     observation.step()
-    assert "It is in the field from 2026-01-15T18:4" in observation.status.troubles[0]
+    (notice,) = observation.status.notices
+    assert (notice.code, notice.key) == ("target_out_of_reach", "main")
+    assert "2026-01-15T18:4" in notice
     observation.run()
     assert Mark.OFF_TARGET in beams.marks("main")[100]
 
 
 def test_a_target_that_never_enters_is_refused_with_the_remedy(luneburg):
     outcome = luneburg("run", station(SOURCE | {"dec_deg": 40}))
-    assert (outcome.code, "heading_deg and elevation_deg" in outcome.err) == (2, True)
+    assert (outcome.code, outcome.codes) == (2, ["target_never_in_field"])
 
 
 def test_a_capture_without_a_time_cannot_be_tracked_in(luneburg):
@@ -128,10 +133,10 @@ def test_a_failed_design_is_told_and_tried_again(luneburg, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(receiver.beams.tracking, "beam_weights", lambda *_: 1 / 0)
         observation.step()
-        assert "ZeroDivisionError" in observation.status.troubles[0]
+        assert "ZeroDivisionError" in observation.status.notices[0]
         assert observation.plan.flags == (Mark.OFF_TARGET,)
     observation.step()
-    assert (observation.plan.flags, observation.status.troubles) == ((Mark.NONE,), ())
+    assert (observation.plan.flags, observation.status.notices) == ((Mark.NONE,), ())
     observation.close()
 
 
@@ -158,24 +163,60 @@ def test_a_live_beam_has_no_gap_while_designs_for_later_steps_are_slow(luneburg,
         return draft_weights(setup, beam, tuning)
 
     monkeypatch.setattr(receiver.beams.tracking, "beam_weights", design)
-    monkeypatch.setattr(receiver.beams.tracking, "_FIRST_TIMEOUT_S", None)
-    time_ns, tracker = first_sample_ns(setup), Tracker(live=True)
-    block = Block(0, np.zeros((15, 1)), setup.tuning, time_ns=time_ns)
+    monkeypatch.setattr(receiver.beams.steering, "_FIRST_TIMEOUT_S", None)
+    steering = BackgroundSteering(live=True)
+    block = Block(0, np.zeros((15, 1)), setup.tuning, time_ns=first_sample_ns(setup))
 
-    def flags(setup):
-        tracker.cuts(setup, block)
-        return tracker.steerings(block, {})[setup.station.beam[0]].flags
+    def flags(plan):
+        ((_, steered),) = steering.split(block, plan)
+        return steered.flags[0]
 
     try:
-        assert flags(setup) == Mark.NONE
+        assert flags(make_plan(setup, setup.tuning)) == Mark.NONE
         more = setup.with_tables(beam=[FRINGES | SOURCE, {"name": "other"}])
-        assert flags(more) == Mark.NONE
+        assert flags(make_plan(more, setup.tuning)) == Mark.NONE
         release.set()
         wait_until(lambda: len(asked) == 4)
-        tracker._worker.submit(release.clear).result()
+        steering._designing.submit(release.clear).result()
         calibrated = replace(more, calibration=Calibration((Channel("measured"),) * 15, 0, 0))
-        tracker.prepare(calibrated, setup.tuning)
-        assert flags(calibrated) == Mark.NONE
+        steering.prepare(plan := make_plan(calibrated, setup.tuning))
+        assert flags(plan) == Mark.NONE
     finally:
         release.set()
-        tracker.close()
+        steering.close()
+
+
+@pytest.mark.parametrize("method", ["cosine", "adaptive"])
+def test_the_engines_thread_builds_no_kernel_in_a_run_or_its_replay(luneburg, monkeypatch, method):
+    setup, builders = load_setup(station({"method": method} | SOURCE, "20:20", rate_hz=200)), []
+    make_kernel = receiver.beams.plan.make_kernel
+
+    def run(observation):
+        observation.products.attach(beams := Collector())
+        with monkeypatch.context() as patch:
+            patch.setattr(
+                receiver.beams.plan,
+                "make_kernel",
+                lambda *each: builders.append(threading.current_thread()) or make_kernel(*each),
+            )
+            observation.run()
+        return beams.samples("main")
+
+    live = open_station(setup, print, duration_s=60)
+    live.deliver(ProductOptions(Path("live"), record=True, iq=False))
+    live.controller.execute(SetBeam("main", {"hpbw_deg": 14}, at_sample=7001))
+    assert error_db(run(live), run(open_replay(Replay(Path("live")), print))) < -120
+    assert len(builders) > 12
+    assert threading.current_thread() not in builders
+
+
+def test_the_next_steps_plan_is_made_before_it_is_due(luneburg):
+    setup = load_setup(station(SOURCE, "20:30", rate_hz=1000))
+    steering, prepared = BackgroundSteering(live=True), make_plan(setup, setup.tuning)
+    stream = Block(0, np.zeros((15, 20_000)), setup.tuning, time_ns=first_sample_ns(setup))
+    whole = list(BackgroundSteering(live=False).split(stream, prepared))
+    step = whole[1][0].start
+    list(steering.split(stream.cut(0, step - 50), prepared))
+    steering._planning.shutdown()  # whatever is ordered from now on fails
+    *_, (part, plan) = steering.split(stream.cut(step - 50, step + 50), prepared)
+    assert (part.start, plan.steer_deg) == (step, whole[1][1].steer_deg)

@@ -35,21 +35,21 @@ def test_ideal_lenses_warn_only_of_a_beam_narrower_than_their_feeds():
     setup = load_setup("published")
     assert beam_warnings(setup, setup.tuning) == []
     narrow = setup.with_tables(beam=[DESIGNED | {"hpbw_deg": 0.5}])
-    assert "do not allow this width" in beam_warnings(narrow, setup.tuning)[0]
+    assert beam_warnings(narrow, setup.tuning)[0].code == "design_width"
 
 
 @pytest.mark.parametrize(
-    ("beam", "words"),
+    ("beam", "code", "value"),
     [
-        (DESIGNED | {"hpbw_deg": 30}, "gives up about 9 dB"),
-        (DESIGNED | {"hpbw_deg": 4.5, "max_snr_loss_db": 12.7}, "sidelobes reach -1"),
-        ({"method": "adaptive", "steer_deg": 60}, "Steer towards the feeds"),
-        ({"method": "adaptive", "nulls_deg": [30]}, "nulls_deg has no effect"),
+        (DESIGNED | {"hpbw_deg": 30}, "design_snr_loss", "9 dB"),
+        (DESIGNED | {"hpbw_deg": 4.5, "max_snr_loss_db": 12.7}, "design_sidelobes", " -1"),
+        ({"method": "adaptive", "steer_deg": 60}, "steered_off_feeds", "10 dB"),
+        ({"method": "adaptive", "nulls_deg": [30]}, "nulls_unused", "nulls_deg"),
     ],
 )
-def test_other_warnings(warnings_of, beam, words):
+def test_other_warnings(warnings_of, beam, code, value):
     (warning,) = warnings_of(beam)
-    assert words in warning
+    assert (warning.code, warning.key, value in warning) == (code, "main", True)
 
 
 @pytest.mark.parametrize("command", [("run", "--duration", 0.01), ("check",)])
@@ -110,7 +110,7 @@ def test_a_draft_follows_at_once_flagged_and_gives_way_to_the_design_or_goes_bac
     keys = {"hpbw_deg": 1, "max_snr_loss_db": 0.1}
     observation.controller.execute(SetBeam("main", keys, draft=True))
     wait_until(lambda: observation.controller.refusal)
-    assert "was set back" in observation.controller.refusal[0]
+    assert observation.controller.refusal[0].code == "beam_set_back"
     assert (observation.setup.station.beam, observation.controller.plan.flags) == (
         (good,),
         (Mark.NONE,),

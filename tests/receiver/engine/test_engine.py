@@ -5,6 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from calibration.channel import Channel
+from calibration.file import Calibration
 from hardware.source import Block, Mark
 from receiver.beams.plan import Steering, make_plan
 from receiver.engine.engine import Engine
@@ -21,14 +23,25 @@ PLAN = make_plan(SETUP, TUNING)
 X = band_noise(np.random.default_rng(1), 9, 6000)
 
 
-def form(*blocks):
-    collector = Collector()
+class Stages(Collector):
+    """Keeps the calibrated channels too, and all beams at the full rate."""
+
+    wants_channels = True
+
+    def channels(self, block, plan):
+        self.blocks["channels"].append(block)
+
+    def beams(self, block, plan):
+        self.blocks["beams"].append(block)
+
+
+def form(*blocks, kind=Collector):
+    collector = kind()
     engine = Engine()
     engine.products, plan = (collector,), PLAN
     for step in blocks:
         block, plan, *label = step if isinstance(step, tuple) else (step, plan)
-        engine.announce(block, plan, *label)
-        engine.process(block, plan)
+        engine.process(block, plan, *label)
     engine.end_run()
     return collector
 
@@ -116,3 +129,35 @@ def test_an_adaptive_beam_is_marked_until_it_has_adapted(name, marked):
     adapted = first.steered({beam: Steering(None, Mark.NONE, 0) for beam in first.beams})
     beams = form((part(0, 1000), first), (part(1000, 3000), first), (part(3000, 6000), adapted))
     assert beams.marks(name).index(Mark.NONE) == marked
+
+
+def test_all_beams_come_together_with_the_flags_that_each_has_alone():
+    stream = part(0, 2000), part(2000, 2100, marks=Mark.CLIPPED), part(2100, 3000), part(3500, 6000)
+    got = form(*stream, kind=Stages)
+    assert {len(block.samples) for block in got.blocks["beams"]} == {2}
+    assert got.marks("beams") == got.marks("full")
+    np.testing.assert_array_equal(got.indices("beams"), got.indices("full"))
+    np.testing.assert_array_equal(got.samples("beams"), got.samples("full"))
+
+
+def test_calibrated_channels_have_their_planted_errors_taken_out():
+    errors = np.random.default_rng(5).uniform(-1, 1, (9, 3)) * [20, 180, 3]
+    errors[4, 0] += 2000  # a radio that started apart
+    channels = tuple(Channel("measured", *values) for values in errors.tolist())
+    calibration = Calibration(channels, 0, 0, TUNING.center_hz, TUNING.sample_rate_hz)
+    plan, cycles = make_plan(replace(SETUP, calibration=calibration), TUNING), [[-0.31, 0.07, 0.35]]
+
+    def tones(time):
+        return np.exp(2j * np.pi * time[..., None] * cycles).sum(axis=-1)
+
+    factor = 10 ** (errors[:, 2:] / 20) * np.exp(1j * np.radians(errors[:, 1:2]))
+    stream = Block(0, (factor * tones(np.arange(9000) - errors[:, :1])).astype("c8"), TUNING)
+    clipped = replace(stream.cut(5000, 5010), marks=Mark.CLIPPED)
+    parts = stream.cut(0, 5000), clipped, stream.cut(5010, 9000)
+    got = form(*((block, plan) for block in parts), kind=Stages)
+    assert got.indices("channels").tolist() == list(range(9000))
+    assert Mark.CLIPPED in got.marks("channels")[5000]
+    good = np.hstack([block.samples for block in got.blocks["channels"] if not block.marks])
+    assert good.shape[1] > 4000
+    assert np.mean(np.abs(good) ** 2) == pytest.approx(3, rel=0.01)
+    assert error_db(good, np.broadcast_to(good[0], good.shape)) < -60

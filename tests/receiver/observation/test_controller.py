@@ -55,6 +55,6 @@ def test_a_draft_that_a_retune_makes_impossible_is_set_back(luneburg, monkeypatc
         controller.execute(Tune(2e6))
         retuned.set()
         wait_until(lambda: told)
-        assert "main was set back" in told[0]
+        assert told[0].code == "beam_set_back"
         assert (controller.plan.steer_deg, controller.plan.flags) == ((0,), (Mark.NONE,))
         controller.execute(SetBeam("other", {}))

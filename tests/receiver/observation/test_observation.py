@@ -14,14 +14,16 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import receiver.beams.adaptation
 import receiver.observation.controller
 from dsp.errors import InputError, RunError
+from dsp.notices import warning
 from hardware.source import Block, Mark, Tuning
 from receiver import Receiver
-from receiver.observation.commands import SetBeam, Tune
+from receiver.observation.commands import Calibrate, MoveEmitter, SetBeam, SetGain, Tune
 from receiver.observation.observation import Observation
 from receiver.observation.opening import open_station
-from receiver.observation.status import Counters, NewTroubles
+from receiver.observation.status import Counters
 from receiver.station.setup import load_setup
 from receiver.station.sources import open_source
+from tests.dsp.refusals import refused
 from tests.standins import fixtures
 from tests.stations import Collector, scene, write_station
 from tests.waiting import wait_until
@@ -107,8 +109,8 @@ def test_a_calibration_that_cannot_be_applied_is_told_and_tried_again(monkeypatc
     monkeypatch.setattr(receiver.observation.controller, "make_plan", fail_once)
     wait_until(lambda: observation.step() and observation.sync.outcome)
     assert Mark.OUT_OF_SYNC in observation.status.marks
-    assert "could not be applied" in observation.status.troubles[0]
-    assert told[-1].endswith("Next try in 2 s.")
+    assert observation.status.notices == (told[-1],)
+    assert (told[-1].code, " 2 s." in told[-1]) == ("calibration_not_applied", True)
     wait_until(lambda: observation.step() and not observation.status.marks)
     observation.close()
 
@@ -169,7 +171,7 @@ def test_overlapping_receivers_leave_the_process_as_it_was():
 def test_a_radio_that_is_disconnected_at_the_end_counts_as_a_loss(monkeypatch):
     observation = open_station(load_setup("bench"), print)
     observation.step()
-    monkeypatch.setattr(type(observation.source), "trouble", "It is unplugged.")
+    monkeypatch.setattr(type(observation.source), "trouble", warning("unplugged", "It is gone."))
     observation.close()
     observation.close()
     assert (observation.status.lost_samples > 0, observation.status.uncounted_losses) == (True, 1)
@@ -187,6 +189,52 @@ def test_the_pace_forgets_a_slow_start():
     assert (status.realtime_factor, status.pace, status.load) == pytest.approx((0.6, 1, 0.33))
 
 
-def test_each_trouble_is_new_once():
-    new, runs = NewTroubles(), [("3 rows lost",), ("40 rows lost", "unplugged"), (), ("unplugged",)]
-    assert list(map(new.of, runs)) == [["3 rows lost"], ["unplugged"], [], ["unplugged"]]
+def test_each_trouble_is_told_once_and_two_radios_are_told_apart():
+    few, many = (warning("rows_lost", f"{count} rows lost") for count in (3, 40))
+    one, other = (warning("stalled", f"{name} stalls", name) for name in ("1000", "1001"))
+    counters = Counters((told := []).append)
+    for present in [(few,), (many, one), (one, other), (), (one,)]:
+        counters.tell_new(present)
+    assert told == [few, one, other, one]
+
+
+def test_a_change_holds_from_its_stated_sample_in_the_run_and_its_replay():
+    def received(rx):
+        return np.concatenate([block.samples[0] for name, block in rx.blocks() if name == "main"])
+
+    with Receiver(write_station("s.toml"), duration_s=0.1) as rx:
+        rx.deliver("out", record=True)
+        rx.set_beam("main", steer_deg=0, at_sample=7002)
+        rx.set_beam("main", steer_deg=-8, at_sample=7001)
+        rx.set_beam("brief", at_sample=9000)
+        rx.remove_beam("brief", at_sample=9123)
+        with pytest.raises(InputError):
+            rx.set_beam("main", steer_deg=100, at_sample=8000)
+        live = received(rx)
+        assert [beam["samples"] for beam in rx.summary()["beams"]] == [20_000, 123]
+        with pytest.raises(InputError) as refusal:
+            rx.set_beam("main", steer_deg=1, at_sample=19_999)
+    assert refusal.value.code == "sample_passed"
+    assert (np.flatnonzero(np.abs(live[100:-100]) < 0.9) + 100).tolist() == [7001]
+    with Receiver.replay("out") as rx:
+        np.testing.assert_allclose(received(rx), live, atol=1e-6)
+
+
+def test_a_stated_change_that_has_become_impossible_is_told_and_the_run_goes_on():
+    told, setup = [], load_setup(write_station("s.toml"))
+    observation = open_station(setup, told.append, duration_s=0.05)
+    line = {"frequency_hz": 1e6, "bandwidth_hz": 1e4}
+    observation.controller.execute(SetBeam("line", line, at_sample=5000))
+    observation.controller.execute(Tune(2e6))
+    observation.run()
+    assert [notice.code for notice in told] == ["change_not_made"]
+    assert (observation.status.samples, len(observation.plan.beams)) == (10_000, 1)
+
+
+@pytest.mark.parametrize("command", [Tune(2e6), SetGain(3), Calibrate(), MoveEmitter(0, 5)])
+def test_a_capture_refuses_what_it_does_not_offer(command):
+    np.ones((100, 33), np.complex64).tofile("x.cf32")
+    hints = {"channels": 33, "sample_rate_hz": 2e5, "center_hz": 1e6}
+    station = write_station("s.toml", tuning=None, source=None)
+    with Receiver.replay("x.cf32", station=station, **hints) as rx, refused("not_offered"):
+        rx._execute(command)

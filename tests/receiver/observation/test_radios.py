@@ -143,7 +143,7 @@ def test_the_disk_is_foreseen_at_the_radios_width(
         foreseen.append(bytes_per_s * duration_s)
         return []
 
-    monkeypatch.setattr("receiver.products.recording.disk_warnings", note)
+    monkeypatch.setattr("receiver.products.recording.check_disk", note)
     station = one_radio(soapy_args("a", channels=3, format=format, full_scale=full_scale))
     assert luneburg("run", station, "--duration", 0.01, "--out", "out", "--record").code == 0
     assert foreseen == [sum(path.stat().st_size for path in Path("out").glob("*-data"))]
@@ -222,5 +222,5 @@ def test_a_calibration_from_an_earlier_start_is_flagged_unless_vouched_for(luneb
 
     doubted, vouched = run(), run(phases_repeat=True)
     assert doubted.json["marked_samples"]["out_of_sync"] == doubted.json["samples"] == 10_000
-    assert "phases_repeat = true" in doubted.err
+    assert "phases_do_not_repeat" in doubted.codes
     assert "out_of_sync" not in vouched.json["marked_samples"]

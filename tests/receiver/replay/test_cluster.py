@@ -113,6 +113,6 @@ def test_a_worker_may_be_killed_midway(folder, tmp_path):
 def test_what_cannot_be_split_says_so(luneburg, folder):
     write_station("adaptive.toml", beam=[{"name": "keen", "method": "adaptive"}])
     outcome = luneburg("replay", folder / "live", "--station", "adaptive.toml", "--workers", 2)
-    assert (outcome.code, "keen is adaptive" in outcome.err) == (2, True)
+    assert (outcome.code, outcome.notice("adaptive_on_cluster").key) == (2, "keen")
     assert luneburg("replay", folder / "live", "--workers", 2, "--loop").code == 2
     assert luneburg("replay", folder / "live", "--scheduler", "odd://127.0.0.1:1").code == 2

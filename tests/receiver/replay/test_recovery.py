@@ -42,15 +42,13 @@ GOOD = 0, pytest.approx(-10, abs=0.02)
 def test_a_run_that_ends_uncalibrated_says_so_and_its_replay_is_whole(luneburg):
     outcome = luneburg("run", station(), "--duration", 0.02, "--out", "night", "--record", "--json")
     assert outcome.json["samples"] == outcome.json["marked_samples"]["out_of_sync"] == 4000
-    assert (
-        "duration passed before the calibration was ready. `luneburg replay night`" in outcome.err
-    )
-    assert "Calibrate again" not in outcome.err
+    assert "`luneburg replay night`" in outcome.notice("calibration_late")
+    assert "out_of_sync" not in outcome.codes
     assert replayed(luneburg, "--out", "again", "--integrate", 0.01, "--bins", 16) == GOOD
     rows = list(csv.DictReader(Path("again/main.power.csv").read_text().splitlines()))
     assert [float(row["power"]) for row in rows] == pytest.approx([0.1, 0.1], rel=0.01)
     assert replayed(luneburg, "--as-recorded") == (4000, None)
-    assert "Give a longer --duration" in luneburg("run", "s.toml", "--duration", 0.02).err
+    assert "--duration" in luneburg("run", "s.toml", "--duration", 0.02).err
 
 
 def test_a_given_calibration_clears_the_flags_only_if_the_runs_own_agrees(luneburg):
@@ -62,7 +60,9 @@ def test_a_given_calibration_clears_the_flags_only_if_the_runs_own_agrees(lunebu
     assert luneburg("run", station(), "--duration", 0.02, *options).code == 0
     assert [replayed(luneburg), replayed(luneburg, "--calibration", "good.json")] == [GOOD] * 2
     assert replayed(luneburg, "--calibration", "stale.json") == (4000, None)
-    assert "disagrees" in luneburg("replay", "night", "--calibration", "stale.json").err
+    assert (
+        "calibration_disagrees" in luneburg("replay", "night", "--calibration", "stale.json").codes
+    )
 
 
 def test_each_sync_period_gets_its_own_calibration_and_one_without_stays_flagged(luneburg):
@@ -91,7 +91,7 @@ def test_each_sync_period_gets_its_own_calibration_and_one_without_stays_flagged
     assert luneburg("calibrate", "--capture", "night", "--out", "c.json").code == 0
     assert replayed(luneburg, "--calibration", "c.json") == (tail, GOOD[1])
     assert (
-        "only where it was measured" in luneburg("replay", "night", "--calibration", "c.json").err
+        "calibration_partly_certain" in luneburg("replay", "night", "--calibration", "c.json").codes
     )
 
 
@@ -117,7 +117,7 @@ def test_the_wait_for_a_calibration_that_cannot_come_ends(luneburg, monkeypatch,
         monkeypatch.setattr(receiver.observation.observation, "_CALIBRATION_TIMEOUT_S", 0.01)
         observation.source.read = lambda: None
     observation.run()
-    assert told[-1].endswith("before the calibration was ready. Give a longer --duration.")
+    assert told[-1].code == "calibration_late"
 
 
 @pytest.mark.parametrize("own", [False, True])

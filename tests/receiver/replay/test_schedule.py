@@ -39,7 +39,8 @@ def test_the_unconnected_feeds_are_those_of_the_recording(luneburg, recorded, gi
 
     assert Replay(Path("night"), station).open().setup_at(0).dead == dead
     for options in ([], ["--station", station]):
-        assert ("serves channel 2" in luneburg("replay", "night", *options).err) == bool(dead)
+        told = luneburg("replay", "night", *options).notices
+        assert [n.channels for n in told if n.code == "channels_unserved"] == [(2,)] * bool(dead)
 
 
 @pytest.fixture
@@ -63,7 +64,7 @@ def test_a_replay_can_begin_where_the_recorded_calibration_does_not_fit(luneburg
 def test_a_calibration_made_during_the_run_is_shown_and_outranks_a_stations(luneburg, retuned):
     assert luneburg("info", retuned, "--json").json["carries"] == ["station", "calibration"]
     station = write_station("other.toml", array=ARRAY, calibration={"file": "new.json"})
-    assert "give it as --calibration" in luneburg("replay", retuned, "--station", station).err
+    assert "recorded_calibration_used" in luneburg("replay", retuned, "--station", station).codes
 
 
 def test_raw_samples_of_several_channels_ask_for_their_number(luneburg):

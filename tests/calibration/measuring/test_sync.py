@@ -1,15 +1,16 @@
 import threading
-from contextlib import closing
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 import pytest
 
 from calibration.measuring import automatic
-from calibration.measuring.automatic import AutoCalibrator
+from calibration.measuring.sync import SyncState
 from calibration.settings import CalibrationSettings
 from dsp.errors import InputError, RunError
 from hardware.source import Block, Mark, StreamInfo, Tuning
+from tests.calibration.measuring.rig import Rig
 from tests.calibration.signals import calibration_of, noise
 from tests.waiting import wait_until
 
@@ -53,20 +54,20 @@ def running():
     made = []
 
     def make(radios, previous=None, **keys):
-        made.append(AutoCalibrator(radios, CalibrationSettings(samples=4096, **keys), previous))
+        made.append(Rig(radios, CalibrationSettings(**{"samples": 4096} | keys), previous))
         return made[-1]
 
     yield make
-    for calibrator in made:
-        calibrator.close()
+    for rig in made:
+        rig.sync.close()
 
 
-def outcome_of(calibrator, radios):
-    return wait_until(lambda: calibrator.offer(radios.read()))
+def outcome_of(rig, radios):
+    return wait_until(lambda: rig.offer(radios.read()))
 
 
-def stays_idle(calibrator, radios, blocks):
-    return not any(calibrator.offer(radios.read()) or calibrator.busy for _ in range(blocks))
+def stays_idle(rig, radios, blocks):
+    return not any(rig.offer(radios.read()) or rig.sync.busy for _ in range(blocks))
 
 
 def phases(outcome):
@@ -78,7 +79,7 @@ def test_it_calibrates_at_the_start_and_at_the_interval(running):
     calibrator = running(radios, interval_s=5)
     outcome = outcome_of(calibrator, radios)
     assert phases(outcome) == pytest.approx(radios.phase_deg, abs=0.4)
-    assert "Calibrated 4 of 4" in outcome.message
+    assert "Calibrated 4 of 4" in outcome.notice
     assert not radios.on
     assert threading.current_thread() not in radios.switching_threads
     assert stays_idle(calibrator, radios, 50)
@@ -100,7 +101,7 @@ def test_it_calibrates_again_when_the_last_one_is_void(running, change):
         radios.info = replace(radios.info, gain_db=(9.0,) * 4)
     outcome = outcome_of(calibrator, radios)
     assert phases(outcome) == pytest.approx(radios.phase_deg, abs=0.4)
-    assert outcome.epoch == radios.epoch
+    assert outcome.conditions.epoch == radios.epoch
     assert outcome.calibration.check(radios.info) == []
 
 
@@ -113,10 +114,13 @@ def test_a_result_that_is_void_before_it_is_ready_is_dropped(running):
     wait_until(lambda: not radios.on or calibrator.offer(radios.read()))
     radios.epoch, radios.phase_deg = 1, -radios.phase_deg
     outcome = outcome_of(calibrator, radios)
-    assert (outcome.epoch, phases(outcome)) == (1, pytest.approx(radios.phase_deg, abs=0.4))
+    assert (outcome.conditions.epoch, phases(outcome)) == (
+        1,
+        pytest.approx(radios.phase_deg, abs=0.4),
+    )
 
 
-def test_it_corrects_a_passband_and_takes_more_samples_for_it():
+def test_it_corrects_a_passband_and_takes_more_samples_for_it(running):
     class Echoing(Radios):
         def read(self):
             block = super().read()
@@ -124,10 +128,9 @@ def test_it_corrects_a_passband_and_takes_more_samples_for_it():
             return block
 
     radios = Echoing()
-    with closing(AutoCalibrator(radios, CalibrationSettings(), None)) as calibrator:
-        outcome = outcome_of(calibrator, radios)
+    outcome = outcome_of(running(radios, samples=None), radios)
     assert (outcome.calibration.equalised, outcome.calibration.samples) == ((2,), 262_144)
-    assert "Corrected the passband of channel 2" in outcome.message
+    assert "Corrected the passband of channel 2" in outcome.notice
 
 
 def test_an_unexpected_error_is_told_and_tried_again(running, monkeypatch):
@@ -135,7 +138,7 @@ def test_an_unexpected_error_is_told_and_tried_again(running, monkeypatch):
     calibrator = running(radios)
     with monkeypatch.context() as patch:
         patch.setattr("calibration.estimator.estimate.estimate", lambda *_: 1 / 0)
-        assert "division by zero" in outcome_of(calibrator, radios).message
+        assert "division by zero" in outcome_of(calibrator, radios).notice
     assert outcome_of(calibrator, radios).calibration
 
 
@@ -146,7 +149,7 @@ def test_failures_are_retried_ever_later(running):
     for wait_s in (2, 4):
         outcome = outcome_of(calibrator, radios)
         assert (outcome.calibration, radios.on) == (None, False)
-        assert "channel 2: no signal in common" in outcome.message
+        assert (outcome.notice.code, outcome.notice.channels) == ("calibration_failed", (2,))
         assert stays_idle(calibrator, radios, 10 * wait_s)
     radios.lit[2] = 1
     assert outcome_of(calibrator, radios).calibration.dead == ()
@@ -155,11 +158,26 @@ def test_failures_are_retried_ever_later(running):
 def test_a_result_that_the_receiver_rejects_is_retried_ever_later(running):
     radios = Radios()
     calibrator = running(radios)
+    calibrator.refusal = RunError("no memory")
     for wait_s in (2, 4):
-        assert outcome_of(calibrator, radios).calibration
-        assert calibrator.reject(radios.start) == wait_s
+        assert outcome_of(calibrator, radios).notice.code == "calibration_not_applied"
         assert stays_idle(calibrator, radios, 10 * wait_s)
+        assert calibrator.sync.state is SyncState.OUT_OF_SYNC
         assert not stays_idle(calibrator, radios, 1)
+
+
+def test_blocks_are_in_sync_only_under_the_calibration_of_their_own_epoch(running):
+    radios = Radios()
+    rig = running(radios, interval_s=0)
+    first, before = outcome_of(rig, radios).calibration, radios.read()
+    radios.epoch = 1
+    second, after = outcome_of(rig, radios).calibration, radios.read()
+    holds = [rig.sync.holds(each, block) for each in (first, second) for block in (before, after)]
+    assert holds == [True, False, False, True]
+    assert Mark.OUT_OF_SYNC in rig.sync.flag(after, second, fits=False).marks
+    states = [state.name for state, _ in groupby(rig.states)]
+    assert states == ["STARTING", *["MEASURING", "APPLYING", "IN_SYNC"] * 2]
+    assert [notice.code for notice in rig.told] == ["calibrated", "sync_lost"] * 2
 
 
 def test_a_few_dead_channels_may_be_left_out(running):
@@ -167,7 +185,7 @@ def test_a_few_dead_channels_may_be_left_out(running):
     radios.lit[0] = 0
     outcome = outcome_of(running(radios, max_dead_share=0.25), radios)
     assert (outcome.calibration.dead, outcome.calibration.reference) == ((0,), 1)
-    assert "Left out channel 0" in outcome.message
+    assert "Left out channel 0" in outcome.notice
 
 
 def test_what_the_noise_does_not_reach_is_kept_until_it_is_void(running):
@@ -195,16 +213,16 @@ def test_a_channel_follows_the_one_that_it_is_locked_to(running):
 def test_it_warns_of_what_nothing_will_put_right(running, tmp_path):
     (tmp_path / "t.csv").write_text("channel,gain_db\n1,-2\n")
     radios, given = Radios(False), calibration_of([(0, 0, 0)] * 4)
-    assert running(radios, given).warnings == []
-    assert "not applied" in running(radios, fixed_paths=str(tmp_path / "t.csv")).warnings[0]
+    assert running(radios, given).told == []
+    assert running(radios, fixed_paths=str(tmp_path / "t.csv")).told[0].code == "paths_not_applied"
     radios.has_noise_switch = True
-    assert running(radios, given).warnings == []
+    assert running(radios, given).told == []
 
 
 def test_a_stream_full_of_losses_fails_and_the_noise_goes_off(running):
     radios = Radios()
     radios.marks = Mark.LOST
-    assert "unbroken" in outcome_of(running(radios), radios).message
+    assert "unbroken" in outcome_of(running(radios), radios).notice
     assert not radios.on
 
 
@@ -221,7 +239,7 @@ def test_the_noise_goes_off_when_the_radio_is_back(running, monkeypatch):
     radios.refusals = 3
     outcome = outcome_of(running(radios), radios)
     assert outcome.calibration
-    assert "still on" in outcome.message
+    assert outcome.notice.code == "noise_still_on"
     assert wait_until(lambda: not radios.on)
 
 
@@ -230,8 +248,8 @@ def test_closing_midway_switches_the_noise_off(running):
     calibrator = running(radios)
     calibrator.offer(radios.read())
     wait_until(lambda: radios.on)
-    calibrator.close()
-    assert (radios.on, calibrator.busy) == (False, False)
+    calibrator.sync.close()
+    assert (radios.on, calibrator.sync.busy) == (False, False)
 
 
 @pytest.mark.parametrize(("switch", "keys"), [(False, {}), (True, {"automatic": False})])
@@ -239,8 +257,8 @@ def test_otherwise_it_waits_to_be_asked(running, switch, keys):
     radios = Radios(switch)
     calibrator = running(radios, **keys)
     assert stays_idle(calibrator, radios, 20)
-    calibrator.request()
-    assert calibrator.busy
+    calibrator.sync.request()
+    assert calibrator.sync.busy
     assert phases(outcome_of(calibrator, radios)) == pytest.approx(radios.phase_deg, abs=0.4)
     assert len(radios.switched_at) == switch
 

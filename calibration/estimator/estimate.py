@@ -85,13 +85,13 @@ def estimate(
         # A weak reference may have left the search to another channel.
         if max_delay_samples and abs(channel.delay_samples) > max_delay_samples + 1:
             causes[k] = beyond_limit(results.pop(k).delay_samples, max_delay_samples)
-    for members in (identical := identical_channels(samples, wanted)):
+    for members in identical_channels(samples, wanted):
         note = f"the samples of {name_channels(members)} are identical, as if from one connector"
         results |= {k: results[k].with_note(note) for k in members if k in results}
     results |= {k: Channel.dead_of(causes.get(k, ALONE)) for k in wanted if k not in results}
     every = tuple(results.get(k, Channel("uncalibrated")) for k in range(count))
     band = solution.band if solution else None
-    return Measurement(every, reference, overlap, residual_deg, invalid, identical, band)
+    return Measurement(every, reference, overlap, residual_deg, invalid, band)
 
 
 def _transformed(

@@ -29,8 +29,6 @@ class Measurement:
     """(channel, band) across the sample rate: the phase that the fit leaves, NaN if unknown."""
     invalid: dict[int, int]
     """For each channel that has any, the number of values that were not finite."""
-    identical: list[tuple[int, ...]]
-    """The sets of channels that have the very same samples."""
     band: Band | None
     """In which the passbands were measured."""
     info: StreamInfo | None = None

@@ -167,9 +167,7 @@ def _describe(
     spread = np.hypot(ripple, ripple[reference]) * others / np.sqrt(2 * CELL * fit.band.sum())
     sigma = np.hypot(sigma, np.outer([np.sqrt(12) / (2 * np.pi), 1, 1], spread))
     own[0] *= 2 * np.pi * _RMS_FREQUENCY
-    changes = np.array([(each.level, np.radians(each.phase_deg)) for each in varied]).T / np.sqrt(
-        12
-    )
+    changes = np.array([(each.level, np.radians(each.phase_deg)) for each in varied]).T / 12**0.5
     relative_error = np.linalg.norm([*own, passbands.noise, misfit, *changes], axis=0)
 
     values = (values - values[:, [reference]]).T * _UNITS

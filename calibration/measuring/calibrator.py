@@ -90,9 +90,8 @@ class Calibrator:
 
     def _take(self, channels: Sequence[int], references: Sequence[int], index: int) -> Measurement:
         """Measure each channel from its own offset on. In a capture, begin near `index`."""
-        from calibration.estimator.estimate import (
-            estimate,  # SciPy is slow to load, and seldom needed
-        )
+        # SciPy is slow to load, and seldom needed.
+        from calibration.estimator.estimate import estimate
 
         info = self.acquisition.info
         offsets = np.array([self._offsets.get(k, 0) for k in channels])

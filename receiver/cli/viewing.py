@@ -10,8 +10,7 @@ from pathlib import Path
 from dsp.errors import InputError, RunError
 from dsp.notices import info, warning
 from hardware.runtime.child import Child
-from receiver.cli.progress import Reporter
-from receiver.cli.receiving import conclude
+from receiver.cli.receiving import Reporter, conclude
 from receiver.cli.signals import stopping_on_signals
 from receiver.cli.terminal import tell
 from receiver.products.files import check_free, make_folder, numbered_names

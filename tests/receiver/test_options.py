@@ -56,7 +56,7 @@ def test_every_released_flag_is_still_offered(luneburg, monkeypatch, command):
         ("calibrate bench --max-delay 0", "above 0"),
         ("survey bench --out s.json --zero -721", "from -720 to 720"),
         ("survey bench --out s.json --distance inf", "above 0"),
-        ("survey bench --out s.json --settle inf", "of 0 or more"),
+        ("survey bench --out s.json --settle inf", "from 0 to 3,600"),
         ("pattern bench --gain-error 21", "from 0 to 20"),
         ("replay x --workers 257", "from 1 to 256"),
     ],

@@ -45,8 +45,7 @@ class RunOptions(Options):
 def run(asked: RunOptions, products: ProductOptions, as_json: bool) -> None:
     """Receive without the window, until --duration or Ctrl-C."""
     from hardware.times import parse_utc
-    from receiver.cli.progress import Reporter
-    from receiver.cli.receiving import receive
+    from receiver.cli.receiving import Reporter, receive
     from receiver.observation.opening import open_station
     from receiver.station.setup import load_setup
 
@@ -121,8 +120,7 @@ def replay(
     asked: ReplayOptions, products: ProductOptions, hints: CaptureOptions, as_json: bool
 ) -> None:
     """Form beams from a recording."""
-    from receiver.cli.progress import Reporter
-    from receiver.cli.receiving import receive
+    from receiver.cli.receiving import Reporter, receive
     from receiver.replay.player import Replay, open_replay
 
     view, loop, speed = asked.view, asked.loop, 1.0 if asked.realtime else asked.speed

@@ -71,12 +71,9 @@ class _Job:
 
     def _check_outputs(self, capture_paths: Sequence[Path]) -> None:
         options, settings = self._options, self._settings
-        captured = [*capture_paths, *filter(None, [options.capture])]
-        inputs = [
-            *captured,
-            *(self._setup.inputs if self._setup else ()),
-            *map(Path, (*settings.fixed_paths, *settings.noise_paths)),
-        ]
+        inputs = [*capture_paths, *(self._setup.inputs if self._setup else ())]
+        names = options.capture, *settings.fixed_paths, *settings.noise_paths
+        inputs += [Path(name) for name in names if name]
         # Only the calibration may replace the file that is extended, as an update in place.
         check_outputs([self._out, options.plot], options.overwrite, inputs)
         inputs += [Path(name) for name in (options.extend, options.verify, settings.file) if name]

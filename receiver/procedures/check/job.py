@@ -1,26 +1,75 @@
-"""Runs the checks in turn, and opens the station's source for those that need it."""
+"""Runs the checks in turn: those of the station file, and then those of its open source."""
 
 from collections.abc import Iterator
 from contextlib import closing
+from pathlib import Path
+
+import numpy as np
 
 from dsp.errors import InputError, RunError, explain
-from dsp.geometry import name_channels
+from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, name_channels
 from dsp.notices import Notice, error, info, warning
+from hardware.radios.iio.adapter import load_driver
 from hardware.radios.settings import radio_name
+from hardware.radios.soapy import library as soapy_library
 from hardware.radios.stream import probe
 from hardware.source import StreamInfo
-from receiver.beams.plan import make_plan
+from receiver.beams.plan import Plan, make_plan
+from receiver.beams.pointing import coming_passes, describe_pass, first_sample_ns
 from receiver.beams.waiting import waiting_notices
 from receiver.beams.warnings import beam_warnings
 from receiver.engine.realtime import realtime_settings
-from receiver.procedures.check.computer import check_computer_alone
 from receiver.procedures.check.options import CheckOptions
 from receiver.procedures.check.report import CheckReport
-from receiver.procedures.check.station import check_drivers, check_targets, describe_array
-from receiver.procedures.check.stream import check_stream
+from receiver.procedures.check.stream import check_computer_alone, check_stream
 from receiver.procedures.procedure import Context
 from receiver.station.setup import Setup, load_setup
 from receiver.station.sources import open_source
+
+
+def _soapy_driver() -> str:
+    modules = ", ".join(Path(path).stem for path in soapy_library.modules())
+    return f"SoapySDR {soapy_library.version()}, with the modules: {modules or 'none'}."
+
+
+def _check_drivers(setup: Setup) -> Iterator[Notice]:
+    needed = {radio.kind for radio in setup.station.radios}
+    for kind, describe in (("soapy", _soapy_driver), ("iio", lambda: f"{load_driver()[1]}.")):
+        try:
+            yield info("driver_found", describe())
+        except RunError as fault:
+            if kind in needed:
+                yield explain(fault)
+            else:
+                yield info("driver_not_needed", f"not needed by this station: {fault}")
+
+
+def _describe_array(setup: Setup, plan: Plan) -> str:
+    geometry, tuning = setup.geometry, plan.tuning
+    angles_deg = geometry.feed_angles_deg
+    feeds = f"{geometry.feeds} feeds from {angles_deg[0]:g}° to {angles_deg[-1]:g}°"
+    lenses = {channel // geometry.feeds for radio in setup.channel_map for channel in radio}
+    if len(lenses) == 1:
+        return f"a single lens, A{lenses.pop() + 1}, with {feeds}."
+    frequency_hz = max(beam.frequency_at(tuning) for beam in plan.beams)
+    d1, d2 = (metres * frequency_hz / SPEED_OF_LIGHT_M_S for metres in geometry.spacing_m)
+    delay_s = max(float(np.ptp(weights.delay_s)) for weights in plan.weights)
+    return (
+        f"{LENSES} × {feeds}, lenses {d1:.3g} and {d2:.3g} wavelengths apart, delays of up to "
+        f"{delay_s * tuning.sample_rate_hz:.3g} samples."
+    )
+
+
+def _check_targets(setup: Setup) -> Iterator[Notice]:
+    """When the target of each tracking beam passes through the array's field in the next day."""
+    for beam in (beam for beam in setup.station.beam if beam.tracked):
+        try:
+            passes = coming_passes(setup, beam, setup.tuning, first_sample_ns(setup))
+        except InputError as fault:
+            yield explain(fault)
+        else:
+            times = ", and ".join(map(describe_pass, passes))
+            yield info("target_in_view", f"Beam {beam.name}: {beam.tracked} is in view {times}.")
 
 
 def _check_each_radio(setup: Setup, fault: Exception) -> Iterator[Notice]:
@@ -86,10 +135,10 @@ def check(options: CheckOptions, context: Context) -> CheckReport:
     setup, report = load_setup(options.station, options.calibration), CheckReport(context)
     report.add("geometry", *(info("beam_waits", n) for n in waiting_notices(setup, setup.tuning)))
     plan = make_plan(setup, setup.tuning)
-    array = info("array", describe_array(setup, plan)), *beam_warnings(setup, plan.tuning)
-    report.add("drivers", *check_drivers(setup))
+    array = info("array", _describe_array(setup, plan)), *beam_warnings(setup, plan.tuning)
+    report.add("drivers", *_check_drivers(setup))
     report.add("geometry", *array)
-    report.add("target", *check_targets(setup))
+    report.add("target", *_check_targets(setup))
     with realtime_settings():
         _check_source(setup, options.duration_s, report)
         if "headroom" not in report.figures:

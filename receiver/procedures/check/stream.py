@@ -1,6 +1,8 @@
-"""Streams from an open source, and reports its losses, its levels and its noise source."""
+"""Streams from an open source, and reports its losses, levels, noise source and load."""
 
 import time
+from dataclasses import replace
+from statistics import median
 
 import numpy as np
 
@@ -11,14 +13,51 @@ from dsp.geometry import name_channels
 from dsp.notices import Level, Notice, error, info, warning
 from hardware.source import Block, Mark, Source
 from receiver.beams.plan import Plan
+from receiver.engine.engine import Engine
 from receiver.procedures.calibrate.acquisition import LiveAcquisition, next_block
 from receiver.procedures.check.coherence import check_connectors, check_drift
-from receiver.procedures.check.computer import LoadMeter
 from receiver.procedures.check.report import CheckReport
 from receiver.station.setup import Setup
 
+# This leaves time for the window and the recorders, which are not part of the measurement.
+_COMFORTABLE_HEADROOM = 1.5
 _NOISE_RISE_DB = 1.0
 _LEVEL_SAMPLES = 4096
+
+
+class _LoadMeter:
+    """Forms the beams of each block, and notes what share of the block's duration that takes."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._engine = plan, Engine()
+        self._engine.warm_up(plan)
+        self._loads: list[float] = []
+
+    def process(self, block: Block, reading_s: float = 0.0) -> None:
+        began_s = time.perf_counter()
+        self._engine.process(block, self._plan)
+        busy_s = reading_s + time.perf_counter() - began_s
+        self._loads.append(busy_s * block.tuning.sample_rate_hz / len(block))
+
+    def add_to(self, report: CheckReport, what: str) -> None:
+        headroom = 1 / median(self._loads)
+        text = f"{what} at {headroom:.3g} × real time."
+        kind = info
+        if headroom < _COMFORTABLE_HEADROOM:
+            kind = warning if headroom >= 1 else error
+            text += " That leaves little for the window or a recording." * (headroom >= 1)
+            text += " Use fewer feeds or beams, a lower sample rate, or more cores."
+        report.add("computer", kind("headroom", text), headroom=headroom)
+
+
+def check_computer_alone(plan: Plan, report: CheckReport) -> None:
+    channels = plan.setup.geometry.channels
+    length = max(min(round(plan.tuning.sample_rate_hz / 40), (4 << 20) // channels), 256)
+    samples = np.random.default_rng(0).integers(-999, 999, (channels, length, 2), np.int16)
+    meter, block = _LoadMeter(plan), Block(0, samples, plan.tuning, 2**-15)
+    for number in range(9):
+        meter.process(replace(block, start=number * length))
+    meter.add_to(report, "without a source, it forms the beams of 16-bit samples")
 
 
 def _excerpt(block: Block) -> Iq:
@@ -40,7 +79,7 @@ def _noise_floor(iq: Iq) -> Floats:
 
 
 def check_stream(source: Source, plan: Plan, duration_s: float, report: CheckReport) -> None:
-    setup, meter = plan.setup, LoadMeter(plan)
+    setup, meter = plan.setup, _LoadMeter(plan)
     source.start()
     block = next_block(source)
     stop = block.start + duration_s * block.tuning.sample_rate_hz

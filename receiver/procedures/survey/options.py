@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 from receiver.options import (
     CALIBRATION,
     NO_HINTS,
-    NOT_NEGATIVE,
     OVERWRITE,
     STATION,
     CaptureOptions,
@@ -51,7 +50,7 @@ class SurveyOptions(Options):
         0.0, "--zero", "The reading at which broadside faces the transmitter.", "DEG", (-720, 720)
     )
     reverse: bool = option(False, "--reverse", "The azimuth falls as the reading rises.")
-    settle_s: float = option(0.3, "--settle", "The pause after each step.", "S", NOT_NEGATIVE)
+    settle_s: float = option(0.3, "--settle", "The pause after each step.", "S", (0, 3600))
     near_m: float | None = option(
         None, "--distance", "From the centre of A2, if it is near.", "M", panel="The transmitter"
     )
@@ -87,7 +86,6 @@ class SurveyOptions(Options):
                 "Give ‹from_deg› below ‹to_deg›. For a turntable that counts the other way, give "
                 "‹reverse›.",
             ),
-            (self.settle_s > 3600, "Give ‹settle_s› in seconds, up to 3600."),
             ((self.near_m or 0) > 1e12, "For so far a transmitter, leave out ‹near_m›."),
         )
 

@@ -17,6 +17,7 @@ from dsp.geometry import Geometry
 from dsp.kernel.beamformer import Beamformer, form_beams, make_kernel
 from dsp.methods.cosine import cosine_weights
 from dsp.weights import Weights
+from hardware.runtime.limits import available_threads
 from tests.signals import band_noise, delayed, error_db
 
 CHANNELS, CENTER_HZ = 273, 1420.405752e6
@@ -63,7 +64,7 @@ def worst_error_db(beams, filters=None):
 
 
 def streaming(kernel, blocks):
-    beamformer = Beamformer(kernel, CHANNELS)
+    beamformer = Beamformer(kernel, CHANNELS, threads=available_threads())
     return lambda: all(beamformer.process(block) for block in blocks)
 
 

@@ -4,6 +4,7 @@ It uses only what every release has, and prints its result as JSON.
 """
 
 import json
+import os
 import sys
 import time
 
@@ -43,7 +44,8 @@ def one_beam(channels):
     beam = Weights(rng.uniform(0, 4, channels), np.exp(2j * np.pi * rng.random(channels)))
     first = rng.standard_normal((channels, 100_000), np.float32).view(np.complex64)
     blocks = [first.copy() for _ in range(1000 // channels + 1)]
-    beamformer, times = Beamformer(make_kernel([beam], 0, 1), channels), []
+    threads, times = len(os.sched_getaffinity(0)), []
+    beamformer = Beamformer(make_kernel([beam], 0, 1), channels, threads=threads)
     for _ in range(15):
         began = time.perf_counter()
         for block in blocks:

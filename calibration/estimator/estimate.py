@@ -19,7 +19,7 @@ from dsp.arrays import Floats, Iq, Mask
 from dsp.errors import InputError
 from dsp.geometry import name_channels
 from dsp.notices import Notice
-from dsp.resources import available_threads
+from hardware.runtime.limits import available_threads
 
 
 def estimate(

@@ -9,7 +9,6 @@ import numpy as np
 from dsp.arrays import Complexes, Floats, Iq, Samples, as_iq
 from dsp.errors import InputError
 from dsp.kernel.delay_and_sum import Kernel
-from dsp.resources import available_threads
 from dsp.weights import Weights
 
 MAX_DELAY_SAMPLES = 100_000
@@ -59,10 +58,8 @@ class Beamformer:
     first sample and after the last.
     """
 
-    def __init__(
-        self, kernel: Kernel, channels: int, start: int = 0, threads: int | None = None
-    ) -> None:
-        self._threads = threads or available_threads()
+    def __init__(self, kernel: Kernel, channels: int, start: int = 0, threads: int = 1) -> None:
+        self._threads = threads
         self._kernels = [(start, kernel)]
         self._start = self._formed = self._received = self._kept_from = start
         self._history = np.zeros((channels, 0), np.complex64)
@@ -163,9 +160,7 @@ class Beamformer:
         return joined
 
 
-def form_beams(
-    kernel: Kernel, samples: Samples, scale: float = 1.0, threads: int | None = None
-) -> Iq:
+def form_beams(kernel: Kernel, samples: Samples, scale: float = 1.0, threads: int = 1) -> Iq:
     """The beams (beam, sample) of a whole signal, with as many samples as it has."""
     beamformer = Beamformer(kernel, len(samples), threads=threads)
     pieces = beamformer.process(samples, scale) + beamformer.flush()

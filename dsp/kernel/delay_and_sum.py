@@ -147,5 +147,5 @@ class Kernel:
         for each, work in zip(self.passes, self._workers(storage), strict=True):
             target = out[each.beams].ctypes.data
             job = np.array(Job(0, source, target, out.strides[0], count, out_start))
-            run_shared(partial(work, job), min(threads, -(-count // each.chunk)), meanwhile)
+            run_shared(partial(work, job), threads, -(-count // each.chunk), meanwhile)
             meanwhile = None

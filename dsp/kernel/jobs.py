@@ -16,7 +16,6 @@ import numpy as np
 
 from dsp.arrays import Ints
 from dsp.kernel.simd import LINE
-from dsp.resources import available_threads
 
 OVERREAD = 64
 """The loops read whole vectors, and so up to this many samples more than they need."""
@@ -105,19 +104,19 @@ def scratch(size: int) -> int:
 
 
 @cache
-def _pool(process: int) -> ThreadPoolExecutor:
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
     """One for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(available_threads(), "kernel")
+    return ThreadPoolExecutor(threads, "kernel")
 
 
 def run_shared(
-    work: Callable[[], None], threads: int, meanwhile: Callable[[], None] | None
+    work: Callable[[], None], threads: int, chunks: int, meanwhile: Callable[[], None] | None
 ) -> None:
     """Call `work` in up to `threads` threads. This thread calls `meanwhile` before it joins in.
 
     One call of `work` must suffice. Nothing returns or raises while a worker is still inside it.
     """
-    futures = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
+    futures = [_pool(os.getpid(), threads).submit(work) for _ in range(min(threads, chunks) - 1)]
     try:
         if meanwhile:
             meanwhile()

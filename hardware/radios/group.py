@@ -11,12 +11,12 @@ from threading import Event
 import numpy as np
 
 from dsp.errors import InputError, RunError
-from dsp.resources import available_memory_bytes
 from hardware.radios.clocks import Clocks
 from hardware.radios.process import RadioProcess, answers, call_all, close_all, plain
 from hardware.radios.radio import Start
 from hardware.radios.ring import RingLayout, RingReader, anonymous_file
 from hardware.radios.settings import RadioSettings
+from hardware.runtime.limits import available_memory_bytes
 from hardware.source import Tuning
 
 # Some radios load an FPGA image and calibrate themselves when they are opened.

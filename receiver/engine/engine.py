@@ -10,6 +10,7 @@ from dsp.arrays import Iq
 from dsp.kernel.beamformer import KernelOutput
 from dsp.kernel.decimator import Decimator
 from dsp.notices import Notice
+from hardware.runtime.limits import available_threads
 from hardware.source import Block, Mark
 from receiver.beams.plan import Plan, channel_kernel
 from receiver.beams.steering import BackgroundSteering
@@ -59,7 +60,7 @@ class Engine:
         """Without it, adaptive and tracking beams keep the weights of the plan that is given."""
         self.plan: Plan | None = None
         """That of the latest samples, as it is steered."""
-        self._threads, self._aligner = threads, Aligner()
+        self._threads, self._aligner = threads or available_threads(), Aligner()
         self._run: KernelRun | None = None
         self._channels: KernelRun | None = None
         self._beams: tuple[Beam, ...] = ()

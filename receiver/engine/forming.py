@@ -60,7 +60,7 @@ def partition(start: int, stop: int, spans: Iterable[Span]) -> list[Span]:
 class KernelRun:
     """Unbroken samples of one tuning, on their way through the kernel."""
 
-    def __init__(self, first: Block, plan: Plan, kernel: Kernel, threads: int | None) -> None:
+    def __init__(self, first: Block, plan: Plan, kernel: Kernel, threads: int) -> None:
         self.last = first.cut(first.start, first.start)
         """The latest block that has entered."""
         self.flags = FlagHistory()

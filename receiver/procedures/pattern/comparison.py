@@ -13,8 +13,8 @@ from dsp.methods.design import LARGEST_LOSS_DB
 from dsp.methods.design_programme import least_loss_db, lowest_sidelobes
 from dsp.methods.design_request import DesignRequest
 from dsp.notices import Notice, info
-from dsp.resources import available_threads
 from dsp.weights import Weights
+from hardware.runtime.limits import available_threads
 from hardware.source import Tuning
 from receiver.beams.weights import beam_model, request
 from receiver.procedures.pattern.study import Errors, Study, study

@@ -10,6 +10,7 @@ from dsp.kernel.beamformer import form_beams, make_kernel
 from dsp.manifold.lens import Lens
 from dsp.notices import Notice, warning
 from dsp.weights import Weights
+from hardware.runtime.limits import available_threads
 from hardware.simulator.arrivals import arrival
 from hardware.simulator.errors import planted_errors, planted_passbands, true_lens
 from hardware.simulator.scene import Scene
@@ -111,6 +112,7 @@ def sweep(setup: Setup, weights: Weights, azimuth_deg: Floats, frequency_hz: flo
         some_deg = azimuth_deg[first : first + at_once]
         voltages = arrival(geometry, lens, some_deg, frequency_hz)[0] * gains
         feeds = voltages.T.astype(np.complex64, order="C")[:, :, None] * tone
-        beam = form_beams(kernel, feeds.reshape(geometry.channels, -1)).reshape(-1, length)
+        rows = feeds.reshape(geometry.channels, -1)
+        beam = form_beams(kernel, rows, threads=available_threads()).reshape(-1, length)
         parts.append((beam[:, settled] / tone[settled]).mean(axis=1))
     return np.concatenate(parts).astype(np.complex128)

@@ -14,4 +14,4 @@ def test_an_error_in_a_worker_reaches_the_caller():
             raise MemoryError("no scratch")
 
     with pytest.raises(MemoryError, match="no scratch"):
-        run_shared(work, 2, begun.wait)
+        run_shared(work, 2, 2, begun.wait)

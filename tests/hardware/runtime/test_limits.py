@@ -2,8 +2,8 @@ import math
 
 import pytest
 
-from dsp import resources
-from dsp.resources import available_memory_bytes, cpu_quota
+from hardware.runtime import limits
+from hardware.runtime.limits import available_memory_bytes, cpu_quota
 
 V2 = "0::/jobs/one", "cgroup2 cgroup2 rw"
 V1 = "4:memory:/other\n2:cpu,cpuacct:/jobs/one", "cgroup cgroup rw,cpu,cpuacct"
@@ -65,5 +65,5 @@ def test_without_cgroups_there_is_no_limit(tmp_path):
 
 
 def test_the_quota_limits_the_threads(monkeypatch):
-    monkeypatch.setattr(resources, "cpu_quota", lambda: 0.5)
-    assert resources.available_threads() == 1
+    monkeypatch.setattr(limits, "cpu_quota", lambda: 0.5)
+    assert limits.available_threads() == 1

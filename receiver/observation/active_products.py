@@ -51,9 +51,17 @@ class ActiveProducts:
         for product in group.products:
             if isinstance(product, Recording):
                 self._groups[product] = group
-                self.end_recording(successor=product)
+                self._end_recording(successor=product)
 
-    def end_recording(self, successor: Recording | None = None) -> None:
+    def record(self, folder: Path | None, feeds: bool, setup: Setup, stream: StreamInfo) -> None:
+        """Record into a folder in place of any recording so far. None only ends that one."""
+        if folder is None:
+            self._end_recording()
+            return
+        self.open(ProductOptions(folder, record=feeds), setup, stream)
+        self._report(info("recording_begun", f"Recording to {folder}.", str(folder)))
+
+    def _end_recording(self, successor: Recording | None = None) -> None:
         """The other products of its options go on, and keep the folder."""
         recording, self.recording = self.recording, successor
         if recording is None:

@@ -6,11 +6,10 @@ import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
-from functools import singledispatchmethod
 
 from calibration.measuring.sync import Synchroniser
 from dsp.errors import InputError, RunError, explain
-from dsp.notices import Notice, Report, info, warning
+from dsp.notices import Notice, Report, warning
 from hardware.source import Mark, Source, Tuning
 from receiver.beams.plan import Plan, make_plan
 from receiver.beams.steering import BackgroundSteering
@@ -19,7 +18,6 @@ from receiver.beams.weights import beam_weights
 from receiver.observation import commands
 from receiver.observation.active_products import ActiveProducts
 from receiver.observation.timeline import Timeline
-from receiver.products.options import ProductOptions
 from receiver.station.beam import Beam, without_other_pointing
 from receiver.station.setup import Setup
 
@@ -130,7 +128,7 @@ class Controller:
             return
         plan, stream = self.plan, replace(self._source.info, tuning=self.plan.tuning)
         found = [] if Mark.OFF_TARGET in plan.flags else beam_warnings(plan.setup, plan.tuning)
-        with suppress(InputError):  # a calibration that cannot serve is the plan's trouble
+        with suppress(InputError):  # a calibration that does not fit is among the plan's notices
             calibration = plan.setup.calibration
             # One that the receiver is about to renew by itself needs no advice.
             if calibration and not (self._sync.automatic and calibration.differences(stream)):
@@ -157,11 +155,31 @@ class Controller:
             plan = replace(self.plan, tuning=tuning, flags=flags, notices=told).steered({})
         self._publish(plan, label)
 
-    @singledispatchmethod
     def _do(self, command: commands.Command) -> None:
-        raise InputError(f"{command!r} is no command.")
+        match command:
+            case commands.BeamCommand():
+                self._change_beam(command)
+            case commands.EndDraft(beam, failure):
+                self._end_draft(beam, failure)
+            case commands.Tune(center_hz):
+                self._tune(center_hz)
+            case commands.SetGain(gain_db):
+                self._set_gain(gain_db)
+            case commands.Calibrate():
+                self._sync.request()
+            case commands.ApplyCalibration(calibration):
+                self._change(replace(self.plan.setup, calibration=calibration), "calibrated")
+            case commands.Follow(tuning, recorded):
+                self._follow(tuning, recorded)
+            case commands.Record(folder, feeds):
+                self._products.record(folder, feeds, self.plan.setup, self._source.info)
+            case commands.Play():
+                self._source.play(**vars(command))
+            case commands.MoveEmitter(number, azimuth_deg):
+                self._source.move(number, azimuth_deg)
+            case _:
+                raise InputError(f"{command!r} is no command for the controller.")
 
-    @_do.register
     def _change_beam(self, command: commands.BeamCommand) -> None:
         setup = self.plan.setup
         if command.at_sample is not None:
@@ -196,12 +214,11 @@ class Controller:
             with suppress(RunError):  # the observation has ended
                 self.submit(commands.EndDraft(beam, failure))
 
-    @_do.register
-    def _end_draft(self, command: commands.EndDraft) -> None:
-        beam, setup = command.beam, self.plan.setup
+    def _end_draft(self, beam: Beam, failure: str | None) -> None:
+        setup = self.plan.setup
         if beam not in self.plan.beams or (last_good := self._drafts.pop(beam.name, None)) is None:
             return
-        if (failure := command.failure) is None:
+        if failure is None:
             try:
                 self._change(setup, f"beam {beam.name}: designed")
                 return
@@ -211,12 +228,11 @@ class Controller:
         self._change(setup.with_tables(beam=beams), f"beam {beam.name}: set back")
         raise InputError(f"The beam {beam.name} was set back: {failure}", code="beam_set_back")
 
-    @_do.register
-    def _tune(self, command: commands.Tune) -> None:
-        radio, setup, label = self._source, self.plan.setup, f"center_hz = {command.center_hz}"
+    def _tune(self, center_hz: float) -> None:
+        radio, setup, label = self._source, self.plan.setup, f"center_hz = {center_hz}"
         if not radio.info.controllable:  # its refusal says more than that of the beams would
-            radio.tune(command.center_hz)
-        table = setup.station.to_dict()["tuning"] | {"center_hz": command.center_hz}
+            radio.tune(center_hz)
+        table = setup.station.to_dict()["tuning"] | {"center_hz": center_hz}
         setup = setup.with_tables(tuning=table)
         plan = self._prepare(setup, replace(self.plan.tuning, center_hz=setup.tuning.center_hz))
         self._steering.prepare(plan)
@@ -228,55 +244,26 @@ class Controller:
                 self._adopt(setup, radio.info.tuning, label)
         self._warn()
 
-    @_do.register
-    def _set_gain(self, command: commands.SetGain) -> None:
-        radio, setup, gain_db = self._source, self.plan.setup, command.gain_db
+    def _set_gain(self, gain_db: float) -> None:
+        setup = self.plan.setup
         if not (math.isfinite(gain_db) and abs(gain_db) <= 200):
             text = f"A gain of {gain_db} dB is out of range. Keep within ±200 dB."
             raise InputError(text, code="bad_value", key="gain_db")
         if setup.station.radios:
             tables = setup.station.to_dict()["source"]
             setup = setup.with_tables(source=[table | {"gain_db": gain_db} for table in tables])
-        radio.set_gain(gain_db)
+        self._source.set_gain(gain_db)
         self._adopt(setup, self.plan.tuning, f"gain_db = {gain_db}")
         self._warn()
 
-    @_do.register
-    def _calibrate(self, command: commands.Calibrate) -> None:
-        self._sync.request()
-
-    @_do.register
-    def _apply_calibration(self, command: commands.ApplyCalibration) -> None:
-        self._change(replace(self.plan.setup, calibration=command.calibration), "calibrated")
-
-    @_do.register
-    def _follow(self, command: commands.Follow) -> None:
-        setup, recorded = self.plan.setup, command.recorded
+    def _follow(self, tuning: Tuning, recorded: Setup | None) -> None:
+        setup = self.plan.setup
         if recorded is not None:
             # From the user's first change on, the recorded changes of beams are passed over.
             own = self._own_beams
             setup = replace(setup, calibration=recorded.calibration) if own else recorded
-        self._adopt(setup, command.tuning, "retuned" if recorded is None else "as recorded")
+        self._adopt(setup, tuning, "retuned" if recorded is None else "as recorded")
         self._warn()
-
-    @_do.register
-    def _record(self, command: commands.Record) -> None:
-        if command.folder is None:
-            self._products.end_recording()
-            return
-        options = ProductOptions(command.folder, record=command.feeds)
-        self._products.open(options, self.plan.setup, self._source.info)
-        self._report(
-            info("recording_begun", f"Recording to {command.folder}.", str(command.folder))
-        )
-
-    @_do.register
-    def _play(self, command: commands.Play) -> None:
-        self._source.play(command.paused, command.loop, command.speed, command.position_s)
-
-    @_do.register
-    def _move_emitter(self, command: commands.MoveEmitter) -> None:
-        self._source.move(command.number, command.azimuth_deg)
 
 
 def _changed(setup: Setup, command: commands.BeamCommand) -> tuple[Setup, str, str]:

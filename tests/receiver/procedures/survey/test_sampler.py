@@ -16,8 +16,7 @@ def test_samples_that_a_radio_buffered_while_the_array_turned_are_not_used(monke
         products=SimpleNamespace(attach=taps.append),
         source=SimpleNamespace(info=StreamInfo(1, TUNING)),
         setup=SimpleNamespace(station=SimpleNamespace(radios=["one"]), calibration=None),
-        radio=None,
-        sync=None,
+        sync=SimpleNamespace(busy=True, outcome=None),
     )
     taker, starts = (
         sampler.PointSampler(observation, Future(), 0.25, None, lambda: None),

@@ -6,7 +6,6 @@ import numpy as np
 
 from dsp.arrays import Floats, Iq, Singles
 from dsp.jit import compiled
-from dsp.spectral.channeliser import TAPS as TAPS
 from dsp.spectral.channeliser import Channeliser
 from dsp.spectral.kurtosis import Flags, classify
 

@@ -69,10 +69,6 @@ class Recording(PerBeam[Recorder]):
             split_s=self.options.split_s,
         )
 
-    @property
-    def trouble(self) -> bool:
-        return bool(self.notices)
-
     def is_taken(self, name: str) -> bool:
         return bool(existing_parts(self.options.folder / name))
 

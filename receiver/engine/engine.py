@@ -67,14 +67,14 @@ class Engine:
         self._streams: dict[Identity, _BeamStream] = {}
         self._notes: tuple[Notice, ...] = ()
 
-    @property
-    def wants_channels(self) -> bool:
-        return any(product.wants_channels for product in self.products)
+    def _is_wanted(self, hook: str) -> bool:
+        """Whether any product overrides this method, and so needs its samples to be made."""
+        return any(getattr(type(p), hook) is not getattr(Product, hook) for p in self.products)
 
     def warm_up(self, plan: Plan) -> None:
         """Compile or load the kernels now, so that the first block need not wait for them."""
         plan.kernel.warm_up()
-        if self.wants_channels:
+        if self._is_wanted("channels"):
             channel_kernel(plan.setup, plan.tuning).warm_up()
         Decimator(0.0, 0.5, 1.0).process(np.zeros(1, np.complex64))
 
@@ -129,7 +129,7 @@ class Engine:
 
     def _calibrate(self, block: Block, plan: Plan) -> None:
         """The calibrated channels cost as much as many beams, so they are made only on demand."""
-        if not self.wants_channels:
+        if not self._is_wanted("channels"):
             self._channels = None
             return
         kernel = channel_kernel(plan.setup, plan.tuning)
@@ -148,6 +148,7 @@ class Engine:
         for each in formed:
             if each is not None:
                 each = each._replace(marks=_zero_overflows(each.piece))
+            if each is not None and self._is_wanted("beams"):
                 for block in each.run.blocks(each.piece, each.marks):
                     for product in self.products:
                         product.beams(block, each.plan)

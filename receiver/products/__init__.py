@@ -26,9 +26,6 @@ class Product:
     opening_notices: Sequence[Notice] = ()
     """Told once, when it has been opened."""
 
-    wants_channels = False
-    """The engine calibrates the channels one by one only while a product asks for that."""
-
     @staticmethod
     def planned(options: ProductOptions, setup: Setup, info: StreamInfo) -> list[Path]:
         """The files that it would replace or create. Raises InputError for options it cannot meet.
@@ -62,7 +59,7 @@ class Product:
         """The same samples with `plan.offsets` taken out, and the plan that beamforms them."""
 
     def channels(self, block: Block, plan: Plan) -> None:
-        """The calibrated channels, if any product `wants_channels`. Dead ones carry zeros."""
+        """The calibrated channels, made only for a product that overrides this. Dead ones are 0."""
 
     def beams(self, block: Block, plan: Plan) -> None:
         """All beams at the full rate. A row has the block's flags and its own in `plan.flags`."""

@@ -26,8 +26,6 @@ X = band_noise(np.random.default_rng(1), 9, 6000)
 class Stages(Collector):
     """Keeps the calibrated channels too, and all beams at the full rate."""
 
-    wants_channels = True
-
     def channels(self, block, plan):
         self.blocks["channels"].append(block)
 

@@ -62,10 +62,9 @@ def worded(text: str, name: Callable[[str], str] = str) -> str:
     return re.sub(r"‹(\w+)›", lambda match: name(match[1]), text)
 
 
-def log_line(notice: Notice | str, name: Callable[[str], str] = str) -> str:
+def log_line(notice: Notice, name: Callable[[str], str] = str) -> str:
     """The notice as a log shows it, such as "warning: 12 samples were lost."."""
-    level = notice.level if isinstance(notice, Notice) else Level.INFO
-    return ("" if level is Level.INFO else f"{level}: ") + worded(str(notice), name)
+    return ("" if notice.level is Level.INFO else f"{notice.level}: ") + worded(notice.text, name)
 
 
 def as_json(notice: Notice, name: Callable[[str], str] = str) -> dict[str, Any]:

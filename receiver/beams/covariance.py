@@ -1,6 +1,5 @@
-"""Selects contiguous unflagged samples from the stream, and estimates their covariance."""
+"""Estimates the covariance of the calibrated channels from runs of their samples."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,13 +10,11 @@ from calibration.equaliser import frequency_response
 from dsp.arrays import Complexes, Floats, as_iq
 from dsp.directions.covariance import Covariance, measure_covariance
 from dsp.weights import Weights
-from hardware.source import Block, Tuning
+from hardware.selection import Run
+from hardware.source import Tuning
 from receiver.station.setup import Setup
 
 SEGMENT_SAMPLES = 4096
-
-Segment = Sequence[Block]
-"""Blocks that follow each other without a gap."""
 
 
 def rest_s(channels: int) -> float:
@@ -60,7 +57,7 @@ class CovarianceEstimator:
         """The range of the delays in samples, by which a segment must be longer than is used."""
         return int(np.ptp(np.round(self.weights.delay_s * self.tuning.sample_rate_hz)))
 
-    def measure(self, segment: Segment, used: NDArray[np.intp] | None = None) -> Covariance | None:
+    def measure(self, segment: Run, used: NDArray[np.intp] | None = None) -> Covariance | None:
         """The covariance of a segment. With `used`, all other channels cost nothing and read 0."""
         rows = slice(None) if used is None else used
         iq = np.concatenate([as_iq(block.samples[rows], block.scale) for block in segment], axis=1)
@@ -75,32 +72,3 @@ class CovarianceEstimator:
         products, moments = np.zeros((2, channels, channels), complex)
         products[np.ix_(used, used)], moments[np.ix_(used, used)] = found.products, found.moments
         return Covariance(products, moments, found.samples)
-
-
-class SegmentSelector:
-    """Divides the sample indices into slots, and gathers the unflagged samples of those wanted.
-
-    What it gives depends on the indices alone, not on how the stream is cut into blocks.
-    """
-
-    def __init__(self, length: int, wanted: Callable[[int], bool], origin: int = 0) -> None:
-        self._length, self._wanted, self._origin = length, wanted, origin
-        self._parts: list[Block] = []
-
-    def add(self, block: Block) -> list[Segment]:
-        """The segments that end in this block or just before it."""
-        broken = block.marks or (self._parts and self._parts[-1].stop != block.start)
-        done = self.flush() if broken else []
-        if block.marks or not len(block):
-            return done
-        first, last = ((n - self._origin) // self._length for n in (block.start, block.stop - 1))
-        for slot in filter(self._wanted, range(first, last + 1)):
-            stop = self._origin + (slot + 1) * self._length
-            self._parts.append(block.cut(stop - self._length, stop))
-            if stop <= block.stop:
-                done += self.flush()
-        return done
-
-    def flush(self) -> list[Segment]:
-        parts, self._parts = self._parts, []
-        return [parts] if parts else []

@@ -8,11 +8,11 @@ from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
 from dsp.errors import RunError
-from dsp.notices import warning
+from dsp.notices import Notice, warning
 from hardware.captures.sigmf.extension import mark_names
 from hardware.times import format_utc
 from receiver.cli.signals import stopping_on_signals
-from receiver.cli.terminal import print_json, say, tell
+from receiver.cli.terminal import log, print_json, say, tell
 from receiver.observation.observation import Observation
 from receiver.observation.status import Status
 from receiver.products.options import ProductOptions
@@ -27,18 +27,14 @@ class Reporter:
     def __init__(self) -> None:
         self._second, self._count = 0, 0
 
-    def __call__(self, text: str) -> None:
+    def __call__(self, notice: Notice) -> None:
         second = int(time.monotonic())
         self._count = self._count + 1 if second == self._second else 1
         self._second = second
-        if self._count <= _REPORTS_A_SECOND:
-            _log_line(text)
-        elif self._count == _REPORTS_A_SECOND + 1:
-            _log_line("(more in this second, not shown)")
-
-
-def _log_line(text: str) -> None:
-    tell(text, f"{format_utc(time.time_ns(), 0)} ")
+        stamp = f"{format_utc(time.time_ns(), 0)} "
+        tell(notice, stamp, shown=self._count <= _REPORTS_A_SECOND)
+        if self._count == _REPORTS_A_SECOND + 1:
+            log(f"{stamp}(more in this second, not shown)")
 
 
 def status_line(status: Status) -> str:
@@ -93,7 +89,7 @@ def _log(observation: Observation, done: threading.Event) -> None:
             due_s = time.monotonic() + _LOG_INTERVAL_S
             total = observation.expected_samples
             share = f"{status.samples / total:.0%}, " if total else ""
-            _log_line(share + status_line(status))
+            log(f"{format_utc(time.time_ns(), 0)} {share}{status_line(status)}")
 
 
 @contextmanager

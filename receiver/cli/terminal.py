@@ -56,8 +56,9 @@ def log(text: str) -> None:
     print(printable(worded(text, _flag)), file=sys.stderr, flush=True)
 
 
-def tell(notice: Notice | str, prefix: str = "") -> None:
+def tell(notice: Notice, prefix: str = "", shown: bool = True) -> None:
     """Print a notice, and keep it for `print_json`."""
-    if isinstance(notice, Notice) and len(told) < _MOST_NOTICES:
+    if len(told) < _MOST_NOTICES:
         told.append(notice)
-    print(prefix + printable(log_line(notice, _flag)), file=sys.stderr, flush=True)
+    if shown:
+        log(prefix + log_line(notice, _flag))

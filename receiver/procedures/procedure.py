@@ -13,7 +13,7 @@ from threading import Event
 from typing import Any, NamedTuple, TypeVar
 
 from dsp.errors import InputError, RunError
-from dsp.notices import Notice, Report, warning
+from dsp.notices import Notice, Report
 from receiver.products.files import check_free
 
 
@@ -54,10 +54,6 @@ class Question:
     """How to do without anybody to answer."""
 
 
-def coded(text: str) -> Notice:
-    return text if isinstance(text, Notice) else warning("uncoded", text)
-
-
 class Cancelled(BaseException):
     """Unwinds a procedure. Like KeyboardInterrupt, it passes every `except Exception`."""
 
@@ -96,9 +92,9 @@ class Context:
                 )
             raise
 
-    def tell(self, *notices: str) -> None:
+    def tell(self, *notices: Notice) -> None:
         for notice in notices:
-            self.report(coded(notice))
+            self.report(notice)
 
     def show(self, lines: Iterable[str]) -> None:
         """Hand on the result's next lines early, as the rest will take a while."""

@@ -98,7 +98,7 @@ class ReceiverState:
     indicators: tuple[Indicator, ...]
     notices: tuple[str, ...]
     """All that the user should act on, the most urgent first."""
-    log: tuple[tuple[datetime, str], ...]
+    log: tuple[tuple[datetime, Notice], ...]
     """What was reported since the last state, and when."""
     inputs: tuple[Path, ...]
     """The files that this session has read."""

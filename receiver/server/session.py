@@ -44,7 +44,7 @@ class Session:
     def __init__(self, opening: OpenRequest, products: ProductOptions, report: Report) -> None:
         """The `products` are those of the first request alone."""
         self.first = self.current = Run(opening, 0, products)
-        self.log: deque[tuple[datetime, str]] = deque(maxlen=_LOG_LINES)
+        self.log: deque[tuple[datetime, Notice]] = deque(maxlen=_LOG_LINES)
         self.inputs: tuple[Path, ...] = ()
         self.faults: list[str] = []
         """Of the products of all its observations."""

@@ -2,7 +2,7 @@
 
 import re
 
-from dsp.notices import log_line, worded
+from dsp.notices import Notice, log_line, worded
 
 # For each key: its control, the control's unit, and that unit in those of the key.
 CONTROLS = {
@@ -36,6 +36,6 @@ def in_controls(text: str) -> str:
     return worded(_SETTING.sub(setting, text), lambda key: f"“{control_name(key)}”")
 
 
-def log_text(notice: str) -> str:
+def log_text(notice: Notice) -> str:
     """The same, after the notice's level."""
     return in_controls(log_line(notice, "‹{}›".format))

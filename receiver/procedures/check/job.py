@@ -133,7 +133,7 @@ def _check_source(setup: Setup, duration_s: float, report: CheckReport) -> None:
 
 def check(options: CheckOptions, context: Context) -> CheckReport:
     setup, report = load_setup(options.station, options.calibration), CheckReport(context)
-    report.add("geometry", *(info("beam_waits", n) for n in waiting_notices(setup, setup.tuning)))
+    report.add("geometry", *waiting_notices(setup, setup.tuning))
     plan = make_plan(setup, setup.tuning)
     array = info("array", _describe_array(setup, plan)), *beam_warnings(setup, plan.tuning)
     report.add("drivers", *_check_drivers(setup))

@@ -5,7 +5,7 @@ from typing import Any
 
 from dsp.errors import RunError
 from dsp.notices import Level, Notice
-from receiver.procedures.procedure import Context, Result, coded
+from receiver.procedures.procedure import Context, Result
 
 STATES = {Level.INFO: "ok", Level.WARNING: "warning", Level.ERROR: "failed"}
 
@@ -21,9 +21,8 @@ class CheckReport(Result):
         self.figures: dict[str, Any] = {}
         """What was measured, under its keys in the output of `--json`."""
 
-    def add(self, topic: str, *given: str, **figures: Any) -> None:
+    def add(self, topic: str, *notices: Notice, **figures: Any) -> None:
         """Keep these, and show them at once."""
-        notices = list(map(coded, given))
         self.rows += [(topic, notice) for notice in notices]
         self.figures |= figures
         self.notices = [notice for _, notice in self.rows]

@@ -84,7 +84,7 @@ def check_stream(source: Source, plan: Plan, duration_s: float, report: CheckRep
     block = next_block(source)
     stop = block.start + duration_s * block.tuning.sample_rate_hz
     # A start that took several attempts has lost nothing.
-    report.add("stream", *(warning("stream_restarted", note) for note in block.notes))
+    report.add("stream", *(warning(note.code, note.text) for note in block.notes))
     faults: list[str] = []
     longest = _excerpt(block)
     samples, clipped, power = len(block), set(block.clipped), _power(longest)

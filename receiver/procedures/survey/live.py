@@ -112,7 +112,7 @@ class LiveSurvey:
             # Entered last, the turntable is stopped first.
             sampler = self._open_radios(cleanup)
             if self._address is not None:
-                rotator = Rotator(self._address, self._context.tell)
+                rotator = Rotator(self._address, self._context.report)
                 self._rotator = cleanup.enter_context(rotator)
                 self._check_limits(rotator)
             if journal.reference is None:
@@ -138,7 +138,7 @@ class LiveSurvey:
 
     def _open_radios(self, cleanup: ExitStack) -> PointSampler:
         setup, context = self._setup, self._context
-        observation = Observation(open_source(setup), for_survey(setup), context.tell)
+        observation = Observation(open_source(setup), for_survey(setup), context.report)
         confirm = self._confirm if self._attended else None
         sampler = cleanup.enter_context(
             sampling(observation, self._options.settle_s, confirm, context.checkpoint)

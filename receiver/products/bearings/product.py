@@ -16,8 +16,9 @@ from dsp.directions.signals import MOST_BEARINGS
 from dsp.errors import InputError
 from dsp.notices import Notice, warning
 from hardware.runtime.worker import BoundedWorker
+from hardware.selection import Run, SlotSelector
 from hardware.source import Block, StreamInfo, Tuning
-from receiver.beams.covariance import SEGMENT_SAMPLES, Segment, SegmentSelector, rest_s
+from receiver.beams.covariance import SEGMENT_SAMPLES, rest_s
 from receiver.beams.plan import Plan
 from receiver.products import Product
 from receiver.products.bearings.finder import DirectionFinder
@@ -87,7 +88,7 @@ class Bearings(Product):
         self._written: list[Path] = []
         self._logs: list[CsvLog] = []
         self._cleanup = ExitStack()
-        self._selector: SegmentSelector | None = None
+        self._selector: SlotSelector | None = None
         self._closing = False
         self._worker = BoundedWorker("bearings", live=info.live, capacity=_MOST_WAITING)
         # Only the worker changes what follows.
@@ -116,21 +117,19 @@ class Bearings(Product):
         if not self._unable:
             self._framer.add(block, self._finder)
 
-    def _new_selector(self, start: int, tuning: Tuning) -> SegmentSelector:
+    def _new_selector(self, start: int, tuning: Tuning) -> SlotSelector:
         length = SEGMENT_SAMPLES + 4 * self._finder.estimator.spread
         stride = math.ceil(rest_s(self._info.channels) * tuning.sample_rate_hz / length)
         whole = self._info.samples is not None and not self._info.live
         first = _FIRST_SEGMENTS if self._selector is None else 0
-        return SegmentSelector(
-            length, lambda slot: whole or slot < first or not slot % stride, start
-        )
+        return SlotSelector(length, lambda slot: whole or slot < first or not slot % stride, start)
 
     def _add_part(self, interval: Interval[DirectionFinder], part: Block) -> None:
         if self._selector is None or part.start == interval.start:
             self._selector = self._new_selector(part.start, part.tuning)
         self._submit(interval, self._selector.add(part))
 
-    def _submit(self, interval: Interval[DirectionFinder], segments: list[Segment]) -> None:
+    def _submit(self, interval: Interval[DirectionFinder], segments: list[Run]) -> None:
         for segment in segments:
             self._worker.submit(partial(self._measure, interval, segment), count=0)
 
@@ -141,7 +140,7 @@ class Bearings(Product):
             partial(self._conclude, interval), int(not self._closing), priority=True
         )
 
-    def _measure(self, interval: Interval[DirectionFinder], segment: Segment) -> None:
+    def _measure(self, interval: Interval[DirectionFinder], segment: Run) -> None:
         if covariance := interval.setting.estimator.measure(segment):
             start = segment[0].start
             if (before := self._measured) and before.interval is interval:

@@ -67,7 +67,7 @@ class Monitor:
         self.choices = Choices()
         self.analysis = Analysis(0)
         self.state: ReceiverState | None = None
-        self.log: deque[tuple[datetime, str]] = deque()
+        self.log: deque[tuple[datetime, Notice]] = deque()
         self.fault: Notice | None = None
         self.frames_per_s = 0.0
         """The window counts them, and the receiver is told."""

@@ -41,7 +41,7 @@ def main() -> None:
     if arguments.table:
         for frames, first, second in moments(TABULATED, arguments.trials, seed=1):
             low, high = np.quantile(spectral_kurtosis(first, second, frames), [tail, 1 - tail])
-            print(f"    ({frames}, {low:.4g}, {high:.4g}),")
+            print(f"{frames:6}  {low:9.4g}  {high:9.4g}")
         return
     print(f"False flags over the stated {tail:.3%} of each kind\nframes  steady  intermittent")
     for frames, first, second in moments(BETWEEN, arguments.trials, seed=2):

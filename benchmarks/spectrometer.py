@@ -23,7 +23,7 @@ from hardware.source import StreamInfo
 from receiver.procedures.reduce.options import ReduceOptions
 from receiver.procedures.reduce.reduction import reduce_beam
 from receiver.products.framer import Interval
-from receiver.products.spectra.files import SpectraFiles
+from receiver.products.spectra.product import SpectraFiles
 from receiver.station.setup import load_setup
 
 RATE_HZ, BINS, CHANNELS = 2.4e6, 4096, 45

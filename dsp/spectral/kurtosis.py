@@ -26,21 +26,14 @@ Flags = NDArray[np.uint8]
 
 # M, and the values of SK that noise falls below and above at half that rate each. The distribution
 # is too skewed for ±3σ, and has no closed form. benchmarks/kurtosis.py makes this table.
-_QUANTILES = (
-    (2, 5.218e-06, 2.992),
-    (3, 0.002279, 3.755),
-    (4, 0.01513, 4.119),
-    (5, 0.03849, 4.233),
-    (6, 0.06533, 4.238),
-    (8, 0.1172, 4.106),
-    (11, 0.1794, 3.861),
-    (16, 0.2536, 3.478),
-    (24, 0.3337, 3.048),
-    (36, 0.4082, 2.639),
-    (64, 0.5103, 2.162),
-    (128, 0.615, 1.76),
-    (256, 0.704, 1.493),
-    (1024, 0.8349, 1.216),
+_FRAMES = 2, 3, 4, 5, 6, 8, 11, 16, 24, 36, 64, 128, 256, 1024
+_LOWEST = (
+    *(5.218e-06, 0.002279, 0.01513, 0.03849, 0.06533, 0.1172, 0.1794),
+    *(0.2536, 0.3337, 0.4082, 0.5103, 0.615, 0.704, 0.8349),
+)
+_HIGHEST = (
+    *(2.992, 3.755, 4.119, 4.233, 4.238, 4.106, 3.861),
+    *(3.478, 3.048, 2.639, 2.162, 1.76, 1.493, 1.216),
 )
 
 
@@ -62,11 +55,10 @@ def thresholds(frames: int) -> tuple[float, float]:
 
     √M · ln SK is nearly linear in 1 / √M, and tends to ±6 as SK becomes normal with σ = 2 / √M.
     """
-    table = np.array(_QUANTILES[::-1])
-    roots = np.sqrt(table[:, 0])
+    roots = np.sqrt(_FRAMES[::-1])
     low, high = (
         np.interp(frames**-0.5, np.r_[0, 1 / roots], np.r_[limit, roots * np.log(quantiles)])
-        for limit, quantiles in ((-6, table[:, 1]), (6, table[:, 2]))
+        for limit, quantiles in ((-6, _LOWEST[::-1]), (6, _HIGHEST[::-1]))
     )
     return math.exp(low * frames**-0.5), math.exp(high * frames**-0.5)
 

@@ -1,17 +1,8 @@
 """Power, and the frequencies of bins. dsp/spectral/channeliser.py computes the spectra."""
 
-from functools import cache
-
 import numpy as np
-from numpy.typing import NDArray
 
 from dsp.arrays import Floats, Iq
-
-
-@cache
-def window(bins: int) -> NDArray[np.float32]:
-    """A Hann window."""
-    return (np.sin(np.pi * np.arange(bins) / bins) ** 2).astype(np.float32)
 
 
 def bin_offsets_hz(bins: int, sample_rate_hz: float) -> Floats:

@@ -15,17 +15,11 @@ def is_among(path: Path, others: Iterable[Path]) -> bool:
 def check_free(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
     """Refuse to replace an existing file without `overwrite`, and one of the `inputs` at all."""
     if is_among(path, inputs):
-        raise InputError(
-            f"{path} is an input of this command, and would be lost. Give another name or folder.",
-            code="output_is_input",
-            key=str(path),
-        )
+        text = f"{path} is an input of this command, and would be lost. Give another name or place."
+        raise InputError(text, code="output_is_input", key=str(path))
     if path.is_dir() or (not overwrite and (path.exists() or path.is_symlink())):
-        raise InputError(
-            f"{path} exists. Give another name or folder, or ‹overwrite›.",
-            code="file_exists",
-            key=str(path),
-        )
+        text = f"{path} exists. Give another name or folder, or ‹overwrite›."
+        raise InputError(text, code="file_exists", key=str(path))
 
 
 def make_folder(folder: Path) -> None:

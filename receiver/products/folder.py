@@ -28,11 +28,8 @@ def locked(folder: Path) -> Iterator[None]:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise InputError(
-                f"{folder}: another run is writing there. Stop it first, or give another ‹out›.",
-                code="folder_in_use",
-                key="out",
-            ) from None
+            text = f"{folder}: another run is writing there. Stop it first, or give another ‹out›."
+            raise InputError(text, code="folder_in_use", key="out") from None
         except OSError:
             pass  # Some network file systems have no locks, and are still good to record on.
         yield

@@ -1,6 +1,6 @@
 """The base of products that keep files for each beam."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -46,8 +46,13 @@ class PerBeam(Product, Generic[W]):
         """Whether files of this name exist."""
         raise NotImplementedError
 
-    def begin(self, identity: Identity, name: str, writer: W) -> None:
-        self.current[identity] = self.writers[name] = writer
+    def begin(self, streams: Mapping[str, Identity], open_writer: Callable[[str], W]) -> None:
+        """Open the writers that a run begins with, all or none."""
+        with ExitStack() as stack:
+            stack.callback(self.close)
+            for name, identity in streams.items():
+                self.current[identity] = self.writers[name] = open_writer(name)
+            stack.pop_all()
 
     def writer(self, beam: Beam, open_writer: Callable[[str], W]) -> W | None:
         """The beam's writer. A beam that begins during the run gets one, if the disk allows."""
@@ -55,7 +60,7 @@ class PerBeam(Product, Generic[W]):
             self.current[beam.identity] = None
             try:
                 name = self._free_name(beam)
-                self.begin(beam.identity, name, open_writer(name))
+                self.current[beam.identity] = self.writers[name] = open_writer(name)
             except (InputError, RunError, OSError) as error:  # the other beams must go on
                 text = f"The beam {beam.name} is not being written. {explain(error)}"
                 self._failures.append(warning("beam_not_written", text, beam.name))

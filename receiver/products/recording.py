@@ -1,7 +1,6 @@
 """Writes the beams, and the feeds if asked, as SigMF."""
 
 import shutil
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -41,11 +40,7 @@ class Recording(PerBeam[Recorder]):
         fits = duration_s is not None and self.bytes_per_s * duration_s < free
         reserved = info.live and options.iq and not fits
         self._reserve_bytes = int(_BEAMS_RESERVE * free) if reserved else 0
-        with ExitStack() as stack:
-            stack.callback(self.close)
-            for name, identity in _streams(options, setup).items():
-                self.begin(identity, name, self._open(name, setup))
-            stack.pop_all()
+        self.begin(_streams(options, setup), lambda name: self._open(name, setup))
 
     @property
     def bytes_per_s(self) -> float:

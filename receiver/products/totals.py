@@ -32,13 +32,12 @@ class Totals(Product):
 
     def __init__(self) -> None:
         self._bands: dict[str, list[_Total]] = {}
-        self._running: set[str] = set()
+        self._running: dict[str, _Total] = {}
 
     def beam(self, beam: Beam, block: Block, setup: Setup) -> None:
-        if beam.name not in self._running:
-            self._running.add(beam.name)
-            self._bands[beam.name] = [*self._bands.get(beam.name, ()), _Total(block.tuning)]
-        total = self._bands[beam.name][-1]
+        if (total := self._running.get(beam.name)) is None:
+            total = self._running[beam.name] = _Total(block.tuning)
+            self._bands[beam.name] = [*self._bands.get(beam.name, ()), total]
         total.tuning = block.tuning
         total.samples += len(block)
         if not block.marks:
@@ -46,7 +45,7 @@ class Totals(Product):
             total.energy += energy(block.samples[0])
 
     def beam_ended(self, beam: Beam) -> None:
-        self._running.discard(beam.name)
+        self._running.pop(beam.name, None)
 
     def summary(self) -> dict[str, Any]:
         rows = [

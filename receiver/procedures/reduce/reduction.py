@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
 from dsp.arrays import Floats, Mask
 from dsp.errors import InputError
@@ -17,12 +18,21 @@ from dsp.sky.coordinates import (
     radio_velocity_km_s,
 )
 from dsp.spectral.profiles import Gaussian, GaussianFit, find_peaks, fit_gaussian
-from receiver.procedures.reduce.averaging import average, divide, shifted_average
+from receiver.procedures.reduce.averaging import (
+    DEFAULT_ORDER,
+    Loads,
+    ShiftedAverage,
+    average,
+    divide,
+    make_reference,
+    measure_loads,
+    shifted_average,
+)
 from receiver.procedures.reduce.options import ReduceOptions
-from receiver.procedures.reduce.reference import DEFAULT_ORDER, Loads, make_reference, measure_loads
 from receiver.procedures.reduce.scan import Scan, beam_file, open_scan
-from receiver.procedures.reduce.steps import step_notices
 from receiver.procedures.reduce.transit import Transit, check_target, fit_transit
+
+_LEAST_STEP_DB = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +55,6 @@ class ReducedSpectrum:
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    name: str
     scan: Scan
     reference: str
     """In words."""
@@ -65,6 +74,10 @@ class Reduction:
     transit: Transit | None
     """Fitted to `drift`."""
     notices: list[Notice]
+
+    @property
+    def name(self) -> str:
+        return self.scan.file.path.stem
 
     @property
     def drift(self) -> Floats:
@@ -100,6 +113,31 @@ def _companion_notices(on: Scan, others: dict[str, Scan]) -> list[Notice]:
             )
             notices.append(warning("steered_from_loads", text))
     return notices
+
+
+def _rise(level_db: Floats, first: int, last: int) -> Floats:
+    """For each row, the change of level between two rows near it."""
+    rows = np.arange(len(level_db))
+    return np.take(level_db, rows + last, mode="clip") - level_db.take(rows + first, mode="clip")
+
+
+def _step_notices(scan: Scan, result: ShiftedAverage) -> list[Notice]:
+    """A step lasts, unlike a burst, and lies between steady levels, unlike a transit's flank."""
+    good = result.row_values > 0
+    level_db = ndimage.median_filter(10 * np.log10(result.levels[good]), 5, mode="mirror")
+    # Over two rows, since the change may fall within one.
+    step_db = _rise(level_db, -1, 1)
+    beside_db = np.abs(_rise(level_db, -3, -1)) + np.abs(_rise(level_db, 1, 3))
+    noise_db = 10 / np.log(10) / np.sqrt(np.median(result.row_values[good]))
+    excess_db = np.abs(step_db) - 2 * beside_db - 6 * noise_db
+    if excess_db[row := excess_db.argmax()] < _LEAST_STEP_DB:
+        return []
+    text = (
+        f"The level steps by {step_db[row]:+.1f} dB near {scan.rows['START'][good][row]:g} s. If "
+        "the gain was changed there, the scale is wrong. Choose the part that was taken like the "
+        "other runs, with ‹start_s› and ‹duration_s›."
+    )
+    return [warning("level_step", text, str(scan.file.path))]
 
 
 def _frame(on: Scan, target: Target | None) -> tuple[str, Floats, list[Notice]]:
@@ -180,10 +218,8 @@ def reduce_beam(path: Path, options: ReduceOptions, named: Target | None) -> Red
     }
     off, notices = others.get("off"), on.notices + _companion_notices(on, others)
     if off is not None and off.file.path.samefile(path):
-        raise InputError(
-            f"{path} is its own reference. Give another ‹off› run or ‹off_beam›.",
-            code="own_reference",
-        )
+        text = f"{path} is its own reference. Give another ‹off› run or ‹off_beam›."
+        raise InputError(text, code="own_reference")
     if named is not None:
         check_target(on, named)
     rest_hz = options.rest_hz or float(on.rows["RESTFREQ"][0])
@@ -222,7 +258,7 @@ def reduce_beam(path: Path, options: ReduceOptions, named: Target | None) -> Red
     flagged_share = 1 - result.row_values.sum() / (on.rows["FRAMES"].sum() * len(scale))
 
     if others:
-        notices += step_notices(on, result)
+        notices += _step_notices(on, result)
     if dip and off is not None:
         text = (
             f"The spectrum dips below its baseline. Unless that is absorption, {off.file.path} "
@@ -261,7 +297,6 @@ def reduce_beam(path: Path, options: ReduceOptions, named: Target | None) -> Red
         np.linspace(0, len(scale) - 1, result.waterfall.shape[1]), np.arange(len(scale)), scale
     )
     return Reduction(
-        path.stem,
         on,
         " and ".join(sources),
         spectrum,

@@ -39,10 +39,8 @@ class NoDataError(InputError):
 def beam_files(folder: Path) -> dict[str, Path]:
     """The SDFITS files of a run, by the names of their beams. One file may stand for its run."""
     if not folder.exists():
-        raise InputError(
-            f"{folder}: no such folder. Give the --out folder of a run or a replay.",
-            code="no_folder",
-        )
+        text = f"{folder}: no such folder. Give the --out folder of a run or a replay."
+        raise InputError(text, code="no_folder")
     paths = sorted(folder.glob("*.fits")) if folder.is_dir() else [folder]
     found = {unicodedata.normalize("NFC", p.stem): p for p in paths if p.is_file() and is_sdfits(p)}
     if not found:

@@ -31,6 +31,7 @@ FILES = ("bearings.csv", "azimuth-spectra.csv", "bearings.png")
 REMEMBERED_BEARINGS = 10_000
 _WHEN = ("utc", "start_s", "length_s", "samples")
 _USED = ("used_from_s", "used_to_s")
+_NAMES = {"bartlett": "Bartlett", "capon": "Capon", "music": "MUSIC"}
 _MOST_WAITING = 32
 # The segments at the start of a stream that are all used, so that a short run has enough.
 _FIRST_SEGMENTS = 8
@@ -56,15 +57,13 @@ class Bearings(Product):
 
     def __init__(self, options: ProductOptions, setup: Setup, info: StreamInfo) -> None:
         method, emitters, interval_s = str(options.bearings), options.emitters, options.integrate_s
-        chosen = [known for known in METHODS if known == method.strip().lower()]
-        if not chosen:
-            raise InputError(
-                f"‹bearings› is {method[:40]!r}. Use one of {', '.join(METHODS)}.", key="bearings"
-            )
+        if (chosen := method.strip().lower()) not in METHODS:
+            text = f"‹bearings› is {method[:40]!r}. Use one of {', '.join(METHODS)}."
+            raise InputError(text, key="bearings")
         most = min(MOST_BEARINGS, setup.geometry.channels - 1)
         if emitters is not None and emitters > most:
             raise InputError(f"‹emitters› is {emitters}. Give at most {most}.", key="emitters")
-        self._method: DirectionMethod = chosen[0]
+        self._method: DirectionMethod = chosen
         self._emitters, self._info = emitters, info
         try:
             self._finder = DirectionFinder(setup, info.tuning, info.real)
@@ -136,9 +135,8 @@ class Bearings(Product):
     def _finish_interval(self, interval: Interval[DirectionFinder]) -> None:
         self._submit(interval, self._selector.flush() if self._selector else [])
         # The last interval of a run is never dropped.
-        self._worker.submit(
-            partial(self._conclude, interval), int(not self._closing), priority=True
-        )
+        size = 0 if self._closing else 1
+        self._worker.submit(partial(self._conclude, interval), size, priority=True)
 
     def _measure(self, interval: Interval[DirectionFinder], segment: Run) -> None:
         if covariance := interval.setting.estimator.measure(segment):
@@ -183,9 +181,7 @@ class Bearings(Product):
             self._closing = True
             self._framer.flush()
         if self._files and self._latest and self._files[2] not in self._written:
-            from receiver.products.bearings.plot import plot_bearings
-
-            plot_bearings(self._latest[1], self._files[2])
+            _plot(self._latest[1], self._files[2])
             self._written.append(self._files[2])
 
     def summary(self) -> dict[str, Any]:
@@ -219,6 +215,45 @@ class Bearings(Product):
         if to_s - from_s < 0.8 * when["length_s"]:
             heading += f", from samples at {from_s:.6g} to {to_s:.6g} s"
         return [f"{heading}:", *(f"  {line}" for line in lines)]
+
+
+def _plot(found: DirectionEstimate, path: Path) -> None:
+    """The three spectra, with a line at each bearing and a fainter one at each alternative."""
+    from receiver.products.plotting import (  # slow to import
+        BLUE,
+        GREEN,
+        ORANGE,
+        RED,
+        azimuth_figure,
+    )
+
+    title = f"Bearings by {_NAMES[found.method]}, from {found.samples:,.0f} samples"
+    figure, (panel,) = azimuth_figure(title, 1, 1, 5)
+    for name, colour in zip(METHODS, (BLUE, ORANGE, GREEN), strict=True):
+        width = 1.6 if name == found.method else 0.8
+        panel.plot(
+            found.azimuth_deg, found.spectra_db[name], c=colour, lw=width, label=_NAMES[name]
+        )
+    for bearing in found.bearings:
+        panel.axvline(bearing.azimuth_deg, c=RED, ls="--", lw=1)
+        for azimuth_deg in bearing.alternatives_deg:
+            panel.axvline(azimuth_deg, c=RED, ls=":", lw=1, alpha=0.6)
+        panel.annotate(
+            f"{bearing.azimuth_deg:+.2f}°" + " (tie)" * bearing.tie,
+            (bearing.azimuth_deg, 0.98),
+            xycoords=("data", "axes fraction"),
+            xytext=(-8, 0),
+            textcoords="offset points",
+            rotation=90,
+            ha="right",
+            va="top",
+        )
+    if found.withheld:
+        panel.set_title(f"Withheld: {found.withheld}", fontsize="medium")
+    panel.set(ylabel="level (dB)", xlim=found.azimuth_deg[[0, -1]])
+    panel.margins(y=0.1)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    figure.savefig(path, format="png")
 
 
 def _line(bearing: Bearing) -> str:

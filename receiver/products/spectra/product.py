@@ -1,21 +1,28 @@
-"""Each beam's total power and spectrum, averaged over fixed intervals."""
+"""Each beam's total power and spectrum, averaged over intervals, as CSV and SDFITS."""
 
+import math
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dsp.errors import InputError, explain
+from dsp.geometry import channel_ranges
 from dsp.notices import Notice, warning
+from dsp.sky.coordinates import HYDROGEN_HZ, FixedTarget, SkyPosition, Sun, sky_position
 from dsp.spectral.channeliser import TAPS
-from dsp.spectral.spectra import energy
-from dsp.spectral.spectrometer import Spectrometer
+from dsp.spectral.kurtosis import Interference
+from dsp.spectral.spectra import bin_offsets_hz, energy, power_db
+from dsp.spectral.spectrometer import MeanSpectrum, Spectrometer
 from hardware.runtime.worker import BoundedWorker
+from hardware.site import Site
 from hardware.source import Block, StreamInfo, Tuning
+from receiver.products.csv_log import CsvLog, RowLog, utc_text
 from receiver.products.framer import Framer, Interval
 from receiver.products.options import ProductOptions
 from receiver.products.per_beam import PerBeam
-from receiver.products.spectra.files import SpectraFiles, file_paths
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
@@ -24,6 +31,111 @@ MAX_BINS = 1 << 16
 # any other waits.
 _LIVE_BACKLOG = 1 << 22
 _BACKLOG = 1 << 18
+_COLUMNS = ("utc", "start_s", "length_s", "center_hz", "steer_deg")
+_SKY_COLUMNS = ("ra_deg", "dec_deg", "l_deg", "b_deg", "lsrk_km_s")
+_FLAGS = {"steady_bins": Interference.STEADY, "intermittent_bins": Interference.INTERMITTENT}
+_NEAR_HYDROGEN = 0.05
+"""Further from the line than this share of it, velocities count from the centre of the band."""
+
+
+def file_paths(folder: Path, name: str, site: Site | None) -> list[Path]:
+    endings = ["power.csv", "spectra.csv", "flags.csv"] + ["fits"] * (site is not None)
+    return [folder / f"{name}.{ending}" for ending in endings]
+
+
+def _sdfits_row(
+    row: Interval[Beam], spectrum: MeanSpectrum, steer_deg: float, position: SkyPosition
+) -> dict[str, Any]:
+    beam, tuning, target = row.setting, row.tuning, row.setting.tracked
+    bin_hz, (low_hz, high_hz) = tuning.sample_rate_hz / len(spectrum.power), beam.band_at(tuning)
+    hydrogen = abs(tuning.center_hz / HYDROGEN_HZ - 1) < _NEAR_HYDROGEN
+    fixed = target if isinstance(target, FixedTarget) else FixedTarget(math.nan, math.nan)
+    return {
+        "BANDWID": tuning.sample_rate_hz,
+        "DATE-OBS": utc_text(row.time_ns).rstrip("Z"),
+        "DURATION": row.length_s,
+        "EXPOSURE": spectrum.frames / bin_hz,
+        "DATA": spectrum.power,
+        "FLAGS": spectrum.flags,
+        "CRVAL1": tuning.center_hz,
+        "CDELT1": bin_hz,
+        "CRVAL2": position.ra_deg,
+        "CRVAL3": position.dec_deg,
+        "RESTFREQ": HYDROGEN_HZ if hydrogen else tuning.center_hz or high_hz / 2,
+        "AZIMUTH": position.bearing_deg,
+        "ELEVATIO": position.elevation_deg,
+        "GLON": position.l_deg,
+        "GLAT": position.b_deg,
+        "LSRKCORR": position.lsrk_km_s,
+        "START": row.start_s,
+        "FRAMES": spectrum.frames,
+        "FREQLOW": low_hz,
+        "FREQHIGH": high_hz,
+        "STEER": steer_deg,
+        "HPBW": beam.hpbw_deg,
+        "TRACKING": "none" if target is None else "sun" if isinstance(target, Sun) else "icrs",
+        "TRGTLONG": fixed.ra_deg,
+        "TRGTLAT": fixed.dec_deg,
+    }
+
+
+class SpectraFiles:
+    def __init__(
+        self,
+        folder: Path,
+        name: str,
+        bins: int,
+        tuning: Tuning,
+        site: Site | None,
+        info: StreamInfo,
+    ) -> None:
+        self._site, self.paths = site, file_paths(folder, name, site)
+        offsets = (f"{offset:.10g}" for offset in bin_offsets_hz(bins, tuning.sample_rate_hz))
+        headers = (
+            (*_COLUMNS, "samples", "power", "power_dbfs", *(_SKY_COLUMNS if site else ())),
+            (*_COLUMNS, "frames", *offsets),
+            (*_COLUMNS, "frames", *_FLAGS),
+        )
+        with ExitStack() as stack:
+            self._logs: list[RowLog[Any]] = [
+                stack.enter_context(closing(CsvLog(path, header, live=info.live)))
+                for path, header in zip(self.paths, headers, strict=False)
+            ]
+            if site is not None:
+                from receiver.products.spectra.sdfits import SdfitsLog  # astropy is slow to import
+
+                gains_db = [gain for gain in info.gain_db if gain is not None]
+                gain_db = float(np.mean(gains_db)) if gains_db else None
+                log = SdfitsLog(self.paths[3], name, bins, site, gain_db, live=info.live)
+                self._logs.append(stack.enter_context(closing(log)))
+            self.close = stack.pop_all().close
+
+    @property
+    def notices(self) -> list[Notice]:
+        return [notice for log in self._logs for notice in log.notices]
+
+    def write(self, row: Interval[Beam], energy: float, spectrum: MeanSpectrum) -> None:
+        """`energy` is Σ|x|² over the unflagged samples."""
+        steer_deg: float | str = row.setting.steer_deg
+        position = None
+        if row.setting.tracked is not None and not row.unflagged:
+            steer_deg = ""  # its target may be out of reach, and the beam then points elsewhere
+        elif self._site is not None and row.time_ns is not None:
+            middle_ns = row.time_ns + round(row.length_s * 5e8)
+            steer_deg = row.setting.azimuth_at(self._site, middle_ns)
+            position = sky_position(self._site, steer_deg, middle_ns)
+        exact = map(repr, (row.start_s, row.length_s, row.tuning.center_hz))
+        head = (utc_text(row.time_ns), *exact, steer_deg)
+        power = energy / max(row.unflagged, 1)
+        levels = (power, float(power_db(power))) if row.unflagged else ("", "")
+        sky = (getattr(position, key, "") for key in _SKY_COLUMNS if self._site)
+        powers = spectrum.power.tolist() if spectrum.frames else [""] * len(spectrum.power)
+        flagged = (np.flatnonzero(spectrum.flags == kind).tolist() for kind in _FLAGS.values())
+        self._logs[0].write((*head, row.unflagged, *levels, *sky))
+        self._logs[1].write((*head, spectrum.frames, *powers))
+        self._logs[2].write((*head, spectrum.frames, *map(channel_ranges, flagged)))
+        if position is not None:
+            self._logs[3].write(_sdfits_row(row, spectrum, float(steer_deg), position))
 
 
 class _Integrator:
@@ -108,12 +220,9 @@ class Spectra(PerBeam[_Integrator]):
     def __init__(self, options: ProductOptions, setup: Setup, info: StreamInfo) -> None:
         super().__init__()
         self._options, self._info, self._site = options, info, setup.station.site
-        with ExitStack() as stack:
-            stack.callback(self.close)
-            for beam in setup.station.beam:
-                tuning = beam.output_tuning(info.tuning)
-                self.begin(beam.identity, beam.name, self._open(beam.name, tuning))
-            stack.pop_all()
+        beams = {beam.name: beam for beam in setup.station.beam}
+        streams = {name: beam.identity for name, beam in beams.items()}
+        self.begin(streams, lambda name: self._open(name, beams[name].output_tuning(info.tuning)))
 
     def _open(self, name: str, tuning: Tuning) -> _Integrator:
         options, info = self._options, self._info
@@ -125,17 +234,14 @@ class Spectra(PerBeam[_Integrator]):
         return any(path.exists() for path in file_paths(self._options.folder, name, self._site))
 
     def summary(self) -> dict[str, Any]:
-        skipped = (each.worker.dropped for each in list(self.writers.values()))
+        writers = list(self.writers.values())
         return {
-            "unintegrated_samples": max(skipped, default=0),
-            "rows_without_spectrum": self._rows_without_spectrum(),
+            "unintegrated_samples": max((each.worker.dropped for each in writers), default=0),
+            "rows_without_spectrum": sum(each.without_spectrum for each in writers),
         }
 
-    def _rows_without_spectrum(self) -> int:
-        return sum(each.without_spectrum for each in list(self.writers.values()))
-
     def lines(self) -> list[str]:
-        if not (rows := self._rows_without_spectrum()):
+        if not (rows := self.summary()["rows_without_spectrum"]):
             return []
         bins = self._options.bins
         return [

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from dsp.errors import InputError
 from hardware.site import Site
-from receiver.products.row_log import RowLog
+from receiver.products.csv_log import RowLog
 
 VERSION = 1
 ORIGIN = "luneburg-receiver"
@@ -28,13 +28,12 @@ _CARD_BYTES = 80
 _CHUNK_BYTES = 1 << 20
 _TYPES = {"D": ">f8", "E": ">f4", "I": ">i2", "K": ">i8", "B": "u1"}
 
-# Name, FITS format and unit. dysh looks for DATA in the seventh column.
+# Names, FITS format and unit. dysh looks for DATA in the seventh column.
 _COLUMNS = (
     ("OBJECT", "{name}A", ""),
     ("BANDWID", "D", "Hz"),
     ("DATE-OBS", "26A", ""),
-    ("DURATION", "D", "s"),
-    ("EXPOSURE", "D", "s"),
+    ("DURATION EXPOSURE", "D", "s"),
     ("TSYS", "D", "K"),
     ("DATA", "{bins}E", ""),
     ("FLAGS", "{bins}B", ""),
@@ -53,23 +52,16 @@ _COLUMNS = (
     ("VELDEF", "8A", ""),
     ("EQUINOX", "D", ""),
     ("RADESYS", "8A", ""),
-    ("SITELONG", "D", "deg"),
-    ("SITELAT", "D", "deg"),
+    ("SITELONG SITELAT", "D", "deg"),
     ("SITEELEV", "D", "m"),
-    ("AZIMUTH", "D", "deg"),
-    ("ELEVATIO", "D", "deg"),
-    ("GLON", "D", "deg"),
-    ("GLAT", "D", "deg"),
+    ("AZIMUTH ELEVATIO GLON GLAT", "D", "deg"),
     ("LSRKCORR", "D", "km/s"),
     ("START", "D", "s"),
     ("FRAMES", "K", ""),
-    ("FREQLOW", "D", "Hz"),
-    ("FREQHIGH", "D", "Hz"),
-    ("STEER", "D", "deg"),
-    ("HPBW", "D", "deg"),
+    ("FREQLOW FREQHIGH", "D", "Hz"),
+    ("STEER HPBW", "D", "deg"),
     ("TRACKING", "4A", ""),
-    ("TRGTLONG", "D", "deg"),
-    ("TRGTLAT", "D", "deg"),
+    ("TRGTLONG TRGTLAT", "D", "deg"),
 )
 _SITE_KEYWORDS = {
     "latitude_deg": "SITELAT",
@@ -109,7 +101,8 @@ class SdfitsLog(RowLog[Mapping[str, Any]]):
         name = fits_text(name)
         columns = [
             fits.Column(column, form.format(name=len(name), bins=bins), unit or None)
-            for column, form, unit in _COLUMNS
+            for names, form, unit in _COLUMNS
+            for column in names.split()
         ]
         table = fits.BinTableHDU.from_columns(columns, name="SINGLE DISH").header
         primary = fits.PrimaryHDU().header
@@ -176,7 +169,9 @@ class SdfitsFile:
             version = int(header["LUNEVERS"])
             if version <= VERSION:
                 self._type = _record_type(header)
-                self._type[[name for name, *_ in _COLUMNS]]  # raises for a missing column
+                self._type[
+                    " ".join(names for names, *_ in _COLUMNS).split()
+                ]  # raises for a missing column
                 self.site = Site(**{key: header[word] for key, word in _SITE_KEYWORDS.items()})
                 self.gain_db: float | None = header.get("RXGAIN")
                 stated_rows = int(header["NAXIS2"])

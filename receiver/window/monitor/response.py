@@ -13,13 +13,13 @@ from dsp.manifold.lens import IdealLens
 from dsp.manifold.response import manifold, resolving_step_deg
 from dsp.notices import Notice, info
 from dsp.sky.coordinates import SkyPosition, Sun, Target, locate, sky_position
-from dsp.spectral.spectra import window
 from hardware.source import Mark
 from receiver.server.messages import PROBE_SAMPLES, View
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
 _FRAME = 2 * PROBE_SAMPLES // 3
+_HANN = np.hanning(_FRAME + 1)[:-1].astype(np.float32)
 _DOTS_A_DEGREE = 4
 _GRID_VALUES = 2_000_000
 # A measurement counts if one plane wave explains this share of what the feeds hold at its
@@ -159,10 +159,10 @@ class ResponseAnalyser:
         if beam.bandwidth_hz is not None:
             reach_hz = max(beam.bandwidth_hz, tuning.sample_rate_hz / _FRAME) / 2
             inside = np.abs(sky_hz - self._frequency_hz) <= reach_hz
-        spectra = fft(probe[:, :_FRAME] * window(_FRAME), overwrite_x=True)
+        spectra = fft(probe[:, :_FRAME] * _HANN, overwrite_x=True)
         power = (np.abs(spectra[:-1]) ** 2).sum(axis=0)
         peak = int((power * inside * (sky_hz > 0)).argmax())
-        one_bin = window(_FRAME) * np.exp(-2j * np.pi * cycles[peak] * np.arange(_FRAME))
+        one_bin = _HANN * np.exp(-2j * np.pi * cycles[peak] * np.arange(_FRAME))
         first, output = spectra[:-1, peak].astype(complex), complex(spectra[-1, peak])
         second = (probe[:-1, -_FRAME:] @ one_bin.astype(np.complex64)).astype(complex)
 

@@ -13,7 +13,7 @@ from dsp.spectral.spectrometer import MeanSpectrum
 from hardware.site import Site
 from hardware.source import StreamInfo, Tuning
 from receiver.products.framer import Interval
-from receiver.products.spectra.files import SpectraFiles
+from receiver.products.spectra.product import SpectraFiles
 from receiver.station.beam import Beam
 from tests.skies import LOCATION, SITE, broadside, lsrk_km_s, offline_astropy
 

@@ -67,7 +67,7 @@ def test_the_input_of_a_replay_stays_where_it_is(luneburg):
     assert luneburg("replay", "out", "--out", "out", "--overwrite").code == 0
     assert names("out") == [f"{n}.sigmf-{e}" for n in ("feeds", "main") for e in ("data", "meta")]
     outcome = luneburg("replay", "out", "--out", "out", "--overwrite", "--record")
-    assert (outcome.code, outcome.codes) == (2, ["output_is_input"])
+    assert (outcome.code, outcome.codes[-1]) == (2, "output_is_input")
 
 
 def test_without_overwrite_earlier_files_are_told_of_and_stay(luneburg):

@@ -13,7 +13,7 @@ import sigmf
 
 from dsp.errors import InputError, RunError
 from hardware.captures import Gap, Recorder, check_disk, open_capture
-from hardware.captures.recorder import journal
+from hardware.captures.recorder import part
 from hardware.source import Block, Mark, Tuning
 from tests.dsp.refusals import refused
 from tests.hardware.captures.writers import TUNING, codes, noise, samples_of, told
@@ -174,9 +174,9 @@ def test_existing_parts_are_refused_and_all_go_with_overwrite(tmp_path):
 
 def test_upkeep_is_proportional_to_the_metadata(tmp_path, monkeypatch):
     rewritten = []
-    write_text = journal.write_text
+    write_text = part.write_text
     monkeypatch.setattr(
-        journal, "write_text", lambda p, t: rewritten.append(len(t)) or write_text(p, t)
+        part, "write_text", lambda p, t: rewritten.append(len(t)) or write_text(p, t)
     )
     state = {"calibration": list(range(20_000)), "station": "#" * 5000 + "steer_deg = 0"}
     recorder = _recorder(tmp_path, state=state)
@@ -277,7 +277,7 @@ def test_a_full_disk_stops_a_recorder_that_is_not_live(tmp_path, disk, monkeypat
     recorder = _recorder(tmp_path)
     with pytest.raises(RunError, match="No space left"):
         recorder.write(Block(0, noise(), TUNING))
-    monkeypatch.setattr(journal, "write_text", no_room)
+    monkeypatch.setattr(part, "write_text", no_room)
     recorder.close()
     _validate(recorder.paths)
     capture = open_capture(tmp_path)
@@ -318,7 +318,7 @@ def test_a_fault_of_the_thread_that_loses_no_sample_is_raised_on_closing(tmp_pat
     def broken(*_):
         raise OSError(errno.EIO, os.strerror(errno.EIO))
 
-    monkeypatch.setattr(journal.Journal, "finish", broken)
+    monkeypatch.setattr(part.Journal, "finish", broken)
     recorder = _recorder(tmp_path, live=True)
     recorder.write(Block(0, noise(), TUNING))
     with pytest.raises(RunError, match="Input/output error"):

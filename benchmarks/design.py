@@ -13,7 +13,7 @@ from dsp.methods.adaptive import AdaptiveRequest, adaptive_weights
 from receiver.beams.designer import designer
 from receiver.beams.weights import request
 from receiver.observation.commands import SetBeam
-from receiver.observation.opening import open_station
+from receiver.observation.observation import open_station
 from receiver.station.setup import load_setup
 from tests.dsp import scenes
 from tests.dsp.scenes import (

@@ -15,7 +15,7 @@ import numpy as np
 
 from benchmarks.scoring import Score
 from dsp.errors import RunError
-from receiver.observation.opening import open_station
+from receiver.observation.observation import open_station
 from receiver.station.setup import load_setup
 from tests.kraken import calibration_errors, plug_in
 from tests.standins.dongles import Dongles, environment

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.scoring import show, use_two_cores
-from receiver.observation.opening import open_station
+from receiver.observation.observation import open_station
 from receiver.products.totals import Totals
 from receiver.station.setup import load_setup
 from tests.standins import soapy

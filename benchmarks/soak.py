@@ -34,7 +34,7 @@ from dsp.errors import InputError, RunError
 from hardware.radios import stream
 from hardware.source import Block, Mark
 from receiver.observation import commands
-from receiver.observation.opening import open_station
+from receiver.observation.observation import open_station
 from receiver.products import Product
 from receiver.products.options import ProductOptions
 from receiver.station.beam import Beam

@@ -14,7 +14,7 @@ from dsp.manifold.figures import decibels
 from hardware.source import Block
 from receiver import Receiver
 from receiver.beams.weights import beam_model
-from receiver.observation.opening import open_station
+from receiver.observation.observation import open_station
 from receiver.products import Product
 from receiver.products.options import ProductOptions
 from receiver.station.beam import Beam

@@ -15,8 +15,7 @@ from dsp.notices import Notice, log_line, worded
 from hardware.captures import open_capture
 from hardware.source import Block
 from receiver.observation import commands
-from receiver.observation.observation import Observation
-from receiver.observation.opening import open_station
+from receiver.observation.observation import Observation, open_station
 from receiver.products import Product
 from receiver.products.options import ProductOptions
 from receiver.replay.player import Replay, open_replay

@@ -41,54 +41,11 @@ class Outcome:
     notice: Notice
 
 
-class _StreamTap:
-    """An `Acquisition` that the engine's thread feeds while the calibration's thread waits."""
-
-    def __init__(self, source: Source) -> None:
-        self._source = source
-        self.switch, self._selection = NoiseSwitch(source), NOISE_OFF
-        self._collector: Collector | None = None
-        self._blocks = 0
-        self._done = threading.Condition()
-        self._closed = False
-        self.conditions: Conditions | None = None
-        """Those of the samples that were collected last."""
-
-    @property
-    def info(self) -> StreamInfo:
-        return self._source.info
-
-    def offer(self, block: Block, conditions: Conditions) -> None:
-        with self._done:
-            if (collector := self._collector) is None:
-                return
-            if conditions != self.conditions:
-                self.conditions = conditions
-                collector.restart()
-            collector.add(block, self._selection)
-            self._blocks += 1
-            if collector.full or collector.overdue(block.tuning.sample_rate_hz):
-                self._collector = None
-                self._done.notify()
-
-    def fill(self, collector: Collector) -> None:
-        with self.switch.on(not self._closed) as selection, self._done:
-            self._collector, self._selection, seen = collector, selection, -1
-            while seen != self._blocks:
-                seen = self._blocks
-                self._done.wait_for(lambda: self._closed or not self._collector, _STALL_S)
-            self._collector = None
-        if not collector.full:
-            raise collector.failure(selection)
-
-    def close(self) -> None:
-        with self._done:
-            self._closed = True
-            self._done.notify()
-
-
 class BackgroundCalibrator:
-    """Switches and measures in a thread of its own, so that `offer` never waits."""
+    """Switches and measures in a thread of its own, so that `offer` never waits.
+
+    It is also that thread's `Acquisition`, which the engine's thread feeds.
+    """
 
     def __init__(
         self, source: Source, settings: CalibrationSettings, original: Calibration | None
@@ -96,29 +53,53 @@ class BackgroundCalibrator:
         self._source, self._settings = source, settings
         self.original = self._previous = original
         self._previous_conditions: Conditions | None = None
-        self._tap = _StreamTap(source)
+        self._conditions: Conditions | None = None
+        """Those of the samples that were collected last."""
+        self._switch, self._selection = NoiseSwitch(source), NOISE_OFF
+        self._collector: Collector | None = None
+        self._blocks, self._filled, self._closed = 0, threading.Condition(), threading.Event()
         # One thread, as the other cores have beams to form.
-        self._calibrator = Calibrator(self._tap, settings, threads=1)
-        self._closed = self._calibrator.cancelled
+        self._calibrator = Calibrator(self, settings, threads=1, cancelled=self._closed)
         self._thread: threading.Thread | None = None
         self._outcome: Outcome | None = None
 
+    @property
+    def info(self) -> StreamInfo:
+        return self._source.info
+
     def begin(self, conditions: Conditions) -> bool:
         """False if it is closed, or still trying to switch the noise off after the last time."""
-        switching = self._thread and self._thread.is_alive() and self._tap.switch.fault
-        if switching or self._closed.is_set():
+        if self._closed.is_set() or self._switch.fault:
             return False
         self._outcome = None
-        self._thread = threading.Thread(
-            target=self._work, args=(conditions,), name="calibration", daemon=True
-        )
+        self._thread = threading.Thread(None, self._work, "calibration", [conditions], daemon=True)
         self._thread.start()
         return True
 
     def offer(self, block: Block, conditions: Conditions) -> Outcome | None:
         """Take every block from `begin` on, until the outcome is returned."""
-        self._tap.offer(block, conditions)
+        with self._filled:
+            if collector := self._collector:
+                if conditions != self._conditions:
+                    self._conditions = conditions
+                    collector.restart()
+                collector.add(block, self._selection)
+                self._blocks += 1
+                if collector.full or collector.overdue(block.tuning.sample_rate_hz):
+                    self._collector = None
+                    self._filled.notify()
         return self._outcome
+
+    def fill(self, collector: Collector) -> None:
+        closed = self._closed.is_set
+        with self._switch.on(not closed()) as selection, self._filled:
+            self._collector, self._selection, seen = collector, selection, -1
+            while seen != self._blocks:
+                seen = self._blocks
+                self._filled.wait_for(lambda: closed() or not self._collector, _STALL_S)
+            self._collector = None
+        if not collector.full:
+            raise collector.failure(selection)
 
     def accept(self, calibration: Calibration | None, conditions: Conditions) -> None:
         """Build the next measurement on this calibration, which is in use now."""
@@ -126,7 +107,8 @@ class BackgroundCalibrator:
 
     def close(self) -> None:
         self._closed.set()
-        self._tap.close()
+        with self._filled:
+            self._filled.notify()
         if self._thread:
             self._thread.join()
 
@@ -138,14 +120,14 @@ class BackgroundCalibrator:
             text = f"The calibration failed: {cause}"
             notice = warning("calibration_failed", text, channels=cause.channels)
             outcome = Outcome(None, conditions, notice)
-        if fault := self._tap.switch.fault:
+        if fault := self._switch.fault:
             text = f"The noise source is still on, and its switch is being retried: {fault}"
             outcome = replace(outcome, notice=warning("noise_still_on", f"{outcome.notice} {text}"))
         self._outcome = outcome
         while fault:
             closing = self._closed.wait(_SWITCH_RETRY_S)
-            self._tap.switch.off()
-            fault = None if closing else self._tap.switch.fault
+            self._switch.off()
+            fault = None if closing else self._switch.fault
 
     def _measure(self, conditions: Conditions) -> Outcome:
         settings, previous = self._settings, self._previous
@@ -169,11 +151,11 @@ class BackgroundCalibrator:
         kept = set(previous.measured) & unreached if previous else set()
         if previous and kept and _holds_for(previous, info):
             tied = previous.channels[found.reference].measured
-            if tied and self._tap.conditions == self._previous_conditions:
+            if tied and self._conditions == self._previous_conditions:
                 calibration = join(previous, calibration)
         summary = _summary(found, calibration, unreached, self._source.has_noise_switch)
         return Outcome(
-            calibration, self._tap.conditions or conditions, notices.info("calibrated", summary)
+            calibration, self._conditions or conditions, notices.info("calibrated", summary)
         )
 
 

@@ -33,6 +33,9 @@ class SyncState(Enum):
     """The samples were taken earlier, and their own flags say what was in sync."""
 
 
+_CALIBRATING = SyncState.MEASURING, SyncState.APPLYING
+
+
 class Synchroniser:
     """The engine's thread gives every block to `offer` and then to `flag`. Neither waits."""
 
@@ -89,7 +92,7 @@ class Synchroniser:
     @property
     def busy(self) -> bool:
         """Whether a calibration is under way, or asked for."""
-        return self._requested.is_set() or self.state in (SyncState.MEASURING, SyncState.APPLYING)
+        return self._requested.is_set() or self.state in _CALIBRATING
 
     @property
     def notices(self) -> list[Notice]:
@@ -122,7 +125,7 @@ class Synchroniser:
                 text = f"Out of sync from sample {block.start:,}, until it is calibrated again."
                 self._report(info("sync_lost", text))
             self._in_sync = in_sync
-            if self.state not in (SyncState.MEASURING, SyncState.APPLYING):
+            if self.state not in _CALIBRATING:
                 self.state = SyncState.IN_SYNC if in_sync else SyncState.OUT_OF_SYNC
         return block if in_sync else replace(block, marks=block.marks | Mark.OUT_OF_SYNC)
 
@@ -142,8 +145,7 @@ class Synchroniser:
         if self._applying and self._applying[1].done():
             self._applied(*self._applying, block)
         wanted = self._requested.is_set() or (self.automatic and block.start >= self._due)
-        resting = self.state not in (SyncState.MEASURING, SyncState.APPLYING)
-        if wanted and resting and self._calibrator.begin(conditions):
+        if wanted and self.state not in _CALIBRATING and self._calibrator.begin(conditions):
             self.state = SyncState.MEASURING
             self._requested.clear()
 
@@ -192,5 +194,5 @@ class Synchroniser:
         """Give up what is under way and switch the noise off, before the source is closed."""
         self._calibrator.close()
         self._requested.clear()
-        if self.state in (SyncState.MEASURING, SyncState.APPLYING):
+        if self.state in _CALIBRATING:
             self.state = SyncState.IN_SYNC if self._in_sync else SyncState.OUT_OF_SYNC

@@ -16,11 +16,7 @@ from dsp.notices import warning
 from dsp.weights import Weights
 from hardware.selection import Run, SlotSelector
 from hardware.source import Block, Mark
-from receiver.beams.covariance import (
-    SEGMENT_SAMPLES,
-    CovarianceEstimator,
-    rest_s,
-)
+from receiver.beams.covariance import SEGMENT_SAMPLES, CovarianceEstimator, rest_s
 from receiver.beams.plan import Plan, Steering
 from receiver.beams.weights import pointing
 from receiver.station.beam import Beam

@@ -23,22 +23,20 @@ _AHEAD_S = 0.1
 _FIRST_TIMEOUT_S, _TIMEOUT_S = 2.0, 0.05
 
 
-class _Inputs(NamedTuple):
-    """All that a steered plan depends on."""
+_Inputs = tuple[
+    Plan, tuple[tuple[AdaptiveBeam, Steering], ...], tuple[tuple[TrackedBeam, int | None], ...]
+]
+"""All that a steered plan depends on: the prepared one, adapted weights, and each step's time."""
 
-    prepared: Plan
-    adapted: tuple[tuple[AdaptiveBeam, Steering], ...]
-    times_ns: tuple[tuple[TrackedBeam, int | None], ...]
 
-    def plan(self, timeout_s: float | None) -> Plan:
-        steerings = {adaptive.beam: steering for adaptive, steering in self.adapted}
-        for tracked, time_ns in self.times_ns:
-            adapted = steerings.get(tracked.beam)
-            own = tracked.steering(time_ns, adapted.weights if adapted else None, timeout_s)
-            steerings[tracked.beam] = replace(
-                own, notices=own.notices + (adapted.notices if adapted else ())
-            )
-        return self.prepared.steered(steerings) if steerings else self.prepared
+def _steered(inputs: _Inputs, timeout_s: float | None) -> Plan:
+    prepared, adapted, times_ns = inputs
+    steerings = {adaptive.beam: steering for adaptive, steering in adapted}
+    for tracked, time_ns in times_ns:
+        before = steerings.get(tracked.beam, Steering(None, Mark.NONE, 0))
+        own = tracked.steering(time_ns, before.weights, timeout_s)
+        steerings[tracked.beam] = replace(own, notices=own.notices + before.notices)
+    return prepared.steered(steerings) if steerings else prepared
 
 
 class _Beams(NamedTuple):
@@ -51,11 +49,8 @@ class _Beams(NamedTuple):
     def inputs(self, clock: Block, index: int) -> _Inputs:
         """At a sample, as far as they are known. Any block nearby will do as the `clock`."""
         adapted = ((each, each.steering_at(index)) for each in self.adaptive)
-        return _Inputs(
-            self.prepared,
-            tuple((each, steering) for each, steering in adapted if steering),
-            tuple((each, each.time_of_step(clock, index)) for each in self.tracked),
-        )
+        times_ns = tuple((each, each.time_of_step(clock, index)) for each in self.tracked)
+        return self.prepared, tuple((each, own) for each, own in adapted if own), times_ns
 
 
 class BackgroundSteering:
@@ -80,7 +75,7 @@ class BackgroundSteering:
         if (block := self._latest) is not None:
             beams, steered = self._beams_of(plan, block.stop), Future[Plan]()
             inputs = beams.inputs(block, block.stop)
-            steered.set_result(inputs.plan(None))
+            steered.set_result(_steered(inputs, None))
             self._prepared = beams.tracked, {inputs: steered}
 
     def split(self, block: Block, prepared: Plan) -> Iterator[tuple[Block, Plan]]:
@@ -116,19 +111,14 @@ class BackgroundSteering:
         tracked = {each.beam: each for each in (*self._prepared[0], *now.tracked) if holds(each)}
         # Beams that cannot be formed at this tuning keep their flags.
         beams = () if Mark.OFF_TARGET in plan.flags else plan.beams
-        return _Beams(
-            plan,
-            [
-                adaptive.get(beam) or AdaptiveBeam(plan, beam, start, self._adapting, self._live)
-                for beam in beams
-                if beam.method == "adaptive"
-            ],
-            [
-                tracked.get(beam) or TrackedBeam(plan, beam, self._designing)
-                for beam in beams
-                if beam.tracked
-            ],
-        )
+        found, live = _Beams(plan, [], []), self._live
+        for beam in beams:
+            if beam.method == "adaptive":
+                own = adaptive.get(beam) or AdaptiveBeam(plan, beam, start, self._adapting, live)
+                found.adaptive.append(own)
+            if beam.tracked:
+                found.tracked.append(tracked.get(beam) or TrackedBeam(plan, beam, self._designing))
+        return found
 
     def _order(self, wanted: list[_Inputs]) -> None:
         """Have these plans made, in this order, and no others."""
@@ -145,7 +135,7 @@ class BackgroundSteering:
 
     def _make(self, inputs: _Inputs) -> Plan:
         timeout_s, self._timeout_s = self._timeout_s, _TIMEOUT_S if self._live else None
-        return inputs.plan(timeout_s)
+        return _steered(inputs, timeout_s)
 
     def close(self) -> None:
         for worker in self._workers:

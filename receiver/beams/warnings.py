@@ -1,4 +1,4 @@
-"""What a user must know about a beam before trusting it."""
+"""What a user must know about the beams: why they take time, and how far to trust them."""
 
 import math
 from collections import Counter
@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from calibration.survey.file import CalibratedSurvey, Pattern
-from dsp.geometry import LENSES, name_channels
+from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, name_channels
 from dsp.manifold.figures import (
     Lobe,
     highest_lobe,
@@ -21,8 +21,9 @@ from dsp.manifold.figures import (
 from dsp.manifold.lens import IdealLens
 from dsp.manifold.prediction import BeamModel
 from dsp.manifold.surveyed_lens import valid_offset_hz
+from dsp.manifold.wave_lens import MOST_WAVELENGTHS, WaveLens
 from dsp.methods.cosine import cosine_weights, wideband_weights
-from dsp.notices import Notice, warning
+from dsp.notices import Notice, info, warning
 from dsp.weights import Weights
 from hardware.source import Tuning
 from receiver.beams.pointing import field_of_view, parked
@@ -32,6 +33,8 @@ from receiver.station.setup import Setup
 
 POOR_SIDELOBE_DB = -25
 NOTABLE_LOSS_DB = 6.05
+# Across one lens. From here on, the solutions that a beam needs take some seconds.
+_SLOW_WAVELENGTHS = 30
 
 
 def _about(beam: Beam, code: str, text: str) -> Notice:
@@ -209,3 +212,18 @@ def beam_warnings(setup: Setup, tuning: Tuning) -> list[Notice]:
         if beam.method.startswith("cosine"):
             found.append(_cosine_warning(setup, beam, tuning))
     return list(dict.fromkeys(filter(None, found)))
+
+
+def waiting_notices(setup: Setup, tuning: Tuning, *, replay: bool = False) -> list[Notice]:
+    """What the user will wait for, told before a plan is made. A replay solves no scene."""
+    lens, scene = setup.lens, None if replay else setup.station.scene
+    modelled_m = lens.diameter_m if isinstance(lens, WaveLens) else 0
+    simulated_m = scene.array.diameter_m if scene and scene.array else 0
+    wavelengths = max(modelled_m, simulated_m) * tuning.center_hz / SPEED_OF_LIGHT_M_S
+    if not _SLOW_WAVELENGTHS <= wavelengths <= MOST_WAVELENGTHS:
+        return []
+    text = (
+        f"Solving the wave model for lenses {wavelengths:.0f} wavelengths across, which takes "
+        "from seconds to minutes."
+    )
+    return [info("solving_lenses", text)]

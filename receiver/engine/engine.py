@@ -14,8 +14,7 @@ from hardware.runtime.limits import available_threads
 from hardware.source import Block, Mark
 from receiver.beams.plan import Plan, channel_kernel
 from receiver.beams.steering import BackgroundSteering
-from receiver.engine.alignment import Aligner
-from receiver.engine.forming import FlagHistory, KernelRun, partition
+from receiver.engine.forming import Aligner, FlagHistory, KernelRun, partition
 from receiver.products import Product
 from receiver.station.beam import Beam, Identity
 
@@ -95,7 +94,6 @@ class Engine:
         """Show the products the block as it came."""
         if block.jumped:
             self.end_run()
-            self._aligner.reset()
         for product in self.products:
             if label is not None:
                 product.change(block.start, label, plan)

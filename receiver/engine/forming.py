@@ -1,4 +1,4 @@
-"""Runs the kernels of successive plans over a stream, and carries its flags through them."""
+"""The engine's filters over a stream, with the flags that they carry: delay lines and kernels."""
 
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -9,11 +9,36 @@ import numpy as np
 
 from dsp.kernel.beamformer import Beamformer, KernelOutput
 from dsp.kernel.delay_and_sum import Kernel
+from dsp.kernel.delay_lines import DelayLines
 from hardware.source import Block, Mark
 from receiver.beams.plan import Plan
 
 Span = tuple[int, int, Mark]
 """The first index, the one after the last, and the flags of those between."""
+
+
+class Aligner:
+    """Takes out the long offsets between radios that started apart, before any filter sees them.
+
+    Blocks keep their indices. Most plans have no offsets, and their blocks pass as they are.
+    """
+
+    def __init__(self) -> None:
+        self._lines: DelayLines[Mark] | None = None
+        self._kind: object = None
+
+    def process(self, block: Block, plan: Plan) -> Iterator[Block]:
+        if not (len(block.samples) and plan.offsets.any()):  # a cluster's blocks have no channel
+            self._lines = None
+            yield block
+            return
+        # Samples of an earlier sync period have other phases than the plan corrects.
+        kind, lines = (block.epoch, block.tuning, block.scale, block.samples.dtype), self._lines
+        same = kind == self._kind and not block.jumped
+        if not (lines and same and np.array_equal(plan.offsets, lines.delay_samples)):
+            self._lines, self._kind = (lines := DelayLines(plan.offsets, Mark.SETTLING)), kind
+        for start, samples, flags in lines.process(block.start, block.samples, block.marks):
+            yield replace(block.cut(start, start + samples.shape[1]), samples=samples, marks=flags)
 
 
 class FlagHistory:

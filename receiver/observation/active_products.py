@@ -70,10 +70,8 @@ class ActiveProducts:
             self._engine.products = tuple(o for o in self._engine.products if o is not recording)
         group = self._groups.pop(recording)
         (group if group.products == [recording] else recording).close()
-        finished = info(
-            "recording_finished", f"The recording in {recording.options.out} is finished."
-        )
-        for notice in recording.notices or [finished]:
+        text = f"The recording in {recording.options.out} is finished."
+        for notice in recording.notices or [info("recording_finished", text)]:
             self._report(notice)
 
     @property

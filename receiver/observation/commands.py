@@ -32,8 +32,8 @@ class Command:
 
     @property
     def subject(self) -> object:
-        """A command that is still queued gives way to a later one with the same subject."""
-        return type(self)
+        """Its kind and what it acts on. A queued command gives way to a later one of the same."""
+        return type(self), *map(vars(self).get, ("name", "at_sample", "number", "beam"))
 
 
 @dataclass(frozen=True)
@@ -69,10 +69,6 @@ class SetBeam(BeamCommand):
 @dataclass(frozen=True)
 class RemoveBeam(BeamCommand):
     activity = "Removing the beam…"
-
-    @property
-    def subject(self) -> object:
-        return RemoveBeam, self.name, self.at_sample
 
 
 @dataclass(frozen=True)
@@ -142,10 +138,6 @@ class MoveEmitter(Command):
     number: int
     azimuth_deg: float
 
-    @property
-    def subject(self) -> object:
-        return MoveEmitter, self.number
-
 
 @dataclass(frozen=True)
 class ApplyCalibration(Command):
@@ -161,10 +153,6 @@ class EndDraft(Command):
 
     beam: Beam
     failure: str | None
-
-    @property
-    def subject(self) -> object:
-        return EndDraft, self.beam
 
 
 @dataclass(frozen=True)

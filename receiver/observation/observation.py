@@ -13,8 +13,10 @@ from dsp.kernel.delay_and_sum import needs_compiling
 from dsp.notices import Notice, Report, as_json, info, warning
 from hardware.source import Block, Mark, Source
 from hardware.times import format_utc
-from receiver.beams.plan import Plan
+from receiver.beams.plan import Plan, make_plan
+from receiver.beams.pointing import coming_passes, first_sample_ns
 from receiver.beams.steering import BackgroundSteering
+from receiver.beams.warnings import waiting_notices
 from receiver.engine.engine import Engine
 from receiver.engine.realtime import realtime_settings
 from receiver.observation.active_products import ActiveProducts
@@ -23,12 +25,16 @@ from receiver.observation.controller import Controller
 from receiver.observation.status import Counters, Status
 from receiver.products.options import ProductOptions
 from receiver.station.setup import Setup
+from receiver.station.sources import open_source
 
 # How long past the end of a timed run a disconnected radio may still come back.
 _GRACE_S = 3.0
 # How long past its end a timed recording waits for its calibration.
 _CALIBRATION_TIMEOUT_S = 120.0
 _MOST_KEPT_NOTICES = 1000
+_LONGEST_S = 366 * 86_400
+# A start that is missed by less than this, as the program loads, is taken up at once.
+_LATE_S = 60
 
 
 class Observation:
@@ -287,3 +293,33 @@ class Observation:
             stack.callback(self._engine.end_run)
             # The source goes first, or it would overflow while the files are finished.
             self._cleanup.close()
+
+
+def open_station(
+    setup: Setup, report: Report, duration_s: float | None = None, start_ns: int | None = None
+) -> Observation:
+    """Observe with the radios or the simulator, from the UTC time `start_ns` if one is given."""
+    if duration_s is not None and not 0 < duration_s <= _LONGEST_S:
+        text = f"A duration of {duration_s} s is out of range. Give up to a year."
+        raise InputError(text, code="bad_value", key="duration_s")
+    if start_ns is not None and not -_LATE_S < (start_ns - time.time_ns()) / 1e9 <= _LONGEST_S:
+        raise InputError(
+            f"It is {format_utc(time.time_ns(), 0)} now, and ‹start_at› must lie within the "
+            "coming year. Give the date too, and the time in UTC.",
+            code="bad_value",
+            key="start_at",
+        )
+    for notice in waiting_notices(setup, setup.tuning):
+        report(notice)
+    # A fault in the file is told before any radio is touched.
+    make_plan(setup, setup.tuning)
+    for beam in (beam for beam in setup.station.beam if beam.tracked):
+        coming_passes(setup, beam, setup.tuning, first_sample_ns(setup, start_ns))
+    source = open_source(setup)
+    try:
+        if setup.calibration is not None:
+            setup.calibration.differences(source.info)
+    except InputError:
+        source.close()
+        raise
+    return Observation(source, setup, report, duration_s=duration_s, start_ns=start_ns)

@@ -9,7 +9,7 @@ from typing import Any
 from dsp.notices import Report, info
 from hardware.captures import CaptureSource, open_capture
 from hardware.source import Block
-from receiver.beams.waiting import waiting_notices
+from receiver.beams.warnings import waiting_notices
 from receiver.engine.engine import Engine
 from receiver.observation.observation import Observation
 from receiver.replay.schedule import Schedule
@@ -47,28 +47,19 @@ class Replay:
 class ReplaySource(CaptureSource):
     """Blocks end where the recorded settings change, and their indices count on after a seek."""
 
-    def __init__(
-        self,
-        replay: Replay,
-        schedule: Schedule | None = None,
-        *,
-        loop: bool = False,
-        speed: float | None = None,
-        hold: bool = False,
-    ) -> None:
+    def __init__(self, replay: Replay, schedule: Schedule | None = None, **controls: Any) -> None:
         """`schedule` is that of `replay`, if it is open already."""
         self.schedule = schedule = schedule or replay.open()
         capture = schedule.capture
+        fast = min(_FAST_VALUES // capture.channels, 1 << 17)
         try:
             super().__init__(
                 capture,
                 start_s=replay.start_s,
                 duration_s=replay.duration_s,
-                loop=loop,
-                speed=speed,
-                hold=hold,
-                block_samples=None if speed else min(_FAST_VALUES // capture.channels, 1 << 17),
+                block_samples=None if controls.get("speed") else fast,
                 unconnected=schedule.unconnected,
+                **controls,
             )
             warnings = (*schedule.check(self.first, self._info), *self._info.warnings)
             self._info = replace(self._info, warnings=warnings)
@@ -117,16 +108,9 @@ class ReplaySource(CaptureSource):
         return Observation(self, self.setup, report, recorded=lambda: self.setup, engine=engine)
 
 
-def open_replay(
-    replay: Replay,
-    report: Report,
-    *,
-    loop: bool = False,
-    speed: float | None = None,
-    hold: bool = False,
-) -> Observation:
-    """Observe a capture. The keywords are those of `CaptureSource`."""
-    source = ReplaySource(replay, loop=loop, speed=speed, hold=hold)
+def open_replay(replay: Replay, report: Report, **controls: Any) -> Observation:
+    """Observe a capture. The keywords are `loop`, `speed` and `hold`, as in `CaptureSource`."""
+    source = ReplaySource(replay, **controls)
     for notice in waiting_notices(source.setup, source.info.tuning, replay=True):
         report(notice)
     return source.observe(report)

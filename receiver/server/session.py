@@ -11,8 +11,7 @@ from pathlib import Path
 from dsp.errors import explain
 from dsp.kernel.delay_and_sum import needs_compiling
 from dsp.notices import Notice, Report
-from receiver.observation.observation import Observation
-from receiver.observation.opening import open_station
+from receiver.observation.observation import Observation, open_station
 from receiver.products.options import ProductOptions
 from receiver.replay.player import Replay, open_replay
 from receiver.server.messages import OpenRequest

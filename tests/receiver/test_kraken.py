@@ -8,7 +8,7 @@ import pytest
 from dsp.errors import RunError
 from hardware.source import Mark
 from receiver.beams.warnings import beam_warnings
-from receiver.observation.opening import open_station
+from receiver.observation.observation import open_station
 from receiver.products.options import ProductOptions
 from receiver.station.setup import load_setup
 from receiver.station.sources import open_source

@@ -46,7 +46,7 @@ def run(asked: RunOptions, products: ProductOptions, as_json: bool) -> None:
     """Receive without the window, until --duration or Ctrl-C."""
     from hardware.times import parse_utc
     from receiver.cli.receiving import Reporter, receive
-    from receiver.observation.opening import open_station
+    from receiver.observation.observation import open_station
     from receiver.station.setup import load_setup
 
     start_ns = parse_utc(asked.start_at)

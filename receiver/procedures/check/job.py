@@ -16,8 +16,7 @@ from hardware.radios.stream import probe
 from hardware.source import StreamInfo
 from receiver.beams.plan import Plan, make_plan
 from receiver.beams.pointing import coming_passes, describe_pass, first_sample_ns
-from receiver.beams.waiting import waiting_notices
-from receiver.beams.warnings import beam_warnings
+from receiver.beams.warnings import beam_warnings, waiting_notices
 from receiver.engine.realtime import realtime_settings
 from receiver.procedures.check.options import CheckOptions
 from receiver.procedures.check.report import CheckReport

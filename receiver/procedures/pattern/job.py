@@ -14,8 +14,7 @@ from dsp.notices import Notice, info, warning
 from hardware.source import StreamInfo
 from receiver.beams.plan import make_plan
 from receiver.beams.pointing import parked
-from receiver.beams.waiting import waiting_notices
-from receiver.beams.warnings import beam_warnings
+from receiver.beams.warnings import beam_warnings, waiting_notices
 from receiver.procedures.pattern import curves, report
 from receiver.procedures.pattern.comparison import Comparison, compare, distinct_beams
 from receiver.procedures.pattern.options import PatternOptions

@@ -11,7 +11,7 @@ from dsp.notices import warning
 from hardware.selection import UNFLAGGED
 from hardware.tables.angles import AngleTable
 from receiver.beams.plan import make_plan
-from receiver.engine.alignment import Aligner
+from receiver.engine.forming import Aligner
 from receiver.procedures.procedure import Context
 from receiver.procedures.survey.options import SurveyOptions
 from receiver.procedures.survey.readings import Piece, PointReader, Reading, for_survey

@@ -21,7 +21,7 @@ from receiver.beams.pointing import first_sample_ns
 from receiver.beams.steering import BackgroundSteering
 from receiver.beams.weights import draft_weights
 from receiver.observation.commands import SetBeam
-from receiver.observation.opening import open_station
+from receiver.observation.observation import open_station
 from receiver.products.options import ProductOptions
 from receiver.replay.player import Replay, open_replay
 from receiver.station.setup import load_setup

@@ -8,7 +8,7 @@ from receiver.beams.designer import designer
 from receiver.beams.warnings import beam_warnings
 from receiver.beams.weights import beam_weights
 from receiver.observation.commands import SetBeam
-from receiver.observation.opening import open_station
+from receiver.observation.observation import open_station
 from receiver.station.setup import load_setup
 from tests.dsp.scenes import HYDROGEN_HZ
 from tests.receiver.lens_stations import DESIGNED, hydrogen

@@ -18,7 +18,7 @@ import pytest
 import sigmf
 
 from receiver.observation.commands import SetBeam, Tune
-from receiver.observation.opening import open_station
+from receiver.observation.observation import open_station
 from receiver.products.options import ProductOptions
 from receiver.station.setup import load_setup
 from tests.signals import error_db

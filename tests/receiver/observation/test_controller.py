@@ -12,7 +12,7 @@ from dsp.errors import InputError
 from hardware.source import Mark
 from receiver.beams.weights import draft_weights
 from receiver.observation.commands import Record, SetBeam, Tune
-from receiver.observation.opening import open_station
+from receiver.observation.observation import open_station
 from receiver.station.setup import load_setup
 from tests.stations import read_beam, write_station
 from tests.waiting import wait_until

@@ -18,8 +18,7 @@ from dsp.notices import warning
 from hardware.source import Block, Mark, Tuning
 from receiver import Receiver
 from receiver.observation.commands import Calibrate, MoveEmitter, SetBeam, SetGain, Tune
-from receiver.observation.observation import Observation
-from receiver.observation.opening import open_station
+from receiver.observation.observation import Observation, open_station
 from receiver.observation.status import Counters
 from receiver.station.setup import load_setup
 from receiver.station.sources import open_source

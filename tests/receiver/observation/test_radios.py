@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from hardware.source import Mark
-from receiver.observation.opening import open_station
+from receiver.observation.observation import open_station
 from receiver.station.setup import load_setup
 from tests.standins import fixtures
 from tests.standins.soapy import COUNT_PERIOD, write_table

@@ -8,7 +8,7 @@ import pytest
 import zmq
 
 from receiver.cli import main
-from receiver.observation.opening import open_station
+from receiver.observation.observation import open_station
 from receiver.observation.remote import remote_control
 from receiver.station.setup import load_setup
 from tests.stations import read_beam, scene, write_station

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from receiver.observation.commands import RemoveBeam, SetBeam
-from receiver.observation.opening import open_station
+from receiver.observation.observation import open_station
 from receiver.products.options import ProductOptions
 from receiver.replay.cluster import open_cluster
 from receiver.replay.player import Replay, open_replay

@@ -15,7 +15,7 @@ from calibration.channel import Channel
 from calibration.file import Calibration, save_calibration
 from hardware.captures import Recorder
 from hardware.source import Block, Mark
-from receiver.observation.opening import open_station
+from receiver.observation.observation import open_station
 from receiver.products.options import ProductOptions
 from receiver.station.setup import load_setup
 from tests.stations import scene, write_station

@@ -9,7 +9,7 @@ from calibration.file import Calibration
 from dsp.manifold.response import response
 from hardware.source import Block, Mark, Tuning
 from receiver.observation.commands import SetBeam
-from receiver.observation.opening import open_station
+from receiver.observation.observation import open_station
 from receiver.server.messages import ROWS, Power, UpdateRequest
 from receiver.server.sampler import Sampler
 from receiver.station.lens import load_lens

@@ -11,8 +11,8 @@ from calibration.file import Calibration
 from hardware.captures import Recorder
 from hardware.source import Block, Mark
 from receiver import Receiver
+from receiver.replay.cluster import fingerprint, form_part
 from receiver.replay.player import Replay
-from receiver.replay.worker import fingerprint, form_part
 from receiver.station.setup import load_setup
 from tests.signals import band_noise
 from tests.stations import write_station

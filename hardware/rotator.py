@@ -90,49 +90,38 @@ class Rotator:
             self._socket.close()
         self._socket, self._received = None, b""
 
-    def _lost(self, error: OSError) -> RunError:
-        cause = "does not answer" if isinstance(error, TimeoutError) else "disconnected"
-        return RunError(
-            f"{self.name} {cause} ({error}). Check rotctld, its cable and its power.",
-            code="rotator_lost",
-        )
+    def _ask(self, command: str | None, optional: bool = False) -> str:
+        """Send a command, if one is given, and return the next line of the answer.
 
-    def _line(self, timeout_s: float) -> str:
+        An `optional` line that does not come soon is returned as "done".
+        """
         assert self._socket is not None
-        self._socket.settimeout(timeout_s)
-        while b"\n" not in self._received and len(self._received) < _LONGEST_LINE:
-            if not (data := self._socket.recv(_LONGEST_LINE)):
-                raise ConnectionError("rotctld closed the connection")
-            self._received += data
+        try:
+            self._socket.settimeout(_STATE_S if optional else ANSWER_S)
+            if command is not None:
+                self._socket.sendall(f"{command}\n".encode())
+            while b"\n" not in self._received and len(self._received) < _LONGEST_LINE:
+                if not (data := self._socket.recv(_LONGEST_LINE)):
+                    raise ConnectionError("rotctld closed the connection")
+                self._received += data
+        except OSError as error:
+            if (silent := isinstance(error, TimeoutError)) and optional:
+                return "done"
+            cause = "does not answer" if silent else "disconnected"
+            text = f"{self.name} {cause} ({error}). Check rotctld, its cable and its power."
+            raise RunError(text, code="rotator_lost") from None
         line, _, self._received = self._received.partition(b"\n")
         return line.decode("ascii", "replace").strip()
 
-    def _ask(self, command: str | None) -> str:
-        """Send a command, if one is given, and return the next line of the answer."""
-        assert self._socket is not None
-        try:
-            if command is not None:
-                self._socket.sendall(f"{command}\n".encode())
-            return self._line(ANSWER_S)
-        except OSError as error:
-            raise self._lost(error) from None
-
     def _read_limits(self) -> None:
         """Older servers give bare numbers with no last line, or nothing. They have no limits."""
-        assert self._socket is not None
         state = {}
-        try:
-            self._socket.sendall(b"\\dump_state\n")
-            for _ in range(100):
-                line = self._line(_STATE_S)
-                if line == "done" or line.startswith("RPRT"):
-                    break
-                key, _, value = line.partition("=")
-                state[key] = value
-        except TimeoutError:
-            return
-        except OSError as error:
-            raise self._lost(error) from None
+        for number in range(100):
+            line = self._ask(None if number else "\\dump_state", optional=True)
+            if line == "done" or line.startswith("RPRT"):
+                break
+            key, _, value = line.partition("=")
+            state[key] = value
         with suppress(KeyError, ValueError):
             self.limits_deg = float(state["min_az"]), float(state["max_az"])
 

@@ -12,21 +12,11 @@ Metres = Annotated[float, Field(gt=0, le=1e6)]
 
 
 class KeyedError(ValueError):
-    """A fault that shows only beside other values. `key` is the one to change."""
+    """A fault of a whole table. `key` leads from there to the value to change."""
 
-    def __init__(self, key: Key, message: str) -> None:
+    def __init__(self, key: Key, message: str, code: str = "bad_value") -> None:
         super().__init__(message)
-        self.key = key
-
-
-class UnknownKeyError(ValueError):
-    """Carries the key, so that a reader can point at its line."""
-
-    def __init__(self, key: str, known: list[str]) -> None:
-        near = difflib.get_close_matches(key.lower(), known, n=1, cutoff=0.5)
-        remedy = f"Did you mean {near[0]}?" if near else f"The keys here are {', '.join(known)}."
-        super().__init__(f"unknown key. {remedy}")
-        self.key = key
+        self.key, self.code = key, code
 
 
 def _leaves(annotation: Any) -> list[Any]:
@@ -44,9 +34,12 @@ class Settings(BaseModel):
     @classmethod
     def _refuse_unknown_keys(cls, table: Any) -> Any:
         if isinstance(table, dict):
-            for key in table:
-                if key not in cls.model_fields:
-                    raise UnknownKeyError(str(key), list(cls.model_fields))
+            known = list(cls.model_fields)
+            listed = ", ".join(known)
+            for key in (str(key) for key in table if key not in known):
+                near = difflib.get_close_matches(key.lower(), known, n=1, cutoff=0.5)
+                hint = f"Did you mean {near[0]}?" if near else f"The keys here are {listed}."
+                raise KeyedError((key,), f"unknown key. {hint}", "unknown_key")
         return table
 
     @field_validator("*", mode="before")

@@ -1,24 +1,32 @@
-"""All radios of a station: opened, tuned and started together, and checked to agree."""
+"""All radios of a station: opened, tuned and started on one time scale, and checked to agree."""
 
 import math
 import os
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from operator import attrgetter
 from threading import Event
 
 import numpy as np
 
 from dsp.errors import InputError, RunError
-from hardware.radios.clocks import Clocks
-from hardware.radios.process import RadioProcess, answers, call_all, close_all, plain
+from hardware.radios.process import RadioProcess, answers, call_all, close_all, for_each, plain
 from hardware.radios.radio import Start
 from hardware.radios.ring import RingLayout, RingReader, anonymous_file
 from hardware.radios.settings import RadioSettings
 from hardware.runtime.limits import available_memory_bytes
 from hardware.source import Tuning
 
+_SECOND_NS = 1_000_000_000
+# A pulse this near to a whole second of the computer's clock is taken to mark that second.
+_GPS_NS = 100_000_000
+# Clocks that were set by different pulses are whole seconds apart, and one that was set at once
+# is most of a second off. So this only has to exceed the error of reading a clock.
+_SAME_PULSE_NS = 100_000_000
+_SET_WELL_NS = 20_000_000
+_PULSE_ATTEMPTS = 3
 # Some radios load an FPGA image and calibrate themselves when they are opened.
 _OPEN_S = 120.0
 _STOP_S = 2.0
@@ -34,18 +42,76 @@ _RING_SPARE_BLOCKS = 16
 _STREAM_FORMAT = attrgetter("rates_hz", "dtype", "full_scale")
 
 
-@dataclass(frozen=True)
+class Clocks:
+    """The time scale of all radios: UTC in nanoseconds, as well as it is known."""
+
+    def __init__(self, closing: Event) -> None:
+        self.offset_ns = time.time_ns() - time.monotonic_ns()
+        """The time scale less the monotonic clock."""
+        self.origin_ns = time.time_ns() // _SECOND_NS * _SECOND_NS
+        """The time of the sample with index 0."""
+        self._closing = closing
+        self._pulse_ns: int | None = None
+
+    def follow(self, zero_s: float) -> None:
+        """Keep the time scale with the samples, whose clock drifts against the computer's."""
+        self.offset_ns = self.origin_ns - round(zero_s * 1e9)
+
+    def synchronise(self, radios: Sequence[RadioProcess]) -> list[int | None]:
+        """Returns each radio's clock less the time scale: 0 if it could be set, None if absent."""
+        if pulsed := [radio for radio in radios if radio.description.pps]:
+            self._set_by_pulse(pulsed)
+            self.offset_ns = pulsed[0].call("clock_offset")[0]
+
+        shifts: dict[RadioProcess, int] = dict.fromkeys(pulsed, 0)
+        free = [radio for radio in radios if radio.description.has_clock and radio not in shifts]
+        call_all(free, "set_clock", self.offset_ns)
+        for radio, (offset_ns, error_ns) in zip(free, call_all(free, "clock_offset"), strict=True):
+            shift_ns = offset_ns - self.offset_ns
+            shifts[radio] = shift_ns if abs(shift_ns) > _SET_WELL_NS + error_ns else 0
+        return [shifts.get(radio) for radio in radios]
+
+    def _misaligned(self, radios: Sequence[RadioProcess], wanted_ns: int) -> list[RadioProcess]:
+        readings = zip(radios, call_all(radios, "clock_offset"), strict=True)
+        return [
+            radio
+            for radio, (offset_ns, error_ns) in readings
+            if abs(offset_ns - wanted_ns) > _SAME_PULSE_NS + error_ns
+        ]
+
+    def _set_by_pulse(self, radios: Sequence[RadioProcess]) -> None:
+        # A busy computer can let a pulse slip by between one step and the next.
+        for _ in range(_PULSE_ATTEMPTS):
+            seen_ns = max(call_all(radios, "await_pulse"))
+            pulse_ns = self._name_pulse(seen_ns + self.offset_ns)
+            call_all(radios, "set_clock_at_pulse", pulse_ns + _SECOND_NS)
+            self._closing.wait((seen_ns - time.monotonic_ns()) / 1e9 + 1.05)
+            if not (misaligned := self._misaligned(radios, pulse_ns - seen_ns)):
+                # Only now, as pulses that were seen late could add up to a slip of a whole second.
+                self._pulse_ns = pulse_ns
+                return
+        raise RunError(
+            f"{misaligned[0].name}: its clock is not set by the same pulse as the others, or not "
+            "by a pulse at all. Feed all radios from one PPS, and check time_source.",
+            code="pulse_not_shared",
+        )
+
+    def _name_pulse(self, about_ns: int) -> int:
+        """The time of a pulse. All are whole seconds apart, which keeps losses countable."""
+        known_ns = self._pulse_ns or 0
+        whole_ns = known_ns + (about_ns - known_ns + _SECOND_NS // 2) // _SECOND_NS * _SECOND_NS
+        if self._pulse_ns is not None or abs(whole_ns - about_ns) < _GPS_NS:
+            return whole_ns
+        return round(about_ns, -7)
+
+
 class Converter:
     """A mixer before the radios. A negative `lo_hz` converts upward, and 0 not at all."""
 
-    lo_hz: float
-    above_sky: bool
-    inverted: bool
-
-    @classmethod
-    def before(cls, sky_hz: float, lo_hz: float | None, inverted: bool | None) -> "Converter":
-        above_sky = (lo_hz or 0.0) > sky_hz
-        return cls(lo_hz or 0.0, above_sky, above_sky if inverted is None else inverted)
+    def __init__(self, sky_hz: float, lo_hz: float | None, inverted: bool | None) -> None:
+        self.lo_hz = lo_hz or 0.0
+        self.above_sky = self.lo_hz > sky_hz
+        self.inverted = self.above_sky if inverted is None else inverted
 
     def radio_hz(self, sky_hz: float) -> float:
         if self.lo_hz and (sky_hz == self.lo_hz or (self.lo_hz > sky_hz) != self.above_sky):
@@ -186,30 +252,26 @@ class RadioGroup:
         self._gain_db = gain_db
 
     def tune(self, center_hz: float) -> None:
-        """Tune every radio, or none."""
-        try:
+        with self._all_or_none(self._apply_frequency):
             self.frequency_hz = self._tune(self.radios, self.converter.radio_hz(center_hz))
             self.asked = replace(self.asked, center_hz=center_hz)
-        except (InputError, RunError):
-            self._restore(self._apply_frequency)
-            raise
 
     def set_gain(self, gain_db: float) -> None:
-        """Set the gain of every radio, or of none."""
-        try:
+        with self._all_or_none(self._apply_gains):
             self._set_gains(gain_db)
-        except (InputError, RunError):
-            self._restore(self._apply_gains)
-            raise
 
-    def _restore(self, apply: Callable[[RadioProcess], None]) -> None:
-        """A radio that does not go back to the value in force is left to be opened again."""
-        for radio in self.radios:
-            try:
-                if not radio.broken:
-                    apply(radio)
-            except (InputError, RunError):
-                radio.disconnect()
+    @contextmanager
+    def _all_or_none(self, restore: Callable[[RadioProcess], None]) -> Iterator[None]:
+        """After a failure, a radio that does not take the value in force is to be opened again."""
+        try:
+            yield
+        except (InputError, RunError):
+            for radio in (radio for radio in self.radios if not radio.broken):
+                try:
+                    restore(radio)
+                except (InputError, RunError):
+                    radio.disconnect()
+            raise
 
     def _apply_frequency(self, radio: RadioProcess) -> None:
         real_hz = self._tune([radio], self.converter.radio_hz(self.asked.center_hz))
@@ -266,26 +328,25 @@ class RadioGroup:
         """Open the broken radios again, in new processes."""
         broken = [radio for radio in self.radios if radio.broken]
         close_all(broken)
-        failures = []
-        for radio in broken:
-            radio.launch()
-            before = radio.description
-            try:
-                self._open([radio])
-                if _STREAM_FORMAT(radio.description) != _STREAM_FORMAT(before):
-                    raise RunError(
-                        f"{radio.name} came back with another sample rate or format. "
-                        "Set it up as it was, or start the program again."
-                    )
-                self._apply_frequency(radio)
-                self._apply_gains(radio)
-            except (InputError, RunError) as error:
-                radio.description = before
-                radio.disconnect()
-                failures.append(error)
-        if failures:
-            raise failures[0]
+        for_each(broken, self._reopen)
         call_all(self.switches, "switch_noise", self.noise_on)
+
+    def _reopen(self, radio: RadioProcess) -> None:
+        radio.launch()
+        before = radio.description
+        try:
+            self._open([radio])
+            if _STREAM_FORMAT(radio.description) != _STREAM_FORMAT(before):
+                raise RunError(
+                    f"{radio.name} came back with another sample rate or format. "
+                    "Set it up as it was, or start the program again."
+                )
+            self._apply_frequency(radio)
+            self._apply_gains(radio)
+        except (InputError, RunError):
+            radio.description = before
+            radio.disconnect()
+            raise
 
     def time_ns(self, index: int) -> int:
         return self.clocks.origin_ns + round(index * 1e9 / self.rate_hz)

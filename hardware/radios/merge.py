@@ -1,21 +1,25 @@
-"""Merges the chunks of all radios into blocks in which every channel has every sample."""
+"""Merges the radios' chunks into blocks that have every channel, and their runs into one stream.
+
+Indices here are the group's. Only those of the finished blocks count from the first sample.
+"""
 
 import time
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dsp.arrays import Samples
 from dsp.notices import Notice, warning
+from hardware.radios.group import RadioGroup
 from hardware.radios.process import RadioProcess
 from hardware.radios.radio import Chunk, RunEnd, Start, shared_full_scale
 from hardware.radios.ring import RingReader
 from hardware.runtime.link import wait_for_any
 from hardware.source import Block, Mark, Tuning
 
-NOTES_LIMIT = 20
+_MOST_NOTICES = 20
 
 
 @dataclass
@@ -43,6 +47,7 @@ class Merger:
         self.gaps = 0
         """How often any of the radios has dropped samples in this run, before the last block."""
         self._channels, self._ring, self._next = channels, ring, start.index
+        self._rate_hz = radios[0].description.rates_hz[0]
         rows = [row for radio in radios for row in radio.rows]
         self._unconnected = sorted(set(range(channels)).difference(rows))
         full_scale = shared_full_scale([radio.description for radio in radios])
@@ -110,10 +115,6 @@ class Merger:
         planned_s = self.start.monotonic_s - self.start.index / self._rate_hz
         return min(queue.latest.zero_s if queue.latest else planned_s for queue in self.queues)
 
-    @property
-    def _rate_hz(self) -> float:
-        return self.queues[0].radio.description.rates_hz[0]
-
     def taken_by_now(self) -> int:
         """Every sample before this index was taken in the past."""
         return min(queue.latest.stop if queue.latest else self.start.index for queue in self.queues)
@@ -137,7 +138,7 @@ class Merger:
         for radio, queue in enumerate(self.queues):
             while queue.chunks:
                 chunk = queue.chunks[0]
-                if chunk is not queue.noted and len(self.notices) < NOTES_LIMIT:
+                if chunk is not queue.noted and len(self.notices) < _MOST_NOTICES:
                     self.notices += map(queue.radio.about, chunk.notices)
                 queue.noted = chunk
                 if chunk.stop > self._next:
@@ -173,3 +174,100 @@ class Merger:
                 if self._integer_scale is None and queue.radio.description.full_scale != 1:
                     samples[row] /= queue.radio.description.full_scale
         return samples
+
+
+@dataclass
+class _FlaggedSpan:
+    marks: Mark
+    start: int
+    stop: int | None = None
+    """None until it is known."""
+
+
+class Changes:
+    """What a retune, a change of gain or the noise source does to samples that are yet to come."""
+
+    def __init__(self, tuning: Tuning) -> None:
+        self.tuning = tuning
+        """That of the samples which the reader has reached."""
+        self.steps: list[tuple[int, Tuning, Notice]] = []
+        """From each index on the radios have that tuning, and their phases may have moved."""
+        self._spans: list[_FlaggedSpan] = []
+
+    def begin(self, marks: Mark, index: int) -> None:
+        self._spans.append(_FlaggedSpan(marks, index))
+
+    def end(self, marks: Mark, index: int) -> None:
+        for span in self._spans:
+            if span.stop is None and span.marks in marks:
+                span.stop = index
+
+    def advance(self, index: int) -> tuple[Mark, list[Notice], int | None]:
+        """The flags at `index`, a notice of each step taken, and the index of the next change."""
+        self._spans = [span for span in self._spans if span.stop is None or span.stop > index]
+        marks, taken = Mark.NONE, []
+        while self.steps and self.steps[0][0] <= index:
+            _, self.tuning, notice = self.steps.pop(0)
+            taken.append(notice)
+        edges = [step[0] for step in self.steps]
+        for span in self._spans:
+            marks |= span.marks if span.start <= index else Mark.NONE
+            edges += [span.start] if span.stop is None else [span.start, span.stop]
+        return marks, taken, min((edge for edge in edges if edge > index), default=None)
+
+
+class Sequencer:
+    """Gives each block its index, flags and epoch. Not for two threads at once.
+
+    The epoch goes up at every restart, retune and change of gain, and at every overflow that is
+    not known to keep the channels' phases.
+    """
+
+    def __init__(self, group: RadioGroup) -> None:
+        self.changes = Changes(group.tuning)
+        self.first: int | None = None
+        self.next = 0
+        self._group, self._epoch, self._countable = group, 0, True
+        self._notices: list[Notice] = []
+
+    def take(self, merger: Merger, index: int) -> Block:
+        """The next block, which begins at the index where `merger` has aligned the radios."""
+        marks, steps, limit = self.changes.advance(index)
+        if merger.fresh:
+            marks |= self._join_run(merger, index)
+        assert self.first is not None
+        gaps, block = merger.gaps, merger.take(limit, self.changes.tuning)
+        self._epoch += len(steps) + (merger.gaps != gaps and not self._group.gap_keeps_phases)
+        notices, self._notices, merger.notices = (*self._notices, *steps, *merger.notices), [], []
+        self.next = block.stop
+        return replace(
+            block,
+            start=index - self.first,
+            time_ns=self._group.time_ns(index),
+            marks=marks | block.marks,
+            epoch=self._epoch,
+            notes=notices,
+        )
+
+    def _join_run(self, merger: Merger, index: int) -> Mark:
+        """Account for what lies between the last block and this run's first."""
+        if self.first is None:
+            self.first = index
+            if len(merger.queues) > 1 and not merger.on_one_clock:
+                self._epoch += 1
+                if not self._group.switches:
+                    text = "a radio gives no usable timestamps from a shared PPS, so nothing shows "
+                    text += "that all started on the same sample. Calibrate."
+                    self._notices.append(warning("start_unaligned", text))
+            return Mark.NONE
+        self._epoch += 1
+        exact, lost = self._countable and merger.on_one_clock, f"{index - self.next:,} samples lost"
+        how = f"realigned, {lost}" if exact else f"about {lost} by the computer's clock"
+        self._notices.append(warning("radios_restarted", f"the radios stream again, {how}."))
+        return Mark.NONE if exact else Mark.LOST
+
+    def end_run(self, merger: Merger, faults: list[Notice]) -> None:
+        """Keep what is still to be told for the first block of the next run."""
+        if not merger.fresh:
+            self._countable = merger.on_one_clock
+        self._notices = [*dict.fromkeys([*self._notices, *merger.notices, *faults])][:_MOST_NOTICES]

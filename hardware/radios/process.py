@@ -2,7 +2,7 @@
 
 import socket
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from threading import Event
 from types import SimpleNamespace
 from typing import Any
@@ -95,17 +95,21 @@ class RadioProcess:
         self.events.hang_up()
 
 
-def answers(radios: Sequence[RadioProcess], timeout_s: float = _ANSWER_S) -> list[Any]:
-    """The answer of every radio, or the first error once all have answered."""
+def for_each(radios: Sequence[RadioProcess], work: Callable[[RadioProcess], Any]) -> list[Any]:
+    """The result for every radio, or the first error once all have had their turn."""
     results, errors = [], []
     for radio in radios:
         try:
-            results.append(radio.answer(timeout_s))
+            results.append(work(radio))
         except (InputError, RunError) as error:
             errors.append(error)
     if errors:
         raise errors[0]
     return results
+
+
+def answers(radios: Sequence[RadioProcess], timeout_s: float = _ANSWER_S) -> list[Any]:
+    return for_each(radios, lambda radio: radio.answer(timeout_s))
 
 
 def call_all(radios: Sequence[RadioProcess], name: str, *arguments: Any) -> list[Any]:

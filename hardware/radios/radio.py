@@ -63,7 +63,7 @@ class Radio(Protocol):
     """`read` runs in one thread while the controls are called in another."""
 
     description: Description
-    stops_to_change: bool
+    stops_to_change: bool = False
     """Tuning and gain are changed with the stream stopped."""
 
     def tune(self, frequency_hz: float) -> tuple[float, ...]:
@@ -76,9 +76,11 @@ class Radio(Protocol):
 
     def prepare(self) -> None:
         """Do the slow part of a start ahead of it, so that all radios start close together."""
+        return
 
     def start_at(self, clock_ns: int) -> bool:
         """Ask for a start at this time of the radio's clock. False if it cannot do that."""
+        return False
 
     def start(self) -> None: ...
 

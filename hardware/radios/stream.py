@@ -14,16 +14,18 @@ from dataclasses import dataclass
 from threading import Event, Lock, Thread
 
 from dsp.errors import InputError, RunError, explain
-from dsp.geometry import Geometry
+from dsp.geometry import Geometry, channel_ranges
 from dsp.notices import Notice, info, warning
 from hardware.invalid import zero_invalid
 from hardware.radios.group import Converter, RadioGroup
-from hardware.radios.merge import Merger
-from hardware.radios.report import stream_info
-from hardware.radios.sequence import Sequencer
+from hardware.radios.merge import Merger, Sequencer
+from hardware.radios.process import RadioProcess
+from hardware.radios.radio import shared_full_scale
 from hardware.radios.settings import RadioSettings, channel_map
 from hardware.source import Block, Mark, Source, StreamInfo, Tuning
 
+_GAIN_STEP_DB = 1.0
+_SHORT_RING_S = 2.0
 _READ_S = 0.2
 # From the command to start until the first sample. It grows after each failure, for radios that
 # calibrate themselves when they are started.
@@ -36,9 +38,72 @@ _FIRST_ATTEMPTS = 4
 _SETTLE_S = 0.03
 
 
+def _tuning_notices(group: RadioGroup) -> Iterator[Notice]:
+    for key in ("center_hz", "sample_rate_hz"):
+        wanted, real = getattr(group.asked, key), getattr(group.tuning, key)
+        if abs(real - wanted) > 1e-9 * wanted:
+            text = f"the radios come no nearer to {key} = {wanted:.12g} than {real:.12g}"
+            yield warning("tuning_rounded", f"{text}, which is used.", key)
+    for radio in group.radios:
+        for wanted, real in zip(group.asked_gains(radio), radio.gains_db, strict=False):
+            if real is not None and abs(real - wanted) > _GAIN_STEP_DB:
+                text = f"its gain is {real:g} dB, not {wanted:g} dB."
+                yield radio.about(warning("gain_rounded", text))
+
+
+def _group_notices(group: RadioGroup) -> Iterator[Notice]:
+    several = len(group.radios) > 1
+    # Radios of one kind drift for the same cause, and its remedy is long.
+    drifting: dict[Notice, list[RadioProcess]] = {}
+    for radio in group.radios:
+        for notice in radio.description.notices:
+            if notice.code != "phases_drift":
+                yield radio.about(notice)
+            elif several:
+                drifting.setdefault(notice, []).append(radio)
+    for notice, radios in drifting.items():
+        name, others = radios[0].name, f" and {len(radios) - 1} more" * (len(radios) > 1)
+        rows = (row for radio in radios for row in radio.rows)
+        yield warning(notice.code, f"{name}{others}: {notice}", name, rows)
+    if several and not (group.switches or all(radio.description.pps for radio in group.radios)):
+        yield warning(
+            "no_shared_pulse",
+            "the radios do not share a PPS, so they start at different times. Calibrate at every "
+            "start, and lock all of them to one reference clock.",
+        )
+    if (ring_s := group.ring_samples / group.rate_hz) < _SHORT_RING_S:
+        text = f"there is memory to buffer {ring_s:.2f} s only, so a longer pause loses samples."
+        yield warning("short_buffer", text)
+
+
+def _stream_info(group: RadioGroup, channels: int) -> StreamInfo:
+    gain_db = {row: db for r in group.radios for row, db in zip(r.rows, r.gains_db, strict=True)}
+    unconnected = [channel for channel in range(channels) if channel not in gain_db]
+    notices = [*_tuning_notices(group), *_group_notices(group)]
+    # A station that maps its channels itself leaves feeds out on purpose.
+    if unconnected and group.radios[0].source.feeds is None:
+        text = f"no radio serves {len(unconnected)} of the {channels} channels, which carry zeros"
+        text += f": {channel_ranges(unconnected)}."
+        notices.append(warning("channels_unserved", text, channels=unconnected))
+    descriptions = [radio.description for radio in group.radios]
+    full_scale = shared_full_scale(descriptions)
+    return StreamInfo(
+        channels=channels,
+        tuning=group.tuning,
+        devices=tuple(description.identity for description in descriptions),
+        gain_db=tuple(gain_db.get(channel) for channel in range(channels)),
+        device_settings=tuple(f"{d.identity}: {item}" for d in descriptions for item in d.settings),
+        unconnected=tuple(unconnected),
+        live=True,
+        phases_repeat=group.phases_repeat,
+        sample_bytes=8 if full_scale is None else 2 if full_scale in (127, 128) else 4,
+        warnings=tuple(dict.fromkeys(notices)),
+    )
+
+
 def probe(index: int, source: RadioSettings, tuning: Tuning, converter_lo_hz: float | None) -> None:
     """Open and tune the source at this index of the station file alone, and release it."""
-    converter = Converter.before(tuning.center_hz, converter_lo_hz, None)
+    converter = Converter(tuning.center_hz, converter_lo_hz, None)
     RadioGroup([source], [()], tuning, converter, Event(), index).close()
 
 
@@ -51,14 +116,6 @@ class _Restarts:
     trouble: Notice | None = None
     fatal: RunError | None = None
     """What cannot be retried. The next `read` raises it."""
-
-    @property
-    def lead_s(self) -> float:
-        return min(_LEAD_S * 3.0 ** min(self.failures, 8), _LEAD_LIMIT_S)
-
-    @property
-    def pause_s(self) -> float:
-        return min(_BACK_OFF_S * (2.0 ** min(self.failures - 1, 16) - 1), _BACK_OFF_LIMIT_S)
 
 
 class RadioSource(Source):
@@ -82,10 +139,10 @@ class RadioSource(Source):
         self._ready: deque[Block] = deque()
         self._invalid_channels: set[int] = set()
         rows = channel_map(sources, geometry)
-        converter = Converter.before(tuning.center_hz, converter_lo_hz, inverted)
+        converter = Converter(tuning.center_hz, converter_lo_hz, inverted)
         self._group = RadioGroup(sources, rows, tuning, converter, self._closing)
         self._sequencer = Sequencer(self._group)
-        self._info = stream_info(self._group, geometry.channels)
+        self._info = _stream_info(self._group, geometry.channels)
 
     @property
     def info(self) -> StreamInfo:
@@ -109,8 +166,9 @@ class RadioSource(Source):
                 self._begin_run()
 
     def _begin_run(self) -> None:
-        group = self._group
-        start = group.start(self._restarts.lead_s + 0.002 * len(group.radios), self._sequencer.next)
+        group, lead_s = self._group, _LEAD_S * 3 ** min(self._restarts.failures, 8)
+        lead_s = min(lead_s, _LEAD_LIMIT_S) + 0.002 * len(group.radios)
+        start = group.start(lead_s, self._sequencer.next)
         with self._state:
             assert group.ring is not None
             self._merger = Merger(group.radios, self.info.channels, start, group.ring)
@@ -195,12 +253,13 @@ class RadioSource(Source):
                 return []
             text = f"{cause} Trying again; check its power and its link."
             restarts.trouble = warning(code, text, key, rows)
-            self._closing.wait(min(restarts.pause_s, math.inf if self._group.broken else _LEAD_S))
+            pause_s = _BACK_OFF_S * (2 ** min(restarts.failures - 1, 16) - 1)
+            self._closing.wait(min(pause_s, _BACK_OFF_LIMIT_S if self._group.broken else _LEAD_S))
         with self._control:
             try:
                 if not self._closing.is_set():
                     self._group.reopen()
-                    self._info = stream_info(self._group, self.info.channels)
+                    self._info = _stream_info(self._group, self.info.channels)
                     self._begin_run()
                 return []
             except (InputError, RunError, OSError) as error:
@@ -238,7 +297,7 @@ class RadioSource(Source):
             notice = warning("change_undone", f"the {what} could not be changed, and was set back.")
             try:
                 apply()
-                self._info = stream_info(self._group, self.info.channels)
+                self._info = _stream_info(self._group, self.info.channels)
                 notice = done()
             finally:
                 with self._state:

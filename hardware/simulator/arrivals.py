@@ -83,9 +83,8 @@ def receive(
 
     The phase of its arrival is in `gains` (step, channel), or else in `phasor` (sample,).
     """
-    offset = (Fraction(signal.frequency_hz) - Fraction(tuning.center_hz)) / Fraction(
-        tuning.sample_rate_hz
-    )
+    offset_hz = Fraction(signal.frequency_hz) - Fraction(tuning.center_hz)
+    offset = offset_hz / Fraction(tuning.sample_rate_hz)
     carrier = oscillator(offset, start, out.shape[1])
     if phasor is not None:
         carrier = carrier * phasor

@@ -49,11 +49,9 @@ class Emission:
         self._seed = (scene.seed, 3, number)
         self._line: tuple[Tuning, float, float] | None = None
         # A line's signal follows the tuning and the Doppler shift, so `add` makes it.
-        self._signal = (
-            Waveform(envelopes.tone, 0.0, tuning.center_hz, 0.0)
-            if emitter.kind == "line"
-            else _make_signal(scene, emitter, tuning, self._seed)
-        )
+        self._signal = Waveform(envelopes.tone, 0.0, tuning.center_hz, 0.0)
+        if emitter.kind != "line":
+            self._signal = _make_signal(scene, emitter, tuning, self._seed)
 
     def check(self, tuning: Tuning, began_s: float) -> None:
         """Refuse what cannot be simulated, before the stream meets it."""
@@ -113,7 +111,7 @@ class Emission:
             line = tuning, *self.line(tuning, began_s + time_s.mean())
             if line != self._line:
                 self._line = line
-                self._signal = _line_signal(self._scene, emitter, tuning, self._seed, *line[1:])
+                self._signal = self._line_signal(*line)
         signal = self._signal
         if not signal.fits(tuning):
             return
@@ -125,6 +123,13 @@ class Emission:
             antenna.geometry, antenna.lens, azimuths_deg, signal.frequency_hz, emitter.distance_m
         )
         receive(out, start, tuning, signal, voltage * gain, late_s, antenna.error_samples)
+
+    def _line_signal(self, tuning: Tuning, centre: float, width: float) -> Waveform:
+        """As much of a line as lies in the band. Its centre and width are in cycles a sample."""
+        area, steady = _GAUSSIAN_AREA * width, envelopes.line(centre, width, self._seed)
+        envelope = _modulated(steady, self.emitter, tuning.sample_rate_hz)
+        amplitude = _amplitude(self._scene, self.emitter, area) / area**0.5
+        return Waveform(envelope, amplitude, tuning.center_hz, 0.0)
 
     def _direction(self, utc_s: Floats) -> Floats:
         from hardware.simulator.celestial import direction
@@ -154,10 +159,8 @@ class Emission:
         for lens, x_m in enumerate(np.cumsum([0.0, *geometry.spacing_m])):
             own = slice(lens * geometry.feeds, (lens + 1) * geometry.feeds)
             late_s = x_m * sine_at_edges / SPEED_OF_LIGHT_M_S
-            phasor, errors = (
-                gliding_phasor(signal.frequency_hz * late_s),
-                antenna.error_samples[own],
-            )
+            phasor = gliding_phasor(signal.frequency_hz * late_s)
+            errors = antenna.error_samples[own]
             receive(out[own], start, tuning, signal, gains[:, own], late_s.mean(), errors, phasor)
 
 
@@ -209,17 +212,3 @@ def _make_signal(scene: Scene, emitter: Emitter, tuning: Tuning, seed: tuple[int
     frequency_hz = tuning.center_hz if emitter.frequency_hz is None else emitter.frequency_hz
     amplitude = _amplitude(scene, emitter, bandwidth_hz / rate_hz)
     return Waveform(_modulated(envelope, emitter, rate_hz), amplitude, frequency_hz, bandwidth_hz)
-
-
-def _line_signal(
-    scene: Scene,
-    emitter: Emitter,
-    tuning: Tuning,
-    seed: tuple[int, ...],
-    centre: float,
-    width: float,
-) -> Waveform:
-    """As much of a line as lies in the band. Its centre and width are in cycles a sample."""
-    area = _GAUSSIAN_AREA * width
-    envelope = _modulated(envelopes.line(centre, width, seed), emitter, tuning.sample_rate_hz)
-    return Waveform(envelope, _amplitude(scene, emitter, area) / area**0.5, tuning.center_hz, 0.0)

@@ -3,6 +3,7 @@
 import math
 import threading
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -30,7 +31,7 @@ _SKY_BLOCK_SAMPLES = 4096
 _NOISE_SOURCE_BAND = 0.9
 
 
-def _mask(key: str, numbers: tuple[int, ...], channels: int) -> Floats:
+def _mask(key: str, numbers: Sequence[int], channels: int) -> Floats:
     if max(numbers, default=0) >= channels:
         raise InputError(
             f"{key} names channel {max(numbers)}. Use numbers from 0 to {channels - 1}"
@@ -61,15 +62,12 @@ class Simulator(Source):
         self._passband = None if scene.passband is None else Filter(passbands, STEP)
         self._gain = np.asarray(10 ** (gain_db / 20) * np.exp(1j * np.radians(phase_deg)), complex)
         self._alive = 1 - _mask("errors.dead", scene.errors.dead, channels)
-        self._keys = np.random.default_rng((scene.seed, 1)).integers(
-            0, 1 << 64, channels, np.uint64
-        )
+        rng = np.random.default_rng((scene.seed, 1))
+        self._keys = rng.integers(0, 1 << 64, channels, np.uint64)
 
         source = scene.noise_source
         self._noise_on = source is not None and not source.switched
-        split = (
-            source.channels if source and source.channels is not None else tuple(range(channels))
-        )
+        split = range(channels) if source is None or source.channels is None else source.channels
         self._split = _mask("noise_source.channels", split, channels)
         self._split_noise = envelopes.noise(_NOISE_SOURCE_BAND, (scene.seed, 2))
 
@@ -89,12 +87,9 @@ class Simulator(Source):
         return self._scene.noise_source is not None and self._scene.noise_source.switched
 
     @property
-    def emitters(self) -> list[Emitter]:
-        return [emission.emitter for emission in self._emissions]
-
-    @property
     def emitter_positions(self) -> tuple[tuple[Emitter, float], ...]:
-        return tuple((emitter, self.azimuth_deg(n)) for n, emitter in enumerate(self.emitters))
+        now = np.array([self._next / self.info.tuning.sample_rate_hz]), self._began_ns / 1e9
+        return tuple((each.emitter, float(each.azimuth_deg(*now)[0])) for each in self._emissions)
 
     def _emission(self, number: int, emitter: Emitter, tuning: Tuning) -> Emission:
         try:
@@ -206,11 +201,6 @@ class Simulator(Source):
         with self._lock:
             self._noise_on = on
 
-    def azimuth_deg(self, number: int) -> float:
-        """Where an emitter, counted from 0, is now."""
-        time_s = np.array([self._next / self.info.tuning.sample_rate_hz])
-        return float(self._emissions[number].azimuth_deg(time_s, self._began_ns / 1e9)[0])
-
     def move(self, number: int, azimuth_deg: float) -> None:
         freed = dict.fromkeys(("sweep_to_deg", "ra_deg", "dec_deg", "target"))
         self.change(number, azimuth_deg=azimuth_deg, **freed)
@@ -218,5 +208,5 @@ class Simulator(Source):
     def change(self, number: int, **keys: object) -> None:
         """Give an emitter other values for some of its keys, from the next block on."""
         with self._lock:
-            emitter = Emitter.model_validate(self.emitters[number].model_dump() | keys)
+            emitter = Emitter.model_validate(self._emissions[number].emitter.model_dump() | keys)
             self._emissions[number] = self._emission(number, emitter, self._first_tuning)

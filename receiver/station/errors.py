@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from dsp.errors import InputError
 from dsp.notices import worded
-from hardware.settings import Key, KeyedError, UnknownKeyError
+from hardware.settings import Key, KeyedError
 from receiver.station.beam import Beam
 from receiver.station.tables import SOURCE_KINDS
 
@@ -79,10 +79,10 @@ def _explain(data: Any, error: Mapping[str, Any]) -> tuple[Key, str, str]:
     """The key, the text and the code of one of pydantic's errors."""
     key, kind, context = _key_in(data, error["loc"]), error["type"], error.get("ctx", {})
     cause = context.get("error")
-    if isinstance(cause, UnknownKeyError):
-        return (*key, cause.key), str(cause), "unknown_key"
+    if isinstance(cause, KeyedError):
+        return key + cause.key, str(cause), cause.code
     if isinstance(cause, ValueError):
-        return key + (cause.key if isinstance(cause, KeyedError) else ()), str(cause), "bad_value"
+        return key, str(cause), "bad_value"
     if kind == "union_tag_invalid":
         return (*key, "kind"), _not_a_choice(context["tag"], list(SOURCE_KINDS)), "not_a_choice"
     if kind == "literal_error":

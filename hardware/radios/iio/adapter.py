@@ -15,7 +15,7 @@ from dsp.arrays import Samples
 from dsp.errors import InputError, RunError
 from dsp.notices import Notice, warning
 from hardware.radios.boards import BOARDS, Board
-from hardware.radios.radio import Description, Read, StreamError, as_text
+from hardware.radios.radio import Description, Radio, Read, StreamError, as_text
 
 if TYPE_CHECKING:
     from hardware.radios.settings import IioSettings
@@ -181,7 +181,7 @@ class _Stream:
         self._sdr.rx_destroy_buffer()
 
 
-class IioRadio:
+class IioRadio(Radio):
     # The kernel queues buffers, so samples from before a change would follow it.
     stops_to_change = True
 
@@ -288,12 +288,10 @@ class IioRadio:
                 self._set(name, round(settings.bandwidth_hz), "bandwidth_hz")
         self._choices += [f"bandwidth_hz={getattr(self._sdr, n)}" for n in self._board.bandwidths]
         for channel in self._chip_channels():
-            for name in _TRACKING.keys() & channel.attrs.keys():
-                channel.attrs[name].value = str(int(getattr(settings, _TRACKING[name])))
             for name in sorted(_TRACKING.keys() & channel.attrs.keys()):
-                self._choices.append(
-                    f"{_TRACKING[name]}={as_text(channel.attrs[name].value == '1')}"
-                )
+                key, attribute = _TRACKING[name], channel.attrs[name]
+                attribute.value = str(int(getattr(settings, key)))
+                self._choices.append(f"{key}={as_text(attribute.value == '1')}")
         if hasattr(self._sdr, "mcs_chips"):
             self._sdr.mcs_chips()
 
@@ -379,12 +377,6 @@ class IioRadio:
                 f"its noise_switch reads {real!r} when set to {value!r}. "
                 "Give on and off as the board spells them."
             )
-
-    def prepare(self) -> None:
-        """Nothing can be done ahead, since opening the buffer is what starts the stream."""
-
-    def start_at(self, clock_ns: int) -> bool:
-        return False
 
     def start(self) -> None:
         # A buffer keeps the timeout that holds when it is opened. Calibrations in the chips

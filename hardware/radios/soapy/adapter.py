@@ -10,7 +10,7 @@ import numpy as np
 
 from dsp.arrays import Samples
 from dsp.errors import InputError, RunError
-from hardware.radios.radio import Description, Read, StreamError, parse_args
+from hardware.radios.radio import Description, Radio, Read, StreamError, parse_args
 from hardware.radios.soapy import library as soapy
 from hardware.radios.soapy.library import RX, DriverError
 from hardware.radios.soapy.setup import SoapySetup
@@ -29,9 +29,7 @@ _ERRORS = {
 }
 
 
-class SoapyRadio:
-    stops_to_change = False
-
+class SoapyRadio(Radio):
     def __init__(self, settings: "SoapySettings", rate_hz: float) -> None:
         self._settings, self._channels = settings, settings.channels
         self._setup = SoapySetup(settings)
@@ -180,9 +178,7 @@ class SoapyRadio:
 
     def start_at(self, clock_ns: int) -> bool:
         try:
-            return bool(
-                self._device("activateStream", self._stream, soapy.HAS_TIME, clock_ns, 0) == 0
-            )
+            return not self._device("activateStream", self._stream, soapy.HAS_TIME, clock_ns, 0)
         except DriverError:
             return False
 

@@ -78,11 +78,11 @@ def test_a_table_that_would_search_or_be_ignored_is_refused(make, keys, message)
     ],
 )
 def test_converters(sky_hz, lo_hz, given, radio_hz, inverted):
-    converter = Converter.before(sky_hz, lo_hz, given)
+    converter = Converter(sky_hz, lo_hz, given)
     assert (converter.radio_hz(sky_hz), converter.inverted) == (radio_hz, inverted)
     assert converter.sky_hz(radio_hz) == sky_hz
 
 
 def test_a_retune_cannot_cross_the_converters_oscillator():
     with fails(InputError, "crosses_converter_lo"):
-        Converter.before(3.8e9, 5.15e9, None).radio_hz(6e9)
+        Converter(3.8e9, 5.15e9, None).radio_hz(6e9)

@@ -88,7 +88,9 @@ def test_the_receivers_coordinates_agree_anywhere():
 def test_a_drifting_source_has_the_phase_of_its_path_at_every_sample():
     source = simulator({"ra_deg": 90, "dec_deg": 0, "level_dbfs": 0}, rate_hz=10)
     x = samples(source, 3)
-    assert 3 < source.azimuth_deg(0) < 6  # westward, which is to the right when facing south
+    assert (
+        3 < source.emitter_positions[0][1] < 6
+    )  # westward, which is to the right when facing south
     index = np.arange(0, x.shape[1], 97)
     seen = locate(SITE, FixedTarget(90, 0), int(utc_s(2026, 1, 15, 20, 30)) * 10**9 + index * 10**8)
     expected = manifold(GEOMETRY, LENS, seen.azimuth_deg, HYDROGEN_HZ).T[1::3]
@@ -157,7 +159,7 @@ def test_a_slope_tilts_the_receivers_noise_too():
 def test_moving_a_source_takes_it_off_the_sky():
     source = simulator({"target": "sun"})
     source.move(0, 5.0)
-    assert source.azimuth_deg(0) == 5
+    assert source.emitter_positions[0][1] == 5
 
 
 LINE = {"kind": "line", "width_km_s": 10}

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from dsp.errors import RunError
-from hardware.radios.clocks import Clocks
+from hardware.radios.group import Clocks
 from tests.hardware.radios.streams import fails
 
 SECOND_NS = 10**9

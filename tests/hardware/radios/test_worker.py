@@ -8,9 +8,9 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hardware.radios.acquire import ReadLoop, conjugate
 from hardware.radios.radio import Chunk, Description, Read, Start, StreamError
 from hardware.radios.ring import RingLayout, RingReader, RingWriter, anonymous_file
+from hardware.radios.worker import ReadLoop, conjugate
 
 BLOCK = 16
 

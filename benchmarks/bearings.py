@@ -50,7 +50,7 @@ def setups() -> dict[str, Setup]:
 def sweep(setup: Setup, sources: int, rng: np.random.Generator) -> Tally:
     geometry, tuning, beam, tally = setup.geometry, setup.tuning, setup.station.beam[0], Tally()
     finder = DirectionFinder(setup, tuning)
-    scanner = Scanner(setup, beam.frequency_at(tuning), "music")
+    scanner = Scanner(setup.geometry, setup.lens, beam.frequency_at(tuning), "music")
     feeds_deg = (-90, 90) if isinstance(setup.lens, IdealLens) else geometry.feed_angles_deg
     for source in range(sources):
         azimuth_deg = (source + rng.uniform()) / sources * 180 - 90

@@ -2,10 +2,12 @@
 
 import shutil
 import time
+from collections.abc import Iterator
 
 from dsp.errors import explain
-from dsp.notices import info, warning
+from dsp.notices import Notice, info, warning
 from hardware.source import Mark
+from receiver.beams.plan import Plan
 from receiver.observation.observation import Observation
 from receiver.observation.status import Status
 from receiver.products.recording import Recording
@@ -23,6 +25,23 @@ _COMPILING = info(
     "The kernels are being compiled for this processor, which may take a minute and is done only "
     "once. The stream begins afterwards.",
 )
+_LESS_WORK = "Use fewer beams or feeds, or a lower sample rate."
+_ADVICE = {
+    "not_calibrated": "The channels' phases are unknown, so the beam has no pattern. Calibrate.",
+    "calibration_old": "Phases drift with temperature. Calibrate again.",
+    "samples_lost": "Samples were lost; the log says where. Lower the rate, or check the links.",
+    "capture_has_gaps": "The capture has gaps. The log says where.",
+    "clipping": "A converter is overloaded. Lower the gain.",
+    "too_slow": f"This computer cannot keep up. Close other programs. {_LESS_WORK}",
+    "high_load": f"This computer is near its limit. {_LESS_WORK}",
+    "invalid_samples": "Some values are not finite, or absurd. They are zeroed and flagged.",
+    "disk_low": "The disk will soon be full. Free some space, or stop.",
+    "recorded_out_of_sync": "This part was recorded out of sync, and has no pattern. Skip it.",
+}
+
+
+def _advice(code: str, channels: tuple[int, ...] = ()) -> Notice:
+    return warning(code, _ADVICE[code], channels=channels)
 
 
 def _activity(run: Run, leaving: bool) -> Indicator:
@@ -65,20 +84,16 @@ def _calibration(observation: Observation) -> Indicator:
     setup, live = observation.setup, observation.source.info.controllable
     if observation.sync.busy:
         return Indicator(Grade.DOUBTFUL, "Calibrating…")
-    if setup.calibration is None:
+    if (calibration := setup.calibration) is None:
         if live and setup.station.radios:
-            advice = "The channels' phases are unknown, so the beam has no pattern. Calibrate."
-            return Indicator(Grade.BAD, "Not calibrated", warning("not_calibrated", advice))
+            return Indicator(Grade.BAD, "Not calibrated", _advice("not_calibrated"))
         return Indicator(Grade.IDLE, "No calibration")
     if not live:
-        return Indicator(
-            Grade.GOOD, f"Calibrated {setup.calibration.time_utc[:16].replace('T', ' ')}"
-        )
-    age_s = time.time() - setup.calibration.time_ns / 1e9
+        return Indicator(Grade.GOOD, f"Calibrated {calibration.time_utc[:16].replace('T', ' ')}")
+    age_s = time.time() - calibration.time_ns / 1e9
     text = f"Calibrated {span_text(age_s)} ago"
     if age_s > _OLD_CALIBRATION_S:
-        advice = "Phases drift with temperature. Calibrate again."
-        return Indicator(Grade.DOUBTFUL, text, warning("calibration_old", advice))
+        return Indicator(Grade.DOUBTFUL, text, _advice("calibration_old"))
     return Indicator(Grade.GOOD, text)
 
 
@@ -87,68 +102,44 @@ def _losses(status: Status, live: bool, interrupted: bool) -> Indicator:
         return Indicator(Grade.BAD, "Losing samples")
     if not status.lost_samples and not status.uncounted_losses:
         return Indicator(Grade.GOOD, "No samples lost")
-    advice = "Samples were lost. See the log for where; lower the rate, or check the radios' links."
     text = f"{status.lost_samples:,}{' and more' * bool(status.uncounted_losses)} lost"
-    return Indicator(
-        Grade.BAD,
-        text,
-        warning("samples_lost", advice if live else "The capture has gaps. The log says where."),
-    )
+    return Indicator(Grade.BAD, text, _advice("samples_lost" if live else "capture_has_gaps"))
 
 
 def _clipping(channels: tuple[int, ...], status: Status) -> Indicator:
     if channels or Mark.CLIPPED in status.marks:
-        return Indicator(
-            Grade.BAD,
-            "Clipping",
-            warning("clipping", "A converter is overloaded. Lower the gain.", channels=channels),
-        )
+        return Indicator(Grade.BAD, "Clipping", _advice("clipping", channels))
     return Indicator(Grade.GOOD, "No clipping")
 
 
 def _replay_load(status: Status, speed: float) -> Indicator:
-    load = status.load * speed
-    if load > 1:
+    if (load := status.load * speed) > 1:
         return Indicator(Grade.DOUBTFUL, f"Load {load:.0%}: slower than asked")
     return Indicator(Grade.GOOD, f"Load {load:.0%}")
 
 
 def load_indicator(status: Status, live: bool) -> Indicator:
     """Judged by the last few seconds, and not before there have been that many."""
-    text, remedy = f"Load {status.load:.0%}", "Use fewer beams or feeds, or a lower sample rate."
-    if not live or status.pace is None or status.notices:
-        return Indicator(Grade.GOOD, text)
-    if status.pace < _SLOW_PACE and not status.lost_samples:
+    text = f"Load {status.load:.0%}"
+    if live and status.pace is not None and not status.notices:
         # The load counts the beams alone, and says nothing of the source or of other programs.
-        advice = f"This computer cannot keep up. Close other programs. {remedy}"
-        return Indicator(
-            Grade.DOUBTFUL, f"{status.pace:.2f} × real time", warning("too_slow", advice)
-        )
-    if status.load > _HIGH_LOAD:
-        advice = f"This computer is near its limit. {remedy}"
-        return Indicator(Grade.DOUBTFUL, text, warning("high_load", advice))
+        if status.pace < _SLOW_PACE and not status.lost_samples:
+            return Indicator(Grade.DOUBTFUL, f"{status.pace:.2f} × real time", _advice("too_slow"))
+        if status.load > _HIGH_LOAD:
+            return Indicator(Grade.DOUBTFUL, text, _advice("high_load"))
     return Indicator(Grade.GOOD, text)
 
 
-def _flags(observation: Observation, status: Status) -> list[Indicator]:
+def _flags(plan: Plan, status: Status) -> Iterator[Indicator]:
     """The flags that have an indicator only where they occur."""
-    found = []
-    if count := status.marked_samples.get("invalid"):
-        grade = Grade.BAD if Mark.INVALID in status.marks else Grade.DOUBTFUL
-        advice = "Some values are not finite, or absurdly large. They are zeroed and flagged."
-        found.append(
-            Indicator(
-                grade,
-                f"{count:,} invalid",
-                warning("invalid_samples", advice) if grade is Grade.BAD else None,
-            )
-        )
-    plan = observation.plan
-    off = [b.name for b, f in zip(plan.beams, plan.flags, strict=True) if Mark.OFF_TARGET in f]
-    if off:
+    count = status.marked_samples.get("invalid", 0)
+    if Mark.INVALID in status.marks:
+        yield Indicator(Grade.BAD, f"{count:,} invalid", _advice("invalid_samples"))
+    elif count:
+        yield Indicator(Grade.DOUBTFUL, f"{count:,} invalid")
+    if off := [b.name for b, f in zip(plan.beams, plan.flags, strict=True) if Mark.OFF_TARGET in f]:
         which = off[0][:20] if len(off) == 1 else f"{len(off)} beams"
-        found.append(Indicator(Grade.DOUBTFUL, f"Off target: {which}"))
-    return found
+        yield Indicator(Grade.DOUBTFUL, f"Off target: {which}")
 
 
 def _recording(recording: Recording | None) -> Indicator:
@@ -164,18 +155,14 @@ def _recording(recording: Recording | None) -> Indicator:
     if recording.notices:
         return Indicator(Grade.BAD, text)
     if left_s < _LOW_DISK_S:
-        return Indicator(
-            Grade.DOUBTFUL,
-            text,
-            warning("disk_low", "The disk will soon be full. Free some space, or stop."),
-        )
+        return Indicator(Grade.DOUBTFUL, text, _advice("disk_low"))
     return Indicator(Grade.GOOD, text)
 
 
-def health(run: Run, leaving: bool) -> tuple[tuple[Indicator, ...], tuple[str, ...]]:
+def health(run: Run, leaving: bool) -> tuple[tuple[Indicator, ...], tuple[Notice, ...]]:
     """The indicators, and all that the user should act on, the most urgent first."""
     activity, observation = _activity(run, leaving), run.observation
-    notices: list[str | None] = [activity.notice]
+    notices: list[Notice | None] = [activity.notice]
     if observation is None or run.sampler is None or not observation.started:
         return (activity,), (*filter(None, notices),)
     status, live = observation.status, observation.source.info.live
@@ -185,7 +172,7 @@ def health(run: Run, leaving: bool) -> tuple[tuple[Indicator, ...], tuple[str, .
         _calibration(observation),
         _losses(status, live, bool(observation.source.trouble)),
         _clipping(run.sampler.tap.clipping, status),
-        *_flags(observation, status),
+        *_flags(observation.plan, status),
         _replay_load(status, player.speed) if player else load_indicator(status, live),
         _recording(observation.products.recording),
     ]
@@ -194,6 +181,5 @@ def health(run: Run, leaving: bool) -> tuple[tuple[Indicator, ...], tuple[str, .
         notices.append(refusal[0])
     notices += [*status.notices, *(indicator.notice for indicator in found)]
     if Mark.OUT_OF_SYNC in status.marks and player:
-        advice = "This part was recorded out of sync, so its beams have no pattern. Skip it."
-        notices.append(warning("recorded_out_of_sync", advice))
+        notices.append(_advice("recorded_out_of_sync"))
     return (activity, *found), (*filter(None, notices),)

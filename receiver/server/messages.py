@@ -96,7 +96,7 @@ class ReceiverState:
     received: int
     """How many of the window's messages had arrived, not counting requests."""
     indicators: tuple[Indicator, ...]
-    notices: tuple[str, ...]
+    notices: tuple[Notice, ...]
     """All that the user should act on, the most urgent first."""
     log: tuple[tuple[datetime, Notice], ...]
     """What was reported since the last state, and when."""
@@ -118,7 +118,7 @@ class ReceiverState:
     emitters: tuple[tuple[Emitter, float], ...] | None = None
     """The simulator's, each with its present azimuth."""
     recording: bool = False
-    calibration_outcome: str | None = None
+    calibration_outcome: Notice | None = None
 
 
 class Power(NamedTuple):

@@ -1,11 +1,11 @@
-"""The window's File menu: opening, saving and exporting."""
+"""What the window saves: pictures, tables, stations, and its layout and folders between runs."""
 
 from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
-from PySide6.QtCore import QCoreApplication, QEvent, QSettings
-from PySide6.QtWidgets import QFileDialog, QWidget
+from PySide6.QtCore import QByteArray, QCoreApplication, QEvent, QSettings
+from PySide6.QtWidgets import QCheckBox, QComboBox, QFileDialog, QSplitter, QWidget
 
 from calibration.file import Calibration, load_calibration, save_calibration
 from calibration.survey.file import CalibratedSurvey, save_survey
@@ -131,3 +131,29 @@ class Places:
         names = numbered_names(f"luneburg-{datetime.now(UTC):%Y%m%dT%H%M%SZ}")
         folders = (self._folder("recordings") / name for name in names)
         return next(folder for folder in folders if not folder.exists())
+
+
+def remember(window: QWidget, widgets: dict[str, QWidget], settings: QSettings) -> None:
+    settings.setValue("geometry", window.saveGeometry())
+    for key, widget in widgets.items():
+        if isinstance(widget, QSplitter):
+            settings.setValue(key, widget.saveState())
+        elif isinstance(widget, QComboBox):
+            settings.setValue(key, widget.currentText())
+        elif isinstance(widget, QCheckBox):
+            settings.setValue(key, "on" if widget.isChecked() else "off")
+    settings.sync()
+
+
+def restore(window: QWidget, widgets: dict[str, QWidget], settings: QSettings) -> None:
+    """Whatever is missing or damaged keeps its default."""
+    if isinstance(geometry := settings.value("geometry"), QByteArray):
+        window.restoreGeometry(geometry)
+    for key, widget in widgets.items():
+        value = settings.value(key)
+        if isinstance(widget, QSplitter) and isinstance(value, QByteArray):
+            widget.restoreState(value)
+        elif isinstance(widget, QComboBox) and isinstance(value, str):
+            widget.setCurrentText(value)
+        elif isinstance(widget, QCheckBox) and value in ("on", "off"):
+            widget.setChecked(value == "on")

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from PySide6.QtWidgets import QHBoxLayout, QLabel, QSizePolicy, QWidget
 
+from dsp.notices import Notice
 from receiver.server.messages import Grade, Indicator
 from receiver.window.widgets import theme
 from receiver.window.widgets.panel import plain_label, shortened
@@ -26,7 +27,7 @@ class HealthStrip(QWidget):
         super().__init__()
         self.labels = [plain_label() for _ in range(_INDICATORS)]
         self._grades: dict[QLabel, Grade] = {}
-        self.notices: list[str] = []
+        self.notices: list[Notice] = []
         self.banner = plain_label()
         """The window lays it out."""
         self.banner.setWordWrap(True)
@@ -52,7 +53,7 @@ class HealthStrip(QWidget):
             kept.remove(spare.pop())
         return kept
 
-    def follow(self, indicators: Sequence[Indicator], notices: Iterable[str | None]) -> None:
+    def follow(self, indicators: Sequence[Indicator], notices: Iterable[Notice | None]) -> None:
         found = self._fitting(indicators)
         for number, label in enumerate(self.labels):
             label.setVisible(number < len(found))

@@ -29,7 +29,6 @@ from receiver.station.setup import load_setup
 from receiver.window import files
 from receiver.window.capture_dialog import CaptureDialog
 from receiver.window.health import HealthStrip
-from receiver.window.memory import remember, restore
 from receiver.window.monitor.monitor import Monitor
 from receiver.window.observe import controls
 from receiver.window.observe.beam_controls import BeamControls
@@ -70,7 +69,7 @@ class Window(QMainWindow):
         self.health = HealthStrip()
         self._lay_out()
         self.resize(1360, 700)
-        restore(self, self._remembered(), settings)
+        files.restore(self, self._remembered(), settings)
         self.updated.connect(self.refresh, Qt.ConnectionType.QueuedConnection)
 
     def _lay_out(self) -> None:
@@ -256,7 +255,7 @@ class Window(QMainWindow):
     def closeEvent(self, event: QCloseEvent) -> None:
         """The window stays, and says so, until the files are finished."""
         if self.monitor.finished:
-            remember(self, self._remembered(), self._settings)
+            files.remember(self, self._remembered(), self._settings)
             event.accept()
         else:
             self.monitor.send(Quit())

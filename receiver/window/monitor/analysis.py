@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, TypeVar
 
 from dsp.directions.bearings import DirectionMethod
 from dsp.errors import InputError, explain
@@ -34,18 +34,6 @@ class Choices:
     """Raising it clears the peak hold."""
 
 
-class _Cached(Generic[T]):
-    """An object that is made anew whenever what it depends on changes."""
-
-    def __init__(self) -> None:
-        self._entry: tuple[object, T] | None = None
-
-    def get(self, key: object, make: Callable[[], T]) -> T:
-        if self._entry is None or self._entry[0] != key:
-            self._entry = key, make()
-        return self._entry[1]
-
-
 class Analysis:
     """Of one opening. Each snapshot is replaced whole, so any thread may read it."""
 
@@ -64,18 +52,22 @@ class Analysis:
         self.sky: Sky | None = None
         self._histories: dict[str, History] = defaultdict(lambda: History(1))
         self._latest_powers: dict[str, float | None] = {}
-        self._response, self._analyser = _Cached[ResponseAnalyser](), _Cached[SpectrumAnalyser]()
-        self._scanner, self._choices = _Cached[Scanner](), Choices()
+        self._analysers: dict[object, tuple[object, Any]] = {}
+        self._choices = Choices()
         self._excerpt: tuple[View, Excerpt] | None = None
         self._scanned: object = None
+
+    def _analyser(self, kind: Callable[..., T], *arguments: object) -> T:
+        """The one of this kind, which is made anew whenever its arguments change."""
+        if self._analysers.get(kind, (None,))[0] != arguments:
+            self._analysers[kind] = arguments, kind(*arguments)
+        analyser: T = self._analysers[kind][1]
+        return analyser
 
     def look(self, view: View, choices: Choices, slow: bool) -> None:
         before, self.view = self.view, view
         setup, frequency_hz = view.setup, view.beam.frequency_at(view.tuning)
-        analyser = self._response.get(
-            (setup.geometry, setup.lens, frequency_hz),
-            lambda: ResponseAnalyser(setup, frequency_hz),
-        )
+        analyser = self._analyser(ResponseAnalyser, setup.geometry, setup.lens, frequency_hz)
         self.response = analyser.look(view)
         self._look_at_spectrum(view, before, choices, slow)
         if slow or before is None or (before.beam, before.flags) != (view.beam, view.flags):
@@ -100,9 +92,7 @@ class Analysis:
     ) -> None:
         tuning = view.beam.output_tuning(view.tuning)
         real = view.real and view.beam.bandwidth_hz is None
-        analyser = self._analyser.get(
-            (tuning, choices.bins, real), lambda: SpectrumAnalyser(tuning, choices.bins, real)
-        )
+        analyser = self._analyser(SpectrumAnalyser, tuning, choices.bins, real)
         if before is not None and before.beam.name != view.beam.name:
             analyser.clear()
         elif before is not None and before.sequence != view.sequence:
@@ -125,12 +115,10 @@ class Analysis:
         self._scanned = latest, choices
         if excerpt.block.marks & (Mark.CALIBRATING | Mark.SETTLING):
             return
-        setup, frequency_hz = view.setup, view.beam.frequency_at(view.tuning)
+        setup, method = view.setup, choices.method
+        frequency_hz = view.beam.frequency_at(view.tuning)
         try:
-            scanner = self._scanner.get(
-                (setup.geometry, setup.lens, frequency_hz, choices.method),
-                lambda: Scanner(setup, frequency_hz, choices.method),
-            )
+            scanner = self._analyser(Scanner, setup.geometry, setup.lens, frequency_hz, method)
         except InputError as error:
             self.directions = explain(error)
             return

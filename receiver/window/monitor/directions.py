@@ -9,7 +9,8 @@ from dsp.arrays import Floats, as_iq
 from dsp.directions.bearings import Bearing, DirectionMethod
 from dsp.directions.covariance import SHORTEST_SEGMENT
 from dsp.directions.scan import AzimuthScan
-from dsp.geometry import LENSES
+from dsp.geometry import LENSES, Geometry
+from dsp.manifold.lens import Lens
 from dsp.notices import Notice, info
 from hardware.source import Block, Mark
 from receiver.beams.weights import left_out
@@ -80,9 +81,11 @@ def _strongest_channels(segment: Block, finder: DirectionFinder) -> NDArray[np.i
 class Scanner:
     """Runs the direction finder on the end of a block, for one array, frequency and method."""
 
-    def __init__(self, setup: Setup, frequency_hz: float, method: DirectionMethod) -> None:
+    def __init__(
+        self, geometry: Geometry, lens: Lens, frequency_hz: float, method: DirectionMethod
+    ) -> None:
         self._method = method
-        self._scan = scan = AzimuthScan(setup.geometry, setup.lens, frequency_hz)
+        self._scan = scan = AzimuthScan(geometry, lens, frequency_hz)
         columns = (scan.azimuth_deg[scan.view] + 90) / 180 * _COLUMNS
         self._column = np.minimum(columns, _COLUMNS - 1).astype(int)
         self._history = History(_COLUMNS)

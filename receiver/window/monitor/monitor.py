@@ -19,7 +19,6 @@ from receiver.server.messages import (
     ReceiverState,
     Update,
     UpdateRequest,
-    View,
 )
 from receiver.window.monitor.analysis import Analysis, Choices
 from receiver.window.monitor.spectrum import samples_per_update
@@ -120,7 +119,8 @@ class Monitor:
             text = f"The display has a fault: {error!r}. The beams go on."
             self.fault = warning("display_fault", text)
 
-    def _update(self, state: bool, slow: bool) -> View | None:
+    def _update(self, state: bool, slow: bool) -> float:
+        """Returns how far the engine lags."""
         choices = self.choices
         wanted = samples_per_update(choices.bins, choices.average_s)
         self._link.send(
@@ -136,7 +136,7 @@ class Monitor:
             self.state = update.state
         if slow:
             self._scan_due.set()
-        return view
+        return view.lag_s if view else 0.0
 
     def _repeat(self, notify: Callable[[], None]) -> None:
         due_s, cpu_s, chosen, slow_due_s = time.monotonic(), time.process_time(), None, 0.0
@@ -146,10 +146,10 @@ class Monitor:
                 slow, chosen = due_s >= slow_due_s or chosen != self.choices, self.choices
                 slow_due_s = due_s + _SLOW_S if slow else slow_due_s
                 waiting = self.state is None or self.pending(self.state)
-                view = self._update(slow or waiting, slow)
+                lag_s = self._update(slow or waiting, slow)
                 notify()
                 now_s, before_s, cpu_s = time.monotonic(), cpu_s, time.process_time()
-                frame_s = self._throttle.frame_s(now_s, cpu_s - before_s, view.lag_s if view else 0)
+                frame_s = self._throttle.frame_s(now_s, cpu_s - before_s, lag_s)
                 self.slowed = frame_s > 2 * FRAME_S and self._throttle.share < 1
                 due_s = max(due_s + frame_s, now_s - FRAME_S)
                 # However slow the frames are, the user's own action is answered soon.

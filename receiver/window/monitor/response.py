@@ -6,17 +6,16 @@ import numpy as np
 
 from calibration.equaliser import frequency_response
 from dsp.arrays import Complexes, Floats, Iq
-from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S
+from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, Geometry
 from dsp.kernel.branches import USABLE_BAND
 from dsp.manifold.figures import Lobe, decibels, highest_lobe, highest_sidelobe_db, width_deg
-from dsp.manifold.lens import IdealLens
+from dsp.manifold.lens import IdealLens, Lens
 from dsp.manifold.response import manifold, resolving_step_deg
 from dsp.notices import Notice, info
 from dsp.sky.coordinates import SkyPosition, Sun, Target, locate, sky_position
 from hardware.source import Mark
 from receiver.server.messages import PROBE_SAMPLES, View
 from receiver.station.beam import Beam
-from receiver.station.setup import Setup
 
 _FRAME = 2 * PROBE_SAMPLES // 3
 _HANN = np.hanning(_FRAME + 1)[:-1].astype(np.float32)
@@ -63,8 +62,7 @@ class ResponseAnalyser:
     It keeps the latest measurement at each azimuth.
     """
 
-    def __init__(self, setup: Setup, frequency_hz: float) -> None:
-        geometry, lens = setup.geometry, setup.lens
+    def __init__(self, geometry: Geometry, lens: Lens, frequency_hz: float) -> None:
         self._frequency_hz = frequency_hz
         self._ideal = isinstance(lens, IdealLens) and geometry.feeds > 1  # one point is no curve
         needed = 180 / resolving_step_deg(geometry, lens, frequency_hz)

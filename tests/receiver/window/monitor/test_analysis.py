@@ -211,7 +211,7 @@ def three_lenses(rate_hz, **beam):
 def test_the_bearing_is_that_of_the_curve_beside_it():
     emitter = {"azimuth_deg": -15, "sweep_to_deg": 15, "sweep_s": 0.2}
     setup = load_setup("bench").with_tables(source=scene(emitter, noise_dbfs=-50))
-    scanner, found_deg = Scanner(setup, 5.8e9, "bartlett"), []
+    scanner, found_deg = Scanner(setup.geometry, setup.lens, 5.8e9, "bartlett"), []
     for block in blocks_of(setup, 4):
         seen = scanner.look(block, setup, setup.station.beam[0], 20.0)
         found_deg.append(seen.bearings[0].azimuth_deg)
@@ -221,7 +221,7 @@ def test_the_bearing_is_that_of_the_curve_beside_it():
 
 def test_a_narrow_beam_has_directions_and_those_out_of_sync_are_doubted():
     setup = three_lenses(200e3, bandwidth_hz=50)
-    (block,), scanner = blocks_of(setup, 1), Scanner(setup, 1e6, "bartlett")
+    (block,), scanner = blocks_of(setup, 1), Scanner(setup.geometry, setup.lens, 1e6, "bartlett")
     seen = scanner.look(block, setup, setup.station.beam[0], 20.0)
     assert seen.bearings[0].azimuth_deg == pytest.approx(4, abs=0.05)
     assert (seen.widened_hz > 50, seen.doubt) == (True, None)
@@ -232,7 +232,7 @@ def test_a_narrow_beam_has_directions_and_those_out_of_sync_are_doubted():
 def test_directions_tell_their_time_and_why_a_bearing_is_withheld():
     emitter = {"azimuth_deg": 72, "level_dbfs": -10}
     setup = load_setup("bench").with_tables(source=scene(emitter, noise_dbfs=-75))
-    block, scanner = blocks_of(setup, 2)[-1], Scanner(setup, 5.8e9, "bartlett")
+    block, scanner = blocks_of(setup, 2)[-1], Scanner(setup.geometry, setup.lens, 5.8e9, "bartlett")
     seen = scanner.look(block, setup, setup.station.beam[0], 20.0)
     assert not seen.bearings
     assert "outside the field of view" in seen.withheld
@@ -243,7 +243,7 @@ def test_directions_tell_their_time_and_why_a_bearing_is_withheld():
 
 def test_a_further_picture_does_not_evaluate_the_scan_again(monkeypatch):
     setup, azimuths = three_lenses(200e3), []
-    blocks, scanner = blocks_of(setup, 2), Scanner(setup, 1e6, "bartlett")
+    blocks, scanner = blocks_of(setup, 2), Scanner(setup.geometry, setup.lens, 1e6, "bartlett")
     scanner.look(blocks[0], setup, setup.station.beam[0], 20.0)
     voltages = type(setup.lens).voltages
 

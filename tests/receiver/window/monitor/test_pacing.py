@@ -5,7 +5,7 @@ import pytest
 from hardware.source import Mark
 from receiver.observation.status import Status
 from receiver.server.health import load_indicator
-from receiver.server.tap import Lag
+from receiver.server.sampler import Lag
 from receiver.window.monitor.monitor import FRAME_S, Throttle
 
 

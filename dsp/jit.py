@@ -51,16 +51,12 @@ _jit = partial(
 )
 
 
-def _compile(function: Callable[P, R], **options: bool) -> Callable[P, R]:
+def compiled(function: Callable[P, R], **options: bool) -> Callable[P, R]:
+    """Compile `function` to run outside the GIL, and cache it on disk where that is possible."""
     dispatcher = _jit(**options)(function)
     with contextlib.suppress(RuntimeError):  # no folder for the cache can be written
         dispatcher._cache = _ForgivingCache(function)
     return cast(Callable[P, R], dispatcher)
-
-
-def compiled(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile `function` to run outside the GIL, and cache it on disk where that is possible."""
-    return _compile(function)
 
 
 def compiled_bare(function: Callable[P, R]) -> Callable[P, R]:
@@ -68,7 +64,7 @@ def compiled_bare(function: Callable[P, R]) -> Callable[P, R]:
 
     It counts no references to its arrays, since threads would contend for the counts.
     """
-    return _compile(function, _nrt=False)
+    return compiled(function, _nrt=False)
 
 
 def compiled_inner(function: Callable[P, R]) -> Callable[P, R]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -131,6 +132,7 @@ class Subspace:
         power = (np.abs(vectors) ** 2).sum(axis=1)
         return np.asarray(np.maximum(1 - inside / np.maximum(power, 1e-300), 1e-12))
 
+    @cached_property
     def undetermined_noise(self) -> Floats:
         """The share, 0 to 1, of each channel's noise that the covariance leaves open.
 

@@ -87,14 +87,10 @@ class SignalSpace:
             self._scans[frequency_hz] = np.concatenate([self.coordinates(c) for c in chunks])
         return self._scans[frequency_hz]
 
-    @cached_property
-    def _undetermined_noise(self) -> Floats:
-        return self.space.undetermined_noise()
-
     def whitening_errors(self, vector: Complexes) -> Floats:
         """The errors of gain (channel,) that would move a signal as far as wrong noise levels."""
         leverage = np.linalg.norm(self.coordinates(vector) / self._excess)
-        return np.asarray(self._undetermined_noise * leverage)
+        return np.asarray(self.space.undetermined_noise * leverage)
 
     def fits(self, vector: Complexes, misfit: float) -> bool:
         return misfit < MODEL_MISFIT + min(3 * self.space.expected_misfit(vector), 0.6)

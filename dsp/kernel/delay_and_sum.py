@@ -5,7 +5,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from dsp.arrays import Complexes, Floats, Ints, Iq, Samples
+from dsp.arrays import Complexes, Floats, Iq, Samples
 from dsp.jit import is_cached
 from dsp.kernel import frequency_domain, time_domain
 from dsp.kernel.frequency_domain import FrequencyDomainPass, segment, shifts
@@ -76,10 +76,6 @@ def _plan(delay_samples: Floats, weight: Complexes, equalisers: Complexes) -> li
     ]
 
 
-def _workers(passes: list[KernelPass], storage: Storage) -> list[Callable[[Ints], None]]:
-    return [each.worker(storage) for each in passes]
-
-
 class Kernel:
     """Forms y[beam, n] = Σ weight · (equaliser ∗ x)(n − delay_samples), summed over the channels.
 
@@ -97,7 +93,7 @@ class Kernel:
             raise ValueError("equalisers must be (channel, tap), with an odd number of taps")
         if not all(np.isfinite(each).all() for each in (delay_samples, weight, equalisers)):
             raise ValueError("delay_samples, weight and equalisers must be finite")
-        self.passes = _plan(delay_samples, weight, equalisers)
+        self.passes = passes = _plan(delay_samples, weight, equalisers)
         self.behind = max(0, *(each.behind for each in self.passes))
         """Output n depends on the inputs from n − behind to n + ahead."""
         self.ahead = max(0, *(each.ahead for each in self.passes))
@@ -105,7 +101,7 @@ class Kernel:
         self.lookbehind = self.behind + margin
         """The inputs from n − lookbehind to n + lookahead must exist, since the loops read them."""
         self.lookahead = self.ahead + margin + OVERREAD
-        self._workers = lru_cache(4)(partial(_workers, self.passes))
+        self._workers = lru_cache(4)(lambda storage: [each.worker(storage) for each in passes])
 
     def warm_up(self) -> None:
         """Compile or load the loops of both methods, which work for every plan and layout."""

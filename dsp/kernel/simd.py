@@ -5,6 +5,7 @@ target; only their width is chosen to suit it. Addresses are plain integers, in 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -107,30 +108,26 @@ def emit_multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
     return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
 
 
-@operation(_VECTOR, _INT)
-def load(builder: Any, address: Any) -> Any:
-    return emit_load(builder, address, _FLOATS)
+def emit_factor(builder: Any, address: Any, offset: int, kind: Any) -> Any:
+    """The float32 at address + offset, in all lanes."""
+    value = emit_load(builder, emit_offset(builder, address, offset), ir.FloatType())
+    return emit_splat(builder, value, kind)
 
 
-@operation(types.void, _INT, _VECTOR)
-def store(builder: Any, address: Any, vector: Any) -> None:
-    emit_store(builder, address, vector)
+def emit_joined(builder: Any, parts: list[Any]) -> Any:
+    """One vector of a power of two of shorter ones."""
+    while len(parts) > 1:
+        both, pairs = [*range(2 * parts[0].type.count)], zip(parts[::2], parts[1::2], strict=True)
+        parts = [emit_shuffle(builder, a, b, both) for a, b in pairs]
+    return parts[0]
 
 
-@operation(_VECTOR, _FLOAT)
-def splat(builder: Any, value: Any) -> Any:
-    return emit_splat(builder, value, _FLOATS)
-
-
-@operation(_VECTOR, _VECTOR, _VECTOR)
-def add(builder: Any, a: Any, b: Any) -> Any:
-    return builder.fadd(a, b)
-
-
-@operation(_VECTOR, _VECTOR, _VECTOR, _VECTOR)
-def multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    return emit_multiply_add(builder, a, b, c)
-
+load = operation(_VECTOR, _INT)(partial(emit_load, kind=_FLOATS))
+store = operation(types.void, _INT, _VECTOR)(emit_store)
+splat = operation(_VECTOR, _FLOAT)(partial(emit_splat, kind=_FLOATS))
+add = operation(_VECTOR, _VECTOR, _VECTOR)(lambda builder, a, b: builder.fadd(a, b))
+multiply_add = operation(_VECTOR, _VECTOR, _VECTOR, _VECTOR)(emit_multiply_add)
+prefetch = operation(types.void, _INT)(emit_prefetch)
 
 ENTRY = np.dtype(
     [
@@ -152,19 +149,9 @@ def group_adder(int16: bool, fetch: bool) -> Emit:
     """
 
     @operation(types.void, *[_INT] * 7)
-    def add_group(
-        builder: Any,
-        samples: Any,
-        entries: Any,
-        count: Any,
-        mixture: Any,
-        branches: Any,
-        sums: Any,
-        sums_row: Any,
-    ) -> None:
-        def factor(address: Any) -> Any:
-            return emit_splat(builder, emit_load(builder, address, ir.FloatType()), _FLOATS)
-
+    def add_group(builder: Any, *arguments: Any) -> None:
+        samples, entries, count, mixture, branches, sums, sums_row = arguments
+        factor = partial(emit_factor, builder, kind=_FLOATS)
         zero = ir.Constant(_FLOATS, None)
         totals = [cgutils.alloca_once_value(builder, zero) for _ in range(3)]
         with cgutils.for_range(builder, count) as loop:
@@ -183,19 +170,17 @@ def group_adder(int16: bool, fetch: bool) -> Emit:
             signed = emit_splat(builder, pair, ir.VectorType(ir.DoubleType(), STEP))
             swapped = emit_shuffle(builder, x, x, [lane ^ 1 for lane in range(_LANES)])
             crossed = builder.fmul(swapped, builder.bitcast(signed, _FLOATS))
-            x = emit_multiply_add(builder, x, factor(real), crossed)
+            x = emit_multiply_add(builder, x, factor(real, 0), crossed)
             builder.store(builder.fadd(builder.load(totals[0]), x), totals[0])
             for number, total in enumerate(totals[1:]):
-                share = factor(emit_offset(builder, shares, 4 * number))
+                share = factor(shares, 4 * number)
                 builder.store(emit_multiply_add(builder, x, share, builder.load(total)), total)
         with cgutils.for_range(builder, branches) as loop:
             target = builder.add(sums, builder.mul(loop.index, sums_row))
-            own, value = (
-                emit_offset(builder, mixture, 12, loop.index),
-                emit_load(builder, target, _FLOATS),
-            )
+            own = emit_offset(builder, mixture, 12, loop.index)
+            value = emit_load(builder, target, _FLOATS)
             for number, total in enumerate(totals):
-                share = factor(emit_offset(builder, own, 4 * number))
+                share = factor(own, 4 * number)
                 value = emit_multiply_add(builder, builder.load(total), share, value)
             emit_store(builder, target, value)
 
@@ -231,24 +216,14 @@ def convolver(length: int) -> Emit:
                 emit_load(builder, builder.add(samples, _I64(8 * at)), register) for at in places
             ]
             for later, tap in enumerate(own):
-                value = emit_load(builder, builder.add(taps, _I64(4 * tap)), ir.FloatType())
-                factor = emit_splat(builder, value, register)
+                factor = emit_factor(builder, taps, 4 * tap, register)
                 sums = [
                     emit_multiply_add(builder, loaded[later + n], factor, s)
                     for n, s in enumerate(sums)
                 ]
-        while len(sums) > 1:
-            both = [*range(2 * sums[0].type.count)]
-            sums = [
-                emit_shuffle(builder, a, b, both)
-                for a, b in zip(sums[::2], sums[1::2], strict=True)
-            ]
-        return sums[0]
+        return emit_joined(builder, sums)
 
     return convolve
-
-
-prefetch = operation(types.void, _INT)(emit_prefetch)
 
 
 @operation(_INT, _INT, _INT)

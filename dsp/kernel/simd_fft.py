@@ -14,11 +14,12 @@ from numba.core import cgutils
 from dsp.kernel.simd import (
     REGISTER_BYTES,
     Emit,
+    emit_factor,
+    emit_joined,
     emit_load,
     emit_multiply_add,
     emit_offset,
     emit_shuffle,
-    emit_splat,
     emit_store,
     operation,
 )
@@ -48,10 +49,7 @@ def _store_point(builder: Any, address: Any, point: Point) -> None:
 
 def _load_factor(builder: Any, address: Any) -> Point:
     """One complex64, in all lanes."""
-    real, imaginary = (
-        emit_load(builder, emit_offset(builder, address, n), ir.FloatType()) for n in (0, 4)
-    )
-    return emit_splat(builder, real, _REGISTER), emit_splat(builder, imaginary, _REGISTER)
+    return emit_factor(builder, address, 0, _REGISTER), emit_factor(builder, address, 4, _REGISTER)
 
 
 def _multiply_add(builder: Any, x: Point, factor: Point, total: Point | None = None) -> Point:
@@ -92,11 +90,7 @@ def _gather(builder: Any, source: Any, stride: Any, last: Any) -> list[Any]:
             parts.append(
                 emit_load(builder, builder.add(source, builder.mul(segment, stride)), _QUAD)
             )
-        while len(parts) > 1:
-            both = [*range(2 * parts[0].type.count)]
-            pairs = zip(parts[::2], parts[1::2], strict=True)
-            parts = [emit_shuffle(builder, a, b, both) for a, b in pairs]
-        rows += parts
+        rows.append(emit_joined(builder, parts))
     return _transposed(builder, rows)
 
 

@@ -150,10 +150,8 @@ def sky_position(site: Observer, azimuth_deg: ArrayLike, time_ns: ArrayLike) -> 
     intermediate = erfa.atoiq(b"A", bearing, np.pi / 2 - elevation, astrometry)
     ra, dec = erfa.aticq(*intermediate, astrometry)
     ra_deg, dec_deg, l_deg, b_deg = map(np.degrees, (ra, dec, *erfa.icrs2g(ra, dec)))
-    lsrk_km_s = _lsrk_km_s(ra, dec, astrometry)
-    return SkyPosition(
-        ra_deg, dec_deg, l_deg, b_deg, lsrk_km_s, np.degrees(bearing), np.degrees(elevation)
-    )
+    local_deg = np.degrees(bearing), np.degrees(elevation)
+    return SkyPosition(ra_deg, dec_deg, l_deg, b_deg, _lsrk_km_s(ra, dec, astrometry), *local_deg)
 
 
 def radio_velocity_km_s(frequency_hz: ArrayLike, rest_hz: float = HYDROGEN_HZ) -> Floats:

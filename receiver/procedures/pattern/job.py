@@ -83,7 +83,7 @@ def _write(folder: Path, own: Study, comparison: Comparison | None, errors: Erro
     return list(chain(*files.values()))
 
 
-def _notices(setup: Setup) -> Iterator[str]:
+def _notices(setup: Setup) -> Iterator[Notice]:
     """What to know before reading the figures. It refuses beams that cannot be formed."""
     tuning, channels = setup.tuning, setup.geometry.channels
     yield from waiting_notices(setup, tuning)
@@ -108,7 +108,7 @@ def pattern(options: PatternOptions, context: Context) -> PatternResult:
         pairs = chain(*(_paths(out, beam, beam in compared).values() for beam in beams))
         check_outputs(chain(*pairs), options.overwrite, setup.inputs, out)
     for notice in _notices(setup):
-        context.tell(notice if isinstance(notice, Notice) else warning("beam", notice))
+        context.tell(notice)
     result = PatternResult(errors := Errors(options.phase_error_deg, options.gain_error_db))
     # The designs and the kernel have the cores. BLAS's threads would only spin against them.
     with nullcontext() if out is None else locked(out), threadpool_limits(1, "blas"):

@@ -73,6 +73,9 @@ def test_however_it_was_saved_it_reads_the_same(tmp_path, data):
 CODES = {
     **dict.fromkeys(["hpbw_dg = 10", "[tunning]", "sweep = 6"], "unknown_key"),
     **dict.fromkeys(['"cosin" ', 'kind = "simulator"'], "not_a_choice"),
+    **dict.fromkeys(
+        ["frequency_hz = 1.09e6", "bandwidth_hz = 170e3", "bandwidth_hz = 1e-3"], "outside_band"
+    ),
     "hpbw_deg = 10,5": "bad_toml",
     "[150.0]": "missing_key",
 }

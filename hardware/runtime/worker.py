@@ -1,8 +1,8 @@
 """The one thread for work that must never hold up a live stream, nor be lost in a replay."""
 
 import threading
-from collections import deque
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 
 class BoundedWorker:
@@ -19,11 +19,9 @@ class BoundedWorker:
         """The sum of `count` over the dropped jobs."""
         self.failure: Exception | None = None
         """What the first job to fail raised. Later jobs still run."""
-        self._jobs: deque[tuple[Callable[[], object], int]] = deque()
         self._load = 0
-        self._closed = False
-        self._changed = threading.Condition()
-        self._thread = threading.Thread(target=self._work, name=name, daemon=True)
+        self._finished = threading.Condition()
+        self._thread = ThreadPoolExecutor(1, name)
 
     def submit(
         self,
@@ -39,25 +37,20 @@ class BoundedWorker:
         while the worker is idle. `count` is what its loss adds to `dropped`, by default its size.
         A job with `priority` may fill the worker to twice its capacity.
         """
-        if self._closed:
-            raise ValueError(f"the worker {self._thread.name} is closed")
         if not self._capacity:
             job()
             return True
         if not self._live:
             self.raise_failure()
-        if self._thread.ident is None:
-            self._thread.start()
         limit = self._capacity * (2 if priority else 1)
-        with self._changed:
+        with self._finished:
             while size and self._load and self._load + size > limit:
                 if self._live:
                     self.dropped += size if count is None else count
                     return False
-                self._changed.wait()
+                self._finished.wait()
             self._load += size
-            self._jobs.append((job, size))
-            self._changed.notify_all()
+        self._thread.submit(self._run, job, size)
         return True
 
     def raise_failure(self) -> None:
@@ -66,25 +59,14 @@ class BoundedWorker:
 
     def close(self) -> None:
         """Finish the queued jobs, end the thread, and raise the first failure."""
-        with self._changed:
-            self._closed = True
-            self._changed.notify_all()
-        if self._thread.ident is not None:
-            self._thread.join()
+        self._thread.shutdown()
         self.raise_failure()
 
-    def _work(self) -> None:
-        while True:
-            with self._changed:
-                self._changed.wait_for(lambda: self._jobs or self._closed)
-                if not self._jobs:
-                    return
-                job, size = self._jobs.popleft()
-            try:
-                job()
-            except Exception as error:  # Nobody else would hear of it in this thread.
-                self.failure = self.failure or error
-            del job  # It may hold a block.
-            with self._changed:
-                self._load -= size
-                self._changed.notify_all()
+    def _run(self, job: Callable[[], object], size: int) -> None:
+        try:
+            job()
+        except Exception as error:  # Nobody else would hear of it in this thread.
+            self.failure = self.failure or error
+        with self._finished:
+            self._load -= size
+            self._finished.notify()

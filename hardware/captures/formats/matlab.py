@@ -18,7 +18,7 @@ import numpy as np
 
 from dsp.arrays import Samples
 from dsp.errors import InputError
-from hardware.captures.formats.axes import Axes, find_axes
+from hardware.captures.formats.arrays import Axes, find_axes
 from hardware.captures.model.contents import MIN_RATE_HZ, Contents, Segment
 from hardware.captures.model.encoding import Encoding, encoding_of, from_dtype
 from hardware.captures.model.files import CHUNK_BYTES, File, Scratch

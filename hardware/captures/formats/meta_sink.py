@@ -142,34 +142,23 @@ def _pieces(
         header_at = header_at if detached else data_at
 
 
-class _Timeline:
-    """Places segments by their headers' times. Its own times are those of the radio's clock."""
+def _placed(segment: Segment, previous: Segment, last: Segment) -> list[Segment]:
+    """A segment, placed by the time that its header states on the radio's clock.
 
-    def __init__(self) -> None:
-        self.segments: list[Segment] = []
-        self._previous: Segment | None = None
-        """The last segment, with the time that its header states."""
-
-    def add(self, segment: Segment) -> None:
-        previous, self._previous = self._previous, segment
-        if previous is None:
-            self.segments.append(segment)
-            return
-        last, stated_ns = self.segments[-1], segment.time_ns or 0
-        due_ns, counted_ns = last.time_at(last.stop), previous.time_at(previous.stop)
-        segment = replace(segment, start=last.stop)
-        if due_ns is None or counted_ns is None or not last.sample_rate_hz:
-            self.segments += segment.after_loss("Without a sample rate, a gap cannot be counted.")
-            return
-        period_ns = 1e9 / last.sample_rate_hz
-        # At a tag without a time the sink repeats the last time, and it counts on from there.
-        if stated_ns == previous.time_ns or abs(stated_ns - counted_ns) < max(period_ns / 2, 2):
-            self.segments.append(replace(segment, time_ns=due_ns))
-        elif -period_ns / 2 < stated_ns - due_ns < _MAX_GAP_NS:
-            lost = round((stated_ns - due_ns) / period_ns)
-            self.segments.append(replace(segment, start=last.stop + lost))
-        else:
-            self.segments += segment.after_time_jump(stated_ns - due_ns)
+    `previous` is the one before as its own header states it, and `last` as it was placed.
+    """
+    stated_ns = segment.time_ns or 0
+    due_ns, counted_ns = last.time_at(last.stop), previous.time_at(previous.stop)
+    segment = replace(segment, start=last.stop)
+    if due_ns is None or counted_ns is None or not last.sample_rate_hz:
+        return segment.after_loss("Without a sample rate, a gap cannot be counted.")
+    period_ns = 1e9 / last.sample_rate_hz
+    # At a tag without a time the sink repeats the last time, and it counts on from there.
+    if stated_ns == previous.time_ns or abs(stated_ns - counted_ns) < max(period_ns / 2, 2):
+        return [replace(segment, time_ns=due_ns)]
+    if -period_ns / 2 < stated_ns - due_ns < _MAX_GAP_NS:
+        return [replace(segment, start=last.stop + round((stated_ns - due_ns) / period_ns))]
+    return segment.after_time_jump(stated_ns - due_ns)
 
 
 def read_meta_sink(data: File, detached: File | None) -> Contents:
@@ -178,7 +167,8 @@ def read_meta_sink(data: File, detached: File | None) -> Contents:
     first, name = pieces[0][0], (detached or data).name
     encoding = first.encoding
     contents.set_layout(encoding.name, first.item_bytes // encoding.sample_bytes)
-    timeline = _Timeline()
+    segments: list[Segment] = []
+    previous = None
     for header, part in pieces:
         if (header.encoding, header.item_bytes) != (encoding, first.item_bytes):
             raise InputError(f"{name}: its headers differ in the type of sample. Copy it again.")
@@ -191,10 +181,11 @@ def read_meta_sink(data: File, detached: File | None) -> Contents:
             time_ns=header.clock_ns,
         )
         if segment.length:
-            timeline.add(segment)
+            segments += _placed(segment, previous, segments[-1]) if previous else [segment]
+            previous = segment
     contents.segments = [
         s if _FIRST_UTC_NS < (s.time_ns or 0) < 2**63 else replace(s, time_ns=None)
-        for s in timeline.segments
+        for s in segments
     ]
     contents.paths, contents.clock_ns = paths_of(data, detached), first.clock_ns
     return contents

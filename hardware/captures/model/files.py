@@ -1,6 +1,7 @@
 """The bytes of a capture. No read goes past what the file holds, whatever a header claims."""
 
 import hashlib
+import io
 import mmap
 import os
 import shutil
@@ -145,12 +146,11 @@ def paths_of(*files: File | None) -> list[Path]:
     return [file.holder for file in files if file and isinstance(file.holder, Path)]
 
 
-class Cursor:
+class Cursor(io.RawIOBase):
     """A `File` as the stream that tarfile, zipfile and numpy's header reader expect."""
 
     def __init__(self, file: File) -> None:
-        self._file = file
-        self._at = 0
+        self._file, self._at = file, 0
 
     def read(self, size: int = -1) -> bytes:
         part = self._file.part(self._at, self._file.size if size < 0 else size)
@@ -166,9 +166,6 @@ class Cursor:
             raise OSError("it points before its own start")
         self._at = at
         return at
-
-    def tell(self) -> int:
-        return self._at
 
     def seekable(self) -> bool:
         return True

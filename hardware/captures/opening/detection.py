@@ -7,9 +7,9 @@ from pathlib import Path, PureWindowsPath
 
 from dsp.errors import InputError
 from hardware.captures.formats import heimdall
+from hardware.captures.formats.arrays import read_npy
 from hardware.captures.formats.matlab import read_matlab
 from hardware.captures.formats.meta_sink import DETACHED, is_meta_sink, read_meta_sink
-from hardware.captures.formats.npy import read_npy
 from hardware.captures.formats.raw import read_raw, refuse_header
 from hardware.captures.formats.sdriq import is_sdriq, read_sdriq
 from hardware.captures.formats.wav import read_wav
@@ -19,7 +19,7 @@ from hardware.captures.model.files import File
 from hardware.captures.model.folders import DiskFolder, open_archive, spelling_key
 from hardware.captures.model.stores import Interleaved
 from hardware.captures.sigmf.extension import COLLECTION, DATA, META
-from hardware.captures.sigmf.fields import read_json
+from hardware.captures.sigmf.recording import read_json
 from hardware.captures.sigmf.sets import read_collection, read_obvious, read_sigmf, recordings
 
 _SUFFIXES = {

@@ -6,7 +6,7 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -37,34 +37,28 @@ MAX_JOURNAL_BYTES = 16 << 20
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
+@dataclass
 class _Writer:
     """Turns blocks and changes into the parts of one recording, on one thread at a time.
 
     States come as `separate` returns them.
     """
 
-    def __init__(
-        self,
-        stem: Path,
-        state: RecordedState | None,
-        large: list[LargeValue],
-        fields: dict[str, Any],
-        real: bool,
-        split_bytes: int | None,
-        split_s: float | None,
-    ) -> None:
-        self._stem, self._real = stem, real
-        self._split_bytes, self._split_s = split_bytes, split_s
-        self._fields = fields | {"luneburg:recording": str(uuid.uuid4())}
-        self._state = state
-        """The state as far as the metadata on disk has it."""
-        self._latest_state = self._state
+    stem: Path
+    state: RecordedState | None
+    """As far as the metadata on disk has it."""
+    unsaved: list[LargeValue]
+    fields: dict[str, Any]
+    real: bool
+    split_bytes: int | None
+    split_s: float | None
+
+    def __post_init__(self) -> None:
+        self._latest_state = self.state
         self._pending: list[dict[str, Any]] = []
-        self._unsaved = list(large)
         self._saved: set[str] = set()
         self._part: Part | None = None
-        self._part_start = 0
-        self._shift = 0
+        self._part_start = self._shift = 0
         self._stop: int | None = None
         self.paths: list[Path] = []
         """The metadata and the data file of each part."""
@@ -72,39 +66,39 @@ class _Writer:
         self.samples = 0
 
     def change(self, index: int, label: str, new: RecordedState, large: list[LargeValue]) -> None:
-        self._unsaved += large
+        self.unsaved += large
         edits = difference(self._latest_state, new)
         self._pending.append({"global_index": index + self._shift, "label": label, "edits": edits})
         self._latest_state = new
 
     def _save_large(self) -> None:
         """Large values reach the disk before the metadata that refers to them."""
-        while self._unsaved:
-            if (large := self._unsaved[-1]).digest not in self._saved:
-                self.settings_paths += save(self._stem.parent, large)
+        while self.unsaved:
+            if (large := self.unsaved[-1]).digest not in self._saved:
+                self.settings_paths += save(self.stem.parent, large)
                 self._saved.add(large.digest)
-            self._unsaved.pop()
+            self.unsaved.pop()
 
     def _room(self, part: Part, block: Block) -> int:
         """How many of the block's samples belong in this part."""
         if not part.takes(block) or (part.samples and part.journal.size > MAX_JOURNAL_BYTES):
             return 0
         room = len(block)
-        if self._split_bytes:
-            room = min(room, max(1, self._split_bytes // part.frame_bytes) - part.samples)
-        if self._split_s:
-            length = max(1, round(self._split_s * block.tuning.sample_rate_hz))
+        if self.split_bytes:
+            room = min(room, max(1, self.split_bytes // part.frame_bytes) - part.samples)
+        if self.split_s:
+            length = max(1, round(self.split_s * block.tuning.sample_rate_hz))
             room = min(room, self._part_start + length - block.start)
         return room
 
     def _next_part(self, block: Block) -> Part:
         self._close_part({"luneburg:continued": True})
         number = len(self.paths) // 2 + 1
-        fields: dict[str, Any] = self._fields | {"luneburg:part": number}
-        if self._state is not None:
-            fields["luneburg:state"] = self._state
-        stem = self._stem.with_name(part_name(self._stem.name, number))
-        self._part, self._part_start = Part(stem, block, self._real, fields), block.start
+        fields: dict[str, Any] = self.fields | {"luneburg:part": number}
+        if self.state is not None:
+            fields["luneburg:state"] = self.state
+        stem = self.stem.with_name(part_name(self.stem.name, number))
+        self._part, self._part_start = Part(stem, block, self.real, fields), block.start
         self.paths += [self._part.meta_path, self._part.data_path]
         return self._part
 
@@ -150,7 +144,7 @@ class _Writer:
             piece = block.cut(block.start, stop)
             part.describe(piece, self._pending[:due])
             for change in self._pending[:due]:
-                self._state = apply_edits(self._state, change["edits"])
+                self.state = apply_edits(self.state, change["edits"])
             del self._pending[:due]
             self.samples -= part.samples
             try:
@@ -168,7 +162,7 @@ class _Writer:
                 self._save_large()
                 fields["luneburg:changes"] = late
         finally:
-            self._unsaved.clear()
+            self.unsaved.clear()
             self._close_part(fields)
 
 
@@ -216,12 +210,14 @@ class Recorder:
     ) -> None:
         if not all(limit is None or 0 < limit < math.inf for limit in (split_bytes, split_s)):
             raise InputError(f"{stem}: the size or time of a part must be finite and above 0.")
-        self.check_free(stem, overwrite)
+        if (earlier := existing_parts(stem)) and not overwrite:
+            text = f"{earlier[0]} exists. Choose another place, or give ‹overwrite›."
+            raise InputError(text, code="exists")
         try:
             stem.parent.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=stem.parent).close()
             # Unlinked rather than cut, so that whoever has them mapped is not killed.
-            for path in existing_parts(stem):
+            for path in earlier:
                 path.unlink()
         except OSError as error:
             kind = RunError if error.errno in (errno.ENOSPC, errno.EDQUOT) else InputError
@@ -232,9 +228,10 @@ class Recorder:
         fields: dict[str, object] = {"core:description": description}
         if site := _site_of(state) or site:
             fields["core:geolocation"] = site.point
+        fields["luneburg:recording"] = str(uuid.uuid4())
         # While these are held, the same values in a later state need no encoding.
         small, self._large = (None, []) if state is None else separate(state)
-        self._writer = _Writer(stem, small, self._large, fields, real, split_bytes, split_s)
+        self._writer = _Writer(stem, small, [*self._large], fields, real, split_bytes, split_s)
         self._closed, self._live = False, live
         self._fault: Notice | None = None
         self._notes: tuple[Notice, ...] = ()
@@ -242,14 +239,6 @@ class Recorder:
         self._failed = 0
         self._failed_notes: tuple[Notice, ...] = ()
         self._worker = BoundedWorker("recorder", live=live, capacity=QUEUE_BYTES if live else 0)
-
-    @staticmethod
-    def check_free(stem: Path, overwrite: bool) -> None:
-        """Refuse to go on if a recording at `stem` would replace files without `overwrite`."""
-        if not overwrite and (found := existing_parts(stem)):
-            raise InputError(
-                f"{found[0]} exists. Choose another place, or give ‹overwrite›.", code="exists"
-            )
 
     @property
     def lost_samples(self) -> int:
@@ -278,10 +267,9 @@ class Recorder:
         if self._notes:
             block, self._notes = replace(block, notes=self._notes + block.notes), ()
         size = block.samples.nbytes + _BLOCK_BYTES
-        store = partial(self._attempt, partial(self._store, block, size))
         if not len(block):
             self._notes = block.notes
-        elif not self._worker.submit(store, size, count=len(block)):
+        elif not self._submit(partial(self._store, block, size), size, len(block)):
             self._notes = _carried_notes(
                 block, "The disk was too slow to record the samples before these."
             )
@@ -302,9 +290,8 @@ class Recorder:
         self._submit(lambda: self._writer.close(self.lost_samples))
         self._worker.close()
 
-    def _submit(self, job: Callable[[], None]) -> None:
-        """Queue a job that is never dropped."""
-        self._worker.submit(partial(self._attempt, job), 0)
+    def _submit(self, job: Callable[[], None], size: int = 0, samples: int = 0) -> bool:
+        return self._worker.submit(partial(self._attempt, job), size, count=samples)
 
     def _attempt(self, job: Callable[[], None]) -> None:
         """Run a job. A live recording outlasts any fault that `lost_samples` counts."""

@@ -1,7 +1,9 @@
-"""Reading one SigMF recording: a metadata file and its dataset."""
+"""Reading one SigMF recording: lenient about its form, and strict about sample positions."""
 
+import difflib
+import json
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import lru_cache, reduce
 from operator import or_
 from pathlib import PureWindowsPath
 from typing import Any
@@ -21,10 +23,11 @@ from hardware.captures.model.files import File, paths_of
 from hardware.captures.model.folders import Folder
 from hardware.captures.model.stores import Interleaved
 from hardware.captures.sigmf.extension import DATA, MAJOR_VERSION, MARKS, META, apply_edits
-from hardware.captures.sigmf.fields import Fields, check_keys, read_json
 from hardware.source import Mark
+from hardware.tables.text import decode_text
 from hardware.times import parse_utc
 
+MAX_METADATA_BYTES = 128 << 20
 # These only describe the samples, so they can be read even where a file calls them required.
 _HARMLESS = {"adsb", "antenna", "capture_details", "signal", "spatial", "traceability", "wifi"}
 # Most tools write times to the microsecond.
@@ -32,12 +35,124 @@ _STAMP_NS = 1000
 # Migration: recordings of version 1.0.0 have no epochs, and only a note that begins so tells that
 # the channels took new phases.
 _NEW_PHASES = ("The gain changes.", "the gain is now", "tuned to", "the radios stream again")
+# A misspelling of one of these would move samples, so it is refused rather than passed over.
+_PLACING = (
+    "datatype num_channels dataset offset trailing_bytes sample_start global_index header_bytes"
+)
+_GLOBAL = (
+    "datatype sample_rate author collection dataset data_doi description hw license metadata_only "
+    "meta_doi num_channels offset recorder sha512 trailing_bytes version geolocation extensions"
+)
+_KEYS = {
+    "global": _GLOBAL.split(),
+    "captures": [
+        *("sample_start", "datetime", "frequency", "global_index", "header_bytes", "geolocation"),
+        "length",  # Left over from before version 1.
+    ],
+    "annotations": [
+        *("sample_start", "sample_count", "freq_lower_edge", "freq_upper_edge", "label"),
+        *("comment", "generator", "uuid", "description", "latitude", "longitude"),
+    ],
+}
+
+
+def read_json(file: File) -> dict[str, Any]:
+    if file.size > MAX_METADATA_BYTES:
+        raise InputError(
+            f"{file.name}: larger than the limit of {MAX_METADATA_BYTES:,} bytes for metadata. "
+            "Is it the right file?"
+        )
+
+    def once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        table = dict(pairs)
+        if len(table) < len(pairs):
+            for key, value in pairs:
+                if key.startswith("core:") and table[key] != value:
+                    raise InputError(f"{file.name}: {key:.40} has two values. Remove one.")
+        return table
+
+    # Only descriptions can hold more than ASCII, so an old code page does no harm.
+    text = decode_text(file.read(0, file.size), file.name, legacy=True).rstrip("\0")
+    try:
+        document = json.loads(text, object_pairs_hook=once, strict=False)
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{file.name}: not valid JSON: {error}. Correct it there, or copy the file again."
+        ) from None
+    if not isinstance(document, dict):
+        raise InputError(
+            f"{file.name}: not SigMF metadata, which is a JSON object. Check the path."
+        )
+    return document
 
 
 @dataclass(frozen=True)
-class SigmfRecording:
-    contents: Contents
-    header: Fields
+class Fields:
+    """One object of the metadata, and the words with which a message names it."""
+
+    table: dict[str, Any]
+    where: str
+
+    def refuse(self, key: str, wanted: str) -> InputError:
+        value = json.dumps(self.table.get(key))
+        return InputError(
+            f"{self.where}: {key} is {value:.60}, not {wanted}. Correct the metadata.",
+            code="bad_metadata",
+            key=key,
+        )
+
+    def count(self, key: str) -> int | None:
+        """A whole number, which some tools write as 2.0 or "2"."""
+        value = self.table.get(key)
+        if value is None:
+            return None
+        if isinstance(value, str) and value.strip().isdecimal() and len(value) < 30:
+            value = int(value)
+        if isinstance(value, float) and value.is_integer():
+            value = int(value)
+        if type(value) is not int or not 0 <= value < 2**62:
+            raise self.refuse(key, "a whole number, 0 or more")
+        return value
+
+    def items(self, key: str, kind: type) -> list[Any]:
+        values = self.table.get(key) or []
+        if not isinstance(values, list) or not all(type(value) is kind for value in values):
+            word = {str: "texts", int: "whole numbers", dict: "objects"}[kind]
+            raise self.refuse(key, f"a list of {word}")
+        return values
+
+
+@lru_cache(maxsize=256)
+def _nearest(section: str, key: str) -> str | None:
+    word = key.lower().partition(":")[2] or key.lower()
+    near = difflib.get_close_matches(word, _KEYS[section], n=1, cutoff=0.7)
+    return near[0] if near else None
+
+
+def check_keys(contents: Contents, section: str, tables: list[Any]) -> None:
+    """Report keys that look like SigMF's own and are not."""
+    tables = [table for table in tables if isinstance(table, dict)]
+    keys = {key for table in tables for key in table} - {f"core:{k}" for k in _KEYS[section]}
+    for key in sorted(keys)[:200]:
+        space, colon, word = key[:80].lower().partition(":")
+        like_core = word in _KEYS[section] and difflib.get_close_matches(space, ["core"], 1, 0.75)
+        if colon and space != "core" and not like_core:
+            continue
+        near = _nearest(section, key[:80])
+        if near and all(f"core:{near}" in table for table in tables if key in table):
+            near = None
+        if near and near in _PLACING.split() and section != "annotations":
+            raise InputError(
+                f"{contents.name}: {key:.60} in {section} is not a SigMF key, and the samples "
+                f"cannot be placed without it. Write core:{near}, or remove it."
+            )
+        if near or colon:
+            hint = f" Was core:{near} meant?" if near else ""
+            contents.warn(
+                "unknown_key", f"{key:.60} is not a SigMF key of {section}: ignored.{hint}"
+            )
 
 
 def _unreadable_extensions(header: Fields) -> list[str]:
@@ -240,7 +355,8 @@ def _changes(header: Fields, captures: list[Fields], start: int, stop: int) -> l
     return changes
 
 
-def read_recording(folder: Folder, stem: str) -> SigmfRecording:
+def read_recording(folder: Folder, stem: str) -> tuple[Contents, Fields]:
+    """The contents, and the global object of the metadata."""
     file = folder.file(stem + META)
     name, document = file.name, Fields(read_json(file), file.name)
     if not isinstance(document.table.get("global"), dict):
@@ -270,4 +386,4 @@ def read_recording(folder: Folder, stem: str) -> SigmfRecording:
     for point in (table.get("core:geolocation") for table in (tables[0], header.table)):
         if isinstance(point, dict) and isinstance(point.get("coordinates"), list):
             contents.site = contents.site or Geolocation.of(*point["coordinates"])
-    return SigmfRecording(contents, header)
+    return contents, header

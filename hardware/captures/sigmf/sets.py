@@ -10,9 +10,8 @@ from hardware.captures.model.files import paths_of
 from hardware.captures.model.folders import Folder
 from hardware.captures.model.joining import join_channels, natural_order
 from hardware.captures.sigmf.extension import COLLECTION, META, part_name, split_part_name
-from hardware.captures.sigmf.fields import Fields, read_json
 from hardware.captures.sigmf.large_settings import restore
-from hardware.captures.sigmf.recording import SigmfRecording, read_recording
+from hardware.captures.sigmf.recording import Fields, read_json, read_recording
 
 
 def _stems(names: list[str], suffix: str) -> list[str]:
@@ -20,8 +19,8 @@ def _stems(names: list[str], suffix: str) -> list[str]:
     return sorted((name[: -len(suffix)] for name in found), key=natural_order)
 
 
-def _check_complete(part: SigmfRecording) -> None:
-    contents, stated = part.contents, part.header.count("luneburg:samples")
+def _check_complete(contents: Contents, header: Fields) -> None:
+    stated = header.count("luneburg:samples")
     stored = sum(segment.length for segment in contents.segments)
     if stated is None:
         contents.warn("interrupted", "the recording was interrupted, or is still running.")
@@ -33,7 +32,7 @@ def _check_complete(part: SigmfRecording) -> None:
     elif stored < stated:
         text = f"only {stored:,} of its {stated:,} samples are there. It was cut short."
         contents.warn("cut_short", text)
-    elif lost := part.header.count("luneburg:unrecorded_samples"):
+    elif lost := header.count("luneburg:unrecorded_samples"):
         text = f"the disk was too slow or full, and {lost:,} samples were not recorded."
         contents.warn("samples_unrecorded", text)
 
@@ -69,35 +68,34 @@ def _join_parts(parts: list[Contents]) -> Contents:
 
 def read_sigmf(folder: Folder, stem: str, names: list[str] | None = None) -> Contents:
     """The recording `stem`, with its later parts if it is one of ours. `names` saves a listing."""
-    first = read_recording(folder, stem)
-    identity = first.header.table.get("luneburg:recording")
-    if identity is None:
-        return first.contents
-    base, number, warn = stem, 1, first.contents.warn
-    if (stated := first.header.count("luneburg:part") or 1) > 1:
+    first, header = read_recording(folder, stem)
+    if (identity := header.table.get("luneburg:recording")) is None:
+        return first
+    base, number, warn = stem, 1, first.warn
+    if (stated := header.count("luneburg:part") or 1) > 1:
         base, number = split_part_name(stem)
         warn("later_part", f"this is part {stated}. Earlier ones are not read.")
     listed = [
         name for name in names or folder.names() if name.lower().startswith(f"{base.lower()}.part")
     ]
-    parts = [first]
+    parts = [(first, header)]
     for other in _stems(listed, META):
         other_base, other_number = split_part_name(other)
         if other_base != base or other_number <= number:
             continue
-        part = read_recording(folder, other)
-        if part.header.table.get("luneburg:recording") != identity:
-            warn("foreign_part", "part of another recording, so not read.", part.contents.name)
+        part, header = read_recording(folder, other)
+        if header.table.get("luneburg:recording") != identity:
+            warn("foreign_part", "part of another recording, so not read.", part.name)
             continue
         if other_number > number + 1:
             warn("part_missing", "missing, which leaves a gap.", part_name(base, number + 1) + META)
-        parts.append(part)
+        parts.append((part, header))
         number = other_number
-    if parts[-1].header.table.get("luneburg:continued"):
+    if parts[-1][1].table.get("luneburg:continued"):
         warn("part_missing", "missing, but the run went on.", part_name(base, number + 1) + META)
-    for part in parts:
-        _check_complete(part)
-    restore(joined := _join_parts([part.contents for part in parts]), folder)
+    for part, header in parts:
+        _check_complete(part, header)
+    restore(joined := _join_parts([part for part, _ in parts]), folder)
     return joined
 
 

@@ -73,5 +73,3 @@ def test_without_capacity_a_job_runs_in_the_callers_thread():
     worker.submit(lambda: threads.append(threading.current_thread()))
     assert threads == [threading.current_thread()]
     worker.close()
-    with pytest.raises(ValueError, match="closed"):
-        worker.submit(print)

@@ -164,7 +164,6 @@ def test_existing_parts_are_refused_and_all_go_with_overwrite(tmp_path):
     (other := tmp_path / "feeds2.sigmf-data").write_bytes(b"other")
     with refused("exists", "part0007"):
         _recorder(tmp_path)
-    Recorder.check_free(tmp_path / "feeds", True)
     assert old.read_bytes() == b"old"
     _recorder(tmp_path, overwrite=True).close()
     assert list(tmp_path.iterdir()) == [other]

@@ -19,7 +19,7 @@ from calibration.measuring.calibrator import Calibrator
 from calibration.settings import CalibrationSettings
 from hardware.source import StreamInfo, Tuning
 from receiver.cli import main as luneburg
-from receiver.procedures.calibrate.acquisition import LiveAcquisition
+from receiver.procedures.calibrate.measuring import LiveAcquisition
 from receiver.procedures.calibrate.rejection import cancellation_db
 from tests.calibration.published import highest_sidelobe_db, write_published
 from tests.calibration.signals import (

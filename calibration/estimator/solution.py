@@ -8,10 +8,9 @@ import numpy as np
 from calibration.causes import BRIEF, DRIFTS, FADES, TONE, UNCERTAIN
 from calibration.channel import DB_PER_NEPER, Channel
 from calibration.equaliser import TOLERANCE_SHARE, Band, design
-from calibration.estimator.band_ratios import band_ratios
 from calibration.estimator.fit import Fit, Guess, first_guess, fit_channels, pair_gain
 from calibration.estimator.measurement import RESIDUAL_BANDS
-from calibration.estimator.passband import FITTED_BAND, Passbands, fit_passbands
+from calibration.estimator.passband import FITTED_BAND, Passbands, band_ratios, fit_passbands
 from calibration.estimator.spectrum import CELL, CellSpectrum, cell_frequencies, inner, undone
 from calibration.estimator.stability import (
     NOTABLE_LEVEL,

@@ -2,9 +2,7 @@ import numpy as np
 import pytest
 
 from calibration.channel import FixedPath
-from calibration.groups import on_channels, plan_groups
 from calibration.join import UNTIED, changes, join
-from dsp.errors import InputError
 from tests.calibration.signals import calibration_of
 
 NOT = "uncalibrated"
@@ -56,23 +54,3 @@ def test_channels_that_nothing_ties_on_say_so():
 def test_changes_name_the_channel_that_moved(now, reference, moved):
     found = changes(BASE, calibration_of(now, reference))
     assert [k for k, change in found.items() if change.matters] == moved
-
-
-@pytest.mark.parametrize("ways", [2, 3, 4, 5, 8, 16, 24])
-def test_a_plan_covers_every_channel_and_keeps_a_feed_together(ways):
-    channels = [k for k in range(21) if k != 5]
-    groups = plan_groups(7, channels, ways, reference=10)
-    assert {k for group in groups for k in group} == set(channels)
-    assert all(group[0] == 10 and 2 <= len(group) <= ways for group in groups)
-    ports = {(k, port) for group in groups for port, k in enumerate(group)}
-    assert len(ports) == len(channels)
-    if ways > 3:
-        for feed in range(7):
-            assert any(set(channels) & {feed, feed + 7, feed + 14} <= set(g) for g in groups)
-
-
-def test_a_port_s_path_goes_to_every_channel_that_was_on_it():
-    port = FixedPath(1, "noise", 0, 5, 0, 0)
-    assert [path.channel for path in on_channels([port], [[0, 3, 4], [0, 6]], 3)] == [3, 6]
-    with pytest.raises(InputError, match="from 0 to 2"):
-        on_channels([FixedPath(3, "noise", 0, 5, 0, 0)], [[0, 3, 4]], 3)

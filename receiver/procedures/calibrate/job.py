@@ -16,18 +16,16 @@ from dsp.notices import error, info
 from hardware.captures import open_capture
 from hardware.source import StreamInfo
 from receiver.options import refuse
-from receiver.procedures.calibrate.acquisition import (
-    CaptureAcquisition,
-    LiveAcquisition,
-    usable_ranges,
-)
 from receiver.procedures.calibrate.guided import GuidedRun
 from receiver.procedures.calibrate.measuring import (
     CalibrationResult,
+    CaptureAcquisition,
+    LiveAcquisition,
     extend,
     failure,
     measure_once,
     moved_channels,
+    usable_ranges,
 )
 from receiver.procedures.calibrate.options import CalibrateOptions
 from receiver.procedures.calibrate.rejection import beam_floors_db
@@ -61,13 +59,10 @@ class _Job:
         self._out = options.out or options.extend
         if self._out is None and options.verify is None and settings.file is not None:
             self._out = Path(settings.file)
+        self._progress = Path(f"{self._out}.partial")
         needs_out = options.ways and self._out is None
         refuse((needs_out, "‹ways› saves each step beside the result, so give ‹out›."))
         self._check_outputs(())
-
-    @property
-    def _progress(self) -> Path:
-        return Path(f"{self._out}.partial")
 
     def _check_outputs(self, capture_paths: Sequence[Path]) -> None:
         options, settings = self._options, self._settings

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsp.arrays import Floats
 from dsp.errors import InputError
-from dsp.notices import warning
+from dsp.notices import info, warning
 from hardware.selection import UNFLAGGED
 from hardware.tables.angles import AngleTable
 from receiver.beams.plan import make_plan
@@ -114,6 +114,9 @@ def read_capture(
     context: Context,
 ) -> list[Reading]:
     capture, tuning = source.capture, source.info.tuning
+    reader.listen_to(source.info)
+    checks = source.setup.calibration.differences(source.info) if source.setup.calibration else []
+    context.tell(info("replaying", source.describe()), *source.info.warnings, *checks)
     table, mismatch = _checked(options, table, capture.seconds_at(capture.stop))
     if mismatch:
         context.tell(warning("angles_beyond_capture", mismatch, "angles"))

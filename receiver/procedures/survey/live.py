@@ -1,25 +1,37 @@
-"""Takes a survey's readings from the station's radios, step by step."""
+"""Takes a survey's readings from the station's radios, step by step, and keeps them to resume.
 
+The journal holds JSON, one object a line: a heading, and then the readings in the order taken.
+"""
+
+import json
 import math
 from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated, Literal
 
 import numpy as np
+from pydantic import Field
 
+from calibration.survey.file import SurveyCalibration
+from calibration.survey.point import Signal
 from dsp.arrays import Floats
 from dsp.errors import InputError
+from dsp.geometry import Geometry
 from dsp.manifold.figures import decibels
 from dsp.notices import info
 from hardware.rotator import Rotator, parse_address
+from hardware.settings import Settings
+from hardware.tables.text import read_text, write_text
+from hardware.versioned_json import JsonFormat
 from receiver.observation.commands import MoveEmitter
 from receiver.observation.observation import Observation
 from receiver.options import refuse
 from receiver.procedures.procedure import Context, Question
-from receiver.procedures.survey.faults import cause_of, require_coverage
-from receiver.procedures.survey.journal import AFRESH, SurveyJournal
 from receiver.procedures.survey.options import SurveyOptions
 from receiver.procedures.survey.readings import PointReader, Reading, for_survey
-from receiver.procedures.survey.sampler import PointSampler, sampling
-from receiver.procedures.survey.scale import MOST_POINTS, AngularScales, searched_band_hz
+from receiver.procedures.survey.sampler import PointSampler
+from receiver.procedures.survey.scale import MOST_POINTS, AngularScales
+from receiver.procedures.survey.solution import cause_of, require_coverage
 from receiver.station.setup import Setup
 from receiver.station.sources import open_source
 
@@ -29,6 +41,104 @@ CHANGE_DB = -15.0
 _TRIES = 3
 _USUAL_VALUES = 1 << 18
 _STEPS_DEG = (0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1, 2, 2.5, 5)
+AFRESH = "To begin again, give ‹restart›."
+_FILE = JsonFormat("luneburg-survey-progress", 1, "survey in progress", AFRESH, 256 << 20)
+
+Role = Literal["reference", "point", "closing"]
+"""The reference is the first reading, which the closing one repeats."""
+
+
+class _Heading(Settings):
+    format: Literal["luneburg-survey-progress"] = "luneburg-survey-progress"
+    version: Literal[1] = 1
+    spacing_m: tuple[float, float]
+    feed_angles_deg: tuple[float, ...]
+    center_hz: float
+    calibration: SurveyCalibration
+
+
+class _Entry(Settings):
+    role: Role
+    position_deg: float
+    frequency_hz: Annotated[float, Field(gt=0)]
+    noise: Annotated[float, Field(gt=0)]
+    voltages: tuple[float, ...]
+    """Each channel's real and imaginary part in turn."""
+
+
+class SurveyJournal:
+    """It keeps only readings without a fault, so that a resumed survey repeats the others."""
+
+    def __init__(self, path: Path, geometry: Geometry, center_hz: float, restart: bool) -> None:
+        self.path, self._geometry, self._center_hz = path, geometry, center_hz
+        self.basis: SurveyCalibration | None = None
+        self.reference: Reading | None = None
+        self.points: list[Reading] = []
+        self.closed = False
+        """Whether the reference was seen to hold after the last point."""
+        self._whole_lines: str | None = None
+        if path.exists() and not restart:
+            self._load()
+
+    def _load(self) -> None:
+        # What follows the last line feed was cut short by a crash.
+        lines = read_text(self.path, _FILE.max_bytes).split("\n")[:-1]
+        first, *rest = (_FILE.parse(line, self.path) for line in lines or [""])
+        with _FILE.validating(first, self.path):
+            heading = _Heading.model_validate(first)
+            entries = [_Entry.model_validate(entry) for entry in rest]
+        channels = self._geometry.channels
+        same = Geometry(heading.spacing_m, heading.feed_angles_deg) == self._geometry
+        same &= all(len(entry.voltages) == 2 * channels for entry in entries)
+        if not (same and math.isclose(heading.center_hz, self._center_hz, rel_tol=1e-9)):
+            raise InputError(
+                f"{self.path} was begun on another array or at another frequency "
+                f"({heading.center_hz / 1e6:.10g} MHz). {AFRESH}",
+                code="cannot_resume",
+            )
+        for entry in entries:
+            voltages = np.array(entry.voltages).view(np.complex128)
+            signal = Signal(voltages, entry.noise, entry.frequency_hz)
+            self._keep(entry.role, Reading(entry.position_deg, signal))
+        if self.reference is not None:
+            self.basis, self._whole_lines = (
+                heading.calibration,
+                "".join(f"{x}\n" for x in lines),
+            )
+
+    def _keep(self, role: Role, reading: Reading) -> None:
+        self.closed = role == "closing"
+        if role == "reference":
+            self.reference = reading
+        elif role == "point":
+            self.points.append(reading)
+
+    def begin(self, reference: Reading, basis: SurveyCalibration) -> None:
+        heading = _Heading(
+            spacing_m=self._geometry.spacing_m,
+            feed_angles_deg=self._geometry.feed_angles_deg,
+            center_hz=self._center_hz,
+            calibration=basis,
+        )
+        self.basis, self._whole_lines = basis, heading.model_dump_json() + "\n"
+        self.add("reference", reference)
+
+    def add(self, role: Role, reading: Reading) -> None:
+        if self._whole_lines is not None:
+            write_text(self.path, self._whole_lines)
+            self._whole_lines = None
+        signal = reading.signal
+        assert signal is not None
+        entry = {
+            "role": role,
+            "position_deg": reading.position_deg,
+            "frequency_hz": signal.frequency_hz,
+            "noise": signal.noise,
+            "voltages": [float(f"{part:.7g}") for part in signal.voltages.view(np.float64)],
+        }
+        with self.path.open("a", encoding="utf-8", newline="\n") as file:
+            file.write(json.dumps(entry) + "\n")
+        self._keep(role, reading)
 
 
 def step_deg(options: SurveyOptions, scale: AngularScales) -> float:
@@ -71,17 +181,16 @@ class LiveSurvey:
         options: SurveyOptions,
         scale: AngularScales,
         journal: SurveyJournal,
+        reader: PointReader,
         context: Context,
     ) -> None:
         self._setup, self._options, self._scale = setup, options, scale
-        self._journal, self._context = journal, context
+        self._journal, self._reader, self._context = journal, reader, context
         self._wanted_deg = azimuths_deg(options, scale)
         require_coverage(self._wanted_deg, options, scale)
         self._samples = options.samples or max(_USUAL_VALUES // setup.geometry.channels, 8192)
         self._address = None if options.rotator is None else parse_address(options.rotator)
         self._rotator: Rotator | None = None
-        self.reader: PointReader | None = None
-        """None if the journal already held the whole survey."""
         scene = setup.station.scene
         if scene is not None and not scene.emitter:
             raise setup.origin.error(("source", 0), "no transmitter. Add a [[source.emitter]]")
@@ -141,13 +250,11 @@ class LiveSurvey:
         observation = Observation(open_source(setup), for_survey(setup), context.report)
         confirm = self._confirm if self._attended else None
         sampler = cleanup.enter_context(
-            sampling(observation, self._options.settle_s, confirm, context.checkpoint)
+            PointSampler(observation, self._options.settle_s, confirm, context.checkpoint)
         )
         if setup.calibration is not None:
             setup.calibration.differences(observation.source.info)
-        self.reader = PointReader(
-            searched_band_hz(self._options, observation.source.info), self._journal.basis
-        )
+        self._reader.listen_to(observation.source.info)
         if setup.station.scene is not None:
             text = "The simulator's first emitter is the transmitter, and follows each step."
             context.tell(info("simulated_transmitter", text))
@@ -176,9 +283,8 @@ class LiveSurvey:
         azimuth_deg = float(self._options.azimuth_deg(np.array(position_deg)))
         if self._setup.station.scene is not None:
             sampler.observation.controller.execute(MoveEmitter(0, azimuth_deg))
-        assert self.reader is not None
         for _ in range(_TRIES):
-            reading = self.reader.read(position_deg, sampler.take(self._samples))
+            reading = self._reader.read(position_deg, sampler.take(self._samples))
             if reading.fault is None:
                 return reading
         if reading.fault == "clipped":
@@ -188,8 +294,7 @@ class LiveSurvey:
         return reading
 
     def _cause(self, reading: Reading) -> str:
-        assert self.reader is not None
-        return cause_of([reading], self.reader.basis)
+        return cause_of([reading], self._reader.basis)
 
     def _remark(self, azimuth_deg: float, reading: Reading) -> str:
         if reading.signal is None or reading.fault:
@@ -211,9 +316,8 @@ class LiveSurvey:
         middle_deg = np.median(self._setup.geometry.feed_angles_deg)
         azimuth_deg = float(self._wanted_deg[np.abs(self._wanted_deg - middle_deg).argmin()])
         reading = self._read_reference(sampler, self._options.position_deg(azimuth_deg))
-        assert self.reader is not None
-        assert self.reader.basis is not None
-        self._journal.begin(reading, self.reader.basis)
+        assert self._reader.basis is not None
+        self._journal.begin(reading, self._reader.basis)
 
     def _repeat_reference(self, sampler: PointSampler) -> Reading:
         first = self._journal.reference

@@ -13,8 +13,10 @@ from calibration.survey.point import Signal, strongest_signal
 from dsp.directions.covariance import Covariance
 from dsp.manifold.lens import IdealLens
 from hardware.selection import UNFLAGGED, Run
-from hardware.source import Block, Mark
+from hardware.source import Block, Mark, StreamInfo
 from receiver.beams.covariance import CovarianceEstimator
+from receiver.procedures.survey.options import SurveyOptions
+from receiver.procedures.survey.scale import searched_band_hz
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
@@ -64,14 +66,17 @@ def _runs(pieces: Sequence[Piece]) -> Iterator[tuple[Run, Setup]]:
 class PointReader:
     """Gives all readings as the channels would show them under the survey's first calibration."""
 
-    def __init__(
-        self, band_hz: tuple[float, float], basis: SurveyCalibration | None = None
-    ) -> None:
-        self.band_hz, self.basis = band_hz, basis
+    def __init__(self, options: SurveyOptions) -> None:
+        self._options, self.band_hz = options, (0.0, 0.0)
+        self.basis: SurveyCalibration | None = None
         self.setup: Setup | None = None
         """Of the latest reading."""
         self._estimator: CovarianceEstimator | None = None
         self._calibration: Calibration | None = None
+
+    def listen_to(self, stream: StreamInfo) -> None:
+        """Call this before the first reading."""
+        self.band_hz = searched_band_hz(self._options, stream)
 
     def estimator(self, block: Block, setup: Setup) -> CovarianceEstimator:
         """The one for these samples. Its weights include the step back to the first calibration."""

@@ -8,7 +8,7 @@ from calibration.measuring.collect import ChannelSpan, Collector
 from calibration.settings import CalibrationSettings
 from dsp.errors import RunError
 from hardware.source import Block, Mark, Tuning
-from receiver.procedures.calibrate.acquisition import LiveAcquisition
+from receiver.procedures.calibrate.measuring import LiveAcquisition
 from tests.calibration.measuring.rig import Rig
 from tests.calibration.measuring.test_sync import outcome_of
 from tests.calibration.staggered import StaggeredRadios

@@ -1,17 +1,21 @@
 """Group by group, with a user who moves the splitter; and the published array's pattern."""
 
 import re
+import sys
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from calibration.channel import FixedPath
 from calibration.file import load_calibration
+from dsp.errors import InputError
 from hardware.simulator.scene import ChannelErrors, NoiseSource
 from hardware.simulator.source import Simulator
 from receiver.cli import terminal
 from receiver.procedures.calibrate import job
+from receiver.procedures.calibrate.guided import on_channels, plan_groups
 from tests.calibration.published import highest_sidelobe_db, write_published
 from tests.receiver.procedures.calibrate.bench import (
     ERRORS,
@@ -48,6 +52,7 @@ class User:
         self.info = self._simulator.info
 
     def _hear(self, text):
+        print(text, file=sys.stderr)
         self.told.append(text)
         if "Connect the splitter" in text:
             self.steps.append([int(k) for k in re.findall(r"port \d+ to channel (\d+)", text)])
@@ -163,3 +168,23 @@ def test_published_regains_its_pattern_group_by_group(luneburg, published):
     done = luneburg("calibrate", "s.toml", *steps, "--out", "c.json")
     assert done.codes.count("step_measured") == 4
     assert highest_sidelobe_db("s.toml", Path("c.json")) < -55
+
+
+@pytest.mark.parametrize("ways", [2, 3, 4, 5, 8, 16, 24])
+def test_a_plan_covers_every_channel_and_keeps_a_feed_together(ways):
+    channels = [k for k in range(21) if k != 5]
+    groups = plan_groups(7, channels, ways, reference=10)
+    assert {k for group in groups for k in group} == set(channels)
+    assert all(group[0] == 10 and 2 <= len(group) <= ways for group in groups)
+    ports = {(k, port) for group in groups for port, k in enumerate(group)}
+    assert len(ports) == len(channels)
+    if ways > 3:
+        for feed in range(7):
+            assert any(set(channels) & {feed, feed + 7, feed + 14} <= set(g) for g in groups)
+
+
+def test_a_port_s_path_goes_to_every_channel_that_was_on_it():
+    port = FixedPath(1, "noise", 0, 5, 0, 0)
+    assert [path.channel for path in on_channels([port], [[0, 3, 4], [0, 6]], 3)] == [3, 6]
+    with pytest.raises(InputError, match="from 0 to 2"):
+        on_channels([FixedPath(3, "noise", 0, 5, 0, 0)], [[0, 3, 4]], 3)

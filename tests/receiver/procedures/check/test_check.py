@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from receiver.procedures.check.coherence import check_connectors
+from receiver.procedures.check.stream import check_connectors
 from receiver.station.setup import load_setup
 from tests.kraken import plug_in, single_lens
 from tests.skies import SITE

@@ -19,9 +19,10 @@ def test_samples_that_a_radio_buffered_while_the_array_turned_are_not_used(monke
         sync=SimpleNamespace(busy=True, outcome=None),
     )
     taker, starts = (
-        sampler.PointSampler(observation, Future(), 0.25, None, lambda: None),
+        sampler.PointSampler(observation, 0.25, None, lambda: None),
         iter(range(0, 9000, 100)),
     )
+    taker._running = Future()
 
     def deliver():
         start = next(starts)

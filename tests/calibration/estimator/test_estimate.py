@@ -222,7 +222,7 @@ def test_a_change_fails_or_is_suspect_as_the_manual_says(rng, channels, change, 
     """Also one that goes there and back, and also between two channels alone."""
     stream = received(rng, planted(rng, channels), 16_384, 20)
     stream[1] *= change(np.linspace(0, 1, 16_384))
-    notes = [channel.note for channel in estimate(stream).channels]
+    notes = [channel.cause or channel.note for channel in estimate(stream).channels]
     assert verdict in notes[0] + notes[1]
     assert channels == 2 or [bool(note) for note in notes] == [False, True, False, False]
 

@@ -1,10 +1,9 @@
 """Reading fixed paths from CSV tables and Touchstone files."""
 
-import io
 import math
 import re
-import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
@@ -12,21 +11,16 @@ import numpy as np
 
 from calibration.channel import MAX_GAIN_DB, FixedPath
 from calibration.file import Calibration
-from calibration.settings import CalibrationSettings
+from calibration.settings import CalibrationSettings, Wiring
+from calibration.touchstone import MAX_DELAY_S, channels_in_name, fit_line, read_touchstone
 from dsp.arrays import Complexes, Floats
 from dsp.errors import InputError
-from dsp.kernel.branches import USABLE_BAND
-from dsp.notices import Notice, warning
+from dsp.geometry import SPEED_OF_LIGHT_M_S
+from dsp.notices import Notice, Report, warning
 from hardware.source import Tuning
-from hardware.tables.reader import DECIBELS, DEGREES, HERTZ, Column, of_s21, read_table
-from hardware.tables.text import read_text
+from hardware.tables.reader import DECIBELS, DEGREES, HERTZ, Column, Table, of_s21, read_table
 
 _Carries = Literal["sky", "noise"]
-
-MAX_DELAY_S = 1e-3
-MAX_TOUCHSTONE_BYTES = 64 << 20
-_MAX_PORTS = 1024
-_WIDEST_STEP_DEG = 120
 
 _SECONDS = {"ns": 1e-9, "ps": 1e-12, "us": 1e-6, "s": 1.0}
 _COLUMNS = (
@@ -36,6 +30,11 @@ _COLUMNS = (
     Column("gain", (*of_s21("gain", "mag", "log mag"), "s21 db"), DECIBELS, required=False),
     Column("loss", ("attenuation", "insertion loss"), DECIBELS, required=False),
     Column("frequency", ("freq",), HERTZ, required=False, blank=math.nan),
+)
+_METRES = {"m": 1.0, "cm": 0.01, "mm": 1e-3, "ft": 0.3048, "in": 0.0254}
+_CABLE_COLUMNS = (
+    Column("length", ("cable length", "len"), _METRES, required=False),
+    Column("velocity_factor", ("vf", "vop", "velocity"), required=False),
 )
 # A word in a heading, the columns that may give that quantity, and the heading to suggest.
 _QUANTITIES = {
@@ -47,31 +46,82 @@ _QUANTITIES = {
 
 
 def read_fixed_paths(
-    settings: CalibrationSettings, channels: int, tuning: Tuning, stored: Sequence[FixedPath] = ()
+    settings: CalibrationSettings,
+    channels: int,
+    tuning: Tuning,
+    stored: Sequence[FixedPath] = (),
+    tell: Report = lambda _: None,
 ) -> tuple[FixedPath, ...]:
     """The paths that `settings` names. Where it names none of a kind, those `stored` stay."""
     paths = [path for path in stored if path.carries == "beacon"]
-    kinds: dict[_Carries, tuple[str, ...]] = {
-        "sky": settings.fixed_paths,
-        "noise": settings.noise_paths,
+    kinds: dict[_Carries, tuple[tuple[str, ...], tuple[str, ...]]] = {
+        "sky": (settings.fixed_paths, settings.if_paths),
+        "noise": (settings.noise_paths, settings.if_noise_paths),
     }
-    for carries, names in kinds.items():
-        if not names:
+    # Whoever names a path after the converter knows that the others lie before it.
+    placed = bool(settings.if_paths or settings.if_noise_paths)
+    for carries, (before, after) in kinds.items():
+        files = [Path(name) for name in (*before, *after)]
+        if not files:
             paths += [path for path in stored if path.carries == carries]
-        files = [Path(name) for name in names]
         for number, file in enumerate(files):
             if file.resolve() in [earlier.resolve() for earlier in files[:number]]:
-                raise InputError(f"{file}: named twice, so it would count twice. Name it once.")
-            if re.fullmatch(r"\.(s\d+p|ts)", file.suffix.lower()):
-                found = _read_touchstone(file, carries, tuning)
-            else:
-                found = _read_csv(file, carries)
+                text = f"{file}: named twice, so it would count twice. Name it once."
+                raise InputError(text, code="named_twice")
+            at_if = number >= len(before) or (False if placed else None)
+            found = _read_file(file, carries, at_if, settings.wiring, tuning, tell)
             if (last := max(path.channel for path in found)) >= channels:
                 raise InputError(
-                    f"{file}: there is no channel {last}. Channels count from 0 to {channels - 1}."
+                    f"{file}: there is no channel {last}. Channels count from 0 to {channels - 1}.",
+                    code="no_such_channel",
                 )
             paths += found
     return tuple(paths)
+
+
+def _read_file(
+    file: Path, carries: _Carries, at_if: bool | None, wiring: Wiring, tuning: Tuning, tell: Report
+) -> list[FixedPath]:
+    """`at_if` says whether the file's paths lie after the converter. None leaves it open."""
+    lo_hz, is_sweep = wiring.converter_lo_hz or 0.0, re.fullmatch(r"(?i)\.(s\d+p|ts)", file.suffix)
+    if at_if and not lo_hz:
+        raise InputError(
+            f"{file}: a path after the converter needs a station with converter_lo_hz in [tuning].",
+            code="no_converter",
+        )
+    if (is_sweep or at_if) and math.isnan(tuning.center_hz + tuning.sample_rate_hz):
+        text = f"{file}: the stream's band is unknown. Give ‹center_hz› and ‹sample_rate_hz›."
+        raise InputError(text, code="unknown_tuning")
+    if_hz, doubtful = abs(tuning.center_hz - lo_hz), at_if is None and bool(lo_hz)
+    if is_sweep:
+        frequency_hz, responses = read_touchstone(file)
+        covered = [frequency_hz[0] <= hz <= frequency_hz[-1] for hz in (tuning.center_hz, if_hz)]
+        if doubtful and sum(covered) == 1:
+            at_if, doubtful = covered[1], False
+        band = Tuning(if_hz if at_if else tuning.center_hz, tuning.sample_rate_hz)
+        paths = _swept_paths(file, carries, frequency_hz, responses, band, wiring, tell)
+    else:
+        paths = _read_csv(file, carries)
+    if doubtful and any(path.delay_s or path.phase_deg for path in paths):
+        key = "if_paths" if carries == "sky" else "if_noise_paths"
+        text = (
+            f"{file}: its paths are taken to lie before the converter, and to carry the sky's "
+            f"frequency. If they lie after it, their phases are wrong: give the file as ‹{key}›."
+        )
+        tell(warning("paths_before_converter", text, key))
+    return [_seen_from_sky(p, lo_hz, tuning.center_hz) for p in paths] if at_if else paths
+
+
+def _seen_from_sky(path: FixedPath, lo_hz: float, center_hz: float) -> FixedPath:
+    """The path at the sky's frequency that acts as this one does after the converter.
+
+    An oscillator above the sky mirrors the band. That turns the phase's sign, but not the delay's.
+    """
+    sign = -1 if lo_hz > center_hz else 1
+    sky_hz = lo_hz + sign * path.frequency_hz
+    # A file holds no negative frequency, which a converter that goes upward would give.
+    phase_deg = sign * path.phase_deg + 360 * (min(sky_hz, 0) * path.delay_s % 1)
+    return replace(path, phase_deg=phase_deg, frequency_hz=max(sky_hz, 0))
 
 
 def path_warnings(
@@ -94,14 +144,37 @@ def path_warnings(
     return [warning("paths_not_applied", text, "fixed_paths")]
 
 
-def _read_csv(file: Path, carries: _Carries) -> list[FixedPath]:
-    table = read_table(file, _COLUMNS)
+def _columns(headings: list[str]) -> tuple[Column, ...]:
+    """A measured delay is better than one from a length, which is then only a remark."""
+    delay = _COLUMNS[1]
+    measured = any(delay.unit_in(heading) is not None for heading in headings)
+    return _COLUMNS if measured else _COLUMNS + _CABLE_COLUMNS
+
+
+def _add_cable_delays(file: Path, table: Table) -> None:
+    """Give the table a column of delays, if it has the lengths of cables in place of one."""
     lengths = [heading for heading in table.ignored if "length" in heading.lower()]
-    if lengths and "delay" not in table.values:
+    if "delay" in table.values or not (lengths or "length" in table.values):
+        return
+    if not table.values.keys() >= {"length", "velocity_factor"}:
         raise InputError(
-            f"{file}: {lengths[0]!r} does not give a delay without the cable's velocity "
-            "factor. Add delay_ns, which is 3.3356 × metres / velocity factor."
+            f"{file}: a length gives a delay only as length_m, beside the cable's "
+            "velocity_factor, such as 0.66. Give both, or delay_ns.",
+            code="length_alone",
         )
+    length_m, factor = table.values["length"], table.values["velocity_factor"]
+    factor = np.where(factor > 1, factor / 100, factor)  # Data sheets give it in per cent.
+    for row in np.flatnonzero((factor < 0.3) | (factor > 1) | (length_m < 0))[:1]:
+        raise InputError(
+            f"{file}, line {table.lines[row]}: give a length of 0 or more, and a velocity factor "
+            "from 0.3 to 1, or from 30 to 100 per cent."
+        )
+    table.values["delay"] = length_m / (factor * SPEED_OF_LIGHT_M_S)
+
+
+def _read_csv(file: Path, carries: _Carries) -> list[FixedPath]:
+    table = read_table(file, _COLUMNS, _columns)
+    _add_cable_delays(file, table)
     # Leaving such a column out would give a calibration that is wrong and looks right.
     for heading in table.ignored:
         for word, (names, spelling) in _QUANTITIES.items():
@@ -142,86 +215,43 @@ def _read_csv(file: Path, carries: _Carries) -> list[FixedPath]:
     return list(paths.values())
 
 
-def _read_touchstone(file: Path, carries: _Carries, tuning: Tuning) -> list[FixedPath]:
+def _swept_paths(
+    file: Path,
+    carries: _Carries,
+    frequency_hz: Floats,
+    responses: Complexes,
+    band: Tuning,
+    wiring: Wiring,
+    tell: Report,
+) -> list[FixedPath]:
     """Port 1 is the input. The others lead to consecutive channels."""
-    frequency_hz, scattering = _parse_touchstone(file)
-    ports = scattering.shape[1]
-    named = re.findall(r"(?<![a-z])(?:channel|chan|ch|port)[-_ ]?(\d+)", file.stem.lower())
-    if len(named) > 1 or (ports == 2 and not named):
+    ports, named = responses.shape[1], channels_in_name(file)
+    # Any other file of one port holds a reflection, which has passed the cable twice if at all.
+    if ports == 1 and not re.fullmatch(r"cable_ch\d+", file.stem.lower()):
         raise InputError(
-            f"{file}: its name must say which one channel it is for, as in cable-ch7{file.suffix}."
+            f"{file}: one port gives a reflection, and not a path. Measure S21, and save it as "
+            ".s2p. Only Heimdall's cable_ch0.s1p and so on are known to hold a transmission.",
+            code="one_port",
         )
-    if math.isnan(tuning.center_hz + tuning.sample_rate_hz):
+    if len(named) > 1 or (ports <= 2 and not named):
         raise InputError(
-            f"{file}: the stream's band is unknown. Give ‹center_hz› and ‹sample_rate_hz›."
+            f"{file}: its name must say which one channel it is for, as in cable-ch7{file.suffix}.",
+            code="channel_not_named",
         )
-    if not frequency_hz[0] <= tuning.center_hz <= frequency_hz[-1]:
+    if not frequency_hz[0] <= band.center_hz <= frequency_hz[-1]:
         raise InputError(
             f"{file}: it covers {frequency_hz[0]:,.12g} to {frequency_hz[-1]:,.12g} Hz, and the "
-            f"receiver is at {tuning.center_hz:,.12g} Hz. Measure the path over that band."
+            f"path carries {band.center_hz:,.12g} Hz. Measure it over that band.",
+            code="band_not_covered",
         )
-    first = int(named[0]) if named else 0
-    return [
-        FixedPath(
-            first + port - 1,
-            carries,
-            *_line_fit(f"{file}, S{port + 1}1", frequency_hz, scattering[:, port, 0], tuning),
-            tuning.center_hz,
-        )
-        for port in range(1, ports)
-    ]
-
-
-def _parse_touchstone(file: Path) -> tuple[Floats, Complexes]:
-    """The frequencies, and the S parameters as (frequency, to port, from port)."""
-    from skrf.io.touchstone import Touchstone
-
-    text = read_text(file, MAX_TOUCHSTONE_BYTES, legacy=True)
-    remedy = "Export it again from the network analyser, as S parameters."
-    lines = [kept for line in text.split("\n") if (kept := line.partition("!")[0].strip())]
-    if not any(line.startswith("#") for line in lines):
-        raise InputError(f"{file}: no line such as '# Hz S RI R 50' gives its units. {remedy}")
-    stated = re.findall(r"\.s(\d+)p$|\[number of ports\]\s*(\d+)", f"{text}\n{file}".lower())
-    if any(not 2 <= int(a or b) <= _MAX_PORTS for a, b in stated):
-        raise InputError(f"{file}: a path needs from 2 to {_MAX_PORTS} ports. {remedy}")
-    # A comma has no other use in this format, and some analysers follow the computer's locale.
-    stream = io.StringIO("\n".join(lines).replace(",", ".") + "\n")
-    stream.name = file.name.lower()
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            # Not skrf.Network, which first tries to unpickle the file.
-            parsed = Touchstone(stream)
-            frequency_hz, scattering = parsed.get_sparameter_arrays()
-    except Exception as error:  # its parser raises whatever a damaged line happens to cause
-        raise InputError(f"{file}: not valid Touchstone ({error}). {remedy}") from None
-    finite = np.isfinite(scattering).all() and np.isfinite(frequency_hz).all()
-    if len(frequency_hz) < 2 or not finite or (np.diff(frequency_hz) <= 0).any():
-        raise InputError(f"{file}: it needs two or more rising frequencies, all finite. {remedy}")
-    return frequency_hz, scattering
-
-
-def _line_fit(
-    where: str, frequency_hz: Floats, through: Complexes, tuning: Tuning
-) -> tuple[float, float, float]:
-    """Delay in seconds, phase and gain at the centre, from the points in and around the band."""
-    offset_hz = frequency_hz - tuning.center_hz
-    low, high = np.searchsorted(offset_hz, np.array([-1, 1]) * USABLE_BAND * tuning.sample_rate_hz)
-    near = slice(max(low - 2, 0), high + 2)
-    offset_hz, through = offset_hz[near], through[near]
-    if not (np.abs(np.log10(np.abs(through) + 1e-30)) < MAX_GAIN_DB / 60).all():
-        raise InputError(f"{where}: beyond ±100 dB in the band. Make port 1 the path's input.")
-    phase_deg = np.unwrap(np.angle(through, deg=True), period=360)
-    steps_deg = np.diff(phase_deg)
-    # A real path's phase falls with frequency. One that rises has wrapped between the points.
-    if steps_deg.min() < -_WIDEST_STEP_DEG or steps_deg.mean() > 10:
-        raise InputError(
-            f"{where}: the phase moves too far between points to tell the delay. "
-            "Measure with closer points."
-        )
-    span_hz = offset_hz[-1] - offset_hz[0]
-    values = np.column_stack([phase_deg, 20 * np.log10(np.abs(through))])
-    (slope_deg, _), (center_deg, gain_db) = np.polyfit(offset_hz / span_hz, values, 1)
-    delay_s = float(-slope_deg / span_hz / 360)
-    if abs(delay_s) > MAX_DELAY_S:
-        raise InputError(f"{where}: a delay of over 1 ms. Check the unit of its frequencies.")
-    return delay_s, float(center_deg), float(gain_db)
+    first = min(named, default=0)
+    if ports == 1 and wiring.served:  # Heimdall counts the radio's connectors.
+        if first >= len(wiring.served):
+            text = f"{file}: the station's radios have only {len(wiring.served)} channels."
+            raise InputError(text, code="no_such_channel")
+        first = wiring.served[first]
+    paths = []
+    for number, port in enumerate(range(1, ports) or [0]):
+        fitted = fit_line(f"{file}, S{port + 1}1", frequency_hz, responses[:, port], band, tell)
+        paths.append(FixedPath(first + number, carries, *fitted, band.center_hz))
+    return paths

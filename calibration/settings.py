@@ -1,9 +1,10 @@
 """The station file's `[calibration]` table."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import Field, field_validator
+from pydantic import Field, PrivateAttr, field_validator
 
 from hardware.settings import Settings
 
@@ -11,9 +12,19 @@ MIN_SAMPLES = 512
 MAX_SAMPLES = 1 << 24
 DEFAULT_SAMPLES = 65_536
 MAX_OFFSET_SAMPLES = 1 << 26
+PATH_KEYS = ("fixed_paths", "noise_paths", "if_paths", "if_noise_paths")
 
 _File = Annotated[str, Field(min_length=1)]
 _Channel = Annotated[int, Field(ge=0)]
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """What the rest of the station says that bears on its paths."""
+
+    converter_lo_hz: float | None = None
+    served: tuple[int, ...] = ()
+    """The channel behind each of the radios' own channels."""
 
 
 class CalibrationSettings(Settings):
@@ -23,6 +34,9 @@ class CalibrationSettings(Settings):
     """CSV or Touchstone files of what the sky passes through and the noise does not."""
     noise_paths: tuple[_File, ...] = ()
     """The same, of what the noise passes through and the sky does not."""
+    if_paths: tuple[_File, ...] = ()
+    if_noise_paths: tuple[_File, ...] = ()
+    """These two are the same, of paths after the converter, which carry its output frequency."""
     automatic: bool = True
     """Calibrate while running, if the source can switch its noise."""
     interval_s: float = Field(default=600.0, ge=0, le=1e7)
@@ -39,10 +53,25 @@ class CalibrationSettings(Settings):
     max_dead_share: float = Field(default=0.1, ge=0, le=1)
     """The share of channels that an automatic calibration may leave out and still succeed."""
 
-    @field_validator("fixed_paths", "noise_paths", mode="before")
+    _wiring: Wiring = PrivateAttr(Wiring())
+
+    @field_validator(*PATH_KEYS, mode="before")
     @classmethod
     def _one_or_many(cls, value: Any) -> Any:
         return [value] if isinstance(value, str) else value
+
+    @property
+    def path_files(self) -> list[str]:
+        return [name for key in PATH_KEYS for name in getattr(self, key)]
+
+    @property
+    def wiring(self) -> Wiring:
+        return self._wiring
+
+    def wired(self, wiring: Wiring) -> "CalibrationSettings":
+        copy = self.model_copy()
+        copy._wiring = wiring
+        return copy
 
     def resolved(self, folder: Path) -> "CalibrationSettings":
         """A copy whose paths are absolute, taking relative ones from `folder`."""
@@ -50,10 +79,5 @@ class CalibrationSettings(Settings):
         def absolute(name: str) -> str:
             return str((folder / name).absolute())
 
-        return self.model_copy(
-            update={
-                "file": self.file and absolute(self.file),
-                "fixed_paths": tuple(map(absolute, self.fixed_paths)),
-                "noise_paths": tuple(map(absolute, self.noise_paths)),
-            }
-        )
+        paths = {key: tuple(map(absolute, getattr(self, key))) for key in PATH_KEYS}
+        return self.model_copy(update={"file": self.file and absolute(self.file), **paths})

@@ -50,7 +50,7 @@ class Calibrator:
         self.acquisition, self.settings = acquisition, settings
         self.cancelled = cancelled or Event()
         """Another thread may set it to cut a search short."""
-        self._report, self._threads = report, threads
+        self.report, self._threads = report, threads
         self._offsets: dict[int, int] = {}
         info = acquisition.info
         self._samples = settings.samples or DEFAULT_SAMPLES
@@ -141,7 +141,7 @@ class Calibrator:
         rounds = 0
         while stages and (lost := _lost(found)) and not self.cancelled.is_set():
             text = f"Looking for {name_channels(lost)} within ±{stages[0]:,} samples."
-            self._report(notices.info("searching", text, channels=lost))
+            self.report(notices.info("searching", text, channels=lost))
             measured = {k: c for k, c in enumerate(found.channels) if c.measured}
             best = sorted(measured, key=lambda k: measured[k].relative_error)[:1]
             pivots = best or spread_out(lost)[:_PIVOTS]

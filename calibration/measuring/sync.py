@@ -71,7 +71,7 @@ class Synchroniser:
     def _check_start(self, calibration: Calibration | None) -> None:
         # A mistake in the station file should stop the start, not fail all night.
         settings, stream = self._settings, self._source.info
-        read_fixed_paths(settings, stream.channels, stream.tuning)
+        read_fixed_paths(settings, stream.channels, stream.tuning, tell=self._report)
         refuse_unknown([k for members in settings.locked for k in members], stream.channels)
         if self.automatic:
             wanted_channels(stream, settings)

@@ -1,5 +1,6 @@
 """The table of the `measured` lens model: a feed's complex response against offset angle."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +11,30 @@ from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.manifold.figures import width_deg
 from dsp.manifold.lens import FeedPattern, MeasuredLens
-from hardware.tables.far_field import along_cut, component_columns, copolar_voltage
-from hardware.tables.reader import DECIBELS, DEGREES, HERTZ, Column, Table, of_s21, read_table
+from dsp.notices import Notice, warning
+from hardware.tables import far_field
+from hardware.tables.far_field import Cut
+from hardware.tables.reader import (
+    DECIBELS,
+    DEGREES,
+    HERTZ,
+    LIMIT_BYTES,
+    Column,
+    Table,
+    of_s21,
+    read_table,
+)
+from hardware.tables.text import read_text
 
 # With three steps to a half-power width, a cubic spline stays about 55 dB from the true pattern.
 STEPS_PER_WIDTH = 3
 # Two readings of one angle may differ by this share of the peak voltage, and are averaged.
 REPEAT_TOLERANCE = 0.05
 LARGEST_PHASE_STEP_DEG = 45
+# A pattern narrows in proportion to the frequency. Beyond this share, its nulls are misplaced.
+FREQUENCY_TOLERANCE = 0.02
+# A smaller number without a unit is not in hertz.
+_LEAST_BARE_HZ = 1e6
 
 _GAIN_UNITS = DECIBELS | dict.fromkeys(("dbi", "dbic", "dbm", "dbv"), 1.0)
 
@@ -48,11 +65,30 @@ _PLACE = (
 )
 
 
+@dataclass(frozen=True, eq=False)
+class LensFromFile(MeasuredLens):
+    name: str
+    frequency_hz: float | None
+    """At which the patterns were taken, if the file says."""
+
+    def notices(self, frequency_hz: float) -> list[Notice]:
+        """A warning if the patterns do not hold at this frequency."""
+        ratio = frequency_hz / self.frequency_hz if self.frequency_hz else 1
+        if abs(ratio - 1) <= FREQUENCY_TOLERANCE:
+            return []
+        text = (
+            f"{self.name}: its pattern is that of {frequency_hz / ratio / 1e6:.6g} MHz, and is "
+            f"used at {frequency_hz / 1e6:.6g} MHz, where the lobes are {1 / ratio:.0%} as wide. "
+            "Widths, sidelobes and bearings will be off. Give a table for this frequency."
+        )
+        return [warning("lens_table_frequency", text, "lens.file")]
+
+
 def _voltages(path: Path, table: Table) -> Complexes:
     """Each row's voltage, with the greatest of them 1."""
     values = table.values
     if any(" " in name for name in values):
-        return copolar_voltage(path, table)
+        return far_field.copolar_voltage(path, table)
     if "real" in values and "imag" in values:
         voltage = values["real"] + 1j * values["imag"]
         if not voltage.any():
@@ -97,7 +133,9 @@ def _groups(path: Path, table: Table, geometry: Geometry) -> list[tuple[str, NDA
     return [(f"{path}, {key} {n}", np.flatnonzero(numbers == n)) for n in range(count)]
 
 
-def _pattern(where: str, angle_deg: Floats, voltage: Complexes, lines: Floats) -> FeedPattern:
+def _pattern(
+    where: str, angle_deg: Floats, voltage: Complexes, lines: NDArray[np.int64]
+) -> FeedPattern:
     """The rows in ascending order within ±180°, with repeated angles averaged."""
     # Rounded, so that 359.9 and −0.1 are one angle.
     wrapped_deg = np.round((np.round(angle_deg, 6) + 180) % 360 - 180, 6)
@@ -165,33 +203,60 @@ def _check(where: str, pattern: FeedPattern, needed_deg: tuple[float, float]) ->
         )
 
 
-def read_lens_table(path: Path, geometry: Geometry) -> MeasuredLens:
-    """Read one pattern for all feeds, or one for each value of a `feed` or `channel` column."""
+def _read(path: Path) -> Table:
+    text = read_text(path, LIMIT_BYTES, legacy=True)
+    if text.lstrip().startswith("// CST Farfield Source"):
+        return far_field.read_cst_source(path, text)
+    if far_field.is_grasp(text):
+        return far_field.read_grasp_cuts(path, text)
 
     def columns(headings: list[str]) -> tuple[Column, ...]:
         named = {c.name for c in _RESPONSE if any(c.unit_in(h) is not None for h in headings)}
         plain = named >= {"gain", "phase"} or named >= {"real", "imag"}
-        components = [] if plain else component_columns(path, headings)
+        components = [] if plain else far_field.component_columns(path, headings)
         return _PLACE + ((_PHI, *components) if components else _RESPONSE)
 
-    table = read_table(path, _PLACE + _RESPONSE, columns)
-    frequencies = np.unique(table.values.get("frequency", []))
-    if len(frequencies) > 1:
+    table = read_table(path, _PLACE + _RESPONSE, columns, text)
+    return far_field.with_stated_frequencies(table, text)
+
+
+def _one_frequency(path: Path, table: Table, wanted_hz: float | None) -> tuple[Table, float | None]:
+    """The rows of the frequency nearest to the wanted one, and that frequency, if it is known."""
+    stated_hz = np.unique(table.values.get("frequency", [0.0]))
+    known = stated_hz[0] >= _LEAST_BARE_HZ
+    if len(stated_hz) == 1:
+        return table, float(stated_hz[0]) if known else None
+    if not (known and wanted_hz):
+        remedy = "give the station a [tuning]" if known else "write their unit in the heading"
         raise InputError(
-            f"{path}: the table holds {len(frequencies)} frequencies. Keep the rows of the one "
-            "nearest to your beams."
+            f"{path}: the table holds {len(stated_hz)} frequencies. Keep the rows of the one "
+            f"nearest to your beams, or {remedy} to have it chosen.",
+            code="several_frequencies",
         )
-    voltage, lines = _voltages(path, table), np.array(table.lines)
+    nearest_hz = float(stated_hz[np.abs(stated_hz - wanted_hz).argmin()])
+    return table.rows(table.values["frequency"] == nearest_hz), nearest_hz
+
+
+def read_lens_table(
+    path: Path, geometry: Geometry, center_hz: float | None = None, cut: Cut | None = None
+) -> LensFromFile:
+    """Read one pattern for all feeds, or one for each value of a `feed` or `channel` column.
+
+    Of several frequencies, the one nearest to `center_hz` is taken.
+    """
+    table, frequency_hz = _one_frequency(path, _read(path), center_hz)
+    table = far_field.one_cut(path, table, cut or Cut())
+    voltage = _voltages(path, table)
     groups = _groups(path, table, geometry)
     patterns = []
     for number, (where, rows) in enumerate(groups):
-        cut = table.values["offset"][rows], voltage[rows]
+        points = table.values["offset"][rows], voltage[rows]
         if "phi" in table.values:
-            cut = along_cut(where, cut[0], table.values["phi"][rows], cut[1])
-        pattern = _pattern(where, *cut, lines[rows])
+            points = far_field.along_cut(points[0], table.values["phi"][rows], points[1])
+        pattern = _pattern(where, *points, table.lines[rows])
         feeds_deg = geometry.feed_angles_deg
         if len(groups) > 1:
             feeds_deg = (feeds_deg[number % geometry.feeds],)
         _check(where, pattern, (-90 - max(feeds_deg), 90 - min(feeds_deg)))
         patterns.append(pattern)
-    return MeasuredLens(tuple(patterns))
+    return LensFromFile(tuple(patterns), path.name, frequency_hz)

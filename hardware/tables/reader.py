@@ -5,13 +5,15 @@ import difflib
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from array import array
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from itertools import product
+from itertools import islice, product
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dsp.arrays import Floats
 from dsp.errors import InputError
@@ -19,6 +21,9 @@ from hardware.tables.text import read_text
 
 LIMIT_BYTES = 64_000_000
 TITLE_LINES = 200
+MAX_ROWS = 4_000_000
+MAX_LINE = 100_000
+_MAX_CELL_LINES = 100
 
 # In each of these, "" stands for a heading that names no unit.
 DEGREES = {"": 1.0, "deg": 1.0, "degree": 1.0, "degrees": 1.0} | dict.fromkeys(
@@ -34,6 +39,15 @@ _COMMENT = re.compile(r'[ \t"]*(?:#(?![A-ZÀ-ЯЁ/0]+[!?]|N/?[AVD]\b|#{3,}"?[,;\
 _SIGNS = str.maketrans({"−": "-", "–": "-", "°": " deg", "º": " deg", "µ": "u", "μ": "u"})
 _CELL = re.compile(r"'?([+-]?)\s*([\d.,' ]*\d[.,]?)(?:[ed]([+-]?\d+))?\s*([a-z]*)", re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+# Most cells of a long table are of this form, which `float` reads as it stands.
+_PLAIN = re.compile(r"[+-]?\d{1,30}(\.\d*)?(?:[eE][+-]?\d\d?)?", re.ASCII)
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*+$')
+_CLOSED_QUOTE = re.compile(r'(?:[^"]|"")*+" *(?:[,;\t|]|$)')
+_QUOTED_CELL = re.compile(r'(?:^|(?<=[,;\t|])) *"(?:[^"]|"")*+"')
+
+Line = tuple[int, str]
+"""A line's number in the file, and its text."""
+_Row = tuple[int, list[str]]
 
 
 @dataclass(frozen=True)
@@ -78,10 +92,14 @@ class Table:
     """The columns that were found, by `Column.name`, times their unit's factor."""
     units: dict[str, str]
     """The unit that each of them was written in."""
-    lines: tuple[int, ...]
+    lines: NDArray[np.int64]
     """Each row's line in the file."""
     ignored: tuple[str, ...]
     """The other headings."""
+
+    def rows(self, chosen: NDArray[np.bool_]) -> "Table":
+        values = {name: column[chosen] for name, column in self.values.items()}
+        return replace(self, values=values, lines=self.lines[chosen])
 
 
 @dataclass(frozen=True)
@@ -110,6 +128,50 @@ def _words(heading: str) -> list[str]:
 @lru_cache(maxsize=1024)
 def _joined(heading: str) -> str:
     return "".join(_words(heading))
+
+
+def numbered_lines(text: str, origin: object) -> Iterator[Line]:
+    """One line at a time, since a list of them all takes many times the memory of the text."""
+    for number, line in enumerate(re.finditer(r"^.*", text, re.MULTILINE), 1):
+        if number > MAX_ROWS or line.end() - line.start() > MAX_LINE:
+            raise InputError(
+                f"{origin}, line {number}: a table may have {MAX_ROWS:,} lines of {MAX_LINE:,} "
+                "characters. Keep fewer rows, such as every tenth, or check that it is a table.",
+                code="table_too_large",
+            )
+        yield number, line[0]
+
+
+def _records(lines: Iterator[Line]) -> Iterator[Line]:
+    """The lines, joined where a quoted cell holds line breaks."""
+    ahead: list[Line] = []
+    while record := ahead.pop(0) if ahead else next(lines, None):
+        number, line = record
+        while '"' in line and not _COMMENT.match(line):
+            if not (opening := _OPEN_QUOTE.search(bare := _QUOTED_CELL.sub("", line))):
+                break
+            ahead += islice(lines, _MAX_CELL_LINES - len(ahead))
+            more = _rest_of_cell(bare[: opening.start() + 1], [text for _, text in ahead])
+            if not more or len(line) > MAX_LINE:
+                break
+            line = "\v".join([line, *more])  # White space, but no end of a row.
+            del ahead[: len(more)]
+        yield number, line
+
+
+def _rest_of_cell(before: str, lines: list[str]) -> list[str]:
+    """The lines up to a cell's closing quote, or none if its opening quote was a stray one.
+
+    Someone who types a table may use that mark for "ditto", and no row must be lost to it.
+    """
+    cells = len(re.findall(r"[,;\t|]", before))
+    like_a_row = re.compile(rf"(?: *[-+−]?[\d.]+(?:[eE][-+]?\d+)? *[,;\t|]){{{max(cells, 2)}}}")
+    for count, line in enumerate(lines, 1):
+        if like_a_row.match(line):
+            break
+        if '"' in line.replace('""', ""):
+            return lines[:count] if _CLOSED_QUOTE.match(line) else []
+    return []
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -193,28 +255,37 @@ def _locate(
     return found
 
 
-def _decimal_mark(cells: list[_Cell], separator: str) -> str:
-    """Whether the file writes 0.5 or 0,5. A cell such as 1,234 alone does not tell."""
-    sure: dict[str, _Cell] = {}
-    unsure: dict[str, _Cell] = {}
+def _mark_in(cell: _Cell) -> str | None:
+    """The last point or comma, unless it repeats, as only a thousands separator does."""
+    mark = cell.digits[max(cell.digits.rfind("."), cell.digits.rfind(","))]
+    return mark if mark in ".," and cell.digits.count(mark) == 1 else None
+
+
+def _two_marks(one: _Cell, other: _Cell) -> InputError:
+    comma, point = (one, other) if _mark_in(one) == "," else (other, one)
+    return InputError(
+        f"{comma.where}: {comma.text!r} has a comma where {point.text!r} has a point. Use one "
+        "decimal mark throughout, and no thousands separators."
+    )
+
+
+def _marked_cell(cells: Iterable[_Cell], separator: str) -> _Cell | None:
+    """A cell that shows whether the file writes 0.5 or 0,5. One such as 1,234 alone may not."""
+    unsure: _Cell | None = None
     for cell in cells:
-        mark = cell.digits[max(cell.digits.rfind("."), cell.digits.rfind(","))]
-        if mark in ".," and cell.digits.count(mark) == 1:
-            doubtful = not cell.exponent and _MAYBE_THOUSANDS.fullmatch(cell.digits)
-            (unsure if doubtful else sure).setdefault(mark, cell)
-    marks = unsure | sure
-    if len(marks) == 2:
+        if not (mark := _mark_in(cell)):
+            continue
+        if unsure and _mark_in(unsure) != mark:
+            raise _two_marks(unsure, cell)
+        if cell.exponent or not _MAYBE_THOUSANDS.fullmatch(cell.digits):
+            return cell
+        unsure = unsure or cell
+    if unsure and (_mark_in(unsure) == ",") != (separator == ";"):
         raise InputError(
-            f"{marks[','].where}: {marks[','].text!r} has a comma where {marks['.'].text!r} has a "
-            "point. Use one decimal mark throughout, and no thousands separators."
+            f"{unsure.where}: {unsure.text!r} may hold a decimal mark or a thousands separator. "
+            "Write it with four decimals, or without the separator."
         )
-    for mark, cell in unsure.items():
-        if not sure and (mark == ",") != (separator == ";"):
-            raise InputError(
-                f"{cell.where}: {cell.text!r} may hold a decimal mark or a thousands separator. "
-                "Write it with four decimals, or without the separator."
-            )
-    return next(iter(marks), "," if separator == ";" else ".")
+    return unsure
 
 
 def _number(cell: _Cell, mark: str, column: Column) -> float:
@@ -244,61 +315,95 @@ def _cell(where: str, text: str, column: Column, unit: str) -> _Cell | None:
     return _Cell(where, text, match[1], match[2].strip(), match[3] or "")
 
 
+class _Body:
+    """The rows under the headings. Each pass reads them anew, and keeps only their numbers."""
+
+    def __init__(self, path: Path, text: str, columns: Sequence[Column]) -> None:
+        self._path, self._text = path, text
+        head = list(islice(_records(numbered_lines(text, path)), TITLE_LINES + 9))
+        index, self._separator, self.headings = _find_header(path, [t for _, t in head], columns)
+        self.header_line = self._last_skipped = head[index][0]
+        self._repeated = self.headings
+        first = next(self._rows(), None)
+        if first and not any(character.isdigit() for character in "".join(first[1])):
+            self._last_skipped, units = first[0], first[1] + [""] * len(self.headings)
+            self.headings = [
+                heading if _words(heading)[-1:] == _words(unit) else f"{heading} {unit}".strip()
+                for heading, unit in zip(self.headings, units, strict=False)
+            ]
+
+    def _rows(self) -> Iterator[_Row]:
+        for number, line in _records(numbered_lines(self._text, self._path)):
+            if number > self._last_skipped and not _COMMENT.match(line):
+                row = _split(line if '"' in line else line.partition(" #")[0], self._separator)
+                if any(row) and row != self._repeated and line.strip("-=|+ \t"):
+                    yield number, row
+
+    def _whole_rows(self) -> Iterator[_Row]:
+        width = max(position for position, heading in enumerate(self.headings) if heading) + 1
+        for number, row in self._rows():
+            if any(row[width:]) or (self._separator == " " and len(row) < width):
+                raise InputError(
+                    f"{self._path}, line {number}: {len(row)} cells under {width} headings. Give "
+                    "each column a heading; with decimal commas, separate the cells by semicolons."
+                )
+            yield number, row + [""] * (width - len(row))
+
+    def numbers(self, places: list[tuple[Column, int, str]]) -> tuple[Floats, NDArray[np.int64]]:
+        """The values (row, column) of columns with their positions and units, and their lines."""
+
+        def parts(number: int, text: str, column: Column, unit: str) -> _Cell | None:
+            return _cell(f"{self._path}, line {number}, {column.name}", text, column, unit)
+
+        cells = (
+            parts(number, row[position], column, unit)
+            for number, row in self._whole_rows()
+            for column, position, unit in places
+            if "." in row[position] or "," in row[position] or not row[position].isascii()
+        )
+        marked = _marked_cell(filter(None, cells), self._separator)
+        mark = (marked and _mark_in(marked)) or ("," if self._separator == ";" else ".")
+        values, lines = array("d"), array("q")
+        for number, row in self._whole_rows():
+            lines.append(number)
+            for column, position, unit in places:
+                plain = _PLAIN.fullmatch(text := row[position])
+                if plain and (text.isdigit() if column.whole else mark == "." or not plain[1]):
+                    values.append(float(text) * column.units[unit])
+                elif (cell := parts(number, text, column, unit)) is None:
+                    values.append(column.blank or 0.0)
+                elif marked and _mark_in(cell) not in (None, mark):
+                    raise _two_marks(marked, cell)
+                else:
+                    values.append(_number(cell, mark, column) * column.units[unit])
+        return np.asarray(values).reshape(len(lines), len(places)), np.asarray(lines)
+
+
 def read_table(
     path: Path,
     columns: Sequence[Column],
     choose: Callable[[list[str]], Sequence[Column]] | None = None,
+    text: str | None = None,
 ) -> Table:
     """Read the named columns of a table that has at least one row.
 
     Title rows, comments, empty rows, a row of units and other columns are passed over. Once
     `columns` have located the headings, `choose` may name other columns to read under them.
+    `text` is that of the file, if it has been read already.
     """
-    lines = read_text(path, LIMIT_BYTES, legacy=True).split("\n")
-    header, separator, headings = _find_header(path, lines, columns)
-    rows = []
-    for number, line in enumerate(lines[header + 1 :], header + 2):
-        if not _COMMENT.match(line):
-            row = _split(line if '"' in line else line.partition(" #")[0], separator)
-            if any(row) and row != headings and not re.fullmatch(r"[-=|+ \t]+", line):
-                rows.append((number, row))
-    if rows and not any(character.isdigit() for character in "".join(rows[0][1])):
-        units = rows.pop(0)[1] + [""] * len(headings)
-        headings = [
-            heading if _words(heading)[-1:] == _words(unit) else f"{heading} {unit}".strip()
-            for heading, unit in zip(headings, units, strict=False)
-        ]
-    columns = choose(headings) if choose else columns
-    found = _locate(f"{path}, line {header + 1}", headings, columns)
-    if not rows:
-        raise InputError(f"{path}: no rows follow the headings on line {header + 1}. Add them.")
-
-    present = [column for column in columns if column.name in found]
-    cells: dict[str, list[_Cell | None]] = {column.name: [] for column in present}
-    width = max(position for position, heading in enumerate(headings) if heading) + 1
-    for number, row in rows:
-        if any(row[width:]) or (separator == " " and len(row) < width):
-            raise InputError(
-                f"{path}, line {number}: {len(row)} cells under {width} headings. Give each "
-                "column a heading; with decimal commas, separate the cells by semicolons."
-            )
-        for column in present:
-            position, unit = found[column.name]
-            text = row[position] if position < len(row) else ""
-            where = f"{path}, line {number}, {column.name}"
-            cells[column.name].append(_cell(where, text, column, unit))
-
-    mark = _decimal_mark([cell for each in cells.values() for cell in each if cell], separator)
-    values = {}
-    for column in present:
-        factor = column.units[found[column.name][1]]
-        values[column.name] = np.array(
-            [_number(c, mark, column) * factor if c else column.blank for c in cells[column.name]]
+    body = _Body(path, read_text(path, LIMIT_BYTES, legacy=True) if text is None else text, columns)
+    columns = choose(body.headings) if choose else columns
+    found = _locate(f"{path}, line {body.header_line}", body.headings, columns)
+    places = [(column, *found[column.name]) for column in columns if column.name in found]
+    values, lines = body.numbers(places)
+    if not len(lines):
+        raise InputError(
+            f"{path}: no rows follow the headings on line {body.header_line}. Add one."
         )
     taken = {position for position, _ in found.values()}
     return Table(
-        values,
+        {column.name: values[:, n] for n, (column, _, _) in enumerate(places)},
         {name: unit for name, (_, unit) in found.items()},
-        tuple(number for number, _ in rows),
-        tuple(heading for i, heading in enumerate(headings) if heading and i not in taken),
+        lines,
+        tuple(heading for i, heading in enumerate(body.headings) if heading and i not in taken),
     )

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+from contextlib import suppress
 from pathlib import Path
 
 from dsp.errors import InputError
@@ -49,14 +50,24 @@ def read_text(path: Path, limit_bytes: int, *, legacy: bool = False) -> str:
     """Read a text file of at most `limit_bytes` with `decode_text`."""
     try:
         with path.open("rb") as file:
-            data = file.read(limit_bytes + 1)
+            # One read of the limit would set that much memory aside, however short the file.
+            size = os.fstat(file.fileno()).st_size
+            data = file.read((size or limit_bytes) + 1) if size <= limit_bytes else b""
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the path and its permissions.") from None
-    if len(data) > limit_bytes:
+    if max(size, len(data)) > limit_bytes:
         raise InputError(
             f"{path}: larger than the limit of {limit_bytes:,} bytes. Is it the right file?"
         )
     return decode_text(data, path, legacy=legacy)
+
+
+def begins_with(path: Path, prefix: str) -> bool:
+    """Whether a text file begins so, after any white space. One that cannot be read does not."""
+    with suppress(OSError), path.open("rb") as file:
+        head = file.read(4096)
+        return head.decode(_encoding(head), "replace").lstrip("\ufeff \t\r\n").startswith(prefix)
+    return False
 
 
 def write_text(path: Path, text: str) -> None:

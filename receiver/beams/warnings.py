@@ -26,6 +26,7 @@ from dsp.methods.cosine import cosine_weights, wideband_weights
 from dsp.notices import Notice, info, warning
 from dsp.weights import Weights
 from hardware.source import Tuning
+from hardware.tables.lens import LensFromFile
 from receiver.beams.pointing import field_of_view, parked
 from receiver.beams.weights import beam_model, beam_weights, left_out
 from receiver.station.beam import Beam
@@ -201,6 +202,8 @@ def beam_warnings(setup: Setup, tuning: Tuning) -> list[Notice]:
     found: list[Notice | None] = []
     for beam in setup.station.beam:
         found += _survey_warnings(setup, beam, tuning)
+        if isinstance(setup.lens, LensFromFile):
+            found += setup.lens.notices(beam.frequency_at(tuning))
     for beam in (parked(setup, beam) for beam in setup.station.beam):
         if beam.method == "designed":
             found.append(_designed_warning(setup, beam, tuning))

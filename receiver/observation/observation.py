@@ -78,7 +78,7 @@ class Observation:
                 report(notice)
             self.sync = Synchroniser(
                 source,
-                setup.station.calibration,
+                setup.calibration_settings,
                 setup.calibration,
                 lambda calibration: self.controller.submit(ApplyCalibration(calibration)),
                 report,

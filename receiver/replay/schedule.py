@@ -206,10 +206,10 @@ class Schedule:
         """
         # The last, since a receiver that calibrates itself starts without a calibration.
         last, warnings = self.setup_at(self.capture.stop), list(self._notices)
-        table, given = last.station.calibration, self._calibration
+        table, given = last.calibration_settings, self._calibration
         if self._given is not None:
             warnings += path_warnings(table, last.calibration, info.channels, info.tuning)
-        elif given and (table.fixed_paths or table.noise_paths) and not given.fixed_paths:
+        elif given and table.path_files and not given.fixed_paths:
             text = (
                 "The station's fixed paths are not applied, as ‹calibration› was made without "
                 "them. Run `luneburg calibrate` with the station."

@@ -18,8 +18,9 @@ from dsp.geometry import Geometry
 from dsp.manifold.lens import ApertureLens, IdealLens, Lens, MeasuredLens
 from dsp.manifold.wave_lens import MOST_SHELLS, USUAL_SHELLS, WaveLens
 from hardware.settings import KeyedError, Metres, Settings
+from hardware.tables.far_field import Cut
 from hardware.tables.lens import read_lens_table
-from hardware.tables.text import read_text
+from hardware.tables.text import begins_with
 
 
 class LensTable(Settings):
@@ -28,6 +29,9 @@ class LensTable(Settings):
     edge_taper_db: Annotated[float, Field(ge=0, le=100)] | None = None
     shells: Annotated[int, Field(ge=1, le=MOST_SHELLS)] | None = None
     file: Annotated[str, Field(min_length=1)] | None = None
+    cut_phi_deg: Annotated[float, Field(ge=-360, le=360)] | None = None
+    cut_theta_deg: Annotated[float, Field(ge=-180, le=180)] | None = None
+    """One of these two names the plane of the feeds, in a file that holds several."""
 
     @model_validator(mode="after")
     def _keys_suit_the_model(self) -> Self:
@@ -40,12 +44,16 @@ class LensTable(Settings):
             ("shells", ("wave",)),
             ("edge_taper_db", ("aperture",)),
             ("file", ("measured",)),
+            ("cut_phi_deg", ("measured",)),
+            ("cut_theta_deg", ("measured",)),
         ):
             if getattr(self, key) is not None and self.model not in models:
                 raise KeyedError(
                     (key,),
                     f'model = "{self.model}" would ignore it. Remove it, or use "{models[0]}"',
                 )
+        if self.cut_phi_deg is not None and self.cut_theta_deg is not None:
+            raise KeyedError(("cut_theta_deg",), "cut_phi_deg names a plane already. Remove one")
         return self
 
 
@@ -59,13 +67,14 @@ def _modelled_lens(table: LensTable) -> Lens:
     return ApertureLens(table.diameter_m, table.edge_taper_db)
 
 
-def load_lens(table: LensTable, geometry: Geometry) -> Lens:
+def load_lens(table: LensTable, geometry: Geometry, center_hz: float | None = None) -> Lens:
     """The lens model, read from its file if it has one: a survey, or a table of a pattern."""
     if table.file is None:
         return _modelled_lens(table)
     path = Path(table.file)
-    if not read_text(path, SURVEY_FILE.max_bytes, legacy=True).lstrip().startswith("{"):
-        return read_lens_table(path, geometry)
+    if not begins_with(path, "{"):
+        cut = Cut(table.cut_phi_deg, table.cut_theta_deg)
+        return read_lens_table(path, geometry, center_hz, cut)
     survey = load_survey(path)
     survey.require_geometry(geometry, path)
     return apply_calibration(survey, None)

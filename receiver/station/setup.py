@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calibration.file import Calibration, load_calibration
+from calibration.settings import PATH_KEYS, CalibrationSettings, Wiring
 from dsp.arrays import Complexes, Floats
 from dsp.errors import InputError
 from dsp.geometry import Geometry
@@ -23,7 +24,7 @@ from receiver.station.file import read_station, station_from
 from receiver.station.lens import load_lens, restore_lens, stored_lens, tied_lens
 from receiver.station.tables import Station
 
-_FILE_KEYS = {"lens": {"file"}, "calibration": {"file", "fixed_paths", "noise_paths"}}
+_FILE_KEYS = {"lens": {"file"}, "calibration": {"file", *PATH_KEYS}}
 # A table can have megabytes, and every steering makes a new setup.
 _stored_lens = lru_cache(2)(stored_lens)
 
@@ -68,6 +69,17 @@ class Setup:
             return channel_map(self.station.radios, self.geometry) if self.station.radios else ()
         except InputError as error:
             raise self.origin.error((), error) from None
+
+    @property
+    def served(self) -> tuple[int, ...]:
+        """The channels that the radios deliver, in the order of the radios and their channels."""
+        return tuple(channel for radio in self.channel_map for channel in radio)
+
+    @property
+    def calibration_settings(self) -> CalibrationSettings:
+        """The `[calibration]` table, with what its paths need to know of the other tables."""
+        lo_hz = self.station.tuning.converter_lo_hz if self.station.tuning else None
+        return self.station.calibration.wired(Wiring(lo_hz, self.served))
 
     @cached_property
     def dead(self) -> tuple[int, ...]:
@@ -139,14 +151,14 @@ def load_setup(
     `calibrated`.
     """
     station, origin = read_station(name)
-    lens = load_lens(station.lens, station.geometry)
+    center_hz = station.tuning.center_hz if station.tuning else None
+    lens = load_lens(station.lens, station.geometry, center_hz)
     if calibration is None and calibrated and station.calibration.file is not None:
         calibration = Path(station.calibration.file)
     loaded = (
         None if calibration is None else read_calibration(calibration, station.geometry.channels)
     )
-    table = station.calibration
-    named = (name, station.lens.file, calibration, *table.fixed_paths, *table.noise_paths)
+    named = (name, station.lens.file, calibration, *station.calibration.path_files)
     return Setup(station, origin, lens, loaded, tuple(Path(file) for file in named if file))
 
 

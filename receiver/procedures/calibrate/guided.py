@@ -85,7 +85,7 @@ class GuidedRun:
         wanted = wanted_channels(stream, settings)
         self._reference = settings.reference if settings.reference in wanted else wanted[0]
         self._groups = plan_groups(geometry.feeds, wanted, options.ways, self._reference)
-        paths = read_fixed_paths(settings, stream.channels, stream.tuning)
+        paths = read_fixed_paths(settings, stream.channels, stream.tuning, tell=context.tell)
         self._paths = on_channels(paths, self._groups, options.ways)
         self._method = f"groups of {options.ways}"
         self._residual_deg = np.full((stream.channels, RESIDUAL_BANDS), np.nan)

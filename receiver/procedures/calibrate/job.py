@@ -49,7 +49,7 @@ class _Job:
         station, azimuth_deg = options.station, options.beacon_deg
         self._beacon = None if azimuth_deg is None else Beacon(azimuth_deg, options.distance_m)
         self._setup = None if station is None else load_setup(station, calibrated=False)
-        settings = self._setup.station.calibration if self._setup else CalibrationSettings()
+        settings = self._setup.calibration_settings if self._setup else CalibrationSettings()
         if self._beacon or options.ways:
             # These are the channels that the built-in noise reaches, which is not in use.
             settings = settings.model_copy(update={"channels": None})
@@ -67,7 +67,7 @@ class _Job:
     def _check_outputs(self, capture_paths: Sequence[Path]) -> None:
         options, settings = self._options, self._settings
         inputs = [*capture_paths, *(self._setup.inputs if self._setup else ())]
-        names = options.capture, *settings.fixed_paths, *settings.noise_paths
+        names = options.capture, *settings.path_files
         inputs += [Path(name) for name in names if name]
         # Only the calibration may replace the file that is extended, as an update in place.
         check_outputs([self._out, options.plot], options.overwrite, inputs)

@@ -209,9 +209,8 @@ def measure_once(
     acquisition, settings = calibrator.acquisition, calibrator.settings
     info = acquisition.info
     wanted = wanted_channels(info, settings)
-    paths = read_fixed_paths(
-        settings, info.channels, info.tuning, earlier.fixed_paths if earlier else ()
-    )
+    stored = earlier.fixed_paths if earlier else ()
+    paths = read_fixed_paths(settings, info.channels, info.tuning, stored, calibrator.report)
     references = references_for(earlier) if earlier else [settings.reference]
     if beacon is None or setup is None:
         return measure(calibrator, wanted, references, paths)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from calibration.settings import PATH_KEYS
 from receiver.options import (
     NO_HINTS,
     NOT_NEGATIVE,
@@ -67,6 +68,12 @@ class CalibrateOptions(Options):
     noise_paths: list[Path] | None = option(
         None, "--noise-path", "The same, of the noise alone: the splitter.", "FILE"
     )
+    if_paths: list[Path] | None = option(
+        None, "--if-path", "Paths of the sky alone that lie after the converter.", "FILE"
+    )
+    if_noise_paths: list[Path] | None = option(
+        None, "--if-noise-path", "Paths of the noise alone that lie after the converter.", "FILE"
+    )
     hints: CaptureOptions = NO_HINTS
 
     def __post_init__(self) -> None:
@@ -123,7 +130,6 @@ class CalibrateOptions(Options):
             "reference": self.reference,
             "max_delay_samples": self.max_delay_samples,
             "channels": None if self.only is None else tuple(parse_channels("only", self.only)),
-            "fixed_paths": tuple(map(str, self.fixed_paths or ())) or None,
-            "noise_paths": tuple(map(str, self.noise_paths or ())) or None,
+            **{key: tuple(map(str, getattr(self, key) or ())) or None for key in PATH_KEYS},
         }
         return {key: value for key, value in given.items() if value is not None}

@@ -1,8 +1,13 @@
+import csv
+import io
+import tracemalloc
+
 import numpy as np
 import pytest
 
 from dsp.errors import InputError
 from hardware.tables.reader import DECIBELS, DEGREES, Column, read_table
+from tests.dsp.refusals import refused
 
 COLUMNS = (
     Column("channel", ("ch",), whole=True),
@@ -47,7 +52,7 @@ def test_every_way_of_saving_reads_the_same(read, text, encoding):
 
 def test_lines_units_and_other_columns_are_reported(read):
     table = read("title\nchannel,phase (rad),cable\n\n0,1,red\n")
-    assert (table.lines, table.ignored) == ((4,), ("cable",))
+    assert (table.lines.tolist(), table.ignored) == ([4], ("cable",))
     assert table.units == {"channel": "", "phase": "rad"}
 
 
@@ -82,3 +87,44 @@ def test_what_is_doubtful_is_refused_by_cause(read, text, cause):
     with pytest.raises(InputError, match=r"t\.csv") as refusal:
         read(text)
     assert cause in str(refusal.value)
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize("at", range(3))
+def test_cells_of_several_lines_as_a_spreadsheet_quotes_them(read, separator, at):
+    notes = ["note", "start,\nby hand", '\n# a 5" cable\n\n"B"', "", "3 m\n12,5 dB"]
+    rows = [["channel", "phase\n(deg)"], *([n, 10 * n] for n in range(4))]
+    csv.writer(text := io.StringIO(), delimiter=separator).writerows(
+        [*row[:at], note, *row[at:]] for row, note in zip(rows, notes, strict=True)
+    )
+    table = read(text.getvalue())
+    assert table.values["phase"].tolist() == [0, 10, 20, 30]
+    assert table.lines.tolist() == [3, 5, 9, 10]
+
+
+@pytest.mark.parametrize("notes", [('"', '"', '"'), ('"red', "", 'a 5"'), ('"red', "", "")])
+def test_a_stray_quote_swallows_no_row(read, notes):
+    rows = [f"{n},{10 * n},{note}" for n, note in enumerate(notes)]
+    assert read("\n".join(["channel,phase,note", *rows])).values["phase"].tolist() == [0, 10, 20]
+
+
+def test_a_long_table_takes_a_few_times_its_size(tmp_path):
+    phase_deg = np.random.default_rng(1).uniform(-180, 180, 10_000).round(8)
+    rows = "".join(f"{n},{phase:.8f}\n" for n, phase in enumerate(phase_deg))
+    size = (tmp_path / "t.csv").write_text(f"channel,phase\n{rows}")
+    tracemalloc.start()
+    try:
+        table = read_table(tmp_path / "t.csv", COLUMNS)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert np.array_equal(table.values["phase"], phase_deg)
+    assert peak < 4 * size
+
+
+def test_the_limits_on_lines_hold(read, monkeypatch):
+    with refused("table_too_large", "line 2"):
+        read("channel,phase\n" + "," * 200_000)
+    monkeypatch.setattr("hardware.tables.reader.MAX_ROWS", 300)
+    with refused("table_too_large", "line 301"):
+        read("channel,phase\n" + "0,1\n" * 400)

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsp.arrays import Complexes
+from dsp.arrays import Complexes, Floats
 from dsp.directions.covariance import Covariance, noise_edge
 
 # Added to the diagonal, against the strongest channel, so that noiseless samples can be whitened.
 _LOADING = 1e-7
-_ROUNDS = 3
+_MOST_ROUNDS = 12
+# How far the channels' noise is expected to differ, as a natural logarithm.
+_NOISE_SPREAD = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,30 @@ class Signal:
         return float(np.linalg.norm(self.voltages))
 
 
+def _channel_noise(matrix: Complexes, samples: float, edge: float) -> Floats:
+    """Each channel's noise power, by factor analysis: Newton's steps on its logarithm.
+
+    Where one feed has nearly all of the signal, the others cannot tell its signal from its noise.
+    A weak pull towards the median channel then decides.
+    """
+    # What the other channels cannot predict of a channel is an upper limit of its noise.
+    noise = samples / (samples - len(matrix) + 1) / np.linalg.inv(matrix).diagonal().real
+    least = _LOADING / 2 * matrix.diagonal().real.max()
+    pull = 1 / (samples * _NOISE_SPREAD**2)
+    for _ in range(_MOST_ROUNDS):
+        values, vectors = np.linalg.eigh(matrix / np.sqrt(np.outer(noise, noise)))
+        signals = np.clip(np.sum(values > edge), 1, len(noise) // 2)
+        values, vectors = values[:-signals], vectors[:, :-signals]
+        curvature = np.abs(vectors @ vectors.conj().T) ** 2 + pull * np.eye(len(noise))
+        towards_median = np.clip(np.log(np.median(noise) / noise), -1, 1)
+        slope = np.abs(vectors) ** 2 @ (values - 1) + pull * towards_median
+        step = np.clip(np.linalg.solve(curvature, slope), -1, 1)
+        noise, before = np.maximum(noise * np.exp(step), least), noise
+        if np.abs(noise / before - 1).max() < 0.02:
+            break
+    return np.asarray(noise)
+
+
 def strongest_signal(covariance: Covariance, center_hz: float) -> Signal | None:
     """The principal eigenvector, scaled by the signal's level. None if only noise is there.
 
@@ -43,21 +69,14 @@ def strongest_signal(covariance: Covariance, center_hz: float) -> Signal | None:
         return None
     loading = _LOADING * whole.diagonal().real.max()
     matrix = whole[np.ix_(live, live)] + loading * np.eye(len(live))
-    power = matrix.diagonal().real
-    if covariance.samples > 4 * len(live):
-        # What the other channels cannot predict of a channel is little more than its noise.
-        noise = 1 / np.linalg.inv(matrix).diagonal().real
-    else:
-        noise = np.full(len(live), np.median(power))
-    for _ in range(_ROUNDS):
-        scale = np.sqrt(noise)
-        values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-        floor = float(values[:-2].mean() if len(live) > 2 else values[0])
-        if covariance.samples > 4 * len(live):
-            explained = np.abs(vectors[:, -2:]) ** 2 @ (values[-2:] - floor) * noise
-            noise = np.clip(power - explained, noise * floor / 2, noise * floor * 2)
-    first, second = values[[-1, -2]] / floor
     edge = noise_edge(len(live), covariance.samples)
+    noise = np.full(len(live), np.median(matrix.diagonal().real))
+    if covariance.samples > 4 * len(live):
+        noise = _channel_noise(matrix, covariance.samples, edge)
+    scale = np.sqrt(noise)
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    floor = float(values[:-2].mean() if len(live) > 2 else values[0])
+    first, second = values[[-1, -2]] / floor
     if first < 2 * edge - 1:
         return None
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from calibration.causes import BRIEF, DRIFTS, FADES, TONE, UNCERTAIN
 from calibration.channel import DB_PER_NEPER, Channel
-from calibration.equaliser import TOLERANCE_SHARE, Band, design
+from calibration.equaliser import MAX_TAPS, TOLERANCE_SHARE, Band, design
+from calibration.estimator.echoes import Echo, find_echoes
 from calibration.estimator.fit import Fit, Guess, first_guess, fit_channels, pair_gain
 from calibration.estimator.measurement import RESIDUAL_BANDS
 from calibration.estimator.passband import FITTED_BAND, Passbands, band_ratios, fit_passbands
@@ -71,7 +72,8 @@ def solve(
     varied = variations(spectra, fit, exposure, pool)
     if failed := {k: why for k, each in enumerate(varied) if (why := _fault(fit, k, each))}:
         return failed
-    channels = _describe(spectra, fit, passbands, varied, lags, reference)
+    echoes = find_echoes(spectra, fit, pool)
+    channels = _describe(spectra, fit, passbands, varied, echoes, lags, reference)
     if failed := _too_uncertain(channels, reference):
         return failed
     band = passbands.cycles[[0, -1]].round(4).tolist() if passbands.cycles.size else None
@@ -140,6 +142,7 @@ def _describe(
     fit: Fit,
     passbands: Passbands,
     varied: list[Variation],
+    echoes: list[Echo],
     lags: list[int],
     reference: int,
 ) -> list[Channel]:
@@ -167,7 +170,8 @@ def _describe(
     sigma = np.hypot(sigma, np.outer([np.sqrt(12) / (2 * np.pi), 1, 1], spread))
     own[0] *= 2 * np.pi * _RMS_FREQUENCY
     changes = np.array([(each.level, np.radians(each.phase_deg)) for each in varied]).T / 12**0.5
-    relative_error = np.linalg.norm([*own, passbands.noise, misfit, *changes], axis=0)
+    left = np.maximum(misfit, [echo.level for echo in echoes])
+    relative_error = np.linalg.norm([*own, passbands.noise, left, *changes], axis=0)
 
     values = (values - values[:, [reference]]).T * _UNITS
     coherence = _coherences(spectra, fit, reference)
@@ -175,7 +179,13 @@ def _describe(
     level_db = (values[:, 2] - np.median(values[:, 2])) * (len(spectra) > 2)
     for k, channel in enumerate(channels):
         oddities = _oddities(own[1, k], typical_sigma, level_db[k])
-        if misfit[k] > max(_NOTABLE_MISFIT, passbands.noise[k], 8 * own[1, k]):
+        level, lag = echoes[k]
+        # One channel's echo shows faintly in the others too, as they are compared with it.
+        strongest = max(each.level for each in echoes if abs(each.lag_samples - lag) <= 1)
+        if level > max(_NOTABLE_MISFIT, misfit[k] / 2, 0.7 * strongest) and lag > MAX_TAPS // 3:
+            where = f"{20 * np.log10(level):.0f} dB, {lag:,} samples late"
+            oddities.append(f"an echo of {where}, is left uncorrected")
+        elif misfit[k] > max(_NOTABLE_MISFIT, passbands.noise[k], 8 * own[1, k]):
             oddities.append(f"ripple of {misfit[k]:.1%} across the band is left uncorrected")
         elif ripple[k] > _NOTABLE_RIPPLE:
             oddities.append(f"a strong ripple of {ripple[k]:.0%} across the band, now corrected")

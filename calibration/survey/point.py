@@ -45,7 +45,7 @@ def _channel_noise(matrix: Complexes, samples: float, edge: float) -> Floats:
     pull = 1 / (samples * _NOISE_SPREAD**2)
     for _ in range(_MOST_ROUNDS):
         values, vectors = np.linalg.eigh(matrix / np.sqrt(np.outer(noise, noise)))
-        signals = np.clip(np.sum(values > edge), 1, len(noise) // 2)
+        signals = int(np.clip(np.count_nonzero(values > edge), 1, len(noise) // 2))
         values, vectors = values[:-signals], vectors[:, :-signals]
         curvature = np.abs(vectors @ vectors.conj().T) ** 2 + pull * np.eye(len(noise))
         towards_median = np.clip(np.log(np.median(noise) / noise), -1, 1)

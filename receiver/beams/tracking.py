@@ -6,19 +6,24 @@ repeats the run. At every step the target keeps the phase that it has at lens A1
 
 import math
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import replace
+from functools import cache
+from itertools import groupby, pairwise
 
 import numpy as np
 
 from dsp.errors import InputError, explain
 from dsp.manifold.response import fringe_ripple, manifold, steering_delays_s
-from dsp.notices import Notice, warning
+from dsp.notices import Notice, error, info, warning
 from dsp.sky.coordinates import SIDEREAL_DEG_S, locate
+from dsp.sky.passes import Pass, passes
 from dsp.weights import Weights
-from hardware.source import Block, Mark
+from hardware.source import Block, Mark, Tuning
 from receiver.beams.plan import Plan, Steering
 from receiver.beams.pointing import coming_passes, describe_pass, field_of_view
 from receiver.beams.weights import beam_weights
 from receiver.station.beam import Beam
+from receiver.station.setup import Setup
 
 # In one step, the target's phase at the far lens turns by this much against A1.
 _STEP_PHASE_DEG = 0.4
@@ -28,6 +33,20 @@ _SHORTEST_STEP_S, _LONGEST_STEP_S = 0.005, 10.0
 _DESIGNS_A_WIDTH = 8
 _DESIGN_PHASE_RAD = 0.6
 _HOUR_NS = 3600 * 10**9
+# A check tries every design of a pass up to this many, and otherwise as many spread over it.
+_MOST_TRIALS = 64
+
+
+def _design_spacing_deg(setup: Setup, beam: Beam, tuning: Tuning) -> float:
+    spacing_deg = beam.hpbw_deg / _DESIGNS_A_WIDTH
+    if beam.main_lobe == "fringes":
+        ripple = fringe_ripple(setup.geometry, beam.frequency_at(tuning))
+        return min(spacing_deg, math.degrees(_DESIGN_PHASE_RAD / ripple))
+    return spacing_deg
+
+
+def _design_at(setup: Setup, beam: Beam, tuning: Tuning, azimuth_deg: float) -> Weights:
+    return beam_weights(setup, beam.steered(min(max(azimuth_deg, -90), 90)), tuning)
 
 
 class TrackedBeam:
@@ -41,9 +60,7 @@ class TrackedBeam:
         step_s = _STEP_PHASE_DEG / (2 * ripple * SIDEREAL_DEG_S)
         step_s = min(max(step_s, _SHORTEST_STEP_S), _LONGEST_STEP_S)
         self.step = math.ceil(step_s * tuning.sample_rate_hz)
-        self._spacing_deg = beam.hpbw_deg / _DESIGNS_A_WIDTH
-        if beam.main_lobe == "fringes":
-            self._spacing_deg = min(self._spacing_deg, math.degrees(_DESIGN_PHASE_RAD / ripple))
+        self._spacing_deg = _design_spacing_deg(setup, beam, tuning)
         self._designs: dict[int, Future[Weights]] = {}
         self._latest: tuple[object, Steering] | None = None
         """The last answer of `steering`, which the other beams' steps ask for again."""
@@ -81,15 +98,15 @@ class TrackedBeam:
             return Steering(None, Mark.OFF_TARGET, azimuth_deg, (self._next_pass(time_ns),))
         try:
             return Steering(*self._weights(azimuth_deg, adapted, timeout_s), azimuth_deg)
-        except InputError:
+        except InputError as refusal:
             text = (
-                f"The beam {beam.name} is flagged, as it cannot be designed where {target} is now. "
-                'Raise ‹hpbw_deg› or ‹max_snr_loss_db›, or use ‹method› = "adaptive".'
+                f"The beam {beam.name} is flagged where {target} is now: {refusal} "
+                "`luneburg check` tells when it can be made."
             )
             notice = warning("design_impossible", text, beam.name)
-        except Exception as error:  # a fault in the worker
+        except Exception as fault:  # a fault in the worker
             self._designs = {}  # to be tried again
-            text = f"The beam {beam.name} cannot follow {target} now. {explain(error)}"
+            text = f"The beam {beam.name} cannot follow {target} now. {explain(fault)}"
             notice = warning("tracking_failed", text, beam.name)
         return Steering(None, Mark.OFF_TARGET, azimuth_deg, (notice,))
 
@@ -103,8 +120,10 @@ class TrackedBeam:
                     f"The beam {beam.name} is flagged, as {beam.tracked} is out of reach. "
                     f"It is in the field {describe_pass(coming)}."
                 )
-            except InputError as error:
-                until_ns, text = time_ns + _HOUR_NS, str(error)
+                if beam.method == "designed":
+                    text += " `luneburg check` tells in which part of that the beam can be made."
+            except InputError as never:
+                until_ns, text = time_ns + _HOUR_NS, str(never)
             notice = warning("target_out_of_reach", text, beam.name)
             waiting = self._waiting = range(time_ns, int(until_ns)), notice
         return waiting[1]
@@ -143,8 +162,8 @@ class TrackedBeam:
         return {designs[first]: 1 - share, designs[first + 1]: share}
 
     def _design(self, number: int) -> Future[Weights]:
-        steered = self.beam.steered(min(max(number * self._spacing_deg, -90), 90))
-        return self._worker.submit(beam_weights, self.setup, steered, self.tuning)
+        azimuth_deg = number * self._spacing_deg
+        return self._worker.submit(_design_at, self.setup, self.beam, self.tuning, azimuth_deg)
 
 
 def no_time(beam: Beam) -> Notice:
@@ -153,3 +172,64 @@ def no_time(beam: Beam) -> Notice:
         "taken. Give ‹start_utc›, or steer the beam with steer_deg."
     )
     return warning("no_time", text, beam.name)
+
+
+def _designable(
+    setup: Setup, beam: Beam, low_deg: float, high_deg: float
+) -> tuple[list[tuple[float, float]], InputError | None]:
+    """The spans of azimuth in which tracking finds both its designs, and the nearest refusal."""
+    spacing_deg, refusals = _design_spacing_deg(setup, beam, setup.tuning), {}
+
+    @cache
+    def works(number: int) -> bool:
+        try:
+            _design_at(setup, beam, setup.tuning, number * spacing_deg)
+        except InputError as refusal:
+            refusals[number] = refusal
+        return number not in refusals
+
+    numbers = range(math.floor(low_deg / spacing_deg), math.floor(high_deg / spacing_deg) + 2)
+    tried = {*numbers[:: math.ceil(len(numbers) / _MOST_TRIALS)], numbers[-1]}
+    while middles := {
+        (a + b) // 2 for a, b in pairwise(sorted(tried)) if works(a) != works(b) and b > a + 1
+    }:
+        tried |= middles
+    runs = [list(run) for good, run in groupby(sorted(tried), works) if good]
+    spans = [(run[0] * spacing_deg, run[-1] * spacing_deg) for run in runs if len(run) > 1]
+    return spans, refusals[min(refusals, key=abs)] if refusals else None
+
+
+def check_passes(setup: Setup, beam: Beam, from_ns: int) -> Notice:
+    """When a beam can follow its target in the next day. That needs the designs, if it has any."""
+    site, target = setup.station.site, beam.tracked
+    assert site is not None
+    assert target is not None
+    try:
+        coming = coming_passes(setup, beam, setup.tuning, from_ns)
+    except InputError as never:
+        return explain(never)
+    field, refusal = field_of_view(setup, beam, setup.tuning), None
+    if beam.method == "designed":
+        # A source near the pole turns back within its pass, so the ends alone do not bound it.
+        times_ns = np.concatenate([np.linspace(p.start_ns, p.stop_ns, 99) for p in coming])
+        crossed_deg = locate(site, target, times_ns.astype(np.int64)).azimuth_deg
+        spans, refusal = _designable(setup, beam, crossed_deg.min(), crossed_deg.max())
+    if refusal is None:
+        text = f"Beam {beam.name}: {target} is in view {', and '.join(map(describe_pass, coming))}."
+        return info("target_in_view", text, beam.name)
+    made: list[Pass] = []
+    for low_deg, high_deg in spans:
+        low_deg, high_deg = max(low_deg, field.low_deg), min(high_deg, field.high_deg)
+        narrow = replace(field, low_deg=low_deg, high_deg=high_deg)
+        made += passes(site, target, narrow, from_ns, coming[-1].stop_ns)
+    if not made:
+        text = f"Beam {beam.name} cannot be made anywhere on the path of {target}: {refusal}"
+        return error("target_never_followed", text, beam.name)
+    # The first pass may have begun already.
+    whole = passes(site, target, field, from_ns - 24 * _HOUR_NS, coming[0].stop_ns)[-1]
+    times = ", and ".join(map(describe_pass, sorted(made, key=lambda one: one.start_ns)))
+    text = (
+        f"Beam {beam.name} can follow {target} only {times}, of a pass of "
+        f"{(whole.stop_ns - whole.start_ns) / 6e10:.0f} min. Elsewhere it is flagged: {refusal}"
+    )
+    return warning("target_partly_followed", text, beam.name)

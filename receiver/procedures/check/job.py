@@ -15,7 +15,8 @@ from hardware.radios.soapy import library as soapy_library
 from hardware.radios.stream import probe
 from hardware.source import StreamInfo
 from receiver.beams.plan import Plan, make_plan
-from receiver.beams.pointing import coming_passes, describe_pass, first_sample_ns
+from receiver.beams.pointing import first_sample_ns
+from receiver.beams.tracking import check_passes
 from receiver.beams.warnings import beam_warnings, waiting_notices
 from receiver.engine.realtime import realtime_settings
 from receiver.procedures.check.options import CheckOptions
@@ -60,15 +61,9 @@ def _describe_array(setup: Setup, plan: Plan) -> str:
 
 
 def _check_targets(setup: Setup) -> Iterator[Notice]:
-    """When the target of each tracking beam passes through the array's field in the next day."""
+    """When each tracking beam can follow its target in the next day."""
     for beam in (beam for beam in setup.station.beam if beam.tracked):
-        try:
-            passes = coming_passes(setup, beam, setup.tuning, first_sample_ns(setup))
-        except InputError as fault:
-            yield explain(fault)
-        else:
-            times = ", and ".join(map(describe_pass, passes))
-            yield info("target_in_view", f"Beam {beam.name}: {beam.tracked} is in view {times}.")
+        yield check_passes(setup, beam, first_sample_ns(setup))
 
 
 def _check_each_radio(setup: Setup, fault: Exception) -> Iterator[Notice]:

@@ -1,6 +1,7 @@
 """The simulator moves its sources by a route of its own, so it can disagree with the tracker."""
 
 import csv
+import re
 import threading
 from dataclasses import replace
 from pathlib import Path
@@ -15,10 +16,12 @@ from calibration.channel import Channel
 from calibration.file import Calibration
 from dsp.errors import InputError
 from hardware.source import Block, Mark
+from hardware.times import parse_utc
 from receiver import Receiver
 from receiver.beams.plan import make_plan
 from receiver.beams.pointing import first_sample_ns
 from receiver.beams.steering import BackgroundSteering
+from receiver.beams.tracking import check_passes
 from receiver.beams.weights import draft_weights
 from receiver.observation.commands import SetBeam
 from receiver.observation.observation import open_station
@@ -220,3 +223,39 @@ def test_the_next_steps_plan_is_made_before_it_is_due(luneburg):
     steering._planning.shutdown()  # whatever is ordered from now on fails
     *_, (part, plan) = steering.split(stream.cut(step - 50, step + 50), prepared)
     assert (part.start, plan.steer_deg) == (step, whole[1][1].steer_deg)
+
+
+@pytest.mark.parametrize("most_trials", [64, 5])
+def test_check_promises_just_the_times_in_which_the_run_makes_the_beam(
+    luneburg, monkeypatch, most_trials
+):
+    def design(setup, beam, tuning):
+        if not -4 < beam.steer_deg < 8:
+            raise InputError("too far out.")
+        return draft_weights(setup, beam, tuning)
+
+    monkeypatch.setattr(receiver.beams.tracking, "beam_weights", design)
+    monkeypatch.setattr(receiver.beams.tracking, "_MOST_TRIALS", most_trials)
+    setup = load_setup(station({"method": "designed", "hpbw_deg": 14} | SOURCE, "19:50"))
+    start_ns = first_sample_ns(setup)
+    notice = check_passes(setup, setup.station.beam[0], start_ns)
+    assert notice.code == "target_partly_followed"
+    first_ns, last_ns = map(parse_utc, re.findall(r"\d{4}-\S+Z", notice)[:2])
+    # Designs stand 1.75° apart, so those from −3.5° to 7° exist, and the sky turns 1° in 239 s.
+    assert (last_ns - first_ns) / 1e9 == pytest.approx(10.5 * 239.3, abs=5)
+    steering, plan = BackgroundSteering(live=False), make_plan(setup, setup.tuning)
+    for edge_ns, inward in ((first_ns, 1), (last_ns, -1)):
+        for seconds, flags in ((-12, Mark.OFF_TARGET), (12, Mark.NONE)):
+            time_ns = edge_ns + inward * seconds * 10**9
+            block = Block(0, np.zeros((15, 1)), setup.tuning, time_ns=time_ns)
+            assert [steered.flags for _, steered in steering.split(block, plan)] == [(flags,)]
+    steering.close()
+
+
+def test_check_fails_a_beam_that_can_be_made_nowhere_on_its_targets_path(luneburg, monkeypatch):
+    def refuse(*_):
+        raise InputError("too narrow.")
+
+    monkeypatch.setattr(receiver.beams.tracking, "beam_weights", refuse)
+    outcome = luneburg("check", station(FRINGES | SOURCE, rate_hz=2e4))
+    assert (outcome.code != 0, outcome.notice("target_never_followed").key) == (True, "main")

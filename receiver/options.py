@@ -74,6 +74,16 @@ def refuse(*rules: tuple[object, str]) -> None:
             raise InputError(message, code="bad_option", key=key[1] if key else None)
 
 
+def control_address(key: str, text: str) -> int | Path:
+    """A loopback port, or the path of a Unix socket."""
+    if "/" in text or text.endswith(".sock"):
+        return Path(text)
+    wrong = f"‹{key}› {text:.60}: give a port from 1 to 65535, or a path such as night.sock."
+    port = re.fullmatch(r"\s*\+?0*([1-9][0-9]{0,4})\s*", text)
+    refuse((not port or int(port[1]) > PORTS[1], wrong))
+    return int(text)
+
+
 def check_plot_name(plot: Path | None) -> None:
     wrong = plot and plot.suffix.lower() not in (".png", ".pdf", ".svg")
     refuse((wrong, "Give ‹plot› a name that ends in .png, .pdf or .svg."))

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
 from typing import Any
 
 from dsp.errors import RunError
@@ -110,7 +111,7 @@ def receive(
     observation: Observation,
     products: ProductOptions,
     as_json: bool,
-    control_port: int | None = None,
+    control: int | Path | None = None,
     **more: Any,
 ) -> int | None:
     """Run to the end without a window. Returns the signal that cut it short, if one did."""
@@ -119,10 +120,10 @@ def receive(
         closing(observation),
         ExitStack() as stack,
     ):
-        if control_port is not None:
+        if control is not None:
             from receiver.observation.remote import remote_control
 
-            stack.enter_context(remote_control(observation, control_port))
+            stack.enter_context(remote_control(observation, control, products.out))
         observation.deliver(products)
         stack.enter_context(_shown(observation))
         while observation.step():

@@ -1,27 +1,24 @@
 """Takes commands as JSON over ZeroMQ, from this computer alone. docs/observing.md lists them."""
 
 import json
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-import zmq
-
 from dsp.errors import InputError, explain
-from dsp.notices import as_json, info, warning, worded
+from dsp.notices import as_json, info, worded
 from hardware.captures.sigmf.extension import mark_names
 from receiver.observation import commands
+from receiver.observation.control_socket import answering, endpoint
 from receiver.observation.observation import Observation
 
 MAX_REQUEST_BYTES = 16_384
-# Past this, ZeroMQ drops the connection unread, so no request can fill the memory.
-_MAX_MESSAGE_BYTES = 1 << 20
-_POLL_MS = 100
 
 
-def _carry_out(frames: list[bytes], observation: Observation) -> None:
+def _carry_out(observation: Observation, base: Path, frames: list[bytes]) -> None:
     if len(frames) > 1 or len(frames[0]) > MAX_REQUEST_BYTES:
         text = f"A request is one message of at most {MAX_REQUEST_BYTES:,} bytes."
         raise InputError(text, code="bad_request")
@@ -32,6 +29,8 @@ def _carry_out(frames: list[bytes], observation: Observation) -> None:
         case commands.Stop():
             observation.stop()
             return
+        case commands.Record(folder=folder) if folder is not None:
+            command = replace(command, folder=base / folder)
         # A slip of a distant hand must not add a beam, or calibrate on whatever the feeds receive.
         case commands.SetBeam(name=name) if name not in (None, *names):
             text = f"There is no beam called {name!r}. Use {', '.join(names)}."
@@ -71,9 +70,9 @@ def _status(observation: Observation) -> dict[str, Any]:
     }
 
 
-def _answer(frames: list[bytes], observation: Observation) -> bytes:
+def _answer(observation: Observation, base: Path, frames: list[bytes]) -> bytes:
     try:
-        _carry_out(frames, observation)
+        _carry_out(observation, base, frames)
         reply = {"ok": True, "status": _status(observation)}
     except Exception as error:  # whatever it is, the client must hear of it and the stream go on
         notice, refused = explain(error), isinstance(error, InputError)
@@ -82,34 +81,16 @@ def _answer(frames: list[bytes], observation: Observation) -> bytes:
 
 
 @contextmanager
-def remote_control(observation: Observation, port: int) -> Iterator[None]:
-    """Answer requests at a loopback port, in a thread of their own."""
-    # Not REP, which can lose the next client's reply after a message without an envelope.
-    with zmq.Context() as context, context.socket(zmq.ROUTER) as socket:
-        socket.maxmsgsize, socket.rcvhwm, socket.linger = _MAX_MESSAGE_BYTES, 8, 500
-        address, done = f"tcp://127.0.0.1:{port}", threading.Event()
+def remote_control(
+    observation: Observation, address: int | Path, folder: Path | None = None
+) -> Iterator[None]:
+    """Answer requests at a loopback port or a Unix socket. Recordings count from `folder`."""
+    with ExitStack() as stack:
         try:
-            socket.bind(address)
-        except zmq.ZMQError as error:
-            text = f"‹control› {port}: {error}. Give another port."
-            raise InputError(text, code="port_in_use", key="control") from None
-
-        def serve() -> None:
-            try:
-                while not done.is_set():
-                    frames = socket.recv_multipart() if socket.poll(_POLL_MS) else []
-                    if b"" in frames[:-1]:  # an empty frame ends the return address
-                        body = frames.index(b"") + 1
-                        socket.send_multipart([*frames[:body], _answer(frames[body:], observation)])
-            except zmq.ZMQError as error:
-                text = f"Remote control has ended: {error}. The run goes on."
-                observation.report(warning("remote_ended", text))
-
-        thread = threading.Thread(target=serve, name="remote")
-        thread.start()
-        observation.report(info("remote_address", f"Remote control is at {address}."))
-        try:
-            yield
-        finally:
-            done.set()
-            thread.join()
+            stack.enter_context(answering(address, partial(_answer, observation, folder or Path())))
+        except OSError as error:
+            other = "port" if isinstance(address, int) else "path, in a folder of your own"
+            text = f"‹control› {address}: {error.strerror or error}. Give another {other}."
+            raise InputError(text, code="control_unavailable", key="control") from None
+        observation.report(info("remote_address", f"Remote control is at {endpoint(address)}."))
+        yield

@@ -9,7 +9,7 @@ from typing import Any
 
 from dsp.errors import InputError, RunError
 from receiver.cli.terminal import print_json, say
-from receiver.options import PORTS, Options, option
+from receiver.options import Options, control_address, option
 
 _USAGE = (
     "status; steer DEG, steer RA DEC or steer sun; tune HZ; gain DB; calibrate; "
@@ -48,20 +48,22 @@ def _request(words: list[str], beam: str | None, beams_only: bool) -> dict[str, 
     raise InputError(f"{' '.join(words)[:80]!r} is not a command. Give one of: {_USAGE}.")
 
 
-def _ask(port: int, request: dict[str, Any], timeout_s: float) -> dict[str, Any]:
+def _ask(address: int | Path, request: dict[str, Any], timeout_s: float) -> dict[str, Any]:
     import zmq
+
+    from receiver.observation.control_socket import endpoint
 
     with zmq.Context() as context, context.socket(zmq.REQ) as socket:
         # Without a listener nothing is queued, so a command cannot take effect after we gave up.
         socket.linger, socket.immediate = 0, True
         socket.sndtimeo, socket.rcvtimeo = (round(1e3 * s) for s in (min(timeout_s, 3), timeout_s))
-        socket.connect(f"tcp://127.0.0.1:{port}")
         try:
+            socket.connect(endpoint(address))
             socket.send_json(request)
-        except zmq.Again:
+        except zmq.ZMQError:
             raise RunError(
-                f"No receiver listens at port {port}. Start `luneburg run` with --control {port}, "
-                "or check the SSH tunnel.",
+                f"No receiver listens at {endpoint(address)}. Start `luneburg run` with --control "
+                f"{address}, or check the SSH tunnel or who owns the socket.",
                 code="no_receiver",
             ) from None
         try:
@@ -70,7 +72,7 @@ def _ask(port: int, request: dict[str, Any], timeout_s: float) -> dict[str, Any]
             reply = None
     if not (isinstance(reply, dict) and "ok" in reply):
         raise RunError(
-            f"No answer came from port {port} in {timeout_s:g} s. The command may still take "
+            f"No answer came from {address} in {timeout_s:g} s. The command may still take "
             "effect: ask for the status, or give a longer ‹timeout_s›.",
             code="no_answer",
         )
@@ -97,7 +99,7 @@ def _lines(status: dict[str, Any]) -> Iterator[str]:
 
 @dataclass(frozen=True)
 class ControlOptions(Options):
-    port: int = option(MISSING, "PORT", "Of --control.", within=PORTS)
+    port: str = option(MISSING, "PORT|PATH", "That of --control.")
     words: list[str] = option(MISSING, "COMMAND…", f"{_USAGE}.")
     beam: str | None = option(None, "--beam", "The beam to steer, if not the first.", "NAME")
     beams_only: bool = option(False, "--beams-only", "With record, leave the feeds out.")
@@ -106,9 +108,10 @@ class ControlOptions(Options):
 
 def control(asked: ControlOptions, as_json: bool) -> None:
     """Command a receiver that runs on this computer with --control PORT."""
-    reply = _ask(asked.port, _request(asked.words, asked.beam, asked.beams_only), asked.timeout_s)
+    address = control_address("port", asked.port)
+    reply = _ask(address, _request(asked.words, asked.beam, asked.beams_only), asked.timeout_s)
     if not reply["ok"]:
-        raise (InputError if reply["refused"] else RunError)(reply["error"])
+        raise (InputError if reply["refused"] else RunError)(reply["error"], code=reply.get("code"))
     if as_json:
         print_json(reply["status"])
     else:

@@ -11,11 +11,11 @@ from receiver.options import (
     CALIBRATION,
     CAPTURE,
     DURATION,
-    PORTS,
     START,
     STATION,
     CaptureOptions,
     Options,
+    control_address,
     option,
     refuse,
 )
@@ -33,12 +33,12 @@ class RunOptions(Options):
     start_at: str | None = option(
         None, "--start-at", "Wait until then, as in 2027-01-15T20:30Z.", "UTC"
     )
-    control: int | None = option(
+    control: str | None = option(
         None,
         "--control",
-        "Take the commands of `luneburg control` at this loopback port.",
-        "PORT",
-        PORTS,
+        "Take the commands of `luneburg control` at this loopback port, or at a Unix socket such "
+        "as night.sock, which only you can open.",
+        "PORT|PATH",
     )
 
 
@@ -54,9 +54,10 @@ def run(asked: RunOptions, products: ProductOptions, as_json: bool) -> None:
         f"‹start_at› {asked.start_at!s:.40}: not a date and time. Write it as 2027-01-15T20:30Z."
     )
     refuse((asked.start_at is not None and start_ns is None, wrong))
+    control = None if asked.control is None else control_address("control", asked.control)
     setup = load_setup(asked.station, asked.calibration)
     observation = open_station(setup, Reporter(), asked.duration_s, start_ns)
-    receive(observation, products, as_json, control_port=asked.control)
+    receive(observation, products, as_json, control=control)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 import json
 import socket
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from receiver.cli import main
 from receiver.observation.observation import open_station
 from receiver.observation.remote import remote_control
 from receiver.station.setup import load_setup
-from tests.stations import read_beam, scene, write_station
+from tests.stations import Collector, read_beam, scene, write_station
 from tests.waiting import wait_until
 
 
@@ -102,7 +103,7 @@ def test_bad_requests_are_refused_and_the_stream_goes_on(running, port):
 def test_a_run_listens_on_loopback_only_and_can_be_stopped_while_it_waits(luneburg, port, capsys):
     import psutil
 
-    assert "No receiver listens" in luneburg("control", port, "status", "--timeout", 0.1).err
+    assert luneburg("control", port, "status", "--timeout", 0.1).codes == ["no_receiver"]
     listening = []
 
     def stop():
@@ -134,3 +135,66 @@ def test_a_run_waits_for_its_start(luneburg):
     assert datetime.fromisoformat(began) >= start
     for text, cause in (("2020-01-01T00:00Z", "coming year"), ("tonight", "not a date")):
         assert cause in luneburg("run", "s.toml", "--start-at", text).err
+
+
+def test_a_recording_counts_from_the_runs_own_folder_and_replaces_nothing(luneburg):
+    station = write_station("s.toml", source=scene({}, paced=True))
+
+    def command():
+        wait_until(Path("run.sock").is_socket)
+        with zmq.Context() as context, context.socket(zmq.REQ) as client:
+            client.rcvtimeo, client.linger = 60_000, 0
+            client.connect("ipc://run.sock")
+
+            def ask(command, **keys):
+                client.send_json({"command": command, **keys})
+                return client.recv_json()
+
+            try:
+                for folder in ("clip", str(Path("far/away").absolute())):
+                    status = ask("record", folder=folder)["status"]
+                    wait_until(Path(status["recording"], "feeds.sigmf-data").exists)
+                assert ask("record", folder="clip")["refused"]
+                assert Path("run.sock").stat().st_mode & 0o777 == 0o600
+            finally:
+                ask("stop")
+
+    with ThreadPoolExecutor(1) as pool:
+        commanded = pool.submit(command)
+        options = "--out", "night", "--no-iq", "--integrate", 1, "--control", "run.sock"
+        assert luneburg("run", station, *options, "--duration", 60).code == 0
+        commanded.result()
+    assert sorted(map(str, Path().rglob("feeds.sigmf-data"))) == [
+        "far/away/feeds.sigmf-data",
+        "night/clip/feeds.sigmf-data",
+    ]
+    assert not Path("run.sock").exists()
+
+
+def test_a_socket_replaces_only_one_that_nobody_listens_at(luneburg):
+    Path("notes.sock").write_text("mine")
+    with socket.socket(socket.AF_UNIX) as dead, socket.socket(socket.AF_UNIX) as alive:
+        dead.bind("dead.sock")
+        alive.bind("alive.sock")
+        alive.listen()
+        run = "run", write_station("s.toml"), "--duration", 0.01, "--control"
+        assert luneburg(*run, "dead.sock").code == 0
+        for path in ("alive.sock", "notes.sock", "missing/a", "x" * 200 + ".sock"):
+            assert luneburg(*run, path).codes == ["control_unavailable"]
+        for slip in ("56oo", "localhost:5600", 0, 65536):
+            assert luneburg(*run, slip).codes == ["bad_option"]
+    assert (Path("notes.sock").read_text(), Path("alive.sock").is_socket()) == ("mine", True)
+
+
+def test_the_command_reaches_a_socket_and_a_change_may_name_its_sample(luneburg):
+    observation = open_station(load_setup(write_station("s.toml")), print, duration_s=0.05)
+    observation.products.attach(beams := Collector())
+    with remote_control(observation, Path("a b.sock")):
+        assert luneburg("control", "a b.sock", "status", "--json").json["next_sample"] == 0
+        with zmq.Context() as context, context.socket(zmq.REQ) as client:
+            client.rcvtimeo, client.linger = 60_000, 0
+            client.connect("ipc://a b.sock")
+            client.send_json({"command": "steer", "keys": {"steer_deg": 4}, "at_sample": 777})
+            assert client.recv_json()["ok"]
+    observation.run()
+    assert beams.changes == [(777, "beam main: steer_deg = 4")]

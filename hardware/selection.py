@@ -13,7 +13,9 @@ Run = Sequence[Block]
 
 def in_step(before: Block, block: Block) -> bool:
     """Whether the channels have the same tuning, and the same relative phases, in both."""
-    return (before.epoch, before.tuning) == (block.epoch, block.tuning)
+    return all(
+        getattr(before, key) == getattr(block, key) for key in ("epoch", "tuning", "gain_db")
+    )
 
 
 def follows(before: Block, block: Block) -> bool:

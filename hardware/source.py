@@ -62,6 +62,11 @@ class Block:
     """What happened just before this block, in words for the user."""
     jumped: bool = False
     """A replay was sent to another time just before this block, though the indices count on."""
+    gain_db: tuple[float | None, ...] = ()
+    """Each channel's gain as these samples were taken; empty or None where it is unknown.
+
+    A beam has one value, the mean of its feeds' gains.
+    """
 
     def __len__(self) -> int:
         return int(self.samples.shape[1])

@@ -109,7 +109,7 @@ class Calibrator:
         self.acquisition.fill(collector)
         first, limit = collector.first, self.settings.max_delay_samples
         assert first is not None
-        info = replace(self.acquisition.info, tuning=first.tuning)
+        info = replace(self.acquisition.info, tuning=first.tuning, gain_db=first.gain_db)
         found = estimate(samples, channels, references, limit, self._threads, starts)
         skipped = min(starts.values())
         time_ns = None if skipped else first.time_ns

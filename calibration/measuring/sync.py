@@ -133,7 +133,7 @@ class Synchroniser:
         """Measure, apply or begin a calibration, as far as this block allows."""
         if self.state is SyncState.AS_RECORDED:
             return
-        conditions = Conditions(block.epoch, block.tuning, self._source.info.gain_db)
+        conditions = Conditions(block.epoch, block.tuning, block.gain_db)
         if self._conditions is None:
             self._calibrator.accept(self._calibrator.original, conditions)
         if conditions != self._conditions:

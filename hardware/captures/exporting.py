@@ -36,7 +36,9 @@ def _pick(block: Block, channels: Sequence[int]) -> Block:
         return block
     clipped = tuple(n for n, channel in enumerate(channels) if channel in block.clipped)
     marks = block.marks & ~Mark.CLIPPED if block.clipped and not clipped else block.marks
-    return replace(block, samples=block.samples[list(channels)], marks=marks, clipped=clipped)
+    samples, gain_db = block.samples[list(channels)], block.gain_db
+    gain_db = gain_db and tuple(gain_db[channel] for channel in channels)
+    return replace(block, samples=samples, marks=marks, clipped=clipped, gain_db=gain_db)
 
 
 def earlier_export(stem: Path) -> list[Path]:

@@ -56,6 +56,7 @@ class CaptureSource(Source):
         self._info = StreamInfo(
             capture.channels,
             capture.tuning_at(self.first),
+            gain_db=capture.segment_at(self.first).gain_db,
             unconnected=unconnected,
             real=capture.real,
             samples=capture.count(self.first, self.last),

@@ -17,7 +17,7 @@ from hardware.radios.process import RadioProcess
 from hardware.radios.radio import Chunk, RunEnd, Start, shared_full_scale
 from hardware.radios.ring import RingReader
 from hardware.runtime.link import wait_for_any
-from hardware.source import Block, Mark, Tuning
+from hardware.source import Block, Mark, StreamInfo, Tuning
 
 _MOST_NOTICES = 20
 
@@ -187,11 +187,11 @@ class _FlaggedSpan:
 class Changes:
     """What a retune, a change of gain or the noise source does to samples that are yet to come."""
 
-    def __init__(self, tuning: Tuning) -> None:
-        self.tuning = tuning
-        """That of the samples which the reader has reached."""
-        self.steps: list[tuple[int, Tuning, Notice]] = []
-        """From each index on the radios have that tuning, and their phases may have moved."""
+    def __init__(self, stream: StreamInfo) -> None:
+        self.stream = stream
+        """With the tuning and the gains of the samples which the reader has reached."""
+        self.steps: list[tuple[int, StreamInfo, Notice]] = []
+        """From each index on the radios have those settings, and their phases may have moved."""
         self._spans: list[_FlaggedSpan] = []
 
     def begin(self, marks: Mark, index: int) -> None:
@@ -207,7 +207,7 @@ class Changes:
         self._spans = [span for span in self._spans if span.stop is None or span.stop > index]
         marks, taken = Mark.NONE, []
         while self.steps and self.steps[0][0] <= index:
-            _, self.tuning, notice = self.steps.pop(0)
+            _, self.stream, notice = self.steps.pop(0)
             taken.append(notice)
         edges = [step[0] for step in self.steps]
         for span in self._spans:
@@ -223,8 +223,8 @@ class Sequencer:
     not known to keep the channels' phases.
     """
 
-    def __init__(self, group: RadioGroup) -> None:
-        self.changes = Changes(group.tuning)
+    def __init__(self, group: RadioGroup, stream: StreamInfo) -> None:
+        self.changes = Changes(stream)
         self.first: int | None = None
         self.next = 0
         self._group, self._epoch, self._countable = group, 0, True
@@ -236,7 +236,7 @@ class Sequencer:
         if merger.fresh:
             marks |= self._join_run(merger, index)
         assert self.first is not None
-        gaps, block = merger.gaps, merger.take(limit, self.changes.tuning)
+        gaps, block = merger.gaps, merger.take(limit, self.changes.stream.tuning)
         self._epoch += len(steps) + (merger.gaps != gaps and not self._group.gap_keeps_phases)
         notices, self._notices, merger.notices = (*self._notices, *steps, *merger.notices), [], []
         self.next = block.stop
@@ -247,6 +247,7 @@ class Sequencer:
             marks=marks | block.marks,
             epoch=self._epoch,
             notes=notices,
+            gain_db=self.changes.stream.gain_db,
         )
 
     def _join_run(self, merger: Merger, index: int) -> Mark:

@@ -141,8 +141,8 @@ class RadioSource(Source):
         rows = channel_map(sources, geometry)
         converter = Converter(tuning.center_hz, converter_lo_hz, inverted)
         self._group = RadioGroup(sources, rows, tuning, converter, self._closing)
-        self._sequencer = Sequencer(self._group)
         self._info = _stream_info(self._group, geometry.channels)
+        self._sequencer = Sequencer(self._group, self._info)
 
     @property
     def info(self) -> StreamInfo:
@@ -303,9 +303,9 @@ class RadioSource(Source):
                 with self._state:
                     index, changes = self._settled(0.0), self._sequencer.changes
                     if self._started:
-                        changes.steps.append((index, self.info.tuning, notice))
+                        changes.steps.append((index, self.info, notice))
                     else:
-                        changes.tuning = self.info.tuning
+                        changes.stream = self.info
                     # The tuning of a radio that failed meanwhile is unknown.
                     if not self._group.broken:
                         changes.end(Mark.SETTLING, index)

@@ -136,7 +136,9 @@ class Simulator(Source):
         if self._noise_on and self.has_noise_switch:
             marks |= Mark.CALIBRATING
         time_ns = self._began_ns + round(start * 1e9 / tuning.sample_rate_hz)
-        return Block(start, samples, tuning, scale, time_ns, marks, clipped)
+        return Block(
+            start, samples, tuning, scale, time_ns, marks, clipped, gain_db=self.info.gain_db
+        )
 
     def _received(self, start: int, count: int) -> Iq:
         """Everything that enters the channels, before their passbands."""

@@ -47,7 +47,7 @@ _Decimated = tuple[_BeamStream, int, Iq, Mark]
 
 
 class Engine:
-    """No filter reaches across a loss or a retune: each ends a run, and another one begins.
+    """No filter reaches across a loss, a retune or a change of gain: each begins another run.
 
     The stages are generators, so each piece passes through all of them before the next one begins.
     Between two stages, None stands for the end of a run.
@@ -136,7 +136,7 @@ class Engine:
 
     def _deliver_channels(self, run: KernelRun, pieces: list[tuple[KernelOutput, Plan]]) -> None:
         for piece, plan in pieces:
-            for block in run.blocks(piece, _zero_overflows(piece)):
+            for block in run.blocks(piece, _zero_overflows(piece), run.last.gain_db):
                 for product in self.products:
                     product.channels(block, plan)
             run.flags.forget(piece.start - 3 * piece.kernel.behind)
@@ -147,7 +147,8 @@ class Engine:
             if each is not None:
                 each = each._replace(marks=_zero_overflows(each.piece))
             if each is not None and self._is_wanted("beams"):
-                for block in each.run.blocks(each.piece, each.marks):
+                gain_db = each.run.beam_gain_db * len(each.plan.beams)
+                for block in each.run.blocks(each.piece, each.marks, gain_db):
                     for product in self.products:
                         product.beams(block, each.plan)
             yield each
@@ -215,7 +216,15 @@ class Engine:
                     # Not every reader of a beam can see flags, and the noise source is not the sky.
                     part = np.zeros_like(part)
                 time_ns, notes, stream.notes = run.last.time_at(low * factor), stream.notes, ()
-                block = Block(low, part, tuning, time_ns=time_ns, marks=flags | extra, notes=notes)
+                block = Block(
+                    low,
+                    part,
+                    tuning,
+                    time_ns=time_ns,
+                    marks=flags | extra,
+                    notes=notes,
+                    gain_db=run.beam_gain_db,
+                )
                 for product in self.products:
                     product.beam(stream.beam, block, stream.plan.setup)
 

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import pairwise
+from statistics import fmean
 
 import numpy as np
 
@@ -33,7 +34,8 @@ class Aligner:
             yield block
             return
         # Samples of an earlier sync period have other phases than the plan corrects.
-        kind, lines = (block.epoch, block.tuning, block.scale, block.samples.dtype), self._lines
+        kind = block.epoch, block.tuning, block.gain_db, block.scale, block.samples.dtype
+        lines = self._lines
         same = kind == self._kind and not block.jumped
         if not (lines and same and np.array_equal(plan.offsets, lines.delay_samples)):
             self._lines, self._kind = (lines := DelayLines(plan.offsets, Mark.SETTLING)), kind
@@ -83,11 +85,13 @@ def partition(start: int, stop: int, spans: Iterable[Span]) -> list[Span]:
 
 
 class KernelRun:
-    """Unbroken samples of one tuning, on their way through the kernel."""
+    """Unbroken samples of one tuning and gain, on their way through the kernel."""
 
     def __init__(self, first: Block, plan: Plan, kernel: Kernel, threads: int) -> None:
         self.last = first.cut(first.start, first.start)
         """The latest block that has entered."""
+        known = [gain for gain in first.gain_db if gain is not None]
+        self.beam_gain_db = (round(fmean(known), 6),) if known else ()
         self.flags = FlagHistory()
         """Of the samples that have entered."""
         self.flags.add(first.start, first.start, Mark.SETTLING)
@@ -96,7 +100,8 @@ class KernelRun:
         """Those whose output is still inside the filters, each with its first sample."""
 
     def continues_with(self, block: Block) -> bool:
-        return (block.start, block.tuning) == (self.last.stop, self.last.tuning)
+        last = self.last
+        return (block.start, block.tuning, block.gain_db) == (last.stop, last.tuning, last.gain_db)
 
     def process(self, block: Block, plan: Plan, kernel: Kernel) -> list[tuple[KernelOutput, Plan]]:
         """Take the next block, and return the output that it completes."""
@@ -124,11 +129,13 @@ class KernelRun:
             found.append((piece, self._plans[0][1]))
         return found
 
-    def blocks(self, piece: KernelOutput, extra: Mark = Mark.NONE) -> Iterator[Block]:
+    def blocks(
+        self, piece: KernelOutput, extra: Mark, gain_db: tuple[float | None, ...]
+    ) -> Iterator[Block]:
         """Some of the output as blocks, cut wherever the flags that reach it change."""
         last, kernel = self.last, piece.kernel
         time_ns = last.time_at(piece.start)
         whole = Block(piece.start, piece.samples, last.tuning, time_ns=time_ns, epoch=last.epoch)
         spans = self.flags.outputs(kernel.behind, kernel.ahead, 1)
         for start, stop, marks in partition(whole.start, whole.stop, spans):
-            yield replace(whole.cut(start, stop), marks=marks | extra)
+            yield replace(whole.cut(start, stop), marks=marks | extra, gain_db=gain_db)

@@ -89,6 +89,8 @@ class ReplaySource(CaptureSource):
             edges = [block.start, *self.schedule.cuts(block.start, block.stop), block.stop]
             self._parts.extend(block.cut(*pair) for pair in pairwise(edges))
         part = self._parts.popleft()
+        if part.gain_db != self._info.gain_db:
+            self._info = replace(self._info, gain_db=part.gain_db)
         self.setup, notes = self.schedule.setup_at(part.start), part.notes
         if jumped := part.epoch != self._seeks and self._stop is not None:
             self._shift = (self._stop or 0) - part.start

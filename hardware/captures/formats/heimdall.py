@@ -59,6 +59,10 @@ class _Frame:
         return marks | Mark.CLIPPED if self.clipped else marks
 
     @property
+    def gain_db(self) -> tuple[float, ...]:
+        return tuple(tenths / 10 for tenths in struct.unpack_from(f"<{self.channels}I", self.gains))
+
+    @property
     def clipped(self) -> tuple[int, ...]:
         return tuple(n for n in range(self.channels) if self.overdriven >> n & 1)
 
@@ -147,6 +151,7 @@ def read_heimdall(name: str, files: list[File]) -> Contents:
             time_ns=time_ns,
             marks=frame.marks,
             clipped=frame.clipped,
+            gain_db=frame.gain_db,
             notes=(_GAIN_NOTE,) * (frame.gains != before.gains),
         )
         segments += segment.after_loss("Frames are missing.") if lost is None else [segment]

@@ -245,6 +245,7 @@ class Capture(Contents):
                         part.clipped,
                         self.epoch_at(at),
                         part.notes if index == part.start else (),
+                        gain_db=part.gain_db,
                     )
                     yield from [block] if as_stored else zero_invalid(block, reported)
                 at += count

@@ -41,6 +41,7 @@ class Segment:
     notes: tuple[Notice, ...] = ()
     epoch: int | None = None
     """The `Block.epoch` that was recorded, if any was."""
+    gain_db: tuple[float | None, ...] = ()
 
     @property
     def stop(self) -> int:

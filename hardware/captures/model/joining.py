@@ -59,9 +59,11 @@ def _stack(joined: Contents, members: list[Contents], parts: list[Segment]) -> S
     warn_if_unaligned(joined, times, rate_hz)
     epochs = [part.epoch for part in parts if part.epoch is not None]
     clipped: list[int] = []
+    gain_db: list[float | None] = []
     first = 0
     for member, part in zip(members, parts, strict=True):
         clipped += [first + channel for channel in part.clipped]
+        gain_db += part.gain_db or [None] * member.channels
         first += member.channels
     return replace(
         parts[0],
@@ -72,6 +74,7 @@ def _stack(joined: Contents, members: list[Contents], parts: list[Segment]) -> S
         time_ns=next(iter(times), None),
         marks=reduce(or_, (part.marks for part in parts)),
         clipped=tuple(clipped),
+        gain_db=tuple(gain_db) if any(part.gain_db for part in parts) else (),
         notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
         epoch=sum(epochs) if len(epochs) == len(parts) else None,
     )

@@ -184,7 +184,7 @@ class Part:
             return False
         if any(
             getattr(clock, name) != getattr(block, name)
-            for name in ("tuning", "scale", "marks", "clipped", "epoch")
+            for name in ("tuning", "scale", "marks", "clipped", "epoch", "gain_db")
         ):
             return False
         due_ns = clock.time_at(block.start)
@@ -202,6 +202,9 @@ class Part:
             "core:frequency": float(block.tuning.center_hz),
             "luneburg:epoch": int(block.epoch),
         }
+        if gains := set(block.gain_db) - {None}:
+            alike = len(gains) == 1 and None not in block.gain_db
+            segment["luneburg:gain_db"] = block.gain_db[0] if alike else block.gain_db
         optional = {
             "core:datetime": None if block.time_ns is None else format_utc(block.time_ns),
             "luneburg:scale": float(block.scale) if self._shape[0].startswith("ci") else None,

@@ -12,7 +12,7 @@ COLLECTION = ".sigmf-collection"
 
 SIGMF_VERSION = "1.2.5"
 MAJOR_VERSION = 1
-DECLARATION = {"name": "luneburg", "version": f"{MAJOR_VERSION}.1.0", "optional": True}
+DECLARATION = {"name": "luneburg", "version": f"{MAJOR_VERSION}.2.0", "optional": True}
 
 # These names are part of the file format, and stay the same if the flags are renamed.
 MARKS = {

@@ -249,10 +249,23 @@ def _annotated(segment: Segment, capture: Fields, channels: int) -> Segment:
         info("phases_changed" if text.startswith(_NEW_PHASES) else "recorded_note", text)
         for text in capture.items("luneburg:notes", str)
     ]
+    if "luneburg:gain_db" in capture.table:
+        segment = replace(segment, gain_db=_gains(capture, channels))
     if not (names or clipped or notes):
         return segment
     marks = reduce(or_, (MARKS[name] for name in names), Mark.NONE)
     return replace(segment, marks=marks, clipped=tuple(clipped), notes=tuple(notes))
+
+
+def _gains(capture: Fields, channels: int) -> tuple[float | None, ...]:
+    stated = capture.table["luneburg:gain_db"]
+    gains = tuple(stated) if isinstance(stated, list) else (stated,) * channels
+    checked = gains if isinstance(stated, list) else gains[:1]
+    if len(gains) != channels or not all(
+        gain is None or (type(gain) in (int, float) and abs(gain) < 1000) for gain in checked
+    ):
+        raise capture.refuse("luneburg:gain_db", "a gain in dB, or a list of one for each channel")
+    return gains
 
 
 def _scaled(encoding: Encoding, capture: Fields) -> Encoding:

@@ -46,7 +46,8 @@ class Radios:
             samples += np.outer(factor, noise(self.rng, LENGTH))
             marks |= (Mark.CALIBRATING if on else marks) | (Mark.SETTLING if bounce else marks)
         self.was_on, self.start = on, self.start + LENGTH
-        return Block(self.start - LENGTH, samples, self.info.tuning, marks=marks, epoch=self.epoch)
+        block = Block(self.start - LENGTH, samples, self.info.tuning, marks=marks, epoch=self.epoch)
+        return replace(block, gain_db=self.info.gain_db)
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """The base of every table in a station file: strict about keys and numbers, easy about case."""
 
 import difflib
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
@@ -17,6 +18,20 @@ class KeyedError(ValueError):
     def __init__(self, key: Key, message: str, code: str = "bad_value") -> None:
         super().__init__(message)
         self.key, self.code = key, code
+
+
+def check_tilts(key: str, azimuths_deg: Sequence[float], tilts_deg: Sequence[float]) -> None:
+    """Refuse tilts that do not make one direction with each azimuth."""
+    if len(tilts_deg) != len(azimuths_deg):
+        text = f"{len(tilts_deg)} tilts for {len(azimuths_deg)} azimuths. Give one for each"
+        raise KeyedError((key,), text)
+    for azimuth_deg, tilt_deg in zip(azimuths_deg, tilts_deg, strict=True):
+        if abs(tilt_deg) > (most_deg := abs(90 - abs(azimuth_deg))) + 1e-9:
+            raise KeyedError(
+                (key,),
+                f"no direction has an azimuth of {azimuth_deg:g}° and a tilt of {tilt_deg:g}°. "
+                f"Keep the tilt within ±{most_deg:g}° there",
+            )
 
 
 def _leaves(annotation: Any) -> list[Any]:

@@ -191,6 +191,7 @@ class Survey(Settings):
         for key, then, now in (
             ("spacing_m", self.spacing_m, geometry.spacing_m),
             ("feed angles", self.feed_angles_deg, geometry.feed_angles_deg),
+            ("feed tilts", tuple(self.geometry.tilts_deg), tuple(geometry.tilts_deg)),
         ):
             if len(then) != len(now) or not np.allclose(then, now, rtol=1e-6, atol=1e-6):
                 listed = ", ".join(f"{value:g}" for value in then)
@@ -221,19 +222,23 @@ class CalibratedSurvey(SurveyedLens):
 
 
 @lru_cache(8)
-def _scaled(survey: Survey, factors: tuple[tuple[complex, ...], ...]) -> CalibratedSurvey:
+def _scaled(
+    survey: Survey, factors: tuple[tuple[complex, ...], ...], diameter_m: float
+) -> CalibratedSurvey:
     channels = survey.geometry.channels
     pairs = zip(survey.patterns, factors, strict=True)
     modes = tuple(pattern.modes(channels) * np.array(factor) for pattern, factor in pairs)
     return CalibratedSurvey(
-        tuple(pattern.frequency_hz for pattern in survey.patterns), modes, survey
+        tuple(pattern.frequency_hz for pattern in survey.patterns), modes, diameter_m, survey
     )
 
 
-def apply_calibration(survey: Survey, calibration: Calibration | None) -> CalibratedSurvey:
+def apply_calibration(
+    survey: Survey, calibration: Calibration | None, diameter_m: float
+) -> CalibratedSurvey:
     """Calibrations that differ in the radios alone give equal lenses, so designs stay cached."""
     factors = (p.calibration.factors(calibration, p.frequency_hz) for p in survey.patterns)
-    return _scaled(survey, tuple(tuple(np.round(each, 6).tolist()) for each in factors))
+    return _scaled(survey, tuple(tuple(np.round(each, 6).tolist()) for each in factors), diameter_m)
 
 
 def load_survey(path: Path) -> Survey:

@@ -31,6 +31,9 @@ class AzimuthScan:
     """
 
     def __init__(self, geometry: Geometry, lens: Lens, frequency_hz: float) -> None:
+        if geometry.feed_tilts_deg:
+            text = "direction finding needs the feeds in one row, and these have feed_tilts_deg."
+            raise InputError(text, code="tilts_unsupported")
         self.geometry, self.lens, self.frequency_hz = geometry, lens, frequency_hz
         coarse_deg = np.linspace(-90, 90, 721)
         power = (np.abs(manifold(geometry, lens, coarse_deg, frequency_hz)) ** 2).sum(axis=1)

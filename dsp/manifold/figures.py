@@ -80,6 +80,11 @@ def outside_text(edges_deg: tuple[float, float]) -> str:
     return f"below {low}" if edges_deg[1] >= 90 else f"outside {low} to {high}"
 
 
+def cut_text(tilt_deg: float) -> str:
+    """Where the figures of a curve against azimuth hold."""
+    return f"at tilt {tilt_deg:g}°" if tilt_deg else "in the plane"
+
+
 def among_sidelobes(azimuth_deg: Floats, hpbw_deg: float, steer_deg: float) -> Mask:
     """Which azimuths lie on or outside `sidelobe_edges_deg`."""
     return np.asarray(np.abs(azimuth_deg - steer_deg) >= SIDELOBE_WIDTHS * hpbw_deg - 1e-9)

@@ -9,14 +9,16 @@ import numpy as np
 
 from dsp.arrays import Complexes, Floats
 from dsp.errors import InputError
-from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, Geometry
+from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, Angles, Geometry, rightward, unit_vectors
 
 TABLE_VERSION = 1
 
 
 class Lens(Protocol):
-    def voltages(self, geometry: Geometry, azimuth_deg: Floats, frequency_hz: float) -> Complexes:
-        """Feed voltages (azimuth, channel) for a wave of amplitude 1 at each lens's own centre."""
+    def voltages(
+        self, geometry: Geometry, azimuth_deg: Floats, frequency_hz: float, tilt_deg: Angles = 0.0
+    ) -> Complexes:
+        """Voltages (direction, channel) for a wave of amplitude 1 at each lens's own centre."""
         ...
 
     def __hash__(self) -> int:
@@ -27,8 +29,10 @@ class Lens(Protocol):
 class IdealLens:
     """The nearest feed takes the whole wave."""
 
-    def voltages(self, geometry: Geometry, azimuth_deg: Floats, frequency_hz: float) -> Complexes:
-        offset_deg = np.abs(np.subtract.outer(azimuth_deg, geometry.feed_angles_deg))
+    def voltages(
+        self, geometry: Geometry, azimuth_deg: Floats, frequency_hz: float, tilt_deg: Angles = 0.0
+    ) -> Complexes:
+        offset_deg = np.abs(geometry.off_axis_deg(azimuth_deg, tilt_deg))
         lit = offset_deg.argmin(axis=1)[:, None] == np.arange(geometry.feeds)
         return np.tile(lit, LENSES).astype(np.complex128)
 
@@ -45,10 +49,12 @@ class ApertureLens:
     diameter_m: float
     edge_taper_db: float = 10.0
 
-    def voltages(self, geometry: Geometry, azimuth_deg: Floats, frequency_hz: float) -> Complexes:
+    def voltages(
+        self, geometry: Geometry, azimuth_deg: Floats, frequency_hz: float, tilt_deg: Angles = 0.0
+    ) -> Complexes:
         from scipy.special import j0, j1
 
-        offset = np.radians(np.subtract.outer(azimuth_deg, geometry.feed_angles_deg))
+        offset = np.radians(geometry.off_axis_deg(azimuth_deg, tilt_deg))
         u = np.pi * self.diameter_m * frequency_hz / SPEED_OF_LIGHT_M_S * np.sin(offset)
         # J2 = 2·J1/u − J0 is ten times quicker than scipy's jv, but cancels near the axis,
         # where the series take over.
@@ -83,29 +89,50 @@ class FeedPattern:
         inside = (offset_deg >= self.offset_deg[0]) & (offset_deg <= self.offset_deg[-1])
         return np.where(inside, self._spline(offset_deg), 0)
 
+    def round_at(self, apart_deg: Floats, towards_right: Floats) -> Complexes:
+        """The voltage at angles from the axis, where the pattern is taken as round.
+
+        The two halves of the table are blended by `towards_right`, the cosine of the turn about
+        the axis, so that the table itself comes back in its own plane.
+        """
+        right, left = self.at(apart_deg), self.at(-apart_deg)
+        share = np.where(left == 0, 1, np.where(right == 0, 0, (1 + towards_right) / 2))
+        return np.asarray(share * right + (1 - share) * left)
+
 
 @dataclass(frozen=True, eq=False)
 class MeasuredLens:
     """One pattern for all feeds, one for each feed of a lens, or one for each channel.
 
-    The patterns are taken to hold at every frequency.
+    The patterns are taken to be round, and to hold at every frequency.
     """
 
     patterns: tuple[FeedPattern, ...]
 
-    def voltages(self, geometry: Geometry, azimuth_deg: Floats, frequency_hz: float) -> Complexes:
-        offset_deg = np.subtract.outer(azimuth_deg, geometry.feed_angles_deg)
+    def voltages(
+        self, geometry: Geometry, azimuth_deg: Floats, frequency_hz: float, tilt_deg: Angles = 0.0
+    ) -> Complexes:
         count = len(self.patterns)
-        if count == 1:
-            return np.tile(self.patterns[0].at(offset_deg), LENSES)
-        if count not in (geometry.feeds, geometry.channels):
+        if count not in (1, geometry.feeds, geometry.channels):
             raise InputError(
                 f"The lens table has {count} patterns, but the array has {geometry.feeds} feeds "
                 "on each lens. Give the table that was measured on this array.",
                 code="lens_table_mismatch",
             )
-        each = [p.at(offset_deg[:, k % geometry.feeds]) for k, p in enumerate(self.patterns)]
-        return np.tile(np.stack(each, axis=1), geometry.channels // count)
+        offset_deg = geometry.off_axis_deg(azimuth_deg, tilt_deg)
+        feeds: list[Any] = [
+            slice(None) if count == 1 else [k % geometry.feeds] for k in range(count)
+        ]
+        pairs = zip(self.patterns, feeds, strict=True)
+        if geometry.in_plane(tilt_deg):
+            each = [pattern.at(offset_deg[:, own]) for pattern, own in pairs]
+        else:
+            right = rightward(np.array(geometry.feed_angles_deg), geometry.tilts_deg)
+            cosine = unit_vectors(azimuth_deg, tilt_deg) @ right.T
+            cosine = np.clip(cosine / np.maximum(np.sin(np.radians(offset_deg)), 1e-9), -1, 1)
+            each = [pattern.round_at(offset_deg[:, own], cosine[:, own]) for pattern, own in pairs]
+        voltages = np.hstack(each)
+        return np.tile(voltages, geometry.channels // voltages.shape[1])
 
     def to_dict(self) -> dict[str, Any]:
         """The table as plain JSON, from which `from_dict` restores every bit."""

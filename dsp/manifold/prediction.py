@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsp.arrays import Complexes, Floats
-from dsp.geometry import Geometry
+from dsp.geometry import Geometry, unit_vectors
 from dsp.manifold.figures import among_sidelobes, decibels, highest_sidelobe_db, sidelobe_edges_deg
 from dsp.manifold.lens import IdealLens, Lens
 from dsp.manifold.response import lens_responses, manifold, resolving_step_deg
@@ -25,6 +25,12 @@ class BeamModel:
     frequency_hz: float
     hpbw_deg: float
     steer_deg: float
+    tilt_deg: float = 0.0
+    """The beam's. The curves and figures against azimuth hold for the cut at this tilt."""
+
+    @property
+    def axis(self) -> Floats:
+        return unit_vectors(self.steer_deg, self.tilt_deg)
 
     def fine_deg(self, coarsest_deg: float = 0.1, most: int = MOST_AZIMUTHS) -> Floats:
         """Azimuths that show every lobe, with the steering and the sidelobes' edges among them.
@@ -52,14 +58,16 @@ class BeamModel:
         return np.asarray(self._manifold(np.array([self.steer_deg]))[0])
 
     def _manifold(self, azimuth_deg: Floats) -> Complexes:
-        return manifold(self.geometry, self.lens, azimuth_deg, self.frequency_hz)
+        return manifold(
+            self.geometry, self.lens, azimuth_deg, self.frequency_hz, tilt_deg=self.tilt_deg
+        )
 
     def parts(
         self, weights: Weights, azimuth_deg: Floats, frequency_hz: float | None = None
     ) -> Complexes:
         """Each lens's part (azimuth, lens) of the response."""
         at_hz = frequency_hz or self.frequency_hz
-        return lens_responses(self.geometry, self.lens, weights, azimuth_deg, at_hz)
+        return lens_responses(self.geometry, self.lens, weights, azimuth_deg, at_hz, self.tilt_deg)
 
     def sidelobe_db(
         self, weights: Weights, azimuth_deg: Floats, frequency_hz: float | None = None

@@ -1,18 +1,29 @@
 """The array manifold, and the predicted response of a beam."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
 from dsp.arrays import Complexes, Floats
-from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, Geometry, alignment_s, parallax
+from dsp.geometry import (
+    LENSES,
+    SPEED_OF_LIGHT_M_S,
+    Angles,
+    Geometry,
+    alignment_s,
+    angles_deg,
+    around,
+    parallax,
+    wavenumber,
+)
 from dsp.manifold.figures import width_deg
 from dsp.manifold.lens import IdealLens, Lens
 from dsp.manifold.wave_lens import WaveLens
 from dsp.weights import Weights
 
-# Azimuths at a time, which keeps a fine grid of a large array within a few megabytes.
-_CHUNK = 1024
+# Directions × channels at a time, which keeps a fine grid of a large array within a few megabytes.
+_CHUNK = 1 << 17
 
 
 def manifold(
@@ -21,55 +32,77 @@ def manifold(
     azimuth_deg: Floats,
     frequency_hz: float,
     distance_m: float = math.inf,
+    tilt_deg: Angles = 0.0,
 ) -> Complexes:
-    """The steering vectors (azimuth, channel): voltages for a wave of 1, with phase 0 at A1.
+    """The steering vectors (direction, channel): voltages for a wave of 1, with phase 0 at A1.
 
     A source at a finite distance is placed from A2's centre, and there equals the plane wave.
     """
     later_s = np.outer(np.sin(np.radians(azimuth_deg)), geometry.lens_x_m) / SPEED_OF_LIGHT_M_S
     arrival = np.exp(-2j * np.pi * frequency_hz * later_s)
     if math.isfinite(distance_m):
-        near = _near_voltages(geometry, lens, azimuth_deg, frequency_hz, distance_m)
+        near = _near_voltages(geometry, lens, azimuth_deg, frequency_hz, distance_m, tilt_deg)
         return np.asarray(near * arrival[:, 1:2])
-    voltages = lens.voltages(geometry, azimuth_deg, frequency_hz)
+    voltages = lens.voltages(geometry, azimuth_deg, frequency_hz, tilt_deg)
     return np.asarray(voltages * np.repeat(arrival, geometry.feeds, axis=1))
 
 
 def _near_voltages(
-    geometry: Geometry, lens: Lens, azimuth_deg: Floats, frequency_hz: float, distance_m: float
+    geometry: Geometry,
+    lens: Lens,
+    azimuth_deg: Floats,
+    frequency_hz: float,
+    distance_m: float,
+    tilt_deg: Angles,
 ) -> Complexes:
     """With phase 0 at A2. Only the wave model knows the wavefront's curvature across one lens."""
     if isinstance(lens, WaveLens):
-        return lens.near_voltages(geometry, azimuth_deg, frequency_hz, distance_m)
-    seen = parallax(geometry, azimuth_deg, distance_m)
+        return lens.near_voltages(geometry, azimuth_deg, frequency_hz, distance_m, tilt_deg)
+    seen = parallax(geometry, azimuth_deg, distance_m, tilt_deg)
     turns = frequency_hz * seen.further_m / SPEED_OF_LIGHT_M_S
     arrival = distance_m / seen.range_m * np.exp(-2j * np.pi * turns)
-    parts = [
-        np.hsplit(lens.voltages(geometry, seen_deg, frequency_hz), LENSES)[n] * arrival[:, [n]]
-        for n, seen_deg in enumerate(seen.azimuth_deg.T)
-    ]
+    parts = []
+    for n in range(LENSES):
+        voltages = lens.voltages(
+            geometry, seen.azimuth_deg[:, n], frequency_hz, seen.tilt_deg[:, n]
+        )
+        parts.append(np.hsplit(voltages, LENSES)[n] * arrival[:, [n]])
     return np.hstack(parts)
 
 
 def response(
-    geometry: Geometry, lens: Lens, weights: Weights, azimuth_deg: Floats, frequency_hz: float
+    geometry: Geometry,
+    lens: Lens,
+    weights: Weights,
+    azimuth_deg: Floats,
+    frequency_hz: float,
+    tilt_deg: Angles = 0.0,
 ) -> Complexes:
-    """The beam's output voltage (azimuth,) for those waves."""
-    return np.asarray(lens_responses(geometry, lens, weights, azimuth_deg, frequency_hz).sum(1))
+    """The beam's output voltage (direction,) for those waves."""
+    parts = lens_responses(geometry, lens, weights, azimuth_deg, frequency_hz, tilt_deg)
+    return np.asarray(parts.sum(axis=1))
 
 
 def lens_responses(
-    geometry: Geometry, lens: Lens, weights: Weights, azimuth_deg: Floats, frequency_hz: float
+    geometry: Geometry,
+    lens: Lens,
+    weights: Weights,
+    azimuth_deg: Floats,
+    frequency_hz: float,
+    tilt_deg: Angles = 0.0,
 ) -> Complexes:
-    """Each lens's part (azimuth, lens) of the response. Their magnitudes add up to its envelope."""
-    factors = weights.at(frequency_hz)
-    parts = [
-        (manifold(geometry, lens, some_deg, frequency_hz) * factors)
-        .reshape(-1, LENSES, geometry.feeds)
-        .sum(axis=2)
-        for some_deg in np.array_split(azimuth_deg, len(azimuth_deg) // _CHUNK + 1)
-    ]
-    return np.concatenate(parts)
+    """Each lens's part (direction, lens) of the response. Their magnitudes sum to its envelope."""
+    factors = weights.at(frequency_hz).reshape(LENSES, -1, 1)
+    directions = np.array(np.broadcast_arrays(azimuth_deg, tilt_deg))
+    chunks = np.array_split(directions, len(azimuth_deg) * geometry.channels // _CHUNK + 1, axis=1)
+    parts = []
+    for some_deg, tilts_deg in chunks:
+        voltages = lens.voltages(geometry, some_deg, frequency_hz, tilts_deg)
+        parts.append(
+            (voltages.reshape(-1, LENSES, geometry.feeds).swapaxes(0, 1) @ factors)[..., 0]
+        )
+    later_m = np.outer(np.sin(np.radians(azimuth_deg)), geometry.lens_x_m)
+    return np.asarray(np.hstack(parts).T * np.exp(-1j * wavenumber(frequency_hz) * later_m))
 
 
 def steering_delays_s(geometry: Geometry, steer_deg: float) -> Floats:
@@ -77,12 +110,23 @@ def steering_delays_s(geometry: Geometry, steer_deg: float) -> Floats:
     return np.repeat(alignment_s(geometry.spacing_m, np.array([steer_deg])), geometry.feeds)
 
 
+def feed_cut(geometry: Geometry, lens: Lens, frequency_hz: float, offset_deg: Floats) -> Complexes:
+    """The pattern of A1's middle feed, at angles to the right of its axis."""
+    feed = geometry.middle_feed
+    feed_deg, tilt_deg = geometry.feed_angles_deg[feed], float(geometry.tilts_deg[feed])
+    if not tilt_deg:
+        return lens.voltages(geometry, feed_deg + offset_deg, frequency_hz)[:, feed]
+    azimuth_deg, tilts_deg = angles_deg(around(feed_deg, tilt_deg, offset_deg, 0.0))
+    return lens.voltages(geometry, azimuth_deg, frequency_hz, tilts_deg)[:, feed]
+
+
+@lru_cache(64)
 def feed_width_deg(geometry: Geometry, lens: Lens, frequency_hz: float) -> float:
     """The half-power width of the middle feed's own pattern, and at most 90°."""
-    feed = geometry.feeds // 2
     reach_deg = np.geomspace(0.005, 90, 150)
-    azimuth_deg = geometry.feed_angles_deg[feed] + np.concatenate([-reach_deg[::-1], reach_deg])
-    level = np.abs(lens.voltages(geometry, azimuth_deg, frequency_hz)[:, feed])
+    offset_deg = np.concatenate([-reach_deg[::-1], reach_deg])
+    azimuth_deg = geometry.feed_angles_deg[geometry.middle_feed] + offset_deg
+    level = np.abs(feed_cut(geometry, lens, frequency_hz, offset_deg))
     width = width_deg(azimuth_deg, level, float(azimuth_deg[level.argmax()]))
     return width if width < 90 else 90.0
 

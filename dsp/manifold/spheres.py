@@ -6,7 +6,8 @@ travels outward. About each sphere's centre the field is
     Σ_m Σ_l  a_lm · (−j)^l · [j_l(kr) + t_l · h_l(kr)] · P_lm(θ)
 
 where a holds what arrives, from the source and from the other two spheres. P_lm is the normalised
-associated Legendre function at the azimuth θ: feeds and sources all lie in one plane with the axis.
+associated Legendre function at the azimuth θ. That holds where a feed and a source lie in one plane
+with the axis. Where their rolls about the axis differ by φ, each order is multiplied by cos mφ.
 """
 
 import math

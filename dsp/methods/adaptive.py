@@ -6,15 +6,16 @@ What mismatch remains is left to the robust Capon beamformer of Li, Stoica and W
 the wanted steering vector to be that of the most power within a sphere about the model's.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from dsp.arrays import Complexes, Floats
 from dsp.directions.covariance import Covariance, Subspace, split
-from dsp.geometry import SPEED_OF_LIGHT_M_S, Geometry
+from dsp.geometry import SPEED_OF_LIGHT_M_S, Angles, Geometry
 from dsp.manifold.lens import Lens
-from dsp.manifold.response import manifold, resolving_step_deg, steering_delays_s
+from dsp.manifold.response import lens_ripple, manifold, resolving_step_deg, steering_delays_s
 from dsp.weights import Weights
 
 # Shares of the steering vector's power. The first is what 4° and 0.6 dB RMS of error come to.
@@ -32,10 +33,11 @@ class AdaptiveRequest:
     dead: tuple[int, ...] = ()
     errors: tuple[float, ...] = ()
     """Each channel's RMS error of complex gain, relative to 1; empty where there is none."""
+    tilt_deg: float = 0.0
 
 
 def _steered(
-    geometry: Geometry, lens: Lens, request: AdaptiveRequest, azimuth_deg: Floats
+    geometry: Geometry, lens: Lens, request: AdaptiveRequest, azimuth_deg: Floats, tilt_deg: Angles
 ) -> Complexes:
     """Steering vectors (azimuth, channel) after the steering delays.
 
@@ -46,7 +48,7 @@ def _steered(
     delay_s = steering_delays_s(geometry, request.steer_deg)
     middle_s = geometry.lens_x_m.mean() * np.sin(np.radians(azimuth_deg)) / SPEED_OF_LIGHT_M_S
     turns = frequency_hz * np.add.outer(middle_s, delay_s.mean() - delay_s)
-    vectors = manifold(geometry, lens, azimuth_deg, frequency_hz)
+    vectors = manifold(geometry, lens, azimuth_deg, frequency_hz, tilt_deg=tilt_deg)
     return np.asarray(vectors * np.exp(2j * np.pi * turns))
 
 
@@ -57,13 +59,21 @@ def _wanted(
     step_deg = resolving_step_deg(geometry, lens, request.frequency_hz) / 4
     count = min(int(request.error_deg / step_deg) + 1, 1000)
     offsets_deg = np.linspace(-1, 1, 2 * count + 1) * request.error_deg
-    azimuth_deg = np.clip(request.steer_deg + offsets_deg, -90, 90)
-    vectors = space.whitened(_steered(geometry, lens, request, azimuth_deg))
+    # Feeds in a row cannot tell the tilt. There are no fringes in tilt, so a few will do.
+    ripple = lens_ripple(geometry, lens, request.frequency_hz) * bool(geometry.feed_tilts_deg)
+    rows = min(math.ceil(math.radians(request.error_deg) * ripple / 0.1), 12)
+    tilts_deg = request.tilt_deg + np.arange(-rows, rows + 1) * request.error_deg / max(rows, 1)
+    azimuth_deg, tilt_deg = np.meshgrid(
+        np.clip(request.steer_deg + offsets_deg, -90, 90), tilts_deg
+    )
+    vectors = space.whitened(
+        _steered(geometry, lens, request, azimuth_deg.ravel(), tilt_deg.ravel())
+    )
     misfit = space.misfit(vectors)
     best = int(misfit.argmin())
     if misfit[best] < FOUND_WITHIN + min(2 * space.expected_misfit(vectors[best]), 0.3):
         return vectors[best], float(misfit[best])
-    return vectors[count], 0.0
+    return vectors[len(vectors) // 2], 0.0
 
 
 def _loading(values: Floats, parts: Floats, mismatch: float) -> float:
@@ -80,7 +90,7 @@ def _loading(values: Floats, parts: Floats, mismatch: float) -> float:
 
 def matched_weights(geometry: Geometry, lens: Lens, request: AdaptiveRequest) -> Weights:
     """The beam of the best SNR in noise alone. It is used until a covariance has been measured."""
-    vector = _steered(geometry, lens, request, np.array([request.steer_deg]))[0]
+    vector = _steered(geometry, lens, request, np.array([request.steer_deg]), request.tilt_deg)[0]
     vector[list(request.dead)] = 0
     power = float(np.vdot(vector, vector).real) or 1.0
     return Weights(steering_delays_s(geometry, request.steer_deg), vector.conj() / power)

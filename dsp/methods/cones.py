@@ -1,5 +1,6 @@
 """Writing down a second-order cone programme over complex weights and some real bounds."""
 
+from copy import copy
 from typing import Any
 
 import clarabel
@@ -23,6 +24,13 @@ class Programme:
         self._next_bound = 2 * weights
         self._rows: list[Forms] = []
         self._cones: list[Any] = []
+        self._solution = np.zeros(self._size + 1)
+
+    def copy(self) -> "Programme":
+        """One that can take further constraints, and leave this one as it is."""
+        other = copy(self)
+        other._rows, other._cones = list(self._rows), list(self._cones)
+        return other
 
     def times_weights(self, matrix: Complexes) -> Forms:
         """The forms `matrix @ w`."""
@@ -73,6 +81,10 @@ class Programme:
             self._rows.append(rows)
             self._cones += cones
 
+    def value(self, bound: Forms) -> float:
+        """What a bound came to in the latest solution."""
+        return float((bound @ self._solution)[0])
+
     def minimise(self, cost: Forms) -> Complexes | None:
         """The best weights, or None if there are none that meet the constraints."""
         rows = sparse.csc_matrix(sparse.vstack(self._rows))
@@ -93,5 +105,6 @@ class Programme:
         ).solve()
         if str(solution.status) not in ("Solved", "AlmostSolved"):
             return None
+        self._solution[:used] = solution.x
         real, imag = np.reshape(solution.x[: 2 * self._weights], (2, -1))
         return np.asarray(real + 1j * imag)

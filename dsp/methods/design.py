@@ -9,16 +9,22 @@ from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.manifold.lens import Lens
 from dsp.manifold.response import feed_width_deg, steering_delays_s
-from dsp.methods.design_programme import least_loss_db, lowest_sidelobes
+from dsp.methods.design_programme import Problem
 from dsp.methods.design_request import DesignRequest, check_received, wanted_voltages
+from dsp.methods.sphere_programme import SphereProblem
 from dsp.weights import Weights
 
 SMOOTH_LOSS_DB = 6.0
 FRINGES_LOSS_DB = 1.0
+SPHERE_FRINGES_LOSS_DB = 1.3
 # At the least loss there is no freedom left to lower the sidelobes with.
 MARGIN_DB = 0.5
 LARGEST_LOSS_DB = 20.0
 WIDEST_DEG = 90.0
+
+
+def problem(geometry: Geometry, lens: Lens, request: DesignRequest) -> Problem:
+    return (SphereProblem if request.sphere else Problem)(geometry, lens, request)
 
 
 def _remedies(geometry: Geometry, lens: Lens, request: DesignRequest, least_db: float) -> list[str]:
@@ -27,7 +33,7 @@ def _remedies(geometry: Geometry, lens: Lens, request: DesignRequest, least_db: 
 
     def works(changed: DesignRequest) -> bool:
         return all(
-            least_loss_db(geometry, lens, changed, quick=quick) + 0.05 <= allowed_db
+            problem(geometry, lens, changed).least_loss_db(quick=quick) + 0.05 <= allowed_db
             for quick in (True, False)
         )
 
@@ -38,17 +44,18 @@ def _remedies(geometry: Geometry, lens: Lens, request: DesignRequest, least_db: 
         remedies.append('‹main_lobe› = "fringes"')
     if request.nulls_deg and works(replace(request, nulls_deg=())):
         nearest = min(request.nulls_deg, key=lambda null: abs(null - request.steer_deg))
-        others = tuple(null for null in request.nulls_deg if null != nearest)
-        one = works(replace(request, nulls_deg=others))
+        others_deg, tilts_deg = np.array(request.nulls)[:, request.nulls[0] != nearest].tolist()
+        one = works(replace(request, nulls_deg=(*others_deg,), null_tilts_deg=(*tilts_deg,)))
         remedies.append(f"no null at {nearest:g}°" if one else "no ‹nulls_deg›")
-    outermost = float(np.clip(request.steer_deg, *np.array(geometry.feed_angles_deg)[[0, -1]]))
+    outermost = float(np.clip(request.steer_deg, *np.sort(geometry.feed_angles_deg)[[0, -1]]))
     widths = [request.hpbw_deg * factor**way for factor in (1.2, 1.5, 2, 3, 5) for way in (1, -1)]
-    widths.append(1.3 * feed_width_deg(geometry, lens, request.frequency_hz))
+    widths += [n * feed_width_deg(geometry, lens, request.frequency_hz) for n in (1.3, 1)]
     inward = math.copysign(request.hpbw_deg / 2, -request.steer_deg)
     steerings = [outermost + step * inward for step in (0, 1, 2, 4)]
     trials = {
         "hpbw_deg": [width for width in widths if width <= WIDEST_DEG],
         "steer_deg": [steer for steer in steerings if steer * request.steer_deg > 0],
+        "tilt_deg": [request.tilt_deg * share for share in (0.7, 0.4, 0) if request.tilt_deg],
         "bandwidth_hz": [request.bandwidth_hz / 4**step for step in (1, 3)],
     }
     for key, values in trials.items():
@@ -62,6 +69,7 @@ def _remedies(geometry: Geometry, lens: Lens, request: DesignRequest, least_db: 
 def _refusal(geometry: Geometry, lens: Lens, request: DesignRequest, least_db: float) -> InputError:
     kind = "smooth beam" if request.smooth else "beam with fringes"
     asked = f"a {kind} {request.hpbw_deg:g}° wide at {request.steer_deg:g}°"
+    asked += f", tilt {request.tilt_deg:g}°" if request.tilt_deg else ""
     asked += " with these nulls" if request.nulls_deg else ""
     asked += f" without the {len(request.dead)} dead or uncalibrated feeds" if request.dead else ""
     if math.isfinite(least_db):
@@ -80,12 +88,14 @@ def design(geometry: Geometry, lens: Lens, request: DesignRequest) -> Weights:
     check_received(wanted_voltages(geometry, lens, request), request)
     loss_db = request.max_snr_loss_db
     if loss_db is None:
-        loss_db = SMOOTH_LOSS_DB if request.smooth else FRINGES_LOSS_DB
-    weight = lowest_sidelobes(geometry, lens, request, loss_db)
+        fringes_db = SPHERE_FRINGES_LOSS_DB if request.sphere else FRINGES_LOSS_DB
+        loss_db = SMOOTH_LOSS_DB if request.smooth else fringes_db
+    posed = problem(geometry, lens, request)
+    weight = posed.lowest_sidelobes(loss_db)
     if weight is None:
-        least_db = least_loss_db(geometry, lens, request)
+        least_db = posed.least_loss_db()
         if request.max_snr_loss_db is None and least_db + MARGIN_DB <= LARGEST_LOSS_DB:
-            weight = lowest_sidelobes(geometry, lens, request, least_db + MARGIN_DB)
+            weight = posed.lowest_sidelobes(least_db + MARGIN_DB)
         if weight is None:
             raise _refusal(geometry, lens, request, least_db)
     return Weights(steering_delays_s(geometry, request.steer_deg), weight)

@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from dsp.arrays import Complexes, Floats
+from dsp.arrays import Complexes, Floats, Ints
 from dsp.errors import InputError
-from dsp.geometry import SPEED_OF_LIGHT_M_S, Geometry
+from dsp.geometry import SPEED_OF_LIGHT_M_S, Angles, Geometry
 from dsp.manifold.figures import SIDELOBE_WIDTHS, noise_cost_db
 from dsp.manifold.lens import IdealLens, Lens
 from dsp.manifold.response import fringe_ripple, lens_ripple, manifold
@@ -49,7 +49,7 @@ def _between(low: float, high: float, step: float) -> Floats:
 
 
 @dataclass(frozen=True)
-class _Problem:
+class Problem:
     geometry: Geometry
     lens: Lens
     request: DesignRequest
@@ -67,6 +67,11 @@ class _Problem:
         return sorted(set(channels) - set(self.request.dead))
 
     @cached_property
+    def owners(self) -> Ints:
+        """The lens of each of those channels."""
+        return np.array(self.live, np.int64) // self.geometry.feeds
+
+    @cached_property
     def centre(self) -> int:
         return phase_centre(self.wanted)
 
@@ -79,7 +84,7 @@ class _Problem:
         top_hz = self.request.frequency_hz + self.request.bandwidth_hz / 2
         return lens_ripple(self.geometry, self.lens, top_hz)
 
-    def _sampling(self, fringes: bool) -> tuple[float, int]:
+    def sampling(self, fringes: bool) -> tuple[float, int]:
         """The grid's step of azimuth, and its number of frequencies."""
         request = self.request
         outer = fringe_ripple(self.geometry, request.frequency_hz) if fringes else 0.0
@@ -91,7 +96,7 @@ class _Problem:
         return step_deg, 1 + math.ceil(across / turn) if across > NARROW_TURN else 1
 
     def _points(self, fringes: bool) -> float:
-        step_deg, frequencies = self._sampling(fringes)
+        step_deg, frequencies = self.sampling(fringes)
         each = self.geometry.channels * (1 if self.ideal else 180 / step_deg)
         return each * frequencies
 
@@ -111,7 +116,7 @@ class _Problem:
                 "the lens's diameter.",
                 code="design_too_large",
             )
-        count = self._sampling(self.fringes)[1]
+        count = self.sampling(self.fringes)[1]
         places = np.linspace(-0.5, 0.5, count) if count > 1 else np.zeros(1)
         return self.request.frequency_hz + places * self.request.bandwidth_hz
 
@@ -127,7 +132,7 @@ class _Problem:
             edges = np.concatenate([[-90], (feeds[1:] + feeds[:-1]) / 2, [90]])
             outside = ((edges[:-1] < low) | (edges[1:] > high)) & (self.wanted[: len(feeds)] == 0)
             return feeds[(feeds > low) & (feeds < high)], feeds[outside]
-        step_deg = self._sampling(self.fringes)[0]
+        step_deg = self.sampling(self.fringes)[0]
         main = _between(max(low, -90), min(high, 90), min(step_deg, hpbw_deg / 6))
         return main, np.concatenate([_between(-90, low, step_deg), _between(high, 90, step_deg)])
 
@@ -142,12 +147,15 @@ class _Problem:
         )
         return np.concatenate([[*h[:1], *(h[1:] + h[:-1]) / 2, *h[-1:]] for h in halves])
 
-    def steered(self, azimuth_deg: Floats, band_hz: Floats, *, phased: bool) -> Complexes:
+    def steered(
+        self, azimuth_deg: Floats, band_hz: Floats, tilt_deg: Angles | None = None, *, phased: bool
+    ) -> Complexes:
         """The manifold (frequency and azimuth, live channel) after the steering delays.
 
-        Without `phased`, the lenses stand in one place.
+        The tilt is by default the beam's. Without `phased`, the lenses stand in one place.
         """
         geometry, lens = self.geometry, self.lens
+        tilt_deg = self.request.tilt_deg if tilt_deg is None else tilt_deg
         if phased:
             # The steering delays, counted from the wave's arrival at the phase centre.
             sine, x_m = math.sin(math.radians(self.request.steer_deg)), geometry.lens_x_m
@@ -156,28 +164,35 @@ class _Problem:
                 np.add.outer(centre_m, np.repeat(x_m * sine, geometry.feeds)) / SPEED_OF_LIGHT_M_S
             )
             each = [
-                manifold(geometry, lens, azimuth_deg, f) * np.exp(2j * np.pi * f * ahead_s)
+                manifold(geometry, lens, azimuth_deg, f, tilt_deg=tilt_deg)
+                * np.exp(2j * np.pi * f * ahead_s)
                 for f in band_hz
             ]
         else:
-            each = [lens.voltages(geometry, azimuth_deg, f) for f in band_hz]
+            each = [lens.voltages(geometry, azimuth_deg, f, tilt_deg) for f in band_hz]
         return np.asarray(np.concatenate(each)[:, self.live])
 
     def by_lens(self, programme: Programme, vectors: Complexes) -> list[Forms]:
         """The part of the response that comes from each lens in use."""
-        owner = np.array(self.live) // self.geometry.feeds
-        return [programme.times_weights(vectors * (owner == lens)) for lens in np.unique(owner)]
+        owners = self.owners
+        return [programme.times_weights(vectors * (owners == lens)) for lens in np.unique(owners)]
+
+    def hold_vectors(self, programme: Programme, vectors: Complexes, limit: Forms) -> None:
+        whole = self.fringes
+        parts = [programme.times_weights(vectors)] if whole else self.by_lens(programme, vectors)
+        programme.sum_within(parts, limit)
 
     def hold_down(
-        self, programme: Programme, azimuth_deg: Floats, band_hz: Floats, limit: Forms
+        self,
+        programme: Programme,
+        azimuth_deg: Floats,
+        band_hz: Floats,
+        limit: Forms,
+        tilt_deg: Angles | None = None,
     ) -> None:
         if azimuth_deg.size and band_hz.size:
-            vectors = self.steered(azimuth_deg, band_hz, phased=self.fringes)
-            whole = self.fringes
-            parts = (
-                [programme.times_weights(vectors)] if whole else self.by_lens(programme, vectors)
-            )
-            programme.sum_within(parts, limit)
+            vectors = self.steered(azimuth_deg, band_hz, tilt_deg, phased=self.fringes)
+            self.hold_vectors(programme, vectors, limit)
 
     def bell(self, azimuth_deg: Floats) -> Floats:
         return bell(self.geometry, self.lens, self.request, azimuth_deg)
@@ -191,15 +206,22 @@ class _Problem:
         lit_deg = nearest_feed_deg(self.geometry, self.request)
         return np.asarray(feeds[(self.bell(feeds) > 0.4) & (feeds != lit_deg)])
 
+    def unit_gain(self) -> Programme:
+        programme = Programme(len(self.live), bounds=12)
+        gain = programme.times_weights(self.wanted[None, self.live])
+        programme.zero(gain - programme.constants(1.0))
+        programme.zero(1j * gain)
+        return programme
+
+    def hold_nulls(self, programme: Programme) -> None:
+        azimuth_deg, tilt_deg = self.request.nulls
+        depth = programme.constants(NULL_DEPTH)
+        self.hold_down(programme, azimuth_deg, self.band_hz, depth, tilt_deg)
+
     def main_lobe(self) -> Programme:
         """A programme with all that the request fixes: the gain, the main lobe and the nulls."""
         request, main_deg = self.request, self.azimuths_deg[0]
-        programme = Programme(len(self.live), bounds=10)
-        on_axis = self.wanted[None, self.live]
-        gain = programme.times_weights(on_axis)
-        programme.zero(gain - programme.constants(1.0))
-        programme.zero(1j * gain)
-
+        programme, on_axis = self.unit_gain(), self.wanted[None, self.live]
         shape = np.tile(self.bell(main_deg), len(self.band_hz))
         # On the side of a close null, the bell's skirt is only a ceiling.
         skirt = np.zeros(len(shape), bool)
@@ -217,13 +239,14 @@ class _Problem:
             shares = self.by_lens(programme, on_axis)
             for departure, share in zip(self.by_lens(programme, departures), shares, strict=True):
                 programme.each_within(departure, ENVELOPE_TOLERANCE * share)
-        pins_deg = self.half_power_deg()
-        pins = self.steered(pins_deg, np.array([request.frequency_hz]), phased=request.smooth)
-        programme.zero(programme.times_weights(pins) - programme.constants(self.bell(pins_deg)))
-        if request.smooth:
-            programme.zero(1j * programme.times_weights(pins))
-        depth = programme.constants(NULL_DEPTH)
-        self.hold_down(programme, np.array(request.nulls_deg), self.band_hz, depth)
+        # With one feed on each lens, the width of the fringes' envelope is that of the feed.
+        if request.smooth or np.bincount(self.owners).max() > 1:
+            pins_deg = self.half_power_deg()
+            pins = self.steered(pins_deg, np.array([request.frequency_hz]), phased=request.smooth)
+            programme.zero(programme.times_weights(pins) - programme.constants(self.bell(pins_deg)))
+            if request.smooth:
+                programme.zero(1j * programme.times_weights(pins))
+        self.hold_nulls(programme)
         return programme
 
     def noise(self, programme: Programme) -> Forms:
@@ -258,42 +281,32 @@ class _Problem:
         full[self.live] = pruned(weight)
         return full
 
+    def least_loss_db(self, *, quick: bool = False) -> float:
+        """The SNR that any useful beam of this kind gives up; infinite if there is none.
 
-def least_loss_db(
-    geometry: Geometry, lens: Lens, request: DesignRequest, *, quick: bool = False
-) -> float:
-    """The SNR that any useful beam of this kind gives up; infinite if there is none.
+        A `quick` answer looks at no sidelobes, and so may be too low.
+        """
+        if not self.wanted.any():
+            return math.inf
+        programme = self.main_lobe()
+        if not quick:
+            useful = programme.constants(10 ** (USEFUL_SIDELOBE_DB / 20))
+            side_deg = self.azimuths_deg[1][:: 1 if self.ideal else 2]
+            self.hold_down(programme, side_deg, np.array([self.request.frequency_hz]), useful)
+        weight = programme.minimise(self.noise(programme))
+        return math.inf if weight is None else noise_cost_db(self.all_channels(weight), self.wanted)
 
-    A `quick` answer looks at no sidelobes, and so may be too low.
-    """
-    problem = _Problem(geometry, lens, request)
-    if not problem.wanted.any():
-        return math.inf
-    programme = problem.main_lobe()
-    if not quick:
-        useful = programme.constants(10 ** (USEFUL_SIDELOBE_DB / 20))
-        side_deg = problem.azimuths_deg[1][:: 1 if problem.ideal else 2]
-        problem.hold_down(programme, side_deg, np.array([request.frequency_hz]), useful)
-    weight = programme.minimise(problem.noise(programme))
-    return (
-        math.inf if weight is None else noise_cost_db(problem.all_channels(weight), problem.wanted)
-    )
-
-
-def lowest_sidelobes(
-    geometry: Geometry, lens: Lens, request: DesignRequest, loss_db: float
-) -> Complexes | None:
-    """The weights (channel,) to follow the steering delays, or None if there are none."""
-    problem = _Problem(geometry, lens, request)
-    programme = problem.main_lobe()
-    noise, leak = problem.noise(programme), problem.leak(programme)
-    sidelobe, cost = programme.new_bound(), programme.new_bound()
-    programme.each_within(noise, programme.constants(10 ** (loss_db / 20)))
-    programme.each_within(sidelobe, programme.constants(10 ** (HIGHEST_SIDELOBE_DB / 20)))
-    problem.hold_down(programme, problem.azimuths_deg[1], problem.band_hz[::2], sidelobe)
-    problem.hold_down(programme, problem.staggered_deg(), problem.band_hz[1::2], sidelobe)
-    # In thousandths, which is the size at which the solver's tolerances resolve it.
-    terms = [sidelobe, 2 * leak, WORTHWHILE_LEVEL * noise]
-    programme.norm_within([1e3 * term for term in terms], cost)
-    weight = programme.minimise(cost)
-    return None if weight is None else problem.all_channels(weight)
+    def lowest_sidelobes(self, loss_db: float) -> Complexes | None:
+        """The weights (channel,) to follow the steering delays, or None if there are none."""
+        programme = self.main_lobe()
+        noise, leak = self.noise(programme), self.leak(programme)
+        sidelobe, cost = programme.new_bound(), programme.new_bound()
+        programme.each_within(noise, programme.constants(10 ** (loss_db / 20)))
+        programme.each_within(sidelobe, programme.constants(10 ** (HIGHEST_SIDELOBE_DB / 20)))
+        self.hold_down(programme, self.azimuths_deg[1], self.band_hz[::2], sidelobe)
+        self.hold_down(programme, self.staggered_deg(), self.band_hz[1::2], sidelobe)
+        # In thousandths, which is the size at which the solver's tolerances resolve it.
+        terms = [sidelobe, 2 * leak, WORTHWHILE_LEVEL * noise]
+        programme.norm_within([1e3 * term for term in terms], cost)
+        weight = programme.minimise(cost)
+        return None if weight is None else self.all_channels(weight)

@@ -23,11 +23,23 @@ class DesignRequest:
     dead: tuple[int, ...] = ()
     errors: tuple[float, ...] = ()
     """Each channel's RMS error of complex gain, relative to 1; empty where there is none."""
+    tilt_deg: float = 0.0
+    sphere: bool = False
+    """Whether sidelobes count over the whole sphere, or only in the cut at `tilt_deg`."""
+    null_tilts_deg: tuple[float, ...] = ()
+    """One for each of `nulls_deg`; empty where all lie in the plane of the lenses."""
+
+    @property
+    def nulls(self) -> tuple[Floats, Floats]:
+        """Their azimuths and their tilts."""
+        return np.array(self.nulls_deg), np.resize(self.null_tilts_deg or 0.0, len(self.nulls_deg))
 
 
 def wanted_voltages(geometry: Geometry, lens: Lens, request: DesignRequest) -> Complexes:
     """The steering vector after the steering delays, with 0 on dead channels."""
-    voltages = lens.voltages(geometry, np.array([request.steer_deg]), request.frequency_hz)[0]
+    voltages = lens.voltages(
+        geometry, np.array([request.steer_deg]), request.frequency_hz, request.tilt_deg
+    )[0]
     voltages[list(request.dead)] = 0
     return np.asarray(voltages)
 

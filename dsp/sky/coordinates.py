@@ -13,7 +13,7 @@ from erfa import ufunc as erfa
 from numpy.typing import ArrayLike
 
 from dsp.arrays import Floats, Mask
-from dsp.geometry import SPEED_OF_LIGHT_M_S
+from dsp.geometry import SPEED_OF_LIGHT_M_S, Angles, unit_vectors
 
 HYDROGEN_HZ = 1_420_405_751.768
 SPEED_OF_LIGHT_KM_S = SPEED_OF_LIGHT_M_S / 1e3
@@ -141,11 +141,13 @@ def locate(site: Observer, target: Target, time_ns: ArrayLike) -> Direction:
     return Direction(*map(np.degrees, (azimuth, off_plane, ahead, bearing, elevation)))
 
 
-def sky_position(site: Observer, azimuth_deg: ArrayLike, time_ns: ArrayLike) -> SkyPosition:
-    """Where on the sky a beam points that is steered to the array's azimuth θ."""
+def sky_position(
+    site: Observer, azimuth_deg: ArrayLike, time_ns: ArrayLike, tilt_deg: Angles = 0.0
+) -> SkyPosition:
+    """Where on the sky a beam points that is steered to the array's azimuth θ and tilt ψ."""
     astrometry = _astrometry(site, time_ns)
-    azimuth = np.radians(np.asarray(azimuth_deg, np.float64)) + np.zeros(np.shape(astrometry))
-    from_east, elevation = erfa.c2s(erfa.s2c(azimuth, 0) @ _array_axes(site))
+    each_deg = np.asarray(azimuth_deg, np.float64) + np.zeros(np.shape(astrometry))
+    from_east, elevation = erfa.c2s(unit_vectors(each_deg, tilt_deg) @ _array_axes(site))
     bearing = erfa.anp(np.pi / 2 - from_east)
     intermediate = erfa.atoiq(b"A", bearing, np.pi / 2 - elevation, astrometry)
     ra, dec = erfa.aticq(*intermediate, astrometry)

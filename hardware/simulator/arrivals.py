@@ -1,6 +1,6 @@
 """How a signal arrives in each channel, from the geometry alone.
 
-The wavefront of a far source travels along (sin θ, −cos θ), and passes A1 at the origin at time 0.
+The wavefront of a far source passes A1 at time 0, and a lens at x later by x · sin θ / c.
 """
 
 from fractions import Fraction
@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from dsp.arrays import Complexes, Floats, Iq
-from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, Geometry
+from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, Angles, Geometry
 from dsp.kernel.decimator import oscillator
 from dsp.manifold.lens import Lens
 from dsp.manifold.wave_lens import WaveLens
@@ -25,16 +25,18 @@ def arrival(
     azimuths_deg: Floats,
     frequency_hz: float,
     distance_m: float | None = None,
+    tilts_deg: Angles = 0.0,
 ) -> tuple[Complexes, Floats]:
     """Each channel's voltage (step, channel), and its delay in seconds at the middle step."""
-    distinct_deg, step = np.unique(azimuths_deg, return_inverse=True)
+    distinct, step = np.unique(azimuths_deg + 1j * tilts_deg, return_inverse=True)
     if distance_m is None:
-        path_m = np.sin(np.radians(distinct_deg))[:, None] * np.cumsum([0.0, *geometry.spacing_m])
+        azimuths, tilts = distinct.real.astype(float), distinct.imag.astype(float)
+        path_m = np.sin(np.radians(azimuths))[:, None] * np.cumsum([0.0, *geometry.spacing_m])
         phasor = np.exp(-2j * np.pi * path_m * frequency_hz / SPEED_OF_LIGHT_M_S)
-        voltage = lens.voltages(geometry, distinct_deg, frequency_hz)
+        voltage = lens.voltages(geometry, azimuths, frequency_hz, tilts)
         voltage = voltage * np.repeat(phasor, geometry.feeds, axis=1)
     else:
-        voltage, path_m = _near(geometry, lens, tuple(distinct_deg), frequency_hz, distance_m)
+        voltage, path_m = _near(geometry, lens, tuple(distinct), frequency_hz, distance_m)
     late_s = np.repeat(path_m[step[len(step) // 2]], geometry.feeds) / SPEED_OF_LIGHT_M_S
     return voltage[step], late_s
 
@@ -43,19 +45,25 @@ def arrival(
 def _near(
     geometry: Geometry,
     lens: Lens,
-    azimuths_deg: tuple[float, ...],
+    directions_deg: tuple[complex, ...],
     frequency_hz: float,
     distance_m: float,
 ) -> tuple[Complexes, Floats]:
-    """Voltages (azimuth, channel) and paths (azimuth, lens) against A2, for a near source."""
-    # Each ray is a complex number: along the boresight, and j times along the line of lenses.
+    """Voltages (azimuth, channel) and paths (azimuth, lens) against A2, for a near source.
+
+    Each direction is its azimuth plus j times its tilt.
+    """
+    azimuths_deg, tilts_deg = np.real(directions_deg), np.imag(directions_deg)
+    # Each ray is a complex number: away from the line of lenses, and j times along it.
     x_m = np.array([-geometry.spacing_m[0], 0, geometry.spacing_m[1]])
     rays = distance_m * np.exp(1j * np.radians(azimuths_deg))[:, None] + 1j * x_m
     path_m = np.abs(rays) - distance_m
     if isinstance(lens, WaveLens):
-        voltage = lens.near_voltages(geometry, np.array(azimuths_deg), frequency_hz, distance_m)
+        voltage = lens.near_voltages(geometry, azimuths_deg, frequency_hz, distance_m, tilts_deg)
         return voltage, path_m
-    every = lens.voltages(geometry, np.angle(rays, deg=True).ravel(), frequency_hz)
+    height = distance_m * np.sin(np.radians(tilts_deg))[:, None] / np.abs(rays)
+    seen_deg = np.degrees(np.arcsin(np.clip(height, -1, 1))).ravel()
+    every = lens.voltages(geometry, np.angle(rays, deg=True).ravel(), frequency_hz, seen_deg)
     own = every.reshape(len(rays), LENSES, LENSES, -1)[:, range(LENSES), range(LENSES)]
     phasor = np.exp(-2j * np.pi * path_m * frequency_hz / SPEED_OF_LIGHT_M_S)
     voltage = own * (phasor * distance_m / np.abs(rays))[:, :, None]

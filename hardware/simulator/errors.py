@@ -55,8 +55,10 @@ def true_lens(scene: Scene, geometry: Geometry, model: Lens) -> Lens:
     rng = np.random.default_rng((scene.seed, 4))
     feed_deg = rng.normal(0, built.feed_error_deg, geometry.channels)
     cable_deg = built.cable_phase_deg * rng.uniform(-1, 1, geometry.channels)
-    coupling = np.exp(2j * np.pi * rng.random(geometry.channels - LENSES))
+    coupling = np.exp(2j * np.pi * rng.random(LENSES * len(geometry.neighbours)))
     coupling *= 0 if built.coupling_db is None else 10 ** (built.coupling_db / 20)
     permittivity = rng.normal(0, built.permittivity_error, LENSES * built.shells)
-    drawn = (tuple(each.tolist()) for each in (permittivity, feed_deg, coupling, cable_deg))
+    tilt_deg = rng.normal(0, built.feed_error_deg, LENSES * len(geometry.feed_tilts_deg))
+    each = permittivity, feed_deg, coupling, cable_deg, tilt_deg
+    drawn = (tuple(values.tolist()) for values in each)
     return WaveLens(built.diameter_m, built.shells, BuildingErrors(*drawn))

@@ -111,7 +111,7 @@ class BuiltArray(Settings):
     permittivity_error: Annotated[float, Field(ge=0, le=0.1)] = 0.0
     """RMS and relative, in every shell."""
     feed_error_deg: Annotated[float, Field(ge=0, le=10)] = 0.0
-    """RMS, in the azimuth of every feed."""
+    """RMS, in the azimuth of every feed, and in its tilt where the feeds have tilts."""
     coupling_db: Annotated[float, Field(ge=-200, le=-6)] | None = None
     """Between neighbouring feeds, each pair with a phase of its own."""
     cable_phase_deg: Annotated[float, Field(ge=0, le=180)] = 0.0

@@ -33,7 +33,9 @@ def field_of_view(setup: Setup, beam: Beam, tuning: Tuning) -> FieldOfView:
 def parked(setup: Setup, beam: Beam) -> Beam:
     """Until a sample tells the time, a tracking beam is steered to the middle feed."""
     geometry = setup.geometry
-    return beam.steered(geometry.feed_angles_deg[geometry.feeds // 2]) if beam.tracked else beam
+    feed = geometry.middle_feed
+    middle_deg = geometry.feed_angles_deg[feed], float(geometry.tilts_deg[feed])
+    return beam.steered(*middle_deg) if beam.tracked else beam
 
 
 def first_sample_ns(setup: Setup, start_ns: int | None = None) -> int:

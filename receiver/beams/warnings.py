@@ -8,11 +8,13 @@ from functools import lru_cache
 import numpy as np
 
 from calibration.survey.file import CalibratedSurvey, Pattern
-from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, name_channels
+from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, elevations_deg, name_channels, unit_vectors
 from dsp.manifold.figures import (
     Lobe,
+    cut_text,
     highest_lobe,
     highest_sidelobe_db,
+    lens_shares,
     noise_cost_db,
     outside_text,
     sidelobe_edges_deg,
@@ -20,8 +22,10 @@ from dsp.manifold.figures import (
 )
 from dsp.manifold.lens import IdealLens
 from dsp.manifold.prediction import BeamModel
+from dsp.manifold.response import feed_width_deg
 from dsp.manifold.surveyed_lens import valid_offset_hz
 from dsp.manifold.wave_lens import MOST_WAVELENGTHS, WaveLens
+from dsp.manifold.whole_sphere import GROUND_K, feed_ground_share
 from dsp.methods.cosine import cosine_weights, wideband_weights
 from dsp.notices import Notice, info, warning
 from dsp.weights import Weights
@@ -34,6 +38,7 @@ from receiver.station.setup import Setup
 
 POOR_SIDELOBE_DB = -25
 NOTABLE_LOSS_DB = 6.05
+CLOSEST_WAVELENGTHS = 0.45
 # Across one lens. From here on, the solutions that a beam needs take some seconds.
 _SLOW_WAVELENGTHS = 30
 
@@ -58,7 +63,8 @@ def _cosine_lobes(target: BeamModel, wideband: bool) -> tuple[float, Lobe]:
 
 
 def _outside(target: BeamModel) -> str:
-    return outside_text(sidelobe_edges_deg(target.hpbw_deg, target.steer_deg))
+    edges_deg = sidelobe_edges_deg(target.hpbw_deg, target.steer_deg)
+    return f"{outside_text(edges_deg)} {cut_text(target.tilt_deg)}"
 
 
 @lru_cache(256)
@@ -73,7 +79,8 @@ def _sidelobe_and_width(target: BeamModel, weights: Weights) -> tuple[float, flo
 
 def _adaptive_warning(setup: Setup, beam: Beam, tuning: Tuning) -> Notice | None:
     azimuth_deg = np.array([beam.steer_deg, *setup.geometry.feed_angles_deg])
-    voltages = setup.lens.voltages(setup.geometry, azimuth_deg, beam.frequency_at(tuning))
+    tilt_deg = np.r_[beam.tilt_deg, setup.geometry.tilts_deg]
+    voltages = setup.lens.voltages(setup.geometry, azimuth_deg, beam.frequency_at(tuning), tilt_deg)
     power = (np.abs(voltages) ** 2).sum(axis=1)
     if power[0] >= 0.1 * power.max():
         return None
@@ -89,6 +96,9 @@ def _partly_served(setup: Setup) -> list[float]:
 
 
 def _cosine_warning(setup: Setup, beam: Beam, tuning: Tuning) -> Notice | None:
+    if setup.geometry.feed_tilts_deg:
+        text = f'‹method› = "{beam.method}" takes the feeds for a row, and ignores their tilts.'
+        return _about(beam, "cosine_with_tilts", f'{text} Use ‹method› = "designed".')
     if partly_deg := _partly_served(setup):
         angles = ", ".join(f"{angle:g}°" for angle in partly_deg[:5]) + ", …" * (
             len(partly_deg) > 5
@@ -111,12 +121,13 @@ def _cosine_warning(setup: Setup, beam: Beam, tuning: Tuning) -> Notice | None:
     found = [f"sidelobes of {level_db:+.1f} dB {_outside(target)}"] * math.isfinite(level_db)
     if not lobe.level_db < level_db + 0.1 and math.isfinite(lobe.level_db):
         found.append(f"a lobe of {lobe.level_db:+.1f} dB at {lobe.azimuth_deg:+.1f}°")
+    fringes = ' with ‹main_lobe› = "fringes"' * (setup.geometry.feeds == 1)
     return _about(
         beam,
         "cosine_sidelobes",
         f'on these lenses ‹method› = "{beam.method}" leaves {" and ".join(found)} (predicted, '
         f"steered to {steer_deg:g}°), as a source reaches several feeds. Use "
-        '‹method› = "designed"; `luneburg pattern` compares them.',
+        f'‹method› = "designed"{fringes}; `luneburg pattern` compares them.',
     )
 
 
@@ -135,6 +146,24 @@ def _designed_warning(setup: Setup, beam: Beam, tuning: Tuning) -> Notice | None
         return _about(beam, "design_width", text)
     vector = target.steering_vector()
     vector[list(left_out(setup))] = 0
+    # Only these designs may miss the width asked.
+    free = beam.over_sphere(setup.geometry) or np.count_nonzero(vector) <= LENSES
+    if free and not isinstance(setup.lens, IdealLens) and abs(got_deg / beam.hpbw_deg - 1) > 0.1:
+        return _about(
+            beam,
+            "design_width",
+            f"these feeds make it about {got_deg:.2g}° wide here, not {beam.hpbw_deg:g}°. Its "
+            "sidelobes still count from twice the width asked.",
+        )
+    unused = np.flatnonzero((lens_shares(weights.weight) < 0.01) & (lens_shares(vector) > 0.1))
+    if beam.main_lobe == "fringes" and len(unused):
+        names = " and ".join(f"A{lens + 1}" for lens in unused)
+        return _about(
+            beam,
+            "lenses_unused",
+            f"the design does without {names}, whose feeds cannot form a lobe {beam.hpbw_deg:g}° "
+            'wide, and so loses their SNR. Change ‹hpbw_deg›, or use ‹method› = "adaptive".',
+        )
     loss_db = noise_cost_db(weights.at(target.frequency_hz), vector)
     if beam.max_snr_loss_db is None and loss_db > NOTABLE_LOSS_DB:
         return _about(
@@ -144,6 +173,49 @@ def _designed_warning(setup: Setup, beam: Beam, tuning: Tuning) -> Notice | None
             "that, or to accept it.",
         )
     return None
+
+
+def _ground_warning(setup: Setup, beam: Beam, tuning: Tuning) -> Notice | None:
+    """Where the beam, or the feeds that form it, reach the horizon within their width."""
+    if setup.station.site is None:
+        return None
+    array = setup.geometry, setup.lens, beam.frequency_at(tuning)
+    axis = unit_vectors(beam.steer_deg, beam.tilt_deg)
+    elevation_deg = float(elevations_deg(axis, setup.station.site.elevation_deg))
+    ideal = isinstance(setup.lens, IdealLens)
+    if elevation_deg >= max(beam.hpbw_deg, 0 if ideal else feed_width_deg(*array)):
+        return None
+    found = f"it is {beam.hpbw_deg:g}° wide, and so takes in the ground's noise"
+    if not ideal:
+        share = feed_ground_share(*array, elevation_deg)
+        found = (
+            f"{share:.0%} of a feed's pattern lies below the horizon. That adds about "
+            f"{share * GROUND_K:.0f} K of ground, and takes as large a share of the sky's signal"
+        )
+    remedy = "Raise the beam, or elevation_deg under [site]."
+    return _about(
+        beam, "beam_on_ground", f"at {elevation_deg:z.0f}° of elevation, {found}. {remedy}"
+    )
+
+
+def _crowding_warning(setup: Setup, tuning: Tuning) -> Notice | None:
+    geometry, diameter_m = setup.geometry, setup.station.lens.diameter_m
+    if diameter_m is None or geometry.feeds < 2:
+        return None
+    lowest_hz = min(beam.frequency_at(tuning) for beam in setup.station.beam)
+    one, other = geometry.feed_vectors[geometry.neighbours.T]
+    apart_m = float(np.linalg.norm(one - other, axis=1).min()) * diameter_m / 2
+    if not 0 < apart_m * lowest_hz / SPEED_OF_LIGHT_M_S < CLOSEST_WAVELENGTHS:
+        return None
+    needed_m = SPEED_OF_LIGHT_M_S / lowest_hz / 2
+    return warning(
+        "feeds_too_close",
+        f"Feeds {1e3 * apart_m:.3g} mm apart do not fit side by side: at {lowest_hz / 1e6:.7g} MHz "
+        f"each needs about {1e3 * needed_m:.3g} mm, half a wavelength. They would also share what "
+        f"the lens collects. Keep them {math.degrees(2 * needed_m / diameter_m):.2g}° apart, or "
+        "use a larger lens.",
+        "array",
+    )
 
 
 def _pattern_warnings(setup: Setup, pattern: Pattern) -> Iterator[Notice]:
@@ -199,12 +271,13 @@ def _survey_warnings(setup: Setup, beam: Beam, tuning: Tuning) -> Iterator[Notic
 
 
 def beam_warnings(setup: Setup, tuning: Tuning) -> list[Notice]:
-    found: list[Notice | None] = []
+    found = [_crowding_warning(setup, tuning)]
     for beam in setup.station.beam:
         found += _survey_warnings(setup, beam, tuning)
         if isinstance(setup.lens, LensFromFile):
             found += setup.lens.notices(beam.frequency_at(tuning))
     for beam in (parked(setup, beam) for beam in setup.station.beam):
+        found.append(_ground_warning(setup, beam, tuning))
         if beam.method == "designed":
             found.append(_designed_warning(setup, beam, tuning))
         elif beam.nulls_deg:

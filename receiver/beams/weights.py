@@ -7,7 +7,7 @@ import numpy as np
 
 from dsp.errors import InputError
 from dsp.geometry import Geometry
-from dsp.manifold.lens import Lens
+from dsp.manifold.lens import IdealLens, Lens
 from dsp.manifold.prediction import BeamModel
 from dsp.methods.adaptive import AdaptiveRequest, matched_weights
 from dsp.methods.cosine import cosine_weights, wideband_weights
@@ -38,14 +38,24 @@ def channel_errors(setup: Setup) -> tuple[float, ...]:
 
 def beam_model(setup: Setup, beam: Beam, tuning: Tuning) -> BeamModel:
     return BeamModel(
-        setup.geometry, setup.lens, beam.frequency_at(tuning), beam.hpbw_deg, beam.steer_deg
+        setup.geometry,
+        setup.lens,
+        beam.frequency_at(tuning),
+        beam.hpbw_deg,
+        beam.steer_deg,
+        beam.tilt_deg,
     )
 
 
 def pointing(setup: Setup, beam: Beam, tuning: Tuning) -> AdaptiveRequest:
     error_deg = beam.hpbw_deg / 5 if beam.pointing_error_deg is None else beam.pointing_error_deg
     return AdaptiveRequest(
-        beam.frequency_at(tuning), beam.steer_deg, error_deg, left_out(setup), channel_errors(setup)
+        beam.frequency_at(tuning),
+        beam.steer_deg,
+        error_deg,
+        left_out(setup),
+        channel_errors(setup),
+        beam.tilt_deg,
     )
 
 
@@ -64,6 +74,9 @@ def request(setup: Setup, beam: Beam, tuning: Tuning) -> DesignRequest:
         beam.nulls_deg,
         left_out(setup),
         tuple(round(math.hypot(error, LEAST_ERROR), 3) for error in errors),
+        beam.tilt_deg,
+        beam.over_sphere(setup.geometry),
+        beam.null_tilts_deg or (),
     )
 
 
@@ -72,13 +85,40 @@ def _designed(geometry: Geometry, lens: Lens, asked: DesignRequest) -> Weights:
     return designer.design(geometry, lens, asked)
 
 
+def _check_tilt(setup: Setup, beam: Beam) -> None:
+    if beam.tilt_deg and not setup.geometry.feed_tilts_deg:
+        raise InputError(
+            "feeds in one row cannot steer out of their plane. Remove ‹tilt_deg›, or give the "
+            "feeds feed_tilts_deg.",
+            code="tilt_needs_feeds",
+        )
+    if beam.tilt_deg and beam.method.startswith("cosine"):
+        raise InputError(
+            f'‹method› = "{beam.method}" steers in azimuth alone. Remove ‹tilt_deg›, or use '
+            '‹method› = "designed".',
+            code="tilts_unsupported",
+        )
+    if (
+        beam.method == "designed"
+        and beam.sidelobes == "sphere"
+        and isinstance(setup.lens, IdealLens)
+    ):
+        raise InputError(
+            'ideal lenses have no pattern out of their plane. Use ‹sidelobes› = "plane", or '
+            "another lens model.",
+            code="tilts_unsupported",
+        )
+
+
 def draft_weights(setup: Setup, beam: Beam, tuning: Tuning) -> Weights:
     """What stands in for a `designed` beam while its design is under way."""
+    _check_tilt(setup, beam)
     return draft(setup.geometry, setup.lens, request(setup, beam, tuning))
 
 
 def beam_weights(setup: Setup, beam: Beam, tuning: Tuning) -> Weights:
     """The weights for calibrated channels; for an `adaptive` beam, those that it starts with."""
+    _check_tilt(setup, beam)
     geometry = setup.geometry
     if beam.method == "cosine":
         return cosine_weights(geometry, beam.frequency_at(tuning), beam.hpbw_deg, beam.steer_deg)

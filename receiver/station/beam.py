@@ -7,10 +7,11 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from dsp.geometry import Geometry
 from dsp.kernel.branches import USABLE_BAND
 from dsp.kernel.decimator import decimation
 from dsp.sky.coordinates import FixedTarget, Observer, Sun, Target, locate
-from hardware.settings import KeyedError, Settings
+from hardware.settings import KeyedError, Settings, check_tilts
 from hardware.source import Tuning
 
 BeamMethod = Literal["cosine", "cosine-wideband", "designed", "adaptive"]
@@ -24,7 +25,7 @@ _PLAIN_NAME = re.compile(r"\w([\w .+-]{0,58}[\w+-])?")
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|.*\.part\d+", re.IGNORECASE)
 
 
-_POINTINGS = ({"steer_deg"}, {"ra_deg", "dec_deg"}, {"target"})
+_POINTINGS = ({"steer_deg", "tilt_deg"}, {"ra_deg", "dec_deg"}, {"target"})
 
 
 def without_other_pointing(table: Mapping[str, Any], keys: Mapping[str, Any]) -> dict[str, Any]:
@@ -40,7 +41,8 @@ class Beam(Settings):
     method: BeamMethod = "cosine"
     hpbw_deg: Annotated[float, Field(ge=0.01, le=90)] = 10.0
     steer_deg: _Azimuth = 0.0
-    # To track a source, in place of steer_deg:
+    tilt_deg: _Azimuth = 0.0
+    # To track a source, in place of steer_deg and tilt_deg:
     ra_deg: Annotated[float, Field(ge=0, le=360)] | None = None
     dec_deg: Annotated[float, Field(ge=-90, le=90)] | None = None
     target: Literal["sun"] | None = None
@@ -50,6 +52,8 @@ class Beam(Settings):
     main_lobe: Literal["smooth", "fringes"] = "smooth"
     max_snr_loss_db: Annotated[float, Field(gt=0, le=40)] | None = None
     nulls_deg: Annotated[tuple[_Azimuth, ...], Field(max_length=MAX_NULLS)] = ()
+    null_tilts_deg: Annotated[tuple[_Azimuth, ...], Field(max_length=MAX_NULLS)] | None = None
+    sidelobes: Literal["plane", "sphere"] | None = None
     # For "adaptive":
     pointing_error_deg: Annotated[float, Field(ge=0, le=45)] | None = None
     adapt_s: Annotated[float, Field(ge=1e-6, le=1e6)] | None = None
@@ -77,9 +81,17 @@ class Beam(Settings):
             raise KeyedError((key,), "missing. A source needs both ra_deg and dec_deg")
         if self.target is not None and self.ra_deg is not None:
             raise KeyedError(("target",), "ra_deg and dec_deg name a source already. Remove one")
-        if self.tracked and self.steer_deg:
-            raise KeyedError(("steer_deg",), f"the beam tracks {self.tracked}. Remove one")
+        for key in ("steer_deg", "tilt_deg"):
+            if self.tracked and getattr(self, key):
+                raise KeyedError((key,), f"the beam tracks {self.tracked}. Remove one")
+        check_tilts("tilt_deg", [self.steer_deg], [self.tilt_deg])
+        if self.null_tilts_deg is not None:
+            check_tilts("null_tilts_deg", self.nulls_deg, self.null_tilts_deg)
         return self
+
+    def over_sphere(self, geometry: Geometry) -> bool:
+        """Whether a design counts its sidelobes over the whole sphere."""
+        return self.sidelobes == "sphere" if self.sidelobes else bool(geometry.feed_tilts_deg)
 
     @property
     def tracked(self) -> Target | None:
@@ -93,10 +105,10 @@ class Beam(Settings):
             return self.steer_deg
         return float(locate(site, self.tracked, time_ns).azimuth_deg)
 
-    def steered(self, steer_deg: float) -> Self:
-        """This beam, held at one azimuth."""
+    def steered(self, steer_deg: float, tilt_deg: float | None = None) -> Self:
+        """This beam, held at one azimuth, and at its own tilt unless one is given."""
         held = {"steer_deg": steer_deg, "ra_deg": None, "dec_deg": None, "target": None}
-        return self.model_copy(update=held)
+        return self.model_copy(update=held | ({} if tilt_deg is None else {"tilt_deg": tilt_deg}))
 
     @property
     def identity(self) -> Identity:

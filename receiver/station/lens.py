@@ -77,7 +77,7 @@ def load_lens(table: LensTable, geometry: Geometry, center_hz: float | None = No
         return read_lens_table(path, geometry, center_hz, cut)
     survey = load_survey(path)
     survey.require_geometry(geometry, path)
-    return apply_calibration(survey, None)
+    return apply_calibration(survey, None, table.diameter_m or 0)
 
 
 def tied_lens(lens: Lens, calibration: Calibration | None) -> Lens:
@@ -86,7 +86,7 @@ def tied_lens(lens: Lens, calibration: Calibration | None) -> Lens:
         return lens
     # A calibration of another array is refused where the file that it came from is known.
     fits = calibration is not None and len(calibration) == lens.survey.geometry.channels
-    return apply_calibration(lens.survey, calibration if fits else None)
+    return apply_calibration(lens.survey, calibration if fits else None, lens.diameter_m)
 
 
 def stored_lens(lens: Lens) -> dict[str, Any] | None:
@@ -100,5 +100,7 @@ def restore_lens(table: LensTable, stored: Mapping[str, Any] | None) -> Lens:
     if table.model != "measured":
         return _modelled_lens(table)
     if isinstance(stored, Mapping) and stored.get("format") == SURVEY_FILE.name:
-        return apply_calibration(Survey.from_dict(stored, "The stored survey"), None)
+        return apply_calibration(
+            Survey.from_dict(stored, "The stored survey"), None, table.diameter_m or 0
+        )
     return MeasuredLens.from_dict(stored or {})

@@ -18,7 +18,7 @@ from pydantic import (
 from calibration.settings import CalibrationSettings
 from dsp.geometry import Geometry
 from hardware.radios.settings import IioSettings, RadioSettings, SoapySettings
-from hardware.settings import KeyedError, Metres, Settings
+from hardware.settings import KeyedError, Metres, Settings, check_tilts
 from hardware.simulator.scene import Azimuth, Scene
 from hardware.site import Site
 from receiver.station.beam import Beam
@@ -37,6 +37,7 @@ class ArrayTable(Settings):
     feed_angles_deg: (
         Annotated[tuple[Azimuth, ...], Field(min_length=1, max_length=MAX_FEEDS)] | None
     ) = None
+    feed_tilts_deg: Annotated[tuple[Azimuth, ...], Field(max_length=MAX_FEEDS)] | None = None
 
     @model_validator(mode="after")
     def _one_layout(self) -> Self:
@@ -47,10 +48,20 @@ class ArrayTable(Settings):
             raise KeyedError(("span_deg",), "feed_angles_deg places the feeds already. Remove one")
         if listed is not None and self.feeds not in (None, len(listed)):
             raise KeyedError(("feeds",), f"feed_angles_deg lists {len(listed)}. Make them agree")
-        if any(a >= b for a, b in pairwise(self.angles_deg)):
+        if self.feed_tilts_deg is not None:
+            check_tilts("feed_tilts_deg", self.angles_deg, self.feed_tilts_deg)
+        if self.tilts_deg:
+            if len(set(zip(self.angles_deg, self.tilts_deg, strict=True))) < len(self.tilts_deg):
+                raise KeyedError(("feed_tilts_deg",), "two feeds are in one place. Move one")
+        elif any(a >= b for a, b in pairwise(self.angles_deg)):
             key = "span_deg" if listed is None else "feed_angles_deg"
             raise KeyedError((key,), "channels count in ascending azimuth. Put the lowest first")
         return self
+
+    @property
+    def tilts_deg(self) -> tuple[float, ...]:
+        """Empty for a row in the plane of the lenses."""
+        return self.feed_tilts_deg if self.feed_tilts_deg and any(self.feed_tilts_deg) else ()
 
     @property
     def angles_deg(self) -> tuple[float, ...]:
@@ -177,6 +188,18 @@ class Station(Settings):
                 f"lenses of diameter_m = {diameter_m:g} would overlap. "
                 f"Space them at least {diameter_m:g} m apart",
             )
+        if self.array.tilts_deg and self.lens.model == "ideal":
+            raise KeyedError(
+                ("array", "feed_tilts_deg"),
+                'ideal lenses have no pattern out of their plane. Give [lens] model = "aperture" '
+                'or "wave", with diameter_m',
+            )
+        on_sky = any(emitter.celestial for emitter in self.scene.emitter) if self.scene else False
+        if self.array.tilts_deg and (on_sky or any(beam.tracked for beam in self.beam)):
+            raise KeyedError(
+                ("array", "feed_tilts_deg"),
+                "tracking beams and simulated sources on the sky need the feeds in one row",
+            )
         if self.scene is not None and len(self.source) > 1:
             raise KeyedError(
                 ("source", 1), "the simulator feeds all channels. Keep it alone, or remove it"
@@ -185,7 +208,7 @@ class Station(Settings):
 
     @property
     def geometry(self) -> Geometry:
-        return Geometry(self.array.spacing_m, self.array.angles_deg)
+        return Geometry(self.array.spacing_m, self.array.angles_deg, self.array.tilts_deg)
 
     @property
     def scene(self) -> Scene | None:

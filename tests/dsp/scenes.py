@@ -12,6 +12,7 @@ C = 299_792_458.0
 HYDROGEN_HZ = 1420.405752e6
 RATE_HZ = 1e6
 HYDROGEN = Geometry((2.2, 3.3), tuple(np.linspace(-42, 42, 15)))
+HEXAGON = Geometry((2.2, 3.3), (-3, 3, -6, 0, 6, -3, 3), (-5.2, -5.2, 0, 0, 0, 5.2, 5.2))
 APERTURE = ApertureLens(2.0)
 
 
@@ -80,3 +81,25 @@ def sinr_loss_db(factors, wanted, interferer):
     rest = np.eye(len(wanted)) + np.outer(interferer, interferer.conj())
     best = np.vdot(wanted, np.linalg.solve(rest, wanted)).real
     return 10 * np.log10(best * (factors @ rest @ factors.conj()).real / abs(factors @ wanted) ** 2)
+
+
+def towards(azimuth_deg, tilt_deg):
+    """Unit vectors (right, up, ahead) in front of the array."""
+    right, up = np.broadcast_arrays(np.sin(np.radians(azimuth_deg)), np.sin(np.radians(tilt_deg)))
+    return np.stack([right, up, np.sqrt(np.maximum(1 - right**2 - up**2, 0))], axis=-1)
+
+
+def tilted_vector(vectors, geometry=HEXAGON, diameter_m=2.0, frequency_hz=HYDROGEN_HZ):
+    """The aperture model's voltages for waves from such vectors."""
+    feeds = towards(geometry.feed_angles_deg, geometry.feed_tilts_deg or 0)
+    apart_deg = np.degrees(np.arccos(np.clip(vectors @ feeds.T, -1, 1)))
+    x_m = np.repeat(np.cumsum([0, *geometry.spacing_m]), geometry.feeds)
+    voltage = np.tile(aperture_voltage(apart_deg, diameter_m, frequency_hz), 3)
+    return voltage * np.exp(-2j * np.pi * frequency_hz * x_m * vectors[..., :1] / C)
+
+
+def spread_evenly(count):
+    """Unit vectors that each stand for an equal share of the sphere."""
+    height, turn = np.linspace(-1, 1, 2 * count + 1)[1::2], np.arange(count) * 2.399963229728653
+    ring = np.sqrt(1 - height**2)
+    return np.column_stack([height, ring * np.cos(turn), ring * np.sin(turn)])

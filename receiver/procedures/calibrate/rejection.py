@@ -84,7 +84,10 @@ def beam_floors_db(
             weights = beam_weights(setup, beam, tuning).at(frequency_hz)
         except InputError:
             continue
-        parts = manifold(setup.geometry, setup.lens, azimuth_deg, frequency_hz) * weights
+        parts = (
+            manifold(setup.geometry, setup.lens, azimuth_deg, frequency_hz, tilt_deg=beam.tilt_deg)
+            * weights
+        )
         outside = np.abs(azimuth_deg - beam.steer_deg) >= 2 * beam.hpbw_deg
         if outside.any():
             level = np.abs(parts.sum(axis=1))

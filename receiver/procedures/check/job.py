@@ -47,7 +47,9 @@ def _check_drivers(setup: Setup) -> Iterator[Notice]:
 def _describe_array(setup: Setup, plan: Plan) -> str:
     geometry, tuning = setup.geometry, plan.tuning
     angles_deg = geometry.feed_angles_deg
-    feeds = f"{geometry.feeds} feeds from {angles_deg[0]:g}° to {angles_deg[-1]:g}°"
+    feeds = f"{geometry.feeds} feeds from {min(angles_deg):g}° to {max(angles_deg):g}°"
+    tilts_deg = geometry.feed_tilts_deg
+    feeds += f", tilted by {min(tilts_deg):g}° to {max(tilts_deg):g}°" if tilts_deg else ""
     lenses = {channel // geometry.feeds for radio in setup.channel_map for channel in radio}
     if len(lenses) == 1:
         return f"a single lens, A{lenses.pop() + 1}, with {feeds}."

@@ -3,7 +3,7 @@
 from dataclasses import MISSING, dataclass
 from pathlib import Path
 
-from receiver.options import CALIBRATION, OVERWRITE, STATION, Options, option
+from receiver.options import CALIBRATION, NOT_NEGATIVE, OVERWRITE, STATION, Options, option
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,16 @@ class PatternOptions(Options):
     )
     gain_error_db: float = option(
         0.15, "--gain-error", "RMS error of gain to try on every channel.", "DB", (0, 20)
+    )
+    receiver_k: float | None = option(
+        None,
+        "--receiver-temperature",
+        "Of each receiver, for G/T. The simulator's, or 100.",
+        "K",
+        NOT_NEGATIVE,
+    )
+    sky_k: float | None = option(
+        None, "--sky-temperature", "Of the sky, for G/T. The simulator's, or 10.", "K", NOT_NEGATIVE
     )
     overwrite: bool = option(False, *OVERWRITE)
     calibration: Path | None = option(None, *CALIBRATION)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dsp.arrays import Complexes, Floats
+from dsp.errors import InputError
 from dsp.manifold.figures import (
     decibels,
     highest_lobe,
@@ -17,6 +18,7 @@ from dsp.manifold.figures import (
 )
 from dsp.manifold.lens import IdealLens
 from dsp.manifold.prediction import MOST_AZIMUTHS, BeamModel
+from dsp.manifold.whole_sphere import GRID_TURN, GROUND_K, SpherePattern, gain_over_feed_db, overlap
 from dsp.weights import Weights
 from receiver.beams.weights import beam_model, beam_weights, left_out
 from receiver.procedures.pattern.sweep import received_lens, residual_gains, sweep
@@ -29,11 +31,13 @@ _MOST_VALUES = 500_000_000
 
 
 @dataclass(frozen=True)
-class Errors:
-    """RMS errors to try on every channel."""
+class Conditions:
+    """The RMS errors to try on every channel, and the temperatures for G/T."""
 
     phase_deg: float
     gain_db: float
+    receiver_k: float
+    sky_k: float
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,19 @@ class Figures:
     highest_lobe_deg: float
     main_lobe_edges_deg: tuple[float, float]
     """Those minima."""
+    sphere_sidelobe_db: float = math.nan
+    """Further than twice the width asked from the axis. The figures above hold in one plane."""
+    sphere_sidelobe_deg: tuple[float, float] = math.nan, math.nan
+    """Its azimuth and its tilt."""
+    beam_efficiency: float = math.nan
+    directivity_dbi: float = math.nan
+    gain_over_feed_db: float = math.nan
+    feed_efficiency: float = math.nan
+    """The most that feeds can have which overlap as these do."""
+    ground_share: float = math.nan
+    system_temperature_k: float = math.nan
+    """Referred to the sky, ahead of what the overlap of the feeds loses."""
+    g_over_t_db: float = math.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +124,45 @@ def _across_band_db(
     )
 
 
-def study(setup: Setup, beam: Beam, errors: Errors) -> Study:
+def sphere_pattern(setup: Setup, beam: Beam, turn: float = GRID_TURN) -> SpherePattern:
+    """With the lenses and the channels' errors that the waves of the sweep meet."""
+    model = replace(beam_model(setup, beam, setup.tuning), lens=received_lens(setup))
+    given, gains = (
+        beam_weights(setup, beam, setup.tuning),
+        residual_gains(setup, model.frequency_hz),
+    )
+    return SpherePattern(model, Weights(given.delay_s, given.weight * gains), turn)
+
+
+def _with_sphere(figures: Figures, setup: Setup, beam: Beam, assumed: Conditions) -> Figures:
+    site, model = setup.station.site, beam_model(setup, beam, setup.tuning)
+    try:
+        pattern = sphere_pattern(setup, beam)
+    except InputError:  # the report says that there are no figures
+        return figures
+    found = pattern.figures(site.elevation_deg if site else None)
+    working = ~np.isin(np.arange(setup.geometry.channels), setup.dead)
+    factors = beam_weights(setup, beam, setup.tuning).at(model.frequency_hz) * working
+    feeds = overlap(setup.geometry, received_lens(setup), model.frequency_hz, setup.dead)
+    outside_k = assumed.sky_k + found.ground_share * (GROUND_K - assumed.sky_k)
+    system_k = outside_k + assumed.receiver_k / pattern.efficiency(feeds)
+    return replace(
+        figures,
+        sphere_sidelobe_db=found.sidelobe_db,
+        sphere_sidelobe_deg=found.sidelobe_deg,
+        beam_efficiency=found.efficiency,
+        directivity_dbi=found.directivity_dbi,
+        gain_over_feed_db=gain_over_feed_db(
+            model, factors, setup.station.lens.diameter_m, setup.dead
+        ),
+        feed_efficiency=feeds.efficiency,
+        ground_share=found.ground_share,
+        system_temperature_k=system_k,
+        g_over_t_db=found.directivity_dbi - 10 * math.log10(system_k or math.nan),
+    )
+
+
+def study(setup: Setup, beam: Beam, assumed: Conditions) -> Study:
     target, shape = beam_model(setup, beam, setup.tuning), (beam.hpbw_deg, beam.steer_deg)
     frequency_hz, given = target.frequency_hz, beam_weights(setup, beam, setup.tuning)
     working = ~np.isin(np.arange(setup.geometry.channels), setup.dead)
@@ -115,7 +170,10 @@ def study(setup: Setup, beam: Beam, errors: Errors) -> Study:
     actual = replace(target, lens=received_lens(setup))
     azimuth_deg = _azimuths_deg(setup, actual, weights)
     nulls_deg = beam.nulls_deg if beam.method == "designed" else ()
-    swept = sweep(setup, given, np.concatenate([azimuth_deg, nulls_deg]), frequency_hz)
+    tilts_deg = np.r_[
+        [beam.tilt_deg] * len(azimuth_deg), np.resize(beam.null_tilts_deg or 0, len(nulls_deg))
+    ]
+    swept = sweep(setup, given, np.concatenate([azimuth_deg, nulls_deg]), frequency_hz, tilts_deg)
     measured, nulls = np.split(swept, [len(azimuth_deg)])
     parts = target.parts(weights, azimuth_deg)
     on_axis_db = float(decibels(np.interp([beam.steer_deg], azimuth_deg, np.abs(measured)))[0])
@@ -132,7 +190,7 @@ def study(setup: Setup, beam: Beam, errors: Errors) -> Study:
         width_deg(azimuth_deg, np.abs(parts).sum(axis=1), beam.steer_deg) if modelled else math.nan,
         lens_shares(factors).tolist(),
         _across_band_db(setup, beam, actual, given, actual.exact_deg(0.25, len(azimuth_deg))),
-        target.sidelobe_with_errors_db(weights, coarse_deg, errors.phase_deg, errors.gain_db),
+        target.sidelobe_with_errors_db(weights, coarse_deg, assumed.phase_deg, assumed.gain_db),
         _with_calibration_db(setup, target, weights, coarse_deg),
         target.sidelobe_db(weights, target.fine_deg(STEP_DEG, 3601)) if ideal else math.nan,
         (decibels(nulls) - on_axis_db).tolist(),
@@ -140,4 +198,5 @@ def study(setup: Setup, beam: Beam, errors: Errors) -> Study:
         sidelobe_edges_deg(*shape),
         *highest_lobe(azimuth_deg, measured, beam.steer_deg),
     )
+    figures = _with_sphere(figures, setup, beam, assumed)
     return Study(beam, target, weights, azimuth_deg, measured, parts.sum(axis=1), figures)

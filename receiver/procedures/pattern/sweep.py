@@ -6,6 +6,7 @@ import numpy as np
 
 from dsp.arrays import Complexes, Floats
 from dsp.errors import InputError
+from dsp.geometry import Angles
 from dsp.kernel.beamformer import form_beams, make_kernel
 from dsp.manifold.lens import Lens
 from dsp.notices import Notice, warning
@@ -85,8 +86,10 @@ def residual_gains(setup: Setup, frequency_hz: float) -> Complexes:
     return _channel_gains(setup, cycles) * _correction(setup, cycles)
 
 
-def sweep(setup: Setup, weights: Weights, azimuth_deg: Floats, frequency_hz: float) -> Complexes:
-    """The beam's output for a wave of amplitude 1 from each azimuth.
+def sweep(
+    setup: Setup, weights: Weights, azimuth_deg: Floats, frequency_hz: float, tilt_deg: Angles = 0.0
+) -> Complexes:
+    """The beam's output for a wave of amplitude 1 from each direction.
 
     The waves are the simulator's. They follow each other in one stream, each for as long as the
     kernel takes to forget the one before.
@@ -107,10 +110,10 @@ def sweep(setup: Setup, weights: Weights, azimuth_deg: Floats, frequency_hz: flo
     gains = _channel_gains(setup, cycles) * np.exp(-2j * np.pi * cycles * offsets)
     settled = slice(kernel.behind, kernel.behind + _AVERAGED)
     at_once = max(_VALUES_AT_ONCE // (length * geometry.channels), 1)
-    parts = []
+    parts, directions_deg = [], np.array(np.broadcast_arrays(azimuth_deg, tilt_deg))
     for first in range(0, len(azimuth_deg), at_once):
-        some_deg = azimuth_deg[first : first + at_once]
-        voltages = arrival(geometry, lens, some_deg, frequency_hz)[0] * gains
+        some_deg, tilts_deg = directions_deg[:, first : first + at_once]
+        voltages = arrival(geometry, lens, some_deg, frequency_hz, tilts_deg=tilts_deg)[0] * gains
         feeds = voltages.T.astype(np.complex64, order="C")[:, :, None] * tone
         rows = feeds.reshape(geometry.channels, -1)
         beam = form_beams(kernel, rows, threads=available_threads()).reshape(-1, length)

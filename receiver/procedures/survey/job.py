@@ -42,6 +42,12 @@ def survey(options: SurveyOptions, context: Context) -> SurveyReport:
         else:
             setup = load_setup(options.station, options.calibration)
             tuning, inputs = setup.tuning, list(setup.inputs)
+        if setup.geometry.feed_tilts_deg:
+            raise setup.origin.error(
+                ("array", "feed_tilts_deg"),
+                "a survey needs the feeds in one row",
+                "tilts_unsupported",
+            )
         frequency_hz = options.frequency_hz or tuning.center_hz
         plot, earlier = _outputs(options, setup, frequency_hz, inputs)
         scale = AngularScales.of(setup, frequency_hz, options)
@@ -71,7 +77,7 @@ def survey(options: SurveyOptions, context: Context) -> SurveyReport:
     if not options.capture:
         journal_path.unlink(missing_ok=True)
 
-    surveyed = replace(setup, lens=apply_calibration(new, setup.calibration))
+    surveyed = replace(setup, lens=apply_calibration(new, setup.calibration, scale.diameter_m))
     factors = basis.factors(setup.calibration, frequency_hz)
     solution = replace(solution, modes=solution.modes * factors, errors=solution.errors * factors)
     report = SurveyReport.of(solution, scale, surveyed, setup.lens, tuning)

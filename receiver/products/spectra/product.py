@@ -123,7 +123,7 @@ class SpectraFiles:
         elif self._site is not None and row.time_ns is not None:
             middle_ns = row.time_ns + round(row.length_s * 5e8)
             steer_deg = row.setting.azimuth_at(self._site, middle_ns)
-            position = sky_position(self._site, steer_deg, middle_ns)
+            position = sky_position(self._site, steer_deg, middle_ns, row.setting.tilt_deg)
         exact = map(repr, (row.start_s, row.length_s, row.tuning.center_hz))
         head = (utc_text(row.time_ns), *exact, steer_deg)
         power = energy / max(row.unflagged, 1)

@@ -61,12 +61,12 @@ OTHER = (FixedPath(2, "sky", 0.0, -40.0, 1.0, 1e9),)
 @pytest.mark.parametrize(("then", "now"), [((), ()), (CABLE, ()), ((), CABLE), (CABLE, OTHER)])
 def test_it_holds_under_new_phases_and_other_fixed_paths(then, now):
     array, first, later = np.array([1, 0.5j, -0.8]), calibration(1, then), calibration(2, now)
-    lens = apply_calibration(survey(corrected(array, first), first), later)
+    lens = apply_calibration(survey(corrected(array, first), first), later, 0.3)
     voltages = lens.voltages(GEOMETRY, BROADSIDE, SURVEYED_HZ)[0]
     np.testing.assert_allclose(voltages, corrected(array, later), atol=1e-5)
     assert lens.survey.patterns[0].calibration.notices(later) == []
     # So no beam is designed again.
-    assert apply_calibration(lens.survey, calibration(3, now)) == lens
+    assert apply_calibration(lens.survey, calibration(3, now), 0.3) == lens
 
 
 def test_a_survey_that_may_not_hold_is_told():

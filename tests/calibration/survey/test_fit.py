@@ -74,7 +74,7 @@ def test_close_frequencies_are_interpolated_with_their_cables_phases():
     modes, azimuth_deg = prior().far, np.array([0.0])
     # Each survey has a common phase of its own, here one that takes some channels past 180°.
     lens = SurveyedLens(
-        (FREQUENCY_HZ, FREQUENCY_HZ + step_hz), (modes, modes * np.exp(1j * (turn + 2.8)))
+        (FREQUENCY_HZ, FREQUENCY_HZ + step_hz), (modes, modes * np.exp(1j * (turn + 2.8))), 0.3
     )
     low, quarter = (
         lens.voltages(GEOMETRY, azimuth_deg, FREQUENCY_HZ + share * step_hz) for share in (0, 0.25)

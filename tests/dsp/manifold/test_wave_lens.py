@@ -16,11 +16,13 @@ BENCH = Geometry((0.32, 0.48), (-20, -10, 0, 10, 20))
 UNIT_HZ = C / (2 * np.pi)  # the wavenumber is then 1 per metre
 
 
-def at_a2(geometry, lens, azimuth_deg, frequency_hz, distance_m=np.inf):
+def at_a2(geometry, lens, azimuth_deg, frequency_hz, distance_m=np.inf, tilt_deg=0.0):
     """The field itself, for a wave of amplitude 1 and phase 0 at A2."""
     path_m = geometry.spacing_m[0] * np.sin(np.radians(azimuth_deg))
     factor = lens.focus(frequency_hz) * np.exp(2j * np.pi * frequency_hz * path_m / C)
-    return manifold(geometry, lens, azimuth_deg, frequency_hz, distance_m) * factor[:, None]
+    return (
+        manifold(geometry, lens, azimuth_deg, frequency_hz, distance_m, tilt_deg) * factor[:, None]
+    )
 
 
 @pytest.mark.parametrize("distance_m", [np.inf, 50])
@@ -46,12 +48,14 @@ def point_sources(points, normals, places, k=1.0):
     return value, value * (-1j * k - 1 / r) * (apart * normals[:, None]).sum(axis=2) / r
 
 
-def heading(azimuth_deg):
-    azimuth = np.radians(azimuth_deg)
-    return np.column_stack([np.sin(azimuth), -np.cos(azimuth), 0 * azimuth])
+def heading(azimuth_deg, tilt_deg):
+    azimuth, up = np.radians(azimuth_deg), np.sin(np.radians(tilt_deg))
+    ahead = np.sign(np.cos(azimuth)) * np.sqrt(np.cos(azimuth) ** 2 - up**2)
+    return np.column_stack([np.sin(azimuth), -ahead, -up])
 
 
-def test_agrees_with_point_sources_fitted_to_the_surfaces():
+@pytest.mark.parametrize("tilted", [0, 1])
+def test_agrees_with_point_sources_fitted_to_the_surfaces(tilted):
     """The method of fundamental solutions, which knows no harmonics, on three solid spheres."""
     radius, count, permittivity = 2.5, 130, 1.5 * (1 + np.array([0.2, 0.0, -0.1]))
     feeds_deg = np.array([[-70, 0, 35], [-70, 4, 35], [-72, 0, 35]])
@@ -68,11 +72,15 @@ def test_agrees_with_point_sources_fitted_to_the_surfaces():
         blocks.append(row)
 
     errors = BuildingErrors((0.2, 0.0, -0.1), tuple((feeds_deg - feeds_deg[0]).ravel()))
-    lens, geometry = WaveLens(2 * radius, 1, errors), Geometry((5.6, 7.0), (-70, 0, 35))
-    looks = heading(feeds_deg.ravel())
+    lens, geometry = (
+        WaveLens(2 * radius, 1, errors),
+        Geometry((5.6, 7.0), (-70, 0, 35), (10, -40, 0) * tilted),
+    )
+    tilt_deg = tilted * np.array([3.0, -50, 20, 30])
+    looks = heading(feeds_deg.ravel(), np.tile(geometry.tilts_deg, 3))
     feeds = np.repeat(centres, 3, axis=0) + 1.02 * radius * looks
     for distance_m, given_m in ((1e7, np.inf), (16.0, 16.0)):
-        places = -distance_m * heading(azimuth_deg)
+        places = -distance_m * heading(azimuth_deg, tilt_deg)
         scale = distance_m * np.exp(1j * distance_m)
         incident = [point_sources(c + radius * normals, normals, places) for c in centres]
         strengths = np.linalg.solve(np.vstack(blocks), np.vstack([np.vstack(i) for i in incident]))
@@ -81,7 +89,7 @@ def test_agrees_with_point_sources_fitted_to_the_surfaces():
             + np.array(point_sources(feeds, looks, inner)) @ strengths[: 3 * count]
         )
         expected = (scale * (value + 1j * slope) / 2).T
-        field = at_a2(geometry, lens, azimuth_deg, UNIT_HZ, given_m)
+        field = at_a2(geometry, lens, azimuth_deg, UNIT_HZ, given_m, tilt_deg)
         assert np.abs(field - expected).max() < 1e-3 * np.abs(expected).max()
 
 

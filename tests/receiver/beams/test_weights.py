@@ -121,4 +121,6 @@ def test_a_draft_follows_at_once_flagged_and_gives_way_to_the_design_or_goes_bac
 def test_a_lobe_that_is_no_sidelobe_is_warned_of_too():
     setup = load_setup("bench").with_tables(beam=[{"method": "cosine", "hpbw_deg": 14}])
     (warning,) = beam_warnings(setup, setup.tuning)
-    assert re.search(r"dB outside -28° to \+28° and a lobe of \+1\.\d dB at -12\.\d°", warning)
+    assert re.search(
+        r"dB outside -28° to \+28° in the plane and a lobe of \+1\.\d dB at -12\.\d°", warning
+    )

@@ -55,7 +55,7 @@ def test_a_design_on_the_survey_is_nearly_one_on_the_truth(luneburg, no_plot, di
     near = ["--distance", distance_m] * math.isfinite(distance_m)
     report = luneburg(*write_sweep(sweep(distance_m=distance_m)), *near, "--json").json
     setup = load_setup(station(lens=surveys.measured()))
-    best_db = sidelobe_through_kernel_db(setup, SurveyedLens((FREQUENCY_HZ,), (true_modes(),)))
+    best_db = sidelobe_through_kernel_db(setup, SurveyedLens((FREQUENCY_HZ,), (true_modes(),), 0.3))
     got_db = sidelobe_through_kernel_db(setup, setup.lens)
     assert got_db < min(best_db + loss_db, -30)
     (beam,) = report["beams"]

@@ -83,7 +83,7 @@ def record(gain_db):
 def test_each_channels_gain_follows_it_through_an_export(luneburg):
     path = record((10.0, None, 30.5))
     assert luneburg("export", path, "--out", "two", "--select", "2,1").code == 0
-    with open_capture(Path("two.sigmf-meta")) as capture:
+    with open_capture(Path("two")) as capture:
         assert next(capture.blocks()).gain_db == (30.5, None)
 
 

@@ -19,6 +19,7 @@ def test_flags_become_marks(tmp_path):
     marks = [Mark.NONE, *[Mark.OUT_OF_SYNC] * 2, *[Mark.CALIBRATING] * 2, Mark.CLIPPED]
     assert [block.marks for block in blocks] == marks
     assert blocks[5].clipped == (1, 4)
+    assert blocks[0].gain_db == (12.5,) * 5
     assert blocks[1].time_ns == 1_700_000_000_005 * 10**6
 
 

@@ -218,6 +218,9 @@ class Source:
         """Set the controls of a replay. What is None stays as it is."""
         raise InputError("Only a replay can pause or seek.", code="not_offered")
 
+    def repeat(self) -> None:
+        """Deliver the latest samples once more, if it is a replay that stands still."""
+
     @property
     def emitter_positions(self) -> tuple[tuple[Any, float], ...] | None:
         """The table and the present azimuth of each emitter. None unless it can `move` them."""
@@ -226,3 +229,7 @@ class Source:
     def move(self, number: int, azimuth_deg: float) -> None:
         """Hold an emitter, counted from 0, at this azimuth."""
         raise InputError("Only the simulator's emitters can be moved.", code="not_offered")
+
+    def cover(self, load_k: float | None) -> None:
+        """Put an absorber at this temperature over the feeds, or take it away."""
+        raise InputError("Only the simulator's feeds can be covered.", code="not_offered")

@@ -2,6 +2,7 @@
 
 from PySide6.QtCore import QPointF, Qt
 from PySide6.QtGui import QAction
+from PySide6.QtWidgets import QMessageBox
 
 LEFT = Qt.MouseButton.LeftButton
 
@@ -20,6 +21,24 @@ def pixel(panel, x, y):
     return panel.canvas.mapFromScene(panel.plot.vb.mapViewToScene(QPointF(x, y)))
 
 
+def answer(monkeypatch, yes):
+    """Have the user press this button in each box that asks. Returns the list of the questions."""
+    asked, buttons = [], QMessageBox.StandardButton
+
+    def press(box):
+        asked.append(box.text())
+        return buttons.Yes if yes else buttons.No
+
+    monkeypatch.setattr(QMessageBox, "exec", press)
+    return asked
+
+
+def show_tab(qtbot, tabs, title):
+    """Click the tab whose text begins with this."""
+    (place,) = [n for n in range(tabs.count()) if tabs.tabText(n).startswith(title)]
+    qtbot.mouseClick(tabs, LEFT, pos=tabs.tabRect(place).center())
+
+
 def trigger(window, text, parent=None):
     """Choose the menu item that begins with this text."""
     (action,) = [
@@ -32,6 +51,7 @@ def trigger(window, text, parent=None):
 
 
 def type_into(qtbot, box, text):
+    box.setFocus()
     box.selectAll()
     qtbot.keyClicks(box, text)
     qtbot.keyClick(box, Qt.Key.Key_Return)
@@ -49,4 +69,4 @@ def settled(window):
 
 def codes(window):
     """Of the notices in the banner."""
-    return [notice.code for notice in window.health.notices]
+    return [notice.code for notice in window.banner.notices]

@@ -71,6 +71,8 @@ class CaptureSource(Source):
         self._index, self._epoch = self.first, 0
         self._preview = 0
         """Samples still to be played, although paused, to show the position after a seek."""
+        self._repeated: int | None = None
+        """The epoch that the latest `repeat` began."""
         self._due: float | None = None
         """When, by the monotonic clock, the samples before `_index` had all been played."""
         # These two belong to the thread that reads.
@@ -110,9 +112,21 @@ class CaptureSource(Source):
         self._index, self._due = min(max(index, self.first), self.last), None
         self._epoch += 1
         if self._paused:
-            rate_hz = self.capture.tuning_at(min(self._index, self.last - 1)).sample_rate_hz
-            wanted = min(round(_PREVIEW_S * rate_hz), _PREVIEW_VALUES // self.capture.channels)
-            self._preview = min(max(wanted, _PREVIEW_SAMPLES), self.last - self._index)
+            self._preview = min(self._preview_samples(), self.last - self._index)
+
+    def _preview_samples(self) -> int:
+        rate_hz = self.capture.tuning_at(min(self._index, self.last - 1)).sample_rate_hz
+        wanted = min(round(_PREVIEW_S * rate_hz), _PREVIEW_VALUES // self.capture.channels)
+        return max(wanted, _PREVIEW_SAMPLES)
+
+    def repeat(self) -> None:
+        with self._control:
+            if self._paused or (self._hold and self._index >= self.last):
+                stop = self._index + self._preview
+                self._seek(stop - self._preview_samples())
+                self._preview = (stop - self._index) * self._paused
+                self._repeated = self._epoch
+                self._control.notify_all()
 
     def close(self) -> None:
         """Stop playing. The capture stays open, for whoever opened it to close."""

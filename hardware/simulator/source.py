@@ -203,6 +203,10 @@ class Simulator(Source):
         with self._lock:
             self._noise_on = on
 
+    def cover(self, load_k: float | None) -> None:
+        with self._lock:
+            self._scene = self._scene.model_copy(update={"load_k": load_k})
+
     def move(self, number: int, azimuth_deg: float) -> None:
         freed = dict.fromkeys(("sweep_to_deg", "ra_deg", "dec_deg", "target"))
         self.change(number, azimuth_deg=azimuth_deg, **freed)

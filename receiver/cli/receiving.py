@@ -3,7 +3,8 @@
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -132,21 +133,32 @@ def receive(
     return signals[0] if signals else None
 
 
-def conclude(observation: Observation, as_json: bool, **more: Any) -> None:
-    """Print the summary, and raise RunError if some of what was asked for is missing."""
+def conclude(
+    observation: Observation,
+    as_json: bool,
+    later: Sequence[tuple[dict[str, Any], list[str]]] = (),
+    **more: Any,
+) -> None:
+    """Print the summary, and raise RunError if some of what was asked for is missing.
+
+    `later` has the summary and the products' lines of each run that a window opened afterwards.
+    """
     summary = observation.summary() | more
-    if lost := summary["lost_samples"]:
+    runs = [summary, *(each for each, _ in later)]
+    if lost := sum(run["lost_samples"] for run in runs):
         tell(warning("total_lost", f"{lost:,} samples of each channel were lost."))
-    if losses := summary["uncounted_losses"]:
+    if losses := sum(run["uncounted_losses"] for run in runs):
         tell(warning("total_uncounted", f"Losses of unknown length: {losses:,}."))
-    for name, count in summary["marked_samples"].items():
+    for name, count in sum((Counter(run["marked_samples"]) for run in runs), Counter()).items():
         text = f"{count:,} samples are flagged as {name.replace('_', ' ')}."
         tell(warning("total_flagged", text, name))
     fault = RunError("\n".join(observation.faults)) if observation.faults else None
     if as_json:
-        print_json(summary, fault)
+        print_json(summary | ({"later_runs": runs[1:]} if later else {}), fault)
     else:
         say("\n".join(_lines(summary, observation.products.lines())))
+        for run, lines in later:
+            say("\n".join([f"then {run['name']}:", *_lines(run, lines)]))
     if fault:
         raise fault
 

@@ -91,7 +91,7 @@ def show(
         "screenshot": screenshot if ended_well else None,
         "interrupted": bool(signals),
     }
-    conclude(session.first.observation, as_json, **more)
+    conclude(session.first.observation, as_json, session.later, **more)
     if session.faults:
         raise RunError("\n".join(session.faults))
 

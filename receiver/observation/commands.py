@@ -140,6 +140,13 @@ class MoveEmitter(Command):
 
 
 @dataclass(frozen=True)
+class CoverFeeds(Command):
+    """Put a load at this temperature over the simulator's feeds. None takes it away."""
+
+    load_k: float | None
+
+
+@dataclass(frozen=True)
 class ApplyCalibration(Command):
     """From the synchroniser: what it has measured."""
 

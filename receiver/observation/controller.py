@@ -177,6 +177,11 @@ class Controller:
                 self._source.play(**vars(command))
             case commands.MoveEmitter(number, azimuth_deg):
                 self._source.move(number, azimuth_deg)
+            case commands.CoverFeeds(load_k):
+                tables = self.plan.setup.station.to_dict()["source"]
+                setup = self.plan.setup.with_tables(source=[t | {"load_k": load_k} for t in tables])
+                self._source.cover(load_k)
+                self._adopt(setup, self.plan.tuning, f"load_k = {load_k}")
             case _:
                 raise InputError(f"{command!r} is no command for the controller.")
 

@@ -94,8 +94,11 @@ class ReplaySource(CaptureSource):
         self.setup, notes = self.schedule.setup_at(part.start), part.notes
         if jumped := part.epoch != self._seeks and self._stop is not None:
             self._shift = (self._stop or 0) - part.start
-            text = f"The replay went to sample {part.start:,} of the capture."
-            notes += (info("replay_jumped", text),)
+            if part.epoch != self._repeated:
+                # Not the index, which counts from the start of the run that was recorded.
+                position_s = self.capture.seconds_at(part.start) - self._zero_s
+                text = f"The replay went to {position_s:,.3f} s of {self._length_s:,.3f} s."
+                notes += (info("replay_jumped", text),)
         self._seeks, self._stop = part.epoch, part.stop + self._shift
         flags, epoch = self.schedule.flags(part), self.capture.epoch_at(part.start)
         start = part.start + self._shift

@@ -1,6 +1,6 @@
 """What the window and the receiver send each other.
 
-The window sends an `OpenRequest`, a command, a `Notice` for the log, `Quit` or an `UpdateRequest`.
+The window sends an `OpenRequest`, a command, a `Notice` for the log or one of the other requests.
 The receiver sends only one `Update` for each request, so a slow window builds up no backlog.
 """
 
@@ -55,6 +55,16 @@ class OpenRequest:
 
 
 @dataclass(frozen=True)
+class StopRequest:
+    """End the observation and release its source. The window stays."""
+
+
+@dataclass(frozen=True)
+class StartRequest:
+    """Open the last station again, with the settings that it ended with, or the last capture."""
+
+
+@dataclass(frozen=True)
 class Quit:
     """Finish the files and end."""
 
@@ -106,10 +116,18 @@ class ReceiverState:
     """All files are finished, and the window is to close."""
     opened: bool
     """The command's own opening succeeded, so any screenshot may be saved."""
+    station: str | None
+    """The file or the preset that the settings began from. None in a replay."""
+    replay: Replay | None
+    stopped: bool
+    """The observation has ended, and its source is released."""
+    refused_opening: Notice | None
+    """Why the latest `OpenRequest` was not carried out."""
+    refusal: tuple[Notice, float] | None
+    """The latest request or command that was refused, with a time that tells it from others."""
     running: bool = False
     busy: bool = False
     """A command is being carried out."""
-    refused_opening: Notice | None = None
     setup: Setup | None = None
     info: StreamInfo | None = None
     has_noise_switch: bool | None = None
@@ -153,7 +171,11 @@ class View:
     weights: Weights
     flags: Mark
     steer_deg: dict[str, float]
-    """Where each beam points now, or where its target is."""
+    """Where each beam points now. NaN for a tracking beam that is not on its target."""
+    gain_db: tuple[float | None, ...]
+    """Of the radios."""
+    stale: bool
+    """The settings have changed in a paused replay, whose samples were not formed again."""
     stream_s: float
     """The present, as a time of the stream."""
     time_ns: int | None

@@ -3,6 +3,7 @@
 The engine's thread feeds the tap, copies nothing and takes no lock. The server's thread samples.
 """
 
+import math
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from dsp.arrays import Iq, as_iq
 from hardware.selection import last_samples
 from hardware.source import Block, Mark, Tuning
 from receiver.beams.plan import Plan
+from receiver.observation.commands import Command, Play, Record
 from receiver.observation.observation import Observation
 from receiver.products import Product
 from receiver.server import messages
@@ -31,6 +33,8 @@ _KEPT_SAMPLES = 16_384
 _MOST_BLOCKS = 256
 _MOST_POWERS = 16_384
 _CLIP_HOLD_S = 2.0
+_PEAK_SAMPLES = 512
+_FULL_SCALE = 1.01
 _LAG_MEMORY_S = 10.0
 
 T = TypeVar("T")
@@ -101,6 +105,19 @@ class Tap(Product):
         since_s = time.monotonic() - _CLIP_HOLD_S
         return tuple(channel for channel, at_s in self._clipped_s.copy().items() if at_s > since_s)
 
+    def over_full_scale(self) -> tuple[tuple[int, ...], float]:
+        """The channels whose latest samples no converter could give, and their peak in dBFS.
+
+        Samples in floating point carry no flag for that.
+        """
+        if self.latest is None or not np.iscomplexobj((block := self.latest[0]).samples):
+            return (), -math.inf
+        recent = block.samples[:, -_PEAK_SAMPLES:]
+        peaks = np.maximum(np.abs(recent.real), np.abs(recent.imag)).max(axis=1) * block.scale
+        peaks = np.nan_to_num(peaks, posinf=0)  # those have a flag of their own
+        over = tuple(np.flatnonzero(peaks > _FULL_SCALE).tolist())
+        return over, 20 * math.log10(max(peaks.max(), 1e-30))
+
     def raw(self, block: Block, plan: Plan) -> None:
         if block.jumped:
             self._beam = None
@@ -166,13 +183,42 @@ def _merged(before: Power, after: Power) -> Power | None:
 class Sampler:
     """Gives each sample at most once. It attaches its tap to the observation."""
 
-    def __init__(self, observation: Observation) -> None:
-        self._observation = observation
+    def __init__(self, observation: Observation, writes: bool = False) -> None:
+        """`writes` says that the observation has products that keep or publish its beams."""
+        self._observation, self._writes = observation, writes
         self.tap = Tap()
         observation.products.attach(self.tap)
         self._count = self._sequence = 0
         self._probed: object = None
         self._excerpted: object = None
+        self._changes = 0
+        self._formed_for: object = None
+        self._stale_at: object = None
+
+    def submit(self, command: Command) -> None:
+        """Give the controller one of the window's commands."""
+        outcome = self._observation.controller.submit(command)
+        if not isinstance(command, Play | Record):
+            outcome.add_done_callback(self._count_change)
+
+    def _count_change(self, _: object) -> None:
+        self._changes += 1
+
+    def _form_again(self, request: UpdateRequest) -> bool:
+        """Have a paused replay show the effect of a change. False for as long as it cannot."""
+        observation = self._observation
+        plan, playback = observation.controller.plan, observation.source.playback
+        drafts = [Mark.SETTLING in flags for flags in plan.flags]
+        before = self._formed_for
+        self._formed_for = self._changes, drafts, self.tap.shown, request.beam_samples
+        if playback is None or not (playback.paused or playback.at_end):
+            self._stale_at = None
+        elif self._formed_for != before:
+            if self._writes or observation.products.recording:  # which would get samples twice
+                self._stale_at = self.tap.latest
+            else:
+                observation.source.repeat()
+        return self._stale_at is None or self._stale_at is not self.tap.latest
 
     def view(self, request: UpdateRequest) -> View:
         tap, info = self.tap, self._observation.source.info
@@ -188,6 +234,10 @@ class Sampler:
         flags = plan.flags[number]
         if beam.tracked and plan is latest:  # which is parked until the tracker has steered it
             flags |= Mark.SETTLING
+        steer_deg = {
+            each.name: math.nan if each.tracked and Mark.OFF_TARGET in marks else deg
+            for each, deg, marks in zip(plan.beams, plan.steer_deg, plan.flags, strict=True)
+        }
 
         now_s, stream_s, time_ns = time.monotonic(), 0.0, None
         if tap.latest is not None:
@@ -202,7 +252,9 @@ class Sampler:
             beam,
             plan.weights[number],
             flags,
-            {each.name: deg for each, deg in zip(plan.beams, plan.steer_deg, strict=True)},
+            steer_deg,
+            info.gain_db,
+            not self._form_again(request),
             stream_s,
             time_ns,
             tap.lag.at(now_s) if info.live else 0.0,

@@ -5,12 +5,20 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
-from dsp.errors import InputError, RunError, explain
+from dsp.errors import RunError, explain
 from dsp.notices import Notice, info, warning
 from hardware.runtime.link import Link
 from receiver.observation.commands import Command
 from receiver.server.health import health
-from receiver.server.messages import OpenRequest, Quit, ReceiverState, Update, UpdateRequest
+from receiver.server.messages import (
+    OpenRequest,
+    Quit,
+    ReceiverState,
+    StartRequest,
+    StopRequest,
+    Update,
+    UpdateRequest,
+)
 from receiver.server.session import Run, Session
 from receiver.station.setup import Setup
 
@@ -71,7 +79,10 @@ class Server:
                 hung = warning("window_hung", f"The window does not respond. {going_on}")
                 session.tell(hung if silent else info("window_back", "The window responds again."))
 
-    def _take(self, message: UpdateRequest | Command | OpenRequest | Notice | Quit) -> None:
+    def _take(
+        self,
+        message: UpdateRequest | Command | OpenRequest | StartRequest | StopRequest | Notice | Quit,
+    ) -> None:
         session = self._session
         if isinstance(message, UpdateRequest):
             self.heard_s, self.frames_per_s = time.monotonic(), message.frames_per_s
@@ -80,13 +91,13 @@ class Server:
         self._received += 1
         if isinstance(message, Quit):
             session.stop()
-        elif isinstance(message, OpenRequest):
-            session.open(message)
+        elif isinstance(message, OpenRequest | StartRequest | StopRequest):
+            session.ask(message)
         elif isinstance(message, Notice):
             session.tell(message)
-        elif (observation := session.current.observation) and not session.leaving:
+        elif (sampler := session.current.sampler) and not session.leaving:
             with suppress(RunError):  # it has ended this moment
-                observation.controller.submit(message)
+                sampler.submit(message)
 
     def _shared(self, key: str, setup: Setup) -> Setup:
         """A copy without cached values. It and its large parts cross only when they change."""
@@ -99,19 +110,25 @@ class Server:
         return bare
 
     def _update(self, request: UpdateRequest) -> Update:
+        # In this order, a request is seen in at least one of its stages.
+        checking = self._session.checking
         ended, leaving, run = self._session.ended, self._session.leaving, self._session.current
-        state = self._state(run, ended, leaving) if request.state else None
+        state = self._state(run, ended, leaving, checking) if request.state else None
         view = run.sampler.view(request) if run.sampler else None
         if view is not None:
             view = replace(view, setup=self._shared("view", view.setup))
             self._link.share("weights", view.weights)
         return Update(run.number, state, view)
 
-    def _state(self, run: Run, ended: bool, leaving: bool) -> ReceiverState:
+    def _state(self, run: Run, ended: bool, leaving: bool, checking: bool) -> ReceiverState:
         session, observation = self._session, run.observation
         log = tuple(session.log.popleft() for _ in range(len(session.log)))
         self._link.share("inputs", inputs := session.inputs)
         name, opened = run.opening.name, session.first.observation is not None
+        asked, refusal = run.opening.source, session.refusal
+        refused = refusal[0] if refusal else None
+        if observation is not None and (own := observation.controller.refusal):
+            refusal = max(own, refusal or own, key=lambda each: each[1])
         state = ReceiverState(
             name,
             self._received,
@@ -120,11 +137,15 @@ class Server:
             inputs,
             ended,
             opened,
-            busy=leaving and not ended,
+            str(asked.inputs[0]) if isinstance(asked, Setup) and asked.inputs else None,
+            None if isinstance(asked, Setup) else asked,
+            run.finished,
+            refused,
+            refusal,
+            busy=(checking or leaving) and not ended,
         )
         if observation is None:
-            refused = explain(run.error) if isinstance(run.error, InputError) else None
-            return replace(state, refused_opening=refused)
+            return state
         source, sync = observation.source, observation.sync
         # Read before the settings, which are then at least as new as the last command.
         busy = state.busy or observation.controller.activity is not None

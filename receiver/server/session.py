@@ -3,19 +3,23 @@
 import time
 from collections import deque
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
 from dsp.errors import explain
 from dsp.kernel.delay_and_sum import needs_compiling
 from dsp.notices import Notice, Report
+from receiver.beams.plan import make_plan
 from receiver.observation.observation import Observation, open_station
 from receiver.products.options import ProductOptions
 from receiver.replay.player import Replay, open_replay
-from receiver.server.messages import OpenRequest
+from receiver.server.messages import OpenRequest, StartRequest, StopRequest
 from receiver.server.sampler import Sampler
+from receiver.station.setup import Setup
 
 _POLL_S = 0.02
 _LOG_LINES = 200
@@ -34,11 +38,20 @@ class Run:
     compiling: bool = False
     finishing: bool = False
     finished: bool = False
+    halted: bool = False
+    """It was the user who ended it, and not to quit."""
     error: Exception | None = None
+
+    def again(self) -> OpenRequest:
+        """With the settings that it ended with, and no limit of time."""
+        request = replace(self.opening, duration_s=None, hold=True)
+        if self.observation is not None and isinstance(request.source, Setup):
+            return replace(request, source=self.observation.setup)
+        return request
 
 
 class Session:
-    """One thread calls `run`. Other threads, and signal handlers, only read and set attributes."""
+    """One thread calls `run`. Other threads, and signal handlers, only `ask` or set attributes."""
 
     def __init__(self, opening: OpenRequest, products: ProductOptions, report: Report) -> None:
         """The `products` are those of the first request alone."""
@@ -51,7 +64,13 @@ class Session:
         """The window is gone, so nothing may wait for the user."""
         self.ended = False
         self._report = report
-        self._next: OpenRequest | None = None
+        self.later: list[tuple[dict[str, Any], list[str]]] = []
+        """The summary and the products' lines of each observation after the first."""
+        self.refusal: tuple[Notice, float] | None = None
+        """Why the latest `OpenRequest` was refused, and when by the monotonic clock."""
+        self._checker = ThreadPoolExecutor(1, "opening")
+        self._checked: Future[None] | None = None
+        self._next: deque[OpenRequest | StopRequest | StartRequest] = deque()
         self.stopping = False
 
     def tell(self, notice: Notice) -> None:
@@ -61,10 +80,33 @@ class Session:
     @property
     def leaving(self) -> bool:
         """Whether the present run has been told to end."""
-        return self.stopping or self._next is not None
+        return self.stopping or bool(self._next)
 
-    def open(self, opening: OpenRequest) -> None:
-        self._next = opening
+    @property
+    def checking(self) -> bool:
+        return self._checked is not None and not self._checked.done()
+
+    def ask(self, request: OpenRequest | StopRequest | StartRequest) -> None:
+        """Requests are carried out in order. One that is refused leaves the present run alone."""
+        self._checked = self._checker.submit(self._check, request)
+
+    def _check(self, request: OpenRequest | StopRequest | StartRequest) -> None:
+        if isinstance(request, OpenRequest):
+            try:
+                if isinstance(source := request.source, Replay):
+                    open_replay(source, lambda notice: None).close()
+                else:  # as far as can be known while the radios are in use
+                    make_plan(source, source.tuning)
+                self.refusal = None
+            except Exception as error:
+                self.refusal = explain(error), time.monotonic()
+                self.tell(explain(error))
+                return
+        elif isinstance(request, StartRequest):
+            waiting = list(self._next)
+            if not (isinstance(waiting[-1], StopRequest) if waiting else self.current.finished):
+                return
+        self._next.append(request)
 
     def stop(self) -> None:
         self.stopping = True
@@ -75,17 +117,30 @@ class Session:
         `prepare` is called once that is open, before its products are. It may refuse the run.
         """
         self._observe(self.first, prepare)
-        if self._next is None and (end_with_first or self.first.observation is None):
+        if not self._next and (end_with_first or self.first.observation is None):
             self.stop()
         while not self.stopping:
-            if (opening := self._next) is not None:
-                self.current, self._next = Run(opening, self.current.number + 1), None
-                self._observe(self.current, lambda: None)
+            if self._next:
+                self._take_next()
             elif self.unattended:
                 break
             else:
                 time.sleep(_POLL_S)
         self.ended = True
+
+    def _take_next(self) -> None:
+        """The request stays listed until its run is current, so that nobody sees a gap."""
+        request = self._next[0]
+        if isinstance(request, StopRequest):
+            self._next.popleft()
+            return
+        opening = self.current.again() if isinstance(request, StartRequest) else request
+        self.current = run = Run(opening, self.current.number + 1)
+        self._next.popleft()
+        self._observe(run, lambda: None)
+        if (observation := run.observation) is not None:
+            summary = {"name": opening.name} | observation.summary()
+            self.later.append((summary, observation.products.lines()))
 
     def _open(self, opening: OpenRequest) -> Observation:
         source = opening.source
@@ -101,13 +156,14 @@ class Session:
                 prepare()
                 observation.deliver(run.products)
                 run.compiling = needs_compiling()
-                run.sampler, run.observation = Sampler(observation), observation
+                writes = run.products != ProductOptions()
+                run.sampler, run.observation = Sampler(observation, writes), observation
                 while not self.leaving and observation.step():
                     if self.unattended and (playback := observation.source.playback):
                         observation.source.play(paused=False)
                         if playback.at_end and not playback.loop:
                             break
-                run.finishing = True
+                run.finishing, run.halted = True, bool(self._next)
             self.faults += observation.faults
         except Exception as error:
             run.error = error

@@ -18,7 +18,6 @@ from hardware.runtime.child import yield_to_parent
 from hardware.runtime.link import Link
 from receiver.window.files import save_picture
 from receiver.window.main import Window
-from receiver.window.menus import add_menus
 from receiver.window.monitor.monitor import Monitor
 from receiver.window.widgets.theme import apply_theme
 
@@ -35,7 +34,6 @@ def open_window(link: Link, settings: QSettings) -> Iterator[Window]:
     assert isinstance(application, QApplication)
     apply_theme(application)
     window = Window(monitor := Monitor(link), settings)
-    add_menus(window)
     # Any thread may start a collection, and Qt's objects must die in this one.
     gc.disable()
     collector = QTimer(window)

@@ -1,7 +1,7 @@
 """Asks for what a capture does not say."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 
 from PySide6.QtWidgets import (
     QCheckBox,
@@ -10,77 +10,100 @@ from PySide6.QtWidgets import (
     QDialogButtonBox,
     QFileDialog,
     QFormLayout,
+    QHBoxLayout,
     QLineEdit,
     QPushButton,
     QWidget,
 )
 
-from dsp.errors import InputError
+from dsp.errors import InputError, explain
+from dsp.notices import Notice
+from receiver.options import CaptureOptions
 from receiver.replay.player import Replay
 from receiver.station.file import preset_names
 from receiver.window.files import STATIONS
-from receiver.window.widgets.panel import plain_label
-from receiver.window.wording import in_controls
+from receiver.window.widgets import theme
+from receiver.window.widgets.fields import NumberField
+from receiver.window.widgets.quantities import HZ, PLAIN, SPS
+from receiver.window.wording import control_name, in_controls
 
-_HINTS: dict[str, tuple[str, Callable[[str], object]]] = {
-    "sample_rate_hz": ("Sample rate (Hz)", float),
-    "center_hz": ("Centre (Hz)", float),
-    "format": ("Format", str),
-    "channels": ("Channels", int),
-    "start_utc": ("Start (UTC)", str),
-    "skip_bytes": ("Skip bytes", int),
-}
-
-
-def _hint_text(value: object) -> str:
-    return "" if value is None else str(value)  # a centre of 0 Hz is a value
+_UNSAID = "as the file says"
+_NUMBERS = {"sample_rate_hz": SPS, "center_hz": HZ, "channels": PLAIN, "skip_bytes": PLAIN}
 
 
 class CaptureDialog(QDialog):
-    def __init__(self, parent: QWidget, replay: Replay, cause: str) -> None:
+    """It stays open, with all that was typed, until the capture opens or the user cancels."""
+
+    def __init__(self, parent: QWidget, replay: Replay, submit: Callable[[Replay], bool]) -> None:
+        """`submit` says whether it asked the receiver. Then `accept` or `refuse` follows."""
         super().__init__(parent)
-        self.setWindowTitle("Open capture")
-        self._replay = replay
+        self.setWindowTitle(f"Open {replay.path.name}")
+        self._replay, self._submit = replay, submit
+        self.refusal: Notice | None = None
+        self.cause = theme.plain_label(wrap=True)
+        self.cause.setStyleSheet(f"color: {theme.YELLOW}")
+        self.cause.hide()
         self.station = QComboBox()
         self.station.setEditable(True)
         self.station.addItems(["", *preset_names()])
         self.station.setCurrentText(str(replay.station or ""))
-        browse = QPushButton("Station file…")
+        browse = QPushButton("File…")
+        browse.setAutoDefault(False)
         browse.clicked.connect(self._browse)
-        why = plain_label(in_controls(cause))
-        why.setWordWrap(True)
+        row = QHBoxLayout()
+        row.addWidget(self.station, 1)
+        row.addWidget(browse)
         form = QFormLayout(self)
-        form.addRow(why)
-        form.addRow("Station or preset", self.station)
-        form.addRow("", browse)
-        self.fields = {key: QLineEdit(_hint_text(replay.hints.get(key))) for key in _HINTS}
-        for key, (label, _) in _HINTS.items():
-            self.fields[key].setPlaceholderText("as the file says")
-            form.addRow(label, self.fields[key])
+        form.addRow(self.cause)
+        form.addRow("Station", row)
+        self.fields: dict[str, QLineEdit] = {}
+        for each in fields(CaptureOptions):
+            key, given = each.name, replay.hints.get(each.name)
+            if key == "override":
+                continue
+            if unit := _NUMBERS.get(key):
+                digits = 0 if unit is PLAIN else None
+                self.fields[key] = NumberField(unit, 0, digits=digits, empty=_UNSAID, value=given)
+            else:
+                self.fields[key] = QLineEdit(given or "", placeholderText=_UNSAID)
+            self.fields[key].setToolTip(each.metadata["option"].help)
+            form.addRow(control_name(key), self.fields[key])
         self.override = QCheckBox("These fields win where the file says otherwise")
         self.override.setChecked(bool(replay.hints.get("override")))
         form.addRow("Override", self.override)
-        buttons = QDialogButtonBox(
-            QDialogButtonBox.StandardButton.Open | QDialogButtonBox.StandardButton.Cancel
-        )
-        buttons.accepted.connect(self.accept)
+        kinds = QDialogButtonBox.StandardButton
+        buttons = QDialogButtonBox(kinds.Open | kinds.Cancel)
+        self.open_button = theme.styled(buttons.button(kinds.Open), "primary")
+        buttons.accepted.connect(self._open)
         buttons.rejected.connect(self.reject)
         form.addRow(buttons)
-        self.resize(520, self.sizeHint().height())
+        self.resize(560, self.sizeHint().height())
 
     def _browse(self) -> None:
         if name := QFileDialog.getOpenFileName(self, "Station", "", STATIONS)[0]:
             self.station.setCurrentText(name)
 
     def replay(self) -> Replay:
-        hints: dict[str, object] = {"override": True} if self.override.isChecked() else {}
-        for key, (label, read) in _HINTS.items():
-            if text := self.fields[key].text().strip():
-                try:
-                    hints[key] = read(text)
-                except ValueError:
-                    remedy = "Write it as 2.4e6" if read is float else "Give a whole one"
-                    raise InputError(f"{label}: {text!r} is no number. {remedy}.") from None
-        return replace(
-            self._replay, station=self.station.currentText().strip() or None, hints=hints
-        )
+        """Raises InputError if a field cannot be read."""
+        given = {
+            key: field.read() if isinstance(field, NumberField) else field.text().strip() or None
+            for key, field in self.fields.items()
+        }
+        hints = CaptureOptions(**given, override=self.override.isChecked()).given  # type: ignore[arg-type]
+        station = self.station.currentText().strip() or None
+        return replace(self._replay, station=station, hints=hints)
+
+    def _open(self) -> None:
+        try:
+            self.open_button.setEnabled(not self._submit(self.replay()))
+        except InputError as error:
+            self.refuse(explain(error))
+
+    def refuse(self, notice: Notice) -> None:
+        self.refusal = notice
+        self.cause.setText(in_controls(notice))
+        self.cause.show()
+        self.open_button.setEnabled(True)
+        self.resize(self.width(), max(self.height(), self.heightForWidth(self.width())))
+        if field := self.fields.get(notice.key or ""):
+            field.setFocus()

@@ -4,10 +4,12 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
-from PySide6.QtCore import QByteArray, QCoreApplication, QEvent, QSettings
-from PySide6.QtWidgets import QCheckBox, QComboBox, QFileDialog, QSplitter, QWidget
+from PySide6.QtCore import QByteArray, QCoreApplication, QEvent, QObject, QSettings
+from PySide6.QtGui import QAction
+from PySide6.QtWidgets import QAbstractButton, QComboBox, QFileDialog, QSplitter, QWidget
 
 from calibration.file import Calibration, load_calibration, save_calibration
+from calibration.settings import PATH_KEYS
 from calibration.survey.file import CalibratedSurvey, save_survey
 from dsp.errors import InputError
 from dsp.manifold.lens import MeasuredLens
@@ -76,7 +78,7 @@ def save_station(setup: Setup, emitters: list[Emitter] | None, path: Path) -> li
     elif not _holds(calibration.get("file"), setup.calibration):
         save_calibration(setup.calibration, beside := _beside(path, "calibration", ".json"))
         calibration["file"] = beside.name
-    for key in ("fixed_paths", "noise_paths"):
+    for key in PATH_KEYS:
         if not all(Path(name).is_absolute() and Path(name).exists() for name in calibration[key]):
             names = ", ".join(calibration.pop(key))
             text = f"{path} leaves out {key} ({names}). Add them to calibrate."
@@ -133,19 +135,19 @@ class Places:
         return next(folder for folder in folders if not folder.exists())
 
 
-def remember(window: QWidget, widgets: dict[str, QWidget], settings: QSettings) -> None:
+def remember(window: QWidget, widgets: dict[str, QObject], settings: QSettings) -> None:
     settings.setValue("geometry", window.saveGeometry())
     for key, widget in widgets.items():
         if isinstance(widget, QSplitter):
             settings.setValue(key, widget.saveState())
         elif isinstance(widget, QComboBox):
             settings.setValue(key, widget.currentText())
-        elif isinstance(widget, QCheckBox):
+        elif isinstance(widget, QAbstractButton | QAction):
             settings.setValue(key, "on" if widget.isChecked() else "off")
     settings.sync()
 
 
-def restore(window: QWidget, widgets: dict[str, QWidget], settings: QSettings) -> None:
+def restore(window: QWidget, widgets: dict[str, QObject], settings: QSettings) -> None:
     """Whatever is missing or damaged keeps its default."""
     if isinstance(geometry := settings.value("geometry"), QByteArray):
         window.restoreGeometry(geometry)
@@ -155,5 +157,5 @@ def restore(window: QWidget, widgets: dict[str, QWidget], settings: QSettings) -
             widget.restoreState(value)
         elif isinstance(widget, QComboBox) and isinstance(value, str):
             widget.setCurrentText(value)
-        elif isinstance(widget, QCheckBox) and value in ("on", "off"):
+        elif isinstance(widget, QAbstractButton | QAction) and value in ("on", "off"):
             widget.setChecked(value == "on")

@@ -2,21 +2,23 @@
 
 from collections.abc import Iterable, Sequence
 
-from PySide6.QtWidgets import QHBoxLayout, QLabel, QSizePolicy, QWidget
+from PySide6.QtCore import Qt
+from PySide6.QtWidgets import QFrame, QHBoxLayout, QLabel, QPushButton, QSizePolicy, QWidget
 
-from dsp.notices import Notice
+from dsp.notices import Level, Notice
 from receiver.server.messages import Grade, Indicator
 from receiver.window.widgets import theme
-from receiver.window.widgets.panel import plain_label, shortened
+from receiver.window.widgets.panel import Readout, shortened
+from receiver.window.widgets.theme import plain_label, styled
 from receiver.window.wording import in_controls
 
 _COLOURS = {
-    Grade.GOOD: (theme.GROUND, theme.BLUE),
-    Grade.IDLE: (theme.GROUND, "#a4acb6"),
+    Grade.GOOD: (theme.GROUND, theme.GREEN),
+    Grade.IDLE: (theme.GROUND, theme.MUTED),
     Grade.DOUBTFUL: (theme.YELLOW, "black"),
     Grade.BAD: (theme.RED, "black"),
 }
-_INDICATORS = 10
+_INDICATORS = 12
 _PADDING = 8
 _BANNER_LINES = 3
 _BANNER_CHARACTERS = 600
@@ -27,33 +29,28 @@ class HealthStrip(QWidget):
         super().__init__()
         self.labels = [plain_label() for _ in range(_INDICATORS)]
         self._grades: dict[QLabel, Grade] = {}
-        self.notices: list[Notice] = []
-        self.banner = plain_label()
-        """The window lays it out."""
-        self.banner.setWordWrap(True)
-        self.banner.setStyleSheet(
-            f"background: #4a2a10; border-left: 4px solid {theme.RED}; padding: 3px"
-        )
-        self.banner.hide()
+        self.latest = Readout(colour=theme.FAINT)
+        """The log's last line."""
+        self.latest.alignment = Qt.AlignmentFlag.AlignRight
         row = QHBoxLayout(self)
-        row.setContentsMargins(4, 3, 4, 0)
+        row.setContentsMargins(8, 5, 10, 5)
+        row.setSpacing(4)
         for label in self.labels:
+            label.hide()
             row.addWidget(label)
-        row.addStretch()
+        row.addWidget(self.latest, 1)
         self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.setFixedHeight(self.fontMetrics().height() + 16)
 
     def _fitting(self, indicators: Sequence[Indicator]) -> list[Indicator]:
         """None is clipped. Where there is too little room, the reassuring ones are left out."""
-        kept, spare = (
-            list(indicators),
-            [s for s in indicators[1:] if s.grade in (Grade.GOOD, Grade.IDLE)],
-        )
-        width = self.fontMetrics().horizontalAdvance
-        while spare and sum(width(f"✔ {s.text}") + 4 * _PADDING for s in kept) > self.width():
+        kept, width = list(indicators), self.fontMetrics().horizontalAdvance
+        spare = [each for each in kept[1:] if each.grade in (Grade.GOOD, Grade.IDLE)]
+        while spare and sum(width(f"✔ {each.text}") + 4 * _PADDING for each in kept) > self.width():
             kept.remove(spare.pop())
         return kept
 
-    def follow(self, indicators: Sequence[Indicator], notices: Iterable[Notice | None]) -> None:
+    def follow(self, indicators: Sequence[Indicator]) -> None:
         found = self._fitting(indicators)
         for number, label in enumerate(self.labels):
             label.setVisible(number < len(found))
@@ -61,10 +58,64 @@ class HealthStrip(QWidget):
             label.setText(f"{indicator.grade.value} {indicator.text}")
             if self._grades.get(label) != indicator.grade:
                 self._grades[label] = indicator.grade
-                style = "background: {}; color: {}; padding: 3px {}px; border-radius: 3px"
+                style = "background: {}; color: {}; padding: 3px {}px; border-radius: 4px"
                 label.setStyleSheet(style.format(*_COLOURS[indicator.grade], _PADDING))
-        self.notices = [notice for notice in dict.fromkeys(notices) if notice]
-        lines = [in_controls(notice) for notice in self.notices]
-        shown = (shortened(line, _BANNER_CHARACTERS) for line in lines[:_BANNER_LINES])
-        self.banner.setText("\n".join(shown))
-        self.banner.setVisible(bool(lines))
+
+
+def _subject(notice: Notice) -> object:
+    """What stays the same while a notice's numbers change."""
+    return notice.code, notice.key
+
+
+class Banner(QFrame):
+    """The notices that call for action. One that is dismissed returns only if it recurs."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.notices: list[Notice] = []
+        """Those on view."""
+        self._offered: list[Notice] = []
+        self._dismissed: set[object] = set()
+        self._label, self._colour = plain_label(wrap=True), ""
+        self._label.setMinimumWidth(1)
+        self.close_button = styled(QPushButton("Dismiss"), "quiet")
+        self.close_button.clicked.connect(self.dismiss)
+        row = QHBoxLayout(self)
+        row.setContentsMargins(20, 9, 14, 4)
+        row.addWidget(self._label, 1)
+        row.addWidget(self.close_button)
+        self.hide()
+
+    def text(self) -> str:
+        return self._label.text()
+
+    def dismiss(self) -> None:
+        self._dismissed.update(map(_subject, self.notices))
+        self.follow(self._offered)
+
+    def renew(self, notice: Notice) -> None:
+        """It has happened again, so an earlier dismissal does not hold."""
+        self._dismissed.discard(_subject(notice))
+
+    def follow(self, notices: Iterable[Notice | None]) -> None:
+        self._offered = [notice for notice in dict.fromkeys(notices) if notice]
+        self._dismissed &= set(map(_subject, self._offered))
+        wanted = [notice for notice in self._offered if _subject(notice) not in self._dismissed]
+        self.notices = wanted[:_BANNER_LINES]
+        lines = (shortened(in_controls(notice), _BANNER_CHARACTERS) for notice in self.notices)
+        self._label.setText("\n".join(lines))
+        levels = {notice.level for notice in self.notices}
+        colour = (
+            theme.RED
+            if Level.ERROR in levels
+            else theme.YELLOW
+            if Level.WARNING in levels
+            else theme.BLUE
+        )
+        if colour != self._colour:
+            self._colour = colour
+            self.setStyleSheet(
+                f"Banner {{ background: {theme.RAISED}; border-left: 4px solid {colour}; "
+                "border-radius: 4px; margin: 5px 8px 0 8px }"
+            )
+        self.setVisible(bool(self.notices))

@@ -5,7 +5,7 @@ import re
 from dsp.notices import Notice, log_line, worded
 
 # For each key: its control, the control's unit, and that unit in those of the key.
-CONTROLS = {
+_CONTROLS = {
     "steer_deg": ("Steer", "°", 1),
     "hpbw_deg": ("Width", "°", 1),
     "max_snr_loss_db": ("SNR loss", " dB", 1),
@@ -19,8 +19,8 @@ _SETTING = re.compile(r"‹(\w+)› = (-?[\d.]+(?:e[+-]?\d+)?(?<!\.))")
 
 def control_name(key: str) -> str:
     """Unless it is listed, a control is named as its key without the unit: Sample rate."""
-    if key in CONTROLS:
-        return CONTROLS[key][0]
+    if key in _CONTROLS:
+        return _CONTROLS[key][0]
     return re.sub(r"_(hz|s|deg|db|m|k|mb)$", "", key).replace("_", " ").capitalize()
 
 
@@ -28,9 +28,9 @@ def in_controls(text: str) -> str:
     """The text with each ‹key› as its control, and each ‹key› = number in that control's unit."""
 
     def setting(match: re.Match[str]) -> str:
-        if match[1] not in CONTROLS:
+        if match[1] not in _CONTROLS:
             return match[0]
-        _, unit, scale = CONTROLS[match[1]]
+        _, unit, scale = _CONTROLS[match[1]]
         return f"‹{match[1]}› = {float(match[2]) / scale:.10g}{unit}"
 
     return worded(_SETTING.sub(setting, text), lambda key: f"“{control_name(key)}”")

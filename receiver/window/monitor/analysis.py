@@ -5,18 +5,23 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import numpy as np
+
 from dsp.directions.bearings import DirectionMethod
 from dsp.errors import InputError, explain
-from dsp.notices import Notice
+from dsp.notices import Notice, info
 from hardware.source import Mark
 from receiver.server.messages import SPANS_S, Excerpt, View
 from receiver.window.monitor.directions import Directions, Scanner
 from receiver.window.monitor.feeds import Feeds, look_at_feeds
 from receiver.window.monitor.history import History, LevelHistory
+from receiver.window.monitor.kelvin import Gains
 from receiver.window.monitor.response import Response, ResponseAnalyser, Sky, look_at_sky
-from receiver.window.monitor.spectrum import Spectrum, SpectrumAnalyser
+from receiver.window.monitor.spectrum import LoadRequest, Spectrum, SpectrumAnalyser
 
 T = TypeVar("T")
+
+_STALE = info("replay_paused", "The settings have changed. Play or seek to see their effect.")
 
 
 @dataclass(frozen=True)
@@ -31,21 +36,32 @@ class Choices:
     method: DirectionMethod = "bartlett"
     reference: bool = False
     peak_clearings: int = 0
-    """Raising it clears the peak hold."""
+    """Changing it clears the peak hold."""
+    restarts: int = 0
+    """Changing it begins the average anew."""
+    load: LoadRequest | None = None
+    """The latest that was asked for. None forgets both."""
 
 
 class Analysis:
     """Of one opening. Each snapshot is replaced whole, so any thread may read it."""
 
-    def __init__(self, opening: int) -> None:
+    def __init__(self, opening: int, choices: Choices | None = None) -> None:
+        """What the `choices` ask for once, such as a load, was meant for the stream before."""
         self.opening = opening
         self.view: View | None = None
         self.response: Response | None = None
         self.spectrum: Spectrum | Notice | None = None
         """Or why there is none yet."""
+        self.references_lost = 0
+        """Counts the times that one was asked for, and could not be taken or kept."""
+        self.loads: Notice | None = None
+        """How its scale in kelvin stands."""
         self.power: LevelHistory | None = None
         self.beam_powers: tuple[tuple[str, float, float], ...] | None = None
-        """Each beam's name, azimuth and latest power."""
+        """The name, azimuth and latest power of each beam that points somewhere."""
+        self.latest_power: float | None = None
+        """Of the beam on view."""
         self.feeds: Feeds | None = None
         self.directions: Directions | Notice | None = None
         """Or why there are none."""
@@ -53,7 +69,7 @@ class Analysis:
         self._histories: dict[str, History] = defaultdict(lambda: History(1))
         self._latest_powers: dict[str, float | None] = {}
         self._analysers: dict[object, tuple[object, Any]] = {}
-        self._choices = Choices()
+        self._choices = choices or Choices()
         self._excerpt: tuple[View, Excerpt] | None = None
         self._scanned: object = None
 
@@ -78,13 +94,18 @@ class Analysis:
         for name, start_s, stop_s, power in view.powers:
             self._histories[name].add(start_s, stop_s, power)
             self._latest_powers[name] = power
+        if view.stale:
+            self._latest_powers = dict.fromkeys(self._latest_powers)
         if slow:
             for name in self._histories.keys() - view.steer_deg:
                 del self._histories[name], self._latest_powers[name]
             self._latest_powers.setdefault(view.beam.name, None)
             self.power = self._histories[view.beam.name].levels(choices.span_s)
             powers = ((n, deg, self._latest_powers.get(n)) for n, deg in view.steer_deg.items())
-            self.beam_powers = tuple((n, deg, p) for n, deg, p in powers if p is not None)
+            self.beam_powers = tuple(
+                (n, deg, p) for n, deg, p in powers if p is not None and np.isfinite(deg)
+            )
+            self.latest_power = self._latest_powers[view.beam.name]
         self._choices = choices
 
     def _look_at_spectrum(
@@ -97,15 +118,24 @@ class Analysis:
             analyser.clear()
         elif before is not None and before.sequence != view.sequence:
             analyser.restart_average()
+        noise_gain = float(np.sum(np.abs(view.weights.weight) ** 2))
+        analyser.use_gains(Gains(view.gain_db, noise_gain))
+        if choices.restarts != self._choices.restarts:
+            analyser.restart_average()
+        if choices.load is None:
+            analyser.forget_loads()
+        elif choices.load is not self._choices.load:
+            analyser.measure_load(choices.load)
         if choices.peak_clearings != self._choices.peak_clearings:
             analyser.clear_peak()
         analyser.look(view.blocks, view.skipped, choices.average_s)
-        # A reference holds for one frequency axis. Only the user's tick takes another.
+        # A reference holds for one frequency axis and gain. Only the user takes another.
         if choices.reference != self._choices.reference:
             analyser.use_reference(choices.reference)
         if slow:
             analyser.renew_waterfall(choices.span_s)
-        self.spectrum = analyser.latest
+        self.spectrum, self.loads = _STALE if view.stale else analyser.latest, analyser.loads
+        self.references_lost += choices.reference and analyser.reference is None
 
     def scan(self, choices: Choices) -> None:
         """Find the directions in the latest excerpt, unless that has been done."""

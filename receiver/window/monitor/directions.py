@@ -51,6 +51,8 @@ class Directions:
     """The stream time of the middle of the samples used."""
     withheld: str | None
     """Why signals that were detected have no bearing."""
+    unfitted: int
+    """How many of those fit no direction."""
 
 
 def _doubt(block: Block, setup: Setup) -> str | None:
@@ -134,4 +136,5 @@ class Scanner:
             _doubt(block, setup),
             (segment.start + segment.stop) / 2 / rate_hz,
             found.withheld,
+            found.unfitted,
         )

@@ -3,6 +3,7 @@
 One thread does that for every frame. A second one finds directions, which takes longer.
 """
 
+import math
 import threading
 import time
 from collections import deque
@@ -17,6 +18,8 @@ from receiver.server.messages import (
     OpenRequest,
     Quit,
     ReceiverState,
+    StartRequest,
+    StopRequest,
     Update,
     UpdateRequest,
 )
@@ -97,7 +100,9 @@ class Monitor:
         for thread in self._threads:
             thread.join()
 
-    def send(self, message: Command | OpenRequest | Notice | Quit) -> None:
+    def send(
+        self, message: Command | OpenRequest | Notice | StartRequest | StopRequest | Quit
+    ) -> None:
         self._sent += 1
         self._link.send(message)
         self._changed.set()
@@ -122,13 +127,13 @@ class Monitor:
     def _update(self, state: bool, slow: bool) -> float:
         """Returns how far the engine lags."""
         choices = self.choices
-        wanted = samples_per_update(choices.bins, choices.average_s)
+        wanted = samples_per_update(choices.bins, math.inf if choices.load else choices.average_s)
         self._link.send(
             UpdateRequest(choices.beam, wanted, state, slow, choices.channel, self.frames_per_s)
         )
         update: Update = self._link.receive()
         if update.opening != self.analysis.opening:
-            self.analysis, self.fault = Analysis(update.opening), None
+            self.analysis, self.fault = Analysis(update.opening, choices), None
         if (view := update.view) is not None:
             self.guarded(lambda: self.analysis.look(view, choices, slow))
         if update.state is not None:

@@ -1,5 +1,6 @@
 """The controls of the beam on view."""
 
+import math
 from collections.abc import Callable
 from typing import Any, get_args
 
@@ -11,8 +12,8 @@ from receiver.station.beam import Beam, BeamMethod
 from receiver.station.tables import MAX_BEAMS
 from receiver.window.monitor.analysis import Analysis
 from receiver.window.observe.controls import Group, Send
-from receiver.window.widgets.fields import Choice, Spin
-from receiver.window.wording import CONTROLS
+from receiver.window.widgets.fields import Choice, NumberField
+from receiver.window.widgets.quantities import DECIBELS, DEGREES, KHZ, MHZ, RIGHT_ASCENSION, Unit
 
 _HELD, _SUN, _SOURCE = "nothing", "the Sun", "RA and Dec"
 
@@ -28,18 +29,12 @@ class BeamControls(Group):
         self.name = Choice(self.select)
         self.name.setMaxVisibleItems(20)
         self.track = Choice(self._track, (_HELD, _SUN, _SOURCE))
-        self.ra = Spin(0, 360, 4, "°", lambda _: self._track_source())
-        self.dec = Spin(-90, 90, 4, "°", lambda _: self._track_source())
-        self.steer = Spin(-90, 90, 2, "°", self.steer_to)
-        self.beam_width = Spin(0.01, 90, 2, "°", lambda value: self.set(hpbw_deg=value))
-        self.method = Choice(lambda method: self.set(method=method), get_args(BeamMethod))
-        self.main_lobe = Choice(lambda lobe: self.set(main_lobe=lobe), ("smooth", "fringes"))
-        self.loss = self._optional("max_snr_loss_db", 40, 1, "automatic")
-        self.frequency = self._optional("frequency_hz", 1e7, 6, "centre")
-        self.bandwidth = self._optional("bandwidth_hz", 1e8, 3, "full")
-        self.add, self.remove = QPushButton("Add"), QPushButton("Remove")
-        self.add.clicked.connect(self._add)
-        self.remove.clicked.connect(lambda: send(RemoveBeam(self.selected)))
+        self.ra = NumberField(RIGHT_ASCENSION, 0, 360, self._track_source, digits=4, value=0)
+        self.ra.setToolTip("In degrees, or in hours as 23:23:24 or 23h23m24s.")
+        self.dec = NumberField(DEGREES, -90, 90, self._track_source, digits=4, value=0)
+        self.steer = NumberField(DEGREES, -90, 90, self.steer_to, digits=2)
+        self.steer.setPlaceholderText("out of reach")
+        self.beam_width = NumberField(DEGREES, 0.01, 90, lambda w: self.set(hpbw_deg=w), digits=2)
         for label, field in (
             ("Shown", self.name),
             ("Track", self.track),
@@ -47,27 +42,40 @@ class BeamControls(Group):
             ("Dec", self.dec),
             ("Steer", self.steer),
             ("Width", self.beam_width),
+        ):
+            self.add_row(label, field)
+
+        self.design = design = Group("Beam design", folded=True)
+        """The expert's controls, which the page lays out below."""
+        self.method = Choice(lambda method: self.set(method=method), get_args(BeamMethod))
+        self.main_lobe = Choice(lambda lobe: self.set(main_lobe=lobe), ("smooth", "fringes"))
+        self.loss = self._optional("max_snr_loss_db", DECIBELS, 40, "automatic")
+        self.frequency = self._optional("frequency_hz", MHZ, 1e13, "centre")
+        self.frequency.step = 1e3
+        self.bandwidth = self._optional("bandwidth_hz", KHZ, 1e11, "full")
+        self.add, self.remove = QPushButton("Add beam"), QPushButton("Remove")
+        self.add.clicked.connect(self._add)
+        self.remove.clicked.connect(lambda: send(RemoveBeam(self.selected)))
+        for label, field in (
             ("Method", self.method),
             ("Main lobe", self.main_lobe),
             ("SNR loss", self.loss),
             ("Frequency", self.frequency),
             ("Bandwidth", self.bandwidth),
         ):
-            self.form.addRow(label, field)
-        self.add_row(self.add, self.remove)
+            design.add_row(label, field)
+        design.add_row(None, self.add, self.remove)
         self._show_rows(Beam(), has_site=False)
 
-    def _optional(self, key: str, high: float, digits: int, default: str) -> Spin:
-        """A field whose 0 leaves the key to its default."""
-        _, unit, scale = CONTROLS[key]
-        spin = Spin(0, high, digits, unit, lambda v: self.set(**{key: round(v * scale, 3) or None}))
-        spin.setSpecialValueText(default)
-        spin.setToolTip(f"Type 0 for “{default}”.")
-        return spin
+    def _optional(self, key: str, unit: Unit, high: float, default: str) -> NumberField:
+        field = NumberField(unit, 0, high, lambda v: self.set(**{key: v or None}), empty=default)
+        field.setToolTip(f"Leave it empty for “{default}”.")
+        return field
 
     def select(self, name: str) -> None:
-        for spin in self.findChildren(Spin):  # what was typed was meant for another beam
-            spin.abandon()
+        for group in (self, self.design):  # what was typed was meant for another beam
+            for field in group.findChildren(NumberField):
+                field.abandon()
         self.selected = name
         self._choose(beam=name)
 
@@ -89,21 +97,22 @@ class BeamControls(Group):
 
     def drag_to(self, steer_deg: float) -> None:
         """The pointer reports many moves within one step of the steering."""
-        if steer_deg != self.steer.value() or self.track.currentText() != _HELD:
+        moved = steer_deg != self.steer.value() or self.track.currentText() != _HELD
+        if moved and self.isEnabled():
             self.steer_to(steer_deg)
 
     def _track(self, what: str) -> None:
         if what == _SUN:
             self.set(target="sun")
         elif what == _HELD:
-            self.steer_to(self.steer.value())
+            self.steer_to(round(self.steer.value() or 0.0, 2))
         else:  # it begins with the place that the beam points at
             if (sky := self._analysis().sky) and sky.position:
-                self.ra.show_value(float(sky.position.ra_deg))
-                self.dec.show_value(float(sky.position.dec_deg))
+                self.ra.show_value(round(float(sky.position.ra_deg), 4))
+                self.dec.show_value(round(float(sky.position.dec_deg), 4))
             self._track_source()
 
-    def _track_source(self) -> None:
+    def _track_source(self, *_: object) -> None:
         self.set(ra_deg=self.ra.value(), dec_deg=self.dec.value())
 
     def _add(self) -> None:
@@ -116,11 +125,12 @@ class BeamControls(Group):
             self.select(name)
 
     def _show_rows(self, beam: Beam, has_site: bool) -> None:
-        designed, source = beam.method == "designed", beam.ra_deg is not None
-        rows = self.track, self.ra, self.dec, self.main_lobe, self.loss
-        for field, shown in zip(rows, (has_site, source, source, designed, designed), strict=True):
-            if self.form.isRowVisible(field) != shown:
-                self.form.setRowVisible(field, shown)
+        self.show_row(self.name, len(self._beams) > 1)
+        self.show_row(self.track, has_site)
+        for field in (self.ra, self.dec):
+            self.show_row(field, beam.ra_deg is not None)
+        for control in (self.main_lobe, self.loss):
+            self.design.show_row(control, beam.method == "designed")
 
     def follow(self, state: ReceiverState) -> None:
         assert state.setup is not None
@@ -141,10 +151,11 @@ class BeamControls(Group):
         if not beam.tracked:
             self.steer.show_value(beam.steer_deg)
         elif view is not None and view.beam == beam:
-            self.steer.show_value(view.steer_deg[beam.name])
+            steer_deg = view.steer_deg[beam.name]
+            self.steer.show_value(None if math.isnan(steer_deg) else steer_deg)
         self.beam_width.show_value(beam.hpbw_deg)
-        self.loss.show_value(beam.max_snr_loss_db or 0)
-        self.frequency.show_value((beam.frequency_hz or 0) / 1e6, 0.001)
-        self.bandwidth.show_value((beam.bandwidth_hz or 0) / 1e3)
+        self.loss.show_value(beam.max_snr_loss_db)
+        self.frequency.show_value(beam.frequency_hz)
+        self.bandwidth.show_value(beam.bandwidth_hz)
         self.add.setEnabled(len(self._beams) < MAX_BEAMS)
         self.remove.setEnabled(len(self._beams) > 1)

@@ -5,21 +5,23 @@ from collections.abc import Callable
 from PySide6.QtCore import QEvent, QObject, Qt
 from PySide6.QtWidgets import QPlainTextEdit, QSplitter, QTabWidget, QWidget
 
+from dsp.notices import Notice
 from receiver.window.monitor.analysis import Analysis
 from receiver.window.monitor.directions import Directions
-from receiver.window.observe.calibration import CalibrationView
 from receiver.window.observe.directions import DirectionsPanel
-from receiver.window.observe.feeds import DelaysPanel, FeedsPanel, FeedSpectrumPanel
+from receiver.window.observe.feeds import DelaysPanel, FeedsPanel, FeedSpectrumPanel, delays_differ
 from receiver.window.observe.power import BeamsPanel, PowerPanel
 from receiver.window.observe.response import ResponsePanel
 from receiver.window.observe.spectrum import SpectrumPanel
 from receiver.window.widgets.panel import Panel
 
 _LOG_LINES = 5000
+_GAP = 6
 
 
 def _column(*widgets: QWidget) -> QSplitter:
     splitter = QSplitter(Qt.Orientation.Vertical)
+    splitter.setHandleWidth(_GAP)
     for widget in widgets:
         splitter.addWidget(widget)
     return splitter
@@ -36,30 +38,26 @@ class Dashboard(QSplitter):
         self._choose = choose
         self.response, self.directions = ResponsePanel(steer), DirectionsPanel(choose)
         self.spectrum, self.power = SpectrumPanel(choose), PowerPanel(choose)
-        self.feeds, self.feed = FeedsPanel(self._pick), FeedSpectrumPanel()
-        self.delays, self.calibration = DelaysPanel(), CalibrationView()
-        self.beams = BeamsPanel(select)
+        self.feeds, self.feed = FeedsPanel(self._pick), FeedSpectrumPanel(self._pick)
+        self.delays, self.beams = DelaysPanel(), BeamsPanel(select)
         self.log = QPlainTextEdit()
         self.log.setReadOnly(True)
+        self.log.setTabChangesFocus(True)
         self.log.setMaximumBlockCount(_LOG_LINES)
         self.tabs = QTabWidget()
-        self.tabs.setDocumentMode(True)
-        for widget, title in (
-            (self.delays, "Delays"),
-            (self.beams, "Beams"),
-            (self.feed, "Feed spectrum"),
-            (self.calibration, "Calibration"),
-            (self.log, "Log"),
-        ):
-            self.tabs.addTab(widget, title)
-        self.left = _column(self.response, self.directions, self.feeds)
-        self.right = _column(self.spectrum, self.power, self.tabs)
+        for panel in (self.power, self.feeds, self.feed, self.beams, self.delays):
+            self.tabs.addTab(panel, panel.title)
+            panel.heading.hide()
+        self.tabs.addTab(self.log, "Log")
+        self.left = _column(self.response, self.directions)
+        self.right = _column(self.spectrum, self.tabs)
+        self.setHandleWidth(_GAP)
         self.addWidget(self.left)
         self.addWidget(self.right)
         self.reset()
         self.frames = 0
         """How often the spectrum has been painted with new samples."""
-        self._unpainted = False
+        self._unpainted, self._references_lost = False, 0
         self.spectrum.canvas.viewport().installEventFilter(self)
 
     @property
@@ -76,9 +74,9 @@ class Dashboard(QSplitter):
         )
 
     def reset(self) -> None:
-        self.setSizes([5400, 5200])
-        self.left.setSizes([2750, 2500, 1200])
-        self.right.setSizes([3350, 1350, 1800])
+        self.setSizes([5300, 5700])
+        self.left.setSizes([3900, 2200])
+        self.right.setSizes([4300, 1800])
 
     def eventFilter(self, watched: QObject, event: QEvent) -> bool:
         if event.type() == QEvent.Type.Paint and self._unpainted:
@@ -92,6 +90,7 @@ class Dashboard(QSplitter):
 
     def clear(self) -> None:
         """Leave nothing of one stream to be taken for the next."""
+        self._references_lost = 0
         self.spectrum.reference.setChecked(False)
         for panel in self.panels:
             panel.clear()
@@ -102,7 +101,7 @@ class Dashboard(QSplitter):
         sky, spectrum, directions = analysis.sky, analysis.spectrum, analysis.directions
         self.response.follow(analysis.response)
         self.response.show_surroundings(view.beam.name, view.steer_deg, sky)
-        if isinstance(spectrum, str):
+        if isinstance(spectrum, Notice):
             self.spectrum.clear()  # or the last one would pass for that of this beam and tuning
             self.spectrum.figures.setText(spectrum)
         elif spectrum is not None:
@@ -112,18 +111,34 @@ class Dashboard(QSplitter):
             self.spectrum.show_age(view.stream_s - spectrum.time_s)
             lsrk_km_s = float(sky.position.lsrk_km_s) if sky and sky.position else None
             self.spectrum.show_velocities(lsrk_km_s)
+        if analysis.references_lost > self._references_lost:
+            self._references_lost = analysis.references_lost
+            self.spectrum.reference.setChecked(False)
         self.directions.offer(directions)
         age_s = view.stream_s - directions.time_s if isinstance(directions, Directions) else None
         self.directions.show_age(age_s, matters=self.directions.moving)
-        self.power.offer(analysis.power)
-        self.power.show_latest(analysis.beam_powers or (), view.beam.name)
-        self.feeds.offer(analysis.feeds)
-        for panel in (self.power, self.feeds, self.feed):
-            panel.show_age(view.stream_s - analysis.feeds.time_s if analysis.feeds else None)
+        self.power.show_latest(analysis.latest_power)
         self.beams.selected = view.beam.name
-        if hidden_too or self.beams.isVisible():
-            self.beams.offer(analysis.beam_powers)
-        if hidden_too or self.feed.isVisible():
-            self.feed.offer(analysis.feeds)
+        for panel, snapshot in (
+            (self.power, analysis.power),
+            (self.feeds, analysis.feeds),
+            (self.feed, analysis.feeds),
+            (self.beams, analysis.beam_powers),
+        ):
+            if hidden_too or panel.isVisible():
+                panel.offer(snapshot)
+                panel.show_age(view.stream_s - analysis.feeds.time_s if analysis.feeds else None)
         if hidden_too or self.delays.isVisible():
             self.delays.follow(view)
+        self._show_tab(self.beams, len(view.steer_deg) > 1)
+        self._show_tab(self.delays, view.on_target and delays_differ(view.weights))
+        dead = len(analysis.feeds.dead) if analysis.feeds else 0
+        title = self.feeds.title + f": ✖ {dead} dead" * bool(dead)
+        if self.tabs.tabText(place := self.tabs.indexOf(self.feeds)) != title:
+            self.tabs.setTabText(place, title)
+
+    def _show_tab(self, panel: Panel, says_something: bool) -> None:
+        if self.tabs.isTabVisible(place := self.tabs.indexOf(panel)) != says_something:
+            if self.tabs.currentWidget() is panel:
+                self.tabs.setCurrentIndex(0)
+            self.tabs.setTabVisible(place, says_something)

@@ -8,18 +8,12 @@ import pyqtgraph as pg
 from dsp.notices import Notice
 from receiver.window.monitor.directions import Directions
 from receiver.window.widgets import theme
-from receiver.window.widgets.panel import (
-    Levels,
-    Panel,
-    Table,
-    Waterfall,
-    add_colour_scale,
-    add_curve,
-    azimuth_axis,
-    chooser,
-)
+from receiver.window.widgets.panel import Panel, Table, chooser
+from receiver.window.widgets.plots import AZIMUTHS_DEG, Waterfall, add_curve
 from receiver.window.wording import in_controls
 
+_PASSING = "invalid_samples", "too_few_samples"
+_ANY_HEIGHT = (1 << 24) - 1
 _NAMED = 3
 _STILL_DEG = 0.1
 
@@ -33,22 +27,40 @@ class DirectionsPanel(Panel):
         tip = "The method of the curve. The bearings are always MUSIC's."
         self.method = chooser(methods, tip, lambda method: choose(method=method))
         self.header.addWidget(self.method)
-        self.plot = self.add_plot(0, "dB", None)
-        self.plot.showGrid(True, True, 0.15)
-        below = self.add_plot(1, "Age (s)", "Azimuth (°)")
-        for plot in (self.plot, below):
-            azimuth_axis(plot)
-        self.canvas.ci.layout.setRowStretchFactor(0, 2)
+        self.plot, below = self.add_plot(0, "dB", None, unit="°"), self.add_plot(1, None, None)
+        for plot in self.plots:
+            plot.vb.set_extent(*AZIMUTHS_DEG)
+        self.canvas.ci.layout.setRowStretchFactor(0, 4)
         self.canvas.ci.layout.setRowStretchFactor(1, 3)
+        self.levels = self.add_range(self.plot, apply=self._use_range)
         self.curve = add_curve(self.plot, theme.BLUE)
         self._marks = pg.ScatterPlotItem(symbol="t", size=9, pen=None, brush=theme.ORANGE)
         self.plot.addItem(self._marks)
-        add_colour_scale(self.plot)
-        self._waterfall, self._levels = Waterfall(below), Levels()
+        self._waterfall = Waterfall(self.plot, below)
+        self._top_db = 0.0
         self.moving = False
         """The strongest bearing has changed since the last picture, so its age matters."""
 
+    def _use_range(self, low_db: float, high_db: float) -> None:
+        self.plot.setYRange(low_db, high_db, padding=0)
+        if isinstance(self.shown, Directions):
+            self._draw_in_range(self.shown)
+
+    def _draw_in_range(self, directions: Directions) -> None:
+        low_db, high_db = self.levels.range
+        found_deg = np.array([bearing.azimuth_deg for bearing in directions.bearings])
+        self._marks.setData(found_deg, np.full(len(found_deg), high_db - (high_db - low_db) / 14))
+        self._waterfall.draw(directions.waterfall, -90, 90, self.levels.range)
+
+    def _show_plots(self, shown: bool) -> None:
+        """Without them, the panel shrinks to the line that says why."""
+        if self.canvas.isHidden() == shown:
+            for widget in (self.canvas, self.method, self.levels.button):
+                widget.setVisible(shown)
+            self.setMaximumHeight(_ANY_HEIGHT if shown else 3 * self.fontMetrics().height())
+
     def draw(self, directions: Directions | Notice) -> None:
+        self._show_plots(not isinstance(directions, Notice) or directions.code in _PASSING)
         if isinstance(directions, Notice):
             self.readout.clear()
             self.figures.setText(f"No directions: {in_controls(directions)}")
@@ -56,13 +68,12 @@ class DirectionsPanel(Panel):
             self._marks.clear()
             return
         azimuth_deg, level_db = directions.azimuth_deg, directions.level_db
-        if self._levels.follow(0, max(float(level_db.max()) + 5, 10)):
-            self.plot.setYRange(-2, (self._levels.range or (0, 1))[1], padding=0)
+        top_db = 10 * np.ceil((max(float(level_db.max()), 5) + 5) / 10)
+        if not top_db <= self._top_db <= top_db + 30:
+            self._top_db = top_db
+            self.levels.suggest(-2, top_db)
         self.curve.setData(azimuth_deg, level_db)
-        found_deg = np.array([bearing.azimuth_deg for bearing in directions.bearings])
-        top_db = (self._levels.range or (0, 1))[1]
-        self._marks.setData(found_deg, np.full(len(found_deg), 0.93 * top_db))
-        self._waterfall.draw(directions.waterfall, -90, 90, (-2, top_db))
+        self._draw_in_range(directions)
         before = self.shown.bearings if isinstance(self.shown, Directions) else ()
         self.moving = any(
             abs(old.azimuth_deg - new.azimuth_deg) > max(6 * new.uncertainty_deg, _STILL_DEG)

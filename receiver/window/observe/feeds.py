@@ -13,18 +13,16 @@ from dsp.weights import Weights
 from receiver.server.messages import View
 from receiver.window.monitor.feeds import Feeds
 from receiver.window.widgets import theme
-from receiver.window.widgets.panel import (
-    FrequencyAxis,
-    Levels,
-    Panel,
-    Table,
+from receiver.window.widgets.fields import NumberField
+from receiver.window.widgets.panel import Panel, Table
+from receiver.window.widgets.plots import (
     add_curve,
     frequency_unit,
     keep_as_picture,
     number,
-    set_label,
     set_ticks,
 )
+from receiver.window.widgets.quantities import Unit
 
 _MOST_COLUMNS = 256
 _STATES = {
@@ -36,7 +34,7 @@ _STATES = {
 
 def _name(feeds: Feeds, channel: int) -> str:
     lens, feed = divmod(channel, len(feeds.angles_deg))
-    return f"channel {channel}, A{lens + 1} at {number(feeds.angles_deg[feed], '°')}"
+    return f"A{lens + 1} at {number(feeds.angles_deg[feed], '°')}"
 
 
 class FeedsPanel(Panel):
@@ -45,15 +43,19 @@ class FeedsPanel(Panel):
     def __init__(self, picked: Callable[[int], None]) -> None:
         super().__init__("Feeds")
         self._picked = picked
-        self.plot = self.add_plot(0, "Lens", "Azimuth of the feed (°)")
+        self.plot = self.add_plot(0, None, None)
+        self.plot.showGrid(False, False)
+        self.plot.setMouseEnabled(True, False)
+        self.plot.getAxis("left").setWidth(26)
         self.plot.invertY()
         self.plot.vb.setCursor(Qt.CursorShape.PointingHandCursor)
         set_ticks(self.plot, "left", ((lens, f"A{lens + 1}") for lens in range(LENSES)))
-        self._image, self._levels = pg.ImageItem(), Levels()
+        self._image = pg.ImageItem()
         self.plot.addItem(self._image)
         self._scale = pg.ColorBarItem(interactive=False, width=8, colorMap=theme.COLOUR_MAP)
         self.style_axis(self._scale.axis, None)
         self._scale.axis.setWidth(36)
+        self.levels = self.add_range(self.plot, apply=lambda *ends: self._scale.setLevels(ends))
         keep_as_picture(self._scale.bar)
         self._marked: object = None
         self._scale.setImageItem(self._image, insert_in=self.plot)
@@ -80,14 +82,16 @@ class FeedsPanel(Panel):
         self._image.setImage(columns_db, autoLevels=False)
         if self.shown is None or self.shown.angles_deg != feeds.angles_deg:
             self._image.setRect(QRectF(-0.5, -0.5, count, LENSES))
-            self.plot.setRange(xRange=(-0.5, count - 0.5), yRange=(-0.5, LENSES - 0.5), padding=0)
-            step = max(-(-(count - 1) // 6), 1) if count > 16 else 1
+            self.plot.vb.set_extent(-0.5, count - 0.5, 1)
+            self.plot.setYRange(-0.5, LENSES - 0.5, padding=0)
+            step = max(-(-(count - 1) // 6), 1) if count > 12 else 1
             every = range(count // 2 % step, count, step)
-            set_ticks(self.plot, "bottom", ((n, number(feeds.angles_deg[n], "", 0)) for n in every))
+            set_ticks(
+                self.plot, "bottom", ((n, number(feeds.angles_deg[n], "°", 0)) for n in every)
+            )
         top_db = float(feeds.level_db.max())
         alive_db = np.delete(feeds.level_db, feeds.dead + feeds.unconnected)
-        if self._levels.follow(max(float(alive_db.min(initial=top_db)), top_db - 100), top_db):
-            self._scale.setLevels(self._levels.range)
+        self.levels.follow(max(float(alive_db.min(initial=top_db)), top_db - 100), top_db, 20)
         marked = feeds.dead, feeds.clipping, feeds.uncalibrated, feeds.channel
         if self.shown is None or marked != self._marked:
             self._marked = marked
@@ -126,22 +130,24 @@ class FeedsPanel(Panel):
 class FeedSpectrumPanel(Panel):
     shown: Feeds | None
 
-    def __init__(self) -> None:
+    def __init__(self, picked: Callable[[int], None]) -> None:
         super().__init__("Feed spectrum")
-        self.plot = self.add_plot(
-            0, "dBFS", "Sky frequency", axisItems={"bottom": FrequencyAxis("bottom")}
-        )
-        self.plot.showGrid(True, True, 0.15)
-        self.curve, self._levels = add_curve(self.plot, theme.BLUE), Levels()
+        self.channel = NumberField(low=0, changed=picked, digits=0, value=0)
+        self.channel.setFixedWidth(60)
+        self.channel.setAccessibleName("Channel")
+        self.header.insertWidget(0, theme.plain_label("Channel", "hint"))
+        self.header.insertWidget(1, self.channel)
+        self.plot = self.add_plot(0, "dBFS", None)
+        self.curve, self.levels = add_curve(self.plot, theme.BLUE), self.add_range(self.plot)
 
     def draw(self, feeds: Feeds) -> None:
         unit_hz, unit = frequency_unit(feeds.frequency_hz)
         x, top_db = feeds.frequency_hz / unit_hz, float(feeds.spectrum_db.max())
-        set_label(self.plot, "bottom", f"Sky frequency ({unit})")
-        self.plot.setXRange(x[0], x[-1], padding=0)
-        if self._levels.follow(max(float(np.median(feeds.spectrum_db)) - 5, top_db - 140), top_db):
-            self.plot.setYRange(*self._levels.range or (0, 1), padding=0)
+        self.plot.getAxis("bottom").set_unit(f" {unit}")
+        self.plot.vb.set_extent(x[0], x[-1] + (x[0] == x[-1]))
+        self.levels.follow(max(float(np.median(feeds.spectrum_db)) - 5, top_db - 140), top_db, 20)
         self.curve.setData(x, feeds.spectrum_db)
+        self.channel.show_value(feeds.channel)
         self.readout.setText(
             f"{_name(feeds, feeds.channel)}: {number(feeds.level_db[feeds.channel], ' dBFS')}"
         )
@@ -151,6 +157,11 @@ class FeedSpectrumPanel(Panel):
         return {"frequency_hz": self.shown.frequency_hz, "level_dbfs": self.shown.spectrum_db}
 
 
+def delays_differ(weights: Weights) -> bool:
+    """Whether they differ between the feeds of a lens, without which their plot says nothing."""
+    return bool(np.ptp(weights.delay_s.reshape(LENSES, -1), axis=1).any())
+
+
 class DelaysPanel(Panel):
     """τA1–τA3 of the selected beam, without the calibration's part."""
 
@@ -158,9 +169,8 @@ class DelaysPanel(Panel):
 
     def __init__(self) -> None:
         super().__init__("Delays")
-        self.plot = self.add_plot(0, "ns", "Azimuth of the feed (°)")
-        self.plot.showGrid(True, True, 0.15)
-        self.plot.enableAutoRange(x=True, y=False)
+        self.plot = self.add_plot(0, "ns", None, unit="°")
+        self.levels = self.add_range(self.plot, Unit("ns", 1, {"ns": 1}))
         legend = pg.LegendItem(offset=(-2, 1), colCount=LENSES, labelTextSize="8pt")
         legend.setParentItem(self.plot.vb)
         styles = (
@@ -190,12 +200,11 @@ class DelaysPanel(Panel):
             curve.setData(self._angles_deg, row)
         # With room above the curves for the legend.
         low_ns = min(float(delay_ns.min()), 0.0)
-        self.plot.setYRange(low_ns, low_ns + 1.4 * max(float(delay_ns.max()) - low_ns, 1.0))
+        self.levels.follow(low_ns, low_ns + 1.3 * (float(delay_ns.max()) - low_ns), 1.0)
+        self.plot.vb.set_extent(self._angles_deg[0] - 1, self._angles_deg[-1] + 1)
         feed = int(np.abs(self._angles_deg - self._steer_deg).argmin())
         values = ", ".join(f"{value:z.3f}" for value in delay_ns[:, feed])
         whose = f"of the feeds at {number(self._angles_deg[feed], '°')}"
-        if not np.ptp(delay_ns, axis=1).any():  # they then follow the steering, and not the feed
-            whose = f"of all feeds, steered to {number(self._steer_deg, '°')}"
         self.readout.setText(f"τA1–τA3 {whose}: {values} ns")
 
     def table(self) -> Table:

@@ -7,31 +7,31 @@ from typing import Any
 import numpy as np
 import pyqtgraph as pg
 from PySide6.QtCore import Qt
-from PySide6.QtWidgets import QCheckBox
 
 from dsp.arrays import Floats
 from dsp.manifold.figures import outside_text, sidelobe_edges_deg
+from dsp.notices import Notice
 from receiver.window.monitor.response import Marker, Response, ResponseFigures, Sky
 from receiver.window.widgets import theme
-from receiver.window.widgets.panel import (
+from receiver.window.widgets.panel import Panel, Table, switch
+from receiver.window.widgets.plots import (
+    AZIMUTHS_DEG,
     Dots,
-    Panel,
-    Table,
+    ZoomBox,
     add_curve,
-    azimuth_axis,
     keep_as_picture,
     number,
-    set_ticks,
 )
 
 _FLOOR_DB = -80.0
+_RADIUS = 80.0
 _DEEPEST_SHOWN_DB = -120
 _NAMED_MARKERS = 6
 
 
-class _SteeringBox(pg.ViewBox):  # type: ignore[misc]
+class _SteeringBox(ZoomBox):
     def __init__(self, pointed: Callable[[float, float], None]) -> None:
-        super().__init__(enableMenu=False)
+        super().__init__()
         self._pointed = pointed
         self.setCursor(Qt.CursorShape.SizeHorCursor)
 
@@ -41,6 +41,8 @@ class _SteeringBox(pg.ViewBox):  # type: ignore[misc]
             event.accept()
             point = self.mapSceneToView(event.scenePos())
             self._pointed(point.x(), point.y())
+        elif event.button() != Qt.MouseButton.RightButton:  # the middle button pans
+            super().mouseDragEvent(event, axis)
 
 
 def _sidelobe(level_db: float) -> str:
@@ -79,16 +81,22 @@ class ResponsePanel(Panel):
     def __init__(self, steer: Callable[[float], None]) -> None:
         super().__init__("Array response", figures=2)
         self._steer = steer
-        self.polar = QCheckBox("Polar")
+        self.polar = switch("Polar", "Draw the response around the array.")
         self.header.addWidget(self.polar)
         self.canvas.setToolTip("Drag to steer. That ends any tracking.")
 
-        self.plot = self.add_plot(
-            0, "Response (dB)", "Azimuth (°)", viewBox=_SteeringBox(self._pointed)
-        )
+        self.plot = self.add_plot(0, "dB", None, unit="°", box=_SteeringBox(self._pointed))
+        self.levels = self.add_range(self.plot, apply=self._use_range)
+        self.plot.vb.on_reset = self._reset
+        self._ring_labels: list[Any] = []
         self._web = self._polar_grid()
         self._axis = add_curve(self.plot, theme.FAINT, style=Qt.PenStyle.DashLine)
-        self.predicted = add_curve(self.plot, theme.BLUE)
+        self.predicted = add_curve(self.plot, theme.BLUE, width=1.5)
+        self._fill = pg.PlotCurveItem(pen=None, brush=theme.DEEP_BLUE, fillLevel="enclosed")
+        self._fill.setZValue(-2)
+        self.plot.addItem(self._fill)
+        for curve in (self.predicted, self._fill):
+            curve.opts["antialias"] = True
         self._between = add_curve(self.plot, theme.DIM_BLUE)
         self._between.setZValue(-1)
         self._others = Dots(self.plot, theme.FAINT, 4)
@@ -111,6 +119,7 @@ class ResponsePanel(Panel):
         )
         for item in (
             self.predicted,
+            self._fill,
             self._between,
             self._axis,
             *self._legend.childItems(),
@@ -118,19 +127,20 @@ class ResponsePanel(Panel):
         ):
             keep_as_picture(item)
         self._ideal = False
-        self._top_db, self._frames = 5.0, 0
+        self._frames = 0
         self.polar.toggled.connect(self._arrange)
+        self.levels.suggest(_FLOOR_DB, 5)
         self._arrange()
 
     def _polar_grid(self) -> list[Any]:
-        items, radius = [], -_FLOOR_DB
-        lines = add_curve(self.plot, "#3a404a")
+        items, radius = [], _RADIUS
+        lines = add_curve(self.plot, theme.EDGE)
         xs, ys, arc = [], [], np.radians(np.linspace(-90, 90, 91))
         labels = []
         for ring in np.arange(20, radius + 1, 20):
             xs += [*(ring * np.sin(arc)), np.nan]
             ys += [*(ring * np.cos(arc)), np.nan]
-            labels.append((number(ring - radius, " dB" * int(ring == radius), 0), ring, -6))
+            labels.append(("", ring, -6))
         for degrees in range(-90, 91, 30):
             x, y = np.sin(np.radians(degrees)), np.cos(np.radians(degrees))
             xs += [0, radius * x, np.nan]
@@ -138,9 +148,10 @@ class ResponsePanel(Panel):
             labels.append((number(degrees, "°", 0), (radius + 12) * x, (radius + 7) * y + 2))
         lines.setData(np.array(xs), np.array(ys))
         for text, x, y in labels:
-            items.append(pg.TextItem(text, theme.TEXT, anchor=(0.5, 0.5)))
+            items.append(pg.TextItem(text, theme.MUTED, anchor=(0.5, 0.5)))
             items[-1].setPos(x, y)
             self.plot.addItem(items[-1])
+        self._ring_labels = items[:4]
         return [lines, *items]
 
     def _arrange(self) -> None:
@@ -148,16 +159,29 @@ class ResponsePanel(Panel):
         for item in self._web:
             item.setVisible(polar)
         self.plot.showAxes((not polar, False, False, not polar))
-        self.plot.showGrid(not polar, not polar, 0.15)
         self.plot.setAspectLocked(polar)
-        if polar:
+        self.plot.vb.extent = None
+        self.plot.vb.setLimits(xMin=None, xMax=None)
+        self._show_all()
+
+    def _show_all(self) -> None:
+        if self.polar.isChecked():
             self.plot.setRange(xRange=(-102, 102), yRange=(-12, 96), padding=0)
         else:
-            azimuth_axis(self.plot)
-            self.plot.setYRange(_FLOOR_DB - 2, self._top_db, padding=0)
-            set_ticks(self.plot, "left", ((db, number(db, "", 0)) for db in range(-80, 61, 20)))
-        shown, self.shown = self.shown, None
-        self.offer(shown)
+            self.plot.vb.set_extent(*AZIMUTHS_DEG)
+        self._use_range(*self.levels.range)
+
+    def _reset(self) -> None:
+        self.levels.automatic.setChecked(True)
+        self._show_all()
+
+    def _use_range(self, low_db: float, high_db: float) -> None:
+        if not self.polar.isChecked():
+            self.plot.setYRange(low_db, high_db, padding=0)
+        for ring, label in enumerate(self._ring_labels, 1):
+            level_db = low_db + (high_db - low_db) * ring / len(self._ring_labels)
+            label.setText(f"{level_db:z.3g}".replace("-", "−") + " dB" * (ring == 4))
+        self.redraw()
         self._draw_marks()
 
     def _pointed(self, x: float, y: float) -> None:
@@ -165,10 +189,14 @@ class ResponsePanel(Panel):
         self._steer(round(float(np.clip(azimuth_deg, -90, 90)) * 2) / 2)
 
     def _place(self, azimuth_deg: Floats, level_db: Floats) -> tuple[Floats, Floats]:
-        level_db = np.maximum(level_db, _FLOOR_DB)
+        low_db, high_db = self.levels.range
+        level_db = np.maximum(level_db, low_db)
         if not self.polar.isChecked():
             return azimuth_deg, level_db
-        radius, angle = level_db - _FLOOR_DB, np.radians(azimuth_deg)
+        radius, angle = (
+            (level_db - low_db) * (_RADIUS / (high_db - low_db)),
+            np.radians(azimuth_deg),
+        )
         return radius * np.sin(angle), radius * np.cos(angle)
 
     def follow(self, response: Response | None) -> None:
@@ -186,8 +214,16 @@ class ResponsePanel(Panel):
         self._newest.set_points(x[-1:], y[-1:])
 
     def _draw_prediction(self, response: Response) -> None:
+        self.shown, top_db = None, float(response.predicted_db.max())
+        polar = self.polar.isChecked()
+        self.levels.suggest(
+            _FLOOR_DB, 5 * math.ceil(max(top_db - 0.5 if polar else top_db + 2, 0) / 5)
+        )
         everywhere = response.azimuth_deg, response.predicted_db
-        self.predicted.setData(*self._place(*(response.at_feeds or everywhere)))
+        azimuth_deg, level_db = response.at_feeds or everywhere
+        self.predicted.setData(*self._place(azimuth_deg, level_db))
+        ends = np.r_[azimuth_deg[0], azimuth_deg, azimuth_deg[-1]]
+        self._fill.setData(*self._place(ends, np.r_[-np.inf, level_db, -np.inf]))
         self._between.setData(*self._place(*everywhere))
         self._between.setVisible(response.at_feeds is not None)
         if self._ideal != (response.at_feeds is not None):
@@ -196,32 +232,36 @@ class ResponsePanel(Panel):
                 self._legend.addItem(self._between, "between feeds")
             else:
                 self._legend.removeItem(self._between)
-        self._top_db = max(5.0, float(response.predicted_db.max()) + 2)
-        if not self.polar.isChecked():
-            self.plot.setYRange(_FLOOR_DB - 2, self._top_db, padding=0)
-        ends_db = np.array([_FLOOR_DB, self._top_db])
-        self._axis.setData(*self._place(np.full(2, response.steer_deg), ends_db))
+        self._axis.setData(
+            *self._place(np.full(2, response.steer_deg), np.array(self.levels.range))
+        )
         figures = response.figures
-        text = figures if isinstance(figures, str) else _figures_text(response, figures)
+        text = figures if isinstance(figures, Notice) else _figures_text(response, figures)
         self.figures.setText(text)
 
     def show_surroundings(self, name: str, steer_deg: dict[str, float], sky: Sky | None) -> None:
         """The place on the sky of the beam called `name`, the other beams, and the targets."""
-        text = f"of {name}; drag to steer"
+        text = f"of {name}"
         if sky is not None and (at := sky.position) is not None:
             text = f"RA {at.ra_deg:.2f}°, Dec {at.dec_deg:+z.2f}°; "
             text = f"{text}l {at.l_deg:.2f}°, b {at.b_deg:+z.2f}°".replace("-", "−")
         self.readout.setText(text)
-        others_deg = [deg for other, deg in steer_deg.items() if other != name]
+        others_deg = [
+            deg for other, deg in steer_deg.items() if other != name and math.isfinite(deg)
+        ]
         if sky is not self._sky or others_deg != self._others_deg:
             self._sky, self._others_deg = sky, others_deg
             self._draw_marks()
 
     def _draw_marks(self) -> None:
         others_deg, markers = np.array(self._others_deg), self._sky.markers if self._sky else ()
-        rim_db = 0.0 if self.polar.isChecked() else _FLOOR_DB
+        low_db, high_db = self.levels.range
+        rim_db = high_db if self.polar.isChecked() else low_db + (high_db - low_db) / 80
         self._others.set_points(*self._place(others_deg, np.full(len(others_deg), rim_db)))
-        levels_db = np.resize(np.linspace(-30, -75, _NAMED_MARKERS), len(markers))
+        levels_db = (
+            np.resize(np.linspace(0.6, 0.1, _NAMED_MARKERS), len(markers)) * (high_db - low_db)
+            + low_db
+        )
         x, y = self._place(np.array([marker.azimuth_deg for marker in markers]), levels_db)
         self.markers.setData(x, y)
         self.markers.setVisible(bool(markers))

@@ -1,42 +1,39 @@
-"""What the panels have in common."""
+"""A panel: a card with a title, read-outs and plots, whose range is automatic or set."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from html import escape
 from typing import Any
 
-import numpy as np
 import pyqtgraph as pg
-from PySide6.QtCore import QRectF, Qt
-from PySide6.QtGui import QPainter, QPaintEvent, QPolygonF
+from PySide6.QtCore import QEvent, QObject, Qt
+from PySide6.QtGui import QColor, QKeyEvent, QPainter, QPaintEvent
 from PySide6.QtWidgets import (
+    QCheckBox,
     QComboBox,
-    QGraphicsItem,
+    QFrame,
     QHBoxLayout,
-    QLabel,
+    QPushButton,
     QSizePolicy,
     QVBoxLayout,
     QWidget,
 )
 
-from dsp.arrays import Floats
+from dsp.errors import InputError
 from receiver.server.messages import span_text
-from receiver.window.monitor.history import LevelHistory
 from receiver.window.widgets import theme
+from receiver.window.widgets.fields import NumberField
+from receiver.window.widgets.plots import Axis, ZoomBox, keep_as_picture, round_step
+from receiver.window.widgets.quantities import DECIBELS, Unit
+from receiver.window.widgets.theme import plain_label, styled
 
 Table = dict[str, Any]
 """Columns of equal length, by their headings."""
 
-_AXIS_WIDTH = 48
+_AXIS_WIDTH = 58
+_GRID_ALPHA = 34
 _STALE_S = 1.0
 """A reading that is older than this shows its age."""
-
-
-def plain_label(text: str = "") -> QLabel:
-    """A label that shows its text as it is, whatever markup a user's name holds."""
-    label = QLabel(text)
-    label.setTextFormat(Qt.TextFormat.PlainText)
-    return label
 
 
 class Readout(QWidget):
@@ -45,9 +42,10 @@ class Readout(QWidget):
     A line that does not fit ends in an ellipsis, and the tooltip has all of it.
     """
 
-    def __init__(self, lines: int = 1) -> None:
+    def __init__(self, lines: int = 1, colour: str = theme.MUTED) -> None:
         super().__init__()
-        self._text = ""
+        self._text, self._colour = "", QColor(colour)
+        self.alignment = Qt.AlignmentFlag.AlignLeft
         self.setFixedHeight(lines * self.fontMetrics().height())
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
 
@@ -67,7 +65,8 @@ class Readout(QWidget):
         metrics, right = self.fontMetrics(), Qt.TextElideMode.ElideRight
         lines = (metrics.elidedText(line, right, self.width()) for line in self._text.split("\n"))
         with QPainter(self) as painter:
-            painter.drawText(self.rect(), Qt.AlignmentFlag.AlignLeft, "\n".join(lines))
+            painter.setPen(self._colour)
+            painter.drawText(self.rect(), self.alignment, "\n".join(lines))
 
 
 def shortened(message: str, characters: int) -> str:
@@ -86,69 +85,114 @@ def chooser(choices: dict[str, Any], tip: str, chosen: Callable[[Any], object]) 
     return box
 
 
-def number(value: float, unit: str, digits: int = 1) -> str:
-    """A read-out, with a true minus sign."""
-    return f"{value:z.{digits}f}{unit}".replace("-", "−") if math.isfinite(value) else "none"
+def switch(text: str, tip: str) -> QPushButton:
+    """A small button for a panel's header, which stays down until it is pressed again."""
+    button = styled(QPushButton(text), "quiet")
+    button.setCheckable(True)
+    button.setToolTip(tip)
+    return button
 
 
-def age_text(age_s: float) -> str:
-    return f"{max(age_s, 0):.1f} s ago" if age_s < 10 else f"{span_text(age_s)} ago"
+class LevelRange(QWidget):
+    """The range of a plot's levels. It follows the data in steps and seldom, unless it is set."""
+
+    def __init__(self, apply: Callable[[float, float], object], unit: Unit) -> None:
+        super().__init__()
+        self._apply = apply
+        self.range = 0.0, 1.0
+        self._suggested: tuple[float, float] | None = None
+        self.button = switch("Auto range", "Set the range, or turn the wheel over the axis.")
+        self.button.toggled.connect(self.setVisible)
+        self.automatic = QCheckBox("Automatic")
+        self.automatic.setChecked(True)
+        self.automatic.toggled.connect(self._switched)
+        self.bottom = NumberField(unit, -1e9, 1e9, lambda low: self._typed(low, self.range[1]))
+        self.top = NumberField(unit, -1e9, 1e9, lambda high: self._typed(self.range[0], high))
+        row = QHBoxLayout(self)
+        row.setContentsMargins(0, 0, 0, 0)
+        row.addStretch()
+        row.addWidget(self.automatic)
+        for label, field in (("from", self.bottom), ("to", self.top)):
+            field.setFixedWidth(90)
+            row.addWidget(plain_label(label, "hint"))
+            row.addWidget(field)
+        self.hide()
+
+    def set_unit(self, unit: Unit) -> None:
+        """A range that was set for other quantities is void."""
+        self.bottom.unit = self.top.unit = unit
+        self.automatic.setChecked(True)
+        self._suggested = None
+
+    def follow(self, low: float, high: float, least_span: float = 0.1) -> None:
+        """Take the data's range."""
+        if not math.isfinite(low + high):
+            return
+        spare = max(least_span - (high - low), 0) / 2
+        low, high = low - spare, high + spare
+        step = round_step((high - low) / 12)
+        wanted = step * math.floor(low / step - 0.5), step * math.ceil(high / step + 0.5)
+        if (before := self._suggested) is not None:
+            holds = before[0] <= low and high <= before[1]
+            if holds and before[1] - before[0] < 1.5 * (wanted[1] - wanted[0]):
+                return
+        self.suggest(*wanted)
+
+    def suggest(self, low: float, high: float) -> None:
+        """The range to use while it is automatic."""
+        if self._suggested != (low, high):
+            self._suggested = low, high
+            if self.automatic.isChecked():
+                self._use(low, high)
+
+    def set(self, low: float, high: float) -> None:
+        self.automatic.setChecked(False)
+        self._use(low, high)
+
+    def _typed(self, low: float, high: float) -> None:
+        """An end that passes the other one takes it along, so either may be typed first."""
+        span = self.range[1] - self.range[0]
+        if low >= high:
+            low, high = (low, low + span) if low != self.range[0] else (high - span, high)
+        self.set(low, high)
+
+    def _switched(self, automatic: bool) -> None:
+        self.button.setText("Auto range" if automatic else "Set range")
+        if automatic and self._suggested:
+            self._use(*self._suggested)
+
+    def _use(self, low: float, high: float) -> None:
+        self.range, digits = (low, high), 2 - math.floor(math.log10(high - low))
+        self.bottom.show_value(round(low, digits))
+        self.top.show_value(round(high, digits))
+        self._apply(low, high)
 
 
-def frequency_unit(frequency_hz: Any) -> tuple[float, str]:
-    return (1e6, "MHz") if np.abs(frequency_hz).max() >= 1e6 else (1e3, "kHz")
-
-
-class FrequencyAxis(pg.AxisItem):  # type: ignore[misc]
-    """Shows every digit that tells two ticks apart, even at 1420.4058 MHz."""
-
-    def tickStrings(self, values: list[float], scale: float, spacing: float) -> list[str]:
-        digits = max(0, math.ceil(-math.log10(spacing) - 1e-9))
-        return [f"{value:.{digits}f}" for value in values]
-
-
-class Levels:
-    """A range of decibels that follows the data, but in steps and seldom."""
-
-    def __init__(self) -> None:
-        self.range: tuple[float, float] | None = None
-
-    def follow(self, low_db: float, high_db: float, step: float = 10) -> bool:
-        """Returns whether the range has changed."""
-        if not math.isfinite(low_db + high_db):
-            return False
-        if self.range is not None:
-            low, high = self.range
-            if low <= low_db < low + 3 * step and high - 4 * step < high_db <= high:
-                return False
-        self.range = step * math.floor(low_db / step - 0.3), step * math.ceil(high_db / step + 0.3)
-        return True
-
-
-class Panel(QWidget):
+class Panel(QFrame):
     """A title, controls and a read-out above some plots."""
 
     def __init__(self, title: str, *, figures: int = 0) -> None:
         super().__init__()
-        self.title = title
-        heading = plain_label(title)
-        heading.setStyleSheet("font-weight: bold")
-        self.readout = Readout()
+        styled(self, "card")
+        self.title, self.heading = title, plain_label(title, "heading")
+        self.readout = Readout(colour=theme.TEXT)
         self.age = plain_label()
         self.age.setStyleSheet(f"color: {theme.YELLOW}")
         self.age.setFixedSize(self.fontMetrics().size(0, "100 min ago"))
         self.age.hide()
         self.header = QHBoxLayout()
-        self.header.setSpacing(8)
-        self.header.addWidget(heading)
+        self.header.setSpacing(6)
+        self.header.addWidget(self.heading)
         self.header.addWidget(self.age)
         self.header.addWidget(self.readout, 1)
         self.canvas = pg.GraphicsLayoutWidget()
-        self.canvas.ci.setContentsMargins(2, 6, 8, 2)
-        self.canvas.ci.setSpacing(2)
-        self.canvas.setMinimumHeight(80)
+        self.canvas.ci.setContentsMargins(0, 6, 6, 0)
+        self.canvas.ci.setSpacing(0)
+        self.canvas.setMinimumHeight(70)
+        self.canvas.setAccessibleName(title)
+        self.canvas.installEventFilter(self)
         self.column = QVBoxLayout(self)
-        self.column.setContentsMargins(3, 2, 3, 0)
+        self.column.setContentsMargins(9, 5, 6, 5)
         self.column.setSpacing(2)
         self.column.addLayout(self.header)
         self.figures = Readout(figures)
@@ -156,34 +200,75 @@ class Panel(QWidget):
         self.column.addWidget(self.figures)
         self.figures.setVisible(figures > 0)
         self.column.addWidget(self.canvas, 1)
+        self.plots: list[Any] = []
         self.shown: Any = None
         """The snapshot on view."""
 
-    def add_plot(self, row: int, left: str, bottom: str | None, **options: Any) -> Any:
-        plot = self.canvas.addPlot(row=row, col=0, enableMenu=False, **options)
+    def add_plot(
+        self, row: int, left: str | None, bottom: str | None, *, unit: str = "", box: Any = None
+    ) -> Any:
+        """A plot that can be zoomed. `unit` follows each of the lower ticks, as a label would."""
+        axes = {side: Axis(side) for side in ("left", "bottom", "top")}
+        plot = self.canvas.addPlot(
+            row, 0, enableMenu=False, viewBox=box or ZoomBox(), axisItems=axes
+        )
         plot.hideButtons()
-        plot.setMouseEnabled(False, False)
+        plot.hideAxis("top")
         plot.disableAutoRange()
-        for side, label in (("left", left), ("bottom", bottom)):
-            self.style_axis(plot.getAxis(side), label)
-        plot.getAxis("left").setWidth(_AXIS_WIDTH)
-        if bottom is None:
-            plot.getAxis("bottom").setStyle(showValues=False)
+        plot.showGrid(True, True, _GRID_ALPHA / 255)
+        for side, label in (("left", left), ("bottom", bottom), ("top", None)):
+            self.style_axis(axes[side], label)
+        axes["left"].setWidth(_AXIS_WIDTH)
+        axes["bottom"].set_unit(unit)
+        self.plots.append(plot)
         return plot
+
+    def add_range(
+        self,
+        plot: Any,
+        unit: Unit = DECIBELS,
+        apply: Callable[[float, float], object] | None = None,
+    ) -> LevelRange:
+        """Let the user set the range of a plot's upright axis, or of whatever `apply` sets."""
+        levels = LevelRange(apply or (lambda *ends: plot.setYRange(*ends, padding=0)), unit)
+        self.header.addWidget(levels.button)
+        self.column.insertWidget(1, levels)
+
+        def moved(axes: list[bool]) -> None:
+            if axes[1] and not plot.vb.state["aspectLocked"]:
+                levels.set(*plot.viewRange()[1])
+
+        plot.vb.sigRangeChangedManually.connect(moved)
+        plot.vb.on_reset = lambda: levels.automatic.setChecked(True)
+        QWidget.setTabOrder(levels.top, self.canvas)
+        return levels
 
     def style_axis(self, axis: Any, label: str | None) -> None:
         small = self.font()
         small.setPointSizeF(0.88 * small.pointSizeF())
         axis.enableAutoSIPrefix(False)
-        axis.setStyle(maxTickLevel=1, tickFont=small)
-        axis.setTickDensity(1.5 if axis.orientation == "left" else 1.0)
+        axis.setStyle(maxTickLevel=0, tickFont=small, tickLength=0)
+        axis.setPen(theme.EDGE)
+        axis.setTickPen(theme.MUTED)
+        axis.setTextPen(theme.MUTED)
         axis.label.setFont(small)
         axis.setLabel(label)
         keep_as_picture(axis)
 
+    def eventFilter(self, watched: QObject, event: QEvent) -> bool:
+        kind = event.type()
+        if kind in (QEvent.Type.FocusIn, QEvent.Type.FocusOut):
+            self.heading.setStyleSheet(f"color: {theme.BLUE}" * (kind == QEvent.Type.FocusIn))
+        elif kind == QEvent.Type.KeyPress and isinstance(event, QKeyEvent) and self.plots:
+            return bool(self.plots[0].vb.take_key(event.key()))
+        return False
+
     def show_age(self, age_s: float | None, *, matters: bool = False) -> None:
         shown = age_s is not None and (matters or age_s > _STALE_S)
-        self.age.setText(age_text(age_s or 0) if shown else "")
+        if age_s is not None and shown:
+            self.age.setText(
+                f"{max(age_s, 0):.1f} s ago" if age_s < 10 else f"{span_text(age_s)} ago"
+            )
         self.age.setVisible(shown)
 
     def offer(self, snapshot: Any) -> bool:
@@ -194,6 +279,10 @@ class Panel(QWidget):
         self.draw(snapshot)
         self.shown = snapshot
         return True
+
+    def redraw(self) -> None:
+        shown, self.shown = self.shown, None
+        self.offer(shown)
 
     def clear(self) -> None:
         """Blank the plots until the next snapshot."""
@@ -208,105 +297,4 @@ class Panel(QWidget):
 
     def table(self) -> Table:
         """The numbers behind the picture."""
-        raise NotImplementedError
-
-
-def keep_as_picture(item: Any) -> None:
-    """For what seldom changes, and would otherwise be drawn anew behind every frame."""
-    item.setCacheMode(QGraphicsItem.CacheMode.DeviceCoordinateCache)
-
-
-def set_label(plot: Any, side: str, text: str) -> None:
-    """Setting a label lays the plot out anew, so the same text is not set twice."""
-    if plot.getAxis(side).labelText != text:
-        plot.setLabel(side, text)
-
-
-class Dots(pg.GraphicsObject):  # type: ignore[misc]
-    """Many equal dots, at a small part of the cost of a `ScatterPlotItem`."""
-
-    def __init__(self, plot: Any, colour: str, size: int) -> None:
-        super().__init__()
-        self._pen, self._points = pg.mkPen(colour, width=size), QPolygonF()
-        self._pen.setCapStyle(Qt.PenCapStyle.SquareCap)
-        plot.addItem(self, ignoreBounds=True)
-
-    def set_points(self, x: Floats, y: Floats) -> None:
-        self._points = pg.functions.create_qpolygonf(len(x))
-        if len(x):
-            pg.functions.ndarray_from_qpolygonf(self._points)[:] = np.column_stack([x, y])
-        self.update()
-
-    def boundingRect(self) -> QRectF:
-        return QRectF(-400, -400, 800, 800)  # any azimuth and level; the view clips it
-
-    def paint(self, painter: QPainter, *_: object) -> None:
-        painter.setPen(self._pen)
-        painter.drawPoints(self._points)
-
-
-def add_curve(plot: Any, colour: str, **pen: Any) -> Any:
-    curve = pg.PlotCurveItem(pen=pg.mkPen(colour, **pen), connect="finite")
-    plot.addItem(curve)
-    return curve
-
-
-def set_ticks(plot: Any, side: str, ticks: Iterable[tuple[float, str]]) -> None:
-    plot.getAxis(side).setTicks([list(ticks)])
-
-
-def azimuth_axis(plot: Any) -> None:
-    plot.setXRange(-90, 90, padding=0.02)
-    set_ticks(plot, "bottom", ((deg, number(deg, "", 0)) for deg in range(-90, 91, 15)))
-
-
-def age_unit(span_s: float) -> tuple[float, str]:
-    return (1, "s") if span_s <= 60 else (60, "min") if span_s <= 3600 else (3600, "h")
-
-
-class Waterfall:
-    """A `LevelHistory` as a picture, with the newest row on top."""
-
-    def __init__(self, plot: Any) -> None:
-        self._plot, self._place = plot, QRectF()
-        self.image = pg.ImageItem()
-        self._drawn: object = None
-        plot.addItem(self.image)
-
-    def draw(
-        self, past: LevelHistory, left: float, right: float, levels: tuple[float, float]
-    ) -> None:
-        if self._drawn == (past, left, right, levels):
-            return
-        self._drawn = past, left, right, levels
-        # Colour 0 is kept for rows without samples, which stay empty.
-        shade = (past.levels_db - np.float32(levels[0])) * np.float32(254 / (levels[1] - levels[0]))
-        shade = np.fmax(np.clip(shade, 0, 254, out=shade) + 1, 0, out=shade)
-        self.image.setImage(shade.astype(np.uint8), levels=None, lut=_SHADES, autoLevels=False)
-        unit_s, unit = age_unit(past.span_s)
-        span = past.span_s / unit_s
-        place = QRectF(left, -span, right - left, span)
-        self.image.setRect(place)
-        if place != self._place:
-            self._place = place
-            self._plot.setYRange(-span, 0, padding=0)
-            self._plot.setLabel("left", f"Age ({unit})")
-            set_ticks(self._plot, "left", ((-span * q / 4, f"{span * q / 4:g}") for q in (1, 2, 3)))
-
-
-_SHADES = pg.colormap.get(theme.COLOUR_MAP).getLookupTable(nPts=256, alpha=False)
-_SHADES[0] = pg.mkColor(theme.GROUND).getRgb()[:3]
-
-
-def add_colour_scale(plot: Any) -> Any:
-    """A strip along a plot's right edge that shows which colour each of its levels has."""
-    strip = pg.ImageItem(np.arange(1, 256, dtype=np.uint8)[:, None], levels=None, lut=_SHADES)
-    strip.setParentItem(plot.vb)
-    keep_as_picture(strip)
-
-    def place() -> None:
-        size = plot.vb.size()
-        strip.setRect(QRectF(size.width() - 6, size.height(), 6, -size.height()))
-
-    plot.vb.sigResized.connect(place)
-    return strip
+        raise InputError(f"{self.title} has no table. Export it as a picture.")

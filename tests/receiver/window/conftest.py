@@ -48,7 +48,11 @@ def show(until, tmp_path, monkeypatch):
             stack.callback(lambda: window.monitor.fault and pytest.fail(window.monitor.fault))
             if wait:
                 dashboard = window.dashboard
-                until(lambda: dashboard.frames and dashboard.feeds.shown and window.beam.selected)
+                until(
+                    lambda: (
+                        dashboard.frames and dashboard.power.shown and window.observe.beam.selected
+                    )
+                )
             return window
 
         yield show

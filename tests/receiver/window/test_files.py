@@ -17,7 +17,7 @@ from receiver.station.file import read_station
 from receiver.station.setup import load_setup
 from receiver.window.capture_dialog import CaptureDialog
 from receiver.window.files import save_picture
-from tests.hands import LEFT, power_db, settled, signs, trigger, type_into
+from tests.hands import LEFT, codes, power_db, settled, signs, trigger, type_into
 from tests.stations import scene, write_station
 
 
@@ -31,14 +31,15 @@ def test_calibrating_brings_the_beam_back_and_is_saved_with_the_station(
     window = show(
         {"azimuth_deg": 8, "level_dbfs": -10}, errors=errors, noise_source={}, seed=3, tables=tables
     )
-    until(lambda: abs(power_db(window) + 21.563) > 1)
-    qtbot.mouseClick(window.radio.calibrate, LEFT)
-    until(lambda: window.dashboard.calibration.table.rowCount() == 33)
+    until(lambda: abs(power_db(window) + 21.563) > 1 and "not_calibrated" in codes(window))
+    assert "In sync" not in signs(window)
+    trigger(window, "Calibrate", "Stream")
+    until(lambda: window.pages["Calibrate"].view.table.rowCount() == 33)
     gain_db = window.session.current.observation.setup.calibration.channels[0].gain_db
     until(lambda: abs(power_db(window) + 21.563 - gain_db) < 0.05 and " s ago" in signs(window))
-    assert "Calibrated 33 of 33" in window.dashboard.calibration.summary.text()
+    assert "Calibrated 33 of 33" in window.pages["Calibrate"].view.summary.text()
 
-    type_into(qtbot, window.beam.steer, "-7")
+    type_into(qtbot, window.observe.beam.steer, "-7")
     until(lambda: window.dashboard.response.shown.beam.steer_deg == -7 and settled(window))
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: ("saved.toml", ""))
     trigger(window, "Save settings")
@@ -48,12 +49,14 @@ def test_calibrating_brings_the_beam_back_and_is_saved_with_the_station(
     assert saved.station.scene == read_station("s.toml")[0].scene
 
 
-def test_the_menu_opens_stations_and_asks_what_a_capture_does_not_say(show, until, monkeypatch):
+def test_the_menu_opens_stations_and_asks_what_a_capture_does_not_say(
+    show, until, qtbot, monkeypatch
+):
     window = show({})
     Path("bad.toml").write_text("<b>bold</b> = 1")
     monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: ("bad.toml", ""))
     trigger(window, "Open station")
-    until(lambda: "bad.toml: not valid TOML" in window.health.banner.text())
+    until(lambda: "bad.toml: not valid TOML" in window.banner.text())
     assert window.state.running
 
     samples = np.full((20_000, 33), 0.1, np.complex64)
@@ -65,20 +68,26 @@ def test_the_menu_opens_stations_and_asks_what_a_capture_does_not_say(show, unti
     dialog = window.findChild(CaptureDialog)
     dialog.station.setCurrentText("s.toml")
     assert not any("--" in label.text() for label in dialog.findChildren(QLabel))
-    hints = {"sample_rate_hz": "1e5", "center_hz": "7e6", "channels": "33", "skip_bytes": "12"}
-    for key, text in hints.items():
-        dialog.fields[key].setText(text)
-    dialog.accept()
+    hints = {"sample_rate_hz": "100 k", "center_hz": "7e6o", "channels": "33", "format": "cf33"}
+    for key, text in (hints | {"skip_bytes": "12"}).items():
+        qtbot.keyClicks(dialog.fields[key], text)
+    qtbot.mouseClick(dialog.open_button, LEFT)
+    assert (dialog.isVisible(), dialog.refusal.code) == (True, "not_a_number")
+    type_into(qtbot, dialog.fields["center_hz"], "7 MHz")
+    until(lambda: "cf33" in dialog.refusal)
+    assert (dialog.isVisible(), dialog.fields["channels"].text()) == (True, "33")
+    assert (window.state.name, window.state.running) == ("s.toml", True)
+    type_into(qtbot, dialog.fields["format"], "cf32")
     until(lambda: "at 7.000000 MHz" in window.dashboard.spectrum.figures.text())
     until(lambda: "invalid" in signs(window))
 
     before = Path("raw.cf32").read_bytes()
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: ("raw.cf32", ""))
-    trigger(window, "Whole window")
-    until(lambda: "is an input" in window.health.banner.text())
+    trigger(window, "Export a picture")
+    until(lambda: "is an input" in window.banner.text())
     assert Path("raw.cf32").read_bytes() == before
     trigger(window, "bench")
-    until(lambda: (shown := window.dashboard.feeds.shown) and len(shown.level_db) == 15)
+    until(lambda: (feeds := window.monitor.analysis.feeds) and len(feeds.level_db) == 15)
 
 
 def test_every_plot_is_exported(show, until, monkeypatch):
@@ -103,12 +112,12 @@ def test_a_name_without_a_suffix_gets_one_and_replaces_nothing(show, until, monk
     Path("night.toml").write_text("mine")
     trigger(window, "Save settings")
     assert Path("night.toml").read_text() == "mine"
-    until(lambda: "night.toml exists" in window.health.banner.text())
+    until(lambda: "night.toml exists" in window.banner.text())
 
     replay = Replay(
         Path("real.bin"), hints={"center_hz": 0.0, "override": True, "start_utc": "2027"}
     )
-    assert CaptureDialog(window, replay, "").replay() == replay
+    assert CaptureDialog(window, replay, window.open).replay() == replay
 
 
 def test_the_settings_of_a_replay_open_without_the_recorded_files(show, luneburg, monkeypatch):
@@ -134,7 +143,7 @@ def test_the_settings_of_a_replay_open_without_the_recorded_files(show, luneburg
 def test_a_saved_picture_clips_no_sign(show):
     window = show({})
     long = [Indicator(Grade.GOOD, f"A reassuring sign, number {n}") for n in range(9)]
-    window.health.follow([*long, Indicator(Grade.BAD, "1,234,567,890 and more lost")], [])
+    window.health.follow([*long, Indicator(Grade.BAD, "1,234,567,890 and more lost")])
     save_picture(window, Path("a.png"))
     labels = [label for label in window.health.labels if label.isVisible()]
     assert "more lost" in labels[-1].text()

@@ -36,7 +36,7 @@ def local():
 
 @pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
 @pytest.mark.filterwarnings("ignore::erfa.ErfaWarning")
-def test_coordinates_velocities_and_the_sun(show, until, local, monkeypatch):
+def test_coordinates_velocities_and_the_sun(show, until, qtbot, local, monkeypatch):
     window = show({}, tables=TABLES, start_utc=NOON)
     response, spectrum = window.dashboard.response, window.dashboard.spectrum
     until(spectrum.velocity_axis.isVisible)
@@ -66,11 +66,11 @@ def test_coordinates_velocities_and_the_sun(show, until, local, monkeypatch):
     spectrum.reference.click()
     until(lambda: spectrum.shown.relative)
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: ("ratio.csv", ""))
-    trigger(window, "Beam spectrum", "CSV")
+    trigger(window, "Spectrum", "CSV")
     assert (
         "level_over_reference_db,peak_over_reference_db,velocity" in Path("ratio.csv").read_text()
     )
-    window.radio.center.setValue(1420.41)
+    type_into(qtbot, window.bar.center, "1420.41")
     until(lambda: not spectrum.reference.isChecked())
     assert not spectrum.shown.relative
 
@@ -78,7 +78,7 @@ def test_coordinates_velocities_and_the_sun(show, until, local, monkeypatch):
 def test_a_beam_is_made_to_track_and_steering_ends_that(show, until, qtbot):
     tables = TABLES | {"beam": [{"method": "designed", "hpbw_deg": 30, "main_lobe": "fringes"}]}
     window = show({"target": "sun", "level_dbfs": -10}, tables=tables, start_utc=NOON)
-    beam, panel = window.beam, window.dashboard.response
+    beam, panel = window.observe.beam, window.dashboard.response
     pick(beam.track, "the Sun")
     until(lambda: panel.shown.beam.target and abs(power_db(window) + 10) < 0.1)
     until(lambda: beam.steer.value() == pytest.approx(window.state.emitters[0][1], abs=0.05))
@@ -88,10 +88,13 @@ def test_a_beam_is_made_to_track_and_steering_ends_that(show, until, qtbot):
     pick(beam.track, "RA and Dec")
     until(beam.dec.isVisible)
     assert window.minimumSizeHint().width() <= window.width() <= 1366
-    assert window.side.widget().minimumSizeHint().height() <= window.side.height() + 30
-    type_into(qtbot, beam.ra, "180")
+    assert (
+        window.observe.side.widget().minimumSizeHint().height() <= window.observe.side.height() + 30
+    )
+    type_into(qtbot, beam.ra, "12:00:00")
     until(lambda: "Off target: main" in signs(window) and "is not on RA" in panel.figures.text())
     until(lambda: "RA" not in panel.readout.text())
+    until(lambda: (beam.steer.text(), beam.steer.placeholderText()) == ("", "out of reach"))
 
     type_into(qtbot, beam.steer, "4")
     until(lambda: panel.shown.steer_deg == 4 and "Off target" not in signs(window))

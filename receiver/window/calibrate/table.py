@@ -5,7 +5,8 @@ from PySide6.QtWidgets import QHeaderView, QTableWidget, QTableWidgetItem, QVBox
 from calibration.channel import Channel
 from calibration.file import Calibration
 from receiver.server.messages import ReceiverState
-from receiver.window.widgets.panel import plain_label, shortened
+from receiver.window.widgets.panel import shortened
+from receiver.window.widgets.theme import plain_label
 
 _HEADINGS = ["Delay (samples)", "Phase (°)", "Gain (dB)", "Coherence", "Note"]
 

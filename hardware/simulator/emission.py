@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -48,10 +47,15 @@ class Emission:
         self.emitter, self._scene, self._antenna = emitter, scene, antenna
         self._seed = (scene.seed, 3, number)
         self._line: tuple[Tuning, float, float] | None = None
+        self._tuning = tuning
+        self._feed_width: tuple[float, float] | None = None
+        # Noise from the sky, or of a temperature, is a continuum unless it is given a band.
+        thermal = emitter.celestial or emitter.temperature_k is not None
+        self._continuum = thermal and emitter.frequency_hz is emitter.bandwidth_hz is None
         # A line's signal follows the tuning and the Doppler shift, so `add` makes it.
         self._signal = Waveform(envelopes.tone, 0.0, tuning.center_hz, 0.0)
         if emitter.kind != "line":
-            self._signal = _make_signal(scene, emitter, tuning, self._seed)
+            self._signal = _make_signal(scene, emitter, tuning, self._seed, emitter.frequency_hz)
 
     def check(self, tuning: Tuning, began_s: float) -> None:
         """Refuse what cannot be simulated, before the stream meets it."""
@@ -112,8 +116,11 @@ class Emission:
             if line != self._line:
                 self._line = line
                 self._signal = self._line_signal(*line)
+        elif emitter.kind == "noise" and tuning != self._tuning:
+            self._tuning, at_hz = tuning, None if self._continuum else self._signal.frequency_hz
+            self._signal = _make_signal(self._scene, emitter, tuning, self._seed, at_hz)
         signal = self._signal
-        if not signal.fits(tuning):
+        if not (signal.overlaps(tuning) if emitter.kind == "noise" else signal.fits(tuning)):
             return
         if emitter.celestial:
             self._add_celestial(out, start, tuning, signal, gain, began_s)
@@ -137,9 +144,12 @@ class Emission:
         assert self._antenna.site is not None
         return direction(self._antenna.site, self.emitter, utc_s)
 
-    @cached_property
+    @property
     def _feed_width_deg(self) -> float:
-        return feed_width_deg(self._antenna.geometry, self._antenna.lens, self._signal.frequency_hz)
+        antenna, at_hz = self._antenna, self._signal.frequency_hz
+        if self._feed_width is None or self._feed_width[0] != at_hz:
+            self._feed_width = at_hz, feed_width_deg(antenna.geometry, antenna.lens, at_hz)
+        return self._feed_width[1]
 
     def _add_celestial(
         self, out: Iq, start: int, tuning: Tuning, signal: Waveform, gain: Complexes, began_s: float
@@ -187,9 +197,11 @@ def _modulated(envelope: Envelope, emitter: Emitter, rate_hz: float) -> Envelope
     return envelope
 
 
-def _make_signal(scene: Scene, emitter: Emitter, tuning: Tuning, seed: tuple[int, ...]) -> Waveform:
-    """A tone, a band of noise or a train of pulses."""
-    rate_hz = tuning.sample_rate_hz
+def _make_signal(
+    scene: Scene, emitter: Emitter, tuning: Tuning, seed: tuple[int, ...], at_hz: float | None
+) -> Waveform:
+    """A tone, a band of noise or a train of pulses, at a frequency or else at the centre."""
+    rate_hz, frequency_hz = tuning.sample_rate_hz, tuning.center_hz if at_hz is None else at_hz
     envelope: Envelope = envelopes.tone
     bandwidth_hz = 0.0
     if emitter.kind == "noise":
@@ -200,7 +212,8 @@ def _make_signal(scene: Scene, emitter: Emitter, tuning: Tuning, seed: tuple[int
                 f"bandwidth_hz is below the limit of {_NARROWEST_NOISE * rate_hz:g} Hz at this "
                 'sample rate. Widen it, or use kind = "tone"'
             )
-        envelope = envelopes.noise(bandwidth_hz / rate_hz, seed)
+        offset = (frequency_hz - tuning.center_hz) / rate_hz
+        envelope = envelopes.noise(bandwidth_hz / rate_hz, seed, offset)
     elif emitter.period_s and emitter.width_s:
         if emitter.width_s * rate_hz < _SHORTEST_PULSE_SAMPLES:
             raise InputError(
@@ -209,6 +222,5 @@ def _make_signal(scene: Scene, emitter: Emitter, tuning: Tuning, seed: tuple[int
             )
         bandwidth_hz = 2.4 / emitter.width_s  # down to −90 dB
         envelope = envelopes.pulses(emitter.period_s * rate_hz, emitter.width_s * rate_hz)
-    frequency_hz = tuning.center_hz if emitter.frequency_hz is None else emitter.frequency_hz
     amplitude = _amplitude(scene, emitter, bandwidth_hz / rate_hz)
     return Waveform(_modulated(envelope, emitter, rate_hz), amplitude, frequency_hz, bandwidth_hz)

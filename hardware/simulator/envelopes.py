@@ -30,6 +30,10 @@ class Waveform:
         edge_hz = abs(self.frequency_hz - tuning.center_hz) + self.bandwidth_hz / 2
         return edge_hz <= tuning.sample_rate_hz / 2
 
+    def overlaps(self, tuning: Tuning) -> bool:
+        edge_hz = abs(self.frequency_hz - tuning.center_hz) - self.bandwidth_hz / 2
+        return edge_hz < tuning.sample_rate_hz / 2
+
 
 def tone(start: int, count: int, delay_samples: float) -> Iq:
     return np.ones(count, np.complex64)
@@ -78,12 +82,16 @@ def _frame_length(bandwidth: float) -> int:
     return max(_SHORTEST_FRAME, 1 << math.ceil(math.log2(32 / bandwidth)))
 
 
-def noise(bandwidth: float, seed: tuple[int, ...]) -> Envelope:
-    """Gaussian noise of power 1, flat across `bandwidth` in units of the sample rate."""
+def noise(bandwidth: float, seed: tuple[int, ...], offset: float = 0.0) -> Envelope:
+    """Gaussian noise of power 1, flat across `bandwidth` in units of the sample rate.
+
+    What would lie outside the band, once the noise is moved to `offset`, is left out.
+    """
     length = _frame_length(bandwidth)
     highest = min(int(bandwidth * length / 2), length // 2 - 1)
-    bins = range(-highest, highest + 1)
-    return _frames(length, bins, np.full(len(bins), length / math.sqrt(2 * len(bins))), seed)
+    low, high = math.ceil((-0.5 - offset) * length), math.floor((0.5 - offset) * length)
+    bins = range(max(-highest, low), min(highest, high) + 1)
+    return _frames(length, bins, np.full(len(bins), length / math.sqrt(4 * highest + 2)), seed)
 
 
 def line_profile(cycles: Floats, centre: float, width: float) -> Floats:

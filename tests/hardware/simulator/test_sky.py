@@ -185,3 +185,23 @@ LINE = {"kind": "line", "width_km_s": 10}
 def test_refusals(emitter, keys, cause):
     with pytest.raises((InputError, ValidationError), match=cause):
         simulator(emitter, **keys)
+
+
+@pytest.mark.parametrize("step_hz", [14e3, -5e6])
+def test_the_sun_is_there_at_every_tuning(step_hz):
+    sun = {"kind": "noise", "target": "sun", "temperature_k": 1000}
+    source = simulator(sun, start_utc="2026-03-20T10:24:00Z", **KELVIN)
+    source.tune(HYDROGEN_HZ + step_hz)
+    hz, level_k = kelvin(samples(source, 2)[4])
+    for side in (-1, 1):
+        assert level_k[abs(hz - side * 3e5) < 1.5e5].mean() == pytest.approx(1100, rel=0.04)
+
+
+@pytest.mark.parametrize("step_hz", [3e5, -7e5, 9e5])
+def test_a_retune_keeps_as_much_of_a_band_of_noise_as_lies_in_the_new_band(step_hz):
+    source = simulator({"kind": "noise", "temperature_k": 1000, "bandwidth_hz": 6e5}, **KELVIN)
+    source.tune(HYDROGEN_HZ + step_hz)
+    hz, level_k = kelvin(samples(source, 2)[4])
+    expected_k = np.where(abs(hz + step_hz) < 3e5, 1100, 100)
+    clear = (abs(abs(hz + step_hz) - 3e5) > 2e4) & (abs(hz) < 4.8e5)
+    assert level_k[clear] == pytest.approx(expected_k[clear], rel=0.25)

@@ -1,10 +1,14 @@
 import codecs
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy.signal import welch
 
+from dsp.sky.coordinates import radio_velocity_km_s, sky_position
 from receiver.station.file import preset_names, preset_text, read_station, station_text
 from receiver.station.setup import load_setup
+from receiver.station.sources import open_source
 from tests.stations import write_station
 
 PUBLISHED = preset_text("published")
@@ -161,3 +165,28 @@ def test_a_time_may_be_written_without_quotes(tmp_path):
     path = write_station(tmp_path / "s.toml", source=[{"kind": "simulated"}])
     path.write_text(path.read_text() + "start_utc = 2026-03-20T10:00:00Z\n")
     assert read_station(path)[0].scene.start_utc.isoformat() == "2026-03-20T10:00:00+00:00"
+
+
+@pytest.mark.slow
+def test_the_hydrogen_line_preset_shows_three_arms_of_the_milky_way():
+    setup = load_setup("hydrogen-line")
+    source = open_source(setup)
+    blocks = [source.read() for _ in range(4)]
+    where = sky_position(setup.station.site, 0.0, blocks[0].time_ns)
+    assert (where.l_deg, where.b_deg) == pytest.approx((205, 0), abs=1)
+    away_from_the_sun = np.hstack([each.samples[np.arange(45) % 15 > 6] for each in blocks])
+    hz, density = welch(away_from_the_sun, 1e6, nperseg=256, return_onesided=False, detrend=False)
+    km_s = radio_velocity_km_s(setup.tuning.center_hz + hz) + where.lsrk_km_s
+    line_k = density.mean(axis=0) * 1e16 - 110
+    seen_k = [line_k[abs(km_s - each) < 1.2].mean() for each in (8, 15.5, 23, 34, 43, -60)]
+    assert seen_k == pytest.approx([68, 31, 51, 17, 25, 0], abs=5)
+
+
+def test_the_bench_preset_can_be_calibrated(luneburg):
+    assert luneburg("calibrate", "bench", "--out", "bench.json").code == 0
+    assert len(load_setup("bench", Path("bench.json")).calibration.measured) == 15
+
+
+def test_each_simulated_preset_says_what_to_try():
+    simulated = [name for name in preset_names() if read_station(name)[0].scene]
+    assert [preset_text(name).count("\n# Try: ") for name in simulated] == [1] * 4

@@ -20,7 +20,7 @@ from calibration.settings import CalibrationSettings
 from hardware.source import StreamInfo, Tuning
 from receiver.cli import main as luneburg
 from receiver.procedures.calibrate.measuring import LiveAcquisition
-from receiver.procedures.calibrate.rejection import cancellation_db
+from receiver.procedures.calibrate.rejection import ErrorBudget
 from tests.calibration.published import highest_sidelobe_db, write_published
 from tests.calibration.signals import (
     bound,
@@ -95,7 +95,7 @@ def passbands(trials: int) -> list[bool]:
         found = estimate(received(rng, truth, 262_144, 20, response=response))
         calibration = replace(found, info=info).as_calibration()
         delivered.append(rejections_db(calibration, truth, response))
-        promised.append(cancellation_db(calibration))
+        promised.append(ErrorBudget(calibration).cancellation().expected_db)
         taps += [len(channel.equaliser) for channel in found.channels]
         flat = tuple(replace(channel, equaliser=()) for channel in found.channels)
         without.append(rejections_db(replace(calibration, channels=flat), truth, response))

@@ -140,6 +140,8 @@ class FixedPath:
     frequency_hz: Annotated[float, Field(ge=0, le=1e15)]
     equaliser: _Equaliser = ()
     """Corrects the passband of a beacon's path, for a band centred on `frequency_hz`."""
+    error: _Sigma = field(default=0.0, compare=False)
+    """The RMS complex error that its source shows: a table's rounding, or a sweep's ripple."""
 
     def values(self, tuning: Tuning) -> Floats:
         """Delay in samples, phase at the centre of the band, and gain."""

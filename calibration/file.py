@@ -20,11 +20,12 @@ from hardware.times import format_utc
 from hardware.versioned_json import JsonFormat
 
 _REMEDY = "Calibrate again with `luneburg calibrate`."
-# Version 2 added the equalisers. A calibration that has none is written as version 1.
+# Version 2 added the equalisers, and 3 the fixed paths' errors. A calibration is written in the
+# lowest version that holds it.
 _FILE = JsonFormat(
-    "luneburg-calibration", 2, "calibration", _REMEDY, 16 << 20, ("channels", "fixed_paths")
+    "luneburg-calibration", 3, "calibration", _REMEDY, 16 << 20, ("channels", "fixed_paths")
 )
-# Migration: versions 1 and 2 mark a channel that no radio serves only by this note. It is part of
+# Migration: versions 1 to 3 mark a channel that no radio serves only by this note. It is part of
 # those formats, so it is written and read as it stands here, however messages word it.
 _UNCONNECTED_NOTE = "not connected."
 # Radios read back a rate or a frequency that differs from the one asked in its last digits.
@@ -224,8 +225,12 @@ class Calibration:
         rows = [_without_blanks(row) for row in self.rows()]
         for k in set(range(len(self))) - set(self.connected):
             rows[k]["note"] = _UNCONNECTED_NOTE
-        paths = [_without_blanks(plain_fields(path)) for path in self.fixed_paths]
+        paths = [
+            _without_blanks(plain_fields(path) | {"error": path.error or None})
+            for path in self.fixed_paths
+        ]
         version = 2 if any("equaliser" in entry for entry in (*rows, *paths)) else 1
+        version = 3 if any("error" in path for path in paths) else version
         if version == 1:
             del fields["passband_cycles"]
         head = {"format": _FILE.name, "version": version, "time_utc": self.time_utc}

@@ -9,13 +9,15 @@ from typing import Literal
 
 import numpy as np
 
-from calibration.channel import MAX_GAIN_DB, FixedPath
+from calibration.channel import DB_PER_NEPER, MAX_GAIN_DB, FixedPath
+from calibration.equaliser import deviation
 from calibration.file import Calibration
 from calibration.settings import CalibrationSettings, Wiring
 from calibration.touchstone import MAX_DELAY_S, channels_in_name, fit_line, read_touchstone
 from dsp.arrays import Complexes, Floats
 from dsp.errors import InputError
 from dsp.geometry import SPEED_OF_LIGHT_M_S
+from dsp.kernel.branches import USABLE_BAND
 from dsp.notices import Notice, Report, warning
 from hardware.source import Tuning
 from hardware.tables.reader import DECIBELS, DEGREES, HERTZ, Column, Table, of_s21, read_table
@@ -101,7 +103,7 @@ def _read_file(
         band = Tuning(if_hz if at_if else tuning.center_hz, tuning.sample_rate_hz)
         paths = _swept_paths(file, carries, frequency_hz, responses, band, wiring, tell)
     else:
-        paths = _read_csv(file, carries)
+        paths = _read_csv(file, carries, if_hz if at_if else tuning.center_hz)
     if doubtful and any(path.delay_s or path.phase_deg for path in paths):
         key = "if_paths" if carries == "sky" else "if_noise_paths"
         text = (
@@ -172,7 +174,34 @@ def _add_cable_delays(file: Path, table: Table) -> None:
     table.values["delay"] = length_m / (factor * SPEED_OF_LIGHT_M_S)
 
 
-def _read_csv(file: Path, carries: _Carries) -> list[FixedPath]:
+def _rounding(table: Table, name: str) -> float:
+    """The RMS error of a column that is rounded to the last decimal place that any row uses."""
+    if name not in table.units or not table.values[name].any():
+        return 0.0
+    (column,) = (each for each in _COLUMNS + _CABLE_COLUMNS if each.name == name)
+    steps = column.units[table.units[name]] * 10.0 ** -np.arange(20)
+    counts = table.values[name][:, None] / steps
+    whole = np.isclose(counts, counts.round(), rtol=1e-12, atol=0).all(axis=0)
+    return float(steps[whole.argmax()] / math.sqrt(12))
+
+
+def _rounding_errors(table: Table, carried_hz: float) -> Floats:
+    """The RMS complex error of each row that its digits leave open, at this frequency."""
+    values, error_s = table.values, np.full(len(table.lines), _rounding(table, "delay"))
+    if "velocity_factor" in values:
+        factor, delay_s = values["velocity_factor"], values["delay"]
+        speed_m_s = np.where(factor > 1, factor / 100, factor) * SPEED_OF_LIGHT_M_S
+        # All cables of a kind share the factor's error, so only their differences count.
+        of_factor_s = (delay_s - delay_s.mean()) * _rounding(table, "velocity_factor") / factor
+        error_s = np.hypot(_rounding(table, "length") / speed_m_s, of_factor_s)
+    read_hz = np.nan_to_num(values.get("frequency", 0.0)) * ("phase" in values)
+    of_delay = 2 * np.pi * error_s * np.nan_to_num(carried_hz - read_hz)
+    nepers = math.hypot(_rounding(table, "gain"), _rounding(table, "loss")) / DB_PER_NEPER
+    others = math.hypot(math.radians(_rounding(table, "phase")), nepers)
+    return np.asarray(np.minimum(np.hypot(of_delay, others), math.sqrt(2)).round(7))
+
+
+def _read_csv(file: Path, carries: _Carries, carried_hz: float) -> list[FixedPath]:
     table = read_table(file, _COLUMNS, _columns)
     _add_cable_delays(file, table)
     # Leaving such a column out would give a calibration that is wrong and looks right.
@@ -188,6 +217,7 @@ def _read_csv(file: Path, carries: _Carries) -> list[FixedPath]:
     if not table.values.keys() & {"delay", "phase", "gain", "loss"}:
         raise InputError(f"{file}: no column describes a path. Add delay_ns, phase_deg or gain_db.")
     paths: dict[int, FixedPath] = {}
+    errors = _rounding_errors(table, carried_hz).tolist()
     for index, line in enumerate(table.lines):
         row = {name: float(values[index]) for name, values in table.values.items()}
         channel, delay_s = int(row["channel"]), row.get("delay", 0.0)
@@ -211,7 +241,9 @@ def _read_csv(file: Path, carries: _Carries) -> list[FixedPath]:
         # Without a phase, the delay alone sets it, as from 0 Hz.
         if math.isnan(frequency_hz) or "phase" not in row:
             frequency_hz = 0.0
-        paths[channel] = FixedPath(channel, carries, delay_s, phase_deg, gain_db, frequency_hz)
+        paths[channel] = FixedPath(
+            channel, carries, delay_s, phase_deg, gain_db, frequency_hz, error=errors[index]
+        )
     return list(paths.values())
 
 
@@ -253,5 +285,15 @@ def _swept_paths(
     paths = []
     for number, port in enumerate(range(1, ports) or [0]):
         fitted = fit_line(f"{file}, S{port + 1}1", frequency_hz, responses[:, port], band, tell)
-        paths.append(FixedPath(first + number, carries, *fitted, band.center_hz))
+        path = FixedPath(first + number, carries, *fitted, band.center_hz)
+        paths.append(replace(path, error=_ripple(path, frequency_hz, responses[:, port], band)))
     return paths
+
+
+def _ripple(path: FixedPath, frequency_hz: Floats, through: Complexes, band: Tuning) -> float:
+    """The RMS by which a sweep departs from the path that was fitted to it, in the band."""
+    offset_hz = frequency_hz - band.center_hz
+    low, high = np.searchsorted(offset_hz, np.array([-1, 1]) * USABLE_BAND * band.sample_rate_hz)
+    near = slice(low, high) if high - low > 2 else slice(max(low - 1, 0), high + 1)
+    turn = np.radians(path.phase_deg) - 2 * np.pi * offset_hz[near] * path.delay_s
+    return round(deviation(through[near] / np.exp(path.gain_db / DB_PER_NEPER + 1j * turn)), 7)

@@ -76,7 +76,7 @@ def test_a_file_saved_on_windows_reads_the_same(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"version": 1', '"version": 3', "version 3"),
+        ('"version": 1', '"version": 4', "version 4"),
         ("luneburg-calibration", "other", "not a calibration"),
         ("]\n}", "", "damaged"),
         ("0.002}", '0.002, "equaliser": [[1, 0], [0, 0]]}', "equaliser: .*odd number"),

@@ -28,7 +28,7 @@ from receiver.procedures.calibrate.measuring import (
     usable_ranges,
 )
 from receiver.procedures.calibrate.options import CalibrateOptions
-from receiver.procedures.calibrate.rejection import beam_floors_db
+from receiver.procedures.calibrate.rejection import ErrorBudget
 from receiver.procedures.calibrate.report import CalibrationReport
 from receiver.procedures.procedure import Context, check_outputs
 from receiver.station.setup import Setup, load_setup
@@ -158,8 +158,9 @@ class _Job:
         """The report, after writing the files that this result allows."""
         options, setup, calibration = self._options, self._setup, result.calibration
         report = CalibrationReport(result, setup.geometry if setup else None, out=self._out)
-        if calibration and setup:
-            report.floors_db = beam_floors_db(calibration, setup, result.shared_errors)
+        if calibration:
+            report.budget = ErrorBudget(calibration, result.shared_errors, options.path_error_deg)
+            report.floors = report.budget.beam_floors(setup) if setup else {}
         if calibration and options.verify and self._earlier:
             report.changes, report.verified = changes(self._earlier, calibration), options.verify
             report.fault = self._unverified(self._earlier, calibration, result)

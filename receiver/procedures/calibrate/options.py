@@ -74,6 +74,9 @@ class CalibrateOptions(Options):
     if_noise_paths: list[Path] | None = option(
         None, "--if-noise-path", "Paths of the noise alone that lie after the converter.", "FILE"
     )
+    path_error_deg: float = option(
+        0.3, "--path-error", "RMS error with which those paths were measured.", "DEG", (0, 180)
+    )
     hints: CaptureOptions = NO_HINTS
 
     def __post_init__(self) -> None:

@@ -54,6 +54,12 @@ def save_plot(report: CalibrationReport, path: Path) -> None:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.ticklabel_format(axis="y", useOffset=False)
         axes.grid(alpha=0.3)
+    if (calibration := report.result.calibration) and calibration.sample_rate_hz:
+        ns = 1e9 / calibration.sample_rate_hz
+        right = panels["d"].secondary_yaxis(
+            "right", (lambda x: np.multiply(x, ns), lambda x: np.divide(x, ns))
+        )
+        right.set_ylabel("ns")
     for key in "ce":
         panels[key].set_xlabel("Channel")
     panels["d"].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
@@ -63,8 +69,8 @@ def save_plot(report: CalibrationReport, path: Path) -> None:
     if len(notes) > _MOST_REMARKS:
         kinds = ("Dead", dead), ("Suspect", report.suspects)
         notes = [f"{kind} {name_channels(channels)}." for kind, channels in kinds if channels]
-    remarks = [*report.passbands, *report.rejection[:_MOST_REMARKS], *map(worded, notes)]
-    text = "\n".join(drawable(textwrap.shorten(line, 170)) for line in remarks)
+    remarks = [*report.passbands, *report.rejection[:_MOST_REMARKS], *notes]
+    text = "\n".join(drawable(textwrap.shorten(worded(line), 170)) for line in remarks)
     figure.suptitle(report.heading)
     figure.supxlabel(text, x=0.01, ha="left", fontsize=10, parse_math=False)
     figure.savefig(path, dpi=110)

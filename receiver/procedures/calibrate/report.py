@@ -6,24 +6,30 @@ from pathlib import Path
 from typing import Any
 
 from calibration.causes import NOT_CONNECTED
-from calibration.channel import Channel, by_channels
+from calibration.channel import Channel, by_channels, wrap_deg
+from calibration.file import Calibration
 from calibration.join import ChannelChange
 from dsp.errors import RunError
 from dsp.geometry import LENSES, Geometry, name_channels
 from dsp.kernel.branches import USABLE_BAND
 from dsp.notices import Notice
 from receiver.procedures.calibrate.measuring import CalibrationResult
-from receiver.procedures.calibrate.rejection import BeamFloor, cancellation_db
+from receiver.procedures.calibrate.rejection import ErrorBudget, Floor, path_errors
 from receiver.procedures.procedure import Result
 
 _WHOLE_BAND = 0.9 * USABLE_BAND
+_PATHS = {
+    "sky": "the feeds' cables (‹fixed_paths›)",
+    "noise": "the splitter's ports (‹noise_paths›)",
+}
 
 
 @dataclass(eq=False)
 class CalibrationReport(Result):
     result: CalibrationResult
     geometry: Geometry | None = None
-    floors_db: dict[str, BeamFloor] = field(default_factory=dict)
+    budget: ErrorBudget | None = None
+    floors: dict[str, Floor] = field(default_factory=dict)
     changes: dict[int, ChannelChange] | None = None
     """Against the file that is `verified`."""
     verified: Path | None = None
@@ -58,11 +64,6 @@ class CalibrationReport(Result):
         return ", ".join([*parts, calibration.time_utc])
 
     @property
-    def cancellation_db(self) -> float | None:
-        calibration = self.result.calibration
-        return cancellation_db(calibration, self.result.shared_errors) if calibration else None
-
-    @property
     def passbands(self) -> list[str]:
         calibration = self.result.calibration
         if calibration is None or calibration.passband_cycles is None:
@@ -84,18 +85,24 @@ class CalibrationReport(Result):
 
     @property
     def rejection(self) -> list[str]:
-        calibration = self.result.calibration
-        if calibration is None:
+        if self.budget is None:
             return []
+        calibration, floor = self.budget.calibration, self.budget.cancellation()
         whole = calibration.measured == calibration.connected
         errors = "The remaining errors" if whole else "The measured channels' errors"
         lenses = {k * LENSES // len(calibration) for k in calibration.measured}
         who = "the channels" if self.geometry and len(lenses) < LENSES else "three lenses"
-        lines = [f"{errors} let {who} cancel to {self.cancellation_db:.0f} dB."]
-        for name, (errors_db, sidelobe_db) in self.floors_db.items():
-            own = f", whose own sidelobes reach {sidelobe_db:.0f} dB" * (sidelobe_db > errors_db)
-            lines.append(f"They put a floor of {errors_db:.0f} dB under the beam {name}{own}.")
-        if self.floors_db and set(calibration.dead) & set(calibration.connected):
+        lines = [f"{errors} let {who} cancel to {_level(floor)}."]
+        for name, floor in self.floors.items():
+            own = f", whose own sidelobes reach {floor.sidelobe_db:.0f} dB"
+            own *= floor.sidelobe_db > floor.limit_db
+            lines.append(f"They put a floor of {_level(floor)} under the beam {name}{own}.")
+        kinds = {path.carries for path in calibration.fixed_paths}
+        if "beacon" in calibration.method:
+            lines.append("That counts neither reflections nor errors of the beacon's place.")
+        elif missing := [what for kind, what in _PATHS.items() if kind not in kinds]:
+            lines.append(f"That does not count any differences between {' or '.join(missing)}.")
+        if self.floors and set(calibration.dead) & set(calibration.connected):
             lines.append(
                 "Where a dead feed looks, a cosine beam does not cancel. `luneburg pattern "
                 "--calibration FILE` shows the effect."
@@ -108,8 +115,9 @@ class CalibrationReport(Result):
             return
         yield self.heading
         yield ""
-        yield from self._table()
+        yield from self._table(calibration)
         yield ""
+        yield from self._path_table()
         if calibration.uncalibrated:
             yield f"Not measured: {name_channels(calibration.uncalibrated)}."
         if unserved := set(range(len(calibration))) - set(calibration.connected):
@@ -120,9 +128,6 @@ class CalibrationReport(Result):
                 "Two channels cannot show whose noise is whose, so the gain's uncertainty allows "
                 "for either. A third channel removes that."
             )
-        if calibration.fixed_paths:
-            named = name_channels(path.channel for path in calibration.fixed_paths)
-            yield f"Fixed paths of {named} are not in the table, and are applied with it."
         yield from self.passbands
         yield from self.rejection
         if self.fault is None and self.verified:
@@ -131,26 +136,62 @@ class CalibrationReport(Result):
             yield "To keep this calibration, give ‹out›."
         yield from (f"wrote {path}" for path in self.files)
 
-    def _table(self) -> Iterator[str]:
-        rows = [["channel", "feed", "delay, samples", "phase, °", "gain, dB", "coherence"]]
-        rows[0] += ["ripple", ""]
-        for k, channel in enumerate(self.result.channels):
+    def _table(self, calibration: Calibration) -> Iterator[str]:
+        rows = []
+        for k, channel in enumerate(calibration.channels):
             if channel.state == "uncalibrated" or channel.cause == NOT_CONNECTED.code:
                 continue
-            feed = ""
+            row = {"channel": str(k)}
             if self.geometry:
                 lens, number = divmod(k, self.geometry.feeds)
-                feed = f"A{lens + 1} {self.geometry.feed_angles_deg[number]:5.4g}°"
-            remark = "dead" if not channel.measured else "suspect" if channel.note else ""
+                row["feed"] = f"A{lens + 1} {self.geometry.feed_angles_deg[number]:5.4g}°"
+            numbers = _numbers(channel, calibration)
+            row |= numbers if channel.measured else dict.fromkeys(numbers, "-")
+            row[""] = "dead" if not channel.measured else "suspect" if channel.note else ""
             if self.changes is not None and k in self.changes:
                 change = self.changes[k]
-                remark = f"{'CHANGED' if change.matters else 'holds  '} {change}"
-            rows.append([str(k), feed, *_numbers(channel), _ripple(channel), remark])
-        shown = {1: self.geometry, 6: any(c.equaliser for c in self.result.channels)}
-        columns = [n for n in range(7) if shown.get(n, True)]
-        widths = {n: max(len(row[n]) for row in rows) for n in columns}
-        for row in rows:
-            yield "  ".join([*(row[n].rjust(widths[n]) for n in columns), row[7]]).rstrip()
+                row[""] = f"{'CHANGED' if change.matters else 'holds  '} {change}"
+            rows.append(row)
+        return _aligned(rows)
+
+    @property
+    def paths(self) -> list[dict[str, Any]]:
+        """Each fixed path at the centre of the band, with the RMS error that is counted for it."""
+        if self.budget is None:
+            return []
+        calibration = self.budget.calibration
+        errors = path_errors(calibration, self.budget.path_error_deg)
+        return [
+            {
+                "channel": path.channel,
+                "carries": path.carries,
+                "delay_ns": 1e9 * path.delay_s,
+                "phase_deg": wrap_deg(path.values(calibration.tuning)[1]),
+                "gain_db": path.gain_db,
+                "error": error,
+            }
+            for path, error in zip(calibration.fixed_paths, errors, strict=True)
+        ]
+
+    def _path_table(self) -> Iterator[str]:
+        if not (paths := sorted(self.paths, key=lambda path: (path["carries"], path["channel"]))):
+            return
+        yield "Fixed paths, which are applied on top of the table above:"
+        yield from _aligned(
+            [
+                {
+                    "channel": str(path["channel"]),
+                    "path of": f"the {path['carries']}",
+                    "delay, ns": f"{path['delay_ns']:z.4f}",
+                    "phase, °": f"{path['phase_deg']:z.2f}".replace("nan", "-"),
+                    "gain, dB": f"{path['gain_db']:z.3f}",
+                    "error": f"{path['error']:.2%}" if path["error"] else "-",
+                    "": "",
+                }
+                for path in paths
+            ]
+        )
+        yield ""
 
     def to_dict(self) -> dict[str, Any]:
         calibration = self.result.calibration
@@ -158,6 +199,11 @@ class CalibrationReport(Result):
             {"channel": k, **c.row(), "ripple": c.ripple if c.measured else None}
             for k, c in enumerate(self.result.channels)
         ]
+        rate_hz = calibration and calibration.sample_rate_hz
+        for row in rows:
+            known = rate_hz and row["state"] == "measured"
+            row["delay_ns"] = 1e9 * row["delay_samples"] / rate_hz if known else None
+        cancellation = self.budget and self.budget.cancellation()
         for k, change in (self.changes or {}).items():
             names = ("delay_samples", "phase_deg", "gain_db")
             rows[k]["change"] = dict(zip(names, change.values, strict=True))
@@ -170,25 +216,37 @@ class CalibrationReport(Result):
             "failed": self.result.failed,
             "equalised": calibration.equalised if calibration else (),
             "suspects": self.suspects,
-            "cancellation_db": self.cancellation_db,
-            "beam_floor_db": {name: floor.errors_db for name, floor in self.floors_db.items()},
+            "fixed_paths": self.paths,
+            "cancellation_db": cancellation and cancellation.expected_db,
+            "cancellation_limit_db": cancellation and cancellation.limit_db,
+            "beam_floor_db": {name: floor.expected_db for name, floor in self.floors.items()},
+            "beam_floor_limit_db": {name: floor.limit_db for name, floor in self.floors.items()},
             "ok": self.fault is None,
             "files": self.files,
         }
 
 
-def _ripple(channel: Channel) -> str:
-    if not channel.measured:
-        return "-"
-    return f"{channel.ripple:.2%}" if channel.equaliser else "flat"
+def _level(floor: Floor) -> str:
+    return f"{floor.limit_db:z.0f} dB or better (probably {floor.expected_db:z.0f} dB)"
 
 
-def _numbers(channel: Channel) -> list[str]:
-    if not channel.measured:
-        return ["-"] * 4
-    return [
-        f"{channel.delay_samples:z.4f} ± {channel.delay_sigma_samples:.4f}",
-        f"{channel.phase_deg:z.3f} ± {channel.phase_sigma_deg:.3f}",
-        f"{channel.gain_db:z.3f} ± {channel.gain_sigma_db:.3f}",
-        f"{channel.coherence:.4f}",
-    ]
+def _numbers(channel: Channel, calibration: Calibration) -> dict[str, str]:
+    """A row's cells by their headings."""
+    cells = {"delay, samples": f"{channel.delay_samples:z.4f} ± {channel.delay_sigma_samples:.4f}"}
+    if rate_hz := calibration.sample_rate_hz:
+        delay_ns, sigma_ns = (1e9 / rate_hz * each[0] for each in (channel.values, channel.sigmas))
+        cells["delay, ns"] = f"{delay_ns:z.2f} ± {sigma_ns:.2f}"
+    cells["phase, °"] = f"{channel.phase_deg:z.3f} ± {channel.phase_sigma_deg:.3f}"
+    cells["gain, dB"] = f"{channel.gain_db:z.3f} ± {channel.gain_sigma_db:.3f}"
+    cells["coherence"] = f"{channel.coherence:.4f}"
+    if calibration.equalised:
+        cells["ripple"] = f"{channel.ripple:.2%}" if channel.equaliser else "flat"
+    return cells
+
+
+def _aligned(rows: list[dict[str, str]]) -> Iterator[str]:
+    """The headings and the rows. The last column, of remarks, is aligned to the left."""
+    table = [list(rows[0]), *(list(row.values()) for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    for *cells, remark in table:
+        yield "  ".join([*map(str.rjust, cells, widths), remark]).rstrip()

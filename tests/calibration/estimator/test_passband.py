@@ -10,7 +10,7 @@ from calibration.estimator.estimate import estimate
 from calibration.file import Calibration
 from calibration.join import changes, follow, join
 from hardware.source import StreamInfo, Tuning
-from receiver.procedures.calibrate.rejection import cancellation_db
+from receiver.procedures.calibrate.rejection import ErrorBudget
 from tests.calibration.signals import planted, received, rejections_db, unequal_passbands
 
 TUNING = Tuning(1e9, 1e6)
@@ -25,6 +25,10 @@ def calibrated(stream, channels=None, references=(0,)):
     found = estimate(stream, channels, references, threads=1)
     assert found.causes == []
     return replace(found, info=StreamInfo(len(stream), TUNING)).as_calibration()
+
+
+def cancellation_db(calibration):
+    return ErrorBudget(calibration).cancellation().expected_db
 
 
 def mean_db(levels_db):
@@ -101,12 +105,29 @@ def test_the_single_values_are_the_best_ones_in_any_order(rng):
     assert delivered_db == pytest.approx(cancellation_db(calibration), abs=2)
 
 
-def test_an_echo_too_late_for_a_filter_is_told_and_counted(rng):
-    truth, response = planted(rng, 3), echoes((0, 0), (0.05, 70), (0, 0))
-    calibration = calibrated(received(rng, truth, 16_384, 30, response=response))
-    assert "left uncorrected" in calibration.channels[1].note
-    (delivered_db,) = rejections_db(calibration, truth, response)
-    assert delivered_db == pytest.approx(cancellation_db(calibration), abs=2)
+@pytest.mark.parametrize(
+    ("level", "lag", "band"),
+    [(0.05, 70, 0.5), (0.1, 300, 0.5), (0.03, 1000.5, 0.5), (0.03, 4000, 0.5), (0.03, 500, 0.15)],
+)
+@pytest.mark.parametrize("channel", [0, 1])
+def test_an_echo_too_late_for_a_filter_is_told_and_counted(rng, channel, level, lag, band):
+    truth, response = planted(rng, 3), echoes(*((level * (k == channel), lag) for k in range(3)))
+    stream = received(rng, truth, 20_000, 25, (-band, band), response=response)
+    calibration = calibrated(stream)
+    notes = ["an echo of" in each.note for each in calibration.channels]
+    assert notes == [k == channel for k in range(3)]
+    assert f"{lag:,.0f}"[:-1] in calibration.channels[channel].note
+    delivered_db = 20 * np.log10(level * [0.25, 0.5][channel])
+    assert delivered_db - 1.5 < cancellation_db(calibration) < delivered_db + 4
+
+
+@pytest.mark.parametrize("lag", [1.5, 15, 60, 300])
+def test_the_limit_holds_for_echoes_too_weak_to_be_found(rng, lag):
+    for level_db in range(-54, -40, 2):
+        truth, response = planted(rng, 3), echoes((0, 0), (1j * 10 ** (level_db / 20), lag), (0, 0))
+        calibration = calibrated(received(rng, truth, 16_384, 20, response=response))
+        (delivered_db,) = rejections_db(calibration, truth, response)
+        assert delivered_db < ErrorBudget(calibration).cancellation().limit_db < -35
 
 
 @pytest.mark.parametrize("odd", [0, 1])

@@ -30,7 +30,7 @@ def test_the_report_and_its_plot(luneburg, four):
     assert "4 of 4 channels against channel 1" in done.out
     assert done.notice("channel_suspect").channels == (2,)
     assert "Suspect channel 2: gain" in done.out
-    assert "cancel to -6" in done.out
+    assert "(probably -6" in done.out
     assert imread("p.png")[..., :3].std() > 0.05
 
 

@@ -90,10 +90,8 @@ def test_fixed_paths_complete_what_the_noise_shows(luneburg):
     port = {"phase_deg": [0] * 4 + [25] + [0] * 4, "gain_db": [0] * 4 + [-2] + [0] * 4}
     station(errors=port, noise_dbfs=-80)
     paths = ("--fixed-path", "sky.csv", "--noise-path", "noise.csv")
-    assert (
-        "Fixed paths of channels 4, 7"
-        in luneburg("calibrate", "s.toml", *paths, "--out", "c.json").out
-    )
+    done = luneburg("calibrate", "s.toml", *paths, "--out", "c.json", "--json")
+    assert {path["channel"] for path in done.json["fixed_paths"]} == {4, 7}
     off_axis = {"level_dbfs": 0, "azimuth_deg": 0}
     beam = {"beam": [{"name": "main", "steer_deg": 30}], "calibration": {"automatic": False}}
     station(off_axis, errors=cable, noise_dbfs=-100, tables=beam)
@@ -127,5 +125,7 @@ def test_a_running_receiver_calibrates_itself_and_records_it(luneburg):
     assert power_dbfs < -50  # and not in the result, where the tone is cancelled
     assert luneburg("calibrate", "--capture", "o/feeds.sigmf-meta", "--out", "c.json").code == 0
     assert_right("c.json", truth)
-    replayed = luneburg("replay", "o/feeds.sigmf-meta", "--json").json
+    replay = ("replay", "o/feeds.sigmf-meta", "--json")
+    assert luneburg(*replay).json["beams"][0]["power_dbfs"] < -50
+    replayed = luneburg(*replay, "--as-recorded").json
     assert replayed["beams"][0]["power_dbfs"] == pytest.approx(power_dbfs, abs=0.01)

@@ -44,6 +44,9 @@ class Notice(str):
 
 Report = Callable[[Notice], None]
 
+CONTINUED = "\n  "
+"""Joins the lines of a notice that has several."""
+
 
 def info(code: str, text: str, key: str | None = None, channels: Iterable[int] = ()) -> Notice:
     return Notice(Level.INFO, code, text, key, channels)
@@ -62,9 +65,22 @@ def worded(text: str, name: Callable[[str], str] = str) -> str:
     return re.sub(r"‹(\w+)›", lambda match: name(match[1]), text)
 
 
+def printable(text: str) -> str:
+    """Users' text with its control characters made visible, so that it forges no line of a log.
+
+    Only a line break that `CONTINUED` writes is kept, since no entry of a log begins with a space.
+    """
+    parts = text.split(CONTINUED)
+    return CONTINUED.join(
+        "".join(c if c.isprintable() else ascii(c)[1:-1] for c in part) for part in parts
+    )
+
+
 def log_line(notice: Notice, name: Callable[[str], str] = str) -> str:
     """The notice as a log shows it, such as "warning: 12 samples were lost."."""
-    return ("" if notice.level is Level.INFO else f"{notice.level}: ") + worded(notice.text, name)
+    return ("" if notice.level is Level.INFO else f"{notice.level}: ") + printable(
+        worded(notice.text, name)
+    )
 
 
 def as_json(notice: Notice, name: Callable[[str], str] = str) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Self, TypeVar, cast
 
 from dsp.errors import InputError, RunError
-from dsp.notices import Notice, log_line, worded
+from dsp.notices import CONTINUED, Notice, log_line, worded
 from hardware.captures import open_capture
 from hardware.source import Block
 from receiver.observation import commands
@@ -177,7 +177,9 @@ class Receiver:
                 if not (going := observation.step()):
                     observation.close()
         if observation.faults:
-            raise RunError(worded("\n".join(observation.faults)), code=observation.faults[0].code)
+            raise RunError(
+                worded(CONTINUED.join(observation.faults)), code=observation.faults[0].code
+            )
 
     def run(self) -> dict[str, Any]:
         """Receive until the end or `stop`, and return the `summary`."""

@@ -12,7 +12,7 @@ from calibration.file import Calibration
 from dsp.arrays import Floats
 from dsp.errors import RunError
 from dsp.geometry import name_channels
-from dsp.notices import Notice, warning
+from dsp.notices import CONTINUED, Notice, warning
 from hardware.source import StreamInfo
 
 RESIDUAL_BANDS = 32
@@ -65,7 +65,7 @@ class Measurement:
     def as_calibration(self, fixed_paths: Sequence[FixedPath] = ()) -> Calibration:
         """With the conditions of its stream. The time is now, if the samples' own is unknown."""
         if self.reference is None:
-            text = "\n  ".join(["The calibration failed.", *self.causes])
+            text = CONTINUED.join(["The calibration failed.", *self.causes])
             raise RunError(text, code="calibration_failed", channels=self.failed)
         assert self.info is not None
         info, tuning, time_ns = self.info, self.info.tuning, self.time_ns

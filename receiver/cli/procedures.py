@@ -34,7 +34,8 @@ class _Conversation:
 
     def answer(self, question: Question) -> str:
         keys = [f"{key or 'Enter'} to {does}" for key, does in question.choices.items()]
-        terminal.log(question.text)
+        for line in question.text.split("\n"):
+            terminal.log(line)
         print(f"{', '.join(keys)}, q to stop: ", end="", file=sys.stderr, flush=True)
         if (choice := input().strip().lower()[:1]) == "q":
             raise Cancelled

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from dsp.errors import RunError
-from dsp.notices import Notice, warning
+from dsp.notices import CONTINUED, Notice, warning
 from hardware.captures.sigmf.extension import mark_names
 from hardware.times import format_utc
 from receiver.cli.signals import stopping_on_signals
@@ -152,13 +152,13 @@ def conclude(
     for name, count in sum((Counter(run["marked_samples"]) for run in runs), Counter()).items():
         text = f"{count:,} samples are flagged as {name.replace('_', ' ')}."
         tell(warning("total_flagged", text, name))
-    fault = RunError("\n".join(observation.faults)) if observation.faults else None
+    fault = RunError(CONTINUED.join(observation.faults)) if observation.faults else None
     if as_json:
         print_json(summary | ({"later_runs": runs[1:]} if later else {}), fault)
     else:
-        say("\n".join(_lines(summary, observation.products.lines())))
+        say(*_lines(summary, observation.products.lines()))
         for run, lines in later:
-            say("\n".join([f"then {run['name']}:", *_lines(run, lines)]))
+            say(f"then {run['name']}:", *_lines(run, lines))
     if fault:
         raise fault
 

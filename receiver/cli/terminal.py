@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from dsp.errors import explain
-from dsp.notices import Notice, as_json, log_line, worded
+from dsp.notices import Notice, as_json, log_line, printable, worded
 
 _MOST_NOTICES = 1000
 
@@ -35,20 +35,16 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def printable(text: str) -> str:
-    """Users' text with its control characters made visible, so that it cannot steer a terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
-
-
 def print_json(result: Mapping[str, Any], fault: Exception | None = None) -> None:
     """Print a result with all that was told, and with the `fault` that is about to be raised."""
     notices = [as_json(each, _flag) for each in (*told, *([explain(fault)] if fault else []))]
     print(json.dumps(_plain({**result, "notices": notices}), default=str))
 
 
-def say(text: str) -> None:
+def say(*lines: str) -> None:
     """Print a result for a person to read."""
-    print(printable(worded(text, _flag)))
+    for line in lines:
+        print(printable(worded(line, _flag)))
 
 
 def log(text: str) -> None:

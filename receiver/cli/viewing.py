@@ -8,7 +8,7 @@ from contextlib import closing
 from pathlib import Path
 
 from dsp.errors import InputError, RunError
-from dsp.notices import info, warning
+from dsp.notices import CONTINUED, info, warning
 from hardware.runtime.child import Child
 from receiver.cli.receiving import Reporter, conclude
 from receiver.cli.signals import stopping_on_signals
@@ -93,7 +93,7 @@ def show(
     }
     conclude(session.first.observation, as_json, session.later, **more)
     if session.faults:
-        raise RunError("\n".join(session.faults))
+        raise RunError(CONTINUED.join(session.faults))
 
 
 def view_replay(

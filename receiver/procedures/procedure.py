@@ -13,7 +13,7 @@ from threading import Event
 from typing import Any, NamedTuple, TypeVar
 
 from dsp.errors import InputError, RunError
-from dsp.notices import Notice, Report
+from dsp.notices import CONTINUED, Notice, Report
 from receiver.products.files import check_free
 
 
@@ -88,7 +88,7 @@ class Context:
         except RunError as error:
             if self.saved:
                 error.args = (
-                    (" " if "\n" not in str(error) else "\n").join([str(error), self.saved]),
+                    (" " if "\n" not in str(error) else CONTINUED).join([str(error), self.saved]),
                 )
             raise
 

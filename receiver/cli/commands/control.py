@@ -115,4 +115,4 @@ def control(asked: ControlOptions, as_json: bool) -> None:
     if as_json:
         print_json(reply["status"])
     else:
-        say("\n".join(_lines(reply["status"])))
+        say(*_lines(reply["status"]))

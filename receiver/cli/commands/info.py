@@ -93,4 +93,4 @@ def info(asked: InfoOptions, hints: CaptureOptions, as_json: bool) -> None:
     if as_json:
         print_json(facts)
     else:
-        say("\n".join(f"{title:<13}{text}" for title, text in _rows(facts) if text))
+        say(*(f"{title:<13}{text}" for title, text in _rows(facts) if text))

@@ -19,7 +19,7 @@ from calibration.settings import DEFAULT_SAMPLES
 from dsp.arrays import Floats
 from dsp.errors import InputError, RunError
 from dsp.geometry import name_channels
-from dsp.notices import Notice, error, warning
+from dsp.notices import CONTINUED, Notice, error, warning
 from hardware.captures import Capture
 from hardware.selection import NOISE_OFF, NOISE_ON, Selection
 from hardware.source import Block, Source, StreamInfo, Tuning
@@ -288,5 +288,5 @@ def extend(base: Calibration, result: CalibrationResult, may_be_untied: bool) ->
 def failure(code: str, heading: str, causes: Sequence[Notice]) -> RunError:
     """An error that lists its causes, and concerns their channels."""
     more = [f"and {len(causes) - _MOST_CAUSES} more"] if len(causes) > _MOST_CAUSES else []
-    text = "\n  ".join([heading, *causes[:_MOST_CAUSES], *more])
+    text = CONTINUED.join([heading, *causes[:_MOST_CAUSES], *more])
     return RunError(text, code=code, channels=sorted({k for c in causes for k in c.channels}))

@@ -23,7 +23,7 @@ from dsp.manifold.lens import ApertureLens, Lens, MeasuredLens
 from dsp.manifold.modes import model_modes, phasors
 from dsp.manifold.surveyed_lens import valid_offset_hz
 from dsp.manifold.wave_lens import WaveLens
-from dsp.notices import Level, Notice, error, warning
+from dsp.notices import CONTINUED, Level, Notice, error, warning
 from receiver.procedures.survey.options import SurveyOptions
 from receiver.procedures.survey.readings import Reading
 from receiver.procedures.survey.scale import AngularScales
@@ -384,7 +384,7 @@ def _refuse(notices: list[Notice], options: SurveyOptions) -> None:
     severe = [each for each in notices if each.level is Level.ERROR]
     if severe and not options.accept:
         remedy = "If the array really is so, ‹accept› writes the survey anyway."
-        raise InputError("\n".join([*severe, remedy]), code=severe[0].code)
+        raise InputError(CONTINUED.join([*severe, remedy]), code=severe[0].code)
 
 
 def solve(

@@ -123,3 +123,44 @@ def adaptive_weights(
     best = space.eigenvectors @ (found / values) / np.sum(np.abs(found) ** 2 / values)
     weight[space.live] = best.conj() / np.sqrt(space.noise)
     return Weights(steering_delays_s(geometry, request.steer_deg), weight)
+
+
+def _live_vectors(
+    geometry: Geometry, lens: Lens, request: AdaptiveRequest, azimuth_deg: Floats
+) -> Complexes:
+    vectors = _steered(geometry, lens, request, np.clip(azimuth_deg, -90, 90), request.tilt_deg)
+    return np.delete(vectors, list(request.dead), axis=1)
+
+
+def share_taken_for_wanted(
+    geometry: Geometry, lens: Lens, request: AdaptiveRequest, azimuth_deg: Floats
+) -> float:
+    """Of signals from these azimuths, the share that fit a direction within the pointing error."""
+    near_deg = request.steer_deg + np.linspace(-1, 1, 401) * request.error_deg
+    near, far = (_live_vectors(geometry, lens, request, each) for each in (near_deg, azimuth_deg))
+    powers = np.outer(*(np.sum(np.abs(each) ** 2, axis=1) for each in (far, near)))
+    alike = np.abs(far @ near.conj().T) ** 2 > (1 - FOUND_WITHIN) * powers
+    return float(alike.any(axis=1).mean())
+
+
+def wide_band_cost_db(
+    geometry: Geometry,
+    lens: Lens,
+    request: AdaptiveRequest,
+    azimuth_deg: float,
+    band_hz: tuple[float, float],
+) -> float:
+    """The best SINR beside a tone, over that beside noise across the band, each 40 dB strong."""
+    azimuths_deg = np.array([request.steer_deg, azimuth_deg])
+    wanted, tone = _live_vectors(geometry, lens, request, azimuths_deg)
+    delay_s, own_s = (steering_delays_s(geometry, each) for each in azimuths_deg)
+    # Unevenly spaced, so that no baseline sees them all in one phase.
+    offsets_hz = np.interp(np.arange(16) * 0.618034 % 1, (0, 1), band_hz) - request.frequency_hz
+    late_s = np.delete(delay_s - own_s, list(request.dead))
+
+    def best_sinr(waves: Complexes) -> float:
+        rest = np.eye(len(wanted)) + 1e4 * waves.T @ waves.conj() / len(waves)
+        return float(np.vdot(wanted, np.linalg.solve(rest, wanted)).real) + 1e-30
+
+    noise = tone * np.exp(-2j * np.pi * np.outer(offsets_hz, late_s))
+    return 10 * math.log10(best_sinr(tone[None]) / best_sinr(noise))

@@ -22,17 +22,18 @@ from dsp.manifold.figures import (
 )
 from dsp.manifold.lens import IdealLens
 from dsp.manifold.prediction import BeamModel
-from dsp.manifold.response import feed_width_deg
+from dsp.manifold.response import feed_width_deg, manifold
 from dsp.manifold.surveyed_lens import valid_offset_hz
 from dsp.manifold.wave_lens import MOST_WAVELENGTHS, WaveLens
 from dsp.manifold.whole_sphere import GROUND_K, feed_ground_share
+from dsp.methods.adaptive import share_taken_for_wanted, wide_band_cost_db
 from dsp.methods.cosine import cosine_weights, wideband_weights
 from dsp.notices import Notice, info, warning
 from dsp.weights import Weights
 from hardware.source import Tuning
 from hardware.tables.lens import LensFromFile
 from receiver.beams.pointing import field_of_view, parked
-from receiver.beams.weights import beam_model, beam_weights, left_out
+from receiver.beams.weights import beam_model, beam_weights, left_out, pointing, request
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
@@ -86,6 +87,55 @@ def _adaptive_warning(setup: Setup, beam: Beam, tuning: Tuning) -> Notice | None
         return None
     text = "it is steered where the feeds receive over 10 dB less. Steer towards the feeds."
     return _about(beam, "steered_off_feeds", text)
+
+
+def _rejection_warning(setup: Setup, beam: Beam, tuning: Tuning) -> Notice | None:
+    """Whether an adaptive beam can be expected to null an interferer beside it."""
+    asked, width_deg = pointing(setup, beam, tuning), min(beam.hpbw_deg, 30)
+    inward = -math.copysign(1, beam.steer_deg)
+    beside_deg = beam.steer_deg + inward * (asked.error_deg + width_deg * np.linspace(1, 2, 32))
+    if share_taken_for_wanted(setup.geometry, setup.lens, asked, beside_deg) > 0.5:
+        return _about(
+            beam,
+            "interferer_ambiguous",
+            "it takes most interferers beside it for the wanted signal, and keeps them, as these "
+            "feeds give them the pattern of a direction within its pointing error. Use more "
+            "feeds, or ‹pointing_error_deg› = 0 if the source's direction is known to a small "
+            "part of a fringe.",
+        )
+    cost_db = wide_band_cost_db(
+        setup.geometry, setup.lens, asked, beside_deg[0], beam.band_at(tuning)
+    )
+    if cost_db < 3:
+        return None
+    return _about(
+        beam,
+        "band_too_wide_to_null",
+        "its band is too wide for lenses this far apart. Noise across it, 40 dB strong and just "
+        f"beside the beam, costs over {cost_db // 3 * 3:.0f} dB more SINR than a tone would. Give "
+        "a narrower ‹bandwidth_hz›.",
+    )
+
+
+def _null_warning(setup: Setup, beam: Beam, tuning: Tuning) -> Notice | None:
+    """The design holds its nulls for exact channels. Calibrated ones are only nearly so."""
+    if not (beam.nulls_deg and setup.calibration):
+        return None
+    asked, frequency_hz = request(setup, beam, tuning), beam.frequency_at(tuning)
+    azimuth_deg, tilt_deg = asked.nulls
+    waves = manifold(setup.geometry, setup.lens, azimuth_deg, frequency_hz, tilt_deg=tilt_deg)
+    leaks = np.linalg.norm(waves * beam_weights(setup, beam, tuning).weight * asked.errors, axis=1)
+    # In steps of 5 dB, so that the warning is not given anew at every calibration.
+    level_db = 5 * math.ceil(4 * math.log10(max(leaks.max(), 1e-9)))
+    if level_db <= -80:
+        return None
+    return _about(
+        beam,
+        "null_limited",
+        f"count on −{-level_db} dB at {azimuth_deg[leaks.argmax()]:g}°, not on the design's "
+        "−80 dB, as the calibration's errors and its drift fill the null. For a deeper one, use "
+        '‹method› = "adaptive".',
+    )
 
 
 def _partly_served(setup: Setup) -> list[float]:
@@ -279,12 +329,12 @@ def beam_warnings(setup: Setup, tuning: Tuning) -> list[Notice]:
     for beam in (parked(setup, beam) for beam in setup.station.beam):
         found.append(_ground_warning(setup, beam, tuning))
         if beam.method == "designed":
-            found.append(_designed_warning(setup, beam, tuning))
+            found += _designed_warning(setup, beam, tuning), _null_warning(setup, beam, tuning)
         elif beam.nulls_deg:
             text = '‹nulls_deg› has no effect without ‹method› = "designed".'
             found.append(_about(beam, "nulls_unused", text))
         if beam.method == "adaptive":
-            found.append(_adaptive_warning(setup, beam, tuning))
+            found += _adaptive_warning(setup, beam, tuning), _rejection_warning(setup, beam, tuning)
         if beam.method.startswith("cosine"):
             found.append(_cosine_warning(setup, beam, tuning))
     return list(dict.fromkeys(filter(None, found)))

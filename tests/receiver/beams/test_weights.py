@@ -1,8 +1,12 @@
 import re
 import threading
+from dataclasses import replace
 
+import numpy as np
 import pytest
 
+from calibration.channel import Channel
+from calibration.file import Calibration
 from hardware.source import Mark, Tuning
 from receiver.beams.designer import designer
 from receiver.beams.warnings import beam_warnings
@@ -10,9 +14,9 @@ from receiver.beams.weights import beam_weights
 from receiver.observation.commands import SetBeam
 from receiver.observation.observation import open_station
 from receiver.station.setup import load_setup
-from tests.dsp.scenes import HYDROGEN_HZ
+from tests.dsp.scenes import HYDROGEN_HZ, steering_vector
 from tests.receiver.lens_stations import DESIGNED, hydrogen
-from tests.stations import Collector, scene
+from tests.stations import Collector, scene, write_station
 from tests.waiting import wait_until
 
 
@@ -124,3 +128,37 @@ def test_a_lobe_that_is_no_sidelobe_is_warned_of_too():
     assert re.search(
         r"dB outside -28° to \+28° in the plane and a lobe of \+1\.\d dB at -12\.\d°", warning
     )
+
+
+def test_the_depth_that_is_told_of_a_null_is_what_erring_channels_reach(tmp_path):
+    exact = load_setup(hydrogen(DESIGNED | {"nulls_deg": [-30, 14]}, path=tmp_path / "s.toml"))
+    assert beam_warnings(exact, exact.tuning) == []
+    channel = Channel("measured", relative_error=0.049)
+    setup = replace(exact, calibration=Calibration((channel,) * 45, 0, 0))
+    (told,) = (each for each in beam_warnings(setup, setup.tuning) if each.code == "null_limited")
+    depth_db = -int(re.search(r"−(\d+) dB at 14°", told)[1])
+    draws = np.random.default_rng(0).standard_normal((2, 2000, 45))
+    errors = 10 ** (0.3 * draws[0] / 20) * np.exp(1j * np.radians(2 * draws[1]))
+    weight = beam_weights(setup, setup.station.beam[0], setup.tuning).at(HYDROGEN_HZ)
+    leaked_db = 10 * np.log10(np.mean(np.abs(errors @ (weight * steering_vector(14))) ** 2))
+    assert depth_db - 5.5 < leaked_db <= depth_db < -30
+
+
+@pytest.mark.parametrize(
+    ("rate_hz", "error_deg", "code"),
+    [(2e4, 0, None), (2e7, 0, "band_too_wide_to_null"), (2e4, 2, "interferer_ambiguous")],
+)
+def test_an_adaptive_beam_nulls_an_interferer_or_says_why_not(luneburg, rate_hz, error_deg, code):
+    station = write_station(
+        "s.toml",
+        array={"spacing_m": [30.0, 50.0], "feeds": 1},
+        lens={"model": "aperture", "diameter_m": 0.5},
+        tuning={"center_hz": 1.42e9, "sample_rate_hz": rate_hz},
+        beam=[{"method": "adaptive", "pointing_error_deg": error_deg}],
+        source=scene({"kind": "noise", "azimuth_deg": -12, "level_dbfs": -20}, noise_dbfs=-60),
+    )
+    outcome = luneburg("run", station, "--duration", 20_000 / rate_hz, "--json")
+    assert [notice.code for notice in outcome.notices if notice.key == "main"] == [code] * bool(
+        code
+    )
+    assert (outcome.json["beams"][0]["power_dbfs"] > -58) == bool(code)

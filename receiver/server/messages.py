@@ -172,8 +172,8 @@ class View:
     flags: Mark
     steer_deg: dict[str, float]
     """Where each beam points now. NaN for a tracking beam that is not on its target."""
-    gain_db: tuple[float | None, ...]
-    """Of the radios."""
+    tilt_deg: float
+    """Of the beam on view. Its response is drawn along this cut."""
     stale: bool
     """The settings have changed in a paused replay, whose samples were not formed again."""
     stream_s: float

@@ -253,7 +253,7 @@ class Sampler:
             plan.weights[number],
             flags,
             steer_deg,
-            info.gain_db,
+            beam.tilt_deg,
             not self._form_again(request),
             stream_s,
             time_ns,

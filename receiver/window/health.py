@@ -81,7 +81,7 @@ class Banner(QFrame):
         self.close_button = styled(QPushButton("Dismiss"), "quiet")
         self.close_button.clicked.connect(self.dismiss)
         row = QHBoxLayout(self)
-        row.setContentsMargins(20, 9, 14, 4)
+        row.setContentsMargins(10, 3, 6, 3)
         row.addWidget(self._label, 1)
         row.addWidget(self.close_button)
         self.hide()

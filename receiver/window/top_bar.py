@@ -78,7 +78,7 @@ class TopBar(QWidget):
         self.center = FrequencyDial(tune)
         self.station, self.presets = QPushButton(), QMenu(self)
         self.station.setMenu(self.presets)
-        self.station.setStyleSheet("QPushButton { text-align: left; padding: 3px 20px 3px 10px }")
+        self.station.setStyleSheet("QPushButton { text-align: left; }")
         self.station.setToolTip("Open a preset or a station.")
         for name in preset_names():
             action = self.presets.addAction(f"{name}\t{what_to_try(name).replace('&', '&&')}")
@@ -108,9 +108,9 @@ class TopBar(QWidget):
     def follow(self, state: ReceiverState, *, pending: bool, lent: bool) -> None:
         """While a command is `pending`, the dial keeps what the user gave it."""
         name = self.fontMetrics().elidedText(
-            state.name, Qt.TextElideMode.ElideMiddle, _NAME_WIDTH - 34
+            state.name, Qt.TextElideMode.ElideMiddle, _NAME_WIDTH - 40
         )
-        self.station.setText(name.replace("&", "&&"))
+        self.station.setText("   " + name.replace("&", "&&"))  # Qt ignores its padding
         _dress(
             self.start, *(("Start", "start", "primary") if state.stopped else ("Stop", "stop", ""))
         )

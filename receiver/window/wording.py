@@ -7,6 +7,7 @@ from dsp.notices import Notice, log_line, worded
 # For each key: its control, the control's unit, and that unit in those of the key.
 _CONTROLS = {
     "steer_deg": ("Steer", "°", 1),
+    "tilt_deg": ("Tilt", "°", 1),
     "hpbw_deg": ("Width", "°", 1),
     "max_snr_loss_db": ("SNR loss", " dB", 1),
     "frequency_hz": ("Frequency", " MHz", 1e6),

@@ -83,7 +83,8 @@ class Analysis:
     def look(self, view: View, choices: Choices, slow: bool) -> None:
         before, self.view = self.view, view
         setup, frequency_hz = view.setup, view.beam.frequency_at(view.tuning)
-        analyser = self._analyser(ResponseAnalyser, setup.geometry, setup.lens, frequency_hz)
+        cut = frequency_hz, round(view.tilt_deg, 2)
+        analyser = self._analyser(ResponseAnalyser, setup.geometry, setup.lens, *cut)
         self.response = analyser.look(view)
         self._look_at_spectrum(view, before, choices, slow)
         if slow or before is None or (before.beam, before.flags) != (view.beam, view.flags):
@@ -118,8 +119,10 @@ class Analysis:
             analyser.clear()
         elif before is not None and before.sequence != view.sequence:
             analyser.restart_average()
-        noise_gain = float(np.sum(np.abs(view.weights.weight) ** 2))
-        analyser.use_gains(Gains(view.gain_db, noise_gain))
+        blocks = [block for block in view.blocks if block.gain_db == view.blocks[-1].gain_db]
+        if blocks:
+            noise_gain = float(np.sum(np.abs(view.weights.weight) ** 2))
+            analyser.use_gains(Gains(blocks[-1].gain_db, noise_gain))
         if choices.restarts != self._choices.restarts:
             analyser.restart_average()
         if choices.load is None:
@@ -128,7 +131,7 @@ class Analysis:
             analyser.measure_load(choices.load)
         if choices.peak_clearings != self._choices.peak_clearings:
             analyser.clear_peak()
-        analyser.look(view.blocks, view.skipped, choices.average_s)
+        analyser.look(blocks, view.skipped, choices.average_s)
         # A reference holds for one frequency axis and gain. Only the user takes another.
         if choices.reference != self._choices.reference:
             analyser.use_reference(choices.reference)

@@ -22,6 +22,8 @@ _SILENT_DB = 20
 @dataclass(frozen=True, eq=False)
 class Feeds:
     angles_deg: tuple[float, ...]
+    tilts_deg: tuple[float, ...]
+    """Empty for a row."""
     level_db: Floats
     """(channel,)"""
     unconnected: tuple[int, ...]
@@ -53,6 +55,7 @@ def look_at_feeds(excerpt: Excerpt, setup: Setup, real: bool) -> Feeds:
     kept, frequency_hz = sky_bins(block.tuning, spectrometer.bins, real)
     return Feeds(
         setup.geometry.feed_angles_deg,
+        setup.geometry.feed_tilts_deg,
         level_db,
         excerpt.unconnected,
         tuple(sorted(dead.difference(excerpt.unconnected))),

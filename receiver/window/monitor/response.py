@@ -44,6 +44,7 @@ class Response:
 
     beam: Beam
     steer_deg: float
+    tilt_deg: float
     draft: bool
     """The weights are provisional, until a design or an adaptation is ready."""
     azimuth_deg: Floats
@@ -57,21 +58,24 @@ class Response:
 
 
 class ResponseAnalyser:
-    """For one array and lens model at one frequency, whose manifold it evaluates once.
+    """For one array and lens model at one frequency and tilt, whose manifold it evaluates once.
 
     It keeps the latest measurement at each azimuth.
     """
 
-    def __init__(self, geometry: Geometry, lens: Lens, frequency_hz: float) -> None:
-        self._frequency_hz = frequency_hz
-        self._ideal = isinstance(lens, IdealLens) and geometry.feeds > 1  # one point is no curve
+    def __init__(
+        self, geometry: Geometry, lens: Lens, frequency_hz: float, tilt_deg: float
+    ) -> None:
+        self._frequency_hz, self._tilt_deg = frequency_hz, tilt_deg
+        # Their pattern holds at the feeds of a row, and one point is no curve.
+        self._ideal = isinstance(lens, IdealLens) and geometry.feeds > 1 and geometry.in_plane(0)
         needed = 180 / resolving_step_deg(geometry, lens, frequency_hz)
         points = min(max(1801, round(2 * needed)), _GRID_VALUES // geometry.channels) | 1
         self._resolved = points >= needed
         even_deg = np.linspace(-90, 90, points)
         self._grid_deg: Floats = np.unique(np.r_[even_deg, geometry.feed_angles_deg].round(9))
         self._feeds = np.searchsorted(self._grid_deg, np.round(geometry.feed_angles_deg, 9))
-        self._manifold = manifold(geometry, lens, self._grid_deg, frequency_hz)
+        self._manifold = manifold(geometry, lens, self._grid_deg, frequency_hz, tilt_deg=tilt_deg)
         # As (lens, azimuth, feed), in the single precision that suffices to fit a wave.
         by_lens = self._manifold.reshape(-1, LENSES, geometry.feeds).swapaxes(0, 1)
         self._by_lens = np.ascontiguousarray(by_lens, np.complex64)
@@ -130,6 +134,7 @@ class ResponseAnalyser:
         return Response(
             beam,
             steer_deg,
+            self._tilt_deg,
             Mark.SETTLING in view.flags,
             self._grid_deg,
             decibels(curve),
@@ -216,5 +221,7 @@ def look_at_sky(view: View) -> Sky | None:
         if (seen := locate(station.site, target, time_ns)).visible:
             markers.append(Marker(name, float(seen.azimuth_deg), float(seen.off_plane_deg)))
     steer_deg = view.steer_deg[view.beam.name]
-    position = sky_position(station.site, steer_deg, time_ns) if view.on_target else None
+    position = (
+        sky_position(station.site, steer_deg, time_ns, view.tilt_deg) if view.on_target else None
+    )
     return Sky(position, tuple(markers))

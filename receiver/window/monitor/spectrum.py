@@ -138,9 +138,11 @@ class SpectrumAnalyser:
         """
         if wanted == (self.reference is not None) or (wanted and not self._average.integrated_s):
             return
+        if self.reference is not None and not self._average.integrated_s:  # in a paused replay
+            self._average.mean = self.reference
         self.reference = np.maximum(self._average.mean, _LEAST_POWER) if wanted else None
         self._clear_pictures()
-        if isinstance(self.latest, Spectrum) and self._average.integrated_s:
+        if isinstance(self.latest, Spectrum):
             self._publish(self.latest.time_s)
         if wanted:
             self.restart_average()

@@ -11,8 +11,10 @@ from receiver.server.messages import ReceiverState
 from receiver.station.beam import Beam, BeamMethod
 from receiver.station.tables import MAX_BEAMS
 from receiver.window.monitor.analysis import Analysis
+from receiver.window.monitor.response import Sky
 from receiver.window.observe.controls import Group, Send
 from receiver.window.widgets.fields import Choice, NumberField
+from receiver.window.widgets.panel import Readout
 from receiver.window.widgets.quantities import DECIBELS, DEGREES, KHZ, MHZ, RIGHT_ASCENSION, Unit
 
 _HELD, _SUN, _SOURCE = "nothing", "the Sun", "RA and Dec"
@@ -34,6 +36,7 @@ class BeamControls(Group):
         self.dec = NumberField(DEGREES, -90, 90, self._track_source, digits=4, value=0)
         self.steer = NumberField(DEGREES, -90, 90, self.steer_to, digits=2)
         self.steer.setPlaceholderText("out of reach")
+        self.tilt = NumberField(DEGREES, -90, 90, lambda deg: self.set(tilt_deg=deg), digits=2)
         self.beam_width = NumberField(DEGREES, 0.01, 90, lambda w: self.set(hpbw_deg=w), digits=2)
         for label, field in (
             ("Shown", self.name),
@@ -41,9 +44,12 @@ class BeamControls(Group):
             ("RA", self.ra),
             ("Dec", self.dec),
             ("Steer", self.steer),
+            ("Tilt", self.tilt),
             ("Width", self.beam_width),
         ):
             self.add_row(label, field)
+        self.pointing = Readout(2)
+        self.add_row(None, self.pointing)
 
         self.design = design = Group("Beam design", folded=True)
         """The expert's controls, which the page lays out below."""
@@ -65,7 +71,7 @@ class BeamControls(Group):
         ):
             design.add_row(label, field)
         design.add_row(None, self.add, self.remove)
-        self._show_rows(Beam(), has_site=False)
+        self._show_rows(Beam(), has_site=False, has_tilts=False)
 
     def _optional(self, key: str, unit: Unit, high: float, default: str) -> NumberField:
         field = NumberField(unit, 0, high, lambda v: self.set(**{key: v or None}), empty=default)
@@ -86,7 +92,7 @@ class BeamControls(Group):
     def set(self, **keys: Any) -> None:
         if self.selected in self._beams:
             # Steering and width are changed by dragging, which must not wait for each design.
-            draft = keys.keys() <= {"steer_deg", "hpbw_deg"}
+            draft = keys.keys() <= {"steer_deg", "tilt_deg", "hpbw_deg"}
             self._send(SetBeam(self.selected, keys, draft))
 
     def steer_to(self, steer_deg: float) -> None:
@@ -124,13 +130,22 @@ class BeamControls(Group):
             self._send(SetBeam(name, keys))
             self.select(name)
 
-    def _show_rows(self, beam: Beam, has_site: bool) -> None:
+    def _show_rows(self, beam: Beam, has_site: bool, has_tilts: bool) -> None:
+        self.show_row(self.tilt, has_tilts and not beam.tracked)
         self.show_row(self.name, len(self._beams) > 1)
         self.show_row(self.track, has_site)
+        self.show_row(self.pointing, has_site)
         for field in (self.ra, self.dec):
             self.show_row(field, beam.ra_deg is not None)
         for control in (self.main_lobe, self.loss):
             self.design.show_row(control, beam.method == "designed")
+
+    def show_pointing(self, sky: Sky | None) -> None:
+        text = ""
+        if sky is not None and (at := sky.position) is not None:
+            text = f"RA {at.ra_deg:.2f}°, Dec {at.dec_deg:+z.2f}°\n"
+            text += f"l {at.l_deg:.2f}°, b {at.b_deg:+z.2f}°"
+        self.pointing.setText(text.replace("-", "−"))
 
     def follow(self, state: ReceiverState) -> None:
         assert state.setup is not None
@@ -140,7 +155,7 @@ class BeamControls(Group):
         if self.selected not in self._beams:
             self.select(station.beam[0].name)
         beam = self._beams[self.selected]
-        self._show_rows(beam, station.site is not None)
+        self._show_rows(beam, station.site is not None, bool(station.geometry.feed_tilts_deg))
         self.name.show_text(beam.name)
         self.track.show_text(_SUN if beam.target else _SOURCE if beam.tracked else _HELD)
         self.method.show_text(beam.method)
@@ -153,6 +168,7 @@ class BeamControls(Group):
         elif view is not None and view.beam == beam:
             steer_deg = view.steer_deg[beam.name]
             self.steer.show_value(None if math.isnan(steer_deg) else steer_deg)
+        self.tilt.show_value(beam.tilt_deg)
         self.beam_width.show_value(beam.hpbw_deg)
         self.loss.show_value(beam.max_snr_loss_db)
         self.frequency.show_value(beam.frequency_hz)

@@ -131,7 +131,8 @@ class Dashboard(QSplitter):
         if hidden_too or self.delays.isVisible():
             self.delays.follow(view)
         self._show_tab(self.beams, len(view.steer_deg) > 1)
-        self._show_tab(self.delays, view.on_target and delays_differ(view.weights))
+        in_a_row = view.setup.geometry.in_plane(0)
+        self._show_tab(self.delays, view.on_target and in_a_row and delays_differ(view.weights))
         dead = len(analysis.feeds.dead) if analysis.feeds else 0
         title = self.feeds.title + f": ✖ {dead} dead" * bool(dead)
         if self.tabs.tabText(place := self.tabs.indexOf(self.feeds)) != title:

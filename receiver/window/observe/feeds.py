@@ -34,7 +34,8 @@ _STATES = {
 
 def _name(feeds: Feeds, channel: int) -> str:
     lens, feed = divmod(channel, len(feeds.angles_deg))
-    return f"A{lens + 1} at {number(feeds.angles_deg[feed], '°')}"
+    tilt = f", tilt {number(feeds.tilts_deg[feed], '°')}" if feeds.tilts_deg else ""
+    return f"A{lens + 1} at {number(feeds.angles_deg[feed], '°')}{tilt}"
 
 
 class FeedsPanel(Panel):
@@ -52,13 +53,13 @@ class FeedsPanel(Panel):
         set_ticks(self.plot, "left", ((lens, f"A{lens + 1}") for lens in range(LENSES)))
         self._image = pg.ImageItem()
         self.plot.addItem(self._image)
-        self._scale = pg.ColorBarItem(interactive=False, width=8, colorMap=theme.COLOUR_MAP)
-        self.style_axis(self._scale.axis, None)
-        self._scale.axis.setWidth(36)
-        self.levels = self.add_range(self.plot, apply=lambda *ends: self._scale.setLevels(ends))
-        keep_as_picture(self._scale.bar)
+        self.scale = pg.ColorBarItem(interactive=False, width=8, colorMap=theme.COLOUR_MAP)
+        self.style_axis(self.scale.axis, None)
+        self.scale.axis.setWidth(36)
+        self.levels = self.add_range(self.plot, apply=lambda *ends: self.scale.setLevels(ends))
+        keep_as_picture(self.scale.bar)
         self._marked: object = None
-        self._scale.setImageItem(self._image, insert_in=self.plot)
+        self.scale.setImageItem(self._image, insert_in=self.plot)
         self.marks = {}
         for state, (symbol, _, colour) in _STATES.items():
             self.marks[state] = pg.ScatterPlotItem(symbol=symbol, pen=theme.GROUND, brush=colour)
@@ -201,7 +202,7 @@ class DelaysPanel(Panel):
         # With room above the curves for the legend.
         low_ns = min(float(delay_ns.min()), 0.0)
         self.levels.follow(low_ns, low_ns + 1.3 * (float(delay_ns.max()) - low_ns), 1.0)
-        self.plot.vb.set_extent(self._angles_deg[0] - 1, self._angles_deg[-1] + 1)
+        self.plot.vb.set_extent(self._angles_deg.min() - 1, self._angles_deg.max() + 1)
         feed = int(np.abs(self._angles_deg - self._steer_deg).argmin())
         values = ", ".join(f"{value:z.3f}" for value in delay_ns[:, feed])
         whose = f"of the feeds at {number(self._angles_deg[feed], '°')}"

@@ -9,7 +9,7 @@ import pyqtgraph as pg
 from PySide6.QtCore import Qt
 
 from dsp.arrays import Floats
-from dsp.manifold.figures import outside_text, sidelobe_edges_deg
+from dsp.manifold.figures import cut_text, outside_text, sidelobe_edges_deg
 from dsp.notices import Notice
 from receiver.window.monitor.response import Marker, Response, ResponseFigures, Sky
 from receiver.window.widgets import theme
@@ -238,14 +238,10 @@ class ResponsePanel(Panel):
         figures = response.figures
         text = figures if isinstance(figures, Notice) else _figures_text(response, figures)
         self.figures.setText(text)
+        self.readout.setText(f"of {response.beam.name}, {cut_text(response.tilt_deg)}")
 
     def show_surroundings(self, name: str, steer_deg: dict[str, float], sky: Sky | None) -> None:
-        """The place on the sky of the beam called `name`, the other beams, and the targets."""
-        text = f"of {name}"
-        if sky is not None and (at := sky.position) is not None:
-            text = f"RA {at.ra_deg:.2f}°, Dec {at.dec_deg:+z.2f}°; "
-            text = f"{text}l {at.l_deg:.2f}°, b {at.b_deg:+z.2f}°".replace("-", "−")
-        self.readout.setText(text)
+        """The beams other than that called `name`, and the targets."""
         others_deg = [
             deg for other, deg in steer_deg.items() if other != name and math.isfinite(deg)
         ]

@@ -28,7 +28,7 @@ from receiver.window.widgets.plots import (
 )
 from receiver.window.widgets.quantities import DECIBELS, KELVIN
 
-_DRAWN_POINTS = 512
+_DRAWN_POINTS = 1024
 _DEEPEST_DB = 140
 _TOP_HELD_S = 12.0
 # A band that is further than this from the rest frequency is not observing that line.
@@ -45,7 +45,7 @@ _AVERAGES = {
 _LABELS = {
     (False, False): "dBFS per bin",
     (False, True): "dB over the reference",
-    (True, False): "Antenna temperature (K)",
+    (True, False): "Antenna (K)",
     (True, True): "K over the reference",
 }
 
@@ -82,8 +82,8 @@ class SpectrumPanel(Panel):
             self.header.addWidget(widget)
 
         self.plot, self._below = self.add_plot(0, "", None), self.add_plot(1, None, None)
-        self.canvas.ci.layout.setRowStretchFactor(0, 5)
-        self.canvas.ci.layout.setRowStretchFactor(1, 3)
+        self.canvas.ci.layout.setRowStretchFactor(0, 7)
+        self.canvas.ci.layout.setRowStretchFactor(1, 4)
         self.levels = self.add_range(self.plot, apply=self._use_range)
         self.velocity_axis, self.rest_hz = self.plot.getAxis("top"), HYDROGEN_HZ
         self.velocity_axis.setGrid(False)
@@ -101,6 +101,7 @@ class SpectrumPanel(Panel):
         self._unit_hz, self._unit, self._scale = 1e6, "MHz", (False, False)
         self.canvas.scene().sigMouseMoved.connect(self._pointed)
         self.plot.vb.sigXRangeChanged.connect(self._moved)
+        self.plot.vb.sigResized.connect(self._moved)
 
     def _use_range(self, low: float, high: float) -> None:
         self.plot.setYRange(low, high, padding=0)
@@ -131,12 +132,11 @@ class SpectrumPanel(Panel):
         if ends_km_s is None or self._ticked == (ticked := (*edges, *ends_km_s.round(2))):
             return
         self._ticked, (high, low) = ticked, ends_km_s
-        set_label(self.plot, "top", f"Velocity (km/s, LSRK) from {self.rest_hz / 1e6:.7g} MHz")
-        step = round_step((high - low) / 9)
+        step = round_step((high - low) / 6)
         digits = max(-math.floor(math.log10(step)), 0)
         ticks_km_s = step * np.arange(np.ceil(low / step), np.floor(high / step) + 1)
         pairs = zip(np.interp(ticks_km_s, (low, high), edges[::-1]), ticks_km_s, strict=True)
-        self.velocity_axis.setTicks([[(x, number(v, "", digits)) for x, v in pairs]])
+        self.velocity_axis.setTicks([[(x, number(v, " km/s", digits)) for x, v in pairs]])
 
     def _velocity_km_s(self, frequency_hz: Floats) -> Floats | None:
         """In the radio convention. None without a direction on the sky, or far from the line."""
@@ -162,7 +162,7 @@ class SpectrumPanel(Panel):
         text = f"{what} {number(level[at], *unit)} at "
         text += f"{spectrum.frequency_hz[at] / self._unit_hz:.6f} {self._unit}"
         if (velocity_km_s := self._velocity_km_s(spectrum.frequency_hz[at, None])) is not None:
-            text += f", {number(velocity_km_s[0], ' km/s')}"
+            text += f", {number(velocity_km_s[0], ' km/s LSRK')}"
         remarks = (
             f"{max(spectrum.flagged, 0.01):.0%} flagged" * (spectrum.flagged > 1e-3),
             f"{span_text(spectrum.integrated_s)} integrated" * (self.average.currentData() > 2),
@@ -198,7 +198,7 @@ class SpectrumPanel(Panel):
         x = spectrum.frequency_hz[bins].reshape(-1, run).mean(axis=1) / self._unit_hz
         level, peak = (curve[bins].reshape(-1, run).max(axis=1) for curve in _curves(spectrum))
         self.curve.setData(x, level)
-        self._shade.draw(x, level, *self.levels.range)
+        self._shade.draw(x, level)
         self.peak.setVisible(self.hold.isChecked())
         if self.hold.isChecked():
             self.peak.setData(x, peak)

@@ -175,7 +175,7 @@ class Panel(QFrame):
         super().__init__()
         styled(self, "card")
         self.title, self.heading = title, plain_label(title, "heading")
-        self.readout = Readout(colour=theme.TEXT)
+        self.readout = Readout(colour=theme.MUTED if figures else theme.TEXT)
         self.age = plain_label()
         self.age.setStyleSheet(f"color: {theme.YELLOW}")
         self.age.setFixedSize(self.fontMetrics().size(0, "100 min ago"))
@@ -195,7 +195,7 @@ class Panel(QFrame):
         self.column.setContentsMargins(9, 5, 6, 5)
         self.column.setSpacing(2)
         self.column.addLayout(self.header)
-        self.figures = Readout(figures)
+        self.figures = Readout(figures, theme.TEXT)
         """A second read-out, with this many lines to itself."""
         self.column.addWidget(self.figures)
         self.figures.setVisible(figures > 0)

@@ -146,6 +146,13 @@ def add_curve(plot: Any, colour: str, **pen: Any) -> Any:
     return curve
 
 
+def _polygon(x: Floats, y: Floats) -> Any:
+    points = pg.functions.create_qpolygonf(len(x))
+    if len(x):
+        pg.functions.ndarray_from_qpolygonf(points)[:] = np.column_stack([x, y])
+    return points
+
+
 class Dots(pg.GraphicsObject):  # type: ignore[misc]
     """Many equal dots, at a small part of the cost of a `ScatterPlotItem`."""
 
@@ -156,9 +163,7 @@ class Dots(pg.GraphicsObject):  # type: ignore[misc]
         plot.addItem(self, ignoreBounds=True)
 
     def set_points(self, x: Floats, y: Floats) -> None:
-        self._points = pg.functions.create_qpolygonf(len(x))
-        if len(x):
-            pg.functions.ndarray_from_qpolygonf(self._points)[:] = np.column_stack([x, y])
+        self._points = _polygon(x, y)
         self.update()
 
     def boundingRect(self) -> QRectF:
@@ -169,30 +174,37 @@ class Dots(pg.GraphicsObject):  # type: ignore[misc]
         painter.drawPoints(self._points)
 
 
-class Shade:
-    """Fills the area below a curve. It is a picture, since Qt fills a noisy outline slowly."""
-
-    _ROWS = 128
+class Shade(pg.GraphicsObject):  # type: ignore[misc]
+    """Fills the area below a curve with a winding line, since Qt fills a noisy outline slowly."""
 
     def __init__(self, plot: Any) -> None:
-        self._image = pg.ImageItem()
-        self._image.setZValue(-10)
-        colours = pg.ColorMap([0, 1], ["#121d27", theme.DIM_BLUE])
-        self._colours = colours.getLookupTable(nPts=self._ROWS + 1, alpha=False)
-        self._colours[0] = _SHADES[0]
-        self._rows = np.arange(1, self._ROWS + 1, dtype=np.uint8)[:, None]
-        plot.addItem(self._image, ignoreBounds=True)
+        super().__init__()
+        self._box, self._pen = plot.vb, pg.mkPen(theme.DEEP_BLUE)
+        self._points = QPolygonF()
+        self.setZValue(-10)
+        # In the box's own pixels, so that the line passes through each column of them.
+        self.setParentItem(plot.vb)
 
-    def draw(self, x: Floats, y: Floats, low: float, high: float) -> None:
-        """`x` is evenly spaced."""
-        heights = np.clip(np.nan_to_num((y - low) * (self._ROWS / (high - low))), 0, self._ROWS)
-        shades = self._rows * (self._rows <= heights.astype(np.uint8))
-        self._image.setImage(shades, levels=None, lut=self._colours, autoLevels=False)
-        half = (x[-1] - x[0]) / max(len(x) - 1, 1) / 2
-        self._image.setRect(QRectF(x[0] - half, low, x[-1] - x[0] + 2 * half, high - low))
+    def draw(self, x: Floats, y: Floats) -> None:
+        (left, right), (low, high) = self._box.viewRange()
+        width, height = self._box.width(), self._box.height()
+        ratio = self.getViewWidget().devicePixelRatioF()
+        columns = np.arange(int(width * ratio) // 2 * 2) / ratio
+        levels = np.interp(left + columns * ((right - left) / max(width, 1)), x, y)
+        rows = np.full((len(columns) // 2, 4), float(height))
+        rows[:, 1:3] = np.clip((high - levels) / (high - low), 0, 1).reshape(-1, 2) * height
+        self._points = _polygon(np.repeat(columns, 2), rows.ravel())
+        self.update()
 
-    def clear(self) -> None:
-        self._image.clear()
+    def viewTransformChanged(self) -> None:
+        self.prepareGeometryChange()
+
+    def boundingRect(self) -> QRectF:
+        return QRectF(self._box.rect())
+
+    def paint(self, painter: QPainter, *_: object) -> None:
+        painter.setPen(self._pen)
+        painter.drawPolyline(self._points)
 
 
 class Waterfall:

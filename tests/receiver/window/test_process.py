@@ -15,7 +15,9 @@ from PySide6.QtGui import QImage
 
 from receiver.cli import viewing
 from receiver.server import server as servers
+from receiver.server.messages import OpenRequest
 from receiver.server.session import Session
+from receiver.station.setup import load_setup
 from tests.stations import read_beam, scene, write_station
 from tests.waiting import wait_until
 
@@ -86,3 +88,25 @@ def test_the_window_has_a_lower_priority_and_does_not_outlive_the_receiver(tmp_p
             receiver.kill()
     with suppress(psutil.NoSuchProcess):
         wait_until(lambda: window.status() == psutil.STATUS_ZOMBIE)
+
+
+def test_the_summary_has_every_run_of_the_window(luneburg, monkeypatch):
+    write_station("s.toml", source=scene({}, paced=True))
+    later = OpenRequest("later", load_setup("s.toml"), 0.1)
+    run = Session.run
+
+    def run_two(session, **keys):
+        def meddle():
+            wait_until(lambda: session.first.observation)
+            session.ask(later)
+            wait_until(lambda: session.later)
+            session.stop()
+
+        threading.Thread(target=meddle, daemon=True).start()
+        run(session, **keys)
+
+    monkeypatch.setattr(Session, "run", run_two)
+    # A setting that is meant for other programs must not decide which Qt is loaded.
+    monkeypatch.setenv("PYQTGRAPH_QT_LIB", "PyQt5")
+    summary = luneburg("live", "s.toml", "--duration", 200, "--json").json
+    assert [(run["name"], run["samples"]) for run in summary["later_runs"]] == [("later", 20_000)]

@@ -111,7 +111,9 @@ def test_stop_start_presets_and_the_dial(show, until, qtbot):
     assert window.state.info.tuning.center_hz == 1.011e6
 
     trigger(window, "bench")
-    until(lambda: bar.station.text() == "bench" and bar.center.text() == "5 800.000 000 MHz")
+    until(
+        lambda: bar.station.text().strip() == "bench" and bar.center.text() == "5 800.000 000 MHz"
+    )
     assert window.hint.text() in bar.presets.actions()[0].text()
     assert [(run["name"], run["center_hz"]) for run, _ in session.later] == [("s.toml", 1.011e6)]
 

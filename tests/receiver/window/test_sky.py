@@ -42,7 +42,7 @@ def test_coordinates_velocities_and_the_sun(show, until, qtbot, local, monkeypat
     until(spectrum.velocity_axis.isVisible)
     since_s = window.monitor.analysis.view.stream_s
     there = SkyCoord(az=180 * units.deg, alt=46 * units.deg, frame=local).icrs
-    words = response.readout.text().replace("−", "-").replace(";", ",").split()
+    words = window.observe.beam.pointing.text().replace("−", "-").split()
     shown = [float(word.strip("°,")) for word in words[1::2]]
     expected = [there.ra.deg, there.dec.deg, there.galactic.l.deg, there.galactic.b.deg]
     assert shown == pytest.approx(expected, abs=0.02 + since_s / 100)
@@ -61,7 +61,9 @@ def test_coordinates_velocities_and_the_sun(show, until, qtbot, local, monkeypat
     assert len(ticks) >= 3
     for mhz, label in ticks:
         expected_km_s = 299_792.458 * (1 - mhz / 1420.405751768) + lsrk_km_s
-        assert float(label.replace("−", "-")) == pytest.approx(expected_km_s, abs=0.1)
+        assert float(label.replace("−", "-").removesuffix(" km/s")) == pytest.approx(
+            expected_km_s, abs=0.1
+        )
 
     spectrum.reference.click()
     until(lambda: spectrum.shown.relative)
@@ -72,7 +74,7 @@ def test_coordinates_velocities_and_the_sun(show, until, qtbot, local, monkeypat
     )
     type_into(qtbot, window.bar.center, "1420.41")
     until(lambda: not spectrum.reference.isChecked())
-    assert not spectrum.shown.relative
+    assert not until(lambda: spectrum.shown).relative
 
 
 def test_a_beam_is_made_to_track_and_steering_ends_that(show, until, qtbot):
@@ -93,7 +95,7 @@ def test_a_beam_is_made_to_track_and_steering_ends_that(show, until, qtbot):
     )
     type_into(qtbot, beam.ra, "12:00:00")
     until(lambda: "Off target: main" in signs(window) and "is not on RA" in panel.figures.text())
-    until(lambda: "RA" not in panel.readout.text())
+    until(lambda: not beam.pointing.text())
     until(lambda: (beam.steer.text(), beam.steer.placeholderText()) == ("", "out of reach"))
 
     type_into(qtbot, beam.steer, "4")

@@ -4,11 +4,15 @@ Headers that are not read here are recognised, so that they are never taken for 
 """
 
 import re
+from dataclasses import replace
+
+import numpy as np
 
 from dsp.errors import InputError
 from hardware.captures.model.contents import Contents
-from hardware.captures.model.encoding import from_format
+from hardware.captures.model.encoding import encoding_of, from_format
 from hardware.captures.model.files import File
+from hardware.captures.model.stores import Interleaved
 
 _HEAD_BYTES = 4096
 _UNPACK = "Unpack it first."
@@ -52,6 +56,7 @@ _TEXT = (
     (r"(?s:.*)(?:[\w.]{3}.*\n|[a-z_]{4} ?[=:] ?[\w.\"]+[ ,;]+[a-z_]{2})", "text"),
 )
 _SHORTEST_TEXT = 16
+_TRIAL_VALUES = 4096
 # Their frames have no fixed first bytes.
 _SUFFIXES = {"vdif": "a VDIF frame header", "sdriq": "a damaged or old SDRangel header"}
 
@@ -106,3 +111,42 @@ def read_raw(file: File, format: str, channels: int | None, skip_bytes: int | No
     samples = file.part(skip_bytes or 0, file.size)
     contents.set_samples(samples, encoding, 1 if channels is None else channels)
     return contents
+
+
+def check_numbers(contents: Contents) -> None:
+    """Warn if the integers span their whole range, and would be a modest signal in another type.
+
+    That is how a wrong sign, byte order or size shows.
+    """
+    store = contents.segments[0].store if contents.segments else None
+    if not isinstance(store, Interleaved) or (stated := store.encoding).kind == "f":
+        return
+    size = 8 * _TRIAL_VALUES
+    data = store.file.view(store.file.size // size // 2 * size, size)
+    data = data[: len(data) // 8 * 8]
+    if stated.width > 2 or len(data) < 1024:
+        return
+
+    def level(kind: str, order: str) -> float:
+        numbers = data.view(f"{order}{kind}{stated.width}").reshape(-1, 2)
+        return float(numbers.std(axis=0).mean()) / (1 << 8 * stated.width - 1)
+
+    other_kind, other_order = "ui"[stated.kind == "u"], "><"[stated.order == ">"]
+    floats = np.abs(data.view("<f4"))
+    if (own := level(stated.kind, stated.order)) < 0.45:
+        return
+    if ((floats < 4) & (floats > 1e-9)).mean() > 0.99:
+        likely, why = encoding_of("f", 4, stated.complex), "like floats"
+    elif level(other_kind, stated.order) < 0.7 * own:
+        likely = replace(stated, kind=other_kind)
+        why = "signed" if other_kind == "i" else "unsigned"
+    elif level(stated.kind, other_order) < 0.7 * own:
+        likely, why = replace(stated, order=other_order), "of the other byte order"
+    else:
+        return
+    override = "" if contents.format == "raw" else " with ‹override›"
+    contents.warn(
+        "format_suspect",
+        f"read as {stated.name}, but its numbers look {why} (or are badly clipped). If so, "
+        f"every level and phase is wrong: give ‹format› {likely.name}{override}.",
+    )

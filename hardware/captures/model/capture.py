@@ -3,12 +3,13 @@
 import math
 from bisect import bisect_right
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 
 from dsp.errors import InputError
 from hardware.captures.model.contents import Change, Contents, Segment
+from hardware.captures.model.stores import Placed
 from hardware.invalid import zero_invalid
 from hardware.source import Block, Mark, Tuning
 
@@ -81,6 +82,18 @@ class Capture(Contents):
     def close(self) -> None:
         """Release any unpacked copy. Blocks already handed on stay valid."""
         self.segments, self.checksums = [], []
+
+    def place(self, rows: tuple[int, ...], channels: int) -> None:
+        """Make its channels those `rows` of an array of more, whose others carry zeros."""
+        self.channels = channels
+        for number, segment in enumerate(self.segments):
+            gains = dict(zip(rows, segment.gain_db, strict=False))
+            self.segments[number] = replace(
+                segment,
+                store=Placed(segment.store, rows, channels),
+                clipped=tuple(sorted(rows[k] for k in segment.clipped)),
+                gain_db=tuple(map(gains.get, range(channels))) if gains else (),
+            )
 
     @cached_property
     def gaps(self) -> list[Gap]:

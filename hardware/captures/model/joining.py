@@ -34,29 +34,62 @@ def _agreed(members: list[Contents], parts: list[Segment], field: str) -> float 
     return next(iter(stated), None)
 
 
-def warn_if_unaligned(joined: Contents, starts: dict[int, str], rate_hz: float | None) -> None:
-    """Warn, once, if the named channels' times differ by more than half a sample."""
-    if len(starts) < 2 or any(notice.code == "unaligned" for notice in joined.notices):
-        return
+def unaligned(joined: Contents, starts: dict[int, str], cause: str) -> InputError:
     early, late = min(starts), max(starts)
-    seconds = (late - early) / 1e9
-    if rate_hz and seconds * rate_hz <= 0.5:
+    return InputError(
+        f"{joined.name}: {starts[late]} began {(late - early) / 1e9:.6g} s after {starts[early]}, "
+        f"and {cause}. If their first samples were taken at once all the same, or a calibration "
+        "on this capture is to find the offsets, give one ‹start_utc› for all, with ‹override›.",
+        code="unaligned",
+    )
+
+
+def align_by_time(joined: Contents, members: list[Contents], rate_hz: float | None) -> None:
+    """Renumber the members' samples so that those of one time have one index.
+
+    `rate_hz`, if given, replaces the rate that they state.
+    """
+    if not all(member.segments for member in members):
         return
-    samples = f" ({seconds * rate_hz:,.0f} samples)" if rate_hz else ""
+    firsts = [member.segments[0] for member in members]
+    rate_hz = rate_hz or _agreed(members, firsts, "sample_rate_hz")
+    times = [first.time_ns for first in firsts]
+    if None in times and len({member.clock_ns for member in members} - {None}) > 1:
+        times = [member.clock_ns for member in members]
+    # The time of index 0, which a file's own numbering may put before its first sample.
+    zeros = {
+        number: time_ns - round(first.start * 1e9 / rate_hz if rate_hz else 0)
+        for number, (first, time_ns) in enumerate(zip(firsts, times, strict=True))
+        if time_ns is not None
+    }
+    starts = {time_ns: members[number].name for number, time_ns in zeros.items()}
+    spread_s = (max(starts, default=0) - min(starts, default=0)) / 1e9
+    if not spread_s or (rate_hz and spread_s * rate_hz <= 0.5):
+        return
+    if not rate_hz or len(zeros) < len(members):
+        cause = "another file has no time" if rate_hz else "‹sample_rate_hz› is not given"
+        raise unaligned(joined, starts, cause)
+    for number, member in enumerate(members):
+        shift = round((zeros[number] - max(starts)) * rate_hz / 1e9)
+        member.segments = [replace(s, start=s.start + shift) for s in member.segments]
+        member.changes = [replace(c, index=c.index + shift) for c in member.changes]
+    if min(m.segments[-1].stop for m in members) <= max(m.segments[0].start for m in members):
+        raise unaligned(joined, starts, "they have no time in common")
     joined.warn(
-        "unaligned",
-        f"the time of {starts[late]} is {seconds:.6g} s{samples} later than that of "
-        f"{starts[early]}. The channels are aligned by sample number, not by time. If the times "
-        "are exact, cut the earlier files to a common start with `luneburg export`.",
+        "aligned_by_time",
+        f"{starts[max(starts)]} began {spread_s:.6g} s ({spread_s * rate_hz:,.0f} samples) after "
+        f"{starts[min(starts)]}. The files are aligned by their times, to the nearest sample, and "
+        "only as well as their clocks agree. If their first samples were taken at once, give one "
+        "‹start_utc› for all, with ‹override›.",
     )
 
 
 def _stack(joined: Contents, members: list[Contents], parts: list[Segment]) -> Segment:
     rate_hz = _agreed(members, parts, "sample_rate_hz")
-    times = {
-        p.time_ns: m.name for m, p in zip(members, parts, strict=True) if p.time_ns is not None
-    }
-    warn_if_unaligned(joined, times, rate_hz)
+    times = [part.time_ns for part in parts if part.time_ns is not None]
+    if times and (max(times) - min(times)) * (rate_hz or 0) > 1e9:
+        text = "the channels' times differ by more than a sample, so they may not be aligned."
+        joined.warn("unaligned", text)
     epochs = [part.epoch for part in parts if part.epoch is not None]
     clipped: list[int] = []
     gain_db: list[float | None] = []

@@ -1,6 +1,7 @@
 """The ways in which samples lie in files. Each store reads any range, for all its channels."""
 
 from bisect import bisect_right
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -75,9 +76,9 @@ class Packets(_InFile):
 class Chunked(_InFile):
     """Interleaved samples in many chunks of one file."""
 
-    offsets: list[int]
+    offsets: Sequence[int]
     """Where each chunk begins in the file."""
-    positions: list[int]
+    positions: Sequence[int]
     """The first sample of each chunk, and then the number of samples."""
 
     def read(self, position: int, count: int) -> tuple[Samples, float]:
@@ -116,3 +117,18 @@ class Stacked:
         if len({(samples.dtype, scale) for samples, scale in parts}) == 1:
             return np.concatenate([samples for samples, _ in parts]), parts[0][1]
         return np.concatenate([as_iq(*part) for part in parts]), 1.0
+
+
+@dataclass(frozen=True)
+class Placed:
+    """A store's channels at the given rows among more, of which the others are zero."""
+
+    store: Store
+    rows: tuple[int, ...]
+    channels: int
+
+    def read(self, position: int, count: int) -> tuple[Samples, float]:
+        samples, scale = self.store.read(position, count)
+        placed = np.zeros((self.channels, *samples.shape[1:]), samples.dtype)
+        placed[list(self.rows)] = samples
+        return placed, scale

@@ -8,10 +8,12 @@ from pathlib import Path, PureWindowsPath
 from dsp.errors import InputError
 from hardware.captures.formats import heimdall
 from hardware.captures.formats.arrays import read_npy
+from hardware.captures.formats.baseband import read_baseband
 from hardware.captures.formats.matlab import read_matlab
 from hardware.captures.formats.meta_sink import DETACHED, is_meta_sink, read_meta_sink
-from hardware.captures.formats.raw import read_raw, refuse_header
+from hardware.captures.formats.raw import check_numbers, read_raw, refuse_header
 from hardware.captures.formats.sdriq import is_sdriq, read_sdriq
+from hardware.captures.formats.vita49 import is_vita49, read_vita49
 from hardware.captures.formats.wav import read_wav
 from hardware.captures.model.contents import Contents
 from hardware.captures.model.encoding import from_format
@@ -29,15 +31,17 @@ _SUFFIXES = {
     "npy": (".npy", ".npz"),
     "mat": (".mat",),
     "heimdall": (".iqf",),
+    "bb": (".bb",),
 }
 _MAGIC = {
     "wav": rb"(RIFF|RIFX|RF64|BW64)....WAVE",
     "npy": rb"\x93NUMPY",
     "mat": rb"MATLAB [57]\.",
+    "bb": rb"BasebandVer",
     "heimdall": re.escape(heimdall.SYNC_WORD),
     "archive": rb".{257}ustar",
 }
-_FORMATS = "cf32, cs16, cs8, cu8, a SigMF datatype, wav, npy, mat or heimdall"
+_FORMATS = "cf32, cs16, cs8, cu8, a SigMF datatype, wav, npy, mat, bb or heimdall"
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,8 @@ class Hints:
     sample_rate_hz: float | None = None
     skip_bytes: int | None = None
     override: bool = False
+    at_once: bool = False
+    """The files of the channels began together, whatever their times."""
 
 
 def reconcile(contents: Contents, kind: str, hints: Hints) -> Contents:
@@ -130,13 +136,14 @@ def kind_of(path: Path, hints: Hints) -> str:
     """The container that a file is, or else the name of its raw format."""
     suffix, format = path.suffix.lower(), hints.format
     if hints.skip_bytes is not None:
-        if suffix in (META, COLLECTION) or not from_format(format or suffix[1:]):
+        if suffix not in (META, COLLECTION) and from_format(format or suffix[1:]):
+            return format or suffix[1:]
+        if hints.skip_bytes:
             raise InputError(
                 f"{path}: ‹skip_bytes› reads the rest of a file as raw samples. Name the file "
                 "that holds them, and give their ‹format›, such as cf32 or cs16.",
                 code="format_needed",
             )
-        return format or suffix[1:]
     # A SigMF dataset is known by its metadata, whatever its first samples look like.
     if suffix in (META, COLLECTION) or (suffix == DATA and metadata_beside(path)):
         return "sigmf"
@@ -151,16 +158,18 @@ def kind_of(path: Path, hints: Hints) -> str:
         (other := _detached_header(path)) and is_meta_sink(other.read(0, 512))
     ):
         return "meta sink"
+    if not format and (suffix == DATA or _is_named_dataset(path)):
+        return "sigmf"
+    if suffix == ".vrt" or is_vita49(file):
+        return "vita49"
     if format:
         return format
-    if suffix == DATA or _is_named_dataset(path):
-        return "sigmf"
     for kind, suffixes in _SUFFIXES.items():
         if suffix in suffixes:
             return kind
     if from_format(suffix[1:]):
         return suffix[1:]
-    if re.fullmatch(r"gqrx_.*_fc\.raw", path.name, re.IGNORECASE):
+    if re.fullmatch(r"(gqrx_.*_fc|sigdigger_.*_float32_iq)\.raw", path.name, re.IGNORECASE):
         return "cf32"
     refuse_header(file)
     raise InputError(
@@ -168,9 +177,9 @@ def kind_of(path: Path, hints: Hints) -> str:
     )
 
 
-def _read_archive(file: File, choice: str | None) -> Contents:
+def _read_archive(file: File, choice: str | None, at_once: bool) -> Contents:
     archive = open_archive(file)
-    contents = read_sigmf(archive, choice) if choice else read_obvious(archive)
+    contents = read_sigmf(archive, choice) if choice else read_obvious(archive, at_once)
     if contents is None:
         stems = recordings(archive)
         if not stems:
@@ -183,10 +192,10 @@ def _read_archive(file: File, choice: str | None) -> Contents:
     return replace(contents, format=f"{contents.format} archive")
 
 
-def _read_sigmf(path: Path) -> Contents:
+def _read_sigmf(path: Path, at_once: bool) -> Contents:
     folder = DiskFolder(path.parent, capitals=path.suffix.isupper())
     if path.suffix.lower() == COLLECTION:
-        return read_collection(folder, path.name)
+        return read_collection(folder, path.name, at_once)
     if not folder.has(path.stem + META):
         raise InputError(
             f"{path.with_suffix(META)} is missing. Put it there, or give ‹format› to read "
@@ -208,12 +217,14 @@ def read_file(path: Path, hints: Hints, choice: str | None = None) -> Contents:
     if choice and kind not in ("archive", "mat"):
         raise InputError(f"{path}: it has no named parts to choose from. Leave out :{choice}.")
     readers = {
-        "sigmf": lambda: _read_sigmf(path),
-        "archive": lambda: _read_archive(File.at(path), choice),
+        "sigmf": lambda: _read_sigmf(path, hints.at_once),
+        "archive": lambda: _read_archive(File.at(path), choice, hints.at_once),
         "wav": lambda: read_wav(File.at(path), hints.channels),
         "npy": lambda: read_npy(File.at(path), hints.channels),
         "mat": lambda: read_matlab(File.at(path), hints.channels, choice),
         "heimdall": lambda: heimdall.read_heimdall(str(path), [File.at(path)]),
+        "bb": lambda: read_baseband(File.at(path)),
+        "vita49": lambda: read_vita49(File.at(path), hints.format, hints.channels),
         "sdriq": lambda: read_sdriq(File.at(path)),
         "meta sink": lambda: _read_meta_sink(path),
     }
@@ -224,5 +235,6 @@ def read_file(path: Path, hints: Hints, choice: str | None = None) -> Contents:
         if unread := _detached_header(path):
             text = "not read, so any gap or retune that it states is unknown."
             contents.warn("header_unread", text, unread.name)
+    check_numbers(contents)
     contents.paths = contents.paths or [path]
     return contents

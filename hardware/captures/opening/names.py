@@ -21,14 +21,19 @@ _BARE_HERTZ = rf"{_START}{_NUMBER} ?{_PREFIX}hz{_END}"
 # These programs put the centre in a name as a bare frequency. Anyone else may mean the rate.
 _BARE_IS_CENTER = r"(?:sdrsharp|hdsdr|sdruno|sdrconnect|baseband)_|[0-9]{2}-[a-z]{3}-[0-9]{4} "
 
+# With or without a date and time, then the rate, the centre and the format.
+_SIGDIGGER = r"^sigdigger_(?:[0-9]{8}_[0-9]{6}z_)?%s_%s_float32_iq"
+
 # Each pattern yields a number and its prefix. The first pattern that matches decides.
 _RATES = (
+    _SIGDIGGER % ("([0-9]{1,13})()", "[0-9]+"),
     r"^gqrx_[0-9]{8}_[0-9]{6}_[0-9]+_([0-9]{1,13})()_fc",
     rf"{_START}{_NUMBER} ?{_PREFIX}sps{_END}",
     rf"{_START}{_RATE_WORD}{_NUMBER}{_PREFIX}(?:hz)?{_END}",
     rf"_[0-9.]+m_{_NUMBER}(k)\.[a-z0-9]+$",  # rtl_433
 )
 _CENTERS = (
+    _SIGDIGGER % ("[0-9]+", "([0-9]{1,13})()"),
     r"^gqrx_[0-9]{8}_[0-9]{6}_([0-9]{1,13})()_[0-9]+_fc",
     rf"{_START}{_CENTER_WORD}{_NUMBER}{_PREFIX}(?:hz)?{_END}",
     _BARE_HERTZ,

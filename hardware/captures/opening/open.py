@@ -206,10 +206,10 @@ def _read_files(name: str, paths: list[Path], hints: Hints) -> Contents:
     members = _members(paths, hints, files_at_once(names))
     stated = members[0].segments[0].sample_rate_hz is not None
     rate_hz = hints.sample_rate_hz if hints.override or not stated else None
-    contents = combine(name, members, names, rate_hz)
+    contents = combine(name, members, names, rate_hz, hints.at_once)
     if hints.channels not in (None, contents.channels) and hints.channels % len(paths) == 0:
         # The user says that they are channels, although their times do not.
-        return as_channels(name, _members(paths, hints, len(paths)), names)
+        return as_channels(name, _members(paths, hints, len(paths)), names, rate_hz, hints.at_once)
     return contents
 
 
@@ -237,7 +237,7 @@ def _read(path: Path, hints: Hints) -> tuple[Contents, list[Path]]:
     """The contents, and the files whose names may tell more about them."""
     if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises on a name that is too long)
         folder = DiskFolder(path)
-        if hints.skip_bytes is None and (contents := read_obvious(folder)):
+        if not hints.skip_bytes and (contents := read_obvious(folder, hints.at_once)):
             return reconcile(contents, "sigmf", hints), [Path(contents.name)]
         stems = recordings(folder)
         if stems and len({re.sub(r"[0-9]+", "", stem) for stem in stems}) > 1:
@@ -278,7 +278,7 @@ def open_capture(
     `path` is a file, a folder, a pattern that matches several files, or `FILE:NAME` for one
     variable of a MATLAB file or one recording of an archive. `start_utc` is the ISO 8601 time of
     the first sample. With `skip_bytes`, the rest of each file is read as raw samples. With
-    `override`, the arguments win over a header.
+    `override`, the arguments win over a header, and `start_utc` over each channel's own time.
     """
     if skip_bytes is not None and skip_bytes < 0:
         raise InputError(f"‹skip_bytes› is {skip_bytes}. Give the length of the header, 0 or more.")
@@ -288,7 +288,9 @@ def open_capture(
         )
     format = None if format is None else checked_format(format)
     usable_hz = sample_rate_hz if sample_rate_hz and sample_rate_hz > 0 else None
-    contents, paths = _read(Path(path), Hints(format, channels, usable_hz, skip_bytes, override))
+    at_once = override and start_utc is not None
+    hints = Hints(format, channels, usable_hz, skip_bytes, override, at_once)
+    contents, paths = _read(Path(path), hints)
     if not contents.segments:
         raise InputError(
             f"{contents.name}: it holds no samples. Record or copy it again.", code="no_samples"

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from dsp.errors import InputError
 from hardware.captures.model.contents import CLOCK_JITTER_NS, Contents
-from hardware.captures.model.joining import join_channels, natural_order, warn_if_unaligned
+from hardware.captures.model.joining import align_by_time, join_channels, natural_order, unaligned
 from hardware.captures.opening.names import facts_in_name, time_in_name
 
 _CHANNEL_NUMBER = (
@@ -96,8 +96,10 @@ def _groups(name: str, timed: list[_Timed]) -> list[list[_Timed]]:
     return groups
 
 
-def as_channels(name: str, members: list[Contents], names: list[str]) -> Contents:
-    """Files as channels, in the order given."""
+def as_channels(
+    name: str, members: list[Contents], names: list[str], rate_hz: float | None, at_once: bool
+) -> Contents:
+    """Files as channels, in the order given, aligned by their times unless they began `at_once`."""
     origin = f"{len(names)} files in the order of their names, {names[0]} to {names[-1]}"
     joined = Contents(name, f"{members[0].format}, a file for each channel")
     joined.origins["channels"] = origin
@@ -108,17 +110,21 @@ def as_channels(name: str, members: list[Contents], names: list[str]) -> Content
     if skips := [names[n] for n, (a, b) in enumerate(pairwise(numbers)) if b > a + 1]:
         text = f"the file that follows {skips[0]} by number is missing. Later channels move down."
         joined.warn("file_missing", text)
-    # `join_channels` compares UTC. These are the other clocks.
-    if any(member.segments[0].time_ns is None for member in members):
-        for starts in ([m.clock_ns for m in members], [time_in_name(name)[0] for name in names]):
-            known = {start: name for start, name in zip(starts, names, strict=True) if start}
-            warn_if_unaligned(joined, known, members[0].segments[0].sample_rate_hz)
+    stamps = {stamp: name for name in names if (stamp := time_in_name(name)[0])}
+    if not at_once:
+        untimed = any(m.segments[0].time_ns is None and m.clock_ns is None for m in members)
+        if untimed and len(stamps) > 1:
+            raise unaligned(joined, stamps, "a time in a name is too rough to align them by")
+        named_hz = facts_in_name(names[0]).sample_rate_hz
+        align_by_time(joined, members, rate_hz or members[0].segments[0].sample_rate_hz or named_hz)
     return join_channels(joined, members)
 
 
-def _concatenated(name: str, groups: list[list[_Timed]]) -> Contents:
+def _concatenated(
+    name: str, groups: list[list[_Timed]], rate_hz: float | None, at_once: bool
+) -> Contents:
     parts = [
-        as_channels(name, [f.contents for f in group], [f.name for f in group])
+        as_channels(name, [f.contents for f in group], [f.name for f in group], rate_hz, at_once)
         if len(group) > 1
         else group[0].contents
         for group in groups
@@ -126,6 +132,8 @@ def _concatenated(name: str, groups: list[list[_Timed]]) -> Contents:
     count = sum(map(len, groups))
     joined = parts[0].emptied(name, f"{groups[0][0].contents.format}, in {count:,} files")
     segments, jumps, unseen_ns = joined.segments, 0, 0
+    # Alignment cuts the ends off the files, so that no part then continues the one before.
+    cut = any(notice.code == "aligned_by_time" for part in parts for notice in part.notices)
     for part, (before, after) in zip(parts, pairwise([groups[0], *groups]), strict=True):
         if not part.segments:
             raise InputError(f"{after[0].name}: it shares no sample with the files of its time.")
@@ -137,7 +145,7 @@ def _concatenated(name: str, groups: list[list[_Timed]]) -> Contents:
         tolerance_ns = _tolerance_ns(before[0], after[0])
         if not segments:
             segments += [first, *rest]
-        elif not all(durations_ns):
+        elif cut or not all(durations_ns):
             segments += [*first.after_loss(f"{after[0].name} begins."), *rest]
         elif abs(error_ns) < tolerance_ns and len(set(durations_ns)) == 1:
             segments += [first, *rest]
@@ -164,8 +172,10 @@ def _concatenated(name: str, groups: list[list[_Timed]]) -> Contents:
 
 
 def combine(
-    name: str, members: list[Contents], names: list[str], rate_hz: float | None
+    name: str, members: list[Contents], names: list[str], rate_hz: float | None, at_once: bool
 ) -> Contents:
     """Arrange files by their times. `rate_hz`, if given, replaces the rates that they state."""
     groups = _groups(name, _timed(members, names, rate_hz))
-    return _concatenated(name, groups) if len(groups) > 1 else as_channels(name, members, names)
+    if len(groups) > 1:
+        return _concatenated(name, groups, rate_hz, at_once)
+    return as_channels(name, members, names, rate_hz, at_once)

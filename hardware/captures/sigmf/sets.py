@@ -8,7 +8,7 @@ from dsp.errors import InputError
 from hardware.captures.model.contents import MAX_CHANNELS, Change, Contents
 from hardware.captures.model.files import paths_of
 from hardware.captures.model.folders import Folder
-from hardware.captures.model.joining import join_channels, natural_order
+from hardware.captures.model.joining import align_by_time, join_channels, natural_order
 from hardware.captures.sigmf.extension import COLLECTION, META, part_name, split_part_name
 from hardware.captures.sigmf.large_settings import restore
 from hardware.captures.sigmf.recording import Fields, read_json, read_recording
@@ -99,7 +99,8 @@ def read_sigmf(folder: Folder, stem: str, names: list[str] | None = None) -> Con
     return joined
 
 
-def read_collection(folder: Folder, name: str) -> Contents:
+def read_collection(folder: Folder, name: str, at_once: bool) -> Contents:
+    """`at_once` says that the streams began together, whatever their times."""
     file = folder.file(name)
     document = read_json(file)
     collection = document.get("collection", document)  # KrakenSDR's recorder leaves that level out.
@@ -126,6 +127,8 @@ def read_collection(folder: Folder, name: str) -> Contents:
         digest = folder.file(meta).checksum("sha512")
         if stated and digest != str(stated).lower():
             joined.warn("hash_differs", f"{meta} was changed or damaged: its hash differs.")
+    if not at_once:
+        align_by_time(joined, list(members.values()), None)
     return join_channels(joined, list(members.values()))
 
 
@@ -137,12 +140,12 @@ def recordings(folder: Folder) -> list[str]:
     return list(firsts.values())
 
 
-def read_obvious(folder: Folder) -> Contents | None:
+def read_obvious(folder: Folder, at_once: bool) -> Contents | None:
     """The feeds that were recorded into a folder, else its only collection or recording."""
     stems, collections = recordings(folder), _stems(folder.names(), COLLECTION)
     for stem in stems:
         if split_part_name(stem)[0].lower() == "feeds":
             return read_sigmf(folder, stem)
     if len(collections) == 1:
-        return read_collection(folder, collections[0] + COLLECTION)
+        return read_collection(folder, collections[0] + COLLECTION, at_once)
     return read_sigmf(folder, stems[0]) if len(stems) == 1 else None

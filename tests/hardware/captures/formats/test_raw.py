@@ -128,3 +128,33 @@ def test_a_header_file_of_another_kind_is_pointed_out(tmp_path):
     (tmp_path / "x.cf32").write_bytes(DATA)
     (tmp_path / "x.cf32.hdr").write_text("rate 1e6")
     assert "x.cf32.hdr" in told(open_capture(tmp_path, channels=2), "header_unread")
+
+
+@pytest.mark.parametrize("level", [0.02, 0.3])
+@pytest.mark.parametrize(
+    ("written", "read_as"),
+    [
+        ("ci8", "cu8"),
+        ("cu8", "ci8"),
+        ("cu16_le", "ci16_le"),
+        ("ci16_be", "ci16_le"),
+        ("cf32_le", "ci16_le"),
+    ],
+)
+def test_numbers_of_another_type_are_pointed_out(tmp_path, written, read_as, level):
+    rng = np.random.default_rng(2)
+    x = level * (np.exp(0.1j * np.arange(3000)) + 0.3 * rng.normal(size=6000).view(complex))
+    formats.numbers(x[None], written).tofile(path := tmp_path / "x.bin")
+    assert f"‹format› {written}." in told(open_capture(path, format=read_as), "format_suspect")
+    assert codes(open_capture(path, format=written, channels=1)) == []
+
+
+@pytest.mark.parametrize("datatype", ["ci8", "cu8", "ci16_le"])
+def test_a_strong_signal_is_not_taken_for_another_type(tmp_path, datatype):
+    x = np.random.default_rng(2).normal(size=6000)
+    for strong in (
+        np.clip(0.45 * x, -0.99, 0.99).view(complex),
+        0.7 * np.exp(0.1j * np.arange(3000)),
+    ):
+        formats.numbers(strong[None], datatype).tofile(path := tmp_path / "x.bin")
+        assert codes(open_capture(path, format=datatype, channels=1)) == []

@@ -76,6 +76,8 @@ def test_importing_loads_no_heavy_library():
         ("sky_fs2e6_fc1420e6.cf32", 2e6, 1420e6),
         ("sky_bw2MHz_1420MHz.cf32", None, 1420e6),
         ("20200813T065220Z_77500_HB9ODP_iq.wav", None, 77500),
+        ("sigdigger_20220308_165547Z_2560000_433500000_float32_iq.raw", 2.56e6, 433.5e6),
+        ("sigdigger_250000_1420405752_float32_iq.raw", 250e3, 1420405752),
         ("sweep_100MHz_200MHz.cf32", None, None),
         ("sky_433,92MHz_2,4Msps.cf32", None, None),
         ("RTL-SDR-20250510_080358-433_92MHz-2_4MSps.complex", None, None),
@@ -312,3 +314,16 @@ def test_start_utc_replaces_a_stated_time_only_with_override(tmp_path, override,
     capture = open_capture(path, start_utc="1970-01-01T00:00:00Z", override=override)
     assert capture.time_ns == time_ns
     assert "2023-11-14T22:13:20.123" in told(capture, "overridden" if override else "option_unused")
+
+
+def test_sigdiggers_name_tells_all(tmp_path):
+    noise(1).tofile(path := tmp_path / "sigdigger_20220308_165547Z_200000_1000000_float32_iq.raw")
+    with open_capture(path) as capture:
+        assert capture.tuning_at(0) == formats.TUNING
+        assert np.array_equal(samples_of(capture), noise(1))
+
+
+@pytest.mark.parametrize("name", ["sigmf", "sigmf-collection", "wav-double", "npy", "cf32-files"])
+def test_skipping_no_bytes_of_a_folder_is_no_error(tmp_path, name):
+    FORMATS[name][0](tmp_path, noise())
+    assert np.array_equal(read(tmp_path, skip_bytes=0)[1], noise())

@@ -8,12 +8,14 @@ import scipy.io.wavfile
 
 from hardware.captures import Gap, open_capture
 from hardware.captures.opening.names import time_in_name
+from hardware.times import format_utc
 from tests.dsp.refusals import refused
 from tests.hardware.captures import writers as formats
-from tests.hardware.captures.writers import noise, numbers, read, sigmf, told
+from tests.hardware.captures.writers import codes, noise, numbers, read, sigmf, told
 
 X = noise(3, 600)
 NOON_NS = 1_704_110_400 * 10**9
+AT_ONCE = {"start_utc": "2024-01-01T12:00Z", "override": True}
 
 
 def _stamped(folder, x, name, milliseconds):
@@ -83,32 +85,55 @@ def test_numbered_files_are_ordered_by_their_times_unless_they_are_called_channe
     for number, part in enumerate(np.split(X[:1], 3, 1)):
         _stamped(tmp_path, part, f"rx_{9 - number:03d}", number)
     assert np.array_equal(read(tmp_path)[1], X[:1])
-    capture, y = read(tmp_path, channels=3)
-    assert np.array_equal(y, X[0].reshape(3, 200)[::-1])
-    assert "400 samples" in told(capture, "unaligned")
+    with refused("unaligned"):
+        open_capture(tmp_path, channels=3)
+    assert np.array_equal(read(tmp_path, channels=3, **AT_ONCE)[1], X[0].reshape(3, 200)[::-1])
 
 
-@pytest.mark.parametrize(
-    ("names", "late_ms"), [(("a0", "a1"), 1), (("ch0", "ch1"), 3), (("north", "south"), 9000)]
-)
-def test_channels_that_start_at_different_times_are_told_of(tmp_path, names, late_ms):
-    _stamped(tmp_path, X[:1], names[0], late_ms)
-    _stamped(tmp_path, X[1:2], names[1], 0)
-    capture, y = read(tmp_path / "*")
-    assert np.array_equal(y, X[:2])
-    assert f"{names[0]}.sigmf-meta is {late_ms / 1000:g} s" in told(capture, "unaligned")
+@pytest.mark.parametrize("named", ["*.sigmf-meta", "all.sigmf-collection"])
+@pytest.mark.parametrize("late", [(0, 200, 37), (1, 0, 0), (250, 0, 3)])
+def test_channels_that_began_at_different_times_are_aligned_by_them(tmp_path, named, late):
+    for channel, samples in enumerate(late):
+        time = format_utc(NOON_NS + samples * 5000 + 300 * channel)
+        segment = {"frequency": 1e6, "datetime": time}
+        sigmf(tmp_path, X[[channel], samples:], name=f"ch{channel}", captures=[segment])
+    streams = {"core:streams": [{"name": f"ch{channel}"} for channel in range(3)]}
+    (tmp_path / "all.sigmf-collection").write_text(json.dumps({"collection": streams}))
+    capture, y = read(tmp_path / named)
+    assert np.array_equal(y, X[:, max(late) :])
+    assert capture.time_ns == NOON_NS + max(late) * 5000
+    assert f"({max(late)} samples)" in told(capture, "aligned_by_time")
+    assert "unaligned" not in codes(capture)
+    assert np.array_equal(read(tmp_path / named, **AT_ONCE)[1][:, 0], X[range(3), late])
 
 
-def test_different_times_in_names_or_by_a_radios_clock_are_told_of(tmp_path):
-    for channel, second in enumerate((2, 1)):
-        X[channel].tofile(tmp_path / f"20240101_12000{second}_ch{channel}.cf32")
+def test_channels_are_aligned_by_their_radios_clock(tmp_path):
+    for channel, late in enumerate((80, 0)):
         (folder := tmp_path / f"radio{channel}").mkdir()
-        path, _ = formats.meta_sink(folder, X[[channel]], headers={0: {"time_s": (second, 0)}})
+        headers = {0: {"time_s": (7, late / formats.RATE_HZ)}}
+        path, _ = formats.meta_sink(folder, X[[channel], late:], headers=headers)
         path.rename(tmp_path / f"ch{channel}.dat")
-    for pattern in ("*.cf32", "*.dat"):
-        capture, y = read(tmp_path / pattern)
-        assert np.array_equal(y, X[:2])
-        assert "ch0" in told(capture, "unaligned").partition(" is 1 s")[0][-9:]
+    assert np.array_equal(read(tmp_path / "*.dat")[1], X[:2, 80:])
+
+
+def test_frames_that_alignment_has_cut_are_not_spliced(tmp_path):
+    for frame, channel in np.ndindex(2, 2):
+        first, name = 200 * frame + 20 * channel, f"{frame}-ch{channel}"
+        time = {"frequency": 1e6, "datetime": format_utc(NOON_NS + first * 5000)}
+        sigmf(tmp_path, X[[channel], first : first + 200], name=name, captures=[time])
+    capture, y = read(tmp_path)
+    assert np.array_equal(y, X[:2, np.r_[20:200, 220:400]])
+    assert capture.gaps == [Gap(180, 0)]
+
+
+def test_channels_whose_times_cannot_align_them_are_refused(tmp_path):
+    for channel, name in enumerate(("north", "south")):
+        X[channel].tofile(tmp_path / f"20240101_12000{2 - channel}_ch{channel}.cf32")
+        _stamped(tmp_path, X[[channel]], name, 9000 * channel)
+    for pattern, seconds in (("*.cf32", "1 s"), ("*.sigmf-meta", "9 s")):
+        with refused("unaligned", seconds):
+            read(tmp_path / pattern)
+        assert np.array_equal(read(tmp_path / pattern, **AT_ONCE)[1], X[:2])
 
 
 @pytest.mark.parametrize(

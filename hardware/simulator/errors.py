@@ -14,16 +14,30 @@ _POLES = np.exp(1j * np.pi * (2 * np.arange(5) + 6) / 10)
 _CUTOFF = 0.45
 
 
+def _given(scene: Scene, key: str, channels: int) -> float | tuple[float, ...]:
+    value: float | tuple[float, ...] = getattr(scene.errors, key)
+    if isinstance(value, tuple) and len(value) != channels:
+        raise InputError(
+            f"errors.{key} lists {len(value)} values, and the array has {channels} channels. "
+            "Give one for each, or a single number"
+        )
+    return value
+
+
+def planted_dc_offsets(scene: Scene, channels: int) -> Complexes | None:
+    """The constant that each channel's converter adds, whatever the gain before it."""
+    if scene.errors.dc_offset_dbfs is None:
+        return None
+    sizes = 10 ** (np.array(_given(scene, "dc_offset_dbfs", channels)) / 20)
+    turns = np.random.default_rng((scene.seed, 16)).random(channels)
+    return np.asarray(sizes * np.exp(2j * np.pi * turns))
+
+
 def planted_errors(scene: Scene, channels: int) -> tuple[Floats, Floats, Floats]:
     """Each channel's delay in samples, phase in degrees and gain in dB."""
     drawn = np.random.default_rng((scene.seed, 0)).uniform(-1, 1, (3, channels))
     for row, key in zip(drawn, ("delay_samples", "phase_deg", "gain_db"), strict=True):
-        value = getattr(scene.errors, key)
-        if isinstance(value, tuple) and len(value) != channels:
-            raise InputError(
-                f"errors.{key} lists {len(value)} values, and the array has {channels} channels. "
-                "Give one for each, or a single limit"
-            )
+        value = _given(scene, key, channels)
         row[:] = value if isinstance(value, tuple) else row * value
     return drawn[0], drawn[1], drawn[2]
 

@@ -138,6 +138,8 @@ class ChannelErrors(Settings):
     gain_db: float | tuple[float, ...] = 0.0
     dead: _Channels = ()
     """Channels with nothing but their own noise."""
+    dc_offset_dbfs: _Level | tuple[_Level, ...] | None = None
+    """The level of a constant that each converter adds, with a random phase."""
 
     @model_validator(mode="after")
     def _within_limits(self) -> Self:

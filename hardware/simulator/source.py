@@ -18,7 +18,12 @@ from hardware.simulator import envelopes, frontend
 from hardware.simulator.arrivals import receive
 from hardware.simulator.emission import Antenna, Emission
 from hardware.simulator.envelopes import Waveform
-from hardware.simulator.errors import planted_errors, planted_passbands, true_lens
+from hardware.simulator.errors import (
+    planted_dc_offsets,
+    planted_errors,
+    planted_passbands,
+    true_lens,
+)
 from hardware.simulator.frontend import STEP, Filter, line_filter
 from hardware.simulator.scene import Emitter, Scene
 from hardware.site import Site
@@ -61,6 +66,7 @@ class Simulator(Source):
         passbands = partial(planted_passbands, scene, channels)
         self._passband = None if scene.passband is None else Filter(passbands, STEP)
         self._gain = np.asarray(10 ** (gain_db / 20) * np.exp(1j * np.radians(phase_deg)), complex)
+        self._dc_offsets = planted_dc_offsets(scene, channels)
         self._alive = 1 - _mask("errors.dead", scene.errors.dead, channels)
         rng = np.random.default_rng((scene.seed, 1))
         self._keys = rng.integers(0, 1 << 64, channels, np.uint64)
@@ -131,6 +137,8 @@ class Simulator(Source):
             analogue = self._received(start, count)
         else:
             analogue = self._passband.apply(self._received(start - STEP, count + 2 * STEP))
+        if self._dc_offsets is not None:
+            analogue += self._dc_offsets.astype(np.complex64)[:, None]
         samples, scale, clipped = self._convert(analogue)
         marks = Mark.CLIPPED if clipped else Mark.NONE
         if self._noise_on and self.has_noise_switch:

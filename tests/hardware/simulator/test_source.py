@@ -155,3 +155,15 @@ def test_pacing_and_overflow(monkeypatch):
 def test_scenes_that_cannot_be_simulated(emitter, keys, cause):
     with pytest.raises(InputError, match=cause):
         simulator(emitter, **keys)
+
+
+def test_dc_offsets_have_their_levels_and_phases_of_their_own_at_any_gain():
+    levels_dbfs = np.linspace(-50, -20, 9)
+    source = simulator(noise_dbfs=-60, adc_bits=16, errors={"dc_offset_dbfs": levels_dbfs.tolist()})
+    before = source.read().iq().mean(axis=1)
+    source.set_gain(12)
+    assert 20 * np.log10(abs(before)) == pytest.approx(levels_dbfs, abs=0.05)
+    assert source.read().iq().mean(axis=1) == pytest.approx(before, abs=1e-4)
+    assert abs(np.mean(before / abs(before))) < 0.7
+    with pytest.raises(InputError, match="dc_offset_dbfs lists 2 "):
+        simulator(errors={"dc_offset_dbfs": [-30, -30]})

@@ -122,6 +122,10 @@ class StreamInfo:
     """Blocks carry their UTC."""
     phases_repeat: bool = True
     """The channels take the same relative phases at every start, so a calibration file holds."""
+    dc_channels: tuple[int, ...] = ()
+    """The channels whose DC offsets the engine is to take out."""
+    dc_forced: bool = False
+    """It is to take out even a constant that is too strong for an offset."""
     controllable: bool = True
     """The samples are yet to be taken, so they can be tuned and calibrated."""
 

@@ -109,6 +109,7 @@ class Receiver:
         start_s: float | None = None,
         duration_s: float | None = None,
         as_recorded: bool = False,
+        dc_correction: bool | None = None,
         **hints: Any,
     ) -> Self:
         """Open a capture. The keywords are the options of `luneburg replay`.
@@ -118,7 +119,8 @@ class Receiver:
         """
         files = Path(capture), _path(station), _path(calibration)
         receiver = cls.__new__(cls)
-        receiver._use(open_replay(Replay(*files, start_s, duration_s, hints, as_recorded), _report))
+        replay = Replay(*files, start_s, duration_s, hints, as_recorded, dc_correction)
+        receiver._use(open_replay(replay, _report))
         return receiver
 
     def _use(self, observation: Observation) -> None:

@@ -72,6 +72,8 @@ class DirectionEstimate:
     """How many sources have no bearing because they are outside the field of view."""
     unfitted: int = 0
     """How many signals have none because they fit no direction."""
+    dc_offsets: bool = False
+    """The channels' means stood out from the noise, and were left out as DC offsets."""
 
     @property
     def withheld(self) -> Notice | None:
@@ -84,6 +86,8 @@ class DirectionEstimate:
         if self.unfitted:
             subject = "1 signal fits" if self.unfitted == 1 else f"{self.unfitted} signals fit"
             causes.append(f"{subject} no direction")
+        if self.dc_offsets:
+            causes.append("a constant at the centre frequency is taken for DC offsets")
         return info("bearing_withheld", "; ".join(causes)) if causes else None
 
 

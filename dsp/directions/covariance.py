@@ -32,6 +32,20 @@ class Covariance:
     moments: Complexes
     """Σ f·x·xᴴ over sky frequencies f, which tells where in the band each signal lies."""
     samples: float
+    sums: Complexes | float = 0.0
+    """Σ x, as (channel,), on the scale on which a constant of 1 has the product `unit_power`."""
+    unit_power: float = 0.0
+    """0 unless the band holds the centre frequency, where a constant lies."""
+
+    @property
+    def constants(self) -> Complexes:
+        """Each channel's mean: its DC offset, or a wave exactly at the centre frequency."""
+        return np.zeros(len(self.products), np.complex128) + self.sums / (self.unit_power or 1)
+
+    def without_constants(self, center_hz: float) -> "Covariance":
+        """The covariance about the channels' means."""
+        part = self.unit_power * np.outer(self.constants, self.constants.conj())
+        return Covariance(self.products - part, self.moments - center_hz * part, self.samples)
 
     def joined(self, later: "Covariance", keep: float = 1.0) -> "Covariance":
         """Both together, with this one weighted by `keep`."""
@@ -39,6 +53,8 @@ class Covariance:
             keep * self.products + later.products,
             keep * self.moments + later.moments,
             keep * self.samples + later.samples,
+            keep * self.sums + later.sums,
+            keep * self.unit_power + later.unit_power,
         )
 
 
@@ -96,9 +112,14 @@ def measure_covariance(
         weighted += 1j * sample_rate_hz / (2 * np.pi) * leakage
     power = np.sum(window**2)
     samples = power**2 / np.sum(window**4) * inside.mean()
-    conjugate = spectra.conj().T * (samples / (power * size))
+    scale = samples / (power * size)
+    conjugate = spectra.conj().T * scale
     moments = weighted @ conjugate
-    return Covariance(spectra @ conjugate, (moments + moments.conj().T) / 2, float(samples))
+    one = fft.fft(window, size)[inside] * inside[0]  # the spectrum of a constant
+    constant = spectra @ one.conj() * scale, float(np.vdot(one, one).real * scale)
+    return Covariance(
+        spectra @ conjugate, (moments + moments.conj().T) / 2, float(samples), *constant
+    )
 
 
 @dataclass(frozen=True, eq=False)

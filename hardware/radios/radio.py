@@ -33,6 +33,8 @@ class Description:
     """Its channels are known to take the same relative phases at every start."""
     gap_keeps_phases: bool = False
     """Its channels are known to keep their relative phases and delays through an overflow."""
+    keeps_dc: bool = False
+    """It has no correction of its own for its DC offset."""
     settings: tuple[str, ...] = ()
     notices: tuple[Notice, ...] = ()
     """Those with the code "phases_drift" are told only where there are several radios."""

@@ -82,6 +82,7 @@ class _RadioSettings(Settings):
     gain_db: Gain | tuple[Gain, ...] | None = None
     bandwidth_hz: float | None = Field(default=None, gt=0, le=1e11)
     dc_correction: bool = True
+    """By the radio where it can, and otherwise by the receiver."""
     iq_correction: bool = False
     """Off by default: it turns each channel's phase as it adapts."""
     timeout_s: float = Field(default=2.0, ge=0.2, le=600)

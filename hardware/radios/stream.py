@@ -86,6 +86,7 @@ def _stream_info(group: RadioGroup, channels: int) -> StreamInfo:
         text += f": {channel_ranges(unconnected)}."
         notices.append(warning("channels_unserved", text, channels=unconnected))
     descriptions = [radio.description for radio in group.radios]
+    with_dc = [r for r in group.radios if r.source.dc_correction and r.description.keeps_dc]
     full_scale = shared_full_scale(descriptions)
     return StreamInfo(
         channels=channels,
@@ -95,6 +96,7 @@ def _stream_info(group: RadioGroup, channels: int) -> StreamInfo:
         device_settings=tuple(f"{d.identity}: {item}" for d in descriptions for item in d.settings),
         unconnected=tuple(unconnected),
         live=True,
+        dc_channels=tuple(row for radio in with_dc for row in radio.rows),
         phases_repeat=group.phases_repeat,
         sample_bytes=8 if full_scale is None else 2 if full_scale in (127, 128) else 4,
         warnings=tuple(dict.fromkeys(notices)),

@@ -173,6 +173,8 @@ class Scene(Settings):
     noise_dbfs: _Level | None = None
     """Each channel's own noise, over the whole band."""
     adc_bits: Annotated[int, Field(ge=2, le=16)] | None = None
+    dc_correction: bool = False
+    """As for a radio. Off by default, since an emitter lies exactly at the centre by default."""
     emitter: Annotated[tuple[Emitter, ...], Field(max_length=MAX_EMITTERS)] = ()
     errors: ChannelErrors = ChannelErrors()
     noise_source: NoiseSource | None = None

@@ -58,6 +58,7 @@ class Simulator(Source):
             devices=(f"simulator, seed {scene.seed}",),
             gain_db=(0.0,) * channels,
             live=scene.paced,
+            dc_channels=tuple(range(channels)) if scene.dc_correction else (),
         )
         self._start_clock()
         error_samples, phase_deg, gain_db = planted_errors(scene, channels)

@@ -71,4 +71,6 @@ class CovarianceEstimator:
         channels = len(self.weights.weight)
         products, moments = np.zeros((2, channels, channels), complex)
         products[np.ix_(used, used)], moments[np.ix_(used, used)] = found.products, found.moments
-        return Covariance(products, moments, found.samples)
+        sums = np.zeros(channels, complex)
+        sums[used] = found.sums
+        return Covariance(products, moments, found.samples, sums, found.unit_power)

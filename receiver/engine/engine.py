@@ -14,6 +14,7 @@ from hardware.runtime.limits import available_threads
 from hardware.source import Block, Mark
 from receiver.beams.plan import Plan, channel_kernel
 from receiver.beams.steering import BackgroundSteering
+from receiver.engine.dc_correction import DcCorrector
 from receiver.engine.forming import Aligner, FlagHistory, KernelRun, partition
 from receiver.products import Product
 from receiver.station.beam import Beam, Identity
@@ -57,6 +58,7 @@ class Engine:
         self.products: tuple[Product, ...] = ()
         self.steering: BackgroundSteering | None = None
         """Without it, adaptive and tracking beams keep the weights of the plan that is given."""
+        self.dc_corrector: DcCorrector | None = None
         self.plan: Plan | None = None
         """That of the latest samples, as it is steered."""
         self._threads, self._aligner = threads or available_threads(), Aligner()
@@ -80,7 +82,8 @@ class Engine:
     def process(self, block: Block, plan: Plan, label: str | None = None) -> None:
         """The whole pipeline. A `label` says how the settings changed at this block."""
         self._announce(block, plan, label)
-        aligned = self._align(block, plan)
+        centred = self.dc_corrector.process(block) if self.dc_corrector else block
+        aligned = self._align(centred, plan)
         formed = self._form(aligned)
         combined = self._combine(formed)
         decimated = self._decimate(combined)

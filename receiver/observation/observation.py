@@ -17,6 +17,7 @@ from receiver.beams.plan import Plan, make_plan
 from receiver.beams.pointing import coming_passes, first_sample_ns
 from receiver.beams.steering import BackgroundSteering
 from receiver.beams.warnings import waiting_notices
+from receiver.engine.dc_correction import DcCorrector
 from receiver.engine.engine import Engine
 from receiver.engine.realtime import realtime_settings
 from receiver.observation.active_products import ActiveProducts
@@ -84,6 +85,8 @@ class Observation:
                 report,
             )
             cleanup.callback(self.sync.close)
+            if source.info.dc_channels:
+                self._engine.dc_corrector = DcCorrector(source.info, report)
             steering = self._engine.steering = BackgroundSteering(live=source.info.live)
             cleanup.callback(steering.close)
             self.controller: Controller = Controller(

@@ -22,6 +22,7 @@ from dsp.kernel.decimator import Decimator
 from dsp.notices import Report
 from hardware.source import Block
 from receiver.beams.plan import Plan, make_plan
+from receiver.engine.dc_correction import memory_samples
 from receiver.engine.engine import Engine
 from receiver.observation.observation import Observation
 from receiver.products import Product
@@ -75,6 +76,7 @@ def _margin(schedule: Schedule, start: int, stop: int) -> int:
         bands = [beam.bandwidth_hz for beam in plan.beams if beam.bandwidth_hz]
         reach = Decimator(0, min(bands), plan.tuning.sample_rate_hz).reach if bands else 0
         reach, kernel = reach + int(plan.offsets.max()), plan.kernel
+        reach += memory_samples(plan.tuning.sample_rate_hz) if schedule.dc_channels else 0
         margin = max(margin, reach + 3 * (kernel.lookbehind + kernel.lookahead))
     return margin
 

@@ -32,13 +32,14 @@ class Replay:
     """What the capture does not say: the keywords of `open_capture`."""
     as_recorded: bool = False
     """Apply each calibration only from where the run did, and not to its whole sync period."""
+    dc_correction: bool | None = None
+    """True takes every channel's mean out, and False takes it for a wave at the centre."""
 
     def open(self) -> Schedule:
         capture = open_capture(self.path, **self.hints)
         try:
-            return Schedule(
-                capture, str(self.path), self.station, self.calibration, self.as_recorded
-            )
+            given = self.station, self.calibration, self.as_recorded, self.dc_correction
+            return Schedule(capture, str(self.path), *given)
         except BaseException:
             capture.close()
             raise
@@ -62,7 +63,10 @@ class ReplaySource(CaptureSource):
                 **controls,
             )
             warnings = (*schedule.check(self.first, self._info), *self._info.warnings)
-            self._info = replace(self._info, warnings=warnings)
+            dc_channels, forced = schedule.dc_channels, bool(replay.dc_correction)
+            self._info = replace(
+                self._info, warnings=warnings, dc_channels=dc_channels, dc_forced=forced
+            )
             self.setup = schedule.setup_at(self.first)
             """The recorded settings of the latest block."""
         except BaseException:

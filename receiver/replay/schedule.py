@@ -8,6 +8,7 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 
@@ -23,6 +24,7 @@ from hardware.captures import Capture
 from hardware.captures.model.contents import RecordedState
 from hardware.source import Block, Mark, StreamInfo
 from receiver.beams.tracking import no_time
+from receiver.engine.dc_correction import shows_offsets
 from receiver.station.setup import (
     Setup,
     calibration_from_state,
@@ -36,6 +38,9 @@ _SAME_PHASE_DEG = 5.0
 _SAME_DELAY_SAMPLES = 0.1
 
 Period = tuple[int, int]
+
+# Channels × samples at the start of a capture in which DC offsets are looked for.
+_DC_VALUES = 1 << 21
 
 
 @dataclass
@@ -139,8 +144,12 @@ class Schedule:
         station: str | Path | None,
         calibration: Path | None,
         as_recorded: bool = False,
+        dc_correction: bool | None = None,
     ) -> None:
         self.capture, self._name = capture, name
+        # Another program's capture is not from the simulator, even if its station is.
+        self._has_dc = dc_correction if dc_correction is not None or capture.states else True
+        self._dc_correction = dc_correction
         self._states = list(capture.states) or [(capture.start, {})]
         self._calibration = (
             None if calibration is None else read_calibration(calibration, capture.channels)
@@ -223,6 +232,17 @@ class Schedule:
             applied.differences(info)
         return warnings
 
+    @cached_property
+    def dc_channels(self) -> tuple[int, ...]:
+        """The channels to take the DC offsets out of. By default, as the station's sources say."""
+        capture = self.capture
+        if self._dc_correction is not None:
+            return tuple(range(capture.channels)) if self._dc_correction else ()
+        # Radios that corrected themselves left nothing to take out, and that saves a pass.
+        wanted, length = self.setup_at(capture.start).dc_corrected, _DC_VALUES // capture.channels
+        blocks = capture.blocks(capture.start, capture.start + length, length) if wanted else ()
+        return wanted if any(shows_offsets(block, wanted) for block in blocks) else ()
+
     def cuts(self, start: int, stop: int) -> list[int]:
         """The changes strictly between two indices."""
         return self._edges[bisect_right(self._edges, start) : bisect_right(self._edges, stop - 1)]
@@ -273,4 +293,4 @@ class Schedule:
                 "and ‹calibration›.",
                 code="calibration_other_channels",
             )
-        return replace(setup, calibration=calibration)
+        return replace(setup, calibration=calibration, capture_has_dc=self._has_dc)

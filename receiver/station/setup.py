@@ -41,6 +41,8 @@ class Setup:
     calibration: Calibration | None = None
     inputs: tuple[Path, ...] = ()
     """The files that it was read from or that it names, which no output may replace."""
+    capture_has_dc: bool | None = None
+    """Whether a capture may have DC offsets, where the station's sources cannot tell."""
 
     def __post_init__(self) -> None:
         # A surveyed lens depends on the calibration, which is replaced in many places.
@@ -88,6 +90,21 @@ class Setup:
         if self.channel_map:
             dead |= set(range(self.geometry.channels)).difference(*self.channel_map)
         return tuple(sorted(dead))
+
+    @property
+    def may_have_dc(self) -> bool:
+        """False where a constant in the samples is known to be a wave at the centre frequency."""
+        if self.capture_has_dc is not None:
+            return self.capture_has_dc
+        return self.station.scene is None or self.station.scene.errors.dc_offset_dbfs is not None
+
+    @property
+    def dc_corrected(self) -> tuple[int, ...]:
+        """The channels whose source has `dc_correction`."""
+        if (scene := self.station.scene) is not None:
+            return tuple(range(self.geometry.channels)) if scene.dc_correction else ()
+        pairs = zip(self.station.radios, self.channel_map, strict=True)
+        return tuple(row for radio, rows in pairs if radio.dc_correction for row in rows)
 
     def corrections(self, tuning: Tuning) -> tuple[NDArray[np.int64], Floats, Complexes]:
         """What undoes each channel's errors: its offset, the rest of its delay, and its factor.

@@ -25,13 +25,13 @@ from tests.manual import exercise, ideal_level, station_files
 from tests.standins import fixtures
 from tests.standins.bench import TONE_CYCLES
 from tests.standins.dongles import SERIALS
-from tests.stations import Collector
+from tests.stations import Collector, read_beam, write_station
 
 dongles = fixtures.dongles
 
 FILES = {name: text for name, text in station_files().items() if "rtlsdr" in text}
 FILES["single-lens"] = single_lens()
-# The 8-bit samples carry noise and a DC offset of about this much. The beam has 0.3 to 0.5.
+# The 8-bit samples carry noise of about this much. The beam has 0.3 to 0.5.
 TOLERANCE = 0.008
 
 
@@ -97,6 +97,31 @@ def test_a_station_file_forms_the_right_beam_or_flags_it(name, dongles, tmp_path
     assert "overflow" in caplog.text
     assert "cannot set dithering = false" in caplog.text
     assert not dongles.noise_on
+
+
+def test_the_dongles_offset_is_out_of_the_beam_and_stays_in_the_8_bit_recording(luneburg, dongles):
+    dongles.plug("1000", sky=0)
+    radio = {"kind": "soapy", "args": "driver=rtlsdr,serial=1000", "lens": "A2", "feeds": [0]}
+    tables = {
+        "array": {"spacing_m": [1, 1], "feeds": 1},
+        "tuning": {"center_hz": 1e9, "sample_rate_hz": 1e6},
+    }
+    write_station("s.toml", source=[radio], **tables)
+    assert luneburg("run", "s.toml", "--duration", 0.3, "--out", "live", "--record").code == 0
+    assert luneburg("replay", "live", "--out", "again").code == 0
+    assert luneburg("replay", "live", "--out", "kept", "--no-dc-correction").code == 0
+
+    counts = np.fromfile("live/feeds.sigmf-data", np.int8).reshape(-1, 3, 2)[:, 1]
+    assert counts.mean(axis=0) == pytest.approx([-0.6, -0.6], abs=0.02)
+    live, again, kept = (read_beam(f"{name}/main")[0] for name in ("live", "again", "kept"))
+    assert np.array_equal(live, again)
+    assert abs(kept.mean()) > kept.std()
+    assert abs(live.mean()) < 0.02 * live.std()
+
+
+def test_the_preset_keeps_the_tuners_centre_off_the_hydrogen_line():
+    tuning = load_setup("kraken").tuning
+    assert 400e3 < abs(1420.405752e6 - tuning.center_hz) < tuning.sample_rate_hz / 4
 
 
 def test_the_preset_and_the_manual_each_have_a_station():

@@ -29,6 +29,8 @@ enum { MOST_DONGLES = 16, MOST_EVENTS = 4096, MOST_TRANSFERS = 64, TAPS = 24, CH
 enum { TONE_PERIOD = 10000, OWN_PERIOD = 65521 };
 // The tone's frequency in cycles per sample is bench.py's. The levels are in counts.
 static const double TONE_CYCLES = 0.1837, NOISE_LEVEL = 24, OWN_LEVEL = 0.7;
+// SoapyRTLSDR, Streaming.cpp: the level that its floats take for zero. Its CS8 subtracts 128.
+static const float ZERO = 127.4f;
 
 typedef struct { double time_s, value; } Event;
 typedef struct { char serial[32]; } Device;
@@ -140,7 +142,7 @@ static void sample(Handle *h, uint8_t *out, int count, const Event *gpio, int sw
     }
     for (int n = 0; n < count; n++) filtered[n] = (float complex)gain * input[n] + own[n];
     for (int n = 0; n < 2 * count; n++) {
-        const int level = ((float *)filtered)[n] + 128.5f;
+        const int level = ((float *)filtered)[n] + ZERO + 0.5f;
         out[n] = level < 0 ? 0 : level > 255 ? 255 : level;
     }
     h->next += count;

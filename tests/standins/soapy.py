@@ -19,6 +19,7 @@ This is the generic driver. bench.py plugs in the imitations of real ones.
     rate_step, frequency_step, max_hz, clamp    how it rounds, and refuses or clamps
     deaf, unlocked, stuck_switch                its clock source, lock or noise switch fails
     iq_tracking, no_dithering   its IQ correction is on; it lacks the setting `dithering`
+    dc, no_dc_mode      each channel's DC offset in counts, unless it is corrected; it cannot be
     stream_channels     the most channels that one stream takes
     fault, at, lose     after `at` samples, once: overflow, gap, junk (timestamps off by `lose`),
                         still, error, stall, hang, crash, unplug or nan (one, in CF32)

@@ -73,7 +73,8 @@ public:
     bool hasGainMode(int, size_t) const override { return true; }
     void setGainMode(int, size_t, bool automatic) override { agc = automatic; }
     bool getGainMode(int, size_t) const override { return agc; }
-    bool hasDCOffsetMode(int, size_t) const override { return true; }
+    bool hasDCOffsetMode(int, size_t) const override { return !number("no_dc_mode"); }
+    void setDCOffsetMode(int, size_t, bool automatic) override { dcRemoved = automatic && !number("no_dc_mode"); }
     bool hasIQBalanceMode(int, size_t) const override { return true; }
     void setIQBalance(int, size_t, const std::complex<double> &) override { note("IQ upset"); }
     bool getIQBalanceMode(int, size_t) const override { return number("iq_tracking"); }
@@ -304,6 +305,10 @@ private:
             out[2 * n + 1] = label;
         }
         if (soak) turn(out, count, drivers::mix(number("first") + channel + (jumps << 8) + (state.settings << 40)));
+        if (const long long size = dcRemoved ? 0 : number("dc")) {
+            const drivers::Sample offset = std::polar<float>(size, drivers::mix(1 + number("first") + channel) % 6283 / 1000.f);
+            for (long long n = 0; n < 2 * count; n++) out[n] += std::lround(n % 2 ? offset.imag() : offset.real());
+        }
         if (spoil == "clip" && !channel) std::fill_n(out, std::min(2 * count, 8LL), INT16_MAX);
         const float scale = 1.0f / number("full_scale", 32768);
         if (format == SOAPY_SDR_CF32)
@@ -338,7 +343,7 @@ private:
     long long jumps = 0, settings = 0, switchingsRead = 0;
     std::atomic<bool> stuckOnce{false};
     unsigned levels = 0, outputs = 0;
-    bool agc = true, noise = false;
+    bool agc = true, noise = false, dcRemoved = false;
     bool active = false, started = false, tooLate = false, faulted = false, frozen = false;
 };
 

@@ -72,6 +72,7 @@ class SoapyRadio(Radio):
             latency_s=device("getStreamMTU", self._stream) / max(rates_hz[0], 1.0),
             phases_repeat=driver.phases_repeat,
             gap_keeps_phases=driver.gap_keeps_phases,
+            keeps_dc=not all(device("hasDCOffsetMode", RX, each) for each in self._channels),
             settings=tuple(dict.fromkeys(setup.choices)),
             notices=tuple(dict.fromkeys(setup.notices)),
         )

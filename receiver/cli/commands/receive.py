@@ -99,6 +99,10 @@ class ReplayOptions(Options):
         "--as-recorded",
         "Apply each calibration only from where the run did, not to its whole sync period.",
     )
+    dc_correction: bool = option(False, "--dc-correction", "Take each channel's DC offset out.")
+    keep_dc: bool = option(
+        False, "--no-dc-correction", "Take a constant for a wave at the centre frequency."
+    )
     view: bool = option(False, "--view", "Replay in the window, in real time.")
     loop: bool = option(False, "--loop", "Begin again at the end, until Ctrl-C.")
     realtime: bool = option(False, "--realtime", "The same as --speed 1.")
@@ -130,9 +134,9 @@ def replay(
         (asked.screenshot and not view, "‹screenshot› is a picture of the window. Add ‹view›."),
     )
     span = asked.start_s, asked.duration_s
-    what = Replay(
-        asked.capture, asked.station, asked.calibration, *span, hints.given, asked.as_recorded
-    )
+    refuse((asked.dc_correction and asked.keep_dc, "Give ‹dc_correction› or ‹keep_dc›, not both."))
+    choices = asked.as_recorded, asked.dc_correction or (False if asked.keep_dc else None)
+    what = Replay(asked.capture, asked.station, asked.calibration, *span, hints.given, *choices)
     if asked.scheduler is not None or asked.workers is not None:
         from receiver.replay.cluster import open_cluster
 

@@ -11,9 +11,10 @@ from calibration.file import Calibration
 from calibration.survey.file import SurveyCalibration
 from calibration.survey.point import Signal, strongest_signal
 from dsp.directions.covariance import Covariance
+from dsp.directions.dc_offsets import too_strong_for_offsets
 from dsp.manifold.lens import IdealLens
 from hardware.selection import UNFLAGGED, Run
-from hardware.source import Block, Mark, StreamInfo
+from hardware.source import Block, Mark, StreamInfo, Tuning
 from receiver.beams.covariance import CovarianceEstimator
 from receiver.procedures.survey.options import SurveyOptions
 from receiver.procedures.survey.scale import searched_band_hz
@@ -23,6 +24,7 @@ from receiver.station.setup import Setup
 # A second signal this far below the first moves the principal eigenvector by under 0.5%.
 SECOND_SIGNAL = 0.01
 _SEGMENT_SAMPLES = 4096
+_CENTRE = 1e-3  # of the sample rate
 
 Fault = Literal["clipped", "flagged", "unheard", "disturbed"]
 Piece = tuple[Block, Setup]
@@ -61,6 +63,18 @@ def _runs(pieces: Sequence[Piece]) -> Iterator[tuple[Run, Setup]]:
     for _, group in groupby(pieces, lambda piece: id(piece[1].calibration)):
         blocks, setups = zip(*group, strict=True)
         yield from ((run, setups[-1]) for run in UNFLAGGED.runs(blocks))
+
+
+def _beside_offsets(covariance: Covariance, middle_hz: float, tuning: Tuning) -> Signal | None:
+    """The strongest signal once the channels' means are out, unless those are the transmitter."""
+    constants, rest = covariance.constants, covariance.without_constants(tuning.center_hz)
+    signal = strongest_signal(rest, middle_hz)
+    if signal is None or signal.level > np.linalg.norm(constants):
+        return signal
+    # A transmitter at the centre that moves or fades leaves a weaker signal about its mean.
+    apart = abs(signal.frequency_hz - tuning.center_hz) > _CENTRE * tuning.sample_rate_hz
+    strong = too_strong_for_offsets(constants, rest.products.diagonal().real / rest.samples)
+    return signal if apart and not strong else None
 
 
 class PointReader:
@@ -119,6 +133,8 @@ class PointReader:
                 self.setup.calibration, self.setup.geometry.channels, middle_hz
             )
         signal = strongest_signal(covariance, middle_hz)
+        if self.setup.may_have_dc:
+            signal = _beside_offsets(covariance, middle_hz, pieces[0][0].tuning) or signal
         if signal is None:
             return Reading(position_deg, None, "unheard")
         ceiling = _ceiling(max((b for b, _ in pieces if not b.marks), key=len))

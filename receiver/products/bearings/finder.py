@@ -1,10 +1,13 @@
 """The direction finder that both `--bearings` and the window use."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
 from dsp.directions.bearings import DirectionEstimate, DirectionMethod, find_directions
 from dsp.directions.covariance import Covariance
+from dsp.directions.dc_offsets import holds_offsets
 from dsp.directions.scan import AzimuthScan
 from hardware.source import Tuning
 from receiver.beams.covariance import CovarianceEstimator
@@ -49,12 +52,15 @@ class DirectionFinder:
         `used` are the channels that were measured, if not all.
         """
         unused = set() if used is None else set(range(self.setup.geometry.channels)) - set(used)
-        return find_directions(
+        dead, center_hz = tuple(unused.union(left_out(self.setup))), self.tuning.center_hz
+        offsets = self.setup.may_have_dc and holds_offsets(covariance, self.scan, center_hz, dead)
+        found = find_directions(
             self.scan,
-            covariance,
+            covariance.without_constants(center_hz) if offsets else covariance,
             self.estimator.band_hz,
             method,
             emitters=emitters,
-            dead=tuple(unused.union(left_out(self.setup))),
+            dead=dead,
             errors=channel_errors(self.setup),
         )
+        return found and replace(found, dc_offsets=offsets)

@@ -4,8 +4,17 @@ Each comment names the upstream file that a fact comes from. docs/radios.md says
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+
+GainElements = Mapping[str, float]
+"""What a driver reads back for each stage of a channel's gain, by its name."""
+
+# librtlsdr, librtlsdr.c: r82xx_gains, in tenths of a dB.
+_R82XX_STEPS = (
+    *(0, 9, 14, 27, 37, 77, 87, 125, 144, 157, 166, 197, 207, 229, 254),
+    *(280, 297, 328, 338, 364, 372, 386, 402, 421, 434, 439, 445, 480, 496),
+)
 
 
 @dataclass(frozen=True)
@@ -47,6 +56,15 @@ class Driver:
     """A pin follows what is written only once its bit is cleared in the bank with this suffix."""
     gpio_aliases: Mapping[str, str] = field(default_factory=dict)
 
+    environment: Mapping[str, str] = field(default_factory=dict)
+    """Options that its library takes from variables. The user's own follow them, after a colon."""
+    unlisted_rates: bool = False
+    """It runs at the sample rate that it reads back, even at one that it does not list."""
+    real_gain_db: Callable[[GainElements], float] | None = None
+    """The gain that the hardware takes, where the driver reads back the one that was asked for."""
+    gain_reduction: str | None = None
+    """If it has this gain element, a higher overall "gain" means less amplification."""
+
     stream_args: str = ""
     """Defaults for the station's `stream_args`."""
     stream_advice: str = "Check channels, sample_format and stream_args."
@@ -65,8 +83,20 @@ class Driver:
     """Its channels keep their relative phases and delays through an overflow."""
 
 
+def _r82xx_gain_db(elements: GainElements) -> float:
+    # SoapyRTLSDR, Settings.cpp, drops the decimals, and tuner_r82xx.c takes the next step up.
+    asked = 10 * int(elements["TUNER"])
+    return next((step for step in _R82XX_STEPS if step >= asked), _R82XX_STEPS[-1]) / 10
+
+
+def _hackrf_gain_db(elements: GainElements) -> float:
+    # libhackrf, hackrf.c: the LNA takes steps of 8 dB and the VGA steps of 2 dB, rounding down.
+    return elements["LNA"] // 8 * 8 + elements["VGA"] // 2 * 2 + elements["AMP"]
+
+
 _UHD = Driver(
     "uhd",
+    unlisted_rates=True,
     package="uhd",
     open_advice="uhd_images_downloader fetches the FPGA images that it needs.",
     # uhd, x300_impl.cpp: without addr or resource, discovery broadcasts on every interface.
@@ -85,6 +115,29 @@ _UHD = Driver(
     gap_keeps_phases=False,
 )
 
+_RTLSDR = Driver(
+    "rtlsdr",
+    package="rtlsdr",
+    unlisted_rates=True,
+    # krakenrf's librtlsdr.c and tuner_r82xx.c leave the IF amplifier under automatic control,
+    # whatever the gain mode. This holds it at a fixed step. Other builds ignore the variable.
+    environment={"LIBRTLSDR_OPT": "ifm=10011"},
+    # SoapyRTLSDR, CMakeLists.txt: the setting is compiled in only if librtlsdr has the call.
+    newer_build="A KrakenSDR, or any coherent set of RTL-SDRs, needs krakenrf's librtlsdr and "
+    "a SoapyRTLSDR built against it. Remove the distribution's soapysdr0.8-module-rtlsdr and "
+    "librtlsdr, then install github.com/krakenrf/librtlsdr, and after it "
+    "github.com/pothosware/SoapyRTLSDR from master. docs/radios.md has the commands.",
+    open_advice="The kernel's dvb_usb_rtl28xxu must not hold it, and librtlsdr's udev rules "
+    "must be installed.",
+    # heimdall_daq_fw, rtl_daq.c: a dithered PLL drifts against the others.
+    coherent_settings={"dithering": "false"},
+    # librtlsdr queues 15 transfers of 256 KiB. Five dongles would exceed the 16 MiB that
+    # Linux allows all USB transfers together, and the last would never stream.
+    stream_args="asyncBuffs=8",
+    # SoapyRTLSDR, Streaming.cpp: rx_callback counts on the host, after any loss on USB.
+    timestamps=False,
+)
+
 DRIVERS = (
     # uhd, ad936x_manager.cpp turns the tracking on, and SoapyUHDDevice.cpp looks for its switch
     # on the motherboard, where these have none. Both channels are on one AD9361's oscillator.
@@ -95,6 +148,7 @@ DRIVERS = (
     Driver(
         "lime",
         package="lms7",
+        unlisted_rates=True,
         # LimeSuite, pull request 373.
         newer_build="Install LimeSuite 23.10 or later (github.com/myriadrf/LimeSuite) in place "
         "of the distribution's soapysdr0.8-module-lms7.",
@@ -108,6 +162,7 @@ DRIVERS = (
     Driver(
         "bladerf",
         package="bladerf",
+        unlisted_rates=True,
         newer_build="Install SoapyBladeRF from master (github.com/pothosware/SoapyBladeRF) in "
         "place of the distribution's soapysdr0.8-module-bladerf.",
         # As SoapySDRUtil --probe lists it for a bladeRF 2.0.
@@ -121,26 +176,17 @@ DRIVERS = (
         phases_repeat=True,
         gap_keeps_phases=True,
     ),
-    Driver(
-        "rtlsdr",
-        package="rtlsdr",
-        # SoapyRTLSDR, CMakeLists.txt: the setting is compiled in only if librtlsdr has the call.
-        newer_build="A KrakenSDR, or any coherent set of RTL-SDRs, needs krakenrf's librtlsdr and "
-        "a SoapyRTLSDR built against it. Remove the distribution's soapysdr0.8-module-rtlsdr and "
-        "librtlsdr, then install github.com/krakenrf/librtlsdr, and after it "
-        "github.com/pothosware/SoapyRTLSDR from master. docs/radios.md has the commands.",
-        open_advice="The kernel's dvb_usb_rtl28xxu must not hold it, and librtlsdr's udev rules "
-        "must be installed.",
-        # heimdall_daq_fw, rtl_daq.c: a dithered PLL drifts against the others.
-        coherent_settings={"dithering": "false"},
-        # librtlsdr queues 15 transfers of 256 KiB. Five dongles would exceed the 16 MiB that
-        # Linux allows all USB transfers together, and the last would never stream.
-        stream_args="asyncBuffs=8",
-        # SoapyRTLSDR, Streaming.cpp: rx_callback counts on the host, after any loss on USB.
-        timestamps=False,
-    ),
+    replace(_RTLSDR, model="^R82[08]", real_gain_db=_r82xx_gain_db),
+    _RTLSDR,
+    # SoapyHackRF, HackRF_Settings.cpp: it lists whole MHz, and hands any rate to the radio.
+    Driver("hackrf", package="hackrf", unlisted_rates=True, real_gain_db=_hackrf_gain_db),
+    # SoapyAirspy, Settings.cpp: it reads back any rate, but the radio has only those listed.
+    Driver("airspy", package="airspy", unlisted_rates=False),
     Driver(
         "sdrplay",
+        # SoapySDRPlay3, Settings.cpp: IFGR and RFGR are reductions, which SoapySDR adds up.
+        gain_reduction="IFGR",
+        unlisted_rates=True,
         # SoapySDRPlay3, Streaming.cpp: setupStream takes one channel.
         stream_advice="An RSPduo's two tuners cannot share a stream, so nothing would keep them "
         "aligned. Use one tuner of each radio, each in a [[source]] of its own, with all radios "
@@ -155,12 +201,14 @@ DRIVERS = (
     ),
     Driver(
         "plutosdr",
+        unlisted_rates=True,
         # SoapyPlutoSDR, PlutoSDR_Registration.cpp.
         search_remedy='Use kind = "iio" with device = "Pluto", which also sees lost samples.',
     ),
     Driver(
         "remote",
         package="remote",
+        unlisted_rates=True,  # as the radio behind it may be
         search_remedy="Give the server's remote= in args.",
         direct_keys=("remote",),
     ),

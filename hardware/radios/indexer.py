@@ -14,6 +14,8 @@ _EARLY_S = 0.1
 # Samples that come this much later than they used to, for this long, have gaps among them.
 _LAG_S, _LAG_FOR_S = 0.25, 3.0
 _GAPS_IN_A_ROW = 16
+# The samples are counted against the clock for at least this long before their rate is doubted.
+_COUNT_S = 1.0
 
 _UNCOUNTED = "overflow, and no timestamp tells how much was lost"
 
@@ -36,6 +38,9 @@ class SampleIndexer:
         self._overflow = False
         self._gaps_in_a_row = 0
         self._seen_s = self._on_time_s = start.monotonic_s
+        self._counted_from: tuple[int, float] | None = None
+        """The index after the first read, and its time."""
+        self._too_fast = False
         self.next = start.index
         self.zero_s = start.monotonic_s - start.index / self._rate_hz
         self.on_clock = False
@@ -136,10 +141,24 @@ class SampleIndexer:
         lag_s = zero_s - self.zero_s
         if lag_s < _LAG_S + self._description.latency_s or self.ahead_of_time(now_s):
             self._on_time_s = now_s
+        first, first_s = self._counted_from = self._counted_from or (self.next, now_s)
+        counted_hz = (self.next - first) / max(now_s - first_s, 1e-9)
+        # No sample arrives before it is taken, so a radio that is this far ahead runs fast.
+        elapsed_s = (now_s - self._start.monotonic_s) * (1 + _DRIFT) + self._description.latency_s
+        ahead = (self.next - self._start.index) / self._rate_hz > elapsed_s + _LAG_S
+        if ahead and not self._too_fast and now_s - first_s > _COUNT_S:
+            self._too_fast = True
+            text = (
+                f"it delivers {counted_hz:.3g} S/s by the computer's clock, not "
+                f"{self._rate_hz:.3g}, so all frequencies and times are wrong. Choose a "
+                "sample_rate_hz that it has."
+            )
+            self.notices.append(warning("rate_wrong", text))
         unreported = not self._timed and not self._description.reports_loss
         if unreported and now_s - self._on_time_s > _LAG_FOR_S:
             raise StreamError(
                 "samples_late",
                 f"its samples have fallen {lag_s:.2f} s behind the clock, so some were lost "
-                "without a report. Lower the sample rate, or use a faster link",
+                f"without a report, or it runs at {counted_hz:.3g} S/s. Lower the sample rate, use "
+                "a faster link, or choose a sample_rate_hz that it has",
             )

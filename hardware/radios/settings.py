@@ -12,7 +12,7 @@ from dsp.geometry import Geometry
 from hardware.radios.boards import BOARDS
 from hardware.radios.drivers import find_driver
 from hardware.radios.radio import parse_args
-from hardware.settings import Settings
+from hardware.settings import KeyedError, Settings
 
 MAX_RADIOS = 512
 MAX_RADIO_CHANNELS = 4096
@@ -119,6 +119,8 @@ class SoapySettings(_RadioSettings):
     stream_args: str = Field(default="", max_length=1000)
     settings: dict[Text, Value] = Field(default_factory=dict)
     noise_switch: SoapySwitch | None = None
+    bias_tee_pins: tuple[Annotated[int, Field(ge=1, le=7)], ...] = ()
+    """GPIO pins of an RTL-SDR that are high for as long as it is open."""
 
     @field_validator("args")
     @classmethod
@@ -143,6 +145,17 @@ class SoapySettings(_RadioSettings):
             raise ValueError(
                 "clock_source and time_source would reach the first motherboard only. "
                 "Give each motherboard a [[source]] of its own"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _pins_are_a_dongle_s(self) -> Self:
+        keys = parse_args(self.args)
+        if self.bias_tee_pins and not (keys["driver"] == "rtlsdr" and keys.get("serial")):
+            raise KeyedError(
+                ("bias_tee_pins",),
+                'this needs args such as "driver=rtlsdr,serial=1000". Other radios switch their '
+                "bias tees in settings",
             )
         return self
 

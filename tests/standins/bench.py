@@ -28,6 +28,7 @@ class Bench:
         model, addr     of a USRP: "b210" or "twinrx", and the latter's address
         eeprom_ms       how long UHD's discovery keeps a B210 claimed
         rate_error      by which share a LimeSDR misses the sample rate
+        real_rate       at which an Airspy runs, whatever it is told
         start_ms        how long it takes to start, besides its calibration
         """
         pairs = {"driver": driver, "serial": serial} | options

@@ -36,13 +36,14 @@ class Dongles:
     def __init__(self, folder):
         self._folder = folder
 
-    def plug(self, serial, sky=0.25, gain=1.0, start_s=0.0, drift_hz=0.0):
+    def plug(self, serial, sky=0.25, gain=1.0, start_s=0.0, drift_hz=0.0, lna_gain=1.0):
         """Connect a dongle whose antenna delivers the tone with the complex amplitude `sky`.
 
         It starts to sample `start_s` after it is told to, and its oscillator is `drift_hz` off.
+        An amplifier before the switch multiplies its noise by `lna_gain`.
         """
         draft = self._folder / f"{serial}.draft"
-        draft.write_text(f"{np.real(sky)} {np.imag(sky)} {gain} {start_s} {drift_hz}")
+        draft.write_text(f"{np.real(sky)} {np.imag(sky)} {gain} {start_s} {drift_hz} {lna_gain}")
         draft.replace(draft.with_suffix(".dongle"))
 
     def unplug(self, serial):
@@ -58,12 +59,17 @@ class Dongles:
         """What a dongle logged last.
 
         "start" is its first sample's instant, in sample periods, "phase" that of its oscillator in
-        radians, and "queued_bytes" the most that was waiting on USB at once.
+        radians, and "queued_bytes" the most that was waiting on USB at once. "gain_db" is what
+        its tuner's registers give, and "if_mode" what krakenrf's librtlsdr would have been told.
         """
         lines = (self._folder / f"{serial}.log").read_text().splitlines()
         return float(dict(line.split() for line in lines)[what])
 
+    def pins(self, serial):
+        """The levels that a dongle's GPIO register has had, as whole numbers."""
+        return np.fromfile(self._folder / f"{serial}.gpio")[1::2].astype(int).tolist()
+
     @property
     def noise_on(self):
         """Whether the noise source is on now."""
-        return bool(int(np.fromfile(self._folder / "1000.gpio")[-1]) & 1)
+        return bool(self.pins("1000")[-1] & 1)

@@ -38,7 +38,8 @@ typedef struct { char serial[32]; } Device;
 typedef struct {
     Device device;
     int file;
-    double sky_re, sky_im, gain, start_s, drift_hz;
+    double sky_re, sky_im, gain, start_s, drift_hz, lna_gain;
+    uint8_t tuner[32];
     uint64_t seed;
     uint32_t ratio;
     Event phases[MOST_EVENTS];
@@ -130,6 +131,7 @@ static void sample(Handle *h, uint8_t *out, int count, const Event *gpio, int sw
     double complex gain = h->gain * cexp(I * phase);
     float complex filtered[CHUNK] = {0}, noise[CHUNK + TAPS];
     const float complex *input = filtered, *own = h->own + h->next % OWN_PERIOD;
+    float own_gain = 1;
     if ((int)value_at(gpio, switchings, time_s) & 1) {
         for (int n = 0; n < count + TAPS; n++) noise[n] = white(h->next + n - TAPS / 2);
         for (int k = 0; k < TAPS; k++)
@@ -137,10 +139,11 @@ static void sample(Handle *h, uint8_t *out, int count, const Event *gpio, int sw
                 ((float *)filtered)[n] += h->taps[k] * ((float *)(noise + k))[n];
         gain *= NOISE_LEVEL;
     } else {
+        own_gain = h->lna_gain;
         input = h->tone + h->next % TONE_PERIOD;
         gain *= 128 * CMPLX(h->sky_re, h->sky_im) * cexp(2 * M_PI * I * TONE_CYCLES * h->fraction);
     }
-    for (int n = 0; n < count; n++) filtered[n] = (float complex)gain * input[n] + own[n];
+    for (int n = 0; n < count; n++) filtered[n] = (float complex)gain * input[n] + own_gain * own[n];
     for (int n = 0; n < 2 * count; n++) {
         const int level = ((float *)filtered)[n] + ZERO + 0.5f;
         out[n] = level < 0 ? 0 : level > 255 ? 255 : level;
@@ -153,6 +156,9 @@ static void start_stream(Handle *h) {
     h->fraction = mix(++h->seed) % 12 / 12.0;
     h->reader = pthread_self();
     note(h, "start", h->next + h->fraction);
+    // krakenrf's librtlsdr.c reads its options here. Without `ifm`, its IF gain is automatic.
+    const char *options = getenv("LIBRTLSDR_OPT"), *mode = options ? strstr(options, "ifm=") : NULL;
+    note(h, "if_mode", mode ? atoi(mode + 4) : 0);
     // The decimator's low-pass filter, sampled at this stream's fraction.
     for (int k = 0; k < TAPS; k++) {
         const double x = k - TAPS / 2 - h->fraction, window = exp(-x * x / 32);
@@ -163,11 +169,24 @@ static void start_stream(Handle *h) {
         h->own[n] = OWN_LEVEL * white(mix(h->seed) + n % OWN_PERIOD);
 }
 
+// The low bits of registers 5 and 7 count the steps of the LNA and of the mixer (tuner_r82xx.c).
+static double tuner_gain_db(const Handle *h) {
+    static const int lna[] = {0, 9, 13, 40, 38, 13, 31, 22, 26, 31, 26, 14, 19, 5, 35, 13};
+    static const int mixer[] = {0, 5, 10, 10, 19, 9, 10, 25, 17, 10, 8, 16, 13, 6, 3, -8};
+    int tenths = 0;
+    for (int n = 0; n < 16; n++) tenths += lna[n] * (n <= (h->tuner[5] & 15)) + mixer[n] * (n <= (h->tuner[7] & 15));
+    return tenths / 10.0;
+}
+
 int libusb_control_transfer(Handle *h, uint8_t type, uint8_t request, uint16_t address,
                             uint16_t index, uint8_t *data, uint16_t length, unsigned timeout) {
     if (unplugged(h)) return NO_DEVICE;
     const int block = index >> 8, tuner = block == 6 && address == 0x34;
     const int gpio = block == 2 && address == 0x3001;
+    if (tuner && !(type & 0x80) && length == 2 && (data[0] == 5 || data[0] == 7)) {
+        h->tuner[data[0]] = data[1];
+        note(h, "gain_db", tuner_gain_db(h));
+    }
     if (type & 0x80) {
         // An R820T sends its status with the bits reversed: its identity, a locked PLL, its VCO.
         static const uint8_t status[] = {0x69, 0, 0x02, 0, 0x14};
@@ -288,7 +307,7 @@ int libusb_open(Device *device, Handle **handle) {
     Handle *h = *handle = calloc(1, sizeof *h);
     h->device = *device;
     h->file = file;
-    sscanf(text, "%lf %lf %lf %lf %lf", &h->sky_re, &h->sky_im, &h->gain, &h->start_s, &h->drift_hz);
+    sscanf(text, "%lf %lf %lf %lf %lf %lf", &h->sky_re, &h->sky_im, &h->gain, &h->start_s, &h->drift_hz, &h->lna_gain);
     return 0;
 }
 

@@ -6,6 +6,7 @@
 
 #include "drivers/bladerf.hpp"
 #include "drivers/lime.hpp"
+#include "drivers/small.hpp"
 #include "drivers/uhd.hpp"
 
 #include <SoapySDR/Device.hpp>

@@ -41,7 +41,7 @@ class SoapyRadio(Radio):
         try:
             self.description = self._configure(rate_hz)
         except BaseException:
-            self._device("unmake")
+            self._setup.close()
             raise
 
     def _configure(self, rate_hz: float) -> Description:
@@ -127,17 +127,31 @@ class SoapyRadio(Radio):
         return self._setup.set_each("its frequency in Hz", "Frequency", wanted_hz, None)
 
     def set_gain(self, gain_db: Sequence[float] | None) -> tuple[float | None, ...]:
-        if gain_db is None:
-            return tuple(self._device("getGain", RX, channel) for channel in self._channels)
-        for channel, wanted in zip(self._channels, gain_db, strict=True):
-            span = self._device("getGainRange", RX, channel)
-            if span.minimum < span.maximum and not span.minimum <= wanted <= span.maximum:
-                raise InputError(
-                    f"gain_db {wanted:g} is beyond its range. "
-                    f"Choose {span.minimum:g} to {span.maximum:g}.",
-                    code="setting_refused",
-                )
-        return self._setup.set_each("gain_db", "Gain", gain_db)
+        if gain_db is not None:
+            for channel, wanted in zip(self._channels, gain_db, strict=True):
+                span = self._device("getGainRange", RX, channel)
+                if span.minimum < span.maximum and not span.minimum <= wanted <= span.maximum:
+                    raise InputError(
+                        f"gain_db {wanted:g} is beyond its range. "
+                        f"Choose {span.minimum:g} to {span.maximum:g}.",
+                        code="setting_refused",
+                    )
+            self._setup.set_each("gain_db", "Gain", [*map(self._upright, self._channels, gain_db)])
+        return tuple(map(self._real_gain_db, self._channels))
+
+    def _upright(self, channel: int, gain_db: float) -> float:
+        """Where the driver's gain is a reduction, mirror it in its range, either way."""
+        if self._setup.driver.gain_reduction not in self._device.names("listGains", RX, channel):
+            return gain_db
+        span = self._device("getGainRange", RX, channel)
+        return float(span.minimum + span.maximum - gain_db)
+
+    def _real_gain_db(self, channel: int) -> float:
+        device, real_gain_db = self._device, self._setup.driver.real_gain_db
+        if real_gain_db is None:
+            return self._upright(channel, device("getGain", RX, channel))
+        names = device.names("listGains", RX, channel)
+        return real_gain_db({name: device("getGainElement", RX, channel, name) for name in names})
 
     def switch_noise(self, on: bool) -> None:
         self._setup.switch_noise(on)
@@ -225,4 +239,4 @@ class SoapyRadio(Radio):
 
     def close(self) -> None:
         self._device("closeStream", self._stream)
-        self._device("unmake")
+        self._setup.close()

@@ -82,6 +82,9 @@ _CALLS: dict[str, tuple[Any, ...]] = {
     "setAntenna": (c_int, *_CHANNEL, c_char_p),
     "getAntenna": (c_char_p, *_CHANNEL),
     "getGainRange": (_Range, *_CHANNEL),
+    "listGains": (_TEXTS, *_CHANNEL, c_void_p),
+    "getGainElement": (c_double, *_CHANNEL, c_char_p),
+    "getSampleRateRange": (POINTER(_Range), *_CHANNEL, c_void_p),
     "setFrequency": (c_int, *_CHANNEL, c_double, c_void_p),
     "getFrequency": (c_double, *_CHANNEL),
     "hasHardwareTime": (c_bool, c_char_p),
@@ -211,6 +214,9 @@ class Device:
         if _CALLS[name][0] is c_char_p:
             return _text(result)
         return result.as_dict() if isinstance(result, _Kwargs) else result
+
+    def ranges(self, name: str, *arguments: Any) -> list[tuple[float, float]]:
+        return [(each.minimum, each.maximum) for each in _listed(self, name, *arguments)]
 
     def names(self, name: str, *arguments: Any) -> list[str]:
         """The result of a call that lists choices, or the keys of one that lists settings."""

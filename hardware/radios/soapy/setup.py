@@ -4,6 +4,7 @@ Drivers round what they are given, and silently accept what they do not implemen
 that is set here is looked up first and read back afterwards.
 """
 
+import os
 import time
 from collections.abc import Sequence
 from contextlib import suppress
@@ -14,6 +15,7 @@ from dsp.notices import Notice, warning
 from hardware.radios.drivers import Driver, find_driver
 from hardware.radios.radio import as_text, parse_args
 from hardware.radios.soapy import library as soapy
+from hardware.radios.soapy.bias_tees import switch_pins
 from hardware.radios.soapy.library import RX, Device, DriverError
 
 if TYPE_CHECKING:
@@ -32,10 +34,13 @@ def _missing_module(driver: Driver) -> str:
     return f"SoapySDR has no {driver.name} driver (it has: {installed}). {remedy}"
 
 
-def _open(args: str, driver: Driver) -> tuple[Device, bool]:
+def _open(args: str, driver: Driver, pins: Sequence[int]) -> tuple[Device, bool]:
     """The device, and whether the driver had to search the network for it."""
     if driver.refusal:
         raise InputError(driver.refusal, code="driver_unfit")
+    for name, value in driver.environment.items():
+        if not (own := os.environ.get(name, "")).startswith(value):
+            os.environ[name] = f"{value}:{own}".rstrip(":")
     wanted, usb = parse_args(args), parse_args(driver.usb_args)
     direct = any(wanted.get(key) for key in driver.direct_keys)
     searches = bool(driver.search_remedy) and not direct
@@ -55,6 +60,8 @@ def _open(args: str, driver: Driver) -> tuple[Device, bool]:
         # Finding nothing, SoapySDR still calls the driver, which may then take any radio.
         if "serial" in wanted and not found:
             raise DriverError("the driver finds no radio with this serial")
+        if pins:
+            switch_pins(wanted["serial"], pins, True)
         return Device(args), searches
     except DriverError as error:
         if driver.name not in soapy.registered_drivers():
@@ -74,7 +81,7 @@ class SoapySetup:
     def __init__(self, settings: "SoapySettings") -> None:
         self._settings, self._channels = settings, settings.channels
         self.driver = find_driver(parse_args(settings.args)["driver"])
-        self.device, searched = _open(settings.args, self.driver)
+        self.device, searched = _open(settings.args, self.driver, settings.bias_tee_pins)
         self.choices: list[str] = []
         self.notices: list[Notice] = []
         if searched:
@@ -106,6 +113,7 @@ class SoapySetup:
         self._write_settings()
         self.switch_noise(False)
         rates_hz = self.set_each("sample_rate_hz", "SampleRate", [rate_hz] * len(self._channels))
+        self._check_rate(rates_hz[0])
         for n, channel in enumerate(self._channels):
             antenna = settings.antenna
             antenna = antenna[n] if isinstance(antenna, tuple) else antenna
@@ -120,6 +128,25 @@ class SoapySetup:
                 raise InputError("its bandwidth cannot be set. Remove bandwidth_hz.")
             self.choices += [f"bandwidth_hz={value:.12g}" for value in real_hz]
         return rates_hz
+
+    def _check_rate(self, rate_hz: float) -> None:
+        """Some drivers read back any rate, while the radio runs at another."""
+        if self.driver.unlisted_rates:
+            return
+        listed = sorted(self.device.ranges("getSampleRateRange", RX, self._channels[0]))
+        if listed and not any(low - 1 <= rate_hz <= high + 1 for low, high in listed):
+            names = (f"{low:.12g}" + f" to {high:.12g}" * (high > low) for low, high in listed)
+            raise InputError(
+                f"its driver does not list a sample rate of {rate_hz:.12g}, and may run at "
+                f"another. Set sample_rate_hz to one of {', '.join(names)}.",
+                code="rate_not_listed",
+            )
+
+    def close(self) -> None:
+        self.device("unmake")
+        if pins := self._settings.bias_tee_pins:
+            with suppress(DriverError):  # a dongle that is unplugged powers nothing
+                switch_pins(parse_args(self._settings.args)["serial"], pins, False)
 
     def _select(self, key: str, what: str, wanted: str | None, *where: int) -> None:
         if wanted is None:

@@ -111,7 +111,10 @@ def check_stream(source: Source, plan: Plan, duration_s: float, report: CheckRep
         meter.process(block, time.thread_time() - began_s)
         samples += len(block)
         clipped.update(block.clipped)
-        faults += block.notes
+        faults += [note for note in block.notes if note.code != "rate_wrong"]
+        report.add(
+            "stream", *(error(n.code, n, n.key) for n in block.notes if n.code == "rate_wrong")
+        )
         if not block.notes and (block.start > last.stop or Mark.LOST in block.marks):
             faults.append(f"samples were lost at {last.stop:,}.")
         excerpt = _excerpt(block)
@@ -158,15 +161,45 @@ def _check_noise_source(
     except RunError as fault:
         return explain(fault)
     reached = setup.station.calibration.channels or range(len(iq))
-    raised = _noise_floor(np.nan_to_num(iq)) > floor_without * 10 ** (_NOISE_RISE_DB / 10)
-    missed = sorted(set(reached) - {*np.flatnonzero(raised).tolist(), *source.info.unconnected})
-    if not missed:
+    floor, step = _noise_floor(np.nan_to_num(iq)), 10 ** (_NOISE_RISE_DB / 10)
+    wanted = set(reached) - set(source.info.unconnected)
+    seen = {k for k in wanted if floor[k] > floor_without[k] * step}
+    if seen == wanted:
         return info("noise_seen", "it raises the level of every channel.")
+    # A switch that replaces the antennas, as a KrakenSDR's does, need not raise the level.
+    if len(wanted) > 1:
+        steady = {k for k in wanted - seen if floor[k] * step >= floor_without[k]}
+        try:
+            seen |= _correlated_by_noise(source, setup.station.calibration, steady, report.context)
+        except (InputError, RunError) as fault:
+            return explain(fault)
+    if not (missed := sorted(wanted - seen)):
+        return info("noise_seen", "the channels become correlated while it is on.")
     text = (
-        f"it raises {name_channels(missed)} by less than {_NOISE_RISE_DB:g} dB. "
-        "Check noise_switch, the source's power and its cables."
+        f"it neither raises {name_channels(missed)} by {_NOISE_RISE_DB:g} dB, nor gives them a "
+        "signal in common. Check noise_switch, the source's power and cables, and the gain."
     )
-    return (warning if raised.any() else error)("noise_not_seen", text, channels=missed)
+    return (warning if seen else error)("noise_not_seen", text, channels=missed)
+
+
+def _correlated_by_noise(
+    source: Source, settings: CalibrationSettings, steady: set[int], context: Context
+) -> set[int]:
+    """The channels that the noise source gives a signal in common.
+
+    Those whose level is `steady` count only if they have none without it, since a wideband source
+    in view would otherwise hide a switch that does nothing.
+    """
+    channels = wanted_channels(source.info, settings)
+    with LiveAcquisition(source, checkpoint=context.checkpoint) as acquisition:
+        calibrator = Calibrator(acquisition, settings, cancelled=context.cancelled)
+
+        def correlated(unsought: Sequence[int]) -> set[int]:
+            found = calibrator.measure(channels, [settings.reference], known_dead=unsought)
+            return set() if found.reference is None else set(channels) - set(found.failed)
+
+        with_noise, acquisition.noise = correlated(()), False
+        return with_noise - (steady & correlated(channels) if steady & with_noise else set())
 
 
 def _measure_twice(

@@ -5,7 +5,7 @@ import pytest
 from dsp.geometry import Geometry
 from hardware.radios.stream import RadioSource
 from hardware.source import Tuning
-from tests.standins.fixtures import bench, iiod, soapy_args  # noqa: F401
+from tests.standins.fixtures import bench, dongles, iiod, soapy_args  # noqa: F401
 
 
 @pytest.fixture

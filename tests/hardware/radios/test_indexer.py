@@ -95,3 +95,17 @@ def test_drift_a_slow_start_and_a_backlog_that_clears_are_no_loss(lag_s):
     line = indexer()
     receive_blind(line, lag_s)
     assert line.zero_s == pytest.approx(lag_s(99.9), abs=1e-3)
+
+
+@pytest.mark.parametrize("real_hz", [1e6, 1.0001e6, 1.04e6, 4.17e6])
+def test_a_radio_that_runs_faster_than_it_says_is_told_once_with_its_rate(real_hz):
+    line = indexer(timestamps=False)
+    for n in range(1, 1000):
+        line.place(Read(20_000), 0.05 + n * 20_000 / real_hz)
+    told = [(each.code, f" {real_hz:.3g} " in each) for each in line.notices]
+    assert told == [("rate_wrong", True)] * (real_hz > 1.01e6)
+
+
+def test_a_radio_that_runs_slower_than_it_says_ends_its_run_with_its_rate():
+    with pytest.raises(StreamError, match=r" 8e\+05 S/s"):
+        receive_blind(indexer(), lambda now_s: now_s / 4)

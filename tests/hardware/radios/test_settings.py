@@ -47,6 +47,8 @@ def test_a_map_that_cannot_be_right_is_refused(sources, code, value):
         (soapy, {"args": "serial=1"}, "no driver is named"),
         (soapy, {"args": "driver=uhd"}, "would search the network"),
         (soapy, {"args": "driver=uhd,addr0=a,addr1=b", "time_source": "x"}, "first motherboard"),
+        (soapy, {"bias_tee_pins": (1,)}, "driver=rtlsdr"),
+        (soapy, {"args": "driver=rtlsdr,serial=1", "bias_tee_pins": (0,)}, "equal to 1"),
         (soapy, {"channels": (0, 0)}, "twice"),
         (soapy, {"lens": "A1"}, "lens and feeds go together"),
         (soapy, {"gain_db": (1, 2)}, "gain_db lists 2 and channels lists 1"),

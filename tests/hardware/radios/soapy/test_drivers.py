@@ -211,3 +211,51 @@ def test_an_rspduo_s_two_tuners_are_refused_with_a_remedy(soapy_args, standin_as
 def test_the_multi_driver_is_refused_before_it_is_called(bench):
     with fails(InputError, "driver_unfit"):
         describe("driver=multi")
+
+
+def test_a_rate_that_a_driver_only_echoes_is_refused(bench):
+    with fails(InputError, "rate_not_listed", " 1000000, .* 2500000, 10000000"):
+        describe(bench.plug("airspy", "mini"))
+    with closing(SoapyRadio(SoapySettings(args=bench.plug("airspy", "r2")), 2.5e6)) as radio:
+        assert radio.description.rates_hz == (2.5e6,)
+    with closing(SoapyRadio(SoapySettings(args=bench.plug("hackrf", "any")), 2.4e6)) as radio:
+        assert radio.description.rates_hz == (2.4e6,)
+
+
+def test_a_hackrf_s_gain_is_the_one_that_its_stages_take(bench):
+    with opened(bench.plug("hackrf", "h1")) as radio:
+        said = [radio.set_gain([asked])[0] for asked in range(0, 117, 5)]
+        assert radio.set_gain(None) == (said[-1],)
+    assert said == [float(line) for line in bench.log("h1")[1:-1]]
+    assert said[4] == 14
+
+
+def test_a_lower_gain_amplifies_less_on_an_sdrplay(bench):
+    with opened(bench.plug("sdrplay", "s1")) as radio:
+        assert radio.set_gain(None) == (18,)
+        assert [radio.set_gain([db]) for db in (48, 38, 0)] == [(48,), (38,), (0,)]
+    assert bench.log("s1")[1:-1] == ["IFGR 20", "RFGR 0", "IFGR 30", "RFGR 0", "IFGR 59", "RFGR 9"]
+
+
+def test_an_rtl_sdr_s_gain_is_the_step_in_its_registers_and_its_if_gain_is_fixed(radios, dongles):
+    dongles.plug("1000")
+    source = radios(SoapySettings(args="driver=rtlsdr,serial=1000", gain_db=20))
+    assert source.info.gain_db[0] == dongles.latest("1000", "gain_db") == 20.7
+    for asked in (0, 0.9, 4, 8.9, 29.7, 43.9, 49.6):
+        source.set_gain(asked)
+        assert source.info.gain_db[0] == dongles.latest("1000", "gain_db")
+    read_samples(source, 1)
+    assert dongles.latest("1000", "if_mode") == 10011
+
+
+def test_a_kraken_s_bias_tees_stay_on_while_its_noise_is_switched_and_go_off_at_the_end(
+    radios, dongles
+):
+    dongles.plug("1000")
+    keys = {"noise_switch": {"setting": "biastee"}, "bias_tee_pins": (1, 2, 5)}
+    source = radios(SoapySettings(args="driver=rtlsdr,serial=1000", **keys))
+    assert dongles.pins("1000")[-1] == 0b100110
+    source.switch_noise(True)
+    assert dongles.pins("1000")[-1] == 0b100111
+    source.close()
+    assert dongles.pins("1000")[-1] == 0

@@ -15,6 +15,7 @@ from tests.standins import fixtures
 from tests.standins.soapy import write_table
 from tests.stations import write_station
 
+bench = fixtures.bench
 dongles, iiod, soapy_args = fixtures.dongles, fixtures.iiod, fixtures.soapy_args
 
 
@@ -69,6 +70,45 @@ def test_a_kraken_shows_its_coherence_and_the_build_that_it_lacks(luneburg, dong
     ((topic, text),) = findings(outcome, "warning")
     assert (topic, "install github.com/krakenrf/librtlsdr" in text) == ("source", True)
     assert not dongles.noise_on
+
+
+def test_a_kraken_behind_amplifiers_passes_though_its_noise_source_lowers_the_level(
+    luneburg, dongles
+):
+    sources = [{"kind": "soapy", "args": f"driver=rtlsdr,serial={n}"} for n in (1000, 1001)]
+    sources[0]["noise_switch"] = {"setting": "biastee"}
+    for serial in ("1000", "1001"):
+        dongles.plug(serial, sky=0, gain=0.3, lna_gain=20)
+    outcome = check(luneburg, sources, tuning={"center_hz": 1e9, "sample_rate_hz": 2.4e6})
+    assert outcome.code == 0
+    assert {"noise_seen", "coherent"} <= set(outcome.codes)
+
+
+@pytest.mark.parametrize(
+    ("switch_works", "code"), [(True, "noise_seen"), (False, "noise_not_seen")]
+)
+def test_at_a_steady_level_only_new_correlation_shows_the_noise_source(
+    luneburg, soapy_args, switch_works, code
+):
+    own, common = 0.05 * np.random.default_rng(0).standard_normal((2, 3, 20_000, 2)) @ [1, 1j]
+    lit = write_table(Path("lit.iq"), 0.3 * own + 0.95 * common[0])
+    sky = write_table(Path("sky.iq"), own) if switch_works else lit
+    args = soapy_args("a", channels=3, table=sky, noise_table=lit)
+    switch = {"setting": "noise", "settle_s": 0}
+    outcome = check(
+        luneburg,
+        [{"kind": "soapy", "args": args, "channels": [0, 1, 2], "noise_switch": switch}],
+        calibration={"samples": 4096, "max_delay_samples": 100},
+    )
+    assert (code in outcome.codes, outcome.code) == (True, 0 if switch_works else 1)
+
+
+def test_a_radio_that_runs_faster_than_it_says_fails(luneburg, bench):
+    radio = {"kind": "soapy", "args": bench.plug("airspy", "a", real_rate=4e6)}
+    tuning = {"center_hz": 1e9, "sample_rate_hz": 2.5e6}
+    station = write_station("station.toml", source=[radio], tuning=tuning)
+    outcome = luneburg("check", station, "--json")
+    assert (outcome.code, "rate_wrong" in outcome.codes) == (1, True)
 
 
 def test_a_tuner_that_drifts_slowly_fails_by_what_was_planted(luneburg, dongles):

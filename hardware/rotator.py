@@ -14,6 +14,12 @@ STALL_S = 5.0
 """A turntable that comes no nearer to its target for this long has stalled."""
 # One that comes to rest this near to its target, for this long, is as near as it can get.
 _NEAR_DEG, _RESTING_S = 1.0, 1.0
+# Controllers ignore an error of up to a few degrees. A stall so near the target counts as that.
+_WIDEST_DEAD_BAND_DEG = 3.0
+# How far the elevation may be moved, where the one that is read lies just beyond its limits.
+_ELEVATION_SLACK_DEG = 2.0
+# Hamlib's codes for a call that a model's backend lacks.
+_NOT_OFFERED = ("RPRT -4", "RPRT -11")
 # rotctld reports two decimals.
 _ARRIVED_DEG = 0.02
 _POLL_S = 0.02
@@ -43,7 +49,10 @@ class Rotator:
         self._address, self._report = address, report
         self.name = f"The turntable at {address[0]}:{address[1]}"
         self.limits_deg = -math.inf, math.inf
-        self._elevation_deg = 0.0
+        """As rotctld lists them. They are wrong if it was given an offset."""
+        self.limits_certain = True
+        self._elevation_limits_deg = -math.inf, math.inf
+        self._elevation_deg, self._near_deg = 0.0, _NEAR_DEG
         self._socket: socket.socket | None = None
         self._received = b""
 
@@ -113,22 +122,73 @@ class Rotator:
         line, _, self._received = self._received.partition(b"\n")
         return line.decode("ascii", "replace").strip()
 
-    def _read_limits(self) -> None:
-        """Older servers give bare numbers with no last line, or nothing. They have no limits."""
-        state = {}
-        for number in range(100):
-            line = self._ask(None if number else "\\dump_state", optional=True)
+    def _listing(self, command: str) -> dict[str, str]:
+        """Older servers give bare numbers with no last line, or nothing."""
+        values = {}
+        for number in range(200):
+            line = self._ask(None if number else command, optional=True)
             if line == "done" or line.startswith("RPRT"):
                 break
-            key, _, value = line.partition("=")
-            state[key] = value
+            key, *value = re.split(r"[=:]", line, maxsplit=1)
+            values[key] = "".join(value).strip()
+        return values
+
+    def _read_limits(self) -> None:
+        state = self._listing("\\dump_state")
         with suppress(KeyError, ValueError):
             self.limits_deg = float(state["min_az"]), float(state["max_az"])
+            self._elevation_limits_deg = float(state["min_el"]), float(state["max_el"])
+        if math.isfinite(self.limits_deg[0]):
+            # Hamlib adds an offset to the limits that it lists, where it should subtract it. It
+            # does not tell the offset, but limits that are the model's own show that there is none.
+            model = self._listing("\\dump_caps")
+            with suppress(KeyError, ValueError):
+                own_deg = float(model["Min Azimuth"]), float(model["Max Azimuth"])
+                shifted = math.dist(own_deg, self.limits_deg) > _ARRIVED_DEG
+                self.limits_certain = not shifted and state.get("south_zero") != "1"
+
+    def reaches(self, *azimuths_deg: float) -> bool:
+        """Where the limits are in doubt, it is told to go to each azimuth, and stopped at once."""
+        if self.limits_certain:
+            return all(self.limits_deg[0] <= each <= self.limits_deg[1] for each in azimuths_deg)
+        accepted = all(self._set_off(azimuth_deg) for azimuth_deg in azimuths_deg)
+        self._ask("S")
+        return accepted
+
+    def _set_off(self, target_deg: float) -> bool:
+        """Start to turn. Returns False if the target lies beyond the limits."""
+        read_deg, (low_deg, high_deg) = self._elevation_deg, self._elevation_limits_deg
+        # An elevation that rests on its limit may read a little beyond it, and is then refused.
+        nearest = min(max(read_deg, low_deg), high_deg), math.ceil(read_deg), math.floor(read_deg)
+        for elevation_deg in dict.fromkeys((read_deg, *nearest)):
+            if abs(elevation_deg - read_deg) > _ELEVATION_SLACK_DEG:
+                continue
+            if (answer := self._ask(f"P {target_deg:.3f} {elevation_deg:.2f}")) == "RPRT 0":
+                return True
+            if answer != "RPRT -1":
+                raise RunError(
+                    f"{self.name} failed to turn ({answer[:40]}). Check the controller's power, "
+                    "and its cable to the computer that runs rotctld.",
+                    code="rotator_failed",
+                )
+        if abs(nearest[0] - read_deg) > _ELEVATION_SLACK_DEG:
+            raise RunError(
+                f"{self.name} stands at an elevation of {read_deg:g}°, beyond its limits of "
+                f"{low_deg:g}° to {high_deg:g}°. Move it there, or correct min_el and max_el.",
+                code="rotator_elevation",
+            )
+        return False
 
     def _angle(self, line: str) -> float:
         with suppress(ValueError):
             if math.isfinite(angle_deg := float(line)):
                 return angle_deg
+        if line in _NOT_OFFERED:
+            raise RunError(
+                f"{self.name} is of a model that cannot report its position, so nothing shows "
+                "where it stands. Leave ‹rotator› out, and turn it by hand at each prompt.",
+                code="rotator_blind",
+            )
         if line.startswith("RPRT"):
             raise RunError(
                 f"{self.name} does not report its position ({line[:20]}). Check the controller's "
@@ -145,11 +205,10 @@ class Rotator:
 
     def turn_to(self, target_deg: float) -> float:
         """Turn, wait until it is at rest, and return its reading there. The elevation stays."""
-        answer = self._ask(f"P {target_deg:.3f} {self._elevation_deg:.2f}")
-        if answer != "RPRT 0":
+        if not self._set_off(target_deg):
             raise RunError(
-                f"{self.name} refused to turn to {target_deg:g}° ({answer[:40]}). Check its "
-                "limits against ‹from_deg›, ‹to_deg› and ‹zero_deg›.",
+                f"{self.name} refused to turn to {target_deg:g}°. Check its limits against "
+                "‹from_deg›, ‹to_deg› and ‹zero_deg›.",
                 code="rotator_refuses",
             )
         nearest_deg, last_deg = math.inf, math.nan
@@ -166,7 +225,10 @@ class Rotator:
             # The long way round, it moves away from its target at first.
             if off_deg < nearest_deg or (moved_s == now_s and off_deg > 90):
                 nearest_deg, gained_s = off_deg, now_s
-            if off_deg <= _NEAR_DEG and now_s - gained_s > _RESTING_S:
+            if off_deg <= self._near_deg and now_s - gained_s > _RESTING_S:
+                return at_deg
+            if now_s - gained_s > STALL_S and off_deg <= _WIDEST_DEAD_BAND_DEG:
+                self._note_dead_band(off_deg)
                 return at_deg
             if now_s - gained_s > STALL_S:
                 raise RunError(
@@ -176,3 +238,12 @@ class Rotator:
                 )
             last_deg = at_deg
             time.sleep(_POLL_S)
+
+    def _note_dead_band(self, off_deg: float) -> None:
+        if self._near_deg == _NEAR_DEG:
+            text = (
+                f"{self.name} rests {off_deg:.1f}° from its target, as a controller with a dead "
+                "band does. Each point takes the angle that it reports, so finer steps add nothing."
+            )
+            self._report(warning("rotator_dead_band", text))
+        self._near_deg = off_deg

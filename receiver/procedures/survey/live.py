@@ -263,9 +263,11 @@ class LiveSurvey:
     def _check_limits(self, rotator: Rotator) -> None:
         ends_deg = sorted(map(self._options.position_deg, self._wanted_deg[[0, -1]].tolist()))
         low_deg, high_deg = rotator.limits_deg
-        if ends_deg[0] < low_deg or ends_deg[1] > high_deg:
+        if not rotator.reaches(*ends_deg):
+            limits = f"turns from {low_deg:g}° to {high_deg:g}°"
+            limits = limits if rotator.limits_certain else "refuses one end of the range"
             raise InputError(
-                f"{rotator.name} turns from {low_deg:g}° to {high_deg:g}°, and the survey needs "
+                f"{rotator.name} {limits}, and the survey needs "
                 f"{ends_deg[0]:g}° to {ends_deg[1]:g}°. Mount the array so that broadside is "
                 "mid-range and give that reading as ‹zero_deg›, or narrow ‹from_deg› and ‹to_deg›.",
                 code="beyond_rotator",

@@ -5,6 +5,7 @@ python -m benchmarks.tracking
 
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,10 @@ import numpy as np
 from benchmarks.scoring import Score
 from dsp.manifold.figures import decibels
 from hardware.source import Block
+from hardware.times import parse_utc
 from receiver import Receiver
+from receiver.beams.plan import make_plan
+from receiver.beams.steering import BackgroundSteering
 from receiver.beams.weights import beam_model
 from receiver.observation.observation import open_station
 from receiver.products import Product
@@ -32,6 +36,21 @@ class Unflagged(Product):
 
     def beam(self, beam: Beam, block: Block, setup: Setup) -> None:
         self.parts += [] if block.marks else [block.samples[0]]
+
+
+def engines_share_of_a_step(beams: int) -> float:
+    """Of the CPU time that steering this many beams of 273 channels takes, at each step."""
+    tables = [{"name": f"b{n}", "ra_deg": 88.3 + n / 10, "dec_deg": 0} for n in range(beams)]
+    setup = load_setup("published").with_tables(site=SITE, beam=tables)
+    plan, steering = make_plan(setup, setup.tuning), BackgroundSteering(live=False)
+    minute = np.zeros((0, round(60 * setup.tuning.sample_rate_hz)), np.complex64)
+    stream = Block(0, minute, setup.tuning, time_ns=parse_utc("2026-01-15T20:30Z"))
+    own_s, all_s = time.thread_time(), time.process_time()
+    steps = len(list(steering.split(stream, plan)))
+    own_s, all_s = time.thread_time() - own_s, time.process_time() - all_s
+    steering.close()
+    print(f"{beams} beams: {1e3 * own_s / steps:.2f} of {1e3 * all_s / steps:.1f} ms at each step")
+    return own_s / all_s
 
 
 def main() -> int:
@@ -61,6 +80,8 @@ def main() -> int:
     score.at_most("Error of gain", float(np.abs(decibels(y)).max()), 0.1, "dB")
     score.at_most("Range of phase", float(np.ptp(np.angle(y / y[0], deg=True))), 1, "°")
     score.at_most("Replay against the run", float(decibels(again - y).max()), -100, "dB")
+    share = max(map(engines_share_of_a_step, (1, 16, 64)))
+    score.at_most("The engine's share of steering", 100 * share, 10, "%")
     return score.status
 
 

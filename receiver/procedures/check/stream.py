@@ -17,8 +17,9 @@ from dsp.arrays import Floats, Iq
 from dsp.errors import InputError, RunError, explain
 from dsp.geometry import name_channels
 from dsp.notices import Level, Notice, error, info, warning
-from hardware.source import Block, Mark, Source
+from hardware.source import Block, Mark, Source, StreamInfo
 from receiver.beams.plan import Plan
+from receiver.engine.dc_correction import DcCorrector
 from receiver.engine.engine import Engine
 from receiver.procedures.calibrate.measuring import LiveAcquisition, next_block
 from receiver.procedures.check.report import CheckReport
@@ -41,8 +42,10 @@ _SEPARATE = "Give each channel its own antenna in its [[source]], and check the 
 class _LoadMeter:
     """Forms the beams of each block, and notes what share of the block's duration that takes."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, stream: StreamInfo | None = None) -> None:
         self._plan, self._engine = plan, Engine()
+        if stream is not None and stream.dc_channels:
+            self._engine.dc_corrector = DcCorrector(stream, lambda notice: None)
         self._engine.warm_up(plan)
         self._loads: list[float] = []
 
@@ -92,7 +95,7 @@ def _noise_floor(iq: Iq) -> Floats:
 
 
 def check_stream(source: Source, plan: Plan, duration_s: float, report: CheckReport) -> None:
-    setup, meter = plan.setup, _LoadMeter(plan)
+    setup, meter = plan.setup, _LoadMeter(plan, source.info)
     source.start()
     block = next_block(source)
     stop = block.start + duration_s * block.tuning.sample_rate_hz

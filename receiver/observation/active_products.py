@@ -1,14 +1,18 @@
 """The products that the engine feeds, which may come and go while it runs."""
 
+import math
 import threading
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from dsp.notices import Notice, Report, info
+from dsp.notices import Notice, Report, info, warning
+from dsp.spectral.channeliser import TAPS
 from hardware.source import StreamInfo
 from receiver.engine.engine import Engine
+from receiver.observation.commands import Record
 from receiver.products import Product
 from receiver.products.group import ProductGroup
 from receiver.products.options import ProductOptions
@@ -24,6 +28,8 @@ class ActiveProducts:
         self.between_blocks = threading.Lock()
         """The engine's thread holds it while it calls the products."""
         self.recording: Recording | None = None
+        self._recorded: Recording | None = None
+        """The latest one that a command began."""
         self._engine, self._inputs, self._report = engine, inputs, report
         self._all: list[Product] = []
         """Those that were removed too, since the summary lists their files."""
@@ -53,25 +59,46 @@ class ActiveProducts:
                 self._groups[product] = group
                 self._end_recording(successor=product)
 
-    def record(self, folder: Path | None, feeds: bool, setup: Setup, stream: StreamInfo) -> None:
-        """Record into a folder in place of any recording so far. None only ends that one."""
-        if folder is None:
+    def record(self, command: Record, setup: Setup, stream: StreamInfo) -> None:
+        if (folder := command.folder) is None:
             self._end_recording()
             return
-        self.open(ProductOptions(folder, record=feeds), setup, stream)
+        options = ProductOptions(folder, record=command.feeds)
+        self.open(
+            self._with_spectra(options, setup, stream) if command.spectra else options,
+            setup,
+            stream,
+        )
+        self._recorded = self.recording
         self._report(info("recording_begun", f"Recording to {folder}.", str(folder)))
 
+    def _with_spectra(
+        self, options: ProductOptions, setup: Setup, stream: StreamInfo
+    ) -> ProductOptions:
+        """Rows last a second, or as long as the narrowest beam needs for one spectrum."""
+        if setup.station.site is None:
+            text = "The station has no [site], so its spectra are only CSV, and cannot be reduced."
+            self._report(info("spectra_without_site", text, "site"))
+        elif not stream.timed:
+            text = "No spectra are recorded, as the capture has no time. Open it with ‹start_utc›."
+            self._report(warning("time_unknown", text, "start_utc"))
+            return options
+        rate_hz = min(b.output_tuning(stream.tuning).sample_rate_hz for b in setup.station.beam)
+        return replace(options, integrate_s=math.ceil(TAPS * options.bins / rate_hz))
+
     def _end_recording(self, successor: Recording | None = None) -> None:
-        """The other products of its options go on, and keep the folder."""
+        """The products that `record` opened end with it. Those of the run's own options go on."""
         recording, self.recording = self.recording, successor
         if recording is None:
             return
-        with self.between_blocks:
-            self._engine.products = tuple(o for o in self._engine.products if o is not recording)
         group = self._groups.pop(recording)
-        (group if group.products == [recording] else recording).close()
+        ending = group.products if recording is self._recorded else [recording]
+        with self.between_blocks:
+            self._engine.products = tuple(o for o in self._engine.products if o not in ending)
+        (group if group.products == ending else recording).close()
         text = f"The recording in {recording.options.out} is finished."
-        for notice in recording.notices or [info("recording_finished", text)]:
+        notices = [notice for product in ending for notice in product.notices]
+        for notice in notices or [info("recording_finished", text, str(recording.options.out))]:
             self._report(notice)
 
     @property

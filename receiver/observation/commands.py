@@ -103,6 +103,8 @@ class Record(Command):
     verb, activity = "record", "Writing…"
     folder: Annotated[Path | None, PlainValidator(_folder)]
     feeds: bool = True
+    spectra: bool = False
+    """Also write each beam's spectrum every second, as `reduce` takes it."""
 
 
 @dataclass(frozen=True)

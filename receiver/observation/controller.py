@@ -171,8 +171,8 @@ class Controller:
                 self._change(replace(self.plan.setup, calibration=calibration), "calibrated")
             case commands.Follow(tuning, recorded):
                 self._follow(tuning, recorded)
-            case commands.Record(folder, feeds):
-                self._products.record(folder, feeds, self.plan.setup, self._source.info)
+            case commands.Record():
+                self._products.record(command, self.plan.setup, self._source.info)
             case commands.Play():
                 self._source.play(**vars(command))
             case commands.MoveEmitter(number, azimuth_deg):

@@ -114,6 +114,11 @@ class Places:
         start = str(self._folder("folder"))
         return self._chosen(QFileDialog.getOpenFileName(self._parent, title, start, kinds)[0])
 
+    def run_folder(self, title: str) -> Path | None:
+        start = str(self._folder("recordings"))
+        name = QFileDialog.getExistingDirectory(self._parent, title, start)
+        return Path(name) if name else None
+
     def to_save(self, title: str, name: str) -> Path | None:
         """The dialog asks before it replaces a file."""
         start, kinds = str(self._folder("folder") / name), f"*{Path(name).suffix}"
@@ -125,9 +130,8 @@ class Places:
         return path
 
     def choose_recordings(self) -> None:
-        start = str(self._folder("recordings"))
-        if name := QFileDialog.getExistingDirectory(self._parent, "Folder for recordings", start):
-            self._settings.setValue("recordings", name)
+        if folder := self.run_folder("Folder for recordings"):
+            self._settings.setValue("recordings", str(folder))
 
     def new_recording(self) -> Path:
         names = numbered_names(f"luneburg-{datetime.now(UTC):%Y%m%dT%H%M%SZ}")

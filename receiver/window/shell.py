@@ -70,6 +70,8 @@ class Shell(QMainWindow):
     followed = Signal()
     """A new `state` has been handed to the pages."""
     logged = Signal(str)
+    noticed = Signal(object)
+    """A `Notice` has come into the log."""
     ended = Signal()
     """The receiver has finished or is gone, and its last snapshots are on view."""
 
@@ -146,7 +148,10 @@ class Shell(QMainWindow):
         files.restore(self, self._remembered(), self._settings)
 
     def _remembered(self) -> dict[str, QObject]:
-        kept: dict[str, QObject] = {"record_feeds": self.bar.record_feeds}
+        kept: dict[str, QObject] = {
+            "record_feeds": self.bar.record_feeds,
+            "record_spectra": self.bar.record_spectra,
+        }
         for page in self.pages.values():
             kept |= page.remembered()
         return kept
@@ -217,6 +222,7 @@ class Shell(QMainWindow):
         while monitor.log:
             when, notice = monitor.log.popleft()
             self.logged.emit(f"{when:%H:%M:%S} UTC  {log_text(notice)}")
+            self.noticed.emit(notice)
             self.health.latest.setText(" ".join(log_text(notice).split()))
             self._logged_s = now_s
         if now_s > self._logged_s + _MESSAGE_S:
@@ -254,7 +260,8 @@ class Shell(QMainWindow):
 
     def _toggle_recording(self) -> None:
         folder = None if self.state and self.state.recording else self.places.new_recording()
-        self.command(Record(folder, self.bar.record_feeds.isChecked()))
+        feeds, spectra = self.bar.record_feeds, self.bar.record_spectra
+        self.command(Record(folder, feeds.isChecked(), spectra.isChecked()))
 
     def open(self, request: OpenRequest) -> bool:
         """Observe something else. What runs now goes on if that is refused, or if the user says."""

@@ -71,6 +71,9 @@ class TopBar(QWidget):
         self.record_feeds = self.record_menu.addAction("Record the &feeds too, for a replay")
         self.record_feeds.setCheckable(True)
         self.record_feeds.setChecked(True)
+        self.record_spectra = self.record_menu.addAction("Record &spectra too, for Results")
+        self.record_spectra.setCheckable(True)
+        self.record_spectra.setChecked(True)
         more = styled(QPushButton(), "quiet")
         more.setMenu(self.record_menu)
         more.setAccessibleName("What to record, and where")
@@ -121,6 +124,7 @@ class TopBar(QWidget):
         self.start.setEnabled(not lent)
         self.record.setEnabled(state.running)
         self.record_feeds.setEnabled(not state.recording)
+        self.record_spectra.setEnabled(not state.recording)
         info = state.info
         self.center.setEnabled(bool(state.running and info and info.controllable))
         if not pending:

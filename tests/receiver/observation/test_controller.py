@@ -4,6 +4,7 @@ import threading
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import receiver.beams.plan
@@ -58,3 +59,21 @@ def test_a_draft_that_a_retune_makes_impossible_is_set_back(luneburg, monkeypatc
         assert told[0].code == "beam_set_back"
         assert (controller.plan.steer_deg, controller.plan.flags) == ((0,), (Mark.NONE,))
         controller.execute(SetBeam("other", {}))
+
+
+@pytest.mark.parametrize(("rate_hz", "row_s"), [(8000, 1), (1000, 5)])
+def test_a_recordings_spectra_begin_and_end_with_it(luneburg, rate_hz, row_s):
+    site = {"latitude_deg": 44, "longitude_deg": 26, "heading_deg": 180, "elevation_deg": 45}
+    tuning = {"center_hz": 1e6, "sample_rate_hz": rate_hz}
+    station = write_station("s.toml", site=site, tuning=tuning)
+    with closing(open_station(load_setup(station), print)) as observation:
+        observation.step()
+        observation.controller.execute(Record(Path("night"), feeds=False, spectra=True))
+        while observation.status.samples < 3 * row_s * rate_hz:
+            observation.step()
+        observation.controller.execute(Record(None))
+        observation.step()
+        rows = np.genfromtxt("night/main.power.csv", delimiter=",", names=True)
+        assert Path("night/main.fits").exists()
+    assert rows["length_s"].max() == row_s
+    assert rows["length_s"].sum() * rate_hz == pytest.approx(len(read_beam("night/main")[0]))

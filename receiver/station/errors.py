@@ -2,7 +2,6 @@
 
 import difflib
 import re
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,10 +12,8 @@ from dsp.errors import InputError
 from dsp.notices import worded
 from hardware.settings import Key, KeyedError
 from receiver.station.beam import Beam
+from receiver.station.editing import statements
 from receiver.station.tables import SOURCE_KINDS
-
-_HEADER = re.compile(r"\s*(\[\[?)([\w\s.\"'-]+)\]")
-_ASSIGNMENT = re.compile(r"\s*([\w\s.\"'-]+?)\s*=")
 
 _REMEDIES = {
     "finite_number": "{input} is not a finite number. Give one",
@@ -35,28 +32,25 @@ _REMEDIES = {
 }
 
 
-def _parts(dotted: str) -> list[str]:
-    return [part.strip(" \t\"'") for part in dotted.split(".")]
-
-
 def _lines(text: str) -> dict[Key, int]:
     """The line of each table and key, since TOML parsers do not keep them."""
     lines: dict[Key, int] = {}
-    seen: Counter[Key] = Counter()
-    table: Key = ()
-    for number, line in enumerate(text.split("\n"), 1):
-        if header := _HEADER.match(line):
-            table, parts = (), _parts(header[2])
-            for depth, part in enumerate(parts, 1):
-                table += (part,)
-                lines.setdefault(table, number)
-                seen[table] += header[1] == "[[" and depth == len(parts)
-                if seen[table]:
-                    table += (seen[table] - 1,)
-            lines.setdefault(table, number)
-        elif assignment := _ASSIGNMENT.match(line):
-            lines.setdefault((*table, *_parts(assignment[1])), number)
+    number = 1
+    for statement in statements(text):
+        for length in range(len(key := statement.key or ())):
+            lines.setdefault(key[: length + 1], number)
+        number += statement.text.count("\n") + 1
     return lines
+
+
+def key_path(key: Key) -> str:
+    """As a notice names it: beam[2].name, counting from 1."""
+    return "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p:.60}" for p in key)[1:]
+
+
+def key_parts(path: str) -> Key:
+    parts = re.findall(r"\[(\d+)\]|([^.\[]+)", path)
+    return tuple(name or int(number) - 1 for number, name in parts)
 
 
 def _key_in(data: Any, location: Key) -> Key:
@@ -95,6 +89,18 @@ def _explain(data: Any, error: Mapping[str, Any]) -> tuple[Key, str, str]:
     return key, f"{error['input']!r:.60} will not do. {error['msg']}", "bad_value"
 
 
+def faults(data: Any, error: ValidationError) -> list[tuple[Key, str, str]]:
+    """One for each value. Where a key takes several types, it is that of the value's own type."""
+    left, found = [(fault["type"], *_explain(data, fault)) for fault in error.errors()], []
+    while left:
+        first = left[0][1]
+        same_value = [fault for fault in left if fault[1][: len(first)] == first]
+        found.append(min(same_value, key=lambda fault: fault[0].endswith("_type"))[1:])
+        # A list whose items are refused is also found too short, which tells nothing new.
+        left = [f for f in left if f not in same_value and first[: len(f[1])] != f[1]]
+    return found
+
+
 @dataclass(frozen=True)
 class Origin:
     """The file, preset or capture that a station came from."""
@@ -111,7 +117,7 @@ class Origin:
         of_beam = key[:1] == ("beam",) and len(key) > 1
         if of_beam and self.beam_tables:
             key = ("beam", self.beam_tables[int(key[1])], *key[2:])
-        path = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p:.60}" for p in key)[1:]
+        path = key_path(key)
         if self == CHANGED_SETTINGS and of_beam:
             where = [f"Beam {int(key[1]) + 1}", *(f"‹{name}›" for name in key[2:3])]
         else:
@@ -122,11 +128,7 @@ class Origin:
         return InputError(": ".join([*filter(None, where), message]), code=code, key=path or None)
 
     def invalid(self, data: Any, error: ValidationError) -> InputError:
-        """The first error. Where a key takes several types, it is that of the value's own type."""
-        faults = [(fault["type"], *_explain(data, fault)) for fault in error.errors()]
-        first = faults[0][1]
-        same_value = [fault for fault in faults if fault[1][: len(first)] == first]
-        return self.error(*min(same_value, key=lambda fault: fault[0].endswith("_type"))[1:])
+        return self.error(*faults(data, error)[0])
 
 
 CHANGED_SETTINGS = Origin("settings")

@@ -47,34 +47,38 @@ def station_from(data: Any, origin: Origin) -> Station:
         raise origin.invalid(data, error) from None
 
 
-def _parsed(origin: Origin) -> tuple[Station, Origin, dict[str, Any]]:
+def parse_toml(origin: Origin) -> dict[str, Any]:
     try:
-        data = tomllib.loads(origin.text)
+        return tomllib.loads(origin.text)
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"{origin.name}: not valid TOML: {error}. Write each key once, as key = value, with "
             'text in "straight quotes" and a point in numbers.',
             code="bad_toml",
         ) from None
-    station = station_from(data, origin)
-    return station, replace(origin, beam_tables=beam_table_numbers(data)), data
 
 
-def read_station(name: str | Path) -> tuple[Station, Origin]:
-    """The station in this file or, if there is none, the preset of this name.
+def read_origin(name: str | Path) -> tuple[Origin, Path | None]:
+    """The text of this file, with its path. If there is none, that of the preset of this name."""
+    path = Path(name)
+    if not path.exists() or path.is_dir():
+        text = preset_text(str(name), "no such station file or preset")
+        return Origin(f"preset {name}", text), None
+    origin = Origin(str(path), read_text(path, MAX_FILE_BYTES, legacy=True))
+    if not json.dumps(parse_toml(origin), ensure_ascii=False, default=str).isascii():
+        # A code page does no harm in a comment, but a name must not be guessed at.
+        read_text(path, MAX_FILE_BYTES)
+    return origin, path
+
+
+def read_station(name: str | Path, text: str | None = None) -> tuple[Station, Origin]:
+    """The station in this file or preset, or in a `text` that is not yet saved under this name.
 
     The files that it names get absolute paths, taken from the station file's folder.
     """
-    path = Path(name)
-    if not path.exists() or path.is_dir():
-        origin = Origin(f"preset {name}", preset_text(str(name), "no such station file or preset"))
-        return _parsed(origin)[:2]
-
-    origin = Origin(str(path), read_text(path, MAX_FILE_BYTES, legacy=True))
-    station, origin, data = _parsed(origin)
-    if not json.dumps(data, ensure_ascii=False, default=str).isascii():
-        # A code page does no harm in a comment, but a name must not be guessed at.
-        read_text(path, MAX_FILE_BYTES)
+    path, origin = Path(name), read_origin(name)[0] if text is None else Origin(str(name), text)
+    station = station_from(data := parse_toml(origin), origin)
+    origin = replace(origin, beam_tables=beam_table_numbers(data))
     lens = station.lens
     if lens.file is not None:
         lens = lens.model_copy(update={"file": str((path.parent / lens.file).absolute())})

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 _LOCK_TIMEOUT_S = 3.0
 
 
-def _missing_module(driver: Driver) -> str:
+def missing_module(driver: Driver) -> str:
     installed = ", ".join(soapy.registered_drivers()) or "none"
     remedy = "Check driver= in args, and install its module."
     if driver.package:
@@ -66,7 +66,7 @@ def _open(args: str, driver: Driver, pins: Sequence[int]) -> tuple[Device, bool]
     except DriverError as error:
         if driver.name not in soapy.registered_drivers():
             raise RunError(
-                f"cannot be opened: {_missing_module(driver)}", code="driver_missing"
+                f"cannot be opened: {missing_module(driver)}", code="driver_missing"
             ) from None
         raise RunError(
             f"cannot be opened: {error}. Check its power, its link and args, and that no other "

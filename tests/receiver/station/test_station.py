@@ -95,7 +95,7 @@ def test_one_feed_looks_at_the_middle(tmp_path):
     [
         ("hpbw_deg = 10", "hpbw_dg = 10", "beam[1].hpbw_dg: unknown key. Did you mean hpbw_deg?"),
         ("[tuning]", "[tunning]", "Did you mean tuning?"),
-        ("sweep_s = 6", "sweep = 6", "source[1].emitter[1].sweep: unknown key"),
+        ("sweep_s = 20", "sweep = 6", "source[1].emitter[1].sweep: unknown key"),
         ("hpbw_deg = 10", "hpbw_deg = 0", "at least 0.01"),
         ("hpbw_deg = 10", "hpbw_deg = nan", "nan is not a finite number"),
         ("hpbw_deg = 10", "hpbw_deg = true", "true and false"),

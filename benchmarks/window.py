@@ -150,7 +150,7 @@ def drag_delays_s(window):
     panel.canvas.viewport().installEventFilter(watcher := Watcher())
     for step in range(1, 31):
         steps.append((time.monotonic(), step / 2))
-        window.beam.steer_to(step / 2)
+        window.observe.beam.steer_to(step / 2)
         wait(0.1)
     wait(1)
     panel.canvas.viewport().removeEventFilter(watcher)

@@ -56,7 +56,7 @@ class KeysDialog(QDialog):
         self.text.document().setDocumentMargin(14)
         self.text.setHtml(f"<table width='100%'><tr><td>{left}</td><td>{right}</td></tr></table>")
         QHBoxLayout(self).addWidget(self.text)
-        self.resize(880, 560)
+        self.resize(840, 450)
 
 
 class _Browser(QTextBrowser):
@@ -98,6 +98,14 @@ class ManualDialog(QDialog):
         document = self.text.document()
         document.setMarkdown(list(self._pages.values())[row])
         document.setDocumentMargin(16)
+        block = document.begin()
+        while block.isValid():  # Qt sets Markdown with hardly any room between its paragraphs
+            cursor, layout = QTextCursor(block), block.blockFormat()
+            if not (cursor.currentTable() or layout.nonBreakableLines()):
+                layout.setTopMargin(16 if layout.headingLevel() else 4 if block.textList() else 8)
+                layout.setBottomMargin(4 if block.textList() else 8)
+                cursor.setBlockFormat(layout)
+            block = block.next()
         self.text.moveCursor(QTextCursor.MoveOperation.Start)
 
     def follow(self, link: QUrl) -> None:

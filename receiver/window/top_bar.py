@@ -20,7 +20,7 @@ _NAME_WIDTH = 150
 def what_to_try(preset: str) -> str:
     """The preset's comment that begins with "Try:", or else its first line."""
     text = preset_text(preset)
-    line = re.search(r"^# Try: (.*)", text, re.MULTILINE)
+    line = re.search(r"^# (Try: .*)", text, re.MULTILINE)
     return line[1] if line else text.partition("\n")[0].removeprefix("# ")
 
 

@@ -10,6 +10,7 @@ from PySide6.QtWidgets import QApplication, QPushButton
 
 from dsp.errors import InputError
 from dsp.notices import warning
+from receiver.observation.commands import Calibrate
 from receiver.procedures.procedure import Question, Result
 from receiver.window.help import KeysDialog, ManualDialog
 from receiver.window.runner import Runner
@@ -159,3 +160,18 @@ def test_the_keyboard_reaches_every_page_and_control_and_help_lists_its_keys(sho
     manual.follow(QUrl("architecture.md#glossary"))
     assert manual.text.toPlainText().startswith("Architecture")
     assert manual.text.verticalScrollBar().value() > 0
+
+
+def test_a_failed_calibration_names_no_flag_and_stays_dismissed(show, until, qtbot):
+    tables = {"calibration": {"automatic": False, "samples": 8192}}
+    window = show({}, noise_source={"level_dbfs": -150}, tables=tables)
+    window.command(Calibrate())
+    (failure,) = until(lambda: [n for n in window.banner.notices if n.code == "calibration_failed"])
+    assert not any(mark in window.banner.text() for mark in ("--", "‹"))
+    window.activateWindow()
+    until(window.isActiveWindow)
+    qtbot.keyClick(window, Qt.Key.Key_Escape)
+    type_into(qtbot, window.observe.beam.steer, "3")
+    until(lambda: window.state.setup.station.beam[0].steer_deg == 3 and settled(window))
+    assert failure in window.state.notices
+    assert failure not in window.banner.notices

@@ -6,6 +6,7 @@ The command line starts it as a `hardware.runtime.child.Child`.
 import gc
 import sys
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -23,6 +24,7 @@ from receiver.window.widgets.theme import apply_theme
 
 # Beside a busy process the window still gets a sixth of a core, and so stays usable.
 _NICENESS = 7
+_PROCEDURE_PATIENCE_S = 4.0
 
 
 @contextmanager
@@ -44,6 +46,7 @@ def open_window(link: Link, settings: QSettings) -> Iterator[Window]:
         monitor.start(window.notify)
         yield window
     finally:
+        _end_procedures(window)
         monitor.close()
         window.close()
         # Widgets that are left to the interpreter's exit can crash it.
@@ -51,6 +54,15 @@ def open_window(link: Link, settings: QSettings) -> Iterator[Window]:
         application.sendPostedEvents(None, QEvent.Type.DeferredDelete)
         gc.collect()
         gc.enable()
+
+
+def _end_procedures(window: Window) -> None:
+    """Cancel those that still run, and give them time to switch a noise source off."""
+    for cancel in list(window.running_procedures.values()):
+        cancel()
+    for thread in threading.enumerate():
+        if thread.name == "procedure":
+            thread.join(_PROCEDURE_PATIENCE_S)
 
 
 def _qt_message(_kind: object, _context: object, text: str) -> None:

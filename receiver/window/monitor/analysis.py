@@ -7,10 +7,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from calibration.file import Calibration
+from dsp.arrays import Complexes
 from dsp.directions.bearings import DirectionMethod
 from dsp.errors import InputError, explain
 from dsp.notices import Notice, info
-from hardware.source import Mark
+from hardware.source import Mark, Tuning
 from receiver.server.messages import SPANS_S, Excerpt, View
 from receiver.window.monitor.directions import Directions, Scanner
 from receiver.window.monitor.feeds import Feeds, look_at_feeds
@@ -41,6 +43,10 @@ class Choices:
     """Changing it begins the average anew."""
     load: LoadRequest | None = None
     """The latest that was asked for. None forgets both."""
+
+
+def _channel_factors(calibration: Calibration | None, tuning: Tuning) -> Complexes | float:
+    return calibration.corrections(tuning)[1] if calibration else 1.0
 
 
 class Analysis:
@@ -121,8 +127,10 @@ class Analysis:
             analyser.restart_average()
         blocks = [block for block in view.blocks if block.gain_db == view.blocks[-1].gain_db]
         if blocks:
-            noise_gain = float(np.sum(np.abs(view.weights.weight) ** 2))
-            analyser.use_gains(Gains(blocks[-1].gain_db, noise_gain))
+            factors = self._analyser(_channel_factors, view.setup.calibration, view.tuning)
+            weights, beam = np.abs(view.weights.weight * factors), view.beam
+            shape = beam.method, beam.hpbw_deg, beam.main_lobe
+            analyser.use_gains(Gains(blocks[-1].gain_db, float(weights @ weights), shape))
         if choices.restarts != self._choices.restarts:
             analyser.restart_average()
         if choices.load is None:

@@ -18,11 +18,13 @@ class Gains:
 
     radio_db: tuple[float | None, ...] = ()
     weights: float = 1.0
-    """The sum of the beam's squared weights."""
+    """The sum of the beam's squared weights, with the calibration's gains."""
+    shape: object = None
+    """The beam's method and width, which decide how it adds the noise that its feeds share."""
 
     def matches(self, other: "Gains") -> bool:
         alike = abs(self.weights - other.weights) <= _SAME_NOISE_GAIN * self.weights
-        return alike and self.radio_db == other.radio_db
+        return alike and (self.radio_db, self.shape) == (other.radio_db, other.shape)
 
 
 @dataclass(frozen=True, eq=False)

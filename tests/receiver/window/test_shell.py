@@ -1,17 +1,22 @@
 """What is in view on every page, and the runner of procedures."""
 
 import threading
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pytest
 from PySide6.QtCore import Qt, QUrl
 from PySide6.QtWidgets import QApplication, QPushButton
 
+from calibration.channel import Channel
+from calibration.file import Calibration
 from dsp.errors import InputError
 from dsp.notices import warning
 from receiver.observation.commands import Calibrate
 from receiver.procedures.procedure import Question, Result
+from receiver.server.messages import OpenRequest
+from receiver.station.setup import load_setup
 from receiver.window.help import KeysDialog, ManualDialog
 from receiver.window.runner import Runner
 from tests.hands import LEFT, answer, codes, power_db, settled, show_tab, signs, trigger, type_into
@@ -163,7 +168,7 @@ def test_the_keyboard_reaches_every_page_and_control_and_help_lists_its_keys(sho
 
 
 def test_a_failed_calibration_names_no_flag_and_stays_dismissed(show, until, qtbot):
-    tables = {"calibration": {"automatic": False, "samples": 8192}}
+    tables = {"calibration": {"automatic": False, "samples": 8192, "max_delay_samples": 16}}
     window = show({}, noise_source={"level_dbfs": -150}, tables=tables)
     window.command(Calibrate())
     (failure,) = until(lambda: [n for n in window.banner.notices if n.code == "calibration_failed"])
@@ -175,3 +180,13 @@ def test_a_failed_calibration_names_no_flag_and_stays_dismissed(show, until, qtb
     until(lambda: window.state.setup.station.beam[0].steer_deg == 3 and settled(window))
     assert failure in window.state.notices
     assert failure not in window.banner.notices
+
+
+def test_a_calibration_that_no_longer_holds_shows_in_the_strip(show, until):
+    source = scene({}, errors={"phase_deg": 180}, paced=True, noise_dbfs=-50)
+    setup = load_setup("bench").with_tables(
+        source=source, beam=[{}], tuning={"center_hz": 5.8e9, "sample_rate_hz": 100e3}
+    )
+    stale = Calibration((Channel("measured"),) * 15, 0, time.time_ns(), 5.8e9, 100e3)
+    window = show(opening=OpenRequest("s", replace(setup, calibration=stale)))
+    until(lambda: "! Signal fits no direction" in signs(window))

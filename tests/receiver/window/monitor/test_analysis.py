@@ -247,9 +247,9 @@ def test_a_further_picture_does_not_evaluate_the_scan_again(monkeypatch):
     scanner.look(blocks[0], setup, setup.station.beam[0], 20.0)
     voltages = type(setup.lens).voltages
 
-    def counted(lens, geometry, azimuth_deg, frequency_hz):
+    def counted(lens, geometry, azimuth_deg, *more):
         azimuths.append(len(azimuth_deg))
-        return voltages(lens, geometry, azimuth_deg, frequency_hz)
+        return voltages(lens, geometry, azimuth_deg, *more)
 
     monkeypatch.setattr(type(setup.lens), "voltages", counted)
     seen = scanner.look(blocks[1], setup, setup.station.beam[0], 20.0)

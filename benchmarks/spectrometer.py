@@ -19,11 +19,10 @@ from pathlib import Path
 import numpy as np
 
 from dsp.spectral.spectrometer import MeanSpectrum, Spectrometer
-from hardware.source import StreamInfo
 from receiver.procedures.reduce.options import ReduceOptions
 from receiver.procedures.reduce.reduction import reduce_beam
 from receiver.products.framer import Interval
-from receiver.products.spectra.product import SpectraFiles
+from receiver.products.spectra.product import RowSetting, SpectraFiles
 from receiver.station.setup import load_setup
 
 RATE_HZ, BINS, CHANNELS = 2.4e6, 4096, 45
@@ -75,14 +74,15 @@ def measure_memory(folder: Path, rows: int) -> None:
     setup, rng = load_setup(folder / "station.toml"), np.random.default_rng(2)
     tuning, length = setup.tuning, int(10 * RATE_HZ)
     (run := folder / f"{rows} rows").mkdir()
-    info = StreamInfo(CHANNELS, tuning)
-    files = SpectraFiles(run, "main", BINS, tuning, setup.station.site, info)
+    files = SpectraFiles(run, "main", BINS, tuning, setup.station.site, live=False)
     for number in range(rows):
         frames, start = length // BINS, number * length
         spectrum = MeanSpectrum(rng.gamma(frames, 1e-9, BINS), np.zeros(BINS, np.uint8), frames)
         time_ns = 1_768_500_000 * 10**9 + number * 10**10
-        beam = setup.station.beam[7]
-        files.write(Interval(beam, tuning, start, start + length, time_ns, length), 1.0, spectrum)
+        setting = RowSetting(setup.station.beam[7], tuning.center_hz)
+        files.write(
+            Interval(setting, tuning, start, start + length, time_ns, length), 1.0, spectrum
+        )
     files.close()
     size_mb = (run / "main.fits").stat().st_size / 1e6
     tracemalloc.start()

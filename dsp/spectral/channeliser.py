@@ -13,6 +13,8 @@ from dsp.arrays import Iq, Singles
 from dsp.jit import compiled
 
 TAPS = 4
+WIDE_NOISE = 1.24
+"""A feature of many bins has this much more variance, as neighbours' powers correlate by 0.12."""
 
 # The prototype is a sum of cosines, fitted by least squares to two conditions: no response beyond
 # 1.5 bins, and no correlation with itself at lags of whole frames. The usual windowed sinc meets

@@ -1,17 +1,19 @@
 """Averages a scan's rows against a reference, and finds how many kelvin that stands for."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from dsp.arrays import Floats, Mask
 from dsp.errors import InputError
 from dsp.sky.coordinates import SPEED_OF_LIGHT_KM_S
-from dsp.spectral.profiles import fit_baseline
+from dsp.spectral.channeliser import WIDE_NOISE
+from dsp.spectral.decomposition import USUAL_ORDER, Decomposition, decompose
 from receiver.procedures.reduce.scan import NoDataError, Scan
 
-DEFAULT_ORDER = 3
 _LEAST_Y = 1.005
 WATERFALL_SHAPE = 300, 1024
 """The most rows and columns."""
@@ -49,7 +51,7 @@ def divide(numerator: Floats, denominator: Floats) -> Floats:
     return np.asarray(np.divide(numerator, denominator, quotient, where=denominator > 0))
 
 
-def _levels(ratio: Floats) -> Floats:
+def row_levels(ratio: Floats) -> Floats:
     return divide(np.nansum(ratio, axis=1), np.isfinite(ratio).sum(axis=1))
 
 
@@ -82,13 +84,13 @@ class _Sums:
         return Average(power, self._frames, divide(self._squares, self._levels**2))
 
 
-def average(scan: Scan, band: slice) -> Average:
+def average(scan: Scan) -> Average:
     """The topocentric mean. A first pass finds the shape against which levels are then taken."""
     mean = None
     for _ in range(2):
-        sums = _Sums(band.stop - band.start)
-        for rows, power in scan.spectra(band):
-            levels = np.ones(len(power)) if mean is None else _levels(power / mean.power)
+        sums = _Sums(len(scan.frequency_hz))
+        for rows, power in scan.spectra():
+            levels = np.ones(len(power)) if mean is None else row_levels(power / mean.power)
             sums.add(power, scan.rows["FRAMES"][rows], levels)
         mean = sums.mean(scan)
     assert mean is not None
@@ -126,8 +128,8 @@ def shifted_average(
     sums, (levels, row_values) = _Sums(bins), np.zeros((2, len(frames)))
     cells, edges = _time_cells(scan), np.arange(0, bins, -(-bins // WATERFALL_SHAPE[1]))
     picture = np.zeros((2, cells.max() + 1, len(edges)))
-    for rows, power in scan.spectra(scan.band):
-        levels[rows] = _levels(power / mean.power)
+    for rows, power in scan.spectra():
+        levels[rows] = row_levels(power / mean.power)
         row_values[rows] = np.isfinite(power).sum(axis=1) * frames[rows]
         ratio = _shifted(power / reference, shifts[rows])
         sums.add(ratio, frames[rows], levels[rows])
@@ -154,6 +156,9 @@ class Reference:
     power: Floats
     variance: Floats
     """Relative. A fitted baseline has none to speak of."""
+    off: Path | None
+    baseline: Decomposition | None
+    """Of the logarithm of the power, against the bins' numbers."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,38 +169,55 @@ class Loads:
     """The system temperature that the reference stands for, in each bin."""
 
 
-def _smooth(ratio: Floats, variance: Floats, order: int, excluded: Mask | None = None) -> Floats:
+def _fit(ratio: Floats, variance: Floats, order: int | None, **more: bool) -> Decomposition:
     """A baseline in the logarithm, where a passband's slope in dB is a straight line."""
     if not np.isfinite(ratio).any():
-        text = "The runs have no unflagged bin in common. Observe again, or give ‹apply_flags›."
-        raise InputError(text, code="all_flagged")
-    bins = np.arange(len(ratio), dtype=np.float64)
-    return np.exp(fit_baseline(bins, np.log(ratio), variance, order, excluded))
+        raise InputError(
+            "The runs have no unflagged bin in common. Observe again, or give ‹apply_flags›.",
+            code="all_flagged",
+        )
+    # The logarithm of a mean of few frames is too low on average, and scatters more.
+    frames, bins = 1 / variance, np.arange(len(ratio), dtype=np.float64)
+    values = np.log(ratio * frames) - special.digamma(frames)
+    variance = WIDE_NOISE * special.polygamma(1, frames)
+    return decompose(bins, values, variance, order, logarithm=True, **more)
+
+
+def _smooth(ratio: Floats, variance: Floats) -> Floats:
+    return np.exp(_fit(ratio, variance, USUAL_ORDER).baseline)
 
 
 def make_reference(
-    on: Average, off: Average | None, order: int | None, line: Mask | None
+    on: Average, off: tuple[Path, Average] | None, order: int | None, line: Mask | None
 ) -> Reference:
-    """The off spectrum, or a flat one, times a baseline of this order if there is an order."""
-    if off is None:
-        power, variance = np.ones_like(on.power), np.zeros_like(on.power)
-    else:
-        power, variance = off.power, off.variance
-    if order is not None:
-        power = power * _smooth(on.power / power, on.variance + variance, order, line)
-    return Reference(power, variance)
+    """The off spectrum, times a baseline if there is an order. With no off run, just a baseline.
+
+    `line` holds the bins to keep out of the baseline. Without it, lines are found.
+    """
+    path, power, variance = None, np.ones_like(on.power), np.zeros_like(on.power)
+    if off is not None:
+        path, power, variance = off[0], off[1].power, off[1].variance
+        if order is None:
+            return Reference(power, variance, path, None)
+    ratio = on.power / power if line is None else np.where(line, np.nan, on.power / power)
+    fit = _fit(ratio, on.variance + variance, order, lines=line is None, rivals=True)
+    return Reference(power * np.exp(fit.baseline), variance, path, fit)
 
 
 def measure_loads(
-    reference: Reference, band: slice, hot: Scan, cold: Scan, hot_k: float, cold_k: float
+    reference: Reference,
+    hot: tuple[Path, Average],
+    cold: tuple[Path, Average],
+    hot_k: float,
+    cold_k: float,
 ) -> Loads:
     """The Y-factor method. Only ratios are smoothed, since the passband cancels in them."""
-    warm, cool = average(hot, band), average(cold, band)
-    inverse_y = _smooth(cool.power / warm.power, cool.variance + warm.variance, DEFAULT_ORDER)
+    (hot_path, warm), (cold_path, cool) = hot, cold
+    inverse_y = _smooth(cool.power / warm.power, cool.variance + warm.variance)
     y_factor = 1 / float(inverse_y.mean())
     if inverse_y.max() > 1 / _LEAST_Y:
         raise InputError(
-            f"{hot.file.path} is not stronger than {cold.file.path} across the band (Y = "
+            f"{hot_path} is not stronger than {cold_path} across the band (Y = "
             f"{y_factor:.3f}). Check that ‹hot› and ‹cold› are not swapped, that the loads covered "
             "the feeds, and that the gain was the same and not automatic.",
             code="loads_alike",
@@ -207,5 +229,5 @@ def measure_loads(
             "Give their real temperatures with ‹hot_k› and ‹cold_k›, and use one gain for both.",
             code="loads_too_unlike",
         )
-    share = _smooth(reference.power / warm.power, reference.variance + warm.variance, DEFAULT_ORDER)
+    share = _smooth(reference.power / warm.power, reference.variance + warm.variance)
     return Loads(y_factor, receiver_k, share / (1 - inverse_y) * (hot_k - cold_k))

@@ -8,6 +8,8 @@ import numpy as np
 from astropy.io import fits
 
 from receiver.procedures.reduce.reduction import Reduction
+from receiver.procedures.reduce.report import place_facts
+from receiver.procedures.reduce.spectrum import ReducedSpectrum
 from receiver.products.csv_log import utc_text, write_table
 from receiver.products.spectra.sdfits import ORIGIN, fits_text
 
@@ -15,7 +17,7 @@ VERSION = 1
 
 _DIGITS = 13  # a millihertz at the hydrogen line
 _ENDINGS = (
-    *("spectrum.fits", "spectrum.csv", "drift.csv"),
+    *("spectrum.fits", "spectrum.csv", "drift.csv", "places.csv"),
     *("spectrum.png", "waterfall.png", "drift.png"),
 )
 
@@ -24,8 +26,7 @@ def paths(folder: Path, name: str) -> dict[str, Path]:
     return {ending: folder / f"{name}.{ending}" for ending in _ENDINGS}
 
 
-def _spectrum_columns(reduction: Reduction) -> dict[str, Iterable[Any]]:
-    spectrum = reduction.spectrum
+def _spectrum_columns(reduction: Reduction, spectrum: ReducedSpectrum) -> dict[str, Any]:
     value, sigma = ("temperature_k", "noise_k") if reduction.loads else ("ratio", "noise")
     return {
         "frequency_hz": spectrum.frequency_hz,
@@ -33,6 +34,18 @@ def _spectrum_columns(reduction: Reduction) -> dict[str, Iterable[Any]]:
         value: spectrum.values,
         sigma: spectrum.sigma,
         "exposure_s": spectrum.exposure_s,
+    }
+
+
+def _place_columns(reduction: Reduction) -> dict[str, Iterable[Any]]:
+    """One spectrum below the other."""
+    bins = len(reduction.spectrum.values)
+    tables = [
+        {"place": number} | place_facts(place) | _spectrum_columns(reduction, place.spectrum)
+        for number, place in enumerate(reduction.places)
+    ]
+    return {
+        key: np.ravel([np.broadcast_to(each[key], bins) for each in tables]) for key in tables[0]
     }
 
 
@@ -65,20 +78,21 @@ def _header(reduction: Reduction, title: str) -> fits.Header:
         ("CRPIX1", 1.0),
         ("CRVAL1", spectrum.frequency_hz[0]),
         ("CDELT1", step_hz),
-        ("RESTFRQ", spectrum.rest_hz),
-        ("SPECSYS", spectrum.frame),
+        ("RESTFRQ", reduction.rest_hz),
+        ("SPECSYS", reduction.frame),
         ("SSYSOBS", "TOPOCENT"),
         ("DATE-OBS", utc_text(int(scan.start_ns[0])).rstrip("Z")),
         ("DATE-END", utc_text(stop_ns).rstrip("Z")),
         ("MJD-OBS", 40_587 + scan.start_ns[0] / 86_400e9),
         ("MJD-END", 40_587 + stop_ns / 86_400e9),
         ("EXPOSURE", np.median(spectrum.exposure_s), "[s] of the median bin"),
-        ("RA", middle["CRVAL2"], "[deg] ICRS, of the beam in the middle row"),
-        ("DEC", middle["CRVAL3"], "[deg]"),
         ("SITELAT", site.latitude_deg),
         ("SITELONG", site.longitude_deg),
         ("SITEELEV", site.height_m),
     ]
+    if not reduction.moved:
+        cards.append(("RA", middle["CRVAL2"], "[deg] ICRS, of the beam in the middle row"))
+        cards.append(("DEC", middle["CRVAL3"], "[deg]"))
     if loads := reduction.loads:
         cards.append(("TSYS", np.mean(loads.reference_k), "[K] of the reference"))
         cards.append(("TRX", loads.receiver_k, "[K] of the receiver, from the loads"))
@@ -93,8 +107,12 @@ def write(folder: Path, reduction: Reduction, title: str) -> list[Path]:
     files = paths(folder, reduction.name)
     image = fits.PrimaryHDU(reduction.spectrum.values, _header(reduction, title))
     image.writeto(files["spectrum.fits"], overwrite=True)
-    write_table(files["spectrum.csv"], _spectrum_columns(reduction), _DIGITS)
+    write_table(files["spectrum.csv"], _spectrum_columns(reduction, reduction.spectrum), _DIGITS)
     write_table(files["drift.csv"], _drift_columns(reduction), _DIGITS)
+    if reduction.places:
+        write_table(files["places.csv"], _place_columns(reduction), _DIGITS)
+    else:
+        files.pop("places.csv").unlink(missing_ok=True)  # that of an earlier reduction
     plots.plot_spectrum(reduction, title, files["spectrum.png"])
     plots.plot_waterfall(reduction, title, files["waterfall.png"])
     plots.plot_drift(reduction, title, files["drift.png"])

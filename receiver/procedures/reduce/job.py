@@ -79,7 +79,7 @@ def reduce(options: ReduceOptions, context: Context) -> ReduceResult:
     for done, beam in enumerate(beams):
         context.progress(done, 2 * len(beams), f"Reducing {beam.stem}.")
         try:
-            reductions.append(reduce_beam(beam, options, target))
+            reductions.append(reduce_beam(beam, options, target, context.checkpoint))
         except NoDataError as error:
             empty.append(error)
     if not reductions:

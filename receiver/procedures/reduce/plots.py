@@ -18,18 +18,16 @@ _FLAGGED = "0.75"
 def _figure(reduction: Reduction, title: str) -> tuple[Figure, Axes]:
     figure = Figure((9, 4.5), dpi=100, layout="constrained")
     scan = reduction.scan
-    middle = scan.rows[len(scan.rows) // 2]
     name = drawable(title[:60])
     start = utc_text(int(scan.start_ns[0]))[:16].replace("T", " ")
-    figure.suptitle(
-        f"{name}: {start} UTC, l = {middle['GLON']:.1f}°, b = {middle['GLAT']:+.1f}°",
-        parse_math=False,
-    )
+    places = scan.rows[[0, -1]] if reduction.moved else [scan.rows[len(scan.rows) // 2]]
+    where = " to ".join(f"l = {row['GLON']:.1f}°, b = {row['GLAT']:+.1f}°" for row in places)
+    figure.suptitle(f"{name}: {start} UTC, {where}", parse_math=False)
     return figure, figure.subplots()
 
 
 def _velocity_label(reduction: Reduction) -> str:
-    frame = "LSRK" if reduction.spectrum.frame == "LSRK" else "topocentric"
+    frame = "LSRK" if reduction.frame == "LSRK" else "topocentric"
     return f"radio velocity, {frame} (km/s)"
 
 
@@ -39,11 +37,15 @@ def _value_label(reduction: Reduction) -> str:
 
 def plot_spectrum(reduction: Reduction, title: str, path: Path) -> None:
     figure, axes = _figure(reduction, title)
-    spectrum, line = reduction.spectrum, reduction.line
+    spectrum, line = reduction.spectrum, reduction.spectrum.line
     x = spectrum.velocity_km_s
     axes.plot(x, spectrum.values, color=BLUE, linewidth=0.8, drawstyle="steps-mid")
     if line is not None:
-        axes.plot(x, line.value(x) + line.offset, color=RED, label=line_text(reduction))
+        label = line_text(spectrum, bool(reduction.loads))
+        axes.plot(x, line.profile[::-1] + spectrum.continuum, color=RED, label=label)
+        for number, each in enumerate(line.components if len(line.components) > 1 else ()):
+            label = "" if number else f"its {len(line.components)} components"
+            axes.plot(x, each(x) + spectrum.continuum, "--", color=RED, linewidth=0.8, label=label)
     if (empty := np.isnan(spectrum.values)).any():
         bottom = axes.get_xaxis_transform()
         axes.vlines(x[empty], 0, 0.04, _FLAGGED, transform=bottom, label="flagged throughout")

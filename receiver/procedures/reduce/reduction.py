@@ -1,11 +1,12 @@
 """Reduces one beam: flags, a reference, kelvin, the shift to the LSRK, and fits."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
 
 from dsp.arrays import Floats, Mask
 from dsp.errors import InputError
@@ -17,11 +18,10 @@ from dsp.sky.coordinates import (
     lsrk_correction_km_s,
     radio_velocity_km_s,
 )
-from dsp.spectral.profiles import Gaussian, GaussianFit, find_peaks, fit_gaussian
 from receiver.procedures.reduce.averaging import (
-    DEFAULT_ORDER,
+    Average,
     Loads,
-    ShiftedAverage,
+    Reference,
     average,
     divide,
     make_reference,
@@ -29,28 +29,26 @@ from receiver.procedures.reduce.averaging import (
     shifted_average,
 )
 from receiver.procedures.reduce.options import ReduceOptions
-from receiver.procedures.reduce.scan import Scan, beam_file, open_scan
+from receiver.procedures.reduce.scan import (
+    GAIN_TOLERANCE_DB,
+    NoDataError,
+    Scan,
+    beam_file,
+    open_scan,
+)
+from receiver.procedures.reduce.screening import level_notices, screened
+from receiver.procedures.reduce.spectrum import ReducedSpectrum, measure_spectrum
 from receiver.procedures.reduce.transit import Transit, check_target, fit_transit
 
-_LEAST_STEP_DB = 0.4
+_MOST_PLACES = 100
 
 
 @dataclass(frozen=True, eq=False)
-class ReducedSpectrum:
-    """In ascending frequency. Values are in kelvin with loads, and else shares of the reference."""
+class Place:
+    """A part of a drift in which the beam moved by less than half its width."""
 
-    frame: str
-    """As FITS names it: LSRK or TOPOCENT."""
-    rest_hz: float
-    frequency_hz: Floats
-    values: Floats
-    sigma: Floats
-    """By the radiometer equation."""
-    exposure_s: Floats
-
-    @property
-    def velocity_km_s(self) -> Floats:
-        return radio_velocity_km_s(self.frequency_hz, self.rest_hz)
+    scan: Scan
+    spectrum: ReducedSpectrum
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,19 +56,20 @@ class Reduction:
     scan: Scan
     reference: str
     """In words."""
+    frame: str
+    """As FITS names it: LSRK or TOPOCENT."""
+    rest_hz: float
     spectrum: ReducedSpectrum
+    moved: bool
+    """The beam moved by over half its width, so the spectrum belongs to no one position."""
+    places: list[Place]
     waterfall: Floats
     """(time, frequency), in the spectrum's unit."""
     drift_power: Floats
     """Each row's unflagged power in the beam's band, where full scale is 1."""
     drift_k: Floats | None
     flagged_share: float
-    noise: float
-    """The RMS of the spectrum away from its lines."""
-    radiometer_noise: float
     loads: Loads | None
-    line: GaussianFit | None
-    """Against velocity."""
     transit: Transit | None
     """Fitted to `drift`."""
     notices: list[Notice]
@@ -94,50 +93,58 @@ def companion_files(path: Path, options: ReduceOptions) -> dict[str, Path]:
     return files
 
 
-def _companion_notices(on: Scan, others: dict[str, Scan]) -> list[Notice]:
-    notices = []
-    for role, other in others.items():
-        notices += other.notices
-        on_db, other_db = on.file.gain_db, other.file.gain_db
-        if on_db is not None and other_db is not None and abs(on_db - other_db) > 0.05:
-            text = (
-                f"{other.file.path} was taken at a gain of {other_db:g} dB and {on.file.path} "
-                f"at {on_db:g} dB, so the scale is wrong. Observe both at one gain."
-            )
-            notices.append(warning("other_gain", text))
-        apart_deg = np.abs(on.rows["STEER"] - np.median(other.rows["STEER"])).max()
-        if role == "hot" and apart_deg > on.rows["HPBW"][0] / 2:
-            text = (
-                f"The beam was steered up to {apart_deg:.0f}° from where its loads were measured. "
-                "Its gain changes with its steering, and so the scale in kelvin is approximate."
-            )
-            notices.append(warning("steered_from_loads", text))
+def _flagged_share(scan: Scan, mean: Average) -> float:
+    return float(1 - mean.frames.mean() / scan.rows["FRAMES"].sum())
+
+
+def _run_notices(scan: Scan, mean: Average, role: str, compared: bool) -> list[Notice]:
+    """The checks that the observation, the off run and the loads all get."""
+    notices = list(scan.notices)
+    if compared:
+        notices += level_notices(scan, mean, is_load=role in ("hot", "cold"))
+    if (share := _flagged_share(scan, mean)) > 0.25:
+        text = (
+            f"{scan.file.path}: {share:.0%} of the data are flagged as interference. A level that "
+            "changes within a row is flagged too: use a shorter --integrate, or ‹apply_flags›."
+        )
+        notices.append(warning("much_flagged", text, str(scan.file.path)))
     return notices
 
 
-def _rise(level_db: Floats, first: int, last: int) -> Floats:
-    """For each row, the change of level between two rows near it."""
-    rows = np.arange(len(level_db))
-    return np.take(level_db, rows + last, mode="clip") - level_db.take(rows + first, mode="clip")
+def _mismatches(on: Scan, other: Scan, role: str) -> list[Notice]:
+    notices, path = [], other.file.path
+    if abs(on.gain_db - other.gain_db) > GAIN_TOLERANCE_DB:
+        text = (
+            f"{path} was taken at a gain of {other.gain_db:g} dB and {on.file.path} at "
+            f"{on.gain_db:g} dB, so the scale is wrong. Observe both at one gain."
+        )
+        notices.append(warning("other_gain", text, str(path)))
+    apart = (on.rows[name] - np.median(other.rows[name]) for name in ("STEER", "BEAMTILT"))
+    apart_deg = np.hypot(*apart).max()
+    if role != "off" and apart_deg > on.rows["HPBW"][0] / 2:
+        text = (
+            f"The beam was steered up to {apart_deg:.0f}° from where {path} was taken. Its gain "
+            "changes with its steering, and so the scale in kelvin is approximate."
+        )
+        notices.append(warning("steered_from_loads", text, str(path)))
+    return notices
 
 
-def _step_notices(scan: Scan, result: ShiftedAverage) -> list[Notice]:
-    """A step lasts, unlike a burst, and lies between steady levels, unlike a transit's flank."""
-    good = result.row_values > 0
-    level_db = ndimage.median_filter(10 * np.log10(result.levels[good]), 5, mode="mirror")
-    # Over two rows, since the change may fall within one.
-    step_db = _rise(level_db, -1, 1)
-    beside_db = np.abs(_rise(level_db, -3, -1)) + np.abs(_rise(level_db, 1, 3))
-    noise_db = 10 / np.log(10) / np.sqrt(np.median(result.row_values[good]))
-    excess_db = np.abs(step_db) - 2 * beside_db - 6 * noise_db
-    if excess_db[row := excess_db.argmax()] < _LEAST_STEP_DB:
-        return []
+def _rest_hz(on: Scan, given_hz: float | None) -> tuple[float, list[Notice]]:
+    if given_hz is None:
+        return float(np.median(on.rows["RESTFREQ"])), []
+    low_hz, high_hz = on.frequency_hz[[0, -1]]
     text = (
-        f"The level steps by {step_db[row]:+.1f} dB near {scan.rows['START'][good][row]:g} s. If "
-        "the gain was changed there, the scale is wrong. Choose the part that was taken like the "
-        "other runs, with ‹start_s› and ‹duration_s›."
+        f"‹rest_hz› is {given_hz:,.12g} Hz, far from the band of {on.file.path}, which runs from "
+        f"{low_hz:,.0f} to {high_hz:,.0f} Hz."
     )
-    return [warning("level_step", text, str(scan.file.path))]
+    if not low_hz / 2 <= given_hz <= 5 * high_hz:
+        text += " Give it in hertz, as in 1420.405752e6."
+        raise InputError(text, code="rest_far_from_band", key="rest_hz")
+    if 0.95 * low_hz <= given_hz <= 1.05 * high_hz:
+        return given_hz, []
+    text += " Velocities are then above 14,000 km/s. Check it."
+    return given_hz, [warning("rest_far_from_band", text, "rest_hz")]
 
 
 def _frame(on: Scan, target: Target | None) -> tuple[str, Floats, list[Notice]]:
@@ -179,110 +186,79 @@ def _line_bins(
     return mask
 
 
-def _measure(spectrum: ReducedSpectrum) -> tuple[GaussianFit | None, float, float, bool]:
-    """The strongest line, the noise as measured and as expected, and whether there is a dip."""
-    x, y, sigma = spectrum.velocity_km_s[::-1], spectrum.values[::-1], spectrum.sigma[::-1]
-    peaks = find_peaks(x, y, sigma**2, 0)
-    # The mask spares the edges of the band, even where a line reaches them.
-    clear = np.isfinite(y) & ~peaks.mask & (np.abs(peaks.profile) < sigma)
-    if not clear.any():
-        clear = np.isfinite(y)
-    expected = float(np.median(sigma[clear]))
-    offset = np.average(y[clear], weights=sigma[clear] ** -2)
-    noise = expected * float(np.sqrt(np.mean(((y - offset) / sigma)[clear] ** 2)))
-    height, depth = float(peaks.profile.max()), -float(peaks.profile.min())
-    # Emission comes first, as a dip beside it is more often a line in the reference.
-    line, peak = None, height if height > depth / 4 else -depth
-    if peak:
-        shape = peaks.profile / peak
-        width = np.sum(shape > 0.5) * float(x[1] - x[0])
-        guess = Gaussian(peak, float(x[shape.argmax()]), width)
-        line = fit_gaussian(x, y, sigma**2, guess, offset=True)
-    if line is not None and not (x[0] < line.value.center < x[-1] and line.value.height * peak > 0):
-        line = None
-    return line, noise, expected, depth > max(height / 4, expected)
+def _place_rows(on: Scan) -> list[slice]:
+    """Runs of rows, each of which stays within half the beam's width of where it began."""
+    parts, first, count = list[slice](), 0, len(on.rows)
+    while first < count and len(parts) <= _MOST_PLACES:
+        beyond = on.separation_deg(first, np.arange(first, count)) > on.rows["HPBW"][0] / 2
+        parts.append(slice(first, first + int(beyond.argmax()) if beyond.any() else count))
+        first = parts[-1].stop
+    return parts
 
 
-def _is_at_the_edge(line: Gaussian, spectrum: ReducedSpectrum) -> bool:
-    """Whether too little of the band lies beyond a line for a baseline to rest on."""
-    return bool(np.abs(spectrum.velocity_km_s[[0, -1]] - line.center).min() < 1.5 * line.width)
+def _moved_notice(on: Scan, places: int) -> Notice:
+    rows = np.arange(len(on.rows))
+    remedy = f"Each of its {places} places has its own spectrum in {on.file.path.stem}.places.csv."
+    text = (
+        f"The beam moved by {on.separation_deg(rows[:-1], rows[1:]).sum():.0f}° "
+        "on the sky, so the mean spectrum mixes places and dilutes a line in one of them. "
+    )
+    return warning(
+        "beam_moved",
+        text + (remedy if places else "Choose a part with ‹start_s› and ‹duration_s›."),
+    )
 
 
-def reduce_beam(path: Path, options: ReduceOptions, named: Target | None) -> Reduction:
-    """`named` is the target of ‹target›."""
+def _reference_text(reference: Reference, bin_hz: float) -> str:
+    parts = [str(reference.off)] if reference.off else []
+    if fit := reference.baseline:
+        periods = ", ".join(f"{bins * bin_hz / 1e3:.4g}" for bins in fit.ripple_periods)
+        ripple = f" with a ripple of period {periods} kHz" if periods else ""
+        parts.append(f"a baseline of order {fit.order}{ripple}")
+    return " and ".join(parts)
+
+
+def reduce_beam(
+    path: Path,
+    options: ReduceOptions,
+    named: Target | None,
+    checkpoint: Callable[[], None] = lambda: None,
+) -> Reduction:
+    """`named` is the target that the options name. `checkpoint` may end the work."""
     flags = options.apply_flags
     on = open_scan(path, apply_flags=flags, start_s=options.start_s, duration_s=options.duration_s)
-    others = {
-        role: open_scan(file, apply_flags=flags, like=on)
-        for role, file in companion_files(path, options).items()
-    }
-    off, notices = others.get("off"), on.notices + _companion_notices(on, others)
-    if off is not None and off.file.path.samefile(path):
-        text = f"{path} is its own reference. Give another ‹off› run or ‹off_beam›."
-        raise InputError(text, code="own_reference")
+    rest_hz, notices = _rest_hz(on, options.rest_hz)
     if named is not None:
         check_target(on, named)
-    rest_hz = options.rest_hz or float(on.rows["RESTFREQ"][0])
-    frame, correction_km_s, frame_notices = _frame(on, named or on.tracked)
-    notices += frame_notices
+    companions, (on, mean), means = companion_files(path, options), screened(on), {}
+    notices += _run_notices(on, mean, "on", bool(companions))
+    for role, file in companions.items():
+        checkpoint()
+        if role == "off" and file.samefile(path):
+            text = f"{path} is its own reference. Give another ‹off› run or ‹off_beam›."
+            raise InputError(text, code="own_reference")
+        other, other_mean = screened(open_scan(file, apply_flags=flags, like=on))
+        notices += _run_notices(other, other_mean, role, True) + _mismatches(on, other, role)
+        means[role] = file, other_mean
+    frame, correction_km_s, of_frame = _frame(on, named or on.tracked)
 
     # Another beam has another gain, which the baseline takes out.
-    order = options.baseline_order
-    if order is None and (off is None or options.off_beam or options.line_km_s):
-        order = DEFAULT_ORDER if off is None else 1
+    order, off = options.baseline_order, means.get("off")
+    if order is None and off and (options.off_beam or options.line_km_s):
+        order = 1
     line_bins = options.line_km_s and _line_bins(on, options.line_km_s, rest_hz, correction_km_s)
-    mean = average(on, on.band)
-    reference = make_reference(mean, average(off, on.band) if off else None, order, line_bins)
-    loads, scale = None, np.ones_like(mean.power)
-    if "hot" in others:
-        hot, cold = others["hot"], others["cold"]
-        loads = measure_loads(reference, on.band, hot, cold, *options.loads_k)
-        scale = loads.reference_k
-
+    reference, loads = make_reference(mean, off, order, line_bins), None
+    if "hot" in means:
+        loads = measure_loads(reference, means["hot"], means["cold"], *options.loads_k)
+    scale = loads.reference_k if loads else np.ones_like(mean.power)
     result = shifted_average(on, mean, reference.power, reference.variance, correction_km_s)
-    ratio = result.ratio
-    spectrum = ReducedSpectrum(
-        frame,
-        rest_hz,
-        result.frequency_hz,
-        (ratio.power - 1) * scale,
-        ratio.power * np.sqrt(ratio.variance + result.reference_variance) * scale,
-        ratio.frames / on.bin_hz,
-    )
-    line, noise, expected, dip = _measure(spectrum)
+    spectrum = measure_spectrum(result, reference, scale, rest_hz, on.bin_hz)
+    notices += of_frame + spectrum.notices
+
     drift_power = result.levels * np.nanmean(mean.power) * len(scale)
-    system_k = np.nanmean(mean.power / reference.power * scale)
-    drift_k = result.levels * system_k if loads else None
+    drift_k = result.levels * np.nanmean(mean.power / reference.power * scale) if loads else None
     drift = drift_power if drift_k is None else drift_k
     transit = fit_transit(on, drift, divide(drift**2, result.row_values), named)
-    flagged_share = 1 - result.row_values.sum() / (on.rows["FRAMES"].sum() * len(scale))
-
-    if others:
-        notices += _step_notices(on, result)
-    if dip and off is not None:
-        text = (
-            f"The spectrum dips below its baseline. Unless that is absorption, {off.file.path} "
-            "holds a line of its own. Take the off run on a load, or leave it out."
-        )
-        notices.append(warning("line_in_reference", text))
-    elif noise > 1.5 * expected:
-        text = (
-            f"The spectrum scatters {noise / expected:.1f} times as much as noise would. Try "
-            "another ‹baseline_order› order, or an ‹off› run to remove the passband's ripple."
-        )
-        notices.append(warning("excess_scatter", text))
-    if line is not None and order and _is_at_the_edge(line.value, spectrum):
-        text = (
-            "The line reaches the edge of the band, so the baseline takes a part of it, and it "
-            "comes out too weak and too narrow. Observe a wider band, or divide by an ‹off› run."
-        )
-        notices.append(warning("line_at_edge", text))
-    if flagged_share > 0.25:
-        text = (
-            f"{flagged_share:.0%} of the data are flagged as interference. A level that changes "
-            "within a row is flagged too: use a shorter --integrate, or ‹apply_flags›."
-        )
-        notices.append(warning("much_flagged", text))
     if transit is not None:
         notices += transit.notices
     elif named is not None and on.tracked is None and np.ptp(on.middle_ns) > 600e9:
@@ -291,23 +267,37 @@ def reduce_beam(path: Path, options: ReduceOptions, named: Target | None) -> Red
             "the source is more than a beam's width from the beam's centre."
         )
         notices.append(warning("no_transit", text))
-    sources = [str(off.file.path)] if off else []
-    sources += [f"a baseline of order {order}"] * (order is not None)
-    column_scale = np.interp(
-        np.linspace(0, len(scale) - 1, result.waterfall.shape[1]), np.arange(len(scale)), scale
-    )
+
+    def reduce_place(rows: slice) -> Place:
+        part = on.part(rows)
+        own_mean = average(part)
+        own = make_reference(own_mean, off, order, line_bins)
+        shifted = shifted_average(part, own_mean, own.power, own.variance, correction_km_s[rows])
+        own_scale = scale * np.nan_to_num(own.power / reference.power, nan=1) if loads else scale
+        return Place(part, measure_spectrum(shifted, own, own_scale, rest_hz, on.bin_hz))
+
+    parts, places = _place_rows(on), []
+    # A run on the Sun is meant to drift, and has no line.
+    if len(parts) > 1 and not isinstance(named or on.tracked or (transit and transit.target), Sun):
+        for rows in parts if len(parts) <= _MOST_PLACES else ():
+            checkpoint()
+            with suppress(NoDataError):  # all of it is flagged
+                places.append(reduce_place(rows))
+        notices.append(_moved_notice(on, len(places)))
+    columns = np.linspace(0, len(scale) - 1, result.waterfall.shape[1])
     return Reduction(
         on,
-        " and ".join(sources),
+        _reference_text(reference, on.bin_hz),
+        frame,
+        rest_hz,
         spectrum,
-        (result.waterfall - 1) * column_scale,
+        len(parts) > 1,
+        places,
+        (result.waterfall - 1) * np.interp(columns, np.arange(len(scale)), scale),
         drift_power,
         drift_k,
-        float(flagged_share),
-        noise,
-        expected,
+        _flagged_share(on, mean),
         loads,
-        line,
         transit,
-        notices,
+        list(dict.fromkeys(notices)),
     )

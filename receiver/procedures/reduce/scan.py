@@ -1,18 +1,20 @@
 """A scan: the rows of one beam's SDFITS file that can be averaged, less their interference."""
 
 import unicodedata
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
+import erfa
 import numpy as np
-from numpy.lib.recfunctions import repack_fields
 from numpy.typing import NDArray
 from scipy import ndimage, special
 
 from dsp.arrays import Floats, Mask
 from dsp.errors import InputError
+from dsp.geometry import channel_ranges
 from dsp.notices import Notice, warning
 from dsp.sky.coordinates import FixedTarget, Sun, Target
 from dsp.spectral.kurtosis import FALSE_FLAG_RATE, Flags, Interference
@@ -20,12 +22,18 @@ from receiver.products.spectra.sdfits import Records, SdfitsFile, is_sdfits
 
 Times = NDArray[np.int64]
 
-_SETTINGS = ("CRVAL1", "CDELT1", "FREQLOW", "FREQHIGH", "HPBW", "TRGTLONG", "TRGTLAT")
-_KEPT = (
-    *_SETTINGS,
-    *("DATE-OBS", "DURATION", "START", "FRAMES", "RESTFREQ", "STEER", "TRACKING"),
-    *("CRVAL2", "CRVAL3", "GLON", "GLAT", "LSRKCORR"),
-)
+_SETTINGS = ("CRVAL1", "CDELT1", "TUNEFREQ", "FREQLOW", "FREQHIGH", "HPBW", "TRGTLONG", "TRGTLAT")
+# What each column of a sound row lies within.
+_RANGES = {
+    **dict.fromkeys(("CRVAL1", "TUNEFREQ", "FREQLOW", "FREQHIGH"), (-1e13, 1e13)),
+    **dict.fromkeys(("CDELT1", "RESTFREQ", "DURATION", "EXPOSURE", "HPBW"), (1e-12, 1e13)),
+    **dict.fromkeys(("CRVAL2", "GLON"), (0, 360)),
+    **dict.fromkeys(("CRVAL3", "GLAT", "STEER", "BEAMTILT"), (-90, 90)),
+    "START": (-1e10, 1e10),
+    "LSRKCORR": (-60, 60),
+}
+_KEPT = (*_RANGES, "TRGTLONG", "TRGTLAT", "GAIN", "DATE-OBS", "FRAMES", "TRACKING")
+GAIN_TOLERANCE_DB = 0.05
 _TUNING_TOLERANCE_BINS = 0.05
 _KNOT_NS = 120 * 10**9
 _GAP_BINS = 6
@@ -93,12 +101,18 @@ class Scan:
     """Of its rows in the file, ascending."""
     rows: Records
     """Their columns, apart from the spectra."""
-    apply_flags: bool
+    blanked: Mask | None
+    """The bins of `band` that are left out of every row. None if no flag is heeded."""
     notices: list[Notice]
 
     @property
     def bin_hz(self) -> float:
         return float(self.rows["CDELT1"][0])
+
+    @property
+    def gain_db(self) -> float:
+        """NaN if it is not known."""
+        return float(np.fmax.reduce(self.rows["GAIN"]))
 
     @cached_property
     def _all_hz(self) -> Floats:
@@ -118,7 +132,7 @@ class Scan:
 
     @cached_property
     def start_ns(self) -> Times:
-        return self.rows["DATE-OBS"].astype("datetime64[ns]").astype(np.int64)
+        return _times_ns(self.rows["DATE-OBS"])
 
     @cached_property
     def middle_ns(self) -> Times:
@@ -139,28 +153,101 @@ class Scan:
         knots_ns = np.append(np.arange(first, last, _KNOT_NS), last)
         return np.asarray(np.interp(self.middle_ns - first, knots_ns - first, function(knots_ns)))
 
+    def separation_deg(self, rows: NDArray[np.intp] | int, others: NDArray[np.intp]) -> Floats:
+        """On the sky, between the beam's centres in these rows and in the others."""
+        ra, dec = np.radians(self.rows["CRVAL2"]), np.radians(self.rows["CRVAL3"])
+        return np.asarray(np.degrees(erfa.seps(ra[rows], dec[rows], ra[others], dec[others])))
+
+    def part(self, rows: Mask | slice) -> "Scan":
+        return replace(self, numbers=self.numbers[rows], rows=self.rows[rows])
+
     def _records(self) -> Iterator[tuple[slice, Records]]:
-        for first, records in self.file.chunks():
+        for first, records in self.file.chunks(int(self.numbers[0]), int(self.numbers[-1]) + 1):
             start, stop = np.searchsorted(self.numbers, [first, first + len(records)])
             if stop > start:
                 yield slice(start, stop), records[self.numbers[start:stop] - first]
 
-    @cached_property
-    def _carriers(self) -> Mask:
+    def carriers(self) -> Mask:
         """The bins that hold a carrier. A weak one is flagged in some rows, but present in all."""
-        counts = np.zeros(self.file.bins, np.int64)
+        counts = np.zeros(len(self.frequency_hz), np.int64)
         for _, records in self._records():
-            counts += np.sum(records["FLAGS"] == Interference.STEADY, axis=0)
+            counts += np.sum(records["FLAGS"][:, self.band] == Interference.STEADY, axis=0)
         return _beyond_chance(counts, len(self.rows), 1e-7)
 
-    def spectra(self, band: slice) -> Iterator[tuple[slice, Floats]]:
+    def spectra(self) -> Iterator[tuple[slice, Floats]]:
         """Some of its rows at a time, and their powers as (row, bin), NaN where left out."""
         for rows, records in self._records():
-            power = records["DATA"][:, band].astype(np.float64)
+            power = records["DATA"][:, self.band].astype(np.float64)
             power[~(np.isfinite(power) & (power > 0))] = np.nan
-            if self.apply_flags:
-                power[_excluded(records["FLAGS"][:, band], self._carriers[band])] = np.nan
+            if self.blanked is not None:
+                power[_excluded(records["FLAGS"][:, self.band], self.blanked)] = np.nan
             yield rows, power
+
+
+def rows_text(numbers: Sequence[int]) -> str:
+    """Names rows of a file, counted from 0."""
+    listed = channel_ranges(sorted(numbers)[:12]) + ", …" * (len(numbers) > 12)
+    return f"row {listed}" if len(numbers) == 1 else f"{len(numbers):,} rows ({listed})"
+
+
+def _times_ns(dates: NDArray[np.bytes_]) -> Times:
+    """A date that cannot be read gives a negative time."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return dates.astype("datetime64[ns]").astype(np.int64)
+    except ValueError:
+        halves = np.array_split(dates, 2)
+        return np.concatenate(list(map(_times_ns, halves))) if len(dates) > 1 else np.array([-1])
+
+
+def _sound(rows: Records) -> Mask:
+    """The rows whose columns are possible, and agree with each other and with their neighbours."""
+    times_ns = _times_ns(rows["DATE-OBS"])
+    within = [(low <= rows[n]) & (rows[n] <= high) for n, (low, high) in _RANGES.items()]
+    sound: Mask = np.all([times_ns >= 0, *within], axis=0)
+    good = rows[sound]
+    agree = np.abs(good["EXPOSURE"] * good["CDELT1"] - good["FRAMES"]) < good["FRAMES"] / 2
+    if len(good) > 2:
+        # A capture may join times far apart, so a date is judged by how far the others stray.
+        origin_s = times_ns[sound] / 1e9 - good["START"]
+        stray_s = np.abs(origin_s - ndimage.median_filter(origin_s, 5, mode="mirror"))
+        agree &= stray_s <= 3600 + 10 * np.abs(np.median(np.diff(origin_s)))
+    sound[sound] = agree
+    return sound
+
+
+def _read_rows(file: SdfitsFile) -> tuple[NDArray[np.intp], Records, list[Notice]]:
+    """The numbers and the columns of the sound rows that hold a spectrum."""
+    path, notices, numbers, parts = file.path, [], [], []
+    if file.missing_rows:
+        text = f"{path} is cut short: its last {file.missing_rows:,} rows are missing."
+        notices.append(warning("cut_short", text, str(path)))
+    zeroed = 0
+    for first, records in file.chunks():
+        zeroed += int(np.sum((records["FRAMES"] == 0) & (records["CDELT1"] == 0)))
+        if len(held := np.flatnonzero(records["FRAMES"])):
+            numbers.append(first + held)
+            parts.append(file.columns(records[held], _KEPT))
+    if zeroed:
+        text = f"{path}: {zeroed:,} of its rows hold only zeros, as a crash may leave them."
+        notices.append(warning("zeroed_rows", text, str(path)))
+    if not parts:
+        raise NoDataError(
+            f"{path}: no row holds a spectrum. The run was too short, or all its samples were "
+            "flagged, as they are out of sync or while a tracked target is out of reach. "
+            "`luneburg check` says when a target passes.",
+            code="no_spectra",
+        )
+    rows, all_numbers = np.concatenate(parts), np.concatenate(numbers)
+    if not (sound := _sound(rows)).all():
+        text = (
+            f"{path}: left out {rows_text(all_numbers[~sound].tolist())}, with an impossible date, "
+            "position or tuning. Use the file as `--integrate` wrote it, or replay the recording."
+        )
+        if not sound.any():
+            raise NoDataError(text, code="damaged_rows", key=str(path))
+        notices.append(warning("damaged_rows", text, str(path)))
+    return all_numbers[sound], rows[sound], notices
 
 
 def _tuning_text(rows: Records, bins: int) -> str:
@@ -185,9 +272,29 @@ def _tuned_like(on: Scan, file: SdfitsFile, rows: Records) -> Mask:
 def _longest_setting(rows: Records) -> Mask:
     """The rows of the tuning and pointing that has the most frames."""
     tracking = np.char.strip(rows["TRACKING"]) != b"none"
-    columns = [*(rows[name] for name in _SETTINGS), np.where(tracking, 999, rows["STEER"])]
+    steering = (np.where(tracking, 999, rows[name]) for name in ("STEER", "BEAMTILT"))
+    columns = [*(rows[name] for name in _SETTINGS), *steering]
     settings = np.unique(np.nan_to_num(columns, nan=999), axis=1, return_inverse=True)[1].ravel()
     return np.asarray(settings == np.bincount(settings, rows["FRAMES"]).argmax())
+
+
+def _one_gain(path: Path, rows: Records, wanted_db: float) -> tuple[Mask, list[Notice]]:
+    """The rows at the gain wanted if there are any, and else at the one held longest."""
+    gains_db = rows["GAIN"]
+    known = np.flatnonzero(np.isfinite(gains_db))
+    steps = np.flatnonzero(np.abs(np.diff(gains_db[known])) > GAIN_TOLERANCE_DB)
+    if not len(steps):
+        return np.ones(len(rows), bool), []
+    if not np.any(np.abs(gains_db - wanted_db) <= GAIN_TOLERANCE_DB):
+        values, groups = np.unique(gains_db[known], return_inverse=True)
+        wanted_db = values[np.bincount(groups, rows["FRAMES"][known]).argmax()]
+    used, (before, after) = np.abs(gains_db - wanted_db) <= GAIN_TOLERANCE_DB, known[steps[0] :][:2]
+    text = (
+        f"{path}: the gain steps by {gains_db[after] - gains_db[before]:+.1f} dB at "
+        f"{rows['START'][after]:.4g} s. Only the {used.sum():,} of {len(rows):,} rows at "
+        f"{wanted_db:g} dB are taken."
+    )
+    return used, [warning("gain_step", text, str(path))]
 
 
 def open_scan(
@@ -198,23 +305,11 @@ def open_scan(
     duration_s: float | None = None,
     like: Scan | None = None,
 ) -> Scan:
-    """The rows of one tuning and pointing. The tuning must be that of `like`, if given."""
-    file, notices = SdfitsFile(path), []
-    if file.missing_rows:
-        text = f"{path} is cut short: its last {file.missing_rows:,} rows are missing."
-        notices.append(warning("cut_short", text, str(path)))
-    parts = [repack_fields(records[list(_KEPT)]) for _, records in file.chunks()]
-    if not any(part["FRAMES"].any() for part in parts):
-        raise NoDataError(
-            f"{path}: no row holds a spectrum. The run was too short, or all its samples were "
-            "flagged, as they are out of sync or while a tracked target is out of reach. "
-            "`luneburg check` says when a target passes.",
-            code="no_spectra",
-        )
-    rows = np.concatenate(parts)
+    """The rows of one tuning, pointing and gain. The tuning must be that of `like`, if given."""
+    file = SdfitsFile(path)
+    numbers, rows, notices = _read_rows(file)
     middle_s, start_s = rows["START"] + rows["DURATION"] / 2, start_s or 0.0
-    used = (rows["FRAMES"] > 0) & (middle_s >= start_s)
-    used &= middle_s < start_s + (duration_s or np.inf)
+    used = (middle_s >= start_s) & (middle_s < start_s + (duration_s or np.inf))
     if not used.any():
         raise NoDataError(
             f"{path}: no row lies in the time asked for. Give ‹start_s› and ‹duration_s› within "
@@ -223,17 +318,21 @@ def open_scan(
         )
     if like is not None:
         used[used] = _tuned_like(like, file, rows[used])
-    numbers = np.flatnonzero(used)[_longest_setting(rows[used])]
-    if len(numbers) < used.sum():
+    asked = used.sum()
+    used[used] = _longest_setting(rows[used])
+    if used.sum() < asked:
         text = (
-            f"{path}: the tuning or the beam changed during the run. Only the {len(numbers):,} of "
-            f"{used.sum():,} rows with the longest-used setting are taken, from "
-            f"{rows['START'][numbers[0]]:g} s on."
-            + " ‹start_s› and ‹duration_s› choose others."
-            * (like is None)
+            f"{path}: the tuning or the beam changed during the run. Only the {used.sum():,} of "
+            f"{asked:,} rows with the longest-used setting are taken, from "
+            f"{rows['START'][used][0]:g} s on."
         )
-        notices.append(warning("setting_changed", text, str(path)))
-    scan = Scan(file, numbers, rows[numbers], apply_flags, notices)
+        remedy = " ‹start_s› and ‹duration_s› choose others." if like is None else ""
+        notices.append(warning("setting_changed", text + remedy, str(path)))
+    used[used], of_gain = _one_gain(path, rows[used], like.gain_db if like else np.nan)
+    scan = Scan(file, numbers[used], rows[used], None, notices + of_gain)
+    if like is not None:  # so that both have the same bins
+        scan.rows["CRVAL1"], scan.rows["CDELT1"] = like.rows["CRVAL1"][0], like.bin_hz
+        scan.rows["FREQLOW"], scan.rows["FREQHIGH"] = like.rows[["FREQLOW", "FREQHIGH"]][0]
     if not len(scan.frequency_hz):
         raise NoDataError(f"{path}: no bin lies in the beam's band. Observe with more --bins.")
-    return scan
+    return replace(scan, blanked=scan.carriers()) if apply_flags else scan

@@ -8,7 +8,8 @@ from dsp.arrays import Floats
 from dsp.errors import InputError
 from dsp.notices import Notice, warning
 from dsp.sky.coordinates import FixedTarget, Sun, Target, locate
-from dsp.spectral.profiles import Gaussian, GaussianFit, find_peaks, fit_gaussian
+from dsp.spectral.fringes import Fringes, fit_fringes
+from dsp.spectral.profiles import Gaussian, GaussianFit, fit_gaussian, peak_profile
 from receiver.procedures.reduce.scan import Scan
 
 _LOBE_WIDTHS = 0.6  # a real beam is Gaussian only down to a little below half power
@@ -24,6 +25,8 @@ class Transit:
     """None if the source is not known, which leaves the pointing error unknown."""
     lobe: GaussianFit
     """Against the source's azimuth less the steering, so its centre is the pointing error."""
+    envelope_deg: float | None
+    """If `lobe` is the highest of several fringes, the width of the envelope over them."""
     time_ns: int
     ra_deg: float
     dec_deg: float
@@ -35,11 +38,11 @@ class Transit:
 
 
 def _offsets_deg(scan: Scan, target: Target) -> tuple[Floats, Floats]:
-    """The target's distance from the beam in each row: in azimuth, and off the feeds' plane."""
+    """The target's distance from the beam in each row: in azimuth, and in tilt."""
     site = scan.file.site
     azimuth_deg = scan.at_each_row(lambda times: locate(site, target, times).azimuth_deg)
     off_plane_deg = scan.at_each_row(lambda times: locate(site, target, times).off_plane_deg)
-    return azimuth_deg - scan.rows["STEER"], off_plane_deg
+    return azimuth_deg - scan.rows["STEER"], off_plane_deg - scan.rows["BEAMTILT"]
 
 
 def _distance_deg(scan: Scan, target: Target) -> Floats:
@@ -65,7 +68,7 @@ def check_target(scan: Scan, target: Target) -> None:
 def _first_guess(scan: Scan, power: Floats, variance: Floats) -> tuple[int, slice] | None:
     """The row of the strongest peak, and the rows above half its height."""
     numbers = np.arange(len(power), dtype=np.float64)
-    profile = find_peaks(numbers, power, variance, 0, widest_share=0.5).profile
+    profile = peak_profile(numbers, power, variance)
     peak = int(profile.argmax())
     low = np.flatnonzero(profile < profile[peak] / 2)
     if profile[peak] <= 0 or not len(low) or not low[0] < peak < low[-1]:
@@ -76,7 +79,7 @@ def _first_guess(scan: Scan, power: Floats, variance: Floats) -> tuple[int, slic
 def _fit_lobe(
     x: Floats, power: Floats, variance: Floats, guess: Gaussian
 ) -> tuple[GaussianFit, Floats] | None:
-    """The lobe, and the baseline under it: a line if both sides show it, and else a constant."""
+    """The lobe, and the whole curve. Its baseline slopes only if both sides show it."""
     for _ in range(3):
         widths = (x - guess.center) / guess.width
         clear = np.isfinite(power) & (abs(widths) > _CLEAR_WIDTHS) & (abs(widths) < _FAR_WIDTHS)
@@ -85,12 +88,27 @@ def _fit_lobe(
         order = int(min(np.sum(widths[clear] < 0), np.sum(widths[clear] > 0)) >= 3)
         baseline = np.polyval(np.polyfit(x[clear], power[clear], order), x)
         lobe = np.where(abs(widths) < _LOBE_WIDTHS, power - baseline, np.nan)
-        fit = fit_gaussian(x, lobe, variance, guess, offset=False)
+        fit = fit_gaussian(x, lobe, variance, guess)
         if fit is None or fit.value.height <= 0:
             return None
         guess = fit.value
     assert fit is not None
-    return fit, np.asarray(baseline, np.float64)
+    return fit, np.asarray(baseline + fit.value(x), np.float64)
+
+
+def _smear_deg(scan: Scan, x: Floats, row: int) -> float:
+    """How far the source moves within a row."""
+    turn_deg, turn_ns = (float(np.ptp(each[row - 1 : row + 2])) for each in (x, scan.middle_ns))
+    return float(turn_deg / max(turn_ns, 1) * 1e9 * scan.rows["DURATION"][row])
+
+
+def _fit_fringes(
+    scan: Scan, x: Floats, power: Floats, variance: Floats, smear_deg: float
+) -> Fringes | None:
+    """Fringes are evenly spaced in the sine of the azimuth. Near the beam, that is x rescaled."""
+    steer = np.radians(scan.rows["STEER"][0])
+    even = np.degrees((np.sin(steer + np.radians(x)) - np.sin(steer)) / max(np.cos(steer), 0.1))
+    return fit_fringes(even, power, variance, smear_deg)
 
 
 def fit_transit(
@@ -104,25 +122,39 @@ def fit_transit(
         target = Sun()
     in_beam = FixedTarget(float(scan.rows["CRVAL2"][peak]), float(scan.rows["CRVAL3"][peak]))
     x, off_plane_deg = _offsets_deg(scan, target or in_beam)
-    width_deg = float(np.ptp(x[lobe]))
-    if not _PLAUSIBLE_WIDTHS[0] < width_deg / hpbw_deg < _PLAUSIBLE_WIDTHS[1]:
-        return None
     # The same azimuths come round again later in the day.
-    near = abs(np.arange(len(x)) - peak) <= _FAR_WIDTHS * (lobe.stop - lobe.start)
-    power = np.where(near, power, np.nan)
-    guess = Gaussian(float(np.nanmax(power) - np.nanmin(power)), float(x[peak]), width_deg)
-    if (result := _fit_lobe(x, power, variance, guess)) is None:
-        return None
-    fit, baseline = result
-    widths = np.where(near, abs(x - fit.value.center) / fit.value.width, np.inf)
-    model = np.where(widths < _FAR_WIDTHS, baseline + fit.value(x), np.nan)
+    hours = np.abs(scan.middle_ns - scan.middle_ns[peak]) / 3600e9
+    around = (hours < 6) & (np.abs(x - x[peak]) < _FAR_WIDTHS * hpbw_deg)
+    smear_deg = _smear_deg(scan, x, peak)
+    fringes = _fit_fringes(scan, x, np.where(around, power, np.nan), variance, smear_deg)
+    if fringes and fringes.envelope_width / hpbw_deg < _PLAUSIBLE_WIDTHS[1]:
+        fit, model, envelope_deg = fringes.lobe, fringes.model, fringes.envelope_width
+        width_deg, near = envelope_deg, around
+    else:
+        width_deg, envelope_deg = float(np.ptp(x[lobe])), None
+        if not _PLAUSIBLE_WIDTHS[0] < width_deg / hpbw_deg < _PLAUSIBLE_WIDTHS[1]:
+            return None
+        near = abs(np.arange(len(x)) - peak) <= _FAR_WIDTHS * (lobe.stop - lobe.start)
+        power = np.where(near, power, np.nan)
+        guess = Gaussian(float(np.nanmax(power) - np.nanmin(power)), float(x[peak]), width_deg)
+        if (result := _fit_lobe(x, power, variance, guess)) is None:
+            return None
+        fit, model = result
+    widths = np.where(near, abs(x - fit.value.center) / (envelope_deg or fit.value.width), np.inf)
+    model = np.where(widths < _FAR_WIDTHS, model, np.nan)
 
     notices = []
     excess = np.nanmean(((power - model) ** 2 - 4 * variance)[widths < _CLEAR_WIDTHS])
     if excess > (0.1 * fit.value.height) ** 2:
         text = "The transit is not one smooth lobe, so its fit is rough. See the plot."
         notices.append(warning("rough_transit", text))
-    if np.ptp(off_plane_deg[lobe]) > width_deg / 2:
+    if smear_deg > fit.value.width / 2:
+        text = (
+            f"The source moves by {smear_deg:.2g}° in each row, which is too much to measure so "
+            "narrow a lobe. Observe with a shorter --integrate."
+        )
+        notices.append(warning("rows_too_long", text))
+    if np.ptp(off_plane_deg[widths <= max(widths.min(), 0.5)]) > width_deg / 2:
         text = (
             "The source crossed the plane of the feeds at a slant, so the fitted width and "
             "pointing mix both of the beam's axes."
@@ -135,6 +167,7 @@ def fit_transit(
     return Transit(
         target,
         fit,
+        envelope_deg,
         int(scan.middle_ns[0]) + round(since_ns),
         float(scan.rows["CRVAL2"][row]),
         float(scan.rows["CRVAL3"][row]),

@@ -1,10 +1,11 @@
 """Each beam's total power and spectrum, averaged over intervals, as CSV and SDFITS."""
 
 import math
+from collections import deque
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from dsp.spectral.spectrometer import MeanSpectrum, Spectrometer
 from hardware.runtime.worker import BoundedWorker
 from hardware.site import Site
 from hardware.source import Block, StreamInfo, Tuning
+from receiver.beams.plan import Plan
 from receiver.products.csv_log import CsvLog, RowLog, utc_text
 from receiver.products.framer import Framer, Interval
 from receiver.products.options import ProductOptions
@@ -38,15 +40,25 @@ _NEAR_HYDROGEN = 0.05
 """Further from the line than this share of it, velocities count from the centre of the band."""
 
 
+class RowSetting(NamedTuple):
+    """A row ends early where one of these changes."""
+
+    beam: Beam
+    tuner_hz: float
+    """The centre of the radios' band, which a narrow beam need not share."""
+    gain_db: float | None = None
+    """The mean of the radios' gains."""
+
+
 def file_paths(folder: Path, name: str, site: Site | None) -> list[Path]:
     endings = ["power.csv", "spectra.csv", "flags.csv"] + ["fits"] * (site is not None)
     return [folder / f"{name}.{ending}" for ending in endings]
 
 
 def _sdfits_row(
-    row: Interval[Beam], spectrum: MeanSpectrum, steer_deg: float, position: SkyPosition
+    row: Interval[RowSetting], spectrum: MeanSpectrum, steer_deg: float, position: SkyPosition
 ) -> dict[str, Any]:
-    beam, tuning, target = row.setting, row.tuning, row.setting.tracked
+    beam, tuning, target = row.setting.beam, row.tuning, row.setting.beam.tracked
     bin_hz, (low_hz, high_hz) = tuning.sample_rate_hz / len(spectrum.power), beam.band_at(tuning)
     hydrogen = abs(tuning.center_hz / HYDROGEN_HZ - 1) < _NEAR_HYDROGEN
     fixed = target if isinstance(target, FixedTarget) else FixedTarget(math.nan, math.nan)
@@ -76,37 +88,40 @@ def _sdfits_row(
         "TRACKING": "none" if target is None else "sun" if isinstance(target, Sun) else "icrs",
         "TRGTLONG": fixed.ra_deg,
         "TRGTLAT": fixed.dec_deg,
+        "GAIN": math.nan if row.setting.gain_db is None else row.setting.gain_db,
+        "BEAMTILT": beam.tilt_deg,
+        "TUNEFREQ": row.setting.tuner_hz,
+        "FREQRES": bin_hz,
     }
 
 
 class SpectraFiles:
     def __init__(
-        self,
-        folder: Path,
-        name: str,
-        bins: int,
-        tuning: Tuning,
-        site: Site | None,
-        info: StreamInfo,
+        self, folder: Path, name: str, bins: int, tuning: Tuning, site: Site | None, live: bool
     ) -> None:
         self._site, self.paths = site, file_paths(folder, name, site)
         offsets = (f"{offset:.10g}" for offset in bin_offsets_hz(bins, tuning.sample_rate_hz))
         headers = (
-            (*_COLUMNS, "samples", "power", "power_dbfs", *(_SKY_COLUMNS if site else ())),
+            (
+                *_COLUMNS,
+                "samples",
+                "power",
+                "power_dbfs",
+                *(_SKY_COLUMNS if site else ()),
+                "gain_db",
+            ),
             (*_COLUMNS, "frames", *offsets),
             (*_COLUMNS, "frames", *_FLAGS),
         )
         with ExitStack() as stack:
             self._logs: list[RowLog[Any]] = [
-                stack.enter_context(closing(CsvLog(path, header, live=info.live)))
+                stack.enter_context(closing(CsvLog(path, header, live=live)))
                 for path, header in zip(self.paths, headers, strict=False)
             ]
             if site is not None:
                 from receiver.products.spectra.sdfits import SdfitsLog  # astropy is slow to import
 
-                gains_db = [gain for gain in info.gain_db if gain is not None]
-                gain_db = float(np.mean(gains_db)) if gains_db else None
-                log = SdfitsLog(self.paths[3], name, bins, site, gain_db, live=info.live)
+                log = SdfitsLog(self.paths[3], name, bins, site, live=live)
                 self._logs.append(stack.enter_context(closing(log)))
             self.close = stack.pop_all().close
 
@@ -114,16 +129,16 @@ class SpectraFiles:
     def notices(self) -> list[Notice]:
         return [notice for log in self._logs for notice in log.notices]
 
-    def write(self, row: Interval[Beam], energy: float, spectrum: MeanSpectrum) -> None:
+    def write(self, row: Interval[RowSetting], energy: float, spectrum: MeanSpectrum) -> None:
         """`energy` is Σ|x|² over the unflagged samples."""
-        steer_deg: float | str = row.setting.steer_deg
-        position = None
-        if row.setting.tracked is not None and not row.unflagged:
+        beam, gain_db, position = row.setting.beam, row.setting.gain_db, None
+        steer_deg: float | str = beam.steer_deg
+        if beam.tracked is not None and not row.unflagged:
             steer_deg = ""  # its target may be out of reach, and the beam then points elsewhere
         elif self._site is not None and row.time_ns is not None:
             middle_ns = row.time_ns + round(row.length_s * 5e8)
-            steer_deg = row.setting.azimuth_at(self._site, middle_ns)
-            position = sky_position(self._site, steer_deg, middle_ns, row.setting.tilt_deg)
+            steer_deg = beam.azimuth_at(self._site, middle_ns)
+            position = sky_position(self._site, steer_deg, middle_ns, beam.tilt_deg)
         exact = map(repr, (row.start_s, row.length_s, row.tuning.center_hz))
         head = (utc_text(row.time_ns), *exact, steer_deg)
         power = energy / max(row.unflagged, 1)
@@ -131,7 +146,7 @@ class SpectraFiles:
         sky = (getattr(position, key, "") for key in _SKY_COLUMNS if self._site)
         powers = spectrum.power.tolist() if spectrum.frames else [""] * len(spectrum.power)
         flagged = (np.flatnonzero(spectrum.flags == kind).tolist() for kind in _FLAGS.values())
-        self._logs[0].write((*head, row.unflagged, *levels, *sky))
+        self._logs[0].write((*head, row.unflagged, *levels, *sky, gain_db))
         self._logs[1].write((*head, spectrum.frames, *powers))
         self._logs[2].write((*head, spectrum.frames, *map(channel_ranges, flagged)))
         if position is not None:
@@ -147,7 +162,7 @@ class _Integrator:
         """Rows that hold as many samples as there are bins, and yet no frame."""
         self._framer = Framer(length, self._finish_row, self._add_part)
         self._spectrometer, self._energy = Spectrometer(bins), 0.0
-        self._expected: tuple[Beam, Tuning, int] | None = None
+        self._expected: tuple[RowSetting, Tuning, int] | None = None
         """What a part must have to continue the spectrometer's frames."""
         capacity = _LIVE_BACKLOG if live else _BACKLOG
         self.worker = BoundedWorker("spectrometer", live=live, capacity=capacity)
@@ -166,10 +181,10 @@ class _Integrator:
             found.append(warning("spectrometer_too_slow", text, str(self.paths[1])))
         return found
 
-    def add(self, beam: Beam, block: Block) -> None:
-        self.worker.submit(partial(self._framer.add, block, beam), len(block))
+    def add(self, setting: RowSetting, block: Block) -> None:
+        self.worker.submit(partial(self._framer.add, block, setting), len(block))
 
-    def _add_part(self, row: Interval[Beam], part: Block) -> None:
+    def _add_part(self, row: Interval[RowSetting], part: Block) -> None:
         if part.marks:
             return
         if (row.setting, row.tuning, part.start) != self._expected:
@@ -178,7 +193,7 @@ class _Integrator:
         self._energy += energy(part.samples[0])
         self._spectrometer.add(part.samples[0])
 
-    def _finish_row(self, row: Interval[Beam]) -> None:
+    def _finish_row(self, row: Interval[RowSetting]) -> None:
         spectrum, total, self._energy = self._spectrometer.take(), self._energy, 0.0
         self.without_spectrum += not spectrum.frames and row.unflagged >= len(spectrum.power)
         self._files.write(row, total, spectrum)
@@ -220,13 +235,15 @@ class Spectra(PerBeam[_Integrator]):
     def __init__(self, options: ProductOptions, setup: Setup, info: StreamInfo) -> None:
         super().__init__()
         self._options, self._info, self._site = options, info, setup.station.site
+        self._tuners = deque([(-math.inf, info.tuning.center_hz)], 8)
+        """The latest centres, and from which second they hold. The beams trail the feeds."""
         beams = {beam.name: beam for beam in setup.station.beam}
         streams = {name: beam.identity for name, beam in beams.items()}
         self.begin(streams, lambda name: self._open(name, beams[name].output_tuning(info.tuning)))
 
     def _open(self, name: str, tuning: Tuning) -> _Integrator:
         options, info = self._options, self._info
-        files = SpectraFiles(options.folder, name, options.bins, tuning, self._site, info)
+        files = SpectraFiles(options.folder, name, options.bins, tuning, self._site, info.live)
         length = max(round((options.integrate_s or 0) * tuning.sample_rate_hz), 1)
         return _Integrator(files, options.bins, length, info.live)
 
@@ -250,6 +267,13 @@ class Spectra(PerBeam[_Integrator]):
             "flag or change. Give a longer ‹integrate_s› or run, or fewer ‹bins›."
         ]
 
+    def raw(self, block: Block, plan: Plan) -> None:
+        if block.tuning.center_hz != self._tuners[-1][1]:
+            self._tuners.append((block.start / block.tuning.sample_rate_hz, block.tuning.center_hz))
+
     def beam(self, beam: Beam, block: Block, setup: Setup) -> None:
         if integrator := self.writer(beam, lambda name: self._open(name, block.tuning)):
-            integrator.add(beam, block)
+            stop_s = block.stop / block.tuning.sample_rate_hz
+            begun = [hz for from_s, hz in self._tuners if from_s < stop_s] or [self._tuners[0][1]]
+            tuner_hz = block.tuning.center_hz if beam.bandwidth_hz is None else begun[-1]
+            integrator.add(RowSetting(beam, tuner_hz, *block.gain_db), block)

@@ -4,9 +4,11 @@ astropy makes and parses the headers. The rows are written and read as plain rec
 can grow by one row at a time, and a night's file need not fit in memory.
 """
 
+import math
 import unicodedata
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,7 @@ from dsp.errors import InputError
 from hardware.site import Site
 from receiver.products.csv_log import RowLog
 
-VERSION = 1
+VERSION = 2
 ORIGIN = "luneburg-receiver"
 
 Records = NDArray[np.void]
@@ -26,6 +28,7 @@ Records = NDArray[np.void]
 _BLOCK_BYTES = 2880
 _CARD_BYTES = 80
 _CHUNK_BYTES = 1 << 20
+_MOST_HEADER_BYTES = 200 * _BLOCK_BYTES  # ours take 6 blocks
 _TYPES = {"D": ">f8", "E": ">f4", "I": ">i2", "K": ">i8", "B": "u1"}
 
 # Names, FITS format and unit. dysh looks for DATA in the seventh column.
@@ -63,6 +66,12 @@ _COLUMNS = (
     ("TRACKING", "4A", ""),
     ("TRGTLONG TRGTLAT", "D", "deg"),
 )
+_COLUMNS_SINCE_2 = (
+    ("GAIN", "D", "dB"),
+    ("BEAMTILT", "D", "deg"),
+    ("TUNEFREQ FREQRES", "D", "Hz"),
+    ("AP_EFF SURF_ERR", "D", ""),
+)
 _SITE_KEYWORDS = {
     "latitude_deg": "SITELAT",
     "longitude_deg": "SITELONG",
@@ -88,6 +97,15 @@ def _record_type(header: fits.Header) -> np.dtype[np.void]:
     return np.dtype(fields)
 
 
+def _gain_card(gain_db: float) -> bytes:
+    card = (
+        fits.Card("RXGAIN", gain_db, "[dB] GAIN of the first row")
+        if math.isfinite(gain_db)
+        else None
+    )
+    return str(card.image if card else "COMMENT The gain is not known.").ljust(_CARD_BYTES).encode()
+
+
 class SdfitsLog(RowLog[Mapping[str, Any]]):
     """A row is a value for each column that varies.
 
@@ -95,13 +113,11 @@ class SdfitsLog(RowLog[Mapping[str, Any]]):
     FITS allows spare blocks at the end, so the file is valid whenever the process is killed.
     """
 
-    def __init__(
-        self, path: Path, name: str, bins: int, site: Site, gain_db: float | None, *, live: bool
-    ) -> None:
+    def __init__(self, path: Path, name: str, bins: int, site: Site, *, live: bool) -> None:
         name = fits_text(name)
         columns = [
             fits.Column(column, form.format(name=len(name), bins=bins), unit or None)
-            for names, form, unit in _COLUMNS
+            for names, form, unit in _COLUMNS + _COLUMNS_SINCE_2
             for column in names.split()
         ]
         table = fits.BinTableHDU.from_columns(columns, name="SINGLE DISH").header
@@ -110,12 +126,13 @@ class SdfitsLog(RowLog[Mapping[str, Any]]):
             header.update(ORIGIN=ORIGIN, TELESCOP="Luneburg array", OBJECT=name)
         table.update(NMATRIX=1, TIMESYS="UTC", LUNEVERS=(VERSION, "version of this layout"))
         table.update({keyword: getattr(site, key) for key, keyword in _SITE_KEYWORDS.items()})
-        if gain_db is not None:
-            table["RXGAIN"] = gain_db, "[dB] mean gain of the radios at the start"
+        table["RXGAIN"] = None  # known with the first row
         self._record = np.zeros((), _record_type(table))
         self._constants = {
             "OBJECT": name,
             "TSYS": 1.0,  # the convention for data that is not calibrated
+            "AP_EFF": 1.0,  # dysh wants these two, which then correct nothing
+            "SURF_ERR": 0.0,
             "CTYPE1": "FREQ-OBS",
             "CRPIX1": bins // 2 + 1,
             "CTYPE2": "RA",
@@ -127,7 +144,11 @@ class SdfitsLog(RowLog[Mapping[str, Any]]):
             "RADESYS": "ICRS",
         } | {keyword: table[keyword] for keyword in ("SITELONG", "SITELAT", "SITEELEV")}
         head = (primary.tostring() + table.tostring()).encode()
-        self._count_at = len(primary.tostring()) + table.index("NAXIS2") * _CARD_BYTES
+        self._count_at, self._gain_at = (
+            len(primary.tostring()) + len(table[: table.index(keyword)].tostring("", False, False))
+            for keyword in ("NAXIS2", "RXGAIN")
+        )
+        head = head[: self._gain_at] + _gain_card(math.nan) + head[self._gain_at + _CARD_BYTES :]
         self._rows_at, self._rows = len(head), 0
         super().__init__(path, live=live)
         try:
@@ -148,6 +169,8 @@ class SdfitsLog(RowLog[Mapping[str, Any]]):
             self._record[column] = value
         self._file.truncate(self._padded_bytes(self._rows + 1))
         self._write_at(self._rows_at + self._rows * self._record.nbytes, self._record.tobytes())
+        if not self._rows:
+            self._write_at(self._gain_at, _gain_card(float(self._record["GAIN"])))
         self._write_at(self._count_at, fits.Card("NAXIS2", self._rows + 1).image.encode())
         self._rows += 1
 
@@ -163,18 +186,24 @@ class SdfitsFile:
         self.path = path
         try:
             with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-                fits.Header.fromfile(file)
-                header = fits.Header.fromfile(file)
-                self._rows_at = file.tell()
+                # astropy would read on for as long as it finds no end to a header.
+                head = BytesIO(file.read(_MOST_HEADER_BYTES))
+                fits.Header.fromfile(head)
+                header = fits.Header.fromfile(head)
+                self._rows_at = head.tell()
             version = int(header["LUNEVERS"])
             if version <= VERSION:
                 self._type = _record_type(header)
-                self._type[
-                    " ".join(names for names, *_ in _COLUMNS).split()
-                ]  # raises for a missing column
+                columns = _COLUMNS + (_COLUMNS_SINCE_2 if version > 1 else ())
+                for names, form, _ in columns:
+                    for name in names.split():
+                        shape, kind = self._type["DATA"].shape * ("bins" in form), self._type[name]
+                        if kind.shape != shape or (kind.base.kind == "S") != form.endswith("A"):
+                            raise ValueError(f"its column {name} has another format")
+                (self.bins,) = self._type["DATA"].shape
                 self.site = Site(**{key: header[word] for key, word in _SITE_KEYWORDS.items()})
-                self.gain_db: float | None = header.get("RXGAIN")
-                stated_rows = int(header["NAXIS2"])
+                self._gain_db = float(header.get("RXGAIN", math.nan))
+                stated_rows = max(int(header["NAXIS2"]), 0)
                 if header["NAXIS1"] != self._type.itemsize:
                     raise ValueError("its columns do not add up to its rows' length")
         except (OSError, EOFError, KeyError, ValueError, TypeError, fits.VerifyError) as error:
@@ -187,17 +216,25 @@ class SdfitsFile:
                 f"{path}: this program reads version {VERSION}, not {version}. "
                 "Update luneburg-receiver."
             )
-        self.bins: int = self._type["DATA"].shape[0]
         self.rows = min(stated_rows, (path.stat().st_size - self._rows_at) // self._type.itemsize)
         self.missing_rows = stated_rows - self.rows
 
-    def chunks(self) -> Iterator[tuple[int, Records]]:
-        """All rows, some at a time, each time with the number of the first."""
-        step = max(_CHUNK_BYTES // self._type.itemsize, 1)
+    def chunks(self, start: int = 0, stop: int | None = None) -> Iterator[tuple[int, Records]]:
+        """The rows from `start` up to `stop`, some at a time, each with the number of the first."""
+        step, stop = max(_CHUNK_BYTES // self._type.itemsize, 1), stop or self.rows
         with self.path.open("rb") as file:
-            file.seek(self._rows_at)
-            for first in range(0, self.rows, step):
-                yield first, np.fromfile(file, self._type, min(step, self.rows - first))
+            file.seek(self._rows_at + start * self._type.itemsize)
+            for first in range(start, stop, step):
+                yield first, np.fromfile(file, self._type, min(step, stop - first))
+
+    def columns(self, records: Records, names: Sequence[str]) -> Records:
+        """A copy of some columns. Version 1 has one gain, no tilt, and the beam's centre only."""
+        lacking = {"GAIN": np.full(len(records), self._gain_db), "TUNEFREQ": records["CRVAL1"]}
+        lacking["BEAMTILT"] = np.zeros(len(records))
+        held = self._type.names or ()
+        values = [records[name] if name in held else lacking[name] for name in names]
+        kinds = [(name, value.dtype) for name, value in zip(names, values, strict=True)]
+        return np.asarray(np.rec.fromarrays(values, kinds))
 
 
 def is_sdfits(path: Path) -> bool:

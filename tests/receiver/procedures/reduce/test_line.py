@@ -66,12 +66,16 @@ def test_a_line_has_its_velocity_and_temperature_on_any_date(luneburg, tmp_path,
     from specutils.io.default_loaders.wcs_fits import wcs1d_fits_loader
 
     on = observe(tmp_path / "on", 3 + DATES.index(utc), utc, 32, SKY_K, LINE_K)
-    (beam,) = luneburg("reduce", on, *loads, "--json").json["beams"]
+    outcome = luneburg("reduce", on, *loads, "--json")
+    (beam,) = outcome.json["beams"]
     assert beam["line"]["velocity_km_s"] == pytest.approx(LINE_KM_S, abs=BIN_KM_S / 10)
     assert beam["line"]["peak"] == pytest.approx(LINE_K, rel=0.03)
     assert beam["line"]["width_km_s"] == pytest.approx(WIDTH_KM_S, rel=0.03)
     assert beam["receiver_k"] == pytest.approx(RECEIVER_K, rel=0.02)
-    assert beam["warnings"] == []
+    assert outcome.codes == ["beam_moved"]
+    assert [place["line"]["peak"] for place in beam["places"]] == pytest.approx(
+        [LINE_K] * len(beam["places"]), rel=0.1
+    )
 
     spectrum = wcs1d_fits_loader(on / "reduced/main.spectrum.fits")
     velocity = LIGHT_KM_S * (1 - spectrum.spectral_axis.to_value(u.Hz) / REST_HZ)

@@ -1,6 +1,5 @@
 """`reduce` on rows that are written directly, with known contents."""
 
-import csv
 from pathlib import Path
 
 import numpy as np
@@ -9,48 +8,15 @@ from astropy.coordinates import AltAz, get_sun
 from astropy.io import fits
 from astropy.time import Time
 
-from dsp.spectral.spectrometer import MeanSpectrum
-from hardware.site import Site
-from hardware.source import StreamInfo, Tuning
-from receiver.products.framer import Interval
-from receiver.products.spectra.product import SpectraFiles
+from hardware.source import Tuning
 from receiver.station.beam import Beam
-from tests.skies import LOCATION, SITE, broadside, lsrk_km_s, offline_astropy
+from tests.receiver.procedures.reduce.runs import BINS, CYCLES, FRAMES, TUNING, UTC, column, write
+from tests.skies import LOCATION, broadside, lsrk_km_s, offline_astropy
 
-TUNING, BINS, FRAMES = Tuning(1420.405751768e6, 1e6), 256, 10_000
-UTC = "2020-03-20T08:54:00"
-CYCLES = np.arange(BINS) / BINS - 0.5
 RIPPLE = 1e-9 * (1 + 0.2 * np.sin(40 * CYCLES)) * (1 + CYCLES)
 LINE = 0.5 ** (4 * (CYCLES / 0.05) ** 2)
 
-
 pytestmark = pytest.mark.usefixtures("no_pictures")
-
-
-def write(folder, power, name="main", *, rows=4, row_s=1, flags=0, gain_db=(), **each_row):
-    """Noisy rows of this mean power. `beams` and `tunings` may give each row its own."""
-    Path(folder).mkdir(exist_ok=True)
-    rng = np.random.default_rng(list(f"{folder}{name}".encode()))
-    info = StreamInfo(3, TUNING, gain_db=gain_db)
-    power = power * rng.gamma(FRAMES, 1 / FRAMES, (rows, np.shape(power)[-1]))
-    files = SpectraFiles(Path(folder), name, power.shape[1], TUNING, Site(**SITE), info)
-    flags = np.broadcast_to(flags, power.shape).astype(np.uint8)
-    beams, tunings = (
-        each_row.get("beams", [Beam()] * rows),
-        each_row.get("tunings", [TUNING] * rows),
-    )
-    length, start_ns = row_s * 10**6, round(Time(UTC).unix) * 10**9
-    for n in range(rows):
-        times = n * length, (n + 1) * length, start_ns + n * row_s * 10**9
-        files.write(
-            Interval(beams[n], tunings[n], *times, 1), 1.0, MeanSpectrum(power[n], flags[n], FRAMES)
-        )
-    files.close()
-
-
-def column(path, name):
-    with Path(path).open(newline="") as file:
-        return np.array([float(row[name] or "nan") for row in csv.DictReader(file)])
 
 
 def test_an_off_run_removes_the_ripple_and_loads_give_kelvin(luneburg):
@@ -101,7 +67,7 @@ def test_a_line_in_absorption_is_fitted(luneburg):
 def test_a_line_that_the_baseline_cuts_at_the_edge_of_the_band_is_told(luneburg):
     write("on", 1e-9 * (1 + np.roll(LINE, 90)))
     write("off", 1e-9 * np.ones(BINS))
-    assert "line_at_edge" in luneburg("reduce", "on").codes
+    assert "fills the band" in luneburg("reduce", "on").notice("line_fills_band")
     (beam,) = luneburg("reduce", "on", "--off", "off", "--overwrite", "--json").json["beams"]
     assert (beam["line"]["peak"], beam["warnings"]) == (pytest.approx(1, rel=0.02), [])
 
@@ -134,17 +100,43 @@ def test_flags_in_a_strong_row_leave_no_hole_and_a_weak_carrier_goes_from_every_
     assert column("on/reduced/main.spectrum.csv", "ratio")[100 - 26] > 10
 
 
-@pytest.mark.parametrize(("target", "steer_deg"), [((), 0), (("--target", "sun"), 4)])
-def test_a_transit_gives_the_width_and_the_pointing_error(luneburg, target, steer_deg):
-    times = Time(Time(UTC).unix + 60 * np.arange(180) + 30, format="unix")
+def sun_azimuth_deg(seconds):
+    times = Time(Time(UTC).unix + seconds, format="unix")
     with offline_astropy():
         sun = get_sun(times).transform_to(AltAz(obstime=times, location=LOCATION))
-    azimuth_deg = np.degrees(np.arcsin(-np.sin(sun.az.rad) * np.cos(sun.alt.rad)))
+    return np.degrees(np.arcsin(-np.sin(sun.az.rad) * np.cos(sun.alt.rad)))
+
+
+@pytest.mark.parametrize("row_s", [60, 120, 200])
+def test_a_transit_through_fringes_gives_the_fringe_and_its_envelope(luneburg, row_s):
+    seconds, knots = np.arange(10_800) + 0.5, np.linspace(0, 10_800, 19)
+    azimuth = np.radians(np.interp(seconds, knots, sun_azimuth_deg(knots)) - 0.2)
+    lenses = np.exp(2j * np.pi * np.outer(np.sin(azimuth), [-2.2, 0, 3.3]) / 0.211) @ [
+        0.4,
+        0.2,
+        0.4,
+    ]
+    beam = abs(lenses) ** 2 * 0.5 ** (np.degrees(azimuth) / 5) ** 2
+    power = 1 + 10 * beam.reshape(-1, row_s).mean(axis=1)
+    write("sun", np.outer(power, np.ones(16)), rows=len(power), row_s=row_s)
+    outcome = luneburg("reduce", "sun", "--target", "sun", "--json")
+    transit = outcome.json["beams"][0]["transit"]
+    central_deg = np.degrees(np.ptp(azimuth[(beam > 0.5) & (abs(azimuth) < 0.02)]))
+    assert (transit["hpbw_deg"], transit["envelope_deg"]) == pytest.approx(
+        (central_deg, 10), rel=0.02
+    )
+    assert (transit["peak"], transit["pointing_error_deg"]) == pytest.approx((130, 0.2), rel=0.03)
+    assert outcome.codes == ["rows_too_long"] * (row_s == 200)
+
+
+@pytest.mark.parametrize(("target", "steer_deg"), [((), 0), (("--target", "sun"), 4)])
+def test_a_transit_gives_the_width_and_the_pointing_error(luneburg, target, steer_deg):
+    azimuth_deg = sun_azimuth_deg(60 * np.arange(180) + 30)
     lobe = np.sinc(0.8859 * (azimuth_deg - steer_deg - 0.7) / 8) ** 2
     power = 1e-9 * np.outer(1 + lobe + np.linspace(0, 0.1, 180), np.ones(32))
     write("sun", power, rows=180, row_s=60, beams=[Beam(steer_deg=steer_deg)] * 180)
     transit = luneburg("reduce", "sun", *target, "--json").json["beams"][0]["transit"]
-    assert transit["target"] == "the Sun"
+    assert (transit["target"], transit["envelope_deg"]) == ("the Sun", None)
     assert transit["hpbw_deg"] == pytest.approx(8, rel=0.03)
     assert transit["pointing_error_deg"] == pytest.approx(0.7, abs=0.03)
 
@@ -164,11 +156,19 @@ def test_a_drifting_gain_is_no_transit(luneburg):
 
 
 def test_rows_of_another_tuning_or_steering_are_not_averaged_in(luneburg):
-    beams = [Beam(steer_deg=9)] + [Beam()] * 5
-    write("on", np.ones(BINS), rows=6, beams=beams, tunings=[TUNING] * 4 + [Tuning(1e9, 1e6)] * 2)
+    beams = [Beam(steer_deg=9), *[Beam()] * 5, Beam(tilt_deg=1, method="designed")]
+    write(
+        "on",
+        np.ones(BINS),
+        rows=7,
+        beams=beams,
+        tunings=[TUNING] * 4 + [Tuning(1e9, 1e6)] * 2 + [TUNING],
+    )
     (beam,) = luneburg("reduce", "on", "--json").json["beams"]
-    assert (beam["rows"], "3 of 6" in beam["warnings"][0]) == (3, True)
-    (beam,) = luneburg("reduce", "on", "--start", 4, "--overwrite", "--json").json["beams"]
+    assert (beam["rows"], "3 of 7" in beam["warnings"][0]) == (3, True)
+    (beam,) = luneburg("reduce", "on", "--start", 4, "--duration", 2, "--overwrite", "--json").json[
+        "beams"
+    ]
     assert (beam["rows"], beam["warnings"]) == (2, [])
 
 
@@ -188,9 +188,9 @@ def test_a_change_of_gain_is_told_and_a_burst_or_a_transit_is_not(luneburg):
 
 
 def test_what_may_spoil_the_result_is_told(luneburg):
-    write("on", RIPPLE, gain_db=(30,), rows=8)
-    write("off", RIPPLE * (1 + LINE), gain_db=(33,))
-    assert "excess_scatter" in luneburg("reduce", "on").codes
+    write("on", RIPPLE, gain_db=30, rows=8)
+    write("off", RIPPLE * (1 + LINE), gain_db=33)
+    assert "baseline_misfit" in luneburg("reduce", "on", "--baseline", 3).codes
     Path("on/main.fits").write_bytes(Path("on/main.fits").read_bytes()[:-2880])
     outcome = luneburg("reduce", "on", "--off", "off", "--overwrite")
     assert sorted(outcome.codes) == ["cut_short", "line_in_reference", "other_gain"]
@@ -225,6 +225,8 @@ def test_bad_input_gets_its_cause_and_remedy_and_writes_nothing(luneburg):
         ("hot|--line|5|nan", "bad_option", "--line"),
         ("hot|--target|moon", "bad_option", "--target 'moon'"),
         ("hot|--target|0,-80", "target_never_near", "below the horizon"),
+        ("hot|--rest|1420.4", "rest_far_from_band", "1,420.4 Hz"),
+        ("hot|--rest|1420.4e9", "rest_far_from_band", "--rest"),
         ("on|--out|on|--overwrite", "output_is_input", "main.spectrum.fits"),
     ):
         outcome = luneburg("reduce", *arguments.split("|"))

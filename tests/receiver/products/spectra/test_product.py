@@ -11,6 +11,7 @@ from astropy.time import Time
 
 from dsp.spectral.spectrometer import Spectrometer
 from hardware.source import Block, Mark, StreamInfo, Tuning
+from receiver import Receiver
 from receiver.products.options import ProductOptions
 from receiver.products.spectra.product import Spectra
 from receiver.station.setup import load_setup
@@ -37,7 +38,7 @@ def test_the_scatter_of_integrated_power_follows_the_radiometer_equation(lunebur
     assert luneburg("run", "s.toml", "--duration", 10, "--out", "out", *options).code == 0
     kinds = sorted(path.name.removeprefix("main.") for path in Path("out").iterdir())
     assert kinds == ["flags.csv", "power.csv", "spectra.csv"]
-    assert list(rows("out/main.power.csv")[0])[-1] == "power_dbfs"
+    assert list(rows("out/main.power.csv")[0])[-2:] == ["power_dbfs", "gain_db"]
     power = np.array([float(row["power"]) for row in rows("out/main.power.csv")])
     assert len(power) == 2000
     assert power.mean() == pytest.approx(0.01, rel=0.01)
@@ -123,7 +124,14 @@ def test_rows_carry_the_sky_position_of_their_middle_and_flags_lie_beside_the_da
     table = fits.getdata("out/main.fits", "SINGLE DISH", memmap=False)
     times = Time(["2020-01-15T22:00:30", "2020-01-15T22:01:30"])
     beam = broadside(times)
-    assert list(power[0])[7:] == ["power_dbfs", "ra_deg", "dec_deg", "l_deg", "b_deg", "lsrk_km_s"]
+    assert list(power[0])[7:-1] == [
+        "power_dbfs",
+        "ra_deg",
+        "dec_deg",
+        "l_deg",
+        "b_deg",
+        "lsrk_km_s",
+    ]
     for key, column, expected in (
         ("ra_deg", "CRVAL2", beam.ra.deg),
         ("dec_deg", "CRVAL3", beam.dec.deg),
@@ -155,6 +163,30 @@ def test_a_tracking_beam_has_whole_rows_that_say_where_it_points(luneburg):
     assert steer_deg == pytest.approx([-0.167, 0, 0.167], abs=0.01)
     assert [float(row["ra_deg"]) for row in power] == pytest.approx([beam["ra_deg"]] * 3, abs=0.01)
     assert fits.getdata("out/main.fits", memmap=False)["TRGTLONG"][0] == beam["ra_deg"]
+
+
+def test_each_row_has_the_gain_and_the_tuner_that_it_was_taken_with(luneburg):
+    beam = {"frequency_hz": 1420.41e6, "bandwidth_hz": 4e3}
+    tuning = {"center_hz": 1420.4e6, "sample_rate_hz": 1e5}
+    source = scene(noise_dbfs=-30)
+    station = write_station(
+        "s.toml", array=ONE_FEED, site=SITE, tuning=tuning, source=source, beam=[beam]
+    )
+    with Receiver(station, duration_s=1) as rx:
+        rx.deliver("out", integrate_s=0.2, bins=16, iq=False)
+        rx.set_gain(3)
+        changes = [lambda: rx.set_gain(13), lambda: rx.tune(1420.42e6)]
+        for _, block in rx.blocks():
+            if changes and block.stop / block.tuning.sample_rate_hz > 0.9 - 0.3 * len(changes):
+                changes.pop(0)()
+    table, header = fits.getdata("out/main.fits", header=True, memmap=False)
+    power = rows("out/main.power.csv")
+    assert [float(row["gain_db"]) for row in power] == table["GAIN"].tolist()
+    table = table[table["FRAMES"] > 10]
+    settings = list(dict.fromkeys(zip(table["GAIN"], table["TUNEFREQ"], strict=True)))
+    assert settings == [(3, 1420.4e6), (13, 1420.4e6), (13, 1420.42e6)]
+    assert header["RXGAIN"] == 3
+    assert np.ptp(10 * np.log10(table["DATA"].sum(axis=1)) - table["GAIN"]) < 2
 
 
 def test_a_capture_with_no_time_is_refused_until_it_is_given_one(luneburg):

@@ -1,4 +1,5 @@
 import errno
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ VERSION_1 = Path(__file__).with_name("sdfits-version-1.fits")
 
 
 def open_log(path, name="main", live=False):
-    return SdfitsLog(path, name, 300, Site(**SITE), None, live=live)
+    return SdfitsLog(path, name, 300, Site(**SITE), live=live)
 
 
 @pytest.mark.filterwarnings("ignore:Unexpected extra padding", "ignore:Error validating header")
@@ -39,7 +40,7 @@ def test_the_file_is_valid_between_any_two_writes(tmp_path, monkeypatch):
         counts.append(len(data))
         assert data.sum() == 300 * sum(range(len(data) + 1))
         assert SdfitsFile(path).rows == len(data)
-    assert counts == [0, 0, 0, 1, 1, 1, 1, 2, 2, 2, 2, 3, 3, 3, 3, 4]
+    assert counts == [0, 0, 0, 0, 0, 1, 1, 1, 1, 2, 2, 2, 2, 3, 3, 3, 3, 4]
 
 
 def test_a_row_that_meets_a_full_disk_leaves_no_trace(tmp_path, monkeypatch):
@@ -79,10 +80,25 @@ def test_version_1_is_read_and_a_later_one_is_refused(tmp_path):
     ((_, records),) = file.chunks()
     assert (file.site, file.bins, file.rows) == (Site(**SITE), 16, 2)
     assert records["DATA"].argmax(axis=1).tolist() == [12, 12]
+    lacking = file.columns(records, ["TUNEFREQ", "BEAMTILT"])
+    assert lacking.tolist() == [(records["CRVAL1"][0], 0)] * 2
     (path := tmp_path / "a.fits").write_bytes(VERSION_1.read_bytes())
-    fits.setval(path, "LUNEVERS", value=2, ext=1)
-    with pytest.raises(InputError, match="reads version 1, not 2"):
+    fits.setval(path, "LUNEVERS", value=3, ext=1)
+    with pytest.raises(InputError, match="version 2, not 3"):
         SdfitsFile(path)
+
+
+@pytest.mark.parametrize("size", [1000, 3000])
+def test_a_cut_header_before_a_long_run_of_zeros_is_refused_unread(tmp_path, size):
+    with (tmp_path / "a.fits").open("wb") as file:
+        file.write(VERSION_1.read_bytes()[:size].replace(b"END ", b"    "))
+        file.truncate(600_000_000)
+    tracemalloc.start()
+    with pytest.raises(InputError, match="not readable"):
+        SdfitsFile(tmp_path / "a.fits")
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak_bytes < 10e6
 
 
 @pytest.mark.parametrize("size", [2880, 3000, 5760])

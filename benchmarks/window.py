@@ -122,7 +122,11 @@ def receive(end, preset):
     from receiver.server.session import Session
     from receiver.station.setup import load_setup
 
-    session = Session(OpenRequest(preset, load_setup(preset)), ProductOptions(), lambda text: None)
+    # A steady tone gives the measured points by which the drag is followed.
+    tone = {"azimuth_deg": 5, "level_dbfs": -10}
+    scene = {"kind": "simulated", "noise_dbfs": -80, "emitter": [tone]}
+    setup = load_setup(preset).with_tables(source=[scene])
+    session = Session(OpenRequest(preset, setup), ProductOptions(), lambda text: None)
     with closing(Server(session, Link(end))):
         session.run(end_with_first=True)
 
@@ -167,7 +171,6 @@ def drag(score, arguments):
     from PySide6.QtCore import QSettings
 
     from hardware.runtime.link import Link
-    from receiver.observation.commands import MoveEmitter
     from receiver.server.messages import Quit
     from receiver.window.app import open_window
 
@@ -182,7 +185,6 @@ def drag(score, arguments):
             with open_window(Link(ours), settings) as window:
                 while not (window.monitor.state and window.monitor.state.running):
                     time.sleep(0.1)
-                window.command(MoveEmitter(0, 5))
                 delays_ms = [1e3 * delay_s for delay_s in drag_delays_s(window)]
                 window.monitor.send(Quit())
         receiver.join()

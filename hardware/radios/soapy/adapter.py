@@ -58,6 +58,13 @@ class SoapyRadio(Radio):
             raise InputError(
                 "it has no clock that a pulse could set. Remove time_source.", code="not_offered"
             )
+        if settings.gain_db is not None and (top_db := self._upright(self._channels[0], 0.0)):
+            setup.warn(
+                "gain_mirrored",
+                f"its driver counts reductions of gain, so it is given {top_db:g} less gain_db. "
+                f"Release 0.1 gave it gain_db itself: for that gain, write {top_db:g} less the old "
+                "value.",
+            )
         serial = device("getHardwareInfo").get(driver.serial_key)
         serial = serial or parse_args(settings.args).get("serial")
         return Description(

@@ -237,6 +237,12 @@ def test_a_lower_gain_amplifies_less_on_an_sdrplay(bench):
     assert bench.log("s1")[1:-1] == ["IFGR 20", "RFGR 0", "IFGR 30", "RFGR 0", "IFGR 59", "RFGR 9"]
 
 
+def test_a_station_that_sets_an_sdrplay_s_gain_is_told_how_it_is_mirrored(bench):
+    with opened(bench.plug("sdrplay", "s1"), gain_db=20) as radio:
+        (told,) = [each for each in radio.description.notices if each.code == "gain_mirrored"]
+    assert "48" in told
+
+
 def test_an_rtl_sdr_s_gain_is_the_step_in_its_registers_and_its_if_gain_is_fixed(radios, dongles):
     dongles.plug("1000")
     source = radios(SoapySettings(args="driver=rtlsdr,serial=1000", gain_db=20))

@@ -32,7 +32,8 @@ class ActiveProducts:
         """The latest one that a command began."""
         self._engine, self._inputs, self._report = engine, inputs, report
         self._all: list[Product] = []
-        """Those that were removed too, since the summary lists their files."""
+        self._all_groups: list[ProductGroup] = []
+        """Both hold those that have ended too, since the summary tells of them."""
         self._groups: dict[Product, ProductGroup] = {}
         self._cleanup = ExitStack()
         self.attach(Totals())
@@ -51,6 +52,7 @@ class ActiveProducts:
         """Open all the products that `options` ask for, or none. A recording succeeds the last."""
         group = ProductGroup(options, setup, stream, (*self._inputs, *setup.inputs))
         self._cleanup.callback(group.close)
+        self._all_groups.append(group)
         self._connect(group.products)
         for notice in group.notices:
             self._report(notice)
@@ -96,9 +98,9 @@ class ActiveProducts:
         with self.between_blocks:
             self._engine.products = tuple(o for o in self._engine.products if o not in ending)
         (group if group.products == ending else recording).close()
-        text = f"The recording in {recording.options.out} is finished."
+        text = f"The recording in {recording.folder.path} is finished."
         notices = [notice for product in ending for notice in product.notices]
-        for notice in notices or [info("recording_finished", text, str(recording.options.out))]:
+        for notice in notices or [info("recording_finished", text, str(recording.folder.path))]:
             self._report(notice)
 
     @property
@@ -115,7 +117,7 @@ class ActiveProducts:
         parts = [product.summary() for product in list(self._all)]
         return {key: value for part in parts for key, value in part.items()} | {
             "unrecorded_samples": max(part.get("unrecorded_samples", 0) for part in parts),
-            "files": [str(path) for product in list(self._all) for path in product.paths],
+            "files": [str(path) for group in list(self._all_groups) for path in group.paths],
         }
 
     def lines(self) -> list[str]:

@@ -265,7 +265,7 @@ class Observation:
             with self.products.between_blocks:
                 # A replay knows it by its place, at the very last sample.
                 recording.change(last.stop - 1, "calibrated after the end, for replay", plan)
-            remedy = f"`luneburg replay {recording.options.out}` applies the one that followed."
+            remedy = f"`luneburg replay {recording.folder.path}` applies the one that followed."
         if ready or sync.busy:
             text = f"The duration passed before the calibration was ready. {remedy}"
             self.report(warning("calibration_late", text, "duration_s"))

@@ -64,7 +64,7 @@ def _status(observation: Observation) -> dict[str, Any]:
             beam.model_dump(exclude_none=True) | {"steer_deg": now_deg.get(beam, beam.steer_deg)}
             for beam in setup.station.beam
         ],
-        "recording": str(recording.options.folder) if recording else None,
+        "recording": str(recording.folder.path) if recording else None,
         "calibrating": sync.busy,
         "calibrated_utc": setup.calibration.time_utc if setup.calibration else None,
     }

@@ -4,7 +4,7 @@ import csv
 import errno
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
 from io import StringIO
@@ -15,6 +15,7 @@ import numpy as np
 
 from dsp.errors import RunError
 from dsp.notices import Notice, warning
+from hardware.runtime.held import HeldFile
 from hardware.runtime.worker import BoundedWorker
 from hardware.tables.text import write_text
 from hardware.times import format_utc
@@ -49,23 +50,30 @@ class RowLog(Generic[Row]):
 
     def __init__(self, path: Path, *, live: bool) -> None:
         self.path, self._live = path, live
-        self._failed_rows, self._cause = 0, "the disk is too slow"
-        self._file = path.open("wb", buffering=0)
+        self._failed_rows, self._cause, self._removed = 0, "the disk is too slow", False
+        self._file = HeldFile(path, "wb")
         self._worker = BoundedWorker("rows", live=live, capacity=_WAITING_ROWS)
 
     @property
     def notices(self) -> list[Notice]:
+        if self._removed:
+            text = (
+                f"{self.path}: the file was removed, and all its rows are lost. Begin another run."
+            )
+            return [warning("files_removed", text, str(self.path))]
         lost = self._failed_rows + self._worker.dropped
-        text = f"{self.path}: {lost:,} rows lost: {self._cause}. Use another disk."
+        text = f"{self.path}: {lost:,} row{'s' * (lost > 1)} lost: {self._cause}. Use another disk."
         return [warning("rows_lost", text, str(self.path))] if lost else []
 
     def write(self, row: Row) -> None:
         """Queue a row, which must not change afterwards."""
-        self._worker.submit(partial(self._try_to_append, row))
+        self._worker.submit(partial(self._attempt, self._file.check, partial(self._append, row)))
 
     def close(self) -> None:
         with self._file:
             self._worker.close()
+            if not self._file.closed:
+                self._attempt(self._file.check)
 
     def _append(self, row: Row) -> None:
         raise NotImplementedError
@@ -78,31 +86,48 @@ class RowLog(Generic[Row]):
         if self._file.write(data) != len(data):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    def _try_to_append(self, row: Row) -> None:
+    def _attempt(self, *steps: Callable[[], None]) -> None:
         try:
-            self._append(row)
+            for step in steps:
+                step()
         except Exception as error:  # A live run goes on, whatever keeps a row from its file.
             self._cause = getattr(error, "strerror", None) or repr(error)
             self._failed_rows += 1
+            self._removed = isinstance(error, FileNotFoundError)
             with suppress(OSError):
                 self._roll_back()
             if not self._live:
-                raise RunError(*self.notices, code="rows_lost", key=str(self.path)) from None
+                (notice,) = self.notices
+                raise RunError(notice, code=notice.code, key=notice.key) from None
+
+
+def _line(row: Iterable[object]) -> bytes:
+    text = StringIO()
+    cells = (f"{cell:.8g}" if isinstance(cell, float) else cell for cell in row)
+    csv.writer(text, lineterminator="\n").writerow(cells)
+    return text.getvalue().encode()
 
 
 class CsvLog(RowLog[Iterable[object]]):
     def __init__(self, path: Path, header: Iterable[object], *, live: bool) -> None:
         super().__init__(path, live=live)
-        self._whole_bytes = 0
-        self.write(header)
+        self._whole_bytes, self._header = 0, _line(header)
+        self._worker.submit(self._try_header)
+
+    def _try_header(self) -> None:
+        """If the disk is full now, the header goes before the first row that fits."""
+        try:
+            self._write_lines(self._header)
+        except OSError:
+            with suppress(OSError):
+                self._roll_back()
+
+    def _write_lines(self, lines: bytes) -> None:
+        self._write_whole(lines)
+        self._whole_bytes += len(lines)
 
     def _append(self, row: Iterable[object]) -> None:
-        text = StringIO()
-        cells = (f"{cell:.8g}" if isinstance(cell, float) else cell for cell in row)
-        csv.writer(text, lineterminator="\n").writerow(cells)
-        line = text.getvalue().encode()
-        self._write_whole(line)
-        self._whole_bytes += len(line)
+        self._write_lines((b"" if self._whole_bytes else self._header) + _line(row))
 
     def _roll_back(self) -> None:
         """Half a number would read as another number."""

@@ -1,15 +1,15 @@
 """Keeps a folder of results to one run at a time."""
 
 import fcntl
-import os
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
 
 from dsp.errors import InputError
 from hardware.captures.sigmf.extension import DATA, META
+from hardware.runtime.held import HeldFolder
 from receiver.products.files import is_among, make_folder, numbered_names
 
 _RESULTS = re.compile(r".+\.(power|spectra|flags)\.csv|bearings\.(csv|png)|azimuth-spectra\.csv")
@@ -17,24 +17,21 @@ _HEAD_BYTES = 1 << 16
 
 
 @contextmanager
-def locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path) -> Iterator[HeldFolder]:
     """Create a folder, and hold it against other runs.
 
     The lock is the kernel's, on the folder itself, so a killed run leaves none behind.
     """
     make_folder(folder)
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
+    with closing(HeldFolder(folder)) as held:
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(held.descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             text = f"{folder}: another run is writing there. Stop it first, or give another ‹out›."
             raise InputError(text, code="folder_in_use", key="out") from None
         except OSError:
             pass  # Some network file systems have no locks, and are still good to record on.
-        yield
-    finally:
-        os.close(descriptor)
+        yield held
 
 
 def _is_ours(path: Path) -> bool:

@@ -56,8 +56,7 @@ class ProductGroup:
         self.products: list[Product] = []
         kinds = list(_kinds(options))
         with ExitStack() as stack:
-            if options.out is not None:
-                stack.enter_context(locked(options.out))
+            self._folder = options.out and stack.enter_context(locked(options.out))
             planned = [path for kind in kinds for path in kind.planned(options, setup, stream)]
             for path in planned:
                 check_free(path, options.overwrite, inputs)
@@ -71,7 +70,9 @@ class ProductGroup:
 
     @property
     def paths(self) -> list[Path]:
-        return [path for product in self.products for path in product.paths]
+        """The files that exist, under the folder's present name."""
+        written = [path for product in self.products for path in product.paths]
+        return self._folder.existing(written) if self._folder else []
 
     def close(self) -> None:
         self._cleanup.close()

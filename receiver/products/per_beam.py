@@ -8,6 +8,7 @@ from typing import Generic, Protocol, TypeVar
 
 from dsp.errors import InputError, RunError, explain
 from dsp.notices import Notice, warning
+from hardware.runtime.held import HeldFolder
 from hardware.runtime.worker import BoundedWorker
 from receiver.products import Product
 from receiver.products.files import numbered_names
@@ -33,7 +34,8 @@ class PerBeam(Product, Generic[W]):
     A later beam of the same name is another one, perhaps at another rate, with its own files.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, folder: Path) -> None:
+        self.folder = HeldFolder(folder)
         self.current: dict[Identity, W | None] = {}
         """None for a beam whose files could not be opened."""
         self.writers: dict[str, W] = {}
@@ -97,6 +99,7 @@ class PerBeam(Product, Generic[W]):
 
     def close(self) -> None:
         with ExitStack() as stack:
+            stack.callback(self.folder.close)
             stack.callback(self._closer.close)
             for writer in filter(None, self.current.values()):
                 stack.callback(writer.close)

@@ -30,7 +30,7 @@ class Recording(PerBeam[Recorder]):
         return [path for name in names for path in existing_parts(options.folder / name)]
 
     def __init__(self, options: ProductOptions, setup: Setup, info: StreamInfo) -> None:
-        super().__init__()
+        super().__init__(options.folder)
         self.options, self._info, self._setup = options, info, setup
         duration_s = None if info.samples is None else info.samples / info.tuning.sample_rate_hz
         self.opening_notices = check_disk(
@@ -53,7 +53,7 @@ class Recording(PerBeam[Recorder]):
     def _open(self, name: str, setup: Setup) -> Recorder:
         feeds, split_mb = name == FEEDS_NAME, self.options.split_mb
         return Recorder(
-            self.options.folder / name,
+            self.folder.present() / name,
             state=setup.state,
             description="The feeds of three Luneburg lenses" if feeds else f"The beam {name}",
             live=self._info.live,
@@ -65,7 +65,7 @@ class Recording(PerBeam[Recorder]):
         )
 
     def is_taken(self, name: str) -> bool:
-        return bool(existing_parts(self.options.folder / name))
+        return bool(existing_parts(self.folder.present() / name))
 
     def summary(self) -> dict[str, Any]:
         lost = (recorder.lost_samples for recorder in list(self.writers.values()))

@@ -184,9 +184,9 @@ def _recording(recording: Recording | None, to_come_s: float) -> Indicator:
     if recording is None:
         return Indicator(Grade.IDLE, "Not recording")
     try:
-        free = shutil.disk_usage(recording.options.folder).free
+        free = shutil.disk_usage(recording.folder.path).free
     except OSError as error:
-        advice = f"{recording.options.folder}: {error.strerror}. Record to another folder."
+        advice = f"{recording.folder.path}: {error.strerror}. Record to another folder."
         return Indicator(Grade.BAD, "Recording: no disk", warning("no_disk", advice))
     left_s = free / recording.bytes_per_s
     text = f"Recording, {free / 1e9:,.1f} GB left ({span_text(left_s)})"

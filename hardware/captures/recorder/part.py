@@ -13,6 +13,7 @@ from dsp.arrays import Samples
 from hardware.captures.model.files import Bytes
 from hardware.captures.recorder.disk import WriteBehind
 from hardware.captures.sigmf.extension import DATA, DECLARATION, META, SIGMF_VERSION, mark_names
+from hardware.runtime.held import HeldFile
 from hardware.source import Block, Mark
 from hardware.tables.text import write_text
 from hardware.times import format_utc
@@ -167,7 +168,7 @@ class Part:
         """An empty block that stands for the open segment."""
         self._center_hz = first.tuning.center_hz
         self._events: list[tuple[int, Mark, list[tuple[str, str]]]] = []
-        self._data = self.data_path.open("xb", buffering=0)
+        self._data = HeldFile(self.data_path, "xb")
         self._write_behind = WriteBehind(self._data.fileno())
 
     def _shape_of(self, block: Block) -> tuple[str, int, float]:
@@ -228,6 +229,7 @@ class Part:
         data, done = interleave(block, self._shape[0]).data, 0
         offset = self.samples * self.frame_bytes
         try:
+            self._data.check()
             while done < len(data):
                 done += os.pwrite(self._data.fileno(), data[done:], offset + done)
             self._write_behind.follow(offset + done)
@@ -270,6 +272,7 @@ class Part:
         """Finish the files, or remove them if they hold no sample."""
         with self._data:
             self._write_behind.close()
+            self._data.check()
         if self.samples:
             self.journal.finish({"luneburg:samples": self.samples} | fields, self._annotations())
         else:

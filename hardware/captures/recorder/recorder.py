@@ -6,6 +6,7 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -25,6 +26,7 @@ from hardware.captures.sigmf.extension import (
     split_part_name,
 )
 from hardware.captures.sigmf.large_settings import LargeValue, save, separate
+from hardware.runtime.held import HeldFolder
 from hardware.runtime.worker import BoundedWorker
 from hardware.source import Block, Mark
 
@@ -231,7 +233,9 @@ class Recorder:
         fields["luneburg:recording"] = str(uuid.uuid4())
         # While these are held, the same values in a later state need no encoding.
         small, self._large = (None, []) if state is None else separate(state)
-        self._writer = _Writer(stem, small, [*self._large], fields, real, split_bytes, split_s)
+        self._folder = HeldFolder(stem.parent)
+        held = self._folder.anchor / stem.name
+        self._writer = _Writer(held, small, [*self._large], fields, real, split_bytes, split_s)
         self._closed, self._live = False, live
         self._fault: Notice | None = None
         self._notes: tuple[Notice, ...] = ()
@@ -259,7 +263,8 @@ class Recorder:
     @property
     def paths(self) -> list[Path]:
         """The metadata and the data file of each part so far, then any files of large settings."""
-        return self._writer.paths + self._writer.settings_paths
+        written = self._writer.paths + self._writer.settings_paths
+        return [self._stem.with_name(path.name) for path in written]
 
     def write(self, block: Block) -> None:
         if self._closed:
@@ -287,8 +292,8 @@ class Recorder:
         if self._closed:
             return
         self._closed, self._large = True, []
-        self._submit(lambda: self._writer.close(self.lost_samples))
-        self._worker.close()
+        with closing(self._folder), closing(self._worker):
+            self._submit(lambda: self._writer.close(self.lost_samples))
 
     def _submit(self, job: Callable[[], None], size: int = 0, samples: int = 0) -> bool:
         return self._worker.submit(partial(self._attempt, job), size, count=samples)
@@ -298,6 +303,11 @@ class Recorder:
         failed = self._failed
         try:
             job()
+        except FileNotFoundError:
+            text = f"{self._stem}{DATA}: the recording's files were removed. Begin another."
+            self._fault = notices.error("files_removed", text, f"{self._stem}{DATA}")
+            if not self._live:
+                raise RunError(text, code=self._fault.code) from None
         except Exception as error:
             if isinstance(error, OSError):
                 cause = (
@@ -309,7 +319,7 @@ class Recorder:
             else:
                 raise
             text = f"{self._stem}{DATA}: the recording is incomplete{cause}"
-            self._fault = notices.error("recording_incomplete", text)
+            self._fault = notices.error("recording_incomplete", text, f"{self._stem}{DATA}")
             if not self._live or self._failed == failed:
                 raise RunError(text, code=self._fault.code) from None
 
@@ -319,7 +329,7 @@ class Recorder:
             block = replace(block, notes=self._failed_notes + block.notes)
         try:
             reserve = self._reserve_bytes
-            if reserve and shutil.disk_usage(self._stem.parent).free < reserve + size:
+            if reserve and shutil.disk_usage(self._folder.anchor).free < reserve + size:
                 raise OSError(errno.ENOSPC, "the rest of the disk is kept for the beams")
             self._writer.write(block)
         finally:

@@ -85,11 +85,11 @@ def reduce(options: ReduceOptions, context: Context) -> ReduceResult:
     if not reductions:
         raise empty[0]
     context.tell(*(warning("beam_left_out", f"A beam is left out. {why}") for why in empty))
-    with locked(out):
+    with locked(out) as folder:
         for done, each in enumerate(reductions, len(beams) + len(empty)):
             context.progress(done, 2 * len(beams), f"Writing {each.name}.")
             for found in each.notices:
                 context.tell(warning(found.code, f"{each.name}: {found}", found.key))
-            written += files.write(out, each, options.title or each.name)
+            written += files.write(folder.present(), each, options.title or each.name)
             context.saved = f"{len(written)} files were written to {out}."
     return ReduceResult(reductions, written)

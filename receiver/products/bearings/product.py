@@ -2,7 +2,8 @@
 
 import math
 from collections import deque
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, closing, nullcontext
 from dataclasses import asdict, fields
 from functools import partial
 from pathlib import Path
@@ -13,8 +14,9 @@ import numpy as np
 from dsp.directions.bearings import METHODS, Bearing, DirectionEstimate, DirectionMethod
 from dsp.directions.covariance import SHORTEST_SEGMENT, Covariance
 from dsp.directions.signals import MOST_BEARINGS
-from dsp.errors import InputError
+from dsp.errors import InputError, explain
 from dsp.notices import Notice, warning
+from hardware.runtime.held import HeldFolder
 from hardware.runtime.worker import BoundedWorker
 from hardware.selection import Run, SlotSelector
 from hardware.source import Block, StreamInfo, Tuning
@@ -83,10 +85,11 @@ class Bearings(Product):
             )
         length = round(min((interval_s or math.inf) * rate_hz, 1 << 62))
         self._framer = Framer(length, self._finish_interval, self._add_part)
-        self._files = self.planned(options, setup, info)
         self._written: list[Path] = []
         self._logs: list[CsvLog] = []
         self._cleanup = ExitStack()
+        self._folder = options.out and HeldFolder(options.out)
+        self._unwritten: list[Notice] = []
         self._selector: SlotSelector | None = None
         self._closing = False
         self._worker = BoundedWorker("bearings", live=info.live, capacity=_MOST_WAITING)
@@ -101,7 +104,11 @@ class Bearings(Product):
 
     @property
     def notices(self) -> list[Notice]:
-        return [notice for log in self._logs for notice in log.notices] + self._unable
+        return (
+            [notice for log in self._logs for notice in log.notices]
+            + self._unable
+            + self._unwritten
+        )
 
     def feeds(self, block: Block, plan: Plan) -> None:
         self._worker.raise_failure()
@@ -146,7 +153,7 @@ class Bearings(Product):
             self._measured = _Measured(interval, covariance, (start, segment[-1].stop))
 
     def _conclude(self, interval: Interval[DirectionFinder]) -> None:
-        if self._files and not self._logs:
+        if self._folder and not (self._logs or self._unwritten):
             self._open_logs()
         if not (measured := self._measured) or measured.interval is not interval:
             return
@@ -159,7 +166,7 @@ class Bearings(Product):
         rows = [when | asdict(bearing) | used for bearing in found.bearings]
         self._rows += rows
         self._latest = when | used, found
-        if self._logs:
+        if self._logs and not self._unwritten:
             for row in rows:
                 self._logs[0].write(map(_cell, row.values()))
             spectrum_db = found.spectra_db[self._method]
@@ -171,18 +178,32 @@ class Bearings(Product):
             (*_WHEN, *(field.name for field in fields(Bearing)), *_USED),
             (*_WHEN, "signals", *self._azimuth_deg.tolist()),
         )
-        for path, header in zip(self._files, headers, strict=False):
-            self._logs.append(CsvLog(path, header, live=self._info.live))
-            self._cleanup.callback(self._logs[-1].close)
-            self._written.append(path)
+        for name, header in zip(FILES, headers, strict=False):
+            self._create(name, partial(self._open_log, header))
+
+    def _open_log(self, header: Iterable[object], path: Path) -> None:
+        self._logs.append(CsvLog(path, header, live=self._info.live))
+        self._cleanup.callback(self._logs[-1].close)
+
+    def _create(self, name: str, write: Callable[[Path], None]) -> None:
+        """A file that cannot be made must not end the run, whose beams may be good."""
+        if self._folder:
+            try:
+                write(path := self._folder.present() / name)
+                self._written.append(path)
+            except OSError as error:
+                text = f"{name} is not written. {explain(error)}"
+                self._unwritten.append(warning("file_not_written", text, name))
 
     def close(self) -> None:
-        with self._cleanup, closing(self._worker):
-            self._closing = True
-            self._framer.flush()
-        if self._files and self._latest and self._files[2] not in self._written:
-            _plot(self._latest[1], self._files[2])
-            self._written.append(self._files[2])
+        if self._closing:
+            return
+        self._closing = True
+        with closing(self._folder) if self._folder else nullcontext(), self._cleanup:
+            with closing(self._worker):
+                self._framer.flush()
+            if self._latest:
+                self._create(FILES[2], partial(_plot, self._latest[1]))
 
     def summary(self) -> dict[str, Any]:
         """Every interval's bearings, and the spectrum of the last one."""

@@ -233,7 +233,7 @@ class Spectra(PerBeam[_Integrator]):
         return [path for beam in beams for path in file_paths(options.folder, beam.name, site)]
 
     def __init__(self, options: ProductOptions, setup: Setup, info: StreamInfo) -> None:
-        super().__init__()
+        super().__init__(options.folder)
         self._options, self._info, self._site = options, info, setup.station.site
         self._tuners = deque([(-math.inf, info.tuning.center_hz)], 8)
         """The latest centres, and from which second they hold. The beams trail the feeds."""
@@ -243,12 +243,14 @@ class Spectra(PerBeam[_Integrator]):
 
     def _open(self, name: str, tuning: Tuning) -> _Integrator:
         options, info = self._options, self._info
-        files = SpectraFiles(options.folder, name, options.bins, tuning, self._site, info.live)
+        files = SpectraFiles(
+            self.folder.present(), name, options.bins, tuning, self._site, info.live
+        )
         length = max(round((options.integrate_s or 0) * tuning.sample_rate_hz), 1)
         return _Integrator(files, options.bins, length, info.live)
 
     def is_taken(self, name: str) -> bool:
-        return any(path.exists() for path in file_paths(self._options.folder, name, self._site))
+        return any(path.exists() for path in file_paths(self.folder.anchor, name, self._site))
 
     def summary(self) -> dict[str, Any]:
         writers = list(self.writers.values())

@@ -1,6 +1,7 @@
 """No run destroys another's results, or leaves them to be taken for its own."""
 
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -8,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from receiver import Receiver
-from tests.stations import read_beam, write_station
+from receiver import Receiver, RunError
+from tests.stations import read_beam, scene, write_station
 from tests.waiting import wait_until
 
 RUN = "run", "s.toml", "--duration", 0.02, "--out", "out"
@@ -33,6 +34,44 @@ def test_a_folder_in_use_is_refused_and_its_recording_survives(luneburg):
         rx.run()
     assert len(read_beam("out/main")[0]) == 20_000
     assert luneburg(*RUN, "--overwrite").code == 0
+
+
+def contents(folder):
+    return {name: Path(folder, name).read_bytes() for name in names(folder)}
+
+
+def test_a_run_follows_its_folder_and_leaves_alone_one_that_takes_its_name(luneburg):
+    write_station("noise.toml", source=scene(noise_dbfs=-30))
+    with Receiver("noise.toml", duration_s=0.2) as rx:
+        rx.deliver("out", record=True, split_s=0.1, integrate_s=0.1, bins=16, bearings="music")
+        next(rx.blocks())
+        Path("out").rename("first")
+        assert luneburg(*RUN, "--record").code == 0
+        second = contents("out")
+        rx.set_beam("late")
+        files = rx.run()["files"]
+    assert contents("out") == second
+    assert sorted(files) == [str(Path("first", name).resolve()) for name in names("first")]
+    assert {"late.power.csv", "feeds.part0002.sigmf-meta", "bearings.png"} <= set(names("first"))
+    assert luneburg("replay", "first", "--json").json["samples"] == 40_000
+
+
+@pytest.mark.parametrize("removed", ["out", "out/main.power.csv", "out/main.sigmf-data"])
+def test_a_live_run_names_what_was_removed_and_claims_only_what_exists(luneburg, removed):
+    write_station("paced.toml", source=scene(paced=True))
+    with Receiver("paced.toml", duration_s=0.2) as rx:
+        rx.deliver("out", integrate_s=0.05, bins=16)
+        next(rx.blocks())
+        wait_until(Path("out/main.sigmf-meta").exists)
+        (shutil.rmtree if removed == "out" else Path.unlink)(Path(removed))
+        Path("out").mkdir(exist_ok=True)
+        rx.set_beam("late")
+        with pytest.raises(RunError, match="removed") as failure:
+            rx.run()
+        assert sorted(rx.summary()["files"]) == [f"out/{name}" for name in names("out")]
+    lost = ["out/main.flags.csv", "out/main.sigmf-data", "late"] if removed == "out" else [removed]
+    assert all(name in str(failure.value) for name in lost)
+    assert bool(names("out")) == (removed != "out")
 
 
 def test_a_killed_run_leaves_no_lock(luneburg):

@@ -1,4 +1,6 @@
+import errno
 import socket
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -26,9 +28,28 @@ def test_a_full_disk_is_counted_when_live_and_stops_a_replay():
     log.close()
     (notice,) = log.notices
     assert (notice.code, notice.key) == ("rows_lost", "/dev/full")
-    assert "2 rows lost: No space left" in notice
-    with pytest.raises(RunError, match="No space left"):
-        CsvLog(Path("/dev/full"), ["a"], live=False).close()
+    assert "1 row lost: No space left" in notice
+    with (
+        pytest.raises(RunError, match="No space left"),
+        closing(CsvLog(Path("/dev/full"), ["a"], live=False)) as log,
+    ):
+        log.write([1])
+
+
+def test_the_header_goes_before_the_first_row_that_fits(tmp_path, monkeypatch):
+    write, refusals = CsvLog._write_whole, [OSError(errno.ENOSPC, "No space left")] * 3
+
+    def full_at_first(log, data):
+        write(log, data[:1] if refusals else data)
+        if refusals:
+            raise refusals.pop()
+
+    monkeypatch.setattr(CsvLog, "_write_whole", full_at_first)
+    with closing(CsvLog(tmp_path / "a.csv", ["name"], live=True)) as log:
+        for number in range(4):
+            log.write([number])
+    assert log.path.read_text() == "name\n2\n3\n"
+    assert "2 rows lost" in log.notices[0]
 
 
 @pytest.fixture

@@ -167,7 +167,7 @@ class SpectrumAnalyser:
                 "load_measuring", f"Measuring the {names[request.hot]} load: {left_s} s to go."
             )
         if isinstance(scale, KelvinScale):
-            text = f"Y = {scale.y_factor:.3f}, so the receiver adds {scale.receiver_k:.1f} K."
+            text = f"Y = {scale.y_factor:.3f}. Receiver: {scale.receiver_k:.1f} K."
             return (
                 info("loads_in_force", text) if scale.gains.matches(self._gains) else _OTHER_GAINS
             )

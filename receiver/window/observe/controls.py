@@ -22,6 +22,7 @@ from receiver.window.widgets.section import Section
 Send = Callable[[Command], None]
 
 _SLIDER_STEPS = 1000
+_STATUS_WIDTH = 220
 
 
 class Group(Section):
@@ -90,6 +91,9 @@ class SpectrumControls(Group):
         if loads is not None and loads != self.loads:
             self.loads = loads
             self._status.setText(loads)
+            self._status.setMinimumHeight(0)
+            # A form gives a wrapped label the height that it first asked for.
+            self._status.setMinimumHeight(self._status.heightForWidth(_STATUS_WIDTH))
             colour = theme.MUTED if loads.level is Level.INFO else theme.YELLOW
             self._status.setStyleSheet(f"color: {colour}")
             self.forget.setEnabled(loads.code != "no_loads")

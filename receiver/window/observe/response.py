@@ -265,7 +265,7 @@ class ResponsePanel(Panel):
             label.setVisible(count < len(markers))
             if count < len(markers):
                 label.setText(f" {_marker_text(markers[count])} ")
-                label.setAnchor((1 if x[count] > 45 else 0, 0.5))
+                label.setAnchor((int(x[count] > 45 or -45 < x[count] < 0), 0.5))
                 label.setPos(x[count], y[count])
 
     def table(self) -> Table:

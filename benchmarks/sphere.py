@@ -38,8 +38,9 @@ def hexagon(rings, spacing_m=(2.2, 3.3), pitch_deg=6.0):
 
 
 def request(geometry, **keys):
+    """That of the `hexagon` preset."""
     errors = (0.01,) * geometry.channels
-    return replace(DesignRequest(HZ, 8e5, 10, smooth=False, errors=errors, sphere=True), **keys)
+    return replace(DesignRequest(HZ, 8e5, 10, 0, 0.8, False, errors=errors, sphere=True), **keys)
 
 
 def built(geometry, seed, errors=ERRORS):
@@ -102,9 +103,12 @@ def main(count):
         only = [built(seven, seed, {key: value}) for seed in range(count)]
         row(f"  on wave, with {key} alone", seven, only, lambda _: WAVE)
     arrays = [built(nineteen, seed) for seed in range(count)]
-    row("19 feeds with errors, designed on wave", nineteen, arrays, lambda _: WAVE)
-    row("  after a survey of one cut", nineteen, arrays, lambda truth: surveyed(nineteen, truth))
-    row("  on the true response", nineteen, arrays, lambda truth: truth)
+    for label, known in (
+        ("19 feeds with errors and 3 dB, designed on wave", lambda _: WAVE),
+        ("  after a survey of one cut", lambda truth: surveyed(nineteen, truth)),
+        ("  on the true response", lambda truth: truth),
+    ):
+        row(label, nineteen, arrays, known, max_snr_loss_db=3)
 
     print("With no errors at all, and 3 dB of SNR to spend:")
     for label, geometry, lens in (
@@ -112,7 +116,7 @@ def main(count):
         ("19 feeds", nineteen, WAVE),
         ("19 feeds, 40 shells", nineteen, WaveLens(2.0, 40)),
         ("19 feeds, lenses 8 m and 12 m apart", hexagon(2, (8.0, 12.0)), WAVE),
-        ("19 feeds, both of those", hexagon(2, (8.0, 12.0)), WaveLens(2.0, 40)),
+        ("37 feeds, 40 shells", hexagon(3), WaveLens(2.0, 40)),
         ("19 feeds on the aperture model", nineteen, ApertureLens(2.0)),
     ):
         row(f"  {label}", geometry, [lens], lambda truth: truth, max_snr_loss_db=3)
@@ -120,4 +124,4 @@ def main(count):
 
 
 if __name__ == "__main__":
-    sys.exit(not main(int(sys.argv[1]) if sys.argv[1:] else 5))
+    sys.exit(not main(int(sys.argv[1]) if sys.argv[1:] else 10))

@@ -16,7 +16,6 @@ from dsp.weights import Weights
 
 SMOOTH_LOSS_DB = 6.0
 FRINGES_LOSS_DB = 1.0
-SPHERE_FRINGES_LOSS_DB = 1.3
 # At the least loss there is no freedom left to lower the sidelobes with.
 MARGIN_DB = 0.5
 LARGEST_LOSS_DB = 20.0
@@ -88,8 +87,7 @@ def design(geometry: Geometry, lens: Lens, request: DesignRequest) -> Weights:
     check_received(wanted_voltages(geometry, lens, request), request)
     loss_db = request.max_snr_loss_db
     if loss_db is None:
-        fringes_db = SPHERE_FRINGES_LOSS_DB if request.sphere else FRINGES_LOSS_DB
-        loss_db = SMOOTH_LOSS_DB if request.smooth else fringes_db
+        loss_db = SMOOTH_LOSS_DB if request.smooth else FRINGES_LOSS_DB
     posed = problem(geometry, lens, request)
     weight = posed.lowest_sidelobes(loss_db)
     if weight is None:

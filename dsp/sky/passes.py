@@ -9,6 +9,8 @@ from dsp.sky.coordinates import SIDEREAL_DEG_S, Direction, Observer, Target, loc
 
 _FIRST_STEP_NS = 1800 * 10**9
 _RESOLUTION_NS = 10**9
+OUTLINE = np.exp(1j * np.radians(np.arange(0, 360, 15))).view(np.float64).reshape(-1, 2)
+"""Unit steps in azimuth and tilt, all round."""
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,8 @@ class FieldOfView:
     low_deg: float
     high_deg: float
     off_plane_deg: float
+    outline_deg: tuple[float, ...] = ()
+    """For feeds in two dimensions: how far the field reaches along each of `OUTLINE`."""
 
     def margin_deg(self, direction: Direction) -> Floats:
         """How far inside the nearest limit a direction lies; negative if it is outside."""
@@ -27,6 +31,10 @@ class FieldOfView:
             self.off_plane_deg - np.abs(direction.off_plane_deg),
             direction.ahead_deg,
             direction.elevation_deg,
+            *(
+                reach_deg - right * direction.azimuth_deg - up * direction.off_plane_deg
+                for reach_deg, (right, up) in zip(self.outline_deg, OUTLINE, strict=False)
+            ),
         )
         return np.asarray(np.min(margins, axis=0))
 

@@ -82,5 +82,7 @@ def approach_m_s(site: Site, emitter: Emitter, utc_s: float) -> float:
     position_m, axes = _station(site)
     _, towards, velocity_m_s = _terrestrial(emitter, np.array([utc_s]))[:, 0]
     if not emitter.celestial:
-        towards = erfa.s2c(math.radians(emitter.azimuth_deg), 0) @ axes[:3]
+        azimuth, up = math.radians(emitter.azimuth_deg), math.sin(math.radians(emitter.tilt_deg))
+        ahead = math.copysign(math.sqrt(max(math.cos(azimuth) ** 2 - up**2, 0)), math.cos(azimuth))
+        towards = np.array([ahead, math.sin(azimuth), up]) @ axes[:3]
     return float(towards @ (velocity_m_s + np.cross(_SPIN_RAD_S, position_m)))

@@ -8,7 +8,7 @@ import numpy as np
 from dsp.arrays import Complexes, Floats, Iq
 from dsp.errors import InputError
 from dsp.geometry import SPEED_OF_LIGHT_M_S, Geometry
-from dsp.manifold.lens import Lens
+from dsp.manifold.lens import IdealLens, Lens
 from dsp.manifold.response import feed_width_deg
 from dsp.manifold.wave_lens import WaveLens
 from dsp.sky.coordinates import HYDROGEN_HZ
@@ -48,7 +48,6 @@ class Emission:
         self._seed = (scene.seed, 3, number)
         self._line: tuple[Tuning, float, float] | None = None
         self._tuning = tuning
-        self._feed_width: tuple[float, float] | None = None
         # Noise from the sky, or of a temperature, is a continuum unless it is given a band.
         thermal = emitter.celestial or emitter.temperature_k is not None
         self._continuum = thermal and emitter.frequency_hz is emitter.bandwidth_hz is None
@@ -127,7 +126,12 @@ class Emission:
             return
         azimuths_deg = self.azimuth_deg(time_s, began_s)
         voltage, late_s = arrival(
-            antenna.geometry, antenna.lens, azimuths_deg, signal.frequency_hz, emitter.distance_m
+            antenna.geometry,
+            antenna.lens,
+            azimuths_deg,
+            signal.frequency_hz,
+            emitter.distance_m,
+            emitter.tilt_deg,
         )
         receive(out, start, tuning, signal, voltage * gain, late_s, antenna.error_samples)
 
@@ -144,13 +148,6 @@ class Emission:
         assert self._antenna.site is not None
         return direction(self._antenna.site, self.emitter, utc_s)
 
-    @property
-    def _feed_width_deg(self) -> float:
-        antenna, at_hz = self._antenna, self._signal.frequency_hz
-        if self._feed_width is None or self._feed_width[0] != at_hz:
-            self._feed_width = at_hz, feed_width_deg(antenna.geometry, antenna.lens, at_hz)
-        return self._feed_width[1]
-
     def _add_celestial(
         self, out: Iq, start: int, tuning: Tuning, signal: Waveform, gain: Complexes, began_s: float
     ) -> None:
@@ -159,12 +156,14 @@ class Emission:
         half_steps = start + STEP // 2 * np.arange(2 * out.shape[1] // STEP + 1)
         cosines = self._direction(began_s + half_steps / tuning.sample_rate_hz)
         sine_at_edges, middles = cosines[1, ::2], cosines[:, 1::2]
-        # The models hold one plane. Across it a feed's beam is taken to be as wide, and Gaussian.
-        off_plane = np.degrees(np.arcsin(np.clip(middles[2], -1, 1))) / self._feed_width_deg
-        level = np.exp2(-2 * off_plane**2) * (middles[3] > 0) * (np.abs(off_plane) < 4)
+        tilt_deg, level = np.degrees(np.arcsin(np.clip(middles[2], -1, 1))), 1.0 * (middles[3] > 0)
+        if isinstance(antenna.lens, IdealLens):
+            # This model has no pattern out of its plane. It is taken to be as wide, and Gaussian.
+            widths = tilt_deg / feed_width_deg(geometry, antenna.lens, signal.frequency_hz)
+            level, tilt_deg = level * np.exp2(-2 * widths**2) * (np.abs(widths) < 4), 0 * tilt_deg
         if not level.any():
             return
-        voltage = antenna.lens.voltages(geometry, _cone_deg(middles), signal.frequency_hz)
+        voltage = antenna.lens.voltages(geometry, _cone_deg(middles), signal.frequency_hz, tilt_deg)
         gains = voltage * level[:, None] * gain
         for lens, x_m in enumerate(np.cumsum([0.0, *geometry.spacing_m])):
             own = slice(lens * geometry.feeds, (lens + 1) * geometry.feeds)

@@ -1,8 +1,7 @@
 """What every simulated channel does: it adds noise and waves, filters them, and converts them."""
 
-import math
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import cache
 from statistics import NormalDist
 
 import numpy as np
@@ -10,7 +9,6 @@ from numpy.typing import NDArray
 
 from dsp.arrays import Complexes, Floats, Iq, Mask
 from dsp.jit import compiled
-from hardware.simulator.envelopes import line_profile
 
 STEP = 256
 """A moving emitter stands still for this many samples. Blocks are whole steps."""
@@ -102,15 +100,3 @@ class Filter:
         spectra *= spectrum
         filtered = fft.ifft(spectra, overwrite_x=True)
         return np.ascontiguousarray(filtered[:, 2 * self.reach : samples.shape[1]])
-
-
-@lru_cache(maxsize=4)
-def line_filter(lines: tuple[tuple[float, float, float], ...]) -> Filter:
-    """Raises white noise by lines, each (peak over the noise, centre, width in cycles a sample)."""
-
-    def response(cycles: Floats) -> Floats:
-        power = 1 + sum(peak * line_profile(cycles, *shape) for peak, *shape in lines)
-        return np.asarray(np.sqrt(power)).reshape(1, -1)
-
-    narrowest = min(width for *_, width in lines)
-    return Filter(response, STEP * math.ceil(6 / narrowest / STEP))

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from dsp.manifold.wave_lens import MOST_SHELLS, USUAL_SHELLS
-from hardware.settings import KeyedError, Metres, Settings
+from hardware.settings import KeyedError, Metres, Settings, check_tilts
 
 MAX_EMITTERS = 64
 MAX_ERROR_SAMPLES = 50_000
@@ -31,6 +31,7 @@ _KINDS_OF_KEYS = {
 class Emitter(Settings):
     kind: Literal["tone", "noise", "pulse", "line"] = "tone"
     azimuth_deg: _AnyAzimuth = 0.0
+    tilt_deg: Azimuth = 0.0
     sweep_to_deg: _AnyAzimuth | None = None
     """If given, the emitter moves there from `azimuth_deg` and back, over and over."""
     sweep_s: _Seconds = 10.0
@@ -54,7 +55,7 @@ class Emitter(Settings):
     """Between the half-power points of a Gaussian line."""
     lsrk_km_s: Annotated[float, Field(ge=-1e5, le=1e5)] | None = None
     extended: bool | None = None
-    """The line fills every feed's view, and so is independent from channel to channel."""
+    """The line fills every feed's view, above the horizon."""
     fade_db: Annotated[float, Field(gt=0, le=200)] | None = None
     fade_s: _Seconds | None = None
     """The level sinks by `fade_db` and recovers within this time, over and over."""
@@ -86,7 +87,7 @@ class Emitter(Settings):
         for pair in (("ra_deg", "dec_deg"), ("fade_db", "fade_s"), ("burst_s", "burst_every_s")):
             if len(self._given(*pair)) == 1:
                 raise ValueError(f"{pair[0]} and {pair[1]} go together. Give both")
-        placed = ("azimuth_deg", "sweep_to_deg", "distance_m")
+        placed = ("azimuth_deg", "tilt_deg", "sweep_to_deg", "distance_m")
         for key, others in (
             ("ra_deg", (*placed, "target")),
             ("target", placed),
@@ -96,6 +97,8 @@ class Emitter(Settings):
             if getattr(self, key) is not None and getattr(self, key) is not False:
                 for other in self._given(*others):
                     raise KeyedError((other,), f"it does not go with {key}. Remove one of them")
+        ends_deg = self.azimuth_deg, self.sweep_to_deg or self.azimuth_deg
+        check_tilts("tilt_deg", ends_deg, (self.tilt_deg,) * 2)
         if self.extended and self.temperature_k is None:
             raise ValueError("an extended line needs temperature_k")
         if self.burst_s and self.burst_every_s and self.burst_s >= self.burst_every_s:
@@ -185,7 +188,9 @@ class Scene(Settings):
     receiver_k: Annotated[float, Field(ge=1e-3, le=1e9)] | None = None
     """The noise temperature that `noise_dbfs` stands for."""
     sky_k: _Kelvin | None = None
-    """A background that fills every feed's view."""
+    """A background that fills every feed's view, above the horizon if there is a site."""
+    ground_k: _Kelvin = 290.0
+    """Below that horizon. It counts only with `receiver_k`."""
     load_k: _Kelvin | None = None
     """An absorber at this temperature covers every feed, and hides the sky and all emitters."""
 

@@ -1,11 +1,10 @@
 """The simulator as a source."""
 
-import math
 import threading
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -24,8 +23,9 @@ from hardware.simulator.errors import (
     planted_passbands,
     true_lens,
 )
-from hardware.simulator.frontend import STEP, Filter, line_filter
+from hardware.simulator.frontend import STEP, Filter
 from hardware.simulator.scene import Emitter, Scene
+from hardware.simulator.thermal import ThermalNoise
 from hardware.site import Site
 from hardware.source import Block, Mark, Source, StreamInfo, Tuning
 
@@ -69,8 +69,7 @@ class Simulator(Source):
         self._gain = np.asarray(10 ** (gain_db / 20) * np.exp(1j * np.radians(phase_deg)), complex)
         self._dc_offsets = planted_dc_offsets(scene, channels)
         self._alive = 1 - _mask("errors.dead", scene.errors.dead, channels)
-        rng = np.random.default_rng((scene.seed, 1))
-        self._keys = rng.integers(0, 1 << 64, channels, np.uint64)
+        self._thermal = lru_cache(2)(ThermalNoise)
 
         source = scene.noise_source
         self._noise_on = source is not None and not source.switched
@@ -154,7 +153,7 @@ class Simulator(Source):
         scene, tuning = self._scene, self.info.tuning
         gain: Complexes = self._gain * 10 ** ((self.info.gain_db[0] or 0.0) / 20)
         on_feeds = self._alive * (1 - self._split * self._noise_on)
-        out = self._thermal_noise(start, count, np.abs(gain), on_feeds)
+        out = self._thermal_noise(start, count, gain, on_feeds)
         if self._noise_on and scene.noise_source:
             level = 10 ** (scene.noise_source.level_dbfs / 20)
             signal = Waveform(self._split_noise, level, tuning.center_hz, 0.0)
@@ -165,30 +164,18 @@ class Simulator(Source):
                 emission.add(out, start, tuning, gain * on_feeds, self._began_ns / 1e9)
         return out
 
-    def _thermal_noise(self, start: int, count: int, gain: Floats, on_feeds: Floats) -> Iq:
-        """What is independent in each channel: the receiver, and all that fills a feed's view."""
+    def _thermal_noise(self, start: int, count: int, gain: Complexes, on_feeds: Floats) -> Iq:
         scene, tuning = self._scene, self.info.tuning
         if scene.noise_dbfs is None:
             return np.zeros((len(gain), count), np.complex64)
-        receiver_k = scene.receiver_k or 1.0
-        system_k = receiver_k + ((scene.sky_k or 0.0) if scene.load_k is None else scene.load_k)
-        rms = gain * 10 ** (scene.noise_dbfs / 20)
-        rms *= np.where(on_feeds, math.sqrt(system_k / receiver_k), 1)
         utc_s = self._began_ns / 1e9 + (start + count / 2) / tuning.sample_rate_hz
         lines = tuple(
-            ((each.emitter.temperature_k or 0.0) / system_k, *each.line(tuning, utc_s))
+            (each.emitter.temperature_k or 0.0, *each.line(tuning, utc_s))
             for each in self._emissions
             if each.emitter.extended and scene.load_k is None
         )
-        shaping = line_filter(lines) if lines else None
-        reach = shaping.reach if shaping else 0
-        out = np.empty((len(gain), count + 2 * reach), np.complex64)
-        frontend.fill_with_noise(out, start - reach, self._keys, rms, frontend.normal_quantiles())
-        if shaping is None:
-            return out
-        shaped = shaping.apply(out)
-        shaped[on_feeds == 0] = out[on_feeds == 0, reach:-reach]
-        return shaped
+        noise = self._thermal(scene, self._antenna, tuning.center_hz, tuple(on_feeds))
+        return noise.samples(start, count, gain, lines)
 
     def _convert(self, analogue: Iq) -> tuple[Samples, float, tuple[int, ...]]:
         if self._scene.adc_bits is None:
@@ -218,7 +205,9 @@ class Simulator(Source):
 
     def move(self, number: int, azimuth_deg: float) -> None:
         freed = dict.fromkeys(("sweep_to_deg", "ra_deg", "dec_deg", "target"))
-        self.change(number, azimuth_deg=azimuth_deg, **freed)
+        most_deg = abs(90 - abs(azimuth_deg))
+        tilt_deg = min(max(self._emissions[number].emitter.tilt_deg, -most_deg), most_deg)
+        self.change(number, azimuth_deg=azimuth_deg, tilt_deg=tilt_deg, **freed)
 
     def change(self, number: int, **keys: object) -> None:
         """Give an emitter other values for some of its keys, from the next block on."""

@@ -95,7 +95,10 @@ class AdaptiveBeam:
 
     def _adapt(self, segment: Run) -> Weights | None:
         setup, time_ns = self.setup, segment[0].time_at(segment[0].start + self._length // 2)
-        beam = self.beam.steered(self.beam.azimuth_at(setup.station.site, time_ns))
+        now = setup.station.site, time_ns
+        beam = self.beam.steered(
+            self.beam.azimuth_at(*now), self.beam.tilt_at(setup.geometry, *now)
+        )
         latest = self._estimator(beam.steer_deg).measure(segment)
         if latest is None:
             return None

@@ -3,11 +3,13 @@
 import time
 from functools import lru_cache
 
+import numpy as np
+
 from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.manifold.lens import Lens
 from dsp.manifold.response import feed_width_deg
-from dsp.sky.passes import FieldOfView, Pass, passes
+from dsp.sky.passes import OUTLINE, FieldOfView, Pass, passes
 from hardware.source import Tuning
 from hardware.times import format_utc
 from receiver.station.beam import Beam
@@ -19,14 +21,18 @@ _DAY_NS = 86_400 * 10**9
 @lru_cache(16)
 def _field(geometry: Geometry, lens: Lens, frequency_hz: float) -> FieldOfView:
     reach_deg = feed_width_deg(geometry, lens, frequency_hz) / 2
-    feeds_deg = geometry.feed_angles_deg
+    feeds_deg, tilts_deg = geometry.feed_angles_deg, geometry.tilts_deg
+    outline_deg = (OUTLINE @ [feeds_deg, tilts_deg]).max(axis=1) + reach_deg
     return FieldOfView(
-        max(feeds_deg[0] - reach_deg, -90), min(feeds_deg[-1] + reach_deg, 90), reach_deg
+        max(min(feeds_deg) - reach_deg, -90),
+        min(max(feeds_deg) + reach_deg, 90),
+        float(np.abs(tilts_deg).max()) + reach_deg,
+        tuple(outline_deg.tolist()) if geometry.feed_tilts_deg else (),
     )
 
 
 def field_of_view(setup: Setup, beam: Beam, tuning: Tuning) -> FieldOfView:
-    """Out to the half-power points of the feeds, both along their row and off its plane."""
+    """Out to the half-power points of the outermost feeds, in azimuth and in tilt."""
     return _field(setup.geometry, setup.lens, beam.frequency_at(tuning))
 
 

@@ -19,6 +19,7 @@ from dsp.sky.coordinates import SIDEREAL_DEG_S, locate
 from dsp.sky.passes import Pass, passes
 from dsp.weights import Weights
 from hardware.source import Block, Mark, Tuning
+from hardware.times import format_utc
 from receiver.beams.plan import Plan, Steering
 from receiver.beams.pointing import coming_passes, describe_pass, field_of_view
 from receiver.beams.weights import beam_weights
@@ -28,13 +29,14 @@ from receiver.station.setup import Setup
 # In one step, the target's phase at the far lens turns by this much against A1.
 _STEP_PHASE_DEG = 0.4
 _SHORTEST_STEP_S, _LONGEST_STEP_S = 0.005, 10.0
-# Designs are made at fixed azimuths: this many to a beam's width, and for a beam with fringes so
-# close that the outer lenses' phases differ by this much between two of them.
+# Designs are made in fixed directions: this many to a beam's width, and for a beam with fringes so
+# close in azimuth that the outer lenses' phases differ by this much between two of them.
 _DESIGNS_A_WIDTH = 8
 _DESIGN_PHASE_RAD = 0.6
 _HOUR_NS = 3600 * 10**9
 # A check tries every design of a pass up to this many, and otherwise as many spread over it.
 _MOST_TRIALS = 64
+_TILTED_TRIALS = 9
 
 
 def _design_spacing_deg(setup: Setup, beam: Beam, tuning: Tuning) -> float:
@@ -45,8 +47,10 @@ def _design_spacing_deg(setup: Setup, beam: Beam, tuning: Tuning) -> float:
     return spacing_deg
 
 
-def _design_at(setup: Setup, beam: Beam, tuning: Tuning, azimuth_deg: float) -> Weights:
-    return beam_weights(setup, beam.steered(min(max(azimuth_deg, -90), 90)), tuning)
+def _design_at(
+    setup: Setup, beam: Beam, tuning: Tuning, azimuth_deg: float, tilt_deg: float = 0.0
+) -> Weights:
+    return beam_weights(setup, beam.steered(min(max(azimuth_deg, -90), 90), tilt_deg), tuning)
 
 
 class TrackedBeam:
@@ -61,7 +65,7 @@ class TrackedBeam:
         step_s = min(max(step_s, _SHORTEST_STEP_S), _LONGEST_STEP_S)
         self.step = math.ceil(step_s * tuning.sample_rate_hz)
         self._spacing_deg = _design_spacing_deg(setup, beam, tuning)
-        self._designs: dict[int, Future[Weights]] = {}
+        self._designs: dict[tuple[int, int], Future[Weights]] = {}
         self._latest: tuple[object, Steering] | None = None
         """The last answer of `steering`, which the other beams' steps ask for again."""
         self._waiting: tuple[range, Notice] | None = None
@@ -92,12 +96,13 @@ class TrackedBeam:
             return Steering(None, Mark.OFF_TARGET, beam.steer_deg, (no_time(beam),))
         direction = locate(site, target, time_ns)
         azimuth_deg = float(direction.azimuth_deg)
+        tilt_deg = float(direction.off_plane_deg) if self.setup.geometry.feed_tilts_deg else 0.0
         if not self._field.contains(direction):
             if beam.method == "designed" and self._field.margin_deg(direction) > -0.1:
-                self._neighbours(azimuth_deg)  # so that they are ready as it enters
+                self._neighbours(azimuth_deg, tilt_deg)  # so that they are ready as it enters
             return Steering(None, Mark.OFF_TARGET, azimuth_deg, (self._next_pass(time_ns),))
         try:
-            return Steering(*self._weights(azimuth_deg, adapted, timeout_s), azimuth_deg)
+            return Steering(*self._weights(azimuth_deg, tilt_deg, adapted, timeout_s), azimuth_deg)
         except InputError as refusal:
             text = (
                 f"The beam {beam.name} is flagged where {target} is now: {refusal} "
@@ -129,14 +134,16 @@ class TrackedBeam:
         return waiting[1]
 
     def _weights(
-        self, azimuth_deg: float, adapted: Weights | None, timeout_s: float | None
+        self, azimuth_deg: float, tilt_deg: float, adapted: Weights | None, timeout_s: float | None
     ) -> tuple[Weights | None, Mark]:
         setup, beam, frequency_hz = self.setup, self.beam, self._frequency_hz
-        vector = manifold(setup.geometry, setup.lens, np.array([azimuth_deg]), frequency_hz)[0]
+        vector = manifold(
+            setup.geometry, setup.lens, np.array([azimuth_deg]), frequency_hz, tilt_deg=tilt_deg
+        )[0]
         delay_s, flags = steering_delays_s(setup.geometry, azimuth_deg), Mark.NONE
         delay_s = delay_s - delay_s[0]
         if beam.method == "designed":
-            shares = self._neighbours(azimuth_deg)
+            shares = self._neighbours(azimuth_deg, tilt_deg)
             if wait(shares, timeout_s).not_done:
                 return None, Mark.SETTLING
             # Each design is scaled to a gain of 1 here. Their mean then has that gain too, and no
@@ -145,25 +152,32 @@ class TrackedBeam:
             factors = np.sum([share * own / (vector @ own) for share, own in each], axis=0)
             turns = frequency_hz * delay_s % 1
             return Weights(delay_s, factors * np.exp(2j * np.pi * turns)), flags
-        weights = adapted or beam_weights(setup, beam.steered(azimuth_deg), self.tuning)
+        weights = adapted or beam_weights(setup, beam.steered(azimuth_deg, tilt_deg), self.tuning)
         if beam.method == "adaptive":
             weights, flags = Weights(delay_s, weights.weight), flags if adapted else Mark.SETTLING
         turn = np.exp(-1j * np.angle(vector @ weights.at(frequency_hz)))
         return Weights(weights.delay_s, weights.weight * turn), flags
 
-    def _neighbours(self, azimuth_deg: float) -> dict[Future[Weights], float]:
-        """The two designs around an azimuth, with their shares. The next ones are begun too."""
-        below, share = divmod(azimuth_deg / self._spacing_deg, 1)
-        first = int(below)
-        self._designs = designs = {
-            number: self._designs.get(number) or self._design(number)
-            for number in (first, first + 1, first + 2, first - 1)
+    def _neighbours(self, azimuth_deg: float, tilt_deg: float) -> dict[Future[Weights], float]:
+        """The two or four designs around a direction, with their shares. The next are begun too."""
+        spacing_deg = self._spacing_deg, self.beam.hpbw_deg / _DESIGNS_A_WIDTH
+        columns, rows = _shares(azimuth_deg / spacing_deg[0]), {0: 1.0}
+        if self.setup.geometry.feed_tilts_deg:
+            rows = _shares(tilt_deg / spacing_deg[1])
+        shares = {(i, j): columns[i] * rows[j] for i in columns for j in rows}
+        given = _design_at, self.setup, self.beam, self.tuning
+        self._designs = {
+            (i, j): self._designs.get((i, j))
+            or self._worker.submit(*given, i * spacing_deg[0], j * spacing_deg[1])
+            for i, j in sorted(shares, key=lambda place: shares[place] == 0)
         }
-        return {designs[first]: 1 - share, designs[first + 1]: share}
+        return {self._designs[place]: share for place, share in shares.items() if share}
 
-    def _design(self, number: int) -> Future[Weights]:
-        azimuth_deg = number * self._spacing_deg
-        return self._worker.submit(_design_at, self.setup, self.beam, self.tuning, azimuth_deg)
+
+def _shares(place: float) -> dict[int, float]:
+    """The whole numbers around a place, each with its share in a linear interpolation."""
+    first, share = math.floor(place), place % 1
+    return {first: 1 - share, first + 1: share, first + 2: 0.0, first - 1: 0.0}
 
 
 def no_time(beam: Beam) -> Notice:
@@ -199,6 +213,26 @@ def _designable(
     return spans, refusals[min(refusals, key=abs)] if refusals else None
 
 
+def _refusals_on_path(setup: Setup, beam: Beam, one: Pass) -> Notice | None:
+    """For feeds in two dimensions, whose designs are slower: a few are tried along a pass."""
+    site, refusals = setup.station.site, {}
+    for time_ns in map(int, np.linspace(one.start_ns, one.stop_ns, _TILTED_TRIALS)):
+        place_deg = beam.azimuth_at(site, time_ns), beam.tilt_at(setup.geometry, site, time_ns)
+        try:
+            _design_at(setup, beam, setup.tuning, *place_deg)
+        except InputError as refusal:
+            refusals[format_utc(time_ns, 0)] = refusal
+    if not refusals:
+        return None
+    text = (
+        f"Beam {beam.name}: {beam.tracked} is in view {describe_pass(one)}, but the beam is "
+        f"flagged around {', '.join(refusals)}: {next(iter(refusals.values()))}"
+    )
+    if len(refusals) == _TILTED_TRIALS:
+        return error("target_never_followed", text, beam.name)
+    return warning("target_partly_followed", text, beam.name)
+
+
 def check_passes(setup: Setup, beam: Beam, from_ns: int) -> Notice:
     """When a beam can follow its target in the next day. That needs the designs, if it has any."""
     site, target = setup.station.site, beam.tracked
@@ -209,7 +243,10 @@ def check_passes(setup: Setup, beam: Beam, from_ns: int) -> Notice:
     except InputError as never:
         return explain(never)
     field, refusal = field_of_view(setup, beam, setup.tuning), None
-    if beam.method == "designed":
+    if beam.method == "designed" and setup.geometry.feed_tilts_deg:
+        if trouble := _refusals_on_path(setup, beam, coming[0]):
+            return trouble
+    elif beam.method == "designed":
         # A source near the pole turns back within its pass, so the ends alone do not bound it.
         times_ns = np.concatenate([np.linspace(p.start_ns, p.stop_ns, 99) for p in coming])
         crossed_deg = locate(site, target, times_ns.astype(np.int64)).azimuth_deg

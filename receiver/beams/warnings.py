@@ -196,15 +196,6 @@ def _designed_warning(setup: Setup, beam: Beam, tuning: Tuning) -> Notice | None
         return _about(beam, "design_width", text)
     vector = target.steering_vector()
     vector[list(left_out(setup))] = 0
-    # Only these designs may miss the width asked.
-    free = beam.over_sphere(setup.geometry) or np.count_nonzero(vector) <= LENSES
-    if free and not isinstance(setup.lens, IdealLens) and abs(got_deg / beam.hpbw_deg - 1) > 0.1:
-        return _about(
-            beam,
-            "design_width",
-            f"these feeds make it about {got_deg:.2g}° wide here, not {beam.hpbw_deg:g}°. Its "
-            "sidelobes still count from twice the width asked.",
-        )
     unused = np.flatnonzero((lens_shares(weights.weight) < 0.01) & (lens_shares(vector) > 0.1))
     if beam.main_lobe == "fringes" and len(unused):
         names = " and ".join(f"A{lens + 1}" for lens in unused)
@@ -222,6 +213,14 @@ def _designed_warning(setup: Setup, beam: Beam, tuning: Tuning) -> Notice | None
             f"the design gives up about {loss_db:.0f} dB of SNR. Set ‹max_snr_loss_db› to limit "
             "that, or to accept it.",
         )
+    # Only these designs may miss the width asked.
+    free = beam.over_sphere(setup.geometry) or np.count_nonzero(vector) <= LENSES
+    if free and (miss := abs(got_deg / beam.hpbw_deg - 1)) > 0.1:
+        text = (
+            f"Beam {beam.name}: these feeds make it about {got_deg:.2g}° wide here, for the "
+            f"{beam.hpbw_deg:g}° asked. Its sidelobes still count from twice the width asked."
+        )
+        return (warning if miss > 0.2 else info)("design_width", text, beam.name)
     return None
 
 

@@ -253,7 +253,7 @@ class Sampler:
             plan.weights[number],
             flags,
             steer_deg,
-            beam.tilt_deg,
+            beam.tilt_at(plan.setup.geometry, plan.setup.station.site, time_ns),
             not self._form_again(request),
             stream_s,
             time_ns,

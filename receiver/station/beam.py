@@ -105,6 +105,12 @@ class Beam(Settings):
             return self.steer_deg
         return float(locate(site, self.tracked, time_ns).azimuth_deg)
 
+    def tilt_at(self, geometry: Geometry, site: Observer | None, time_ns: int | None) -> float:
+        """The same for its tilt. Feeds in one row cannot follow a target out of their plane."""
+        if self.tracked is None or site is None or time_ns is None or not geometry.feed_tilts_deg:
+            return self.tilt_deg
+        return float(locate(site, self.tracked, time_ns).off_plane_deg)
+
     def steered(self, steer_deg: float, tilt_deg: float | None = None) -> Self:
         """This beam, held at one azimuth, and at its own tilt unless one is given."""
         held = {"steer_deg": steer_deg, "ra_deg": None, "dec_deg": None, "target": None}

@@ -194,12 +194,6 @@ class Station(Settings):
                 'ideal lenses have no pattern out of their plane. Give [lens] model = "aperture" '
                 'or "wave", with diameter_m',
             )
-        on_sky = any(emitter.celestial for emitter in self.scene.emitter) if self.scene else False
-        if self.array.tilts_deg and (on_sky or any(beam.tracked for beam in self.beam)):
-            raise KeyedError(
-                ("array", "feed_tilts_deg"),
-                "tracking beams and simulated sources on the sky need the feeds in one row",
-            )
         if self.scene is not None and len(self.source) > 1:
             raise KeyedError(
                 ("source", 1), "the simulator feeds all channels. Keep it alone, or remove it"

@@ -109,8 +109,10 @@ def _conditions(setup: Setup, options: PatternOptions) -> Conditions:
         given = (getattr(each, key, None) for each in (options, setup.station.scene))
         return next((value for value in given if value is not None), usual)
 
+    scene = setup.station.scene
+    simulated = options.receiver_k is None and bool(scene and scene.receiver_k)
     errors = options.phase_error_deg, options.gain_error_db
-    return Conditions(*errors, kelvin("receiver_k", 100.0), kelvin("sky_k", 10.0))
+    return Conditions(*errors, kelvin("receiver_k", 100.0), kelvin("sky_k", 10.0), simulated)
 
 
 def _notices(setup: Setup) -> Iterator[Notice]:

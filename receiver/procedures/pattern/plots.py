@@ -125,14 +125,14 @@ def _disc(side: int, across: Floats, up: Floats) -> Floats:
 
 def plot_sphere(study: Study, pattern: SpherePattern, site: Site | None, path: Path) -> None:
     beam, figures, axis = study.beam, study.figures, study.model.axis
-    figure = Figure((13, 5.4), dpi=110, layout="constrained")
+    figure = Figure((13, 5), dpi=110, layout="constrained")
     figure.suptitle(
         f"{_title(study)}, {beam.method}\n"
         f"highest sidelobe {report.sphere_text(figures, beam)};  "
         f"{1 - figures.beam_efficiency:.1%} of the power in the sidelobes",
         parse_math=False,
     )
-    across, up = np.meshgrid(*[np.linspace(-90, 90, 541)] * 2)
+    across, up = np.meshgrid(*[np.linspace(-90, 90, 361)] * 2)
     reach_deg = min(3.5 * beam.hpbw_deg, 60)
     near = beam.steer_deg + across * reach_deg / 90, beam.tilt_deg + up * reach_deg / 90
     beyond_disc = np.hypot(across, up) > 90

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dsp.manifold.figures import SIDELOBE_WIDTHS, cut_text, outside_text, sidelobe_edges_deg
+from dsp.manifold.lens import IdealLens
 from receiver.procedures.pattern.comparison import Comparison
 from receiver.procedures.pattern.study import Conditions, Figures, Study
 from receiver.station.beam import Beam
@@ -97,7 +98,8 @@ def beam_lines(study: Study, assumed: Conditions) -> Iterator[str]:
     envelope = f", a fringe under an envelope of {_angle(figures.envelope_width_deg)}" * fringed
     plane = _plane_rows(study, assumed)
     sphere = {
-        "highest sidelobe over the sphere": sphere_text(figures, beam),
+        "highest sidelobe over the sphere": sphere_text(figures, beam)
+        + "; ideal lenses know no tilt" * isinstance(study.model.lens, IdealLens),
         "  power in the sidelobes": _shown("{:.1%}", 1 - figures.beam_efficiency),
     }
     nulls = zip(beam.nulls_deg, figures.nulls_db, strict=False)

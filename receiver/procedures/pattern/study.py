@@ -38,6 +38,8 @@ class Conditions:
     gain_db: float
     receiver_k: float
     sky_k: float
+    through_feed: bool
+    """Whether `receiver_k` counts the loss in its feed already, as the simulator's does."""
 
 
 @dataclass(frozen=True)
@@ -145,7 +147,8 @@ def _with_sphere(figures: Figures, setup: Setup, beam: Beam, assumed: Conditions
     factors = beam_weights(setup, beam, setup.tuning).at(model.frequency_hz) * working
     feeds = overlap(setup.geometry, received_lens(setup), model.frequency_hz, setup.dead)
     outside_k = assumed.sky_k + found.ground_share * (GROUND_K - assumed.sky_k)
-    system_k = outside_k + assumed.receiver_k / pattern.efficiency(feeds)
+    receiver_k = assumed.receiver_k * (feeds.efficiency if assumed.through_feed else 1)
+    system_k = outside_k + receiver_k / pattern.efficiency(feeds)
     return replace(
         figures,
         sphere_sidelobe_db=found.sidelobe_db,

@@ -108,6 +108,14 @@ def _run_notices(scan: Scan, mean: Average, role: str, compared: bool) -> list[N
             "changes within a row is flagged too: use a shorter --integrate, or ‹apply_flags›."
         )
         notices.append(warning("much_flagged", text, str(scan.file.path)))
+    lowest_deg, hpbw_deg = scan.rows["ELEVATIO"].min(), scan.rows["HPBW"][0]
+    if role in ("on", "off") and lowest_deg < hpbw_deg:
+        text = (
+            f"{scan.file.path}: a beam {hpbw_deg:g}° wide was as low as {lowest_deg:z.0f}° of "
+            "elevation. The ground then adds noise, and hides part of the sky's signal. "
+            "`luneburg pattern` gives its share."
+        )
+        notices.append(warning("beam_on_ground", text, str(scan.file.path)))
     return notices
 
 

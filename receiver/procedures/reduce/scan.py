@@ -28,7 +28,7 @@ _RANGES = {
     **dict.fromkeys(("CRVAL1", "TUNEFREQ", "FREQLOW", "FREQHIGH"), (-1e13, 1e13)),
     **dict.fromkeys(("CDELT1", "RESTFREQ", "DURATION", "EXPOSURE", "HPBW"), (1e-12, 1e13)),
     **dict.fromkeys(("CRVAL2", "GLON"), (0, 360)),
-    **dict.fromkeys(("CRVAL3", "GLAT", "STEER", "BEAMTILT"), (-90, 90)),
+    **dict.fromkeys(("CRVAL3", "GLAT", "STEER", "BEAMTILT", "ELEVATIO"), (-90, 90)),
     "START": (-1e10, 1e10),
     "LSRKCORR": (-60, 60),
 }

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dsp.errors import InputError, explain
-from dsp.geometry import channel_ranges
+from dsp.geometry import Geometry, channel_ranges
 from dsp.notices import Notice, warning
 from dsp.sky.coordinates import HYDROGEN_HZ, FixedTarget, SkyPosition, Sun, sky_position
 from dsp.spectral.channeliser import TAPS
@@ -48,6 +48,8 @@ class RowSetting(NamedTuple):
     """The centre of the radios' band, which a narrow beam need not share."""
     gain_db: float | None = None
     """The mean of the radios' gains."""
+    geometry: Geometry | None = None
+    """With feeds in two dimensions, a tracking beam follows its target's tilt too."""
 
 
 def file_paths(folder: Path, name: str, site: Site | None) -> list[Path]:
@@ -56,7 +58,11 @@ def file_paths(folder: Path, name: str, site: Site | None) -> list[Path]:
 
 
 def _sdfits_row(
-    row: Interval[RowSetting], spectrum: MeanSpectrum, steer_deg: float, position: SkyPosition
+    row: Interval[RowSetting],
+    spectrum: MeanSpectrum,
+    steer_deg: float,
+    tilt_deg: float,
+    position: SkyPosition,
 ) -> dict[str, Any]:
     beam, tuning, target = row.setting.beam, row.tuning, row.setting.beam.tracked
     bin_hz, (low_hz, high_hz) = tuning.sample_rate_hz / len(spectrum.power), beam.band_at(tuning)
@@ -89,7 +95,7 @@ def _sdfits_row(
         "TRGTLONG": fixed.ra_deg,
         "TRGTLAT": fixed.dec_deg,
         "GAIN": math.nan if row.setting.gain_db is None else row.setting.gain_db,
-        "BEAMTILT": beam.tilt_deg,
+        "BEAMTILT": tilt_deg,
         "TUNEFREQ": row.setting.tuner_hz,
         "FREQRES": bin_hz,
     }
@@ -133,12 +139,15 @@ class SpectraFiles:
         """`energy` is Σ|x|² over the unflagged samples."""
         beam, gain_db, position = row.setting.beam, row.setting.gain_db, None
         steer_deg: float | str = beam.steer_deg
+        tilt_deg = beam.tilt_deg
         if beam.tracked is not None and not row.unflagged:
             steer_deg = ""  # its target may be out of reach, and the beam then points elsewhere
         elif self._site is not None and row.time_ns is not None:
             middle_ns = row.time_ns + round(row.length_s * 5e8)
             steer_deg = beam.azimuth_at(self._site, middle_ns)
-            position = sky_position(self._site, steer_deg, middle_ns, beam.tilt_deg)
+            if geometry := row.setting.geometry:
+                tilt_deg = beam.tilt_at(geometry, self._site, middle_ns)
+            position = sky_position(self._site, steer_deg, middle_ns, tilt_deg)
         exact = map(repr, (row.start_s, row.length_s, row.tuning.center_hz))
         head = (utc_text(row.time_ns), *exact, steer_deg)
         power = energy / max(row.unflagged, 1)
@@ -150,7 +159,7 @@ class SpectraFiles:
         self._logs[1].write((*head, spectrum.frames, *powers))
         self._logs[2].write((*head, spectrum.frames, *map(channel_ranges, flagged)))
         if position is not None:
-            self._logs[3].write(_sdfits_row(row, spectrum, float(steer_deg), position))
+            self._logs[3].write(_sdfits_row(row, spectrum, float(steer_deg), tilt_deg, position))
 
 
 class _Integrator:
@@ -278,4 +287,6 @@ class Spectra(PerBeam[_Integrator]):
             stop_s = block.stop / block.tuning.sample_rate_hz
             begun = [hz for from_s, hz in self._tuners if from_s < stop_s] or [self._tuners[0][1]]
             tuner_hz = block.tuning.center_hz if beam.bandwidth_hz is None else begun[-1]
-            integrator.add(RowSetting(beam, tuner_hz, *block.gain_db), block)
+            integrator.add(
+                RowSetting(beam, tuner_hz, next(iter(block.gain_db), None), setup.geometry), block
+            )

@@ -259,3 +259,25 @@ def test_check_fails_a_beam_that_can_be_made_nowhere_on_its_targets_path(lunebur
     monkeypatch.setattr(receiver.beams.tracking, "beam_weights", refuse)
     outcome = luneburg("check", station(FRINGES | SOURCE, rate_hz=2e4))
     assert (outcome.code != 0, outcome.notice("target_never_followed").key) == (True, "main")
+
+
+@pytest.mark.parametrize("beam", [FRINGES | {"hpbw_deg": 18}, {"method": "adaptive"}])
+def test_feeds_in_two_dimensions_follow_a_source_out_of_the_plane(luneburg, beam):
+    """The source passes 8° above the plane, where one row would lose over 3 dB and flag it."""
+    source, path = SOURCE | {"dec_deg": 8}, Path("s.toml")
+    station(beam | source, "20:20", source, rate_hz=200)
+    row = "feeds = 5\nspan_deg = [-20, 20]"
+    hexagon = (
+        "feed_angles_deg = [-5, 5, -10, 0, 10, -5, 5]\nfeed_tilts_deg = [-9, -9, 0, 0, 0, 9, 9]"
+    )
+    assert row in path.read_text()
+    path.write_text(path.read_text().replace(row, hexagon))
+    observation = open_station(load_setup(path), print, duration_s=60)
+    observation.products.attach(beams := Collector())
+    while observation.step():
+        pass
+    observation.close()
+    y = beams.samples("main")[[not flags for flags in beams.marks("main")]]
+    assert len(y) > 0.6 * observation.status.samples
+    assert np.abs(20 * np.log10(np.abs(y))).max() < 0.1
+    assert np.ptp(np.angle(y / y[0], deg=True)) < 1

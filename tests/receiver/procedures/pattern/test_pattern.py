@@ -46,7 +46,12 @@ def test_published_gives_the_papers_curves_and_delays(luneburg):
     taus_ns = [at(delays, 4, f"tau_a{lens}_ns") for lens in (1, 2, 3)]
     assert taus_ns == pytest.approx([104.707, 187.478, 235.346], abs=1e-3)
     assert at(delays, 90, "w_ns") == 500
-    for subject in ("response", "delays", "weights"):
+    bare, simulation = table("o/main.bare.csv"), table("o/main.simulation.csv")
+    assert [at(bare, 90, key) for key in ("even", "uneven")] == pytest.approx([1 / 3, 1 / 3])
+    assert at(bare, 30, "uneven") == pytest.approx(abs(1 + 1j - 1j) / 3)
+    for key in ("300000_hz", "1000000_hz", "3000000_hz"):
+        assert at(simulation, 4, key) == pytest.approx(10 ** (-1.215 / 20), abs=1e-3)
+    for subject in ("response", "delays", "weights", "bare", "simulation"):
         assert Path(f"o/main.{subject}.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -214,7 +219,7 @@ def test_a_lobe_stronger_than_the_beam_is_told_and_each_figure_has_its_range(lun
     assert beam["highest_lobe_deg"] == pytest.approx(-12, abs=0.1)
     assert beam["sidelobe_edges_deg"] == [-28, 28]
     text = luneburg("pattern", station, "--no-compare").out
-    assert "-10.5 dB outside -28° to +28°" in text
+    assert "in the plane     -10.5 dB outside -28° to +28°" in text.splitlines()[1]
     assert "+1.2 dB at -12.05°, outside -2.8° to +3.55°: stronger than the beam" in text
 
 

@@ -164,7 +164,7 @@ def load_indicator(status: Status, live: bool) -> Indicator:
             return Indicator(Grade.DOUBTFUL, f"{status.pace:.2f} × real time", _advice("too_slow"))
         if status.load > _HIGH_LOAD:
             return Indicator(Grade.DOUBTFUL, text, _advice("high_load"))
-    return Indicator(Grade.GOOD, text)
+    return Indicator(Grade.IDLE if status.load > _HIGH_LOAD else Grade.GOOD, text)
 
 
 def _flags(plan: Plan, status: Status) -> Iterator[Indicator]:

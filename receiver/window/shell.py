@@ -246,7 +246,10 @@ class Shell(QMainWindow):
     def _own_indicators(self) -> Iterator[Indicator]:
         """What the window finds, and the receiver cannot know."""
         directions = self.monitor.analysis.directions
-        if isinstance(directions, Directions) and directions.unfitted and not directions.bearings:
+        trusted = (
+            directions if isinstance(directions, Directions) and not directions.doubt else None
+        )
+        if trusted and trusted.unfitted and not trusted.bearings:
             # Such as under a calibration that no longer holds.
             yield Indicator(Grade.DOUBTFUL, "Signal fits no direction")
         if self.monitor.slowed:

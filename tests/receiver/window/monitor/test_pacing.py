@@ -55,6 +55,7 @@ def test_bursts_and_a_drifting_clock_are_no_lag():
 def test_a_slow_start_is_not_held_against_the_computer():
     status = Status(10**6, 0, 0, {}, 5.0, 0.4, 1.0, 0.33, Mark.NONE, ())
     assert load_indicator(status, live=True).notice is None
-    assert load_indicator(replace(status, pace=None, load=3.0), live=True).notice is None
+    starting = load_indicator(replace(status, pace=None, load=3.0), live=True)
+    assert (starting.grade.name, starting.notice) == ("IDLE", None)
     behind = load_indicator(replace(status, pace=0.7), live=True)
     assert (behind.text, behind.notice.code) == ("0.70 × real time", "too_slow")

@@ -91,18 +91,40 @@ def test_a_capture_s_radios_may_have_started_a_second_apart(luneburg):
     assert values == pytest.approx([2_400_000, 90, 0], abs=0.01)
 
 
+def write_doubtful_captures():
+    rng = np.random.default_rng(3)
+
+    def white(*shape):
+        return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+    def word(longest):
+        return "".join(rng.choice([*"abcdefghijklmnopqrs"], rng.integers(3, longest)))
+
+    def cs8(x):
+        return np.ascontiguousarray(x.T).view(float).round().astype(np.int8).tobytes()
+
+    Path("weak.cs8").write_bytes(cs8(8.5 * (white(2, 24_000) + 0.28 * white(24_000))))
+    common = white(5150)
+    far = np.array([common[150 - lag :][:5000] for lag in (0, 150, 80)]) + 0.15 * white(3, 5000)
+    np.save("far.npy", (0.07 * far).astype(np.complex64))
+    # Both channels would find the same text in a header that is taken for samples.
+    lines = (f"{word(10).upper():<14}{rng.integers(9999):<22}# {word(30)}\n" for _ in range(30))
+    header = "".join(["FREQ 1420 # MHz\n", *lines]).encode().ljust(4096, b"\0")
+    Path("two.dada").write_bytes(header + cs8(3 * white(2, 16_000)))
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ("weak-coherence/weak.cs8 --channels 2", "signal_weak"),
-        ("max-delay-exceeded/far.npy --max-delay 100", "delay_beyond_limit"),
-        ("header-as-samples/two.dada --format cs8 --channels 2 --skip-bytes 0", "signal_brief"),
-        ("header-as-samples/two.dada --format cs8 --channels 2 --skip-bytes 4096", "nothing_found"),
+        ("weak.cs8 --channels 2", "signal_weak"),
+        ("far.npy --max-delay 100", "delay_beyond_limit"),
+        ("two.dada --format cs8 --channels 2 --skip-bytes 0", "signal_brief"),
+        ("two.dada --format cs8 --channels 2 --skip-bytes 4096", "nothing_found"),
     ],
 )
-def test_captures_that_once_passed_fail(luneburg, shared, arguments, cause):
-    name, *more = arguments.split()
-    done = luneburg("calibrate", "--capture", shared / "cases" / name, *more, "--out", "c.json")
+def test_a_capture_that_cannot_give_a_calibration_fails(luneburg, arguments, cause):
+    write_doubtful_captures()
+    done = luneburg("calibrate", "--capture", *arguments.split(), "--out", "c.json")
     assert (done.code, cause in done.codes, Path("c.json").exists()) == (1, True, False)
 
 

@@ -1,4 +1,4 @@
-"""Checks that dysh opens our SDFITS, and finds a planted line at its velocity.
+"""Checks that dysh opens, smooths and averages our SDFITS, and finds a planted line in it.
 
     python -m venv ../dysh && ../dysh/bin/pip install dysh
     python -m benchmarks.dysh_peer ../dysh/bin/python
@@ -46,7 +46,15 @@ velocity = spectrum.axis_velocity("km/s").value
 lsrk = spectrum.with_frame("lsrk").axis_velocity("km/s").value
 power = np.asarray(table.rawspectrum(0), float)
 line = (power - np.median(power)) * (abs(lsrk - lsrk[power.argmax()]) < 6)
+other = table.getspec(1, observer_location="from_meta")
+mean = np.asarray(spectrum.average([other]).flux.value, float)
+smooth = np.asarray(spectrum.smooth("boxcar", 5, decimate=-1).flux.value, float)
+rows = np.array([power, np.asarray(table.rawspectrum(1), float)])
+weights = [each.meta["EXPOSURE"] for each in (spectrum, other)]
+plain = np.convolve(power, np.ones(5) / 5, "same")
 print(json.dumps({
+    "average_error": float(np.max(abs(mean / np.average(rows, 0, weights) - 1))),
+    "smooth_error": float(np.max(abs(smooth / plain - 1)[3:-3])),
     "version": dysh.__version__,
     "rows": int(table.nrows(0)),
     "topocentric_km_s": float(np.average(velocity, weights=line)),
@@ -75,6 +83,10 @@ def main() -> None:
     print(f"planted  {LSRK_KM_S:8.3f} km/s LSRK, in bins of 0.206 km/s")
     print(f"reduce   {ours['beams'][0]['line']['velocity_km_s']:8.3f}")
     print(f"dysh     {theirs['lsrk_km_s']:8.3f} ({theirs['topocentric_km_s']:.3f} topocentric)")
+    errors = theirs["average_error"], theirs["smooth_error"]
+    print("dysh's average and smooth differ from numpy's by {:.1g} and {:.1g}".format(*errors))
+    if not max(errors) < 1e-5:
+        sys.exit("dysh averages or smooths to other values")
     if abs(theirs["lsrk_km_s"] - LSRK_KM_S) > 0.05:
         sys.exit("dysh finds another velocity")
 

@@ -50,7 +50,8 @@ def plot_spectrum(reduction: Reduction, title: str, path: Path) -> None:
         bottom = axes.get_xaxis_transform()
         axes.vlines(x[empty], 0, 0.04, _FLAGGED, transform=bottom, label="flagged throughout")
     if line is not None or empty.any():
-        axes.legend(loc="best")
+        axes.legend(loc="upper left")
+        axes.set_ylim(top=axes.get_ylim()[1] + 0.2 * np.ptp(axes.get_ylim()))  # room for it
     axes.set(xlabel=_velocity_label(reduction), ylabel=_value_label(reduction))
     axes.margins(x=0)
     axes.grid(alpha=0.3)

@@ -145,8 +145,9 @@ def transit_text(transit: Transit) -> str:
 
 def beam_lines(reduction: Reduction) -> list[str]:
     spectrum, loads, unit = reduction.spectrum, reduction.loads, " K" if reduction.loads else ""
+    count = len(reduction.scan.rows)
     facts = {
-        "data": f"{len(reduction.scan.rows):,} rows, {np.median(spectrum.exposure_s):,.5g} s, "
+        "data": f"{count:,} row{'s' * (count > 1)}, {np.median(spectrum.exposure_s):,.5g} s, "
         f"{reduction.flagged_share:.1%} flagged",
         "reference": reduction.reference,
         "velocity": f"{reduction.frame}, from {reduction.rest_hz / 1e6:.10g} MHz",

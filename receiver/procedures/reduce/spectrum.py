@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 from scipy.ndimage import uniform_filter1d
 
 from dsp.arrays import Floats
@@ -11,10 +12,12 @@ from dsp.sky.coordinates import radio_velocity_km_s
 from dsp.spectral.channeliser import WIDE_NOISE
 from dsp.spectral.decomposition import Decomposition, decompose
 from dsp.spectral.lines import Line, UpperLimit, measure_line, upper_limit
+from dsp.spectral.profiles import Gaussian
 from receiver.procedures.reduce.averaging import Reference, ShiftedAverage, divide
 
 _USUAL_WIDTH_KM_S = 20.0
 _AREA_TOLERANCE = 0.25
+_FEW_FRAMES = 300
 _ON_A_LOAD = "an ‹off› run on a load"
 
 
@@ -44,6 +47,15 @@ def _is_doubtful(fit: Decomposition, unit_area: float, area_sigma: float) -> boo
     """Whether a rival of the baseline leaves another area. `unit_area` converts the fit's."""
     own, *rivals = np.array(fit.rival_areas) * unit_area
     return any(abs(area - own) > max(_AREA_TOLERANCE * own, 2 * area_sigma) for area in rivals)
+
+
+def _is_beyond_chance(found: Gaussian, x: Floats, ratio: Floats, frames: Floats) -> bool:
+    """The power of few frames has a long upper tail, which the fit's normal noise lacks."""
+    distance = np.where(np.isfinite(ratio), np.abs(x - found.center), np.inf)
+    near = distance <= max(found.width / 2, distance.min())
+    if found.height < 0 or frames[near].sum() > _FEW_FRAMES:
+        return True
+    return bool(special.gammaincc(frames[near].sum(), frames[near] @ ratio[near]) < 1e-7)
 
 
 def _line_notices(line: Line, reference: Reference, noise: float) -> list[Notice]:
@@ -104,8 +116,9 @@ def measure_spectrum(
         freedom = (baseline.freedom * scale[:, None])[::-1]
         unit_area = float(np.ptp(x) / max(len(x) - 1, 1) * np.mean(scale))
     y, line, limit = y - fit.baseline, None, None
-    if fit.components:
-        line = measure_line(x, y, variance, fit.components, freedom)
+    above, frames = 1 + y / (scale[::-1] + fit.baseline), 1 / relative[::-1]
+    if found := [each for each in fit.components if _is_beyond_chance(each, x, above, frames)]:
+        line = measure_line(x, y, variance, found, freedom)
         y = y - line.profile
     else:
         wary = freedom if baseline is None else (baseline.wary_freedom * scale[:, None])[::-1]

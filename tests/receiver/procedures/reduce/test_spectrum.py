@@ -76,6 +76,11 @@ def test_a_passband_alone_gives_a_limit_above_which_a_line_is_found(luneburg, pa
     assert line["area"] == pytest.approx(2 * limit["area"], abs=3 * line["area_sigma"])
 
 
+def test_the_highest_bin_of_a_single_frame_is_no_line(luneburg):
+    write("one", np.ones(1024), rows=1, frames=1)
+    assert luneburg("reduce", "one", "--json").json["beams"][0]["line"] is None
+
+
 def test_an_uneven_passband_is_not_taken_for_lines_in_silence(luneburg):
     uneven = np.convolve(
         np.random.default_rng(1).normal(0, 0.02, BINS + 14), np.hanning(15), "valid"

@@ -44,7 +44,7 @@ class _Conversation:
 
     def progress(self, progress: Progress) -> None:
         """A line after each step that a person took, and otherwise one every few seconds."""
-        (done, total, remark), now_s = progress, time.monotonic()
+        (done, total, remark, _), now_s = progress, time.monotonic()
         if self._first is None or self._first[1] != total:
             self._first = done, total, now_s
         first, _, began_s = self._first

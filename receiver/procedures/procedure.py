@@ -6,7 +6,7 @@ nothing, and refuses bad input with InputError before it touches a radio or a fi
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from threading import Event
@@ -40,6 +40,8 @@ class Progress(NamedTuple):
     total: int
     remark: str = ""
     """A sentence on the latest step, or on the one that begins."""
+    found: Any = None
+    """What the latest step has found, for a face that draws it."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,8 @@ class Question:
     """What each answer does, as in {"": "measure", "d": "leave out"}. The usual answer is ""."""
     unattended: str
     """How to do without anybody to answer."""
+    channels: Sequence[int] = ()
+    """Those that the user is to connect, in the order of their ports."""
 
 
 class Cancelled(BaseException):
@@ -106,9 +110,9 @@ class Context:
         if self.cancelled.wait(pause_s):
             raise Cancelled
 
-    def progress(self, done: int, total: int, remark: str = "") -> None:
+    def progress(self, done: int, total: int, remark: str = "", found: Any = None) -> None:
         """This is a checkpoint too."""
-        self.on_progress(Progress(done, total, remark))
+        self.on_progress(Progress(done, total, remark, found))
         self.checkpoint()
 
     def ask(self, question: Question) -> str:
@@ -141,3 +145,11 @@ def check_outputs(
             text = f"{folder}: no such folder to write in. Make it first."
             raise InputError(text, code="no_folder")
         check_free(path, overwrite, inputs)
+
+
+def aligned(rows: list[dict[str, str]]) -> Iterator[str]:
+    """The headings and the rows. The last column, of remarks, is aligned to the left."""
+    table = [list(rows[0]), *(list(row.values()) for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    for *cells, remark in table:
+        yield "  ".join([*map(str.rjust, cells, widths), remark]).rstrip()

@@ -179,6 +179,14 @@ def load_setup(
     return Setup(station, origin, lens, loaded, tuple(Path(file) for file in named if file))
 
 
+def with_survey(setup: Setup, path: Path) -> Setup:
+    """The same setup, with the survey in this file as its lens."""
+    table = {"model": "measured", "diameter_m": setup.station.lens.diameter_m}
+    changed = setup.with_tables(lens=table | {"file": str(path.absolute())})
+    lens = load_lens(changed.station.lens, setup.geometry)
+    return replace(changed, lens=lens, inputs=(*setup.inputs, path))
+
+
 def _stored(state: Mapping[str, Any], key: str, name: str) -> Any:
     if missing := missing_file(state.get(key)):
         raise InputError(

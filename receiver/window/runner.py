@@ -39,6 +39,8 @@ class Runner(QFrame):
     """One of the result's lines, which the procedure hands on early."""
     progressed = Signal(object)
     """A `Progress`."""
+    asked = Signal(object)
+    """A `Question` that has come on view."""
     failed = Signal(object)
     """The `Notice` of why there is no result. Its code is "cancelled" if the user stopped it."""
     _call = Signal(object)
@@ -176,6 +178,7 @@ class Runner(QFrame):
         if usual := self.answers.get(""):
             usual.show()
             usual.setFocus()
+        self.asked.emit(question)
 
     def _answered(self, choice: str, *_: object) -> None:
         self._show_question(None)

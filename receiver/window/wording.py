@@ -13,6 +13,10 @@ _CONTROLS = {
     "frequency_hz": ("Frequency", " MHz", 1e6),
     "bandwidth_hz": ("Bandwidth", " kHz", 1e3),
     "center_hz": ("Centre", " MHz", 1e6),
+    "near_m": ("Distance", " m", 1),
+    "wait": ("Do not wait", "", 1),
+    "ways": ("Splitter's ports", "", 1),
+    "only": ("Only channels", "", 1),
     "start_utc": ("Start", "", 1),
 }
 _SETTING = re.compile(r"‹(\w+)› = (-?[\d.]+(?:e[+-]?\d+)?(?<!\.))")

@@ -170,7 +170,7 @@ class GuidedRun:
         if len(group) < self._ways:
             lines.append("  and terminate the other ports")
         if self._attended:
-            self._ask("connect_splitter", lines, {"": "measure"})
+            self._ask("connect_splitter", lines, {"": "measure"}, group)
         else:
             context.tell(info("connect_splitter", "\n".join(lines), channels=group))
         known_dead = set(self._done.dead if self._done else ())
@@ -197,12 +197,12 @@ class GuidedRun:
                 choices = {"": "measure again"} | (
                     {"d": "leave them out as dead"} if usable else {}
                 )
-                if self._ask("step_failed", [heading, *faults, *remedy], choices) != "d":
+                if self._ask("step_failed", [heading, *faults, *remedy], choices, group) != "d":
                     continue
             assert new is not None
             self._residual_deg[channels] = result.residual_deg[channels]
             return replace(new, method=self._method), result.epoch
 
-    def _ask(self, code: str, lines: list[str], choices: dict[str, str]) -> str:
+    def _ask(self, code: str, lines: list[str], choices: dict[str, str], group: list[int]) -> str:
         unattended = "Give ‹wait› to go on alone."
-        return self._context.ask(Question(code, "\n".join(lines), choices, unattended))
+        return self._context.ask(Question(code, "\n".join(lines), choices, unattended, group))

@@ -35,8 +35,11 @@ from receiver.station.setup import Setup, load_setup
 from receiver.station.sources import open_source
 
 
-def calibrate(options: CalibrateOptions, context: Context) -> CalibrationReport:
-    job = _Job(options, context)
+def calibrate(
+    options: CalibrateOptions, context: Context, setup: Setup | None = None
+) -> CalibrationReport:
+    """A `setup` takes the place of the station's file, and only ‹out› is then written."""
+    job = _Job(options, context, setup)
     context.saved = "No calibration is written."
     return job.conclude(job.measure())
 
@@ -44,11 +47,13 @@ def calibrate(options: CalibrateOptions, context: Context) -> CalibrationReport:
 class _Job:
     """Whatever can be refused is refused on construction, before a radio is touched."""
 
-    def __init__(self, options: CalibrateOptions, context: Context) -> None:
+    def __init__(self, options: CalibrateOptions, context: Context, setup: Setup | None) -> None:
         self._options, self._context = options, context
         station, azimuth_deg = options.station, options.beacon_deg
         self._beacon = None if azimuth_deg is None else Beacon(azimuth_deg, options.distance_m)
-        self._setup = None if station is None else load_setup(station, calibrated=False)
+        self._setup = setup and replace(setup, calibration=None)
+        if setup is None and station is not None:
+            self._setup = load_setup(station, calibrated=False)
         settings = self._setup.calibration_settings if self._setup else CalibrationSettings()
         if self._beacon or options.ways:
             # These are the channels that the built-in noise reaches, which is not in use.
@@ -57,7 +62,7 @@ class _Job:
         earlier = options.extend or options.verify
         self._earlier = None if earlier is None else load_calibration(earlier)
         self._out = options.out or options.extend
-        if self._out is None and options.verify is None and settings.file is not None:
+        if not (self._out or options.verify or setup) and settings.file is not None:
             self._out = Path(settings.file)
         self._progress = Path(f"{self._out}.partial")
         needs_out = options.ways and self._out is None

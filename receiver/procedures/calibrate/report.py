@@ -2,8 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from calibration.causes import NOT_CONNECTED
 from calibration.channel import Channel, by_channels, wrap_deg
@@ -14,8 +17,9 @@ from dsp.geometry import LENSES, Geometry, name_channels
 from dsp.kernel.branches import USABLE_BAND
 from dsp.notices import Notice
 from receiver.procedures.calibrate.measuring import CalibrationResult
+from receiver.procedures.calibrate.options import CalibrateOptions
 from receiver.procedures.calibrate.rejection import ErrorBudget, Floor, path_errors
-from receiver.procedures.procedure import Result
+from receiver.procedures.procedure import Result, aligned
 
 _WHOLE_BAND = 0.9 * USABLE_BAND
 _PATHS = {
@@ -42,6 +46,14 @@ class CalibrationReport(Result):
         dead = [(k, c.notice) for k, c in noted if not c.measured and c.cause != NOT_CONNECTED.code]
         suspect = [(k, c.notice) for k, c in noted if c.measured]
         self.notices: list[Notice] = by_channels(dead, "Dead ") + by_channels(suspect, "Suspect ")
+
+    @classmethod
+    def of(cls, calibration: Calibration, geometry: Geometry) -> "CalibrationReport":
+        """As much as a stored calibration tells."""
+        result = CalibrationResult(
+            calibration.channels, calibration, np.empty((len(calibration), 0))
+        )
+        return cls(result, geometry, ErrorBudget(calibration, (), CalibrateOptions.path_error_deg))
 
     @property
     def suspects(self) -> list[int]:
@@ -109,15 +121,22 @@ class CalibrationReport(Result):
             )
         return lines
 
+    @cached_property
+    def findings(self) -> list[str]:
+        return [*self.passbands, *self.rejection] if self.result.calibration else []
+
     def lines(self) -> Iterator[str]:
         calibration = self.result.calibration
         if calibration is None:
             return
         yield self.heading
         yield ""
-        yield from self._table(calibration)
+        yield from aligned(self.rows())
         yield ""
-        yield from self._path_table()
+        if calibration.fixed_paths:
+            yield "Fixed paths, which are applied on top of the table above:"
+            yield from aligned(self.path_rows())
+            yield ""
         if calibration.uncalibrated:
             yield f"Not measured: {name_channels(calibration.uncalibrated)}."
         if unserved := set(range(len(calibration))) - set(calibration.connected):
@@ -128,15 +147,17 @@ class CalibrationReport(Result):
                 "Two channels cannot show whose noise is whose, so the gain's uncertainty allows "
                 "for either. A third channel removes that."
             )
-        yield from self.passbands
-        yield from self.rejection
+        yield from self.findings
         if self.fault is None and self.verified:
             yield f"{self.verified} holds, for the {len(self.changes or ())} channels compared."
         elif self.fault is None and self.out is None:
             yield "To keep this calibration, give ‹out›."
         yield from (f"wrote {path}" for path in self.files)
 
-    def _table(self, calibration: Calibration) -> Iterator[str]:
+    def rows(self, notes: bool = False) -> list[dict[str, str]]:
+        """The table's cells by their headings. With `notes`, the last one gives each cause too."""
+        if (calibration := self.result.calibration) is None:
+            return []
         rows = []
         for k, channel in enumerate(calibration.channels):
             if channel.state == "uncalibrated" or channel.cause == NOT_CONNECTED.code:
@@ -148,11 +169,12 @@ class CalibrationReport(Result):
             numbers = _numbers(channel, calibration)
             row |= numbers if channel.measured else dict.fromkeys(numbers, "-")
             row[""] = "dead" if not channel.measured else "suspect" if channel.note else ""
+            row[""] += f": {channel.note}" * (notes and bool(channel.note))
             if self.changes is not None and k in self.changes:
                 change = self.changes[k]
                 row[""] = f"{'CHANGED' if change.matters else 'holds  '} {change}"
             rows.append(row)
-        return _aligned(rows)
+        return rows
 
     @property
     def paths(self) -> list[dict[str, Any]]:
@@ -173,25 +195,19 @@ class CalibrationReport(Result):
             for path, error in zip(calibration.fixed_paths, errors, strict=True)
         ]
 
-    def _path_table(self) -> Iterator[str]:
-        if not (paths := sorted(self.paths, key=lambda path: (path["carries"], path["channel"]))):
-            return
-        yield "Fixed paths, which are applied on top of the table above:"
-        yield from _aligned(
-            [
-                {
-                    "channel": str(path["channel"]),
-                    "path of": f"the {path['carries']}",
-                    "delay, ns": f"{path['delay_ns']:z.4f}",
-                    "phase, °": f"{path['phase_deg']:z.2f}".replace("nan", "-"),
-                    "gain, dB": f"{path['gain_db']:z.3f}",
-                    "error": f"{path['error']:.2%}" if path["error"] else "-",
-                    "": "",
-                }
-                for path in paths
-            ]
-        )
-        yield ""
+    def path_rows(self) -> list[dict[str, str]]:
+        return [
+            {
+                "channel": str(path["channel"]),
+                "path of": f"the {path['carries']}",
+                "delay, ns": f"{path['delay_ns']:z.4f}",
+                "phase, °": f"{path['phase_deg']:z.2f}".replace("nan", "-"),
+                "gain, dB": f"{path['gain_db']:z.3f}",
+                "error": f"{path['error']:.2%}" if path["error"] else "-",
+                "": "",
+            }
+            for path in sorted(self.paths, key=lambda path: (path["carries"], path["channel"]))
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         calibration = self.result.calibration
@@ -242,11 +258,3 @@ def _numbers(channel: Channel, calibration: Calibration) -> dict[str, str]:
     if calibration.equalised:
         cells["ripple"] = f"{channel.ripple:.2%}" if channel.equaliser else "flat"
     return cells
-
-
-def _aligned(rows: list[dict[str, str]]) -> Iterator[str]:
-    """The headings and the rows. The last column, of remarks, is aligned to the left."""
-    table = [list(rows[0]), *(list(row.values()) for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    for *cells, remark in table:
-        yield "  ".join([*map(str.rjust, cells, widths), remark]).rstrip()

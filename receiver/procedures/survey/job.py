@@ -27,12 +27,22 @@ from receiver.replay.player import Replay, ReplaySource
 from receiver.station.setup import Setup, load_setup
 
 
-def survey(options: SurveyOptions, context: Context) -> SurveyReport:
-    """Whatever can be refused is refused before a radio or the turntable is touched."""
+def survey(
+    options: SurveyOptions,
+    context: Context,
+    setup: Setup | None = None,
+    replay: Replay | None = None,
+) -> SurveyReport:
+    """Whatever can be refused is refused before a radio or the turntable is touched.
+
+    A `setup` takes the place of the station's file, and a `replay` that of the capture's options.
+    """
     with ExitStack() as cleanup:
         if options.capture and options.angles:
             table, given = read_angle_table(options.angles), options.hints.given
-            replay = Replay(options.capture, options.station, options.calibration, hints=given)
+            replay = replay or Replay(
+                options.capture, options.station, options.calibration, hints=given
+            )
             source = cleanup.enter_context(closing(ReplaySource(replay)))
             setup, tuning, inputs = (
                 source.setup,
@@ -40,7 +50,7 @@ def survey(options: SurveyOptions, context: Context) -> SurveyReport:
                 [*source.inputs, options.angles],
             )
         else:
-            setup = load_setup(options.station, options.calibration)
+            setup = setup or load_setup(options.station, options.calibration)
             tuning, inputs = setup.tuning, list(setup.inputs)
         if setup.geometry.feed_tilts_deg:
             raise setup.origin.error(

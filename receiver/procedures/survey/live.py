@@ -6,6 +6,7 @@ The journal holds JSON, one object a line: a heading, and then the readings in t
 import json
 import math
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -236,7 +237,8 @@ class LiveSurvey:
                     self._note_saved()
                 else:
                     faulty.append(reading)
-                self._context.progress(number, total, self._remark(azimuth_deg, reading))
+                found = reading.signal and (azimuth_deg, reading.signal.voltages)
+                self._context.progress(number, total, self._remark(azimuth_deg, reading), found)
             journal.add("closing", self._repeat_reference(sampler))
         return [*journal.points, *faulty]
 
@@ -247,6 +249,11 @@ class LiveSurvey:
 
     def _open_radios(self, cleanup: ExitStack) -> PointSampler:
         setup, context = self._setup, self._context
+        if setup.station.scene is not None and self._address is None:  # nothing real to wait for
+            (scene,) = setup.station.to_dict()["source"]
+            setup = replace(
+                setup, station=setup.with_tables(source=[scene | {"paced": False}]).station
+            )
         observation = Observation(open_source(setup), for_survey(setup), context.report)
         confirm = self._confirm if self._attended else None
         sampler = cleanup.enter_context(

@@ -19,7 +19,7 @@ from dsp.notices import Notice, warning, worded
 from hardware.source import Tuning
 from receiver.beams.pointing import parked
 from receiver.beams.weights import beam_weights
-from receiver.procedures.procedure import Result
+from receiver.procedures.procedure import Result, aligned
 from receiver.procedures.survey.scale import AngularScales
 from receiver.procedures.survey.solution import SurveySolution
 from receiver.station.beam import Beam
@@ -29,6 +29,14 @@ MOST_BEAMS = 3
 _SUSPECT_GAIN_DB = 4.0
 _SUSPECT_MISFIT_DB = 8.0
 """Above the median feed's."""
+_COLUMNS = {
+    "nominal °": ("nominal_deg", 2),
+    "looks °": ("looks_deg", 2),
+    "model °": ("model_looks_deg", 2),
+    "gain dB": ("gain_db", 1),
+    "phase °": ("phase_deg", 0),
+    "misfit dB": ("misfit_db", 1),
+}
 
 
 @dataclass(frozen=True)
@@ -219,15 +227,28 @@ class SurveyReport(Result):
 
     def lines(self) -> Iterator[str]:
         yield self.heading
+        yield from aligned([row | {"": ""} for row in self.rows()])
+        yield from self.findings()
+        yield from (f"wrote {path}" for path in self.files)
+        yield f'To use it, write model = "measured" and file = "{self.files[0]}" under [lens].'
+
+    def rows(self) -> list[dict[str, str]]:
+        """The table's cells by their headings."""
+        return [
+            {
+                "channel": str(feed.channel),
+                "lens": f"A{feed.channel // self.scale.geometry.feeds + 1}",
+                **{
+                    heading: f"{getattr(feed, name):z.{digits}f}".replace("nan", "-")
+                    for heading, (name, digits) in _COLUMNS.items()
+                },
+                "": feed.suspect or "",
+            }
+            for feed in self.feeds
+        ]
+
+    def findings(self) -> Iterator[str]:
         yield f"Points left out of the fit agree with it to {self.solution.error_db:.1f} dB."
-        yield "channel  lens  nominal °  looks °  model °  gain dB  phase °  misfit dB"
-        for feed in self.feeds:
-            row = (
-                f"{feed.channel:7}    A{feed.channel // self.scale.geometry.feeds + 1}"
-                f"{feed.nominal_deg:11.2f}{feed.looks_deg:9.2f}{feed.model_looks_deg:9.2f}"
-                f"{feed.gain_db:9.1f}{feed.phase_deg:9.0f}{feed.misfit_db:11.1f}"
-            )
-            yield row.replace("nan", "  -")
         yield from self.notices if self.notices else ["No feed is suspect."]
         for forecast in self.forecasts:
             beam, before_db = forecast.beam, forecast.sidelobe_before_db
@@ -237,8 +258,6 @@ class SurveyReport(Result):
             else:
                 before = f"; {before_db:.1f} dB without this survey" * math.isfinite(before_db)
                 yield f"{name}: expect sidelobes of {forecast.sidelobe_db:.1f} dB{before}."
-        yield from (f"wrote {path}" for path in self.files)
-        yield f'To use it, write model = "measured" and file = "{self.files[0]}" under [lens].'
 
     def to_dict(self) -> dict[str, Any]:
         solution = self.solution

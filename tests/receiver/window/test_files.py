@@ -34,10 +34,10 @@ def test_calibrating_brings_the_beam_back_and_is_saved_with_the_station(
     until(lambda: abs(power_db(window) + 21.563) > 1 and "not_calibrated" in codes(window))
     assert "In sync" not in signs(window)
     trigger(window, "Calibrate", "Stream")
-    until(lambda: window.pages["Calibrate"].view.table.rowCount() == 33)
+    until(lambda: window.pages["Calibrate"].table.rowCount() == 33)
     gain_db = window.session.current.observation.setup.calibration.channels[0].gain_db
     until(lambda: abs(power_db(window) + 21.563 - gain_db) < 0.05 and " s ago" in signs(window))
-    assert "Calibrated 33 of 33" in window.pages["Calibrate"].view.summary.text()
+    assert "In force: 33 of 33" in window.pages["Calibrate"].heading.text()
 
     type_into(qtbot, window.observe.beam.steer, "-7")
     until(lambda: window.dashboard.response.shown.beam.steer_deg == -7 and settled(window))

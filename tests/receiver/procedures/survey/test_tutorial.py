@@ -1,6 +1,8 @@
 import re
 from pathlib import Path
 
+import pytest
+
 from tests.tutorials import follow
 
 
@@ -18,3 +20,6 @@ def test_the_bench_tutorial_ends_in_a_measured_beam(luneburg):
     assert "warning" not in survey.err + list(outcomes.values())[-1].err
     assert Path("survey-5800MHz.png").stat().st_size > 10_000
     assert Path("beams/main.sigmf-data").stat().st_size == 8 * 200_000
+    near, far = (outcome.out for line, outcome in outcomes.items() if "luneburg run" in line)
+    levels_dbfs = [float(re.search(r"mean power (\S+) dBFS", out)[1]) for out in (near, far)]
+    assert levels_dbfs == pytest.approx([-32, -19.9], abs=0.3)

@@ -320,6 +320,8 @@ def _survey_warnings(setup: Setup, beam: Beam, tuning: Tuning) -> Iterator[Notic
 
 
 def beam_warnings(setup: Setup, tuning: Tuning) -> list[Notice]:
+    if setup.formed:
+        return []
     found = [_crowding_warning(setup, tuning)]
     for beam in setup.station.beam:
         found += _survey_warnings(setup, beam, tuning)

@@ -118,8 +118,10 @@ def draft_weights(setup: Setup, beam: Beam, tuning: Tuning) -> Weights:
 
 def beam_weights(setup: Setup, beam: Beam, tuning: Tuning) -> Weights:
     """The weights for calibrated channels; for an `adaptive` beam, those that it starts with."""
-    _check_tilt(setup, beam)
     geometry = setup.geometry
+    if setup.formed:
+        return Weights(np.zeros(geometry.channels), np.eye(geometry.channels, dtype=complex)[0])
+    _check_tilt(setup, beam)
     if beam.method == "cosine":
         return cosine_weights(geometry, beam.frequency_at(tuning), beam.hpbw_deg, beam.steer_deg)
     if beam.method == "cosine-wideband":

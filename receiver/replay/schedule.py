@@ -25,6 +25,7 @@ from hardware.captures.model.contents import RecordedState
 from hardware.source import Block, Mark, StreamInfo
 from receiver.beams.tracking import no_time
 from receiver.engine.dc_correction import shows_offsets
+from receiver.replay.few_channels import as_formed_beam, formed_beam_notice, place_served
 from receiver.station.setup import (
     Setup,
     calibration_from_state,
@@ -151,12 +152,6 @@ class Schedule:
         self._has_dc = dc_correction if dc_correction is not None or capture.states else True
         self._dc_correction = dc_correction
         self._states = list(capture.states) or [(capture.start, {})]
-        self._calibration = (
-            None if calibration is None else read_calibration(calibration, capture.channels)
-        )
-        self._recovery = Recovery() if as_recorded else recover(capture, name, self._calibration)
-        self._notices = list(self._recovery.notices)
-        self._given = None if station is None else self._load(station)
         if station is None and not capture.states:
             raise InputError(
                 f"{name}: the capture does not say which array it came from. Give ‹station› with "
@@ -164,22 +159,39 @@ class Schedule:
                 code="station_needed",
                 key="station",
             )
+        self._notices: list[Notice] = []
+        self._given = None if station is None else self._load(station, calibration is None)
+        if self._given and not capture.states:
+            self._notices += place_served(capture, self._given)
+        # Another station cannot form other beams from one that we recorded.
+        self._formed = capture.channels == 1 and not (self._given and capture.states)
+        self._calibration = (
+            None if calibration is None else read_calibration(calibration, capture.channels)
+        )
+        recovers = not (as_recorded or self._formed)
+        self._recovery = recover(capture, name, self._calibration) if recovers else Recovery()
+        self._notices += self._recovery.notices
         spans = [span[:2] for span in self._recovery.spans]
         self._edges = sorted({index for index, _ in self._states}.union(*spans))
         self._latest: tuple[int, Setup] | None = None
 
         setup = self.setup_at(capture.start)
+        if self._formed:
+            array = (self._given or setup).geometry
+            self._notices.append(formed_beam_notice(capture, setup, array.channels))
+            capture.place((0,), setup.geometry.channels)
+            capture.origins["channels"] = "1 in the capture, a formed beam, and the others empty"
         self._check_channels(setup)
         self.unconnected = replace(setup, calibration=None).dead
         # A station that names each radio's feeds leaves the others out on purpose.
-        if self.unconnected and setup.station.radios[0].feeds is None:
+        if self.unconnected and not setup.formed and setup.station.radios[0].feeds is None:
             text = f"{name}: no radio of its station serves {name_channels(self.unconnected)}."
             self._notices.append(warning("channels_unserved", text, channels=self.unconnected))
 
-    def _load(self, station: str | Path) -> Setup:
+    def _load(self, station: str | Path, calibrated: bool) -> Setup:
         recorded = any(state.get("calibration") for _, state in self._states)
-        given = load_setup(station, calibrated=self._calibration is None and not recorded)
-        if recorded and self._calibration is None and (file := given.station.calibration.file):
+        given = load_setup(station, calibrated=calibrated and not recorded)
+        if recorded and calibrated and (file := given.station.calibration.file):
             text = (
                 f"{self._name}: its recorded calibration is used, not the station's {file}. "
                 "To use that one, give it as ‹calibration›."
@@ -197,9 +209,11 @@ class Schedule:
             return
         remedy = "Give the station that it was recorded with, or correct the feeds"
         if capture.channels == 1 and capture.states:
-            remedy = "This is a beam; replay the recording of the feeds that ‹record› makes"
+            remedy = "This is a beam. Leave out ‹station›, or replay the feeds that ‹record› saves"
         elif capture.origins["channels"] == "assumed":
             remedy = f"If it holds them interleaved, give ‹channels› {geometry.channels}"
+        elif 1 < len(setup.served) < geometry.channels:
+            remedy = f"Give a capture of all those, or of the {len(setup.served)} that radios serve"
         raise setup.origin.error(
             ("array", "feeds"),
             f"3 lenses of {geometry.feeds} feeds are {geometry.channels} channels, but "
@@ -280,6 +294,8 @@ class Schedule:
     def _setup(self, index: int, before: Setup | None) -> Setup:
         state = self._state(index)
         setup = self._given or setup_from_state(state, self._name, before)
+        if self._formed:
+            return as_formed_beam(setup, self.capture)
         calibration = (
             self._recovered(index)
             or (None if self._recovery.home else self._calibration)

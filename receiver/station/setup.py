@@ -41,6 +41,8 @@ class Setup:
     calibration: Calibration | None = None
     inputs: tuple[Path, ...] = ()
     """The files that it was read from or that it names, which no output may replace."""
+    formed: bool = False
+    """Channel 0 is a beam already, and is handed on as it is. The others are empty."""
     capture_has_dc: bool | None = None
     """Whether a capture may have DC offsets, where the station's sources cannot tell."""
 
@@ -86,6 +88,8 @@ class Setup:
     @cached_property
     def dead(self) -> tuple[int, ...]:
         """The channels that no radio delivers, or that the calibration leaves out."""
+        if self.formed:
+            return tuple(range(1, self.geometry.channels))
         dead = set(self.calibration.dead if self.calibration else ())
         if self.channel_map:
             dead |= set(range(self.geometry.channels)).difference(*self.channel_map)
@@ -145,7 +149,7 @@ class Setup:
             "channels": [list(channels) for channels in self.channel_map],
             "lens_table": _stored_lens(self.lens),
             "calibration": self.calibration.to_dict() if self.calibration else None,
-        }
+        } | ({"formed": True} if self.formed else {})
 
 
 def read_calibration(path: Path, channels: int) -> Calibration:
@@ -214,4 +218,4 @@ def setup_from_state(state: Mapping[str, Any], name: str, before: Setup | None =
         lens = before.lens
     else:
         lens = restore_lens(station.lens, stored)
-    return Setup(station, origin, lens)
+    return Setup(station, origin, lens, formed=state.get("formed") is True)

@@ -31,6 +31,7 @@ from receiver.procedures.calibrate.options import CalibrateOptions
 from receiver.procedures.calibrate.rejection import ErrorBudget
 from receiver.procedures.calibrate.report import CalibrationReport
 from receiver.procedures.procedure import Context, check_outputs
+from receiver.replay.few_channels import place_served
 from receiver.station.setup import Setup, load_setup
 from receiver.station.sources import open_source
 
@@ -118,7 +119,7 @@ class _Job:
         options, setup = self._options, self._setup
         capture = cleanup.enter_context(open_capture(path, **options.hints.given))
         self._check_outputs(capture.paths)
-        self._context.tell(*capture.notices)
+        self._context.tell(*capture.notices, *(place_served(capture, setup) if setup else ()))
         if capture.channels < 2:
             raise InputError(
                 f"{capture.name}: it has one channel, and a calibration compares two or more. "

@@ -55,6 +55,9 @@ class Bearings(Product):
 
     @staticmethod
     def planned(options: ProductOptions, setup: Setup, info: StreamInfo) -> list[Path]:
+        if setup.formed:
+            text = "One channel gives no bearings. Replay the feeds, or leave out ‹bearings›."
+            raise InputError(text, code="one_channel", key="bearings")
         return [] if options.out is None else [options.out / name for name in FILES]
 
     def __init__(self, options: ProductOptions, setup: Setup, info: StreamInfo) -> None:

@@ -140,7 +140,7 @@ def test_nothing_is_overwritten_unless_asked(luneburg):
             ["replay", "out/feeds.sigmf-meta", "--station", "published"],
             "273 channels, but out/feeds.sigmf-meta has 33",
         ),
-        (["replay", "out/main.sigmf-meta"], "This is a beam"),
+        (["replay", "out/main.sigmf-meta", "--station", "s.toml"], "This is a beam"),
         (["replay", "out", "--calibration", "none.json"], "none.json"),
         (["replay", "out", "--realtime", "--speed", "2"], "one of the two"),
         (["run", "s.toml", "--record"], "--out"),

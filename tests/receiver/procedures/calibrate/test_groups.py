@@ -55,11 +55,14 @@ class User:
         print(text, file=sys.stderr)
         self.told.append(text)
         if "Connect the splitter" in text:
-            self.steps.append([int(k) for k in re.findall(r"port \d+ to channel (\d+)", text)])
+            self.steps.append([])
+        elif port := re.match(r"  port \d+ to channel (\d+)", text):
+            self.steps[-1].append(int(port[1]))
 
     def _answer(self):
         self.before_prompt.get(self.prompts, lambda: None)()
         self.prompts += 1
+        assert self.prompts < 12, self.told[-3:]
         self._plug(set(self.steps[-1]) - self.loose)
         return self.answers.pop(0) if self.answers else ""
 
@@ -126,7 +129,7 @@ def test_a_loose_cable_is_tried_again_or_left_out(luneburg, user):
     user.before_prompt[1] = lambda: user.loose.remove(4)
     user.answers = ["", "", "", "d"]
     assert luneburg(*COMMAND).code == 0
-    assert sum("\nchannel 4: no signal in common" in text for text in user.told) == 1
+    assert sum(text.startswith("channel 4: no signal in common") for text in user.told) == 1
     assert_right("c.json", truth, range(8))
 
 

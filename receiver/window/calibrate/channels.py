@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 import pyqtgraph as pg
 from PySide6.QtCore import Qt
-from PySide6.QtWidgets import QGridLayout, QHeaderView, QTableWidget, QTableWidgetItem, QWidget
+from PySide6.QtWidgets import (
+    QGridLayout,
+    QHBoxLayout,
+    QHeaderView,
+    QTableWidget,
+    QTableWidgetItem,
+    QWidget,
+)
 
 from calibration.equaliser import grid, quotient
 from calibration.file import Calibration
@@ -145,30 +152,37 @@ class SplitterPanel(Panel):
     def __init__(self) -> None:
         super().__init__("Connect the splitter")
         self.readout.setText("Yellow: connect to that port. Green: measured. Grey: still to come.")
-        self.plot = self.add_plot(0, None, "Feed, with the channel's number below each")
+        self.plot = self.add_plot(0, None, "Feed")
         self.plot.showGrid(False, False)
         self.plot.setYRange(-LENSES + 0.4, 0.6)
         set_ticks(self.plot, "left", ((-lens, f"A{lens + 1}") for lens in range(LENSES)))
         self.ports: dict[int, int] = {}
+        self.list = Rows()
+        self.list.setFixedWidth(260)
+        row = QHBoxLayout()
+        row.addWidget(self.canvas, 1)
+        row.addWidget(self.list)
+        self.column.addLayout(row, 1)
 
     def show_step(self, geometry: Geometry, group: Sequence[int], done: Collection[int]) -> None:
         self.ports = {channel: port for port, channel in enumerate(group)}
+        self.list.show_rows(
+            [{"port": str(n), "": geometry.channel_name(k)} for k, n in self.ports.items()]
+        )
         channels = range(geometry.channels)
         lenses, feeds = np.divmod(channels, geometry.feeds)
         colours = [theme.GREEN if k in done else theme.EDGE for k in channels]
         for k in group:
             colours[k] = theme.YELLOW
-        roomy = geometry.feeds <= 20
+        roomy = geometry.feeds <= 15
         self.plot.clear()
         self.plot.addItem(
-            pg.ScatterPlotItem(feeds, -lenses, brush=colours, pen=None, size=26 if roomy else 7)
+            pg.ScatterPlotItem(feeds, -lenses, brush=colours, pen=None, size=26 if roomy else 6)
         )
-        for k in channels if roomy else group:
+        for k in channels if roomy else ():
             labels = [(str(k), theme.MUTED, -0.8)]
             if k in self.ports:
-                labels.append(
-                    (f"port {self.ports[k]}" if roomy else str(self.ports[k]), theme.YELLOW, 1.8)
-                )
+                labels.append((f"port {self.ports[k]}", theme.YELLOW, 1.8))
             for text, colour, anchor in labels:
                 self.plot.addItem(label := pg.TextItem(text, colour, anchor=(0.5, anchor)))
                 label.setPos(feeds[k], -lenses[k])

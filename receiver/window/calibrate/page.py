@@ -106,7 +106,7 @@ class CalibratePage(Page):
         super().__init__(shell)
         self._in_force: Calibration | None = None
         self._unsaved: Calibration | None = None
-        self._simulated: bool | None = None
+        self._station: object = None
         self.report: CalibrationReport | None = None
         """That on view."""
         self.surveyed: SurveyReport | None = None
@@ -214,9 +214,13 @@ class CalibratePage(Page):
         self.survey.offer(["rotator", "wait", "step_deg", "settle_s", "restart"], not replay)
         if setup is None:
             return
-        if (simulated := setup.station.scene is not None) != self._simulated:
-            self._simulated = simulated  # whose transmitter moves by itself
-            self.survey.fields["wait"].setChecked(simulated)
+        if (station := (state.name, setup.geometry)) != self._station:
+            self._station, self._in_force, self.surveyed = station, None, None
+            # The simulator's transmitter moves by itself.
+            self.survey.fields["wait"].setChecked(setup.station.scene is not None)
+            for view in (self.sweep, self.feeds):
+                self._offer(view, False)
+            self._show_report(None)
         self.save.setEnabled(setup.calibration is not None)
         if setup.calibration != self._in_force:
             self._in_force = calibration = setup.calibration
@@ -337,7 +341,7 @@ class CalibratePage(Page):
     def _show_question(self, question: Question) -> None:
         text = in_controls(question.text)
         if len(question.channels) > _MOST_PORTS and question.code == "connect_splitter":
-            self.runner.status.setText(f"{text.splitlines()[0]} see the drawing.")
+            self.runner.status.setText(f"{text.splitlines()[0]} see the list.")
         if question.channels:
             steps = (each for each in self.runner.notices if each.code == "step_measured")
             done = {channel for each in steps for channel in each.channels}

@@ -9,7 +9,7 @@ from tests.tutorials import follow
 def test_the_bench_tutorial_ends_in_a_measured_beam(luneburg):
     outcomes = follow("tutorial-bench.md", luneburg)
     before, after = (
-        float(re.search(r"highest sidelobe +(\S+) dB", outcome.out)[1])
+        float(re.search(r"highest sidelobe in the plane +(\S+) dB", outcome.out)[1])
         for line, outcome in outcomes.items()
         if line.startswith("luneburg pattern")
     )

@@ -73,7 +73,7 @@ def sit_down(show, qtbot, until, monkeypatch, tmp_path):
 
 
 def plant(**keys):
-    tables = {"calibration": {"automatic": False, "samples": 8192}}
+    tables = {"calibration": {"automatic": False, "samples": 8192, "max_delay_samples": 100}}
     return station(**{"paced": True, "tables": tables} | keys)
 
 
@@ -137,6 +137,8 @@ def test_what_is_wrong_is_refused_and_leaves_the_stream_and_its_calibration(sit_
     assert (user.codes[-1], page.runner.notices[-1].channels) == ("calibration_failed", (5,))
     assert (user.in_force, page.heading.text()[:12]) == (None, "Not in force")
     assert page.plots.gain.crosses.getData()[0].tolist() == [5]
+    user.window.open_station(Path("s.toml").rename("other.toml"))
+    user.until(lambda: page.heading.text() == "No calibration is in force")
 
 
 def test_group_by_group_shows_each_step_and_resumes_after_cancel(sit_down):

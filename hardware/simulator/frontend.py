@@ -1,5 +1,6 @@
 """What every simulated channel does: it adds noise and waves, filters them, and converts them."""
 
+import math
 from collections.abc import Callable
 from functools import cache
 from statistics import NormalDist
@@ -12,6 +13,7 @@ from dsp.jit import compiled
 
 STEP = 256
 """A moving emitter stands still for this many samples. Blocks are whole steps."""
+_TOGETHER = 3
 
 
 @cache
@@ -85,18 +87,25 @@ class Filter:
         self.reach = reach
         time, cycles = np.arange(-reach, reach + 1), np.fft.fftfreq(8 * reach).astype(np.float64)
         taper = erfc((np.abs(time) / reach - 0.7) / 0.1) / 2
-        self._taps = np.fft.ifft(response(cycles))[:, time] * taper
-        self._spectrum = np.zeros((1, 0), np.complex64)
+        taps = np.fft.ifft(response(cycles))[:, time] * taper
+        self._spectrum = np.fft.fft(taps, 8 * reach).astype(np.complex64)
 
     def apply(self, samples: Iq) -> Iq:
         """Filter (channel, sample), and drop `reach` samples at either end."""
         from scipy import fft
 
-        length = fft.next_fast_len(samples.shape[1])
-        spectrum = self._spectrum
-        if spectrum.shape[1] != length:
-            spectrum = self._spectrum = fft.fft(self._taps, length).astype(np.complex64)
-        spectra = fft.fft(samples, length)
-        spectra *= spectrum
-        filtered = fft.ifft(spectra, overwrite_x=True)
-        return np.ascontiguousarray(filtered[:, 2 * self.reach : samples.shape[1]])
+        # Overlap-save, a few channels at a time: what stays in the cache takes half the time.
+        channels, overlap, length = len(samples), 2 * self.reach, self._spectrum.shape[1]
+        count, hop = samples.shape[1] - overlap, length - overlap
+        padded = np.zeros((_TOGETHER, math.ceil(count / hop) * hop + overlap), np.complex64)
+        frames = np.lib.stride_tricks.sliding_window_view(padded, length, axis=1)[:, ::hop]
+        spectrum = np.broadcast_to(self._spectrum, (channels, length))
+        filtered = np.empty((channels, count), np.complex64)
+        for first in range(0, channels, _TOGETHER):
+            own, rows = slice(first, first + _TOGETHER), min(channels - first, _TOGETHER)
+            padded[:rows, : samples.shape[1]] = samples[own]
+            spectra = fft.fft(frames[:rows])
+            spectra *= spectrum[own, None]
+            kept = fft.ifft(spectra, overwrite_x=True)[..., overlap:]
+            filtered[own] = kept.reshape(rows, -1)[:, :count]
+        return filtered

@@ -77,9 +77,13 @@ class IioSwitch(_Switch):
 
 class _RadioSettings(Settings):
     channels: tuple[Number, ...] = Field(default=(0,), min_length=1)
+    """The radio's own channels to use, counted from 0."""
     lens: LensName | tuple[LensName, ...] | None = None
+    """A1, A2 or A3, for all channels or for each. Without it the radios fill the feeds in order."""
     feeds: tuple[Number, ...] | None = None
+    """For each channel, the feed of that lens, counted from 0 in ascending azimuth."""
     gain_db: Gain | tuple[Gain, ...] | None = None
+    """For all channels, or for each."""
     bandwidth_hz: float | None = Field(default=None, gt=0, le=1e11)
     dc_correction: bool = True
     """By the radio where it can, and otherwise by the receiver."""
@@ -111,13 +115,17 @@ class SoapySettings(_RadioSettings):
 
     kind: Literal["soapy"] = "soapy"
     args: Text
+    """SoapySDR's name for the radio, such as driver=uhd,serial=31A5B7C."""
     antenna: Text | tuple[Text, ...] | None = None
     clock_source: Text | None = None
+    """The driver's name for the reference that all radios share, such as external."""
     time_source: Text | None = None
+    """The driver's name for their shared pulse, such as external."""
     timestamps: bool = True
     sample_format: Literal["native", "CF32"] = "native"
     stream_args: str = Field(default="", max_length=1000)
     settings: dict[Text, Value] = Field(default_factory=dict)
+    """The driver's own settings, such as dithering = false."""
     noise_switch: SoapySwitch | None = None
     bias_tee_pins: tuple[Annotated[int, Field(ge=1, le=7)], ...] = ()
     """GPIO pins of an RTL-SDR that are high for as long as it is open."""
@@ -226,7 +234,7 @@ def radio_name(index: int, source: RadioSettings) -> str:
     return f"source {index + 1} ({source.address})"
 
 
-def _same_radio(one: RadioSettings, other: RadioSettings) -> bool:
+def same_radio(one: RadioSettings, other: RadioSettings) -> bool:
     if isinstance(one, SoapySettings) and isinstance(other, SoapySettings):
         a, b = parse_args(one.args), parse_args(other.args)
         same_serial = "serial" in a and all(a[key] == b.get(key) for key in ("driver", "serial"))
@@ -234,16 +242,19 @@ def _same_radio(one: RadioSettings, other: RadioSettings) -> bool:
     return isinstance(one, IioSettings) and isinstance(other, IioSettings) and one.uri == other.uri
 
 
-def _mapped(name: str, source: RadioSettings, geometry: Geometry) -> tuple[int, ...]:
+def _mapped(index: int, source: RadioSettings, geometry: Geometry) -> tuple[int, ...]:
+    name, key = radio_name(index, source), f"source[{index + 1}].feeds"
     if source.lens is None or source.feeds is None:
         raise InputError(
             f"{name} has no lens and feeds, but another source has. Give them in every source.",
             code="map_incomplete",
+            key=key,
         )
     if max(source.feeds) >= geometry.feeds:
         raise InputError(
             f"{name}: feeds names {max(source.feeds)}, but a lens has feeds 0 to "
-            f"{geometry.feeds - 1}. They count from 0, in ascending azimuth."
+            f"{geometry.feeds - 1}. They count from 0, in ascending azimuth.",
+            key=key,
         )
     lenses = source.lens if isinstance(source.lens, tuple) else (source.lens,) * len(source.feeds)
     return tuple(
@@ -260,11 +271,12 @@ def channel_map(
         raise InputError(f"there are {len(sources)} radios. Give 1 to {MAX_RADIOS}.")
     names = [radio_name(index, source) for index, source in enumerate(sources)]
     for one, other in combinations(range(len(sources)), 2):
-        if _same_radio(sources[one], sources[other]):
+        if same_radio(sources[one], sources[other]):
             raise InputError(
                 f"{names[one]} and {names[other]} may be the same radio. Give each its own "
                 "serial or address, and list all channels of one radio in one source.",
                 code="same_radio",
+                key=f"source[{other + 1}]",
             )
 
     if all(source.feeds is None for source in sources):
@@ -272,20 +284,23 @@ def channel_map(
         if total > geometry.channels:
             raise InputError(
                 f"the sources list {total} channels, but 3 lenses of {geometry.feeds} feeds have "
-                f"{geometry.channels}. List fewer channels, or raise feeds in [array]."
+                f"{geometry.channels}. List fewer channels, or raise feeds in [array].",
+                key="array.feeds",
             )
         numbers = iter(range(total))
         return tuple(tuple(next(numbers) for _ in source.channels) for source in sources)
 
-    rows = tuple(_mapped(*pair, geometry) for pair in zip(names, sources, strict=True))
+    rows = tuple(_mapped(*pair, geometry) for pair in enumerate(sources))
     served: dict[int, str] = {}
-    for name, channels in zip(names, rows, strict=True):
+    for number, (name, channels) in enumerate(zip(names, rows, strict=True), 1):
         for channel in channels:
             if channel in served:
                 raise InputError(
                     f"{geometry.channel_name(channel)} is served twice, by {served[channel]} "
                     f"and by {name}. Correct lens and feeds.",
                     code="served_twice",
+                    key=f"source[{number}].feeds",
+                    channels=[channel],
                 )
             served[channel] = name
     return rows

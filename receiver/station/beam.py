@@ -38,16 +38,22 @@ def without_other_pointing(table: Mapping[str, Any], keys: Mapping[str, Any]) ->
 
 class Beam(Settings):
     name: str = "main"
+    """Also the name of its files."""
     method: BeamMethod = "cosine"
+    """The published cosine suits ideal lenses. Real ones need a designed or adaptive beam."""
     hpbw_deg: Annotated[float, Field(ge=0.01, le=90)] = 10.0
+    """The half-power width that is asked for."""
     steer_deg: _Azimuth = 0.0
+    """0 is broadside, and a wave from above 0 reaches A1 first. A list gives a fan of beams."""
     tilt_deg: _Azimuth = 0.0
     # To track a source, in place of steer_deg and tilt_deg:
     ra_deg: Annotated[float, Field(ge=0, le=360)] | None = None
     dec_deg: Annotated[float, Field(ge=-90, le=90)] | None = None
     target: Literal["sun"] | None = None
     frequency_hz: Annotated[float, Field(ge=1, le=1e13)] | None = None
+    """The frequency that it is made for. The default is the centre."""
     bandwidth_hz: Annotated[float, Field(gt=0)] | None = None
+    """Cuts this band out, and lowers the sample rate."""
     # For "designed":
     main_lobe: Literal["smooth", "fringes"] = "smooth"
     max_snr_loss_db: Annotated[float, Field(gt=0, le=40)] | None = None

@@ -14,12 +14,12 @@ from calibration.settings import PATH_KEYS
 from dsp.errors import InputError
 from dsp.geometry import LENSES
 from dsp.notices import Notice, error, warning
-from hardware.radios.settings import channel_map
+from hardware.radios.settings import SoapySettings, channel_map, same_radio
 from hardware.settings import Key, Settings
 from hardware.tables.text import write_text
 from receiver.station.editing import with_value, without
 from receiver.station.errors import Origin, faults, key_path
-from receiver.station.file import parse_toml, read_origin, station_text
+from receiver.station.file import parse_toml, read_origin, read_station, station_text
 from receiver.station.schema import KeySchema, keys_of
 from receiver.station.tables import VERSION, Station
 
@@ -43,9 +43,9 @@ class Table:
 
     @property
     def keys(self) -> list[KeySchema]:
-        """Those that hold values, and after them whatever the file has besides."""
+        """Those that hold values, the required ones first, and then any that do not belong."""
         known, values = keys_of(self.model) if self.model else {}, self.values or {}
-        own = [key for key in known.values() if not key.models]
+        own = sorted((k for k in known.values() if not k.models), key=lambda k: not k.required)
         odd = (n for n in values if n not in known or not _is_as_declared(known[n], values[n]))
         return own + [KeySchema(name) for name in odd]
 
@@ -77,8 +77,13 @@ class Draft:
     def __init__(self, text: str = _EMPTY, name: str = "new station", path: Path | None = None):
         self.name, self.path = name, path
         """A preset and a new station have no path."""
-        self.text = self._saved_text = text
-        self.data = parse_toml(Origin(name, text))
+        self._saved_text = text
+        self._hold(text)
+
+    def _hold(self, text: str) -> None:
+        self.data, self.text = parse_toml(Origin(self.name, text)), text
+        self.tables = list(_tables(Table((), KeySchema("", models=[Station]), self.data)))
+        """In the schema's order, each before those within it. The first one is the whole file."""
 
     @classmethod
     def open(cls, name: str | Path) -> Self:
@@ -97,11 +102,6 @@ class Draft:
             return bool(self.path and read_origin(self.path)[0].text != self._saved_text)
         return False
 
-    @property
-    def tables(self) -> list[Table]:
-        """In the schema's order, each before those within it. The first one is the whole file."""
-        return list(_tables(Table((), KeySchema("", models=[Station]), self.data)))
-
     def get(self, key: Key) -> Any:
         value: Any = self.data
         with suppress(KeyError, IndexError, TypeError):
@@ -113,8 +113,8 @@ class Draft:
     def set(self, key: Key, value: Any) -> None:
         """None removes the key or the table."""
         if value != self.get(key) or isinstance(value, bool) != isinstance(self.get(key), bool):
-            text = without(self.text, key) if value is None else with_value(self.text, key, value)
-            self.data, self.text = parse_toml(Origin(self.name, text)), text
+            text = self.text
+            self._hold(without(text, key) if value is None else with_value(text, key, value))
 
     def add(self, key: Key) -> None:
         """A table with nothing but its defaults. A further beam needs a name of its own."""
@@ -128,6 +128,10 @@ class Draft:
     @property
     def simulated(self) -> bool:
         return str(self.get(("source", 0, "kind"))).strip().lower() == "simulated"
+
+    def has_radio(self, args: str) -> bool:
+        station, radio = self.wiring[0], SoapySettings(args=args)
+        return station is not None and any(same_radio(radio, each) for each in station.radios)
 
     def add_source(self, table: dict[str, Any]) -> Key:
         """A radio takes the place of the simulator, and the simulator that of all radios.
@@ -159,8 +163,9 @@ class Draft:
             ["array"],
         ):
             if station := _valid({name: self.data[name] for name in names if name in self.data}):
-                with suppress(InputError):
-                    return station, channel_map(station.radios, station.geometry)
+                for count in range(len(station.radios), 0, -1):
+                    with suppress(InputError):
+                        return station, channel_map(station.radios[:count], station.geometry)
                 return station, ()
         return None, ()
 
@@ -176,7 +181,7 @@ class Draft:
                 error(code, text, key_path(key)) for key, text, code in faults(self.data, invalid)
             ]
         except InputError as fault:
-            return [error(fault.code, str(fault), fault.key or "source")]
+            return [error(fault.code, str(fault), fault.key or "source", fault.channels)]
         text = "Only a replay can do without this."
         missing = [name for name in ("tuning", "source") if not getattr(station, name)]
         return [warning("missing_key", text, name) for name in missing]
@@ -205,10 +210,16 @@ class Draft:
             for number, table in enumerate(short or ()):
                 self.set((*key, number), table)
 
-    def save(self, path: Path) -> None:
-        """The files that it names stay the same ones, wherever it is saved."""
+    def name_file(self, key: Key, path: Path) -> None:
+        """Have a key name this file, after any that it lists. One nearby gets a relative name."""
+        near = self.path is not None and path.is_relative_to(self.path.parent)
+        name = str(path.relative_to(self.path.parent) if near and self.path else path)
+        self.set(key, [*_items(self.get(key) or []), name] if key[-1] in PATH_KEYS else name)
+
+    def moved_to(self, path: Path) -> Self:
+        """A copy for another place, which still names the same files."""
         folder, path = (self.path.parent if self.path else Path.cwd()), path.absolute()
-        moved = type(self)(self.text)
+        moved = type(self)(self.text, path.name, path)
         for key in FILE_KEYS if folder != path.parent else ():
             names = [
                 os.path.relpath((folder / name).resolve(), path.parent.resolve())
@@ -217,9 +228,23 @@ class Draft:
                 for name in _items(self.get(key))
             ]
             moved.set(key, names if isinstance(self.get(key), list) else names[0])
+        return moved
+
+    def save(self, path: Path) -> None:
+        moved = self.moved_to(path)
         write_text(path.resolve(), moved.text)
-        self.name, self.path, self.data = path.name, path, moved.data
-        self.text = self._saved_text = moved.text
+        self.name, self.path, self._saved_text = moved.name, moved.path, moved.text
+        self._hold(moved.text)
+
+
+def commented_text(station: Station, began_from: str | None, path: Path) -> str:
+    """A file at `path` for the station, with the comments of the file or preset that it was."""
+    if began_from is not None:
+        with suppress(InputError):  # that file may be gone or broken by now
+            draft = Draft.open(began_from).moved_to(path)
+            draft.take(station, read_station(began_from)[0])
+            return draft.text
+    return station_text(station)
 
 
 def _items(value: Any) -> list[Any]:

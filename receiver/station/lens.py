@@ -25,10 +25,12 @@ from hardware.tables.text import begins_with
 
 class LensTable(Settings):
     model: Literal["ideal", "aperture", "wave", "measured"] = "ideal"
+    """How a wave reaches the feeds. All but the ideal lens need a diameter."""
     diameter_m: Metres | None = None
     edge_taper_db: Annotated[float, Field(ge=0, le=100)] | None = None
     shells: Annotated[int, Field(ge=1, le=MOST_SHELLS)] | None = None
     file: Annotated[str, Field(min_length=1)] | None = None
+    """For a measured lens: a survey, or a table of a feed's pattern."""
     cut_phi_deg: Annotated[float, Field(ge=-360, le=360)] | None = None
     cut_theta_deg: Annotated[float, Field(ge=-180, le=180)] | None = None
     """One of these two names the plane of the feeds, in a file that holds several."""

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache
@@ -28,6 +29,8 @@ class KeySchema:
     """It takes one value or table."""
     listed: bool = False
     """It takes a list of them."""
+    low: float = -math.inf
+    high: float = math.inf
 
     def model(self, table: Any) -> type[Settings] | None:
         if len(self.models) == 1:
@@ -43,6 +46,9 @@ def _kinds(model: type[Settings]) -> tuple[str, ...]:
 def _describe(key: KeySchema, annotation: Any, in_list: bool = False) -> None:
     origin, inner = get_origin(annotation), get_args(annotation)
     if origin is Annotated:
+        for rule in (r for each in inner[1:] for r in getattr(each, "metadata", [each])):
+            key.low = getattr(rule, "ge", getattr(rule, "gt", key.low))
+            key.high = getattr(rule, "le", getattr(rule, "lt", key.high))
         _describe(key, inner[0], in_list)
     elif origin in (Union, UnionType) or (origin in (tuple, list) and not in_list):
         for member in inner:
@@ -57,6 +63,12 @@ def _describe(key: KeySchema, annotation: Any, in_list: bool = False) -> None:
             key.models.append(annotation)
         else:
             key.types.add(origin or annotation)
+
+
+def describe(name: str, annotation: Any, required: bool, default: Any, help: str) -> KeySchema:
+    """Any annotated field will do, such as an option of a procedure."""
+    _describe(key := KeySchema(name, required, None if required else default, help), annotation)
+    return key
 
 
 def _docstrings(model: type[Settings]) -> Iterator[tuple[str, str]]:
@@ -76,9 +88,8 @@ def _docstrings(model: type[Settings]) -> Iterator[tuple[str, str]]:
 def keys_of(model: type[Settings]) -> dict[str, KeySchema]:
     keys, helps = {}, dict(_docstrings(model))
     for name, declared in model.model_fields.items():
-        default = None if declared.is_required() else declared.get_default()
-        keys[name] = KeySchema(name, declared.is_required(), default, helps.get(name, ""))
-        _describe(keys[name], declared.annotation)
+        annotation, required = declared.rebuild_annotation(), declared.is_required()
+        keys[name] = describe(name, annotation, required, declared.default, helps.get(name, ""))
     if model is Beam:  # a fan, which the station takes apart before the beam's model sees it
         keys["steer_deg"].listed = True
     return keys

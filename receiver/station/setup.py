@@ -164,14 +164,18 @@ def read_calibration(path: Path, channels: int) -> Calibration:
 
 
 def load_setup(
-    name: str | Path, calibration: Path | None = None, *, calibrated: bool = True
+    name: str | Path,
+    calibration: Path | None = None,
+    *,
+    calibrated: bool = True,
+    text: str | None = None,
 ) -> Setup:
     """Read a station file or preset and the files that it names.
 
     `calibration` takes the place of the station's own file, which is left unread if not
-    `calibrated`.
+    `calibrated`. A `text` stands for the station's file, which then need not be saved.
     """
-    station, origin = read_station(name)
+    station, origin = read_station(name, text)
     center_hz = station.tuning.center_hz if station.tuning else None
     lens = load_lens(station.lens, station.geometry, center_hz)
     if calibration is None and calibrated and station.calibration.file is not None:

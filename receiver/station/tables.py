@@ -32,12 +32,17 @@ SOURCE_KINDS = ("simulated", "soapy", "iio")
 
 class ArrayTable(Settings):
     spacing_m: tuple[Metres, Metres]
+    """Two distances: from lens A1 to A2, and from A2 to A3. Each is at least a lens's diameter."""
     feeds: Annotated[int, Field(ge=1, le=MAX_FEEDS)] | None = None
+    """On each lens, evenly over the span."""
     span_deg: tuple[Azimuth, Azimuth] | None = None
+    """The azimuths of the first and the last feed. The default is ±90°."""
     feed_angles_deg: (
         Annotated[tuple[Azimuth, ...], Field(min_length=1, max_length=MAX_FEEDS)] | None
     ) = None
+    """In place of feeds and span: the azimuth of each feed, in ascending order."""
     feed_tilts_deg: Annotated[tuple[Azimuth, ...], Field(max_length=MAX_FEEDS)] | None = None
+    """For each feed, its angle above the plane of the lenses."""
 
     @model_validator(mode="after")
     def _one_layout(self) -> Self:
@@ -75,8 +80,11 @@ class ArrayTable(Settings):
 
 class TuningTable(Settings):
     center_hz: Annotated[float, Field(ge=0, le=1e13)]
+    """The sky frequency at the centre of the band."""
     sample_rate_hz: Annotated[float, Field(ge=1, le=1e11)]
+    """Of each channel. Beams are true within ±0.4 of it."""
     converter_lo_hz: Annotated[float, Field(ge=-1e13, le=1e13)] | None = None
+    """The oscillator of a converter before the radios, if there is one."""
     inverted: bool | None = None
 
 

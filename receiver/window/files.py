@@ -18,7 +18,7 @@ from hardware.simulator.scene import Emitter
 from hardware.tables.text import write_text
 from receiver.products.csv_log import write_table
 from receiver.products.files import is_among, numbered_names
-from receiver.station.file import station_text
+from receiver.station.draft import commented_text
 from receiver.station.setup import Setup
 from receiver.window.widgets.panel import Panel, Table
 
@@ -61,7 +61,9 @@ def _save_lens(setup: Setup, station: Path) -> Path:
     return path
 
 
-def save_station(setup: Setup, emitters: list[Emitter] | None, path: Path) -> list[Notice]:
+def save_station(
+    setup: Setup, emitters: list[Emitter] | None, began_from: str | None, path: Path
+) -> list[Notice]:
     """Write the settings in force, and beside them whatever no file on this computer holds.
 
     A recording carries its lens table and calibration, and only the names of their files.
@@ -83,7 +85,7 @@ def save_station(setup: Setup, emitters: list[Emitter] | None, path: Path) -> li
             names = ", ".join(calibration.pop(key))
             text = f"{path} leaves out {key} ({names}). Add them to calibrate."
             notices.append(warning("paths_left_out", text, key))
-    write_text(path, station_text(setup.with_tables(**tables).station))
+    write_text(path, commented_text(setup.with_tables(**tables).station, began_from, path))
     return notices
 
 

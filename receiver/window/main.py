@@ -12,9 +12,11 @@ from receiver.window.calibrate.page import CalibratePage
 from receiver.window.help import KeysDialog, ManualDialog
 from receiver.window.monitor.monitor import Monitor
 from receiver.window.observe.page import ObservePage
+from receiver.window.results.page import ResultsPage
+from receiver.window.setup.page import SetUpPage
 from receiver.window.shell import Page, Shell
 
-PAGES: tuple[type[Page], ...] = (ObservePage, CalibratePage)
+PAGES: tuple[type[Page], ...] = (SetUpPage, ObservePage, CalibratePage, ResultsPage)
 """In the order of their tabs."""
 
 
@@ -65,12 +67,17 @@ class Window(Shell):
         self.setWindowState(self.windowState() ^ Qt.WindowState.WindowFullScreen)
 
     def save_station(self) -> None:
+        """On the Set up page, the station is the one that is being edited there."""
+        if isinstance(page := self.pages[SetUpPage.title], SetUpPage) and page.isVisible():
+            page.save()
+            return
+
         def write(path: Path) -> None:
             # A calibration may have ended while the dialog was open.
             if (state := self.monitor.state) is None or state.setup is None:
                 raise InputError("There are no settings to save yet. Open a station or a capture.")
             emitters = None if state.emitters is None else [each for each, _ in state.emitters]
-            for notice in files.save_station(state.setup, emitters, path):
+            for notice in files.save_station(state.setup, emitters, state.station, path):
                 self.tell(notice)
 
         self.save("Save station", "station.toml", write)

@@ -24,7 +24,7 @@ _Result = TypeVar("_Result", bound=Result)
 
 _SHOWN_NOTICES = 4
 _NOTICE_CHARACTERS = 400
-_MARKS = {
+MARKS = {
     Level.INFO: ("", theme.MUTED),
     Level.WARNING: ("! ", theme.YELLOW),
     Level.ERROR: ("✖ ", theme.RED),
@@ -202,7 +202,7 @@ class Runner(QFrame):
         for number, label in enumerate(self._labels):
             label.setVisible(number < len(shown))
         for label, notice in zip(self._labels, shown, strict=False):
-            mark, colour = _MARKS[notice.level]
+            mark, colour = MARKS[notice.level]
             label.setText(mark + shortened(in_controls(notice), _NOTICE_CHARACTERS))
             label.setStyleSheet(f"color: {colour}")
         self.setVisible(self.busy or bool(shown))

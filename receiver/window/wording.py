@@ -18,6 +18,14 @@ _CONTROLS = {
     "ways": ("Splitter's ports", "", 1),
     "only": ("Only channels", "", 1),
     "start_utc": ("Start", "", 1),
+    "folder": ("Run", "", 1),
+    "off": ("Off run", "", 1),
+    "hot": ("Hot run", "", 1),
+    "cold": ("Cold run", "", 1),
+    "hot_k": ("Hot load", " K", 1),
+    "cold_k": ("Cold load", " K", 1),
+    "baseline_order": ("Baseline", "", 1),
+    "line_km_s": ("Line range", " km/s", 1),
 }
 _SETTING = re.compile(r"‹(\w+)› = (-?[\d.]+(?:e[+-]?\d+)?(?<!\.))")
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import closing
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -72,7 +73,7 @@ def _check_each_radio(setup: Setup, fault: Exception) -> Iterator[Notice]:
     """Opening stops at the first fault, so each radio is tried alone for faults of its own."""
     table = setup.station.tuning
     assert table is not None
-    names_by_cause: dict[tuple[str, str], list[str]] = {}
+    radios_by_cause: dict[tuple[str, str], dict[str, tuple[int, ...]]] = {}
     explained = False
     for index, radio in enumerate(setup.station.radios):
         name = radio_name(index, radio)
@@ -81,9 +82,10 @@ def _check_each_radio(setup: Setup, fault: Exception) -> Iterator[Notice]:
             yield info("device_open", f"{name} opens and tunes.")
         except (InputError, RunError) as own:
             explained |= str(own) == str(fault)
-            names_by_cause.setdefault((own.code, str(own).removeprefix(name)), []).append(name)
-    for (code, cause), names in names_by_cause.items():
-        yield error(code, ", ".join(names) + cause)
+            alike = radios_by_cause.setdefault((own.code, str(own).removeprefix(name)), {})
+            alike[name] = setup.channel_map[index]
+    for (code, cause), radios in radios_by_cause.items():
+        yield error(code, ", ".join(radios) + cause, channels=chain(*radios.values()))
     if not explained:
         yield explain(fault)
 
@@ -127,8 +129,12 @@ def _check_source(setup: Setup, duration_s: float, report: CheckReport) -> None:
             report.add("stream", explain(fault))
 
 
-def check(options: CheckOptions, context: Context) -> CheckReport:
-    setup, report = load_setup(options.station, options.calibration), CheckReport(context)
+def check(options: CheckOptions, context: Context, text: str | None = None) -> CheckReport:
+    """A `text` stands for the station's file, which is then not read."""
+    setup, report = (
+        load_setup(options.station, options.calibration, text=text),
+        CheckReport(context),
+    )
     report.add("geometry", *waiting_notices(setup, setup.tuning))
     plan = make_plan(setup, setup.tuning)
     array = info("array", _describe_array(setup, plan)), *beam_warnings(setup, plan.tuning)

@@ -64,7 +64,7 @@ class NumberField(QLineEdit):
             raise self.refusal
         return self._value
 
-    def show_value(self, value: float | None) -> None:
+    def show_value(self, value: Any) -> None:
         """Whatever the user is typing stays."""
         self._value = value
         if not self._typing:

@@ -70,13 +70,17 @@ QLineEdit[role=frequency] {{
     border-color: {GROUND}; color: white; padding: 0 8px; font-size: 27px; font-weight: bold
 }}
 QLineEdit[role=frequency]:disabled {{ color: {MUTED} }}
+QLineEdit[level=warning] {{ border-color: {YELLOW} }}
+QLineEdit[level=error] {{ border-color: {RED} }}
 QLineEdit:focus, QComboBox:focus, QPushButton:focus, QToolButton:focus {{ border-color: {BLUE} }}
 QPushButton[role=primary]:focus, QPushButton[role=alert]:focus {{ border-color: {TEXT} }}
 QLineEdit[refused=true] {{ border-color: {RED}; color: {RED} }}
-QCheckBox::indicator {{
+QCheckBox::indicator, QListView::indicator {{
     width: 12px; height: 12px; border: 1px solid {FAINT}; border-radius: 3px; background: {GROUND}
 }}
-QCheckBox::indicator:checked {{ background: {BLUE}; image: url("{_ICONS}/tick.svg") }}
+QCheckBox::indicator:checked, QListView::indicator:checked {{
+    background: {BLUE}; image: url("{_ICONS}/tick.svg")
+}}
 QCheckBox::indicator:disabled {{ border-color: {RAISED} }}
 QCheckBox:focus {{ color: {BLUE} }}
 QSlider::groove:horizontal {{ height: 4px; background: {EDGE}; border-radius: 2px }}

@@ -1,0 +1,1 @@
+"""The Results page: the options of `reduce`, and its plots and figures."""

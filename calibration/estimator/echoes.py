@@ -12,12 +12,13 @@ import numpy as np
 from scipy import fft
 
 from calibration.estimator.fit import Fit
-from calibration.estimator.spectrum import CELL, CellSpectrum, cell_frequencies, inner, undone
+from calibration.estimator.spectrum import CELL, CellSpectrum, cell_frequencies, undone
 from dsp.arrays import Iq
 from dsp.kernel.branches import USABLE_BAND
 
 # Noise passes the threshold at some lag of about one channel in e^7, or 1,000.
 _FALSE_ALARM_LOG = 7
+_NOISE_LAGS = 4096
 _TINY = 1e-30
 
 
@@ -47,11 +48,11 @@ def find_echoes(spectra: list[CellSpectrum], fit: Fit, pool: Executor) -> list[E
     def of_channel(k: int) -> Echo:
         own = aligned(k) * used[:, None]
         others = total - shares[k] * own
-        weights = inner(own, others).real
-        peaks = np.abs(fft.rfft((own * others.conj()).imag.ravel())[1:]).astype(np.float64) ** 2
-        noise = np.median(peaks) / math.log(2)
+        product = own * others.conj()
+        peaks = np.abs(fft.rfft(product.imag.ravel())[1:]) ** 2
+        noise = np.median(peaks[:: max(len(peaks) // _NOISE_LAGS, 1)]) / math.log(2)
         (lags,) = np.nonzero(peaks > noise * (math.log(len(peaks)) + _FALSE_ALARM_LOG))
-        if not lags.size or weights.sum() <= 0:
+        if not lags.size or (weights := product.real.sum(axis=1, dtype=np.float64)).sum() <= 0:
             return Echo()
         # A late echo overlaps with less of the signal, and a narrow band widens its peak.
         overlap = 1 - lags / own.size

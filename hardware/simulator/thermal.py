@@ -5,6 +5,7 @@ units of one feed's own integral. Feeds of different lenses are taken to share n
 """
 
 import math
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import lru_cache
 
 import numpy as np
@@ -82,6 +83,9 @@ class ThermalNoise:
         if self._mixing is not None and fraction.any():
             self._fractions = Filter(lambda f: np.exp(-2j * np.pi * np.outer(fraction, f)), STEP)
         self._shaping: tuple[Lines, Filter] | None = None
+        self._thread = ThreadPoolExecutor(1, "sky") if scene.paced else None
+        self._ahead: tuple[object, Future[Iq]] | None = None
+        self._last_start = 0
 
     def _line_filter(self, lines: Lines) -> Filter:
         def response(cycles: Floats) -> Floats:
@@ -101,7 +105,21 @@ class ThermalNoise:
         return shaping.apply(out) if shaping else out
 
     def samples(self, start: int, count: int, gain: Complexes, lines: Lines) -> Iq:
-        """(channel, sample), through each channel's gain and its planted delay."""
+        """(channel, sample), through each channel's gain and its planted delay.
+
+        Lines take most of a core. In real time, another thread therefore draws the next block's
+        noise in advance, and that is used if nothing has changed by then.
+        """
+        if self._thread is None or not lines:
+            return self._draw(start, count, gain, lines)
+        ahead, rest = self._ahead, (count, gain.tobytes(), lines)
+        if ahead is None or ahead[0] != (start, rest):
+            ahead = None, self._thread.submit(self._draw, start, count, gain, lines)
+        after, self._last_start = 2 * start - self._last_start, start
+        self._ahead = (after, rest), self._thread.submit(self._draw, after, count, gain, lines)
+        return ahead[1].result()
+
+    def _draw(self, start: int, count: int, gain: Complexes, lines: Lines) -> Iq:
         if self._mixing is None:
             return self._modes(start, count, self._level * self._rms * np.abs(gain), lines)
         # Even, as the noise is drawn in pairs of samples.

@@ -205,3 +205,14 @@ def test_a_retune_keeps_as_much_of_a_band_of_noise_as_lies_in_the_new_band(step_
     expected_k = np.where(abs(hz + step_hz) < 3e5, 1100, 100)
     clear = (abs(abs(hz + step_hz) - 3e5) > 2e4) & (abs(hz) < 4.8e5)
     assert level_k[clear] == pytest.approx(expected_k[clear], rel=0.25)
+
+
+def test_a_line_that_is_drawn_in_advance_has_the_same_samples():
+    line = {"kind": "line", "extended": True, "temperature_k": 60, "width_km_s": 9}
+    seen = []
+    for paced in (True, False):
+        source = simulator(line, rate_hz=3e5, paced=paced, **KELVIN)
+        first = samples(source, 3)
+        source.set_gain(6)
+        seen.append(np.hstack([first, samples(source, 2)]))
+    assert np.array_equal(*seen)

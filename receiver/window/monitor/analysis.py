@@ -91,11 +91,12 @@ class Analysis:
         setup, frequency_hz = view.setup, view.beam.frequency_at(view.tuning)
         cut = frequency_hz, round(view.tilt_deg, 2)
         analyser = self._analyser(ResponseAnalyser, setup.geometry, setup.lens, *cut)
-        self.response = analyser.look(view)
+        # Of a beam that was recorded already formed, nothing is known but its samples.
+        self.response = None if setup.formed else analyser.look(view)
         self._look_at_spectrum(view, before, choices, slow)
         if slow or before is None or (before.beam, before.flags) != (view.beam, view.flags):
             self.sky = look_at_sky(view)
-        if view.excerpt is not None:
+        if view.excerpt is not None and not setup.formed:
             self._excerpt = view, view.excerpt
             self.feeds = look_at_feeds(view.excerpt, setup, view.real)
         for name, start_s, stop_s, power in view.powers:

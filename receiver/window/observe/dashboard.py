@@ -130,6 +130,10 @@ class Dashboard(QSplitter):
                 panel.show_age(view.stream_s - analysis.feeds.time_s if analysis.feeds else None)
         if hidden_too or self.delays.isVisible():
             self.delays.follow(view)
+        if self.left.isHidden() != view.setup.formed:
+            self.left.setHidden(view.setup.formed)
+        for panel in (self.feeds, self.feed):
+            self._show_tab(panel, not view.setup.formed)
         self._show_tab(self.beams, len(view.steer_deg) > 1)
         in_a_row = view.setup.geometry.in_plane(0)
         self._show_tab(self.delays, view.on_target and in_a_row and delays_differ(view.weights))

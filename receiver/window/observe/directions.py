@@ -9,7 +9,7 @@ from dsp.notices import Notice
 from receiver.window.monitor.directions import Directions
 from receiver.window.widgets import theme
 from receiver.window.widgets.panel import Panel, Table, chooser
-from receiver.window.widgets.plots import AZIMUTHS_DEG, Waterfall, add_curve
+from receiver.window.widgets.plots import AZIMUTHS_DEG, Waterfall, add_curve, set_ticks
 from receiver.window.wording import in_controls
 
 _PASSING = "invalid_samples", "too_few_samples"
@@ -38,6 +38,9 @@ class DirectionsPanel(Panel):
         self.plot.addItem(self._marks)
         self._waterfall = Waterfall(self.plot, below)
         self._top_db = 0.0
+        self.levels.suggest(-2, 10)
+        below.setYRange(-1, 0, padding=0)
+        set_ticks(below, "left", ())
         self.moving = False
         """The strongest bearing has changed since the last picture, so its age matters."""
 

@@ -131,6 +131,8 @@ class ObservePage(Page):
     def follow(self, state: ReceiverState) -> None:
         for group in self.groups.values():
             suits = state.setup is not None and group.suits(state)
+            if state.setup and state.setup.formed and group in (self.beam, self.beam.design):
+                suits = False  # steering it would change nothing but its label
             if state.setup is not None:
                 group.setVisible(suits)
             group.setEnabled(state.running and suits)

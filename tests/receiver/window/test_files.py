@@ -149,3 +149,13 @@ def test_a_saved_picture_clips_no_sign(show):
     assert "more lost" in labels[-1].text()
     assert all(label.width() >= label.sizeHint().width() for label in labels)
     assert labels[-1].geometry().right() < window.width() == 1360
+
+
+def test_a_recording_of_a_beam_alone_shows_no_response_and_cannot_be_steered(show, until, luneburg):
+    write_station("s.toml", source=scene({"azimuth_deg": 8, "level_dbfs": -10}))
+    luneburg("run", "s.toml", "--duration", 0.2, "--out", "out")
+    window = show(opening=OpenRequest("out", Replay(Path("out"))), wait=False)
+    until(lambda: abs(power_db(window) + 21.563) < 0.05 and window.observe.replay.isVisible())
+    dashboard, beam = window.dashboard, window.observe.beam
+    assert (dashboard.response.shown, dashboard.left.isVisible()) == (None, False)
+    assert (beam.isVisible(), beam.steer.isEnabled()) == (False, False)

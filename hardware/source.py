@@ -61,7 +61,7 @@ class Block:
     notes: tuple[Notice, ...] = ()
     """What happened just before this block, in words for the user."""
     jumped: bool = False
-    """A replay was sent to another time just before this block, though the indices count on."""
+    """A replay or the simulator leapt in time just before this block. The indices count on."""
     gain_db: tuple[float | None, ...] = ()
     """Each channel's gain as these samples were taken; empty or None where it is unknown.
 

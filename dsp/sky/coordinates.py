@@ -5,7 +5,7 @@ taken as UTC and refraction is left out, so no table is needed and none can go s
 through its bare ufuncs, which return a "dubious year" as a status where its wrappers would warn.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -46,9 +46,10 @@ class FixedTarget:
 
     ra_deg: float
     dec_deg: float
+    name: str = field(default="", compare=False)
 
     def __str__(self) -> str:
-        return f"RA {self.ra_deg:g}°, Dec {self.dec_deg:+g}°"
+        return self.name or f"RA {self.ra_deg:g}°, Dec {self.dec_deg:+g}°"
 
 
 @dataclass(frozen=True)

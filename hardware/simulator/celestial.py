@@ -12,6 +12,8 @@ from erfa import ufunc as erfa
 
 from dsp.arrays import Floats
 from dsp.geometry import SPEED_OF_LIGHT_M_S
+from dsp.sky.coordinates import FixedTarget
+from dsp.sky.targets import TARGETS
 from hardware.simulator.scene import Emitter
 from hardware.site import Site
 
@@ -61,6 +63,8 @@ def _anchor(number: int, place_deg: tuple[float, float] | None) -> Floats:
 def _terrestrial(emitter: Emitter, utc_s: Floats) -> Floats:
     """The vectors of `_anchor` in the Earth's own frame, as (vector, time, axis)."""
     place = None if emitter.ra_deg is None else (emitter.ra_deg, emitter.dec_deg or 0.0)
+    if isinstance(named := TARGETS.get(emitter.target or ""), FixedTarget):
+        place = named.ra_deg, named.dec_deg
     number, part = np.divmod(utc_s / _ANCHOR_S, 1)
     first, index = int(number.min()), (number - number.min()).astype(int)
     anchors = np.array([_anchor(first + n, place) for n in range(index.max() + 2)])

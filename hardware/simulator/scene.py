@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from dsp.manifold.wave_lens import MOST_SHELLS, USUAL_SHELLS
+from dsp.sky.targets import TargetName, target_name
 from hardware.settings import KeyedError, Metres, Settings, check_tilts
 
 MAX_EMITTERS = 64
@@ -40,7 +41,7 @@ class Emitter(Settings):
     """From the centre of A2, as the azimuth then is. None gives a plane wave."""
     ra_deg: Annotated[float, Field(ge=0, le=360)] | None = None
     dec_deg: Annotated[float, Field(ge=-90, le=90)] | None = None
-    target: Literal["sun"] | None = None
+    target: TargetName | None = None
     level_dbfs: _Level = -20.0
     """The power at a feed that looks straight at it; for a pulse, at its peak."""
     temperature_k: _Kelvin | None = None
@@ -61,6 +62,8 @@ class Emitter(Settings):
     """The level sinks by `fade_db` and recovers within this time, over and over."""
     burst_s: _Seconds | None = None
     burst_every_s: _Seconds | None = None
+
+    _spelt = field_validator("target", mode="before")(target_name)
 
     @property
     def celestial(self) -> bool:
@@ -185,6 +188,9 @@ class Scene(Settings):
     passband: Passband | None = None
     start_utc: datetime | None = None
     """The time of the first sample. None is the time at which the stream starts."""
+    jump_every_s: _Seconds | None = None
+    jump_s: Annotated[float, Field(gt=0, le=1e7)] | None = None
+    """After every `jump_every_s` of samples, the clock jumps ahead by `jump_s`."""
     receiver_k: Annotated[float, Field(ge=1e-3, le=1e9)] | None = None
     """The noise temperature that `noise_dbfs` stands for."""
     sky_k: _Kelvin | None = None
@@ -202,6 +208,13 @@ class Scene(Settings):
         if not 1972 <= time.year <= 2099:
             raise ValueError('give a time from 1972 to 2099, such as "2026-01-15T22:00:00Z"')
         return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+
+    @model_validator(mode="after")
+    def _jumps_are_whole(self) -> Self:
+        if (self.jump_s is None) != (self.jump_every_s is None):
+            key = "jump_s" if self.jump_s is None else "jump_every_s"
+            raise KeyedError((key,), "missing. jump_s and jump_every_s go together")
+        return self
 
     @model_validator(mode="after")
     def _kelvin_have_a_scale(self) -> Self:

@@ -60,6 +60,14 @@ class Simulator(Source):
             live=scene.paced,
             dc_channels=tuple(range(channels)) if scene.dc_correction else (),
         )
+        self._dwell = round((scene.jump_every_s or 0) * tuning.sample_rate_hz)
+        """The samples between two jumps of the clock, or 0."""
+        if scene.jump_every_s and self._dwell < STEP:
+            raise InputError(
+                f"jump_every_s holds only {self._dwell} samples. Make it at least "
+                f"{STEP / tuning.sample_rate_hz:.3g}"
+            )
+        self._next = 0
         self._start_clock()
         error_samples, phase_deg, gain_db = planted_errors(scene, channels)
         self._antenna = Antenna(geometry, true_lens(scene, geometry, lens), site, error_samples)
@@ -82,7 +90,6 @@ class Simulator(Source):
             wanted = max(wanted, _SKY_BLOCK_SAMPLES)
         self._length = max(int(min(wanted, _BLOCK_VALUES / channels)) // STEP, 1) * STEP
         self._lock = threading.Lock()
-        self._next = 0
 
     @property
     def info(self) -> StreamInfo:
@@ -94,7 +101,7 @@ class Simulator(Source):
 
     @property
     def emitter_positions(self) -> tuple[tuple[Emitter, float], ...]:
-        now = np.array([self._next / self.info.tuning.sample_rate_hz]), self._began_ns / 1e9
+        now = np.array([self._next / self.info.tuning.sample_rate_hz]), self._origin_ns / 1e9
         return tuple((each.emitter, float(each.azimuth_deg(*now)[0])) for each in self._emissions)
 
     def _emission(self, number: int, emitter: Emitter, tuning: Tuning) -> Emission:
@@ -109,6 +116,12 @@ class Simulator(Source):
         given = self._scene.start_utc
         self._began_s = time.monotonic()
         self._began_ns = time.time_ns() if given is None else 1000 * round(1e6 * given.timestamp())
+
+    @property
+    def _origin_ns(self) -> int:
+        """The time of sample 0, by the clock as it stands after its jumps so far."""
+        jumps = self._next // self._dwell if self._dwell else 0
+        return self._began_ns + jumps * round((self._scene.jump_s or 0) * 1e9)
 
     def start(self) -> None:
         self._render(0, STEP)  # compiles, and solves the lenses, before the clock runs
@@ -127,9 +140,17 @@ class Simulator(Source):
                 self._next += int(late_s * rate_hz) // STEP * STEP
                 notes = (warning("overflow", "The simulator's buffer overflowed."),)
         with self._lock:
-            block = self._render(self._next, self._length)
+            block = self._until_jump() if self._dwell else self._render(self._next, self._length)
         self._next = block.stop
         return replace(block, notes=notes)
+
+    def _until_jump(self) -> Block:
+        """The next block, which ends early at a jump. Only whole steps can be rendered."""
+        start, since = self._next // STEP * STEP, self._next % self._dwell
+        stop = min(start + self._length, self._next - since + self._dwell)
+        block = self._render(start, -((start - stop) // STEP) * STEP).cut(self._next, stop)
+        samples = np.ascontiguousarray(block.samples)
+        return replace(block, samples=samples, jumped=self._next > 0 and not since)
 
     def _render(self, start: int, count: int) -> Block:
         tuning = self.info.tuning
@@ -143,7 +164,7 @@ class Simulator(Source):
         marks = Mark.CLIPPED if clipped else Mark.NONE
         if self._noise_on and self.has_noise_switch:
             marks |= Mark.CALIBRATING
-        time_ns = self._began_ns + round(start * 1e9 / tuning.sample_rate_hz)
+        time_ns = self._origin_ns + round(start * 1e9 / tuning.sample_rate_hz)
         return Block(
             start, samples, tuning, scale, time_ns, marks, clipped, gain_db=self.info.gain_db
         )
@@ -161,14 +182,14 @@ class Simulator(Source):
             receive(out, start, tuning, signal, split, 0.0, self._antenna.error_samples)
         for emission in self._emissions:
             if scene.load_k is None and not emission.emitter.extended:
-                emission.add(out, start, tuning, gain * on_feeds, self._began_ns / 1e9)
+                emission.add(out, start, tuning, gain * on_feeds, self._origin_ns / 1e9)
         return out
 
     def _thermal_noise(self, start: int, count: int, gain: Complexes, on_feeds: Floats) -> Iq:
         scene, tuning = self._scene, self.info.tuning
         if scene.noise_dbfs is None:
             return np.zeros((len(gain), count), np.complex64)
-        utc_s = self._began_ns / 1e9 + (start + count / 2) / tuning.sample_rate_hz
+        utc_s = self._origin_ns / 1e9 + (start + count / 2) / tuning.sample_rate_hz
         lines = tuple(
             (each.emitter.temperature_k or 0.0, *each.line(tuning, utc_s))
             for each in self._emissions

@@ -11,6 +11,8 @@ from hardware.source import Block, Tuning
 
 S = TypeVar("S")
 
+_JUMP_NS = 10**9
+
 
 @dataclass(eq=False)
 class Interval(Generic[S]):
@@ -51,6 +53,7 @@ class Interval(Generic[S]):
 class Framer(Generic[S]):
     """Intervals end at the multiples of `length`, and early where the tuning or setting changes.
 
+    A jump of the clock ends one too, or it would mix two places on the sky.
     They depend on the indices alone, not on how the stream is cut into blocks. Each goes to
     `finish` whole. A product that cannot hold a whole interval gives `add`, which takes each part.
     """
@@ -72,6 +75,7 @@ class Framer(Generic[S]):
             if (last := self._open) and not (
                 first < last.stop <= part.start
                 and (last.tuning, last.setting) == (part.tuning, setting)
+                and abs((part.time_at(last.start) or 0) - (last.time_ns or 0)) < _JUMP_NS
             ):
                 self.flush()
             if self._open is None:

@@ -10,7 +10,8 @@ from pydantic import Field, field_validator, model_validator
 from dsp.geometry import Geometry
 from dsp.kernel.branches import USABLE_BAND
 from dsp.kernel.decimator import decimation
-from dsp.sky.coordinates import FixedTarget, Observer, Sun, Target, locate
+from dsp.sky.coordinates import FixedTarget, Observer, Target, locate
+from dsp.sky.targets import TARGETS, TargetName, target_name
 from hardware.settings import KeyedError, Settings, check_tilts
 from hardware.source import Tuning
 
@@ -49,7 +50,7 @@ class Beam(Settings):
     # To track a source, in place of steer_deg and tilt_deg:
     ra_deg: Annotated[float, Field(ge=0, le=360)] | None = None
     dec_deg: Annotated[float, Field(ge=-90, le=90)] | None = None
-    target: Literal["sun"] | None = None
+    target: TargetName | None = None
     frequency_hz: Annotated[float, Field(ge=1, le=1e13)] | None = None
     """The frequency that it is made for. The default is the centre."""
     bandwidth_hz: Annotated[float, Field(gt=0)] | None = None
@@ -63,6 +64,8 @@ class Beam(Settings):
     # For "adaptive":
     pointing_error_deg: Annotated[float, Field(ge=0, le=45)] | None = None
     adapt_s: Annotated[float, Field(ge=1e-6, le=1e6)] | None = None
+
+    _spelt = field_validator("target", mode="before")(target_name)
 
     @field_validator("name")
     @classmethod
@@ -103,7 +106,7 @@ class Beam(Settings):
     def tracked(self) -> Target | None:
         if self.ra_deg is not None and self.dec_deg is not None:
             return FixedTarget(self.ra_deg, self.dec_deg)
-        return Sun() if self.target else None
+        return TARGETS[self.target] if self.target else None
 
     def azimuth_at(self, site: Observer | None, time_ns: int | None) -> float:
         """Where it points at a time: at its target's azimuth, or at `steer_deg`."""

@@ -12,7 +12,7 @@ from receiver.cli.terminal import print_json, say
 from receiver.options import Options, control_address, option
 
 _USAGE = (
-    "status; steer DEG, steer RA DEC or steer sun; tune HZ; gain DB; calibrate; "
+    "status; steer DEG, steer RA DEC or steer NAME (sun, cas-a, …); tune HZ; gain DB; calibrate; "
     "record DIR or record off; stop"
 )
 
@@ -27,11 +27,13 @@ def _number(text: str) -> float:
 
 
 def _request(words: list[str], beam: str | None, beams_only: bool) -> dict[str, Any]:
+    from dsp.sky.targets import TARGETS, target_name
+
     match [words[0].lower(), *words[1:]]:
         case ["status" | "calibrate" | "stop" as command]:
             return {"command": command}
-        case ["steer", name] if name.lower() == "sun":
-            return {"command": "steer", "beam": beam, "keys": {"target": "sun"}}
+        case ["steer", *parts] if (name := target_name(" ".join(parts))) in TARGETS:
+            return {"command": "steer", "beam": beam, "keys": {"target": name}}
         case ["steer", azimuth]:
             return {"command": "steer", "beam": beam, "keys": {"steer_deg": _number(azimuth)}}
         case ["steer", ra, dec]:

@@ -1,6 +1,5 @@
 """Reduces every beam of a run, and writes the results."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import Any
 
 from dsp.errors import InputError
 from dsp.notices import warning
-from dsp.sky.coordinates import FixedTarget, Sun, Target
+from dsp.sky.targets import parse_target
 from receiver.procedures.procedure import Context, Result, check_outputs
 from receiver.procedures.reduce import files, report
 from receiver.procedures.reduce.options import COLD_K, HOT_K, ReduceOptions
@@ -31,23 +30,6 @@ class ReduceResult(Result):
         return {"beams": [report.beam_json(each) for each in self.beams], "files": self.files}
 
 
-def _parse_target(text: str) -> Target:
-    if text.strip().lower() == "sun":
-        return Sun()
-    try:
-        ra_deg, dec_deg = map(float, text.replace("−", "-").replace(",", " ").split())
-    except ValueError:
-        ra_deg = dec_deg = math.nan
-    if not (0 <= ra_deg <= 360 and -90 <= dec_deg <= 90):
-        raise InputError(
-            f"‹target› {text[:60]!r} is no position. Give sun, or RA,DEC in degrees (ICRS) such as "
-            "350.85,58.82.",
-            code="bad_option",
-            key="target",
-        )
-    return FixedTarget(ra_deg, dec_deg)
-
-
 def _chosen_beams(folder: Path, options: ReduceOptions) -> list[Path]:
     if options.beams:
         return list(dict.fromkeys(beam_file(folder, name) for name in options.beams))
@@ -63,7 +45,7 @@ def _chosen_beams(folder: Path, options: ReduceOptions) -> list[Path]:
 
 def reduce(options: ReduceOptions, context: Context) -> ReduceResult:
     """Nothing is written until every beam has been reduced."""
-    target = None if options.target is None else _parse_target(options.target)
+    target = None if options.target is None else parse_target(options.target, "target")
     beams = _chosen_beams(options.folder, options)
     out = options.out or beams[0].parent / "reduced"
     inputs = list(beam_files(options.folder).values())

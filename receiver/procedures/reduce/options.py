@@ -38,7 +38,10 @@ class ReduceOptions(Options):
     duration_s: float | None = option(None, *DURATION)
     apply_flags: bool = option(True, "--keep-flagged", "Ignore the interference flags.")
     target: str | None = option(
-        None, "--target", "The source in degrees, or sun: for pointing and velocity.", "RA,DEC"
+        None,
+        "--target",
+        "In degrees, or a name such as sun or cas-a: for pointing and velocity.",
+        "RA,DEC",
     )
     rest_hz: float | None = option(None, "--rest", "The line's rest frequency.", "HZ")
     title: str | None = option(None, "--object", "The name for the FITS file and plots.", "NAME")

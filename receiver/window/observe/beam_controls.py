@@ -6,6 +6,7 @@ from typing import Any, get_args
 
 from PySide6.QtWidgets import QPushButton
 
+from dsp.sky.targets import TARGETS
 from receiver.observation.commands import RemoveBeam, SetBeam
 from receiver.server.messages import ReceiverState
 from receiver.station.beam import Beam, BeamMethod
@@ -17,7 +18,8 @@ from receiver.window.widgets.fields import Choice, NumberField
 from receiver.window.widgets.panel import Readout
 from receiver.window.widgets.quantities import DECIBELS, DEGREES, KHZ, MHZ, RIGHT_ASCENSION, Unit
 
-_HELD, _SUN, _SOURCE = "nothing", "the Sun", "RA and Dec"
+_HELD, _SOURCE = "nothing", "RA and Dec"
+_NAMED = {str(target): name for name, target in TARGETS.items()}
 
 
 class BeamControls(Group):
@@ -30,7 +32,7 @@ class BeamControls(Group):
         self._beams: dict[str, Beam] = {}
         self.name = Choice(self.select)
         self.name.setMaxVisibleItems(20)
-        self.track = Choice(self._track, (_HELD, _SUN, _SOURCE))
+        self.track = Choice(self._track, (_HELD, *_NAMED, _SOURCE))
         self.ra = NumberField(RIGHT_ASCENSION, 0, 360, self._track_source, digits=4, value=0)
         self.ra.setToolTip("In degrees, or in hours as 23:23:24 or 23h23m24s.")
         self.dec = NumberField(DEGREES, -90, 90, self._track_source, digits=4, value=0)
@@ -108,8 +110,8 @@ class BeamControls(Group):
             self.steer_to(steer_deg)
 
     def _track(self, what: str) -> None:
-        if what == _SUN:
-            self.set(target="sun")
+        if what in _NAMED:
+            self.set(target=_NAMED[what])
         elif what == _HELD:
             self.steer_to(round(self.steer.value() or 0.0, 2))
         else:  # it begins with the place that the beam points at
@@ -157,7 +159,9 @@ class BeamControls(Group):
         beam = self._beams[self.selected]
         self._show_rows(beam, station.site is not None, bool(station.geometry.feed_tilts_deg))
         self.name.show_text(beam.name)
-        self.track.show_text(_SUN if beam.target else _SOURCE if beam.tracked else _HELD)
+        self.track.show_text(
+            str(beam.tracked) if beam.target else _SOURCE if beam.tracked else _HELD
+        )
         self.method.show_text(beam.method)
         self.main_lobe.show_text(beam.main_lobe)
         if beam.ra_deg is not None and beam.dec_deg is not None:

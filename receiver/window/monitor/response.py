@@ -104,7 +104,8 @@ class ResponseAnalyser:
         changed = self._predicted is None or self._predicted[0] is not view.weights
         if self._predicted is None or changed:
             self._predicted = view.weights, self._predict(view, steer_deg)
-        if (view.probe is not None and self._measure(view, view.probe)) or changed:
+        probe = None if setup.formed else view.probe  # One channel shows no direction.
+        if (probe is not None and self._measure(view, probe)) or changed:
             azimuth_deg, level_db = np.reshape(list(self._dots.values()), (-1, 2)).T
             response = replace(self._predicted[1], measured=(azimuth_deg, level_db))
             self._predicted = view.weights, response

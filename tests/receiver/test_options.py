@@ -1,6 +1,8 @@
 """The options that are declared once, as the command line shows and checks them."""
 
 import re
+import subprocess
+import sys
 import tomllib
 from dataclasses import fields
 from pathlib import Path
@@ -100,3 +102,13 @@ def test_each_key_in_a_message_is_an_option_or_a_key_of_the_station_file():
     texts = (path.read_text() for name in packages for path in (ROOT / name).rglob("*.py"))
     named = {key for text in texts for key in re.findall(r"‹(\w+)›", text)}
     assert named - known <= {"key", "keys"}  # which docstrings use as examples
+
+
+@pytest.mark.slow
+def test_the_help_loads_no_slow_library():
+    script = (
+        "import sys; from receiver.cli import main; main(['calibrate', '--help'])\n"
+        "sys.exit(' '.join({'numpy', 'pydantic'} & set(sys.modules)) or 0)"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")

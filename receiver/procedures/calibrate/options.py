@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from calibration.settings import PATH_KEYS
 from receiver.options import (
     NO_HINTS,
     NOT_NEGATIVE,
@@ -128,6 +127,8 @@ class CalibrateOptions(Options):
     @property
     def settings(self) -> dict[str, Any]:
         """What these options change in the station's `[calibration]` table."""
+        from calibration.settings import PATH_KEYS
+
         given = {
             "samples": self.samples,
             "reference": self.reference,

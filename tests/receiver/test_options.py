@@ -105,10 +105,10 @@ def test_each_key_in_a_message_is_an_option_or_a_key_of_the_station_file():
 
 
 @pytest.mark.slow
-def test_the_help_loads_no_slow_library():
+def test_the_help_loads_neither_numpy_nor_the_station_s_schema():
     script = (
         "import sys; from receiver.cli import main; main(['calibrate', '--help'])\n"
-        "sys.exit(' '.join({'numpy', 'pydantic'} & set(sys.modules)) or 0)"
+        "sys.exit(' '.join({'numpy', 'hardware.settings'} & set(sys.modules)) or 0)"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")

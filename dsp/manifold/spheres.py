@@ -106,8 +106,14 @@ def _heard(radius: float, scattered: Complexes) -> Complexes:
     return np.asarray(turns * (regular + scattered * (regular - 1j * irregular)))
 
 
+def lone_pattern(radius: float, permittivity: Floats) -> Complexes:
+    """A feed's voltage behind a sphere with no neighbours, as a Legendre series in cos δ."""
+    heard = _heard(radius, scattering(radius, permittivity))
+    return np.asarray(heard * (2 * np.arange(len(heard)) + 1))
+
+
 def lone_focus(radius: float, permittivity: Floats) -> complex:
-    """The voltage on a feed's axis behind a sphere with no neighbours."""
+    """The same on the feed's axis."""
     heard = _heard(radius, scattering(radius, permittivity))
     return complex(heard @ (2 * np.arange(len(heard)) + 1))
 

@@ -4,6 +4,7 @@ A survey is one cut, in the plane of the lenses. Out of that plane it corrects t
 """
 
 import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -22,16 +23,18 @@ from dsp.geometry import (
     wavenumber,
 )
 from dsp.manifold.lens import ApertureLens, Lens
-from dsp.manifold.modes import highest_mode, lens_phasors, phasors
+from dsp.manifold.modes import lens_phasors, phasors
 from dsp.manifold.wave_lens import MOST_WAVELENGTHS, WaveLens
 
 # Two patterns are interpolated where they lie within this many times `valid_offset_hz`.
 INTERPOLATED = 8
 # Azimuths × modes at a time.
 _CHUNK = 1 << 18
-# The RMS that is expected of each correction to the model: a neighbour's share in a feed, a feed's
-# misplacement in radians, the relative error of each degree of its round pattern, and the rest.
-_COUPLING, _MISPLACEMENT, _ROUND, _UNEXPLAINED = 0.05, 0.005, 0.05, 0.01
+# The RMS that is expected of each correction to the model: of a channel's gain, of a neighbour's
+# share in it, and of its feed's place in radians.
+_GAIN, _COUPLING, _MISPLACEMENT = 1.0, 0.05, 0.005
+# The same for each degree of a round pattern, shared and a feed's own, and for all that is left.
+_ROUND, _OWN_ROUND, _UNEXPLAINED = 0.1, 0.01, 0.01
 
 
 def valid_offset_hz(geometry: Geometry) -> float:
@@ -121,62 +124,77 @@ class SurveyedLens:
 class _FittedModel:
     """The `wave` model, with the building errors that one cut shows.
 
-    Each channel is a mixture of its lens's feeds, plus a round pattern about its own axis, which
-    errors of permittivity give, plus the slope of a round pattern, which a misplaced feed gives.
+    Each channel is a mixture of its lens's feeds, plus the slopes of its pattern, which a misplaced
+    feed gives, plus a round pattern about its own axis, which errors of permittivity give. All
+    feeds of a lens share most of that round pattern.
     """
 
     def __init__(self, surveyed: SurveyedLens, geometry: Geometry, number: int) -> None:
+        from dsp.manifold.spheres import lone_pattern
+
         self._geometry, self._frequency_hz = geometry, surveyed.frequencies_hz[number]
-        diameter_m, feeds = surveyed.diameter_m, geometry.feeds
-        self.radius = wavenumber(self._frequency_hz) * diameter_m / 2
+        wave = WaveLens(surveyed.diameter_m)
+        self.radius = wavenumber(self._frequency_hz) * wave.diameter_m / 2
         """In radians."""
         solvable = self.radius / np.pi <= MOST_WAVELENGTHS
-        self._model: Lens = WaveLens(diameter_m) if solvable else ApertureLens(diameter_m)
-        top = highest_mode(diameter_m / 2, self._frequency_hz)
-        degrees = np.arange(top + 1)
-        # A lens lights the degrees up to its radius, with a taper.
-        lit = (2 * degrees + 1) * np.exp(-((degrees / self.radius) ** 4))
-        lit = lit / lit.sum()
-        self._slope = legendre.legder(lit)
-        azimuth_deg = np.linspace(-90, 90, 4 * top + 1)
-        model = self._model.voltages(geometry, azimuth_deg, self._frequency_hz)
-        measured, (cosine, slope) = (
-            surveyed.cut(geometry, azimuth_deg, number),
-            self._offsets(azimuth_deg, 0.0),
-        )
-        coupled = np.eye(feeds) * 1e3
-        coupled[*geometry.neighbours.T] = coupled[*geometry.neighbours.T[::-1]] = _COUPLING
+        self._model: Lens = wave if solvable else ApertureLens(wave.diameter_m)
+        lone = lone_pattern(self.radius, wave.permittivity())
+        self._lone = lone / lone.sum()
         self._mixing = np.zeros((geometry.channels, geometry.channels), np.complex128)
-        self._terms = np.zeros((top + 2, geometry.channels), np.complex128)
-        for channel, (lens, feed) in enumerate(np.ndindex(LENSES, feeds)):
-            mixed = lens * feeds + np.flatnonzero(coupled[feed])
-            columns = (
-                model[:, mixed],
-                slope[:, channel],
-                legendre.legvander(cosine[:, channel], top),
+        self._terms = np.zeros((len(lone) + 2, geometry.channels), np.complex128)
+        azimuth_deg = np.linspace(-90, 90, 4 * len(lone))
+        model = self._model.voltages(geometry, azimuth_deg, self._frequency_hz)
+        measured = surveyed.cut(geometry, azimuth_deg, number)
+        shapes = list(self._shapes(azimuth_deg, 0.0))
+        for lens in range(LENSES):
+            own = slice(lens * geometry.feeds, (lens + 1) * geometry.feeds)
+            self._mixing[own, own], self._terms[:, own] = self._fit(
+                model[:, own], shapes, measured[:, own]
             )
-            expected = np.r_[coupled[feed, mixed % feeds], _MISPLACEMENT, _ROUND * lit]
-            basis = np.column_stack(columns) * expected
-            normal = basis.conj().T @ basis + _UNEXPLAINED**2 * np.eye(len(expected))
-            found = expected * np.linalg.solve(normal, basis.conj().T @ measured[:, channel])
-            self._mixing[mixed, channel], self._terms[:, channel] = np.split(found, [len(mixed)])
 
-    def _offsets(self, azimuth_deg: Floats, tilt_deg: Angles) -> tuple[Floats, Floats]:
-        """The cosine from each channel's axis, and how its voltage grows as it moves right."""
+    def _shapes(self, azimuth_deg: Floats, tilt_deg: Angles) -> Iterator[Complexes]:
+        """For each feed, (direction, term): its slopes to the right and up, and each degree."""
         geometry, vectors = self._geometry, unit_vectors(azimuth_deg, tilt_deg)
-        cosine = vectors @ geometry.feed_vectors.T
-        across = vectors @ rightward(np.array(geometry.feed_angles_deg), geometry.tilts_deg).T
-        slope = across * legendre.legval(cosine, self._slope)
-        return np.tile(cosine, LENSES), np.tile(slope, LENSES)
+        rights = rightward(np.array(geometry.feed_angles_deg), geometry.tilts_deg)
+        for axis, right in zip(geometry.feed_vectors, rights, strict=True):
+            degrees = legendre.legvander(vectors @ axis, len(self._lone) - 1)
+            slope = degrees[:, :-1] @ legendre.legder(self._lone)
+            across = vectors @ np.column_stack([right, np.cross(axis, right)])
+            yield np.hstack([across * slope[:, None], degrees])
+
+    def _fit(
+        self, model: Complexes, shapes: list[Complexes], measured: Complexes
+    ) -> tuple[Complexes, Complexes]:
+        """One lens's mixing (feed, feed) and terms (term, feed), as the most likely ones."""
+        feeds, lit = len(shapes), np.abs(self._lone)
+        coupled = np.eye(feeds) * _GAIN
+        coupled[*self._geometry.neighbours.T] = coupled[*self._geometry.neighbours.T[::-1]] = (
+            _COUPLING
+        )
+        gains = np.sum(model.conj() * measured, axis=0) / np.sum(np.abs(model) ** 2, axis=0)
+        rests = measured / np.where(gains == 0, 1, gains) - model
+        # The shared terms are fitted to what each feed's own terms cannot explain.
+        normal, right, estimators = np.eye(len(lit), dtype=complex), np.zeros(len(lit), complex), []
+        for feed, shape in enumerate(shapes):
+            expected = np.r_[coupled[feed], [_MISPLACEMENT] * 2, _OWN_ROUND * lit]
+            basis, shared = np.hstack([model, shape]) * expected, shape[:, 2:] * _ROUND * lit
+            products = basis.conj().T @ basis + _UNEXPLAINED**2 * np.eye(len(expected))
+            solver = np.linalg.solve(products, basis.conj().T)
+            left = (
+                (shared - basis @ (solver @ shared)).conj().T * (gains[feed] != 0) / _UNEXPLAINED**2
+            )
+            normal, right = normal + left @ shared, right + left @ rests[:, feed]
+            estimators.append(expected[:, None] * solver)
+        common = np.r_[0, 0, _ROUND * lit * np.linalg.solve(normal, right)]
+        each = zip(estimators, rests.T, shapes, strict=True)
+        found = np.column_stack([solve @ (rest - shape @ common) for solve, rest, shape in each])
+        return (np.eye(feeds) + found[:feeds]) * gains, (found[feeds:] + common[:, None]) * gains
 
     def voltages(self, azimuth_deg: Floats, tilt_deg: Angles) -> Complexes:
         model = self._model.voltages(self._geometry, azimuth_deg, self._frequency_hz, tilt_deg)
-        cosine, slope = self._offsets(azimuth_deg, tilt_deg)
-        voltages = model @ self._mixing + slope * self._terms[0]
-        feeds, top = self._geometry.feeds, len(self._terms) - 2
-        for feed in range(feeds):
-            functions = legendre.legvander(cosine[:, feed], top)
-            voltages[:, feed::feeds] += functions @ self._terms[1:, feed::feeds]
+        voltages, feeds = model @ self._mixing, self._geometry.feeds
+        for feed, shape in enumerate(self._shapes(azimuth_deg, tilt_deg)):
+            voltages[:, feed::feeds] += shape @ self._terms[:, feed::feeds]
         return np.asarray(voltages)
 
 

@@ -78,7 +78,7 @@ class WaveLens:
         """The voltage on a feed's axis, for a wave of 1 at the centre of a flawless, lone lens."""
         from dsp.manifold.spheres import lone_focus
 
-        return lone_focus(wavenumber(frequency_hz) * self.diameter_m / 2, self._permittivity())
+        return lone_focus(wavenumber(frequency_hz) * self.diameter_m / 2, self.permittivity())
 
     def voltages(
         self, geometry: Geometry, azimuth_deg: Floats, frequency_hz: float, tilt_deg: Angles = 0.0
@@ -157,7 +157,8 @@ class WaveLens:
             voltages += (orders[m] @ modes.swapaxes(0, 1)).sum(axis=0) * np.cos(m * turn)
         return _wired(self, geometry, voltages).T / self.focus(frequency_hz)
 
-    def _permittivity(self) -> Floats:
+    def permittivity(self) -> Floats:
+        """Of each shell as drawn, from the centre outward."""
         return 2 - (np.arange(self.shells) + 0.5) / self.shells
 
 
@@ -168,7 +169,7 @@ def _spheres(lens: WaveLens, geometry: Geometry, frequency_hz: float) -> "Sphere
     return Spheres(
         k * lens.diameter_m / 2,
         k * geometry.lens_x_m,
-        lens._permittivity() * (1 + np.resize(errors.permittivity, (LENSES, lens.shells))),
+        lens.permittivity() * (1 + np.resize(errors.permittivity, (LENSES, lens.shells))),
         geometry.feed_angles_deg + np.resize(errors.feed_deg, (LENSES, geometry.feeds)),
     )
 

@@ -31,6 +31,8 @@ GROUND_K = 290.0
 GRID_TURN = 1.5
 # Directions × channels: up to the first a grid follows the fringes, and none exceeds the second.
 _FRINGE_VALUES, _MOST_VALUES = 20_000_000, 150_000_000
+MOST_RINGS = 4000
+"""Beyond so many, a grid leaves the fringes out. The `wave` model has much work for each ring."""
 _REFINED_LOBES = 16
 
 
@@ -131,7 +133,7 @@ class SpherePattern:
     def __init__(self, model: BeamModel, weights: Weights, turn: float = GRID_TURN) -> None:
         self._model, self._weights, channels = model, weights, model.geometry.channels
         self.grid = SphereGrid.resolving(model, fringes=True, turn=turn)
-        self.fringes = self.grid.size * channels <= _FRINGE_VALUES
+        self.fringes = self.grid.size * channels <= _FRINGE_VALUES and self.grid.rings <= MOST_RINGS
         if not self.fringes:
             self.grid = SphereGrid.resolving(model, fringes=False, turn=turn)
         if self.grid.size * channels > _MOST_VALUES:

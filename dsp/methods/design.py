@@ -65,7 +65,7 @@ def _remedies(geometry: Geometry, lens: Lens, request: DesignRequest, least_db: 
     return remedies
 
 
-def _refusal(geometry: Geometry, lens: Lens, request: DesignRequest, least_db: float) -> InputError:
+def _refusal(request: DesignRequest, least_db: float, remedies: list[str]) -> InputError:
     kind = "smooth beam" if request.smooth else "beam with fringes"
     asked = f"a {kind} {request.hpbw_deg:g}° wide at {request.steer_deg:g}°"
     asked += f", tilt {request.tilt_deg:g}°" if request.tilt_deg else ""
@@ -75,15 +75,19 @@ def _refusal(geometry: Geometry, lens: Lens, request: DesignRequest, least_db: f
         cause = f"{asked} gives up at least {least_db:.2f} dB of SNR on this array"
     else:
         cause = f"this array cannot form {asked}"
-    remedies = _remedies(geometry, lens, request, least_db)
     remedy = 'Check the feeds and the lens, or use ‹method› = "adaptive"'
     if remedies:
         remedy = f"Any one of these can be met: {'; '.join(remedies)}"
     return InputError(f"{cause}. {remedy}.", code="design_impossible")
 
 
-def design(geometry: Geometry, lens: Lens, request: DesignRequest) -> Weights:
-    """Weights with a gain of 1 in the steering direction. Equal requests give equal weights."""
+def design(
+    geometry: Geometry, lens: Lens, request: DesignRequest, *, advise: bool = True
+) -> Weights:
+    """Weights with a gain of 1 in the steering direction. Equal requests give equal weights.
+
+    If `advise`, a refusal names changes that work, which takes many more trials.
+    """
     check_received(wanted_voltages(geometry, lens, request), request)
     loss_db = request.max_snr_loss_db
     if loss_db is None:
@@ -95,5 +99,6 @@ def design(geometry: Geometry, lens: Lens, request: DesignRequest) -> Weights:
         if request.max_snr_loss_db is None and least_db + MARGIN_DB <= LARGEST_LOSS_DB:
             weight = posed.lowest_sidelobes(least_db + MARGIN_DB)
         if weight is None:
-            raise _refusal(geometry, lens, request, least_db)
+            remedies = _remedies(geometry, lens, request, least_db) if advise else []
+            raise _refusal(request, least_db, remedies)
     return Weights(steering_delays_s(geometry, request.steer_deg), weight)

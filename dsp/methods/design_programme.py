@@ -229,6 +229,8 @@ class Problem:
             if request.smooth and abs(null) < SIDELOBE_WIDTHS:
                 outward = (main_deg - request.steer_deg) * np.sign(null) / request.hpbw_deg
                 skirt |= np.tile(outward > 0.6, len(self.band_hz))
+        # With one feed on each lens, the fringes' envelope can only be that of the feed.
+        shaped = request.smooth or np.bincount(self.owners).max() > 1
         vectors = self.steered(main_deg, self.band_hz, phased=request.smooth)
         departures = vectors - np.outer(shape * ~skirt, on_axis)
         if request.smooth:
@@ -238,9 +240,8 @@ class Problem:
             # Each lens forms the bell by itself, so the fringes lie under it and peak on the axis.
             shares = self.by_lens(programme, on_axis)
             for departure, share in zip(self.by_lens(programme, departures), shares, strict=True):
-                programme.each_within(departure, ENVELOPE_TOLERANCE * share)
-        # With one feed on each lens, the width of the fringes' envelope is that of the feed.
-        if request.smooth or np.bincount(self.owners).max() > 1:
+                programme.each_within(departure, (ENVELOPE_TOLERANCE if shaped else 1) * share)
+        if shaped:
             pins_deg = self.half_power_deg()
             pins = self.steered(pins_deg, np.array([request.frequency_hz]), phased=request.smooth)
             programme.zero(programme.times_weights(pins) - programme.constants(self.bell(pins_deg)))

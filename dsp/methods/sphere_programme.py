@@ -18,7 +18,7 @@ from dsp.geometry import LENSES, Angles, Geometry, angles_deg, around, separatio
 from dsp.manifold.figures import SIDELOBE_WIDTHS, noise_cost_db
 from dsp.manifold.lens import Lens
 from dsp.manifold.prediction import BeamModel
-from dsp.manifold.whole_sphere import SphereGrid, local_maxima, sidelobe_edge_deg
+from dsp.manifold.whole_sphere import MOST_RINGS, SphereGrid, local_maxima, sidelobe_edge_deg
 from dsp.methods.cones import Forms, Programme
 from dsp.methods.design_programme import (
     GRID_TURN,
@@ -75,7 +75,7 @@ class SphereProblem(Problem):
 
     @cached_property
     def fringes(self) -> bool:
-        return self._values(True) <= _FRINGE_VALUES
+        return self._values(True) <= _FRINGE_VALUES and self._grid(True).rings <= MOST_RINGS
 
     @cached_property
     def grid(self) -> SphereGrid:

@@ -12,6 +12,7 @@ from receiver.cli.signals import interrupting_on_signals
 from receiver.procedures.calibrate.options import CalibrateOptions
 from receiver.procedures.check.options import CheckOptions
 from receiver.procedures.pattern.options import PatternOptions
+from receiver.procedures.plan.options import PlanOptions
 from receiver.procedures.procedure import Cancelled, Context, Progress, Question, Result
 from receiver.procedures.reduce.options import ReduceOptions
 from receiver.procedures.survey.options import SurveyOptions
@@ -78,6 +79,11 @@ def _run(name: str, options: Any, as_json: bool) -> None:
 def pattern(asked: PatternOptions, as_json: bool) -> None:
     """Sweep a wave through the kernel, and compare the methods. --out saves plots and tables."""
     _run("pattern", asked, as_json)
+
+
+def plan(asked: PlanOptions, as_json: bool) -> None:
+    """Compare layouts of feeds before anything is built. --out writes the chosen station."""
+    _run("plan", asked, as_json)
 
 
 def calibrate(asked: CalibrateOptions, as_json: bool) -> None:

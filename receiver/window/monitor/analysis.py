@@ -20,6 +20,7 @@ from receiver.window.monitor.history import History, LevelHistory
 from receiver.window.monitor.kelvin import Gains
 from receiver.window.monitor.response import Response, ResponseAnalyser, Sky, look_at_sky
 from receiver.window.monitor.spectrum import LoadRequest, Spectrum, SpectrumAnalyser
+from receiver.window.monitor.sphere import SphereMap, look_at_sphere
 
 T = TypeVar("T")
 
@@ -43,6 +44,7 @@ class Choices:
     """Changing it begins the average anew."""
     load: LoadRequest | None = None
     """The latest that was asked for. None forgets both."""
+    sphere: bool = False
 
 
 def _channel_factors(calibration: Calibration | None, tuning: Tuning) -> Complexes | float:
@@ -72,6 +74,9 @@ class Analysis:
         self.directions: Directions | Notice | None = None
         """Or why there are none."""
         self.sky: Sky | None = None
+        self.sphere: SphereMap | Notice | None = None
+        """Or why there is none. It is made only while the user looks at it."""
+        self._mapped: object = None
         self._histories: dict[str, History] = defaultdict(lambda: History(1))
         self._latest_powers: dict[str, float | None] = {}
         self._analysers: dict[object, tuple[object, Any]] = {}
@@ -148,6 +153,13 @@ class Analysis:
             analyser.renew_waterfall(choices.span_s)
         self.spectrum, self.loads = _STALE if view.stale else analyser.latest, analyser.loads
         self.references_lost += choices.reference and analyser.reference is None
+
+    def map_sphere(self, choices: Choices) -> None:
+        """Like `scan`, this takes too long for every frame."""
+        if (view := self.view) is None or not choices.sphere:
+            self.sphere = self._mapped = None
+        elif self._mapped != (given := (view.beam, view.weights, view.tuning, view.setup.dead)):
+            self.sphere, self._mapped = look_at_sphere(view), given
 
     def scan(self, choices: Choices) -> None:
         """Find the directions in the latest excerpt, unless that has been done."""

@@ -1,6 +1,7 @@
 """The window's end of the link: asks for samples, and has them analysed.
 
-One thread does that for every frame. A second one finds directions, which takes longer.
+One thread does that for every frame. A second one finds directions and maps the sphere, which
+take longer.
 """
 
 import math
@@ -171,6 +172,7 @@ class Monitor:
 
     def _scan(self) -> None:
         with self._scanning:
+            self.guarded(lambda: self.analysis.map_sphere(self.choices))
             self.guarded(lambda: self.analysis.scan(self.choices))
 
     def _repeat_scans(self) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from PySide6.QtCore import QEvent, QObject, Qt
-from PySide6.QtWidgets import QPlainTextEdit, QSplitter, QTabWidget, QWidget
+from PySide6.QtWidgets import QPlainTextEdit, QSplitter, QStackedWidget, QTabWidget, QWidget
 
 from dsp.notices import Notice
 from receiver.window.monitor.analysis import Analysis
@@ -13,7 +13,8 @@ from receiver.window.observe.feeds import DelaysPanel, FeedsPanel, FeedSpectrumP
 from receiver.window.observe.power import BeamsPanel, PowerPanel
 from receiver.window.observe.response import ResponsePanel
 from receiver.window.observe.spectrum import SpectrumPanel
-from receiver.window.widgets.panel import Panel
+from receiver.window.observe.sphere import SpherePanel
+from receiver.window.widgets.panel import Panel, switch
 
 _LOG_LINES = 5000
 _GAP = 6
@@ -49,7 +50,13 @@ class Dashboard(QSplitter):
             self.tabs.addTab(panel, panel.title)
             panel.heading.hide()
         self.tabs.addTab(self.log, "Log")
-        self.left = _column(self.response, self.directions)
+        self.sphere, self._patterns = SpherePanel(), QStackedWidget()
+        self.show_sphere = switch("Sphere", "Show the response over the whole sphere.")
+        self.response.header.addWidget(self.show_sphere)
+        for pattern, button in ((self.response, self.show_sphere), (self.sphere, self.sphere.back)):
+            self._patterns.addWidget(pattern)
+            button.toggled.connect(self._use_sphere)
+        self.left = _column(self._patterns, self.directions)
         self.right = _column(self.spectrum, self.tabs)
         self.setHandleWidth(_GAP)
         self.addWidget(self.left)
@@ -84,6 +91,13 @@ class Dashboard(QSplitter):
             self.frames += 1
         return False
 
+    def _use_sphere(self, shown: bool) -> None:
+        for button in (self.show_sphere, self.sphere.back):
+            button.setChecked(shown)
+        self.sphere.clear()
+        self._patterns.setCurrentIndex(shown)
+        self._choose(sphere=shown)
+
     def _pick(self, channel: int) -> None:
         self._choose(channel=channel)
         self.tabs.setCurrentWidget(self.feed)
@@ -92,7 +106,7 @@ class Dashboard(QSplitter):
         """Leave nothing of one stream to be taken for the next."""
         self._references_lost = 0
         self.spectrum.reference.setChecked(False)
-        for panel in self.panels:
+        for panel in (*self.panels, self.sphere):
             panel.clear()
 
     def follow(self, analysis: Analysis, *, hidden_too: bool = False) -> None:
@@ -100,6 +114,7 @@ class Dashboard(QSplitter):
             return
         sky, spectrum, directions = analysis.sky, analysis.spectrum, analysis.directions
         self.response.follow(analysis.response)
+        self.sphere.offer(analysis.sphere)
         self.response.show_surroundings(view.beam.name, view.steer_deg, sky)
         if isinstance(spectrum, Notice):
             self.spectrum.clear()  # or the last one would pass for that of this beam and tuning

@@ -76,6 +76,7 @@ class ObservePage(Page):
         add("Beam", "&Add a beam", beam.add.click, "Ctrl+N")
         add("Stream", "&Pause or play the replay", self.replay.pause.click, "Ctrl+Space")
         add("View", "&Polar or flat", dashboard.response.polar.toggle, "Ctrl+P")
+        add("View", "The whole &sphere", dashboard.show_sphere.toggle)
         add("View", "Peak &hold", dashboard.spectrum.hold.toggle, "Ctrl+H")
         add("View", "Take or &drop the reference", dashboard.spectrum.reference.click, "Ctrl+D")
         add("View", "Restart the &integration", dashboard.spectrum.restart.click, "Ctrl+I")

@@ -36,6 +36,14 @@ class Covariance:
     """Σ x, as (channel,), on the scale on which a constant of 1 has the product `unit_power`."""
     unit_power: float = 0.0
     """0 unless the band holds the centre frequency, where a constant lies."""
+    frequency_error_hz: float = 0.0
+    """The RMS error of a signal's mean frequency by `moments`, apart from that of the noise."""
+
+    @classmethod
+    def of(cls, snapshots: Complexes, frequency_hz: float) -> "Covariance":
+        """From independent samples (channel, snapshot) of signals at one sky frequency."""
+        products = snapshots.astype(np.complex128) @ snapshots.conj().T
+        return cls(products, frequency_hz * products, snapshots.shape[1])
 
     @property
     def constants(self) -> Complexes:
@@ -55,6 +63,7 @@ class Covariance:
             keep * self.samples + later.samples,
             keep * self.sums + later.sums,
             keep * self.unit_power + later.unit_power,
+            max(self.frequency_error_hz, later.frequency_error_hz),
         )
 
 
@@ -137,6 +146,7 @@ class Subspace:
     signals: int
     """The dimension of the signal subspace, which the first eigenvectors span."""
     samples: float
+    noise_known: bool = False
 
     @property
     def basis(self) -> Complexes:
@@ -159,6 +169,8 @@ class Subspace:
 
         It is large where few channels receive several signals, such as two signals on three.
         """
+        if self.noise_known:
+            return np.zeros(len(self.live))
         coupling, damping = _coupling(self.eigenvectors[:, self.signals :], self.samples)
         return np.asarray(np.linalg.norm(damping * np.linalg.inv(coupling), axis=1))
 
@@ -197,24 +209,33 @@ def _noise_step(values: Floats, vectors: Complexes, samples: float) -> Floats:
     return np.asarray(np.clip(1 + change, 0.5, 2))
 
 
-def split(covariance: Covariance, dead: tuple[int, ...] = (), least: int = 0) -> Subspace | None:
-    """Find each channel's noise, then at least `least` signals. None if the samples are too few."""
+def split(
+    covariance: Covariance, dead: tuple[int, ...] = (), least: int = 0, known: Floats | None = None
+) -> Subspace | None:
+    """Find each channel's noise, then at least `least` signals. None if the samples are too few.
+
+    With each channel's noise power `known`, one sample is enough. Many still correct it a little.
+    """
     matrix, samples = covariance.products / covariance.samples, covariance.samples
     live = np.setdiff1d(np.arange(len(matrix)), dead)
     floor = DYNAMIC_RANGE * matrix.diagonal().real[live].max(initial=0)
-    if len(live) < 2 or samples < 2 * len(live) or not floor > 0:
+    if len(live) < 2 or samples < (2 * len(live) if known is None else 1) or not floor > 0:
         return None
     matrix = matrix[np.ix_(live, live)] + floor * np.eye(len(live))
-    # What the other channels cannot predict of a channel is little more than its noise.
-    noise = samples / (samples - len(live) + 1) / np.linalg.inv(matrix).diagonal().real
+    if known is None:
+        # What the other channels cannot predict of a channel is little more than its noise.
+        noise = samples / (samples - len(live) + 1) / np.linalg.inv(matrix).diagonal().real
+    else:
+        noise = known[live] + floor
     working = noise > SILENT * np.median(noise)
     live, noise, matrix = live[working], noise[working], matrix[np.ix_(working, working)]
     lowest, edge = np.maximum(noise / 4, floor), noise_edge(len(live), samples)
-    for rounds_left in range(4, -1, -1):
+    rounds = 4 if known is None else 2 if samples > 20 * len(live) else 0
+    for rounds_left in range(rounds, -1, -1):
         values, vectors = np.linalg.eigh(matrix / np.sqrt(np.outer(noise, noise)))
         values, vectors = values[::-1], vectors[:, ::-1]
         signals = min(max(int((values > edge).sum()), least), len(live) - 1)
         if rounds_left:
             step = _noise_step(values[signals:], vectors[:, signals:], samples)
             noise = np.maximum(noise * step, lowest)
-    return Subspace(live, noise, values, vectors, signals, samples)
+    return Subspace(live, noise, values, vectors, signals, samples, known is not None)

@@ -7,8 +7,9 @@ Offsets are weak, and fit a direction only by chance, or by being the same in al
 import numpy as np
 
 from dsp.arrays import Complexes, Floats
-from dsp.directions.covariance import DYNAMIC_RANGE, Covariance, noise_edge
+from dsp.directions.covariance import DYNAMIC_RANGE, Covariance
 from dsp.directions.scan import AzimuthScan, minima
+from dsp.directions.search import Place
 from dsp.directions.signals import unit
 
 LARGEST_OFFSET = 0.1
@@ -34,6 +35,10 @@ def _least_misfit(
     scan: AzimuthScan, frequency_hz: float, whiten: Floats, signal: Complexes
 ) -> float:
     """The share of a whitened signal of length 1 that the best steering vector leaves."""
+    if scan.geometry.feed_tilts_deg:
+        like, none = Place(0, 0, 0, frequency_hz), np.zeros((0, len(signal)), np.complex128)
+        found = scan.search.best("far", like, whiten, signal[None], none, 1)
+        return 1 - found[0][0] if found else 1.0
 
     def misfit(vectors: Complexes) -> Floats:
         return np.asarray(1 - np.abs(unit(vectors * whiten) @ signal.conj()) ** 2)
@@ -62,7 +67,8 @@ def holds_offsets(
     snr = (
         float(np.sum(np.abs(constants * whiten) ** 2)) * covariance.unit_power / covariance.samples
     )
-    if 2 * snr < noise_edge(len(live), covariance.samples) - 1:
+    # One bin of a channeliser shows constants that are far too weak to show in the whole band.
+    if snr * covariance.samples < 3 * len(live) + 20:
         return False
     if too_strong_for_offsets(constants[live], noise):
         return False

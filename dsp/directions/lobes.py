@@ -21,7 +21,7 @@ COVERAGE = 4.0
 """An uncertainty is such that this many of it span all that is within as many deviations."""
 # No steering vector is known better than to −70 dB: the fractional delays and single precision
 # leave errors of that order.
-_LEAST_VARIANCE = 1e-7
+LEAST_VARIANCE = 1e-7
 # What the grid's step can add to the misfit at the bottom of a lobe.
 _GRID_MISFIT = 0.03
 
@@ -81,7 +81,7 @@ class Profile:
         nudge_hz = signal.frequency_error_hz / 100
         (detuned,) = self._signals.vectors(at_deg, signal.frequency_hz + nudge_hz)
         # If the spill is due to motion, this makes the uncertainty the RMS extent of the track.
-        noise = expected / dimensions + 2 * self._signals.spill + _LEAST_VARIANCE
+        noise = expected / dimensions + 2 * self._signals.spill + LEAST_VARIANCE
         return vector, noise, gains, 100 * (detuned - vector)
 
     def _deviations(self, azimuth_deg: Floats, best_deg: float) -> Floats:

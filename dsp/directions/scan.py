@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from dsp.arrays import Complexes, Floats, Mask
+from dsp.directions.search import PlaceSearch
 from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.manifold.lens import Lens
@@ -31,12 +32,13 @@ class AzimuthScan:
     """
 
     def __init__(self, geometry: Geometry, lens: Lens, frequency_hz: float) -> None:
-        if geometry.feed_tilts_deg:
-            text = "direction finding needs the feeds in one row, and these have feed_tilts_deg."
-            raise InputError(text, code="tilts_unsupported")
         self.geometry, self.lens, self.frequency_hz = geometry, lens, frequency_hz
         coarse_deg = np.linspace(-90, 90, 721)
-        power = (np.abs(manifold(geometry, lens, coarse_deg, frequency_hz)) ** 2).sum(axis=1)
+        tilts_deg = np.unique(geometry.tilts_deg.round())
+        cuts = (manifold(geometry, lens, coarse_deg, frequency_hz, tilt_deg=t) for t in tilts_deg)
+        power = np.max([(np.abs(cut) ** 2).sum(axis=1) for cut in cuts], axis=0)
+        self.best_gain = float(power.max())
+        """The power that all feeds receive of a wave of 1 from their best direction."""
         low, high = coarse_deg[power >= IN_VIEW * power.max()][[0, -1]].tolist()
         self.view_deg = low, high
         """The edges of the field of view."""
@@ -63,12 +65,17 @@ class AzimuthScan:
         self._chunk_azimuths = max(_CHUNK_VALUES // geometry.channels, 1)
         self._chunk = lru_cache(_CACHED_CHUNKS)(self._evaluate)
 
+    @cached_property
+    def search(self) -> PlaceSearch:
+        """For the arrivals that are not on this grid: those with a tilt or a distance."""
+        return PlaceSearch(self.geometry, self.lens, self.frequency_hz)
+
     def in_view(self, azimuth_deg: Floats) -> Mask:
         return np.asarray((self.view_deg[0] <= azimuth_deg) & (azimuth_deg <= self.view_deg[1]))
 
-    def at(self, azimuth_deg: Floats, frequency_hz: float) -> Complexes:
+    def at(self, azimuth_deg: Floats, frequency_hz: float, tilt_deg: float = 0.0) -> Complexes:
         """The steering vectors (azimuth, channel) of any azimuths."""
-        return manifold(self.geometry, self.lens, azimuth_deg, frequency_hz)
+        return manifold(self.geometry, self.lens, azimuth_deg, frequency_hz, tilt_deg=tilt_deg)
 
     def chunks(self, frequency_hz: float) -> Iterator[Complexes]:
         """The steering vectors of the grid, in order, a few megabytes at a time.

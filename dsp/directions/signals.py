@@ -60,6 +60,7 @@ class SignalSpace:
         self.spill = float(excess[strong:].clip(0).sum() / excess[0]) if strong else 0.0
         """The share of the power in dimensions too weak to be signals of their own."""
         self._excess, self._band_hz = excess[:strong], band_hz
+        self._error_hz = covariance.frequency_error_hz
         live, middle_hz = np.ix_(space.live, space.live), sum(band_hz) / 2
         moments = (covariance.moments - middle_hz * covariance.products)[live] / covariance.samples
         moments /= np.sqrt(np.outer(space.noise, space.noise))
@@ -166,17 +167,17 @@ class SignalSpace:
         gains = np.linalg.pinv(vectors).T @ self.space.basis
         powers = np.abs(gains) ** 2 @ self._excess
         return [
-            PlaneWave(vector, separator, float(power), *self._frequency_hz(separator))
+            PlaneWave(vector, separator, float(power), *self.frequency_hz(separator))
             for vector, separator, power in zip(vectors, separators, powers, strict=True)
             if power > WEAKEST * powers.max()
         ]
 
-    def _frequency_hz(self, separator: Complexes) -> tuple[float, float]:
+    def frequency_hz(self, separator: Complexes) -> tuple[float, float]:
         """One signal's mean frequency, and the standard deviation that the noise gives it."""
         weights = unit(separator)
-        snr = float(np.abs(weights) ** 2 @ self._excess)
+        snr = max(float(np.abs(weights) ** 2 @ self._excess), 1e-12)
         offset_hz = float((weights @ self._moments @ weights.conj()).real) / snr
         width_hz = self._band_hz[1] - self._band_hz[0]
         # Twice the variance of the noise's own moment, as its level and mean are estimates too.
         scatter_hz = math.sqrt(2 * (width_hz**2 / 12 + offset_hz**2) / self.space.samples)
-        return self._sky_hz(offset_hz), min(scatter_hz / snr, width_hz)
+        return self._sky_hz(offset_hz), math.hypot(min(scatter_hz / snr, width_hz), self._error_hz)

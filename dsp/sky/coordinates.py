@@ -142,6 +142,12 @@ def locate(site: Observer, target: Target, time_ns: ArrayLike) -> Direction:
     return Direction(*map(np.degrees, (azimuth, off_plane, ahead, bearing, elevation)))
 
 
+def compass_deg(site: Observer, azimuth_deg: float, tilt_deg: float) -> tuple[float, float]:
+    """The compass bearing and the elevation of the array's azimuth θ and tilt ψ."""
+    from_east, elevation = erfa.c2s(unit_vectors(azimuth_deg, tilt_deg) @ _array_axes(site))
+    return float(90 - np.degrees(from_east)) % 360, float(np.degrees(elevation))
+
+
 def sky_position(
     site: Observer, azimuth_deg: ArrayLike, time_ns: ArrayLike, tilt_deg: Angles = 0.0
 ) -> SkyPosition:

@@ -5,11 +5,11 @@ Each frame weights TAPS · bins samples with the prototype filter, folds them in
 """
 
 from collections.abc import Iterator
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 
-from dsp.arrays import Iq, Singles
+from dsp.arrays import Floats, Ints, Iq, Singles
 from dsp.jit import compiled
 
 TAPS = 4
@@ -24,49 +24,69 @@ _COSINES = (1.0, 1.895855, 1.423454, 0.676768, 0.161931, 0.012691)
 _FOLDED_SAMPLES = 1 << 15  # so many stay in the processor's cache from the fold to their use
 
 
-@cache
-def prototype(bins: int) -> Singles:
+@lru_cache(16)
+def prototype(bins: int, early_samples: float = 0.0) -> Singles:
     """The filter as (tap, sample), scaled so that the bins add up to the mean power."""
-    turns = (np.arange(TAPS * bins) + 0.5) / (TAPS * bins) - 0.5
+    turns = (np.arange(TAPS * bins) + 0.5 + early_samples) / (TAPS * bins) - 0.5
     taps = np.cos(2 * np.pi * np.outer(turns, range(len(_COSINES)))) @ _COSINES
     return np.asarray(taps / np.sqrt(bins * (taps @ taps)), np.float32).reshape(TAPS, bins)
 
 
 @compiled
-def _fold(values: Singles, first: int, taps: Singles, out: Singles) -> None:
-    """Weight and fold the frames from `first` on. All three arrays hold I and Q in turn."""
+def _fold(values: Singles, first: int, skips: Ints, taps: Singles, out: Singles) -> None:
+    """Weight and fold the frames from `first` on. All three arrays hold I and Q in turn.
+
+    A channel's first `skips` samples are passed over. `taps` has one filter, or one for each.
+    """
     channels, frames, width = out.shape
     for channel in range(channels):
         for frame in range(frames):
-            row, window = out[channel, frame], values[channel, (first + frame) * width :]
+            start = (first + frame) * width + 2 * skips[channel]
+            row, window = out[channel, frame], values[channel, start:]
             row[:] = 0
             for tap in range(TAPS):
-                part, weights = window[tap * width :], taps[tap]
+                part, weights = window[tap * width :], taps[channel % len(taps), tap]
                 for n in range(width):
                     row[n] += part[n] * weights[n]
 
 
 class Channeliser:
-    """`bins` is even. How the samples are cut into calls of `add` does not change the frames."""
+    """`bins` is even. How the samples are cut into calls of `add` does not change the frames.
 
-    def __init__(self, bins: int, channels: int = 1) -> None:
+    `delay_samples` delays each channel. That is exact and costs nothing, since the fraction of a
+    sample shifts the channel's filter. Its bins are then still to be multiplied by `phasors`.
+    """
+
+    def __init__(self, bins: int, channels: int = 1, delay_samples: Floats | None = None) -> None:
         # Several times faster than numpy's on complex64, but too slow to import for every run.
         from scipy.fft import fft
 
         self.bins, self._channels, self._fft = bins, channels, fft
         # Alternating signs shift the spectrum by half the band, which puts the bins in order.
         signs = (-1) ** np.arange(bins, dtype=np.float32)
-        self._taps = np.repeat(prototype(bins) * signs, 2, axis=1)  # for I and for Q
+        delays = np.zeros(channels) if delay_samples is None else delay_samples
+        whole = np.round(delays).astype(np.int64)
+        self._fractions, self._skips = delays - whole, whole.max() - whole
+        self._spread = int(self._skips.max())
+        shifts = self._fractions.tolist() if self._fractions.any() else [0.0]
+        filters = np.array([prototype(bins, shift) for shift in shifts])
+        self._taps = np.repeat(filters * signs, 2, axis=2)  # for I and for Q
         self._batch = max(_FOLDED_SAMPLES // (bins * channels), 1)
         self._folded = np.zeros(channels * self._batch * bins, np.complex64)
         self.restart()
         # Compiled or loaded now, and not while samples wait.
-        _fold(self._taps, 0, self._taps, np.zeros((0, 0, 0), np.float32))
+        _fold(self._taps[0], 0, self._skips, self._taps, np.zeros((0, 0, 0), np.float32))
+
+    @property
+    def phasors(self) -> Iq:
+        """(channel, bin): the rest of the delays, which a caller can fold into its own factors."""
+        turns = np.outer(self._fractions, np.arange(self.bins) / self.bins - 0.5)
+        return np.asarray(np.exp(-2j * np.pi * turns), np.complex64)
 
     @property
     def ready(self) -> int:
         """The frames that `take` would give."""
-        return max(self._pending_samples // self.bins - (TAPS - 1), 0)
+        return max((self._pending_samples - self._spread) // self.bins - (TAPS - 1), 0)
 
     def add(self, samples: Iq) -> None:
         """Take the (channel, sample) that follow the last ones. They must not change afterwards."""
@@ -92,5 +112,6 @@ class Channeliser:
         for first in range(0, frames, self._batch):
             size = self._channels * min(self._batch, frames - first) * self.bins
             folded = self._folded[:size].reshape(self._channels, -1, self.bins)
-            _fold(samples.view(np.float32), first, self._taps, folded.view(np.float32))
+            values = samples.view(np.float32)
+            _fold(values, first, self._skips, self._taps, folded.view(np.float32))
             yield self._fft(folded, overwrite_x=True)

@@ -16,7 +16,7 @@ class ProductOptions(Options):
     integrate_s: float | None = option(
         None, "--integrate", "Write power and spectra, averaged over this time.", "S"
     )
-    bins: int = option(1024, "--bins", "Bins in each integrated spectrum.", "N")
+    bins: int = option(1024, "--bins", "Bins in each spectrum; the most for bearings.", "N")
     zmq: str | None = option(
         None,
         "--zmq",
@@ -28,6 +28,12 @@ class ProductOptions(Options):
     )
     emitters: int | None = option(
         None, "--emitters", "How many directions to find. Estimated if not given.", "N"
+    )
+    bearings_band: str | None = option(
+        None,
+        "--bearings-band",
+        "Find only the signals in this band: LOW:HIGH in hertz, or a beam's name.",
+        "BAND",
     )
     overwrite: bool = option(False, *OVERWRITE)
 
@@ -42,6 +48,10 @@ class ProductOptions(Options):
             (
                 self.emitters and self.bearings is None,
                 "‹emitters› is a setting of direction finding. Add ‹bearings› music.",
+            ),
+            (
+                self.bearings_band is not None and self.bearings is None,
+                "‹bearings_band› is a setting of direction finding. Add ‹bearings› music.",
             ),
         )
 

@@ -103,3 +103,14 @@ def spread_evenly(count):
     height, turn = np.linspace(-1, 1, 2 * count + 1)[1::2], np.arange(count) * 2.399963229728653
     ring = np.sqrt(1 - height**2)
     return np.column_stack([height, ring * np.cos(turn), ring * np.sin(turn)])
+
+
+def point_source(geometry, azimuth_deg, tilt_deg=0.0, distance_m=1e7, frequency_hz=5.8e9):
+    """The voltages of 0.3 m apertures for a source at a place that counts from A2."""
+    lenses_m = np.outer([geometry.spacing_m[0], 0, -geometry.spacing_m[1]], [1, 0, 0])
+    rays = distance_m * towards(azimuth_deg, tilt_deg) - lenses_m
+    range_m = np.linalg.norm(rays, axis=1, keepdims=True)
+    feeds = towards(geometry.feed_angles_deg, geometry.feed_tilts_deg or 0)
+    apart_deg = np.degrees(np.arccos(np.clip(rays / range_m @ feeds.T, -1, 1)))
+    wave = distance_m / range_m * np.exp(-2j * np.pi * frequency_hz * (range_m - distance_m) / C)
+    return (aperture_voltage(apart_deg, 0.3, frequency_hz) * wave).ravel()

@@ -1,11 +1,19 @@
 """The direction finder that both `--bearings` and the window use."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dsp.directions.bearings import DirectionEstimate, DirectionMethod, find_directions
+from dsp.arrays import Complexes, Floats
+from dsp.directions.bearings import (
+    Bearing,
+    DirectionEstimate,
+    DirectionMethod,
+    find_directions,
+    locate,
+)
 from dsp.directions.covariance import Covariance
 from dsp.directions.dc_offsets import holds_offsets
 from dsp.directions.scan import AzimuthScan
@@ -52,15 +60,43 @@ class DirectionFinder:
         `used` are the channels that were measured, if not all.
         """
         unused = set() if used is None else set(range(self.setup.geometry.channels)) - set(used)
-        dead, center_hz = tuple(unused.union(left_out(self.setup))), self.tuning.center_hz
-        offsets = self.setup.may_have_dc and holds_offsets(covariance, self.scan, center_hz, dead)
-        found = find_directions(
+        if offsets := self.holds_offsets(covariance, unused):
+            covariance = covariance.without_constants(self.tuning.center_hz)
+        found = self.find_in(covariance, self.estimator.band_hz, method, emitters, unused=unused)
+        return found and replace(found, dc_offsets=offsets)
+
+    def holds_offsets(self, covariance: Covariance, unused: Iterable[int] = ()) -> bool:
+        """Whether the covariance's constants are the radios' DC offsets."""
+        dead, center_hz = tuple({*unused, *left_out(self.setup)}), self.tuning.center_hz
+        return self.setup.may_have_dc and holds_offsets(covariance, self.scan, center_hz, dead)
+
+    def find_in(
+        self,
+        covariance: Covariance,
+        band_hz: tuple[float, float],
+        method: DirectionMethod,
+        emitters: int | None,
+        *,
+        noise: Floats | None = None,
+        unused: Iterable[int] = (),
+    ) -> DirectionEstimate | None:
+        """For the covariance of any part of the band, which must be free of DC offsets."""
+        return find_directions(
             self.scan,
-            covariance.without_constants(center_hz) if offsets else covariance,
-            self.estimator.band_hz,
+            covariance,
+            band_hz,
             method,
             emitters=emitters,
-            dead=dead,
+            dead=tuple({*unused, *left_out(self.setup)}),
             errors=channel_errors(self.setup),
+            noise=noise,
         )
-        return found and replace(found, dc_offsets=offsets)
+
+    def locate(self, voltages: Complexes, noise: Floats, frequency_hz: float) -> Bearing | None:
+        """The bearing of one far source in a few samples (channel, snapshot) of all channels.
+
+        They are calibrated. `noise` is each one's noise power in a snapshot, from which `snr_db`
+        counts. For several sources or echoes, give `find_in` their `Covariance.of` and the noise.
+        """
+        errors = channel_errors(self.setup)
+        return locate(self.scan, voltages, noise, frequency_hz, left_out(self.setup), errors)

@@ -1,29 +1,29 @@
-"""Bearings and the spectrum against azimuth, for each interval of a run."""
+"""A bearing for each signal, and the spectrum against azimuth, for each interval of a run."""
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack, closing, nullcontext
-from dataclasses import asdict, fields
+from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsp.directions.bearings import METHODS, Bearing, DirectionEstimate, DirectionMethod
-from dsp.directions.covariance import SHORTEST_SEGMENT, Covariance
+from dsp.directions.bearings import METHODS, DirectionMethod
+from dsp.directions.covariance import SHORTEST_SEGMENT
 from dsp.directions.signals import MOST_BEARINGS
-from dsp.errors import InputError, explain
-from dsp.notices import Notice, warning
-from hardware.runtime.held import HeldFolder
+from dsp.directions.switching import handovers
+from dsp.errors import InputError
+from dsp.manifold.response import fringe_ripple
+from dsp.notices import Notice, info, warning
 from hardware.runtime.worker import BoundedWorker
-from hardware.selection import Run, SlotSelector
 from hardware.source import Block, StreamInfo, Tuning
-from receiver.beams.covariance import SEGMENT_SAMPLES, rest_s
 from receiver.beams.plan import Plan
 from receiver.products import Product
 from receiver.products.bearings.finder import DirectionFinder
+from receiver.products.bearings.numbering import Numbering
+from receiver.products.bearings.rows import COLUMNS, USED, WHEN, Row, cell, line_of, row_of
+from receiver.products.bearings.search import Findings, Signal, SignalSearch, bins_for
 from receiver.products.csv_log import CsvLog, utc_text
 from receiver.products.framer import Framer, Interval
 from receiver.products.options import ProductOptions
@@ -31,27 +31,55 @@ from receiver.station.setup import Setup
 
 FILES = ("bearings.csv", "azimuth-spectra.csv", "bearings.png")
 REMEMBERED_BEARINGS = 10_000
-_WHEN = ("utc", "start_s", "length_s", "samples")
-_USED = ("used_from_s", "used_to_s")
-_NAMES = {"bartlett": "Bartlett", "capon": "Capon", "music": "MUSIC"}
-_MOST_WAITING = 32
-# The segments at the start of a stream that are all used, so that a short run has enough.
-_FIRST_SEGMENTS = 8
+# What may wait for the worker: so many values of all channels, which are 256 MB at most.
+_MOST_WAITING, _LONGEST_WAIT_S = 1 << 25, 2.0
 _WHY_UNFITTED = (
-    "Signals fit no direction if they move, are echoed or are very wide in band, or if the "
+    "Signals fit no direction if they move, are very near or have many echoes, or if the "
     "calibration or the lens model is wrong."
 )
+_SWITCHED = warning(
+    "feeds_switched",
+    "No bearings: the channels take turns, with runs of zeros between, as feeds behind a switch "
+    "do. Bearings need all feeds at once. Replay a capture with a radio channel for each feed.",
+)
+_TOO_FEW = info("too_few_samples", "too few unflagged samples, or nothing but zeros")
+_SKIPPED = info("samples_skipped", "the computer was too slow to examine this interval")
 
 
-class _Measured(NamedTuple):
-    interval: Interval[DirectionFinder]
-    covariance: Covariance
-    used: tuple[int, int]
-    """The indices from the first segment's start to the last one's end."""
+class Concluded(NamedTuple):
+    """One interval's results."""
+
+    interval: Row
+    """The keys that all its rows share."""
+    findings: Findings
+    signals: list[tuple[Signal, Row]]
+
+
+def _band_hz(band: str | None, setup: Setup, tuning: Tuning, real: bool) -> tuple[float, float]:
+    if band is None:
+        return 0.0, math.inf
+    beams = {beam.name: beam for beam in setup.station.beam}
+    if band in beams:
+        return beams[band].band_at(tuning)
+    try:
+        low_hz, high_hz = map(float, band.split(":"))
+    except ValueError:
+        text = (
+            f"‹bearings_band› is {band[:60]!r}. Give LOW:HIGH in hertz, as in 433.9e6:434e6, or "
+            f"the name of a beam, such as {next(iter(beams))!r}."
+        )
+        raise InputError(text, code="bad_band", key="bearings_band") from None
+    half_hz = tuning.sample_rate_hz / 2
+    first_hz, last_hz = max(tuning.center_hz - half_hz * (not real), 0), tuning.center_hz + half_hz
+    if not (low_hz < high_hz and low_hz < last_hz and high_hz > first_hz):
+        text = f"‹bearings_band› is {band[:60]}. Give a rising band of sky frequencies within "
+        text += f"{first_hz:,.12g} to {last_hz:,.12g} Hz."
+        raise InputError(text, code="outside_band", key="bearings_band")
+    return low_hz, high_hz
 
 
 class Bearings(Product):
-    """Uses every sample of a capture, and a share of a stream's. Flagged samples are left out."""
+    """Examines every unflagged sample. Where a live stream is too fast, it tells the share."""
 
     @staticmethod
     def planned(options: ProductOptions, setup: Setup, info: StreamInfo) -> list[Path]:
@@ -69,37 +97,43 @@ class Bearings(Product):
         if emitters is not None and emitters > most:
             raise InputError(f"‹emitters› is {emitters}. Give at most {most}.", key="emitters")
         self._method: DirectionMethod = chosen
-        self._emitters, self._info = emitters, info
+        self._emitters, self._info, self._band = emitters, info, options.bearings_band
+        rate_hz = info.tuning.sample_rate_hz
+        length = round(min((interval_s or math.inf) * rate_hz, 1 << 62))
+        self._bins = bins_for(min(length, info.samples or length), info.channels, options.bins)
+        band_hz = _band_hz(self._band, setup, info.tuning, info.real)
         try:
-            self._finder = DirectionFinder(setup, info.tuning, info.real)
+            self._finder = DirectionFinder(setup, info.tuning, info.real, band_hz=band_hz)
         except InputError as error:
             raise setup.origin.error(("array", "spacing_m"), error) from None
         self._azimuth_deg = self._finder.scan.azimuth_deg[self._finder.scan.view]
-        self._settings = info.tuning, setup.calibration
+        self._settings: object = info.tuning, setup.calibration, band_hz
         self._unable: list[Notice] = []
-        rate_hz = info.tuning.sample_rate_hz
         least = max(SHORTEST_SEGMENT, 4 * info.channels) + self._finder.estimator.spread
-        if interval_s is not None and interval_s * rate_hz < least:
+        if length < least:
             raise InputError(
                 f"A bearing needs {least:,} samples here. Give ‹integrate_s› {least / rate_hz:.2g} "
                 "or more.",
                 code="interval_too_short",
                 key="integrate_s",
             )
-        length = round(min((interval_s or math.inf) * rate_hz, 1 << 62))
         self._framer = Framer(length, self._finish_interval, self._add_part)
+        self._files = self.planned(options, setup, info)
         self._written: list[Path] = []
         self._logs: list[CsvLog] = []
         self._cleanup = ExitStack()
-        self._folder = options.out and HeldFolder(options.out)
-        self._unwritten: list[Notice] = []
-        self._selector: SlotSelector | None = None
-        self._closing = False
-        self._worker = BoundedWorker("bearings", live=info.live, capacity=_MOST_WAITING)
+        waiting = min(_MOST_WAITING // info.channels, math.ceil(_LONGEST_WAIT_S * rate_hz))
+        self._worker = BoundedWorker("bearings", live=info.live, capacity=waiting)
+        self._offered = 0
         # Only the worker changes what follows.
-        self._measured: _Measured | None = None
-        self._rows: deque[dict[str, Any]] = deque(maxlen=REMEMBERED_BEARINGS)
-        self._latest: tuple[dict[str, Any], DirectionEstimate] | None = None
+        self._search = SignalSearch(self._finder, self._bins, info.real)
+        self._numbering = Numbering()
+        self._used: list[int] = []
+        """The first index, the last and the number of the open interval's examined samples."""
+        self._handovers, self._switched = 0, False
+        self._rows: deque[Row] = deque(maxlen=REMEMBERED_BEARINGS)
+        self._withheld: deque[Row] = deque(maxlen=REMEMBERED_BEARINGS)
+        self.latest: Concluded | None = None
 
     @property
     def paths(self) -> list[Path]:
@@ -107,189 +141,143 @@ class Bearings(Product):
 
     @property
     def notices(self) -> list[Notice]:
-        return (
-            [notice for log in self._logs for notice in log.notices]
-            + self._unable
-            + self._unwritten
-        )
+        lost = [notice for log in self._logs for notice in log.notices]
+        return lost + self._unable + [_SWITCHED] * self._switched
+
+    @property
+    def examined(self) -> float:
+        """The share of the unflagged samples so far that were not passed over."""
+        return 1 - self._worker.dropped / max(self._offered, 1)
 
     def feeds(self, block: Block, plan: Plan) -> None:
         self._worker.raise_failure()
-        before, self._settings = self._settings, (block.tuning, plan.setup.calibration)
-        if before != self._settings:
-            self._framer.flush()
-            try:
-                self._finder = DirectionFinder(plan.setup, block.tuning, self._info.real)
+        setup, real = plan.setup, self._info.real
+        try:
+            band_hz = _band_hz(self._band, setup, block.tuning, real)
+            if self._settings != (settings := (block.tuning, setup.calibration, band_hz)):
+                self._framer.flush()
+                self._settings = settings
+                self._finder = DirectionFinder(setup, block.tuning, real, band_hz=band_hz)
                 self._unable = []
-            except InputError as error:  # A retune must not end the run, whose beams are good.
-                self._unable = [warning("no_bearings", f"No bearings: {error}")]
+        except InputError as error:  # A retune must not end the run, whose beams are good.
+            self._unable = [warning("no_bearings", f"No bearings: {error}")]
+            if error.key == "bearings_band":
+                self._settings = None
         if not self._unable:
             self._framer.add(block, self._finder)
 
-    def _new_selector(self, start: int, tuning: Tuning) -> SlotSelector:
-        length = SEGMENT_SAMPLES + 4 * self._finder.estimator.spread
-        stride = math.ceil(rest_s(self._info.channels) * tuning.sample_rate_hz / length)
-        whole = self._info.samples is not None and not self._info.live
-        first = _FIRST_SEGMENTS if self._selector is None else 0
-        return SlotSelector(length, lambda slot: whole or slot < first or not slot % stride, start)
-
     def _add_part(self, interval: Interval[DirectionFinder], part: Block) -> None:
-        if self._selector is None or part.start == interval.start:
-            self._selector = self._new_selector(part.start, part.tuning)
-        self._submit(interval, self._selector.add(part))
-
-    def _submit(self, interval: Interval[DirectionFinder], segments: list[Run]) -> None:
-        for segment in segments:
-            self._worker.submit(partial(self._measure, interval, segment), count=0)
+        if not part.marks:
+            self._offered += len(part)
+            self._worker.submit(partial(self._examine, interval.setting, part), len(part))
 
     def _finish_interval(self, interval: Interval[DirectionFinder]) -> None:
-        self._submit(interval, self._selector.flush() if self._selector else [])
-        # The last interval of a run is never dropped.
-        size = 0 if self._closing else 1
-        self._worker.submit(partial(self._conclude, interval), size, priority=True)
+        # This is never dropped, or two intervals would be mixed. Without samples it costs nothing.
+        self._worker.submit(partial(self._conclude, interval), 0)
 
-    def _measure(self, interval: Interval[DirectionFinder], segment: Run) -> None:
-        if covariance := interval.setting.estimator.measure(segment):
-            start = segment[0].start
-            if (before := self._measured) and before.interval is interval:
-                covariance, start = before.covariance.joined(covariance), before.used[0]
-            self._measured = _Measured(interval, covariance, (start, segment[-1].stop))
+    def _examine(self, finder: DirectionFinder, part: Block) -> None:
+        if self._search.finder is not finder:
+            self._search = SignalSearch(finder, self._bins, self._info.real)
+        self._search.add(part)
+        self._handovers += handovers(part.samples)
+        first, _, count = self._used or (part.start, 0, 0)
+        self._used = [first, part.stop, count + len(part)]
 
     def _conclude(self, interval: Interval[DirectionFinder]) -> None:
-        if self._folder and not (self._logs or self._unwritten):
+        if self._files and not self._logs:
             self._open_logs()
-        if not (measured := self._measured) or measured.interval is not interval:
+        (used, self._used), finder = (self._used, []), interval.setting
+        found, span_s = None, (interval.start_s, interval.length_s)
+        if used:
+            found = self._search.conclude(*span_s, self._method, self._emitters)
+        # A source that moves past ideal feeds in a simulation without noise hands over too.
+        self._switched |= self._handovers >= 3 and finder.setup.may_have_dc
+        self._handovers = 0
+        head = utc_text(interval.time_ns), *span_s, round(found.overall.samples) if found else 0
+        when: Row = dict(zip(WHEN, head, strict=True))
+        when |= {k: at / interval.tuning.sample_rate_hz for k, at in zip(USED, used, strict=False)}
+        when["examined"] = used[2] / (interval.stop - interval.start) if used else 0.0
+        if found is None or self._switched:
+            reason = _SKIPPED if interval.unflagged > sum(used[2:]) else _TOO_FEW
+            why = {"withheld": _SWITCHED if self._switched else reason}
+            self._write(dict.fromkeys(COLUMNS) | when | why)
             return
-        if not (found := interval.setting.find(measured.covariance, self._method, self._emitters)):
-            return
-        head = utc_text(interval.time_ns), interval.start_s, interval.length_s, round(found.samples)
-        when = dict(zip(_WHEN, head, strict=True))
-        rate_hz = interval.tuning.sample_rate_hz
-        used = {key: index / rate_hz for key, index in zip(_USED, measured.used, strict=True)}
-        rows = [when | asdict(bearing) | used for bearing in found.bearings]
-        self._rows += rows
-        self._latest = when | used, found
-        if self._logs and not self._unwritten:
-            for row in rows:
-                self._logs[0].write(map(_cell, row.values()))
-            spectrum_db = found.spectra_db[self._method]
-            level_db = np.interp(self._azimuth_deg, found.azimuth_deg, spectrum_db)
-            self._logs[1].write((*head, found.signals, *level_db.round(3).tolist()))
+        # A quarter of a fringe. A source that moves further in an interval shows it in its spread.
+        ripple = fringe_ripple(finder.setup.geometry, finder.scan.frequency_hz)
+        signals = self._numbering.numbered(found.signals, min(math.degrees(0.8 / ripple), 5))
+        rows = [row_of(signal, when, finder.setup.station.site) for signal in signals]
+        for row in rows:
+            self._write(row)
+        self.latest = Concluded(when, found, list(zip(signals, rows, strict=True)))
+        if self._logs:
+            overall = found.overall
+            spectrum_db = overall.spectra_db[self._method]
+            level_db = np.interp(self._azimuth_deg, overall.azimuth_deg, spectrum_db)
+            self._logs[1].write((*head, overall.signals, *level_db.round(3).tolist()))
+
+    def _write(self, row: Row) -> None:
+        (self._withheld if row["withheld"] else self._rows).append(row)
+        if self._logs:
+            self._logs[0].write([cell(row[key]) for key in COLUMNS])
 
     def _open_logs(self) -> None:
-        headers = (
-            (*_WHEN, *(field.name for field in fields(Bearing)), *_USED),
-            (*_WHEN, "signals", *self._azimuth_deg.tolist()),
-        )
-        for name, header in zip(FILES, headers, strict=False):
-            self._create(name, partial(self._open_log, header))
-
-    def _open_log(self, header: Iterable[object], path: Path) -> None:
-        self._logs.append(CsvLog(path, header, live=self._info.live))
-        self._cleanup.callback(self._logs[-1].close)
-
-    def _create(self, name: str, write: Callable[[Path], None]) -> None:
-        """A file that cannot be made must not end the run, whose beams may be good."""
-        if self._folder:
-            try:
-                write(path := self._folder.present() / name)
-                self._written.append(path)
-            except OSError as error:
-                text = f"{name} is not written. {explain(error)}"
-                self._unwritten.append(warning("file_not_written", text, name))
+        headers = COLUMNS, (*WHEN, "signals", *self._azimuth_deg.tolist())
+        for path, header in zip(self._files, headers, strict=False):
+            self._logs.append(CsvLog(path, header, live=self._info.live))
+            self._cleanup.callback(self._logs[-1].close)
+            self._written.append(path)
 
     def close(self) -> None:
-        if self._closing:
-            return
-        self._closing = True
-        with closing(self._folder) if self._folder else nullcontext(), self._cleanup:
-            with closing(self._worker):
-                self._framer.flush()
-            if self._latest:
-                self._create(FILES[2], partial(_plot, self._latest[1]))
+        with self._cleanup, closing(self._worker):
+            self._framer.flush()
+        if self._files and self.latest and self._files[2] not in self._written:
+            from receiver.products.bearings.plot import plot  # slow to import
+
+            plot(self.latest.findings.overall, self._rows, self._files[2])
+            self._written.append(self._files[2])
 
     def summary(self) -> dict[str, Any]:
         """Every interval's bearings, and the spectrum of the last one."""
         spectrum = None
-        if self._latest:
-            when, found = self._latest
+        if latest := self.latest:
+            found = latest.findings.overall
             level_db = found.spectra_db[self._method].round(3)
             curve = {"azimuth_deg": found.azimuth_deg, "level_db": level_db}
-            spectrum = when | {"method": self._method, "signals": found.signals} | curve
+            spectrum = latest.interval | {"method": self._method, "signals": found.signals} | curve
             spectrum |= {key: getattr(found, key) for key in ("outside", "unfitted", "withheld")}
-        return {"bearings": list(self._rows), "azimuth_spectrum": spectrum}
+            spectrum["unlisted"] = latest.findings.unlisted
+        return {
+            "bearings": list(self._rows),
+            "withheld_bearings": list(self._withheld),
+            "bearings_examined": self.examined,
+            "azimuth_spectrum": spectrum,
+        }
 
     def lines(self) -> list[str]:
-        if self._latest is None:
-            return ["no bearings: too few unflagged samples, or nothing but zeros"]
-        when, found = self._latest
-        start_s, stop_s = when["start_s"], when["start_s"] + when["length_s"]
-        lines = [_line(bearing) for bearing in found.bearings]
-        if not found.signals:
+        if self.latest is None:
+            return [] if self._switched else [f"no bearings: {_TOO_FEW}"]
+        when, findings, signals = self.latest
+        found, start_s = findings.overall, when["start_s"]
+        lines = [line_of(signal, row) for signal, row in signals]
+        if not signals:
             lines.append("no signal stands out from the noise")
         if found.withheld:
             lines.append(f"withheld: {found.withheld}")
         if found.unfitted:
             lines.append(_WHY_UNFITTED)
-        if skipped := self._worker.dropped:
-            lines.append(f"{skipped:,} intervals were skipped. Give a longer ‹integrate_s›.")
-        heading = f"bearings by {self._method}, {start_s:.6g} to {stop_s:.6g} s"
-        from_s, to_s = (when[key] for key in _USED)
+        if findings.unlisted:
+            lines.append(
+                f"{findings.unlisted:,} weaker signals are left out. Give ‹bearings_band›."
+            )
+        if self._worker.dropped:
+            lines.append(
+                f"Only {math.floor(self.examined * 1000) / 10}% of the samples were examined, so "
+                "bursts may be missing. Give a longer ‹integrate_s› or a ‹bearings_band›, or "
+                "‹record› the feeds and replay them."
+            )
+        heading = f"bearings by {self._method}, {start_s:.6g} to {start_s + when['length_s']:.6g} s"
+        from_s, to_s = (when[key] for key in USED)
         # A source that moves was elsewhere during the rest of the interval.
         if to_s - from_s < 0.8 * when["length_s"]:
             heading += f", from samples at {from_s:.6g} to {to_s:.6g} s"
         return [f"{heading}:", *(f"  {line}" for line in lines)]
-
-
-def _plot(found: DirectionEstimate, path: Path) -> None:
-    """The three spectra, with a line at each bearing and a fainter one at each alternative."""
-    from receiver.products.plotting import (  # slow to import
-        BLUE,
-        GREEN,
-        ORANGE,
-        RED,
-        azimuth_figure,
-    )
-
-    title = f"Bearings by {_NAMES[found.method]}, from {found.samples:,.0f} samples"
-    figure, (panel,) = azimuth_figure(title, 1, 1, 5)
-    for name, colour in zip(METHODS, (BLUE, ORANGE, GREEN), strict=True):
-        width = 1.6 if name == found.method else 0.8
-        panel.plot(
-            found.azimuth_deg, found.spectra_db[name], c=colour, lw=width, label=_NAMES[name]
-        )
-    for bearing in found.bearings:
-        panel.axvline(bearing.azimuth_deg, c=RED, ls="--", lw=1)
-        for azimuth_deg in bearing.alternatives_deg:
-            panel.axvline(azimuth_deg, c=RED, ls=":", lw=1, alpha=0.6)
-        panel.annotate(
-            f"{bearing.azimuth_deg:+.2f}°" + " (tie)" * bearing.tie,
-            (bearing.azimuth_deg, 0.98),
-            xycoords=("data", "axes fraction"),
-            xytext=(-8, 0),
-            textcoords="offset points",
-            rotation=90,
-            ha="right",
-            va="top",
-        )
-    if found.withheld:
-        panel.set_title(f"Withheld: {found.withheld}", fontsize="medium")
-    panel.set(ylabel="level (dB)", xlim=found.azimuth_deg[[0, -1]])
-    panel.margins(y=0.1)
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
-    figure.savefig(path, format="png")
-
-
-def _line(bearing: Bearing) -> str:
-    text = f"SNR {bearing.snr_db:.1f} dB per lens, at {bearing.frequency_hz / 1e6:.4f} MHz"
-    spread = "; it moved, or is extended or wide in band" if bearing.spread_deg > 0 else ""
-    return f"{bearing.describe()}; {text}{spread}"
-
-
-def _cell(value: object) -> object:
-    """A list shares one cell of the CSV, with spaces between its numbers."""
-    if isinstance(value, tuple):
-        return " ".join(str(_cell(each)) for each in value)
-    if isinstance(value, bool):
-        return int(value)
-    return f"{value:.12g}" if isinstance(value, float) else value

@@ -161,14 +161,16 @@ def test_a_source_on_the_border_of_two_ideal_feeds_has_a_real_uncertainty(lunebu
 @pytest.fixture
 def three_channels():
     setup = load_setup("published").with_tables(array={"spacing_m": [150.0, 300.0], "feeds": 1})
-    product = Bearings(ProductOptions(bearings="music"), setup, StreamInfo(3, setup.tuning))
+    product = Bearings(
+        ProductOptions(bearings="music"), setup, StreamInfo(3, setup.tuning, samples=4096)
+    )
     iq = noise(np.random.default_rng(6), 3, 4096).astype(np.complex64)
     return product, Block(0, iq, setup.tuning), SimpleNamespace(setup=setup)
 
 
 def test_an_error_in_the_worker_is_raised(three_channels, monkeypatch):
     product, block, plan = three_channels
-    monkeypatch.setattr(DirectionFinder, "find", lambda *arguments: 1 / 0)
+    monkeypatch.setattr(DirectionFinder, "holds_offsets", lambda *arguments: 1 / 0)
     product.feeds(block, plan)
     with pytest.raises(ZeroDivisionError):
         product.close()

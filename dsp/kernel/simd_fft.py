@@ -30,29 +30,29 @@ BEAM_BLOCK = 4
 """Beams whose sums stay in registers together: enough to hide the latency of a multiply-add."""
 
 _I64, _INT = ir.IntType(64), types.int64
-_REGISTER = ir.VectorType(ir.FloatType(), LANES)
+REGISTER = ir.VectorType(ir.FloatType(), LANES)
 _WORDS = ir.VectorType(ir.IntType(32), LANES)
-_QUAD = ir.VectorType(ir.FloatType(), 4)
+QUAD = ir.VectorType(ir.FloatType(), 4)
 
 Point = tuple[Any, Any]
 
 
-def _load_point(builder: Any, address: Any) -> Point:
+def emit_load_point(builder: Any, address: Any) -> Point:
     imaginary = emit_offset(builder, address, REGISTER_BYTES)
-    return emit_load(builder, address, _REGISTER), emit_load(builder, imaginary, _REGISTER)
+    return emit_load(builder, address, REGISTER), emit_load(builder, imaginary, REGISTER)
 
 
-def _store_point(builder: Any, address: Any, point: Point) -> None:
+def emit_store_point(builder: Any, address: Any, point: Point) -> None:
     emit_store(builder, address, point[0])
     emit_store(builder, emit_offset(builder, address, REGISTER_BYTES), point[1])
 
 
-def _load_factor(builder: Any, address: Any) -> Point:
+def emit_load_factor(builder: Any, address: Any) -> Point:
     """One complex64, in all lanes."""
-    return emit_factor(builder, address, 0, _REGISTER), emit_factor(builder, address, 4, _REGISTER)
+    return emit_factor(builder, address, 0, REGISTER), emit_factor(builder, address, 4, REGISTER)
 
 
-def _multiply_add(builder: Any, x: Point, factor: Point, total: Point | None = None) -> Point:
+def emit_product(builder: Any, x: Point, factor: Point, total: Point | None = None) -> Point:
     real, imaginary = (
         builder.fmul(x[n], factor[0])
         if total is None
@@ -65,7 +65,7 @@ def _multiply_add(builder: Any, x: Point, factor: Point, total: Point | None = N
     )
 
 
-def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
+def emit_transposed(builder: Any, rows: list[Any]) -> list[Any]:
     """Transpose each 4 × 4 square of four registers. No value leaves its 128 bits."""
 
     def mixed(first: Any, second: Any, pattern: tuple[int, ...]) -> Any:
@@ -88,10 +88,10 @@ def _gather(builder: Any, source: Any, stride: Any, last: Any) -> list[Any]:
         for lane in map(_I64, range(row, LANES, 4)):
             segment = builder.select(builder.icmp_signed("<", lane, last), lane, last)
             parts.append(
-                emit_load(builder, builder.add(source, builder.mul(segment, stride)), _QUAD)
+                emit_load(builder, builder.add(source, builder.mul(segment, stride)), QUAD)
             )
         rows.append(emit_joined(builder, parts))
-    return _transposed(builder, rows)
+    return emit_transposed(builder, rows)
 
 
 @operation(types.void, _INT, _INT, _INT, _INT)
@@ -108,16 +108,18 @@ def gather_int16(builder: Any, source: Any, stride: Any, last: Any, target: Any)
     for number, register in enumerate(_gather(builder, source, stride, last)):
         pairs = builder.bitcast(register, _WORDS)
         real, imaginary = (
-            builder.sitofp(builder.ashr(part, bits), _REGISTER)
+            builder.sitofp(builder.ashr(part, bits), REGISTER)
             for part in (builder.shl(pairs, bits), pairs)
         )
-        _store_point(builder, emit_offset(builder, target, number * POINT), (real, imaginary))
+        emit_store_point(builder, emit_offset(builder, target, number * POINT), (real, imaginary))
 
 
 @operation(types.void, _INT, _INT, _INT, _INT)
 def scatter(builder: Any, first: Any, second: Any, target: Any, stride: Any) -> None:
     """Write two points as two complex64 samples of each segment."""
-    rows = _transposed(builder, [*_load_point(builder, first), *_load_point(builder, second)])
+    rows = emit_transposed(
+        builder, [*emit_load_point(builder, first), *emit_load_point(builder, second)]
+    )
     for lane in range(LANES):
         row, quad = rows[lane % 4], lane // 4 * 4
         samples = emit_shuffle(builder, row, row, [*range(quad, quad + 4)])
@@ -126,7 +128,7 @@ def scatter(builder: Any, first: Any, second: Any, target: Any, stride: Any) -> 
 
 @operation(types.void, _INT, _INT)
 def copy_point(builder: Any, source: Any, target: Any) -> None:
-    _store_point(builder, target, _load_point(builder, source))
+    emit_store_point(builder, target, emit_load_point(builder, source))
 
 
 def _dft4(builder: Any, address: Any, stride: Any) -> list[Point]:
@@ -134,7 +136,9 @@ def _dft4(builder: Any, address: Any, stride: Any) -> list[Point]:
         add, subtract = builder.fadd, builder.fsub
         return (add(p[0], q[0]), add(p[1], q[1])), (subtract(p[0], q[0]), subtract(p[1], q[1]))
 
-    a, b, c, d = (_load_point(builder, emit_offset(builder, address, n, stride)) for n in range(4))
+    a, b, c, d = (
+        emit_load_point(builder, emit_offset(builder, address, n, stride)) for n in range(4)
+    )
     (even, u), (odd, v) = plus_minus(a, c), plus_minus(b, d)
     first, third = plus_minus(even, odd)
     plus, minus = plus_minus(u, (v[1], v[0]))
@@ -146,16 +150,16 @@ def butterfly(builder: Any, address: Any, stride: Any, twiddles: Any) -> None:
     """A radix-4 step of decimation in frequency, in place, with three complex64 twiddles."""
     for n, point in enumerate(_dft4(builder, address, stride)):
         if n:
-            twiddle = _load_factor(builder, emit_offset(builder, twiddles, 8 * (n - 1)))
-            point = _multiply_add(builder, point, twiddle)
-        _store_point(builder, emit_offset(builder, address, n, stride), point)
+            twiddle = emit_load_factor(builder, emit_offset(builder, twiddles, 8 * (n - 1)))
+            point = emit_product(builder, point, twiddle)
+        emit_store_point(builder, emit_offset(builder, address, n, stride), point)
 
 
 @operation(types.void, _INT)
 def last_butterfly(builder: Any, address: Any) -> None:
     """The same on four neighbouring points, whose twiddles are 1."""
     for n, point in enumerate(_dft4(builder, address, _I64(POINT))):
-        _store_point(builder, emit_offset(builder, address, n * POINT), point)
+        emit_store_point(builder, emit_offset(builder, address, n * POINT), point)
 
 
 def _product(beams: int) -> Emit:
@@ -167,23 +171,23 @@ def _product(beams: int) -> Emit:
         totals = [
             [
                 cgutils.alloca_once_value(builder, part)
-                for part in _load_point(builder, emit_offset(builder, initial, beam * POINT))
+                for part in emit_load_point(builder, emit_offset(builder, initial, beam * POINT))
             ]
             for beam in range(beams)
         ]
         with cgutils.for_range(builder, channels) as loop:
-            x = _load_point(builder, builder.add(points, builder.mul(loop.index, row)))
+            x = emit_load_point(builder, builder.add(points, builder.mul(loop.index, row)))
             own = emit_offset(builder, weights, 8 * beams, loop.index)
             for beam, (real, imaginary) in enumerate(totals):
-                weight = _load_factor(builder, emit_offset(builder, own, 8 * beam))
-                new = _multiply_add(
+                weight = emit_load_factor(builder, emit_offset(builder, own, 8 * beam))
+                new = emit_product(
                     builder, x, weight, (builder.load(real), builder.load(imaginary))
                 )
                 builder.store(new[0], real)
                 builder.store(new[1], imaginary)
         for beam, (real, imaginary) in enumerate(totals):
             total = builder.load(real), builder.load(imaginary)
-            _store_point(builder, emit_offset(builder, sums, beam * POINT), total)
+            emit_store_point(builder, emit_offset(builder, sums, beam * POINT), total)
 
     return product
 

@@ -17,6 +17,8 @@ _AnyAzimuth = Annotated[float, Field(ge=-180, le=180)]
 _Kelvin = Annotated[float, Field(ge=0, le=1e9)]
 _Level = Annotated[float, Field(ge=-300, le=60)]
 _Seconds = Annotated[float, Field(ge=1e-12, le=1e9)]
+_Ppm = Annotated[float, Field(ge=-1000, le=1000)]
+_Speed = Annotated[float, Field(ge=-1e5, le=1e5)]
 _Channels = tuple[Annotated[int, Field(ge=0)], ...]
 _KINDS_OF_KEYS = {
     "bandwidth_hz": ("noise",),
@@ -169,6 +171,51 @@ class NoiseSource(Settings):
     """False leaves it on all the time, as at a bench where it is plugged in by hand."""
 
 
+class Transmitter(Settings):
+    """It stands at the array, and repeats the waveform of `[radar]`."""
+
+    direct: bool = True
+    """The array hears it directly."""
+    level_dbfs: _Level = -20.0
+    """The power of the direct pulse, at a feed that looks straight at it."""
+    azimuth_deg: _AnyAzimuth = 0.0
+    start_s: Annotated[float, Field(ge=-100, le=100)] = 0.0
+    """When one of its pulses leaves, counted from the first sample."""
+    clock_ppm: _Ppm = 0.0
+    """How much too fast its clock is."""
+    carrier_ppm: _Ppm | None = None
+    """How much too high its carrier is. Unless it is given, as much as the clock."""
+    carrier_ppm_per_s: Annotated[float, Field(ge=-1, le=1)] = 0.0
+    """The carrier's drift."""
+
+
+class Target(Settings):
+    """A point that moves in a straight line, and echoes the transmitter's pulses."""
+
+    range_m: Annotated[float, Field(gt=0, le=1e9)]
+    azimuth_deg: _AnyAzimuth = 0.0
+    velocity_m_s: _Speed = 0.0
+    """Above 0 its range grows."""
+    across_m_s: _Speed = 0.0
+    """At right angles to that, towards greater azimuths."""
+    level_dbfs: _Level = -60.0
+    """The power of its echo, at a feed that looks straight at it."""
+    repeat_s: _Seconds | None = None
+    """If given, it returns to its start after this time, over and over."""
+
+
+class Clutter(Settings):
+    """Echoes of things that stand still or nearly so, in places that are drawn from the seed."""
+
+    count: Annotated[int, Field(ge=1, le=MAX_EMITTERS)] = 10
+    range_m: Annotated[float, Field(gt=0, le=1e9)]
+    """They lie from a tenth of this range up to it."""
+    level_dbfs: _Level = -50.0
+    """They are up to 20 dB weaker than this."""
+    velocity_m_s: Annotated[float, Field(ge=0, le=1e3)] = 0.0
+    """RMS."""
+
+
 class Scene(Settings):
     kind: Literal["simulated"]
     seed: Annotated[int, Field(ge=0, lt=1 << 63)] = 0
@@ -182,6 +229,9 @@ class Scene(Settings):
     dc_correction: bool = False
     """As for a radio. Off by default, since an emitter lies exactly at the centre by default."""
     emitter: Annotated[tuple[Emitter, ...], Field(max_length=MAX_EMITTERS)] = ()
+    transmitter: Transmitter | None = None
+    target: Annotated[tuple[Target, ...], Field(max_length=MAX_EMITTERS)] = ()
+    clutter: Clutter | None = None
     errors: ChannelErrors = ChannelErrors()
     noise_source: NoiseSource | None = None
     array: BuiltArray | None = None

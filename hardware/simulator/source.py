@@ -13,8 +13,10 @@ from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.manifold.lens import Lens
 from dsp.notices import Notice, warning
+from hardware.radar import Radar
 from hardware.simulator import envelopes, frontend
 from hardware.simulator.arrivals import receive
+from hardware.simulator.echoes import Echoes
 from hardware.simulator.emission import Antenna, Emission
 from hardware.simulator.envelopes import Waveform
 from hardware.simulator.errors import (
@@ -48,8 +50,16 @@ class Simulator(Source):
     """Its samples depend on the scene and its seed alone."""
 
     def __init__(
-        self, scene: Scene, geometry: Geometry, lens: Lens, tuning: Tuning, site: Site | None = None
+        self,
+        scene: Scene,
+        geometry: Geometry,
+        lens: Lens,
+        tuning: Tuning,
+        site: Site | None = None,
+        radar: Radar | None = None,
+        pulse: Iq | None = None,
     ) -> None:
+        """`radar` is the waveform of the scene's transmitter, and `pulse` that of its file."""
         self._scene, self._first_tuning = scene, tuning
         channels = geometry.channels
         self._info = StreamInfo(
@@ -72,6 +82,8 @@ class Simulator(Source):
         error_samples, phase_deg, gain_db = planted_errors(scene, channels)
         self._antenna = Antenna(geometry, true_lens(scene, geometry, lens), site, error_samples)
         self._emissions = [self._emission(*each, tuning) for each in enumerate(scene.emitter)]
+        echoing = scene.transmitter or scene.target or scene.clutter
+        self._echoes = Echoes(scene, radar, pulse, self._antenna, tuning) if echoing else None
         passbands = partial(planted_passbands, scene, channels)
         self._passband = None if scene.passband is None else Filter(passbands, STEP)
         self._gain = np.asarray(10 ** (gain_db / 20) * np.exp(1j * np.radians(phase_deg)), complex)
@@ -183,6 +195,8 @@ class Simulator(Source):
         for emission in self._emissions:
             if scene.load_k is None and not emission.emitter.extended:
                 emission.add(out, start, tuning, gain * on_feeds, self._origin_ns / 1e9)
+        if self._echoes and scene.load_k is None:
+            self._echoes.add(out, start, tuning, gain * on_feeds)
         return out
 
     def _thermal_noise(self, start: int, count: int, gain: Complexes, on_feeds: Floats) -> Iq:

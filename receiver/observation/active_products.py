@@ -14,6 +14,7 @@ from hardware.source import StreamInfo
 from receiver.engine.engine import Engine
 from receiver.observation.commands import Record
 from receiver.products import Product
+from receiver.products.detections.view import RadarView
 from receiver.products.group import ProductGroup
 from receiver.products.options import ProductOptions
 from receiver.products.recording import Recording
@@ -28,12 +29,16 @@ class ActiveProducts:
         self.between_blocks = threading.Lock()
         """The engine's thread holds it while it calls the products."""
         self.recording: Recording | None = None
+        self.may_detect = True
+        """The first products to be opened include the detections, if the station has a radar."""
         self._recorded: Recording | None = None
         """The latest one that a command began."""
         self._engine, self._inputs, self._report = engine, inputs, report
         self._all: list[Product] = []
         self._all_groups: list[ProductGroup] = []
         """Both hold those that have ended too, since the summary tells of them."""
+        self._untold: list[Product] = []
+        """Those whose closing notices are yet to be told."""
         self._groups: dict[Product, ProductGroup] = {}
         self._cleanup = ExitStack()
         self.attach(Totals())
@@ -47,10 +52,13 @@ class ActiveProducts:
         with self.between_blocks:
             self._engine.products += tuple(products)
             self._all += products
+            self._untold += products
 
     def open(self, options: ProductOptions, setup: Setup, stream: StreamInfo) -> None:
         """Open all the products that `options` ask for, or none. A recording succeeds the last."""
-        group = ProductGroup(options, setup, stream, (*self._inputs, *setup.inputs))
+        detect = self.may_detect and setup.station.radar is not None
+        group = ProductGroup(options, setup, stream, (*self._inputs, *setup.inputs), detect)
+        self.may_detect = False
         self._cleanup.callback(group.close)
         self._all_groups.append(group)
         self._connect(group.products)
@@ -103,6 +111,9 @@ class ActiveProducts:
         for notice in notices or [info("recording_finished", text, str(recording.folder.path))]:
             self._report(notice)
 
+    def radar_view(self) -> RadarView | None:
+        return next(filter(None, (product.radar_view() for product in list(self._all))), None)
+
     @property
     def notices(self) -> list[Notice]:
         """Of the products that are being fed."""
@@ -127,3 +138,7 @@ class ActiveProducts:
         """Each product is closed even if another fails."""
         self.recording = None
         self._cleanup.close()
+        products, self._untold = self._untold, []
+        for product in products:
+            for notice in product.closing_notices():
+                self._report(notice)

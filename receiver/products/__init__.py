@@ -1,4 +1,4 @@
-"""What a run delivers: recordings, spectra, bearings and ZeroMQ, and the folder that holds them."""
+"""What a run delivers: recordings, spectra, bearings, detections and ZeroMQ, and their folder."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from dsp.notices import Notice
     from hardware.source import Block, StreamInfo
     from receiver.beams.plan import Plan
+    from receiver.products.detections.view import RadarView
     from receiver.products.options import ProductOptions
     from receiver.station.beam import Beam
     from receiver.station.setup import Setup
@@ -44,6 +45,10 @@ class Product:
         """What keeps it from doing its work. Any that remain at the end make the run fail."""
         return []
 
+    def closing_notices(self) -> list[Notice]:
+        """Told once, when the run has ended. They do not make it fail."""
+        return []
+
     def summary(self) -> dict[str, Any]:
         """Its keys in the summary of the run."""
         return {}
@@ -51,6 +56,10 @@ class Product:
     def lines(self) -> list[str]:
         """Its lines in the printed summary."""
         return []
+
+    def radar_view(self) -> RadarView | None:
+        """The latest echoes, if it detects them. Any thread may ask."""
+        return None
 
     def raw(self, block: Block, plan: Plan) -> None:
         """A block of all channels as the source gave it, and the settings in force."""

@@ -30,10 +30,19 @@ def utc_text(time_ns: int | None) -> str:
     return "" if time_ns is None else format_utc(time_ns + 500, 6)
 
 
+def cell(value: object) -> object:
+    """A list shares one cell of the CSV, with spaces between its numbers."""
+    if isinstance(value, tuple):
+        return " ".join(str(cell(each)) for each in value)
+    if isinstance(value, bool):
+        return int(value)
+    return f"{value:.12g}" if isinstance(value, float) else value
+
+
 def write_table(path: Path, columns: Mapping[str, Iterable[object]], digits: int) -> None:
     """Columns by their headings. A number that is not finite leaves its cell empty."""
 
-    def cell(value: object) -> object:
+    def rounded(value: object) -> object:
         if isinstance(value, float | np.floating):
             return f"{value:z.{digits}g}" if math.isfinite(value) else ""
         return value
@@ -41,7 +50,7 @@ def write_table(path: Path, columns: Mapping[str, Iterable[object]], digits: int
     text = StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(columns)
-    writer.writerows(map(cell, row) for row in zip(*columns.values(), strict=True))
+    writer.writerows(map(rounded, row) for row in zip(*columns.values(), strict=True))
     write_text(path, text.getvalue())
 
 

@@ -12,7 +12,10 @@ from hardware.captures.sigmf.extension import DATA, META
 from hardware.runtime.held import HeldFolder
 from receiver.products.files import is_among, make_folder, numbered_names
 
-_RESULTS = re.compile(r".+\.(power|spectra|flags)\.csv|bearings\.(csv|png)|azimuth-spectra\.csv")
+_RESULTS = re.compile(
+    r".+\.(power|spectra|flags)\.csv|bearings\.(csv|png)|azimuth-spectra\.csv"
+    r"|detections\.csv|range-speed\.png|plan-view\.png"
+)
 _HEAD_BYTES = 1 << 16
 
 

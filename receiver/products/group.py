@@ -15,7 +15,7 @@ from receiver.products.spectra.product import Spectra
 from receiver.station.setup import Setup
 
 
-def _kinds(options: ProductOptions) -> Iterator[type[Product]]:
+def _kinds(options: ProductOptions, detect: bool) -> Iterator[type[Product]]:
     """Those that may still be refused as they open come first, before a file is replaced."""
     if options.zmq is not None:
         from receiver.products.publisher import Publisher
@@ -29,6 +29,10 @@ def _kinds(options: ProductOptions) -> Iterator[type[Product]]:
         yield Recording
     if options.out is not None and options.integrate_s is not None:
         yield Spectra
+    if detect:  # which is refused, if at all, as its files are planned
+        from receiver.products.detections.product import Detections
+
+        yield Detections
 
 
 def _clear_leftovers(options: ProductOptions, kept: list[Path]) -> list[Notice]:
@@ -50,11 +54,19 @@ class ProductGroup:
     """The products of one set of options. It holds their folder until it is closed."""
 
     def __init__(
-        self, options: ProductOptions, setup: Setup, stream: StreamInfo, inputs: Sequence[Path]
+        self,
+        options: ProductOptions,
+        setup: Setup,
+        stream: StreamInfo,
+        inputs: Sequence[Path],
+        detect: bool = False,
     ) -> None:
-        """`inputs` are the files that are being read, which are neither replaced nor moved."""
+        """`inputs` are the files that are being read, which are neither replaced nor moved.
+
+        With `detect`, the echoes of the station's `[radar]` are among the products.
+        """
         self.products: list[Product] = []
-        kinds = list(_kinds(options))
+        kinds = list(_kinds(options, detect))
         with ExitStack() as stack:
             self._folder = options.out and stack.enter_context(locked(options.out))
             planned = [path for kind in kinds for path in kind.planned(options, setup, stream)]

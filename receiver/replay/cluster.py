@@ -19,7 +19,7 @@ import numpy as np
 
 from dsp.errors import InputError, RunError
 from dsp.kernel.decimator import Decimator
-from dsp.notices import Report
+from dsp.notices import Report, warning
 from hardware.source import Block
 from receiver.beams.plan import Plan, make_plan
 from receiver.engine.dc_correction import memory_samples
@@ -268,4 +268,9 @@ def open_cluster(
     if scheduler is not None and workers is not None:
         raise InputError("‹workers› starts a cluster, and ‹scheduler› joins one. Give one.")
     source = _ClusterSource(_absolute(replay), scheduler, workers)
-    return source.observe(report, _ClusterEngine(source))
+    observation = source.observe(report, _ClusterEngine(source))
+    observation.products.may_detect = False
+    if observation.setup.station.radar is not None:
+        text = "A cluster forms only the beams. Replay without one to detect echoes."
+        observation.report(warning("no_detections", text, "radar"))
+    return observation

@@ -15,6 +15,7 @@ from dsp.notices import Notice
 from dsp.weights import Weights
 from hardware.simulator.scene import Emitter
 from hardware.source import Block, Mark, Playback, StreamInfo, Tuning
+from receiver.products.detections.view import RadarView
 from receiver.replay.player import Replay
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
@@ -137,6 +138,7 @@ class ReceiverState:
     """The simulator's, each with its present azimuth."""
     recording: bool = False
     calibration_outcome: Notice | None = None
+    radar: RadarView | None = None
 
 
 class Power(NamedTuple):

@@ -160,4 +160,5 @@ class Server:
             emitters=source.emitter_positions,
             recording=observation.products.recording is not None,
             calibration_outcome=sync.outcome.notice if sync.outcome else None,
+            radar=observation.products.radar_view(),
         )

@@ -23,7 +23,11 @@ from receiver.station.file import parse_toml, read_origin, read_station, station
 from receiver.station.schema import KeySchema, keys_of
 from receiver.station.tables import VERSION, Station
 
-FILE_KEYS: tuple[Key, ...] = (("lens", "file"), *(("calibration", k) for k in ("file", *PATH_KEYS)))
+FILE_KEYS: tuple[Key, ...] = (
+    ("lens", "file"),
+    ("radar", "file"),
+    *(("calibration", k) for k in ("file", *PATH_KEYS)),
+)
 """The keys that name files, counting from the station file's folder."""
 _EMPTY = f'version = {VERSION}\n\n[array]\n\n[tuning]\n\n[[beam]]\nname = "main"\n'
 

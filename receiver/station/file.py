@@ -82,8 +82,10 @@ def read_station(name: str | Path, text: str | None = None) -> tuple[Station, Or
     lens = station.lens
     if lens.file is not None:
         lens = lens.model_copy(update={"file": str((path.parent / lens.file).absolute())})
-    calibration = station.calibration.resolved(path.parent)
-    return station.model_copy(update={"lens": lens, "calibration": calibration}), origin
+    if (radar := station.radar) and radar.file is not None:
+        radar = radar.model_copy(update={"file": str((path.parent / radar.file).absolute())})
+    tables = {"lens": lens, "calibration": station.calibration.resolved(path.parent)}
+    return station.model_copy(update=tables | {"radar": radar}), origin
 
 
 def station_text(station: Station) -> str:

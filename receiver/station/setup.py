@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from calibration.file import Calibration, load_calibration
 from calibration.settings import PATH_KEYS, CalibrationSettings, Wiring
-from dsp.arrays import Complexes, Floats
+from dsp.arrays import Complexes, Floats, Iq
 from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.kernel.delay_lines import split_delays
@@ -22,9 +22,10 @@ from hardware.source import Tuning
 from receiver.station.errors import CHANGED_SETTINGS, Origin
 from receiver.station.file import read_station, station_from
 from receiver.station.lens import load_lens, restore_lens, stored_lens, tied_lens
+from receiver.station.pulse import read_pulse, restore_pulse, stored_pulse
 from receiver.station.tables import Station
 
-_FILE_KEYS = {"lens": {"file"}, "calibration": {"file", *PATH_KEYS}}
+_FILE_KEYS = {"lens": {"file"}, "radar": {"file"}, "calibration": {"file", *PATH_KEYS}}
 # A table can have megabytes, and every steering makes a new setup.
 _stored_lens = lru_cache(2)(stored_lens)
 
@@ -45,6 +46,8 @@ class Setup:
     """Channel 0 is a beam already, and is handed on as it is. The others are empty."""
     capture_has_dc: bool | None = None
     """Whether a capture may have DC offsets, where the station's sources cannot tell."""
+    pulse: Iq | None = None
+    """The samples of the file that `[radar]` names."""
 
     def __post_init__(self) -> None:
         # A surveyed lens depends on the calibration, which is replaced in many places.
@@ -142,14 +145,19 @@ class Setup:
         station = self.station.to_dict()
         # A recording is passed on to others, who need not learn the user's folders.
         for table, keys in _FILE_KEYS.items():
-            for key in keys & station[table].keys():
+            for key in keys & station.get(table, {}).keys():
                 station[table][key] = _without_folders(station[table][key])
-        return {
-            "station": station,
-            "channels": [list(channels) for channels in self.channel_map],
-            "lens_table": _stored_lens(self.lens),
-            "calibration": self.calibration.to_dict() if self.calibration else None,
-        } | ({"formed": True} if self.formed else {})
+        pulse = {} if self.pulse is None else {"radar_pulse": stored_pulse(self.pulse)}
+        return (
+            pulse
+            | {
+                "station": station,
+                "channels": [list(channels) for channels in self.channel_map],
+                "lens_table": _stored_lens(self.lens),
+                "calibration": self.calibration.to_dict() if self.calibration else None,
+            }
+            | ({"formed": True} if self.formed else {})
+        )
 
 
 def read_calibration(path: Path, channels: int) -> Calibration:
@@ -183,8 +191,16 @@ def load_setup(
     loaded = (
         None if calibration is None else read_calibration(calibration, station.geometry.channels)
     )
-    named = (name, station.lens.file, calibration, *station.calibration.path_files)
-    return Setup(station, origin, lens, loaded, tuple(Path(file) for file in named if file))
+    pulse, pulse_file = None, station.radar and station.radar.file
+    try:
+        if pulse_file:
+            rate_hz = station.tuning.sample_rate_hz if station.tuning else None
+            pulse = read_pulse(Path(pulse_file), rate_hz)
+    except InputError as error:
+        raise origin.error(("radar", "file"), error) from None
+    named = (name, station.lens.file, calibration, *station.calibration.path_files, pulse_file)
+    inputs = tuple(Path(file) for file in named if file)
+    return Setup(station, origin, lens, loaded, inputs, pulse=pulse)
 
 
 def with_survey(setup: Setup, path: Path) -> Setup:
@@ -222,4 +238,5 @@ def setup_from_state(state: Mapping[str, Any], name: str, before: Setup | None =
         lens = before.lens
     else:
         lens = restore_lens(station.lens, stored)
-    return Setup(station, origin, lens, formed=state.get("formed") is True)
+    pulse = restore_pulse(_stored(state, "radar_pulse", name))
+    return Setup(station, origin, lens, formed=state.get("formed") is True, pulse=pulse)

@@ -11,7 +11,10 @@ def open_source(setup: Setup) -> Source:
         from hardware.simulator.source import Simulator
 
         try:
-            return Simulator(station.scene, setup.geometry, setup.lens, tuning, station.site)
+            waveform = station.radar, setup.pulse
+            return Simulator(
+                station.scene, setup.geometry, setup.lens, tuning, station.site, *waveform
+            )
         except InputError as error:
             raise setup.origin.error(("source", 0), error) from None
     if not setup.channel_map or station.tuning is None:

@@ -17,6 +17,7 @@ from pydantic import (
 
 from calibration.settings import CalibrationSettings
 from dsp.geometry import Geometry
+from hardware.radar import Radar
 from hardware.radios.settings import IioSettings, RadioSettings, SoapySettings
 from hardware.settings import KeyedError, Metres, Settings, check_tilts
 from hardware.simulator.scene import Azimuth, Scene
@@ -145,6 +146,7 @@ class Station(Settings):
     beam: Annotated[tuple[Beam, ...], Field(min_length=1, max_length=MAX_BEAMS)] = (Beam(),)
     source: tuple[_Source, ...] = ()
     calibration: CalibrationSettings = CalibrationSettings()
+    radar: Radar | None = None
 
     @model_validator(mode="wrap")
     @classmethod

@@ -75,6 +75,9 @@ def save_station(
         tables["source"][0]["emitter"] = [emitter.model_dump() for emitter in emitters]
     if "file" in lens and not is_among(Path(lens["file"]), setup.inputs):
         lens["file"] = _save_lens(setup, path).name
+    if setup.pulse is not None and not is_among(Path(tables["radar"]["file"]), setup.inputs):
+        np.save(beside := _beside(path, "pulse", ".npy"), setup.pulse)
+        tables["radar"]["file"] = beside.name
     if setup.calibration is None:
         calibration.pop("file", None)
     elif not _holds(calibration.get("file"), setup.calibration):

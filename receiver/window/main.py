@@ -12,11 +12,12 @@ from receiver.window.calibrate.page import CalibratePage
 from receiver.window.help import KeysDialog, ManualDialog
 from receiver.window.monitor.monitor import Monitor
 from receiver.window.observe.page import ObservePage
+from receiver.window.radar import RadarPage
 from receiver.window.results.page import ResultsPage
 from receiver.window.setup.page import SetUpPage
 from receiver.window.shell import Page, Shell
 
-PAGES: tuple[type[Page], ...] = (SetUpPage, ObservePage, CalibratePage, ResultsPage)
+PAGES: tuple[type[Page], ...] = (SetUpPage, ObservePage, CalibratePage, ResultsPage, RadarPage)
 """In the order of their tabs."""
 
 

@@ -69,6 +69,14 @@ def _check_targets(setup: Setup) -> Iterator[Notice]:
         yield check_passes(setup, beam, first_sample_ns(setup))
 
 
+def _check_radar(setup: Setup, report: CheckReport) -> None:
+    if setup.station.radar is not None:
+        from receiver.products.detections.locator import Locator  # slow to import
+
+        locator = Locator(setup, setup.tuning)
+        report.add("radar", locator.describe(), *locator.notices, radar=locator.figures())
+
+
 def _check_each_radio(setup: Setup, fault: Exception) -> Iterator[Notice]:
     """Opening stops at the first fault, so each radio is tried alone for faults of its own."""
     table = setup.station.tuning
@@ -140,6 +148,7 @@ def check(options: CheckOptions, context: Context, text: str | None = None) -> C
     array = info("array", _describe_array(setup, plan)), *beam_warnings(setup, plan.tuning)
     report.add("drivers", *_check_drivers(setup))
     report.add("geometry", *array)
+    _check_radar(setup, report)
     report.add("target", *_check_targets(setup))
     with realtime_settings():
         _check_source(setup, options.duration_s, report)

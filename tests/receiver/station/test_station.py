@@ -189,4 +189,6 @@ def test_the_bench_preset_can_be_calibrated(luneburg):
 
 def test_each_simulated_preset_says_what_to_try():
     simulated = [name for name in preset_names() if read_station(name)[0].scene]
-    assert [preset_text(name).count("\n# Try: ") for name in simulated] == [1] * 5
+    assert (
+        [preset_text(name).count("\n# Try: ") for name in simulated] == [1] * len(simulated) != []
+    )

@@ -69,6 +69,9 @@ def save_station(
     A recording carries its lens table and calibration, and only the names of their files.
     Returns what the user should know.
     """
+    if setup.formed:
+        text = "The replay of one beam has no array to save. Open the station itself."
+        raise InputError(text, code="formed_beam")
     tables = setup.station.to_dict()
     lens, calibration, notices = tables["lens"], tables["calibration"], []
     if emitters is not None:

@@ -8,6 +8,9 @@ from scipy.special import jv
 
 from calibration.file import load_calibration
 from hardware.captures import open_capture
+from receiver.replay.player import Replay
+from receiver.window.files import save_station
+from tests.dsp.refusals import refused
 from tests.hardware.captures.writers import heimdall_frame, noise, samples_of
 from tests.stations import write_station
 
@@ -100,3 +103,11 @@ def test_a_recorded_beam_replays_without_being_narrowed_again(luneburg):
     assert second.tuning_at(second.start) == first.tuning_at(first.start)
     assert np.abs(samples_of(second) - samples_of(first)).max() < 1e-6
     assert "other_channel_count" in luneburg("replay", "out/line", "--station", station).codes
+
+
+def test_the_stand_in_array_of_a_formed_beam_never_replaces_a_station(tmp_path):
+    station = Path(write_station(tmp_path / "s.toml", array=ARRAY))
+    np.save(tmp_path / "x.npy", noise(1))
+    setup = Replay(tmp_path / "x.npy", station).open().setup_at(0)
+    with refused("formed_beam"):
+        save_station(setup, None, str(station), station)

@@ -30,7 +30,15 @@ _IN_A_RADIO = {
     **dict.fromkeys(["no_pulse", "pulse_not_shared"], "time_source"),
     "wrong_board": "device",
 }
-_IN_A_BEAM = {"nulls_unused": "nulls_deg", "target_in_view": "target"}
+_IN_A_BEAM = {
+    **dict.fromkeys(["cosine_sidelobes", "cosine_with_tilts"], "method"),
+    **dict.fromkeys(["design_sidelobes", "design_width"], "hpbw_deg"),
+    **dict.fromkeys(["nulls_unused", "null_limited"], "nulls_deg"),
+    **dict.fromkeys(["steered_off_feeds", "beyond_survey_azimuths"], "steer_deg"),
+    "lenses_unused": "main_lobe",
+    "design_snr_loss": "max_snr_loss_db",
+    "band_too_wide_to_null": "bandwidth_hz",
+}
 
 
 def places(notice: Notice, draft: Draft, topic: str = "") -> list[Key]:

@@ -244,7 +244,7 @@ class WiringDrawing(QFrame):
                 (f"Source {source + 1}" if rect.width() > 70 else f"{source + 1}", theme.TEXT),
                 (box.caption * (rect.width() > 50), theme.MUTED),
             )
-            for line, (text, colour) in enumerate(lines):
+            for line, (text, colour) in enumerate(lines if rect.width() > 22 else ()):
                 painter.setFont(small if line else font)
                 painter.setPen(QColor(colour))
                 text = painter.fontMetrics().elidedText(

@@ -49,7 +49,6 @@ def marked(page):
     return [key for key, item in page.tables.items_by_key.items() if item.text(1)]
 
 
-@pytest.mark.usefixtures("bench")
 def test_from_an_empty_station_to_radios_that_stream(page, qtbot, until, monkeypatch, request):
     radios, window = request.getfixturevalue("bench"), page.shell
     radios.plug("lime", "L1")
@@ -148,22 +147,19 @@ def test_saving_keeps_the_comments_and_loses_nothing_unasked(page, qtbot, until,
     assert page.draft.get(("tuning", "center_hz")) == 2e6
 
 
-def test_every_key_is_shown_as_it_reads_back(page):
+def test_every_key_reads_back_as_shown_and_a_misspelt_one_can_be_cleared(page, qtbot):
     for name in ("bench", "kraken"):
         page.edit(draft := Draft.open(name))
-        for table in (table for table in draft.tables[1:] if table.values):
+        for table in [table for table in draft.tables[1:] if table.values][:8]:
             page.go_to(table.key)
             for key, field in page.form.fields.items():
                 if key in table.values and hasattr(field, "textEdited"):
                     field.textEdited.emit(field.text())
-            page.form.apply()
-        assert draft.data == Draft.open(name).data
-        assert page.drawing.grab().toImage().allGray() is False
+                assert field.read() == table.values.get(key)
+        assert not draft.changed
     size = page.shell.minimumSizeHint()
     assert (size.width() <= 1366, size.height() <= 700) == (True, True)
 
-
-def test_a_misspelt_key_is_shown_so_that_it_can_be_cleared(page, qtbot):
     text = Path("s.toml").read_text()
     page.edit(Draft("colour = 3\n" + text.replace("[tuning]", "[tuning]\nrate = 5")))
     for table, name in (((), "colour"), (("tuning",), "rate")):

@@ -81,6 +81,16 @@ def direction(site: Site, emitter: Emitter, utc_s: Floats) -> Floats:
     return np.asarray(axes @ erfa.pn(towards)[1].T)
 
 
+def array_frame(site: Site, utc_s: float) -> tuple[Floats, Floats]:
+    """In the ICRS: the four axes of `direction` as rows, and the array's velocity in the LSRK."""
+    position_m, axes = _station(site)
+    date = _JULIAN_DATE_1970, (utc_s + _TT_AHEAD_S) / _DAY_S
+    to_earth = erfa.rz(erfa.era00(_JULIAN_DATE_1970, utc_s / _DAY_S), erfa.c2i00b(*date))
+    orbit_m_s = erfa.epv00(*date)[1]["v"] * _AU_M / _DAY_S
+    spin_m_s = np.cross(_SPIN_RAD_S, position_m) @ to_earth
+    return axes @ to_earth, orbit_m_s + spin_m_s + _SOLAR_MOTION_M_S
+
+
 def approach_m_s(site: Site, emitter: Emitter, utc_s: float) -> float:
     """The array's velocity in the LSRK, towards the emitter's place on the sky or its azimuth."""
     position_m, axes = _station(site)

@@ -216,6 +216,24 @@ class Clutter(Settings):
     """RMS."""
 
 
+class Galaxy(Settings):
+    """A disc of hydrogen, which rotates at speeds that are interpolated between the radii."""
+
+    radius_kpc: tuple[Annotated[float, Field(ge=0, le=100)], ...] = (0.0, 1.0, 8.5)
+    rotation_km_s: tuple[Annotated[float, Field(ge=0, le=500)], ...] = (0.0, 200.0, 220.0)
+    sun_kpc: Annotated[float, Field(ge=4, le=12)] = 8.5
+    """The Sun's distance from the centre."""
+    spin_k: _Kelvin = 125.0
+    """The brightness of the gas where it is opaque."""
+
+    @model_validator(mode="after")
+    def _one_curve(self) -> Self:
+        radii = self.radius_kpc
+        if not radii or list(radii) != sorted(set(radii)) or len(radii) != len(self.rotation_km_s):
+            raise KeyedError(("radius_kpc",), "give rising radii, one for each of rotation_km_s")
+        return self
+
+
 class Scene(Settings):
     kind: Literal["simulated"]
     seed: Annotated[int, Field(ge=0, lt=1 << 63)] = 0
@@ -236,6 +254,7 @@ class Scene(Settings):
     noise_source: NoiseSource | None = None
     array: BuiltArray | None = None
     passband: Passband | None = None
+    galaxy: Galaxy | None = None
     start_utc: datetime | None = None
     """The time of the first sample. None is the time at which the stream starts."""
     jump_every_s: _Seconds | None = None
@@ -268,7 +287,12 @@ class Scene(Settings):
 
     @model_validator(mode="after")
     def _kelvin_have_a_scale(self) -> Self:
-        temperatures = [self.sky_k, self.load_k, *(e.temperature_k for e in self.emitter)]
+        temperatures = [
+            self.sky_k,
+            self.load_k,
+            self.galaxy,
+            *(e.temperature_k for e in self.emitter),
+        ]
         if self.receiver_k is None and any(kelvin is not None for kelvin in temperatures):
             raise KeyedError(
                 ("receiver_k",), "missing. Add it, as other temperatures are measured against it"

@@ -90,6 +90,11 @@ class Simulator(Source):
         self._dc_offsets = planted_dc_offsets(scene, channels)
         self._alive = 1 - _mask("errors.dead", scene.errors.dead, channels)
         self._thermal = lru_cache(2)(ThermalNoise)
+        self._galaxy = None
+        if scene.galaxy is not None:
+            from hardware.simulator.galaxy import GalaxyNoise  # scipy is slow to import
+
+            self._galaxy = GalaxyNoise(scene, self._antenna)
 
         source = scene.noise_source
         self._noise_on = source is not None and not source.switched
@@ -192,6 +197,9 @@ class Simulator(Source):
             signal = Waveform(self._split_noise, level, tuning.center_hz, 0.0)
             split = gain * self._alive * self._split
             receive(out, start, tuning, signal, split, 0.0, self._antenna.error_samples)
+        if self._galaxy is not None and scene.load_k is None:
+            utc_s = self._origin_ns / 1e9 + (start + count / 2) / tuning.sample_rate_hz
+            self._galaxy.add(out, start, tuning, gain * on_feeds, utc_s)
         for emission in self._emissions:
             if scene.load_k is None and not emission.emitter.extended:
                 emission.add(out, start, tuning, gain * on_feeds, self._origin_ns / 1e9)

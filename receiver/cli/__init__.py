@@ -17,7 +17,7 @@ from receiver.cli.commands.info import info
 from receiver.cli.commands.init import init
 from receiver.cli.commands.receive import live, replay, run
 from receiver.cli.groups import with_groups
-from receiver.cli.procedures import calibrate, check, pattern, plan, reduce, survey
+from receiver.cli.procedures import calibrate, check, map, pattern, plan, reduce, survey
 from receiver.cli.terminal import say, tell, told
 
 
@@ -59,7 +59,8 @@ def _luneburg(_: Annotated[bool, _VERSION] = False) -> None:
 
 
 _COMMANDS: tuple[Callable[..., None], ...] = (
-    plan, init, live, run, replay, pattern, calibrate, survey, reduce, info, export, check, control
+    plan, init, live, run, replay, pattern, calibrate, survey, reduce, map, info, export, check,
+    control,
 )  # fmt: skip
 for _each in _COMMANDS:
     # For `control`, a negative azimuth is a value and not an unknown option.

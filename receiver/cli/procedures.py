@@ -11,6 +11,7 @@ from receiver.cli import terminal
 from receiver.cli.signals import interrupting_on_signals
 from receiver.procedures.calibrate.options import CalibrateOptions
 from receiver.procedures.check.options import CheckOptions
+from receiver.procedures.map.options import MapOptions
 from receiver.procedures.pattern.options import PatternOptions
 from receiver.procedures.plan.options import PlanOptions
 from receiver.procedures.procedure import Cancelled, Context, Progress, Question, Result
@@ -99,6 +100,11 @@ def survey(asked: SurveyOptions, as_json: bool) -> None:
 def reduce(asked: ReduceOptions, as_json: bool) -> None:
     """Turn a run's integrations into a calibrated spectrum, a drift curve and plots."""
     _run("reduce", asked, as_json)
+
+
+def map(asked: MapOptions, as_json: bool) -> None:
+    """Join the beams of any runs into a cube, a map and a rotation curve."""
+    _run("map", asked, as_json)
 
 
 def check(asked: CheckOptions, as_json: bool) -> None:

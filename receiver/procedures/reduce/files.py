@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from dsp.arrays import Floats
 from receiver.procedures.reduce.reduction import Reduction
 from receiver.procedures.reduce.report import place_facts
 from receiver.procedures.reduce.spectrum import ReducedSpectrum
+from receiver.procedures.reduce.strip import Strip
 from receiver.products.csv_log import utc_text, write_table
 from receiver.products.spectra.sdfits import ORIGIN, fits_text
 
@@ -19,6 +21,7 @@ _DIGITS = 13  # a millihertz at the hydrogen line
 _ENDINGS = (
     *("spectrum.fits", "spectrum.csv", "drift.csv", "places.csv"),
     *("spectrum.png", "waterfall.png", "drift.png"),
+    *("rows.fits", "rows.csv", "rows.png"),
 )
 
 
@@ -101,6 +104,40 @@ def _header(reduction: Reduction, title: str) -> fits.Header:
     return header
 
 
+def velocity_cards(
+    axis: int, edges_km_s: Floats, rest_hz: float, frame: str
+) -> list[tuple[Any, ...]]:
+    """An axis of radio velocity, from the edges of its first channel."""
+    return [
+        (f"CTYPE{axis}", "VRAD"),
+        (f"CUNIT{axis}", "m/s"),
+        (f"CRPIX{axis}", 1.0),
+        (f"CRVAL{axis}", 1e3 * float(np.mean(edges_km_s))),
+        (f"CDELT{axis}", 1e3 * float(np.ptp(edges_km_s))),
+        ("RESTFRQ", rest_hz),
+        ("SPECSYS", frame),
+    ]
+
+
+def _write_strip(files: dict[str, Path], reduction: Reduction, strip: Strip, title: str) -> None:
+    km_s, utc = strip.velocity_km_s, [utc_text(int(each)) for each in strip.middle_ns]
+    places = strip.places_deg | {"exposure_s": strip.exposure_s, "continuum": strip.continuum}
+    places["area"] = np.nansum(strip.values, axis=1) * strip.channel_km_s
+    channels = {f"{each:z.8g}": values for each, values in zip(km_s, strip.values.T, strict=True)}
+    write_table(files["rows.csv"], {"utc": utc} | places | channels, 7)
+    edges_km_s = km_s[0] + np.array([-0.5, 0.5]) * strip.channel_km_s
+    header = fits.Header(velocity_cards(1, edges_km_s, reduction.rest_hz, reduction.frame))
+    header.update(OBJECT=fits_text(title), BUNIT="K" if reduction.loads else "", LUNEVERS=VERSION)
+    kinds = [("utc", "S27"), *((name, "f8") for name in places)]
+    table = np.rec.fromarrays([np.array(utc, "S"), *places.values()], kinds)
+    parts = [
+        fits.PrimaryHDU(strip.values.astype(np.float32), header),
+        fits.ImageHDU(strip.sigma.astype(np.float32), header, "NOISE"),
+        fits.BinTableHDU(table, name="PLACES"),
+    ]
+    fits.HDUList(parts).writeto(files["rows.fits"], overwrite=True)
+
+
 def write(folder: Path, reduction: Reduction, title: str) -> list[Path]:
     from receiver.procedures.reduce import plots
 
@@ -113,6 +150,12 @@ def write(folder: Path, reduction: Reduction, title: str) -> list[Path]:
         write_table(files["places.csv"], _place_columns(reduction), _DIGITS)
     else:
         files.pop("places.csv").unlink(missing_ok=True)  # that of an earlier reduction
+    if strip := reduction.strip:
+        _write_strip(files, reduction, strip, title)
+        plots.plot_strip(reduction, strip, title, files["rows.png"])
+    else:
+        for ending in ("rows.fits", "rows.csv", "rows.png"):
+            files.pop(ending).unlink(missing_ok=True)
     plots.plot_spectrum(reduction, title, files["spectrum.png"])
     plots.plot_waterfall(reduction, title, files["waterfall.png"])
     plots.plot_drift(reduction, title, files["drift.png"])

@@ -10,8 +10,9 @@ from dsp.notices import warning
 from dsp.sky.targets import parse_target
 from receiver.procedures.procedure import Context, Result, check_outputs
 from receiver.procedures.reduce import files, report
-from receiver.procedures.reduce.options import COLD_K, HOT_K, ReduceOptions
-from receiver.procedures.reduce.reduction import Reduction, companion_files, reduce_beam
+from receiver.procedures.reduce.companions import assumed_loads, companion_files
+from receiver.procedures.reduce.options import ReduceOptions
+from receiver.procedures.reduce.reduction import Reduction, reduce_beam
 from receiver.procedures.reduce.scan import NoDataError, beam_file, beam_files
 from receiver.products.folder import locked
 
@@ -52,10 +53,7 @@ def reduce(options: ReduceOptions, context: Context) -> ReduceResult:
     inputs += [path for beam in beams for path in companion_files(beam, options).values()]
     planned = [path for beam in beams for path in files.paths(out, beam.stem).values()]
     check_outputs(planned, options.overwrite, inputs, out)
-    for load, given, default in (("hot", options.hot_k, HOT_K), ("cold", options.cold_k, COLD_K)):
-        if options.hot is not None and given is None:
-            text = f"The {load} load is taken to be at {default:g} K. If not, give ‹{load}_k›."
-            context.tell(warning("load_assumed", text, f"{load}_k"))
+    context.tell(*assumed_loads(options))
 
     reductions, empty, written = [], [], []
     for done, beam in enumerate(beams):

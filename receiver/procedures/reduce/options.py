@@ -15,7 +15,9 @@ MAX_ORDER = 15
 class ReduceOptions(Options):
     folder: Path = option(MISSING, "DIR", "A run made with --integrate and a site.")
     out: Path | None = option(None, "--out", "For the results. Default: DIR/reduced.", "DIR")
-    off: Path | None = option(None, "--off", "A run without the line, to divide by.", "DIR")
+    off: Path | None = option(
+        None, "--off", "A run without the line, or at another tuning, to divide by.", "DIR"
+    )
     off_beam: str | None = option(None, "--off-beam", "Another beam to divide by.", "NAME")
     baseline_order: int | None = option(
         None,
@@ -36,6 +38,9 @@ class ReduceOptions(Options):
     beams: list[str] | None = option(None, "--beam", "Only this beam. May be repeated.", "NAME")
     start_s: float | None = option(None, *START)
     duration_s: float | None = option(None, *DURATION)
+    every_s: float | None = option(
+        None, "--every", "Also write a spectrum for each step of this length.", "S", (1e-6, 1e9)
+    )
     apply_flags: bool = option(True, "--keep-flagged", "Ignore the interference flags.")
     target: str | None = option(
         None,

@@ -8,36 +8,39 @@ from pathlib import Path
 
 import numpy as np
 
-from dsp.arrays import Floats, Mask
+from dsp.arrays import Floats
 from dsp.errors import InputError
 from dsp.notices import Notice, warning
 from dsp.sky.coordinates import (
+    SIDEREAL_DEG_S,
     SPEED_OF_LIGHT_KM_S,
     Sun,
     Target,
     lsrk_correction_km_s,
-    radio_velocity_km_s,
 )
 from receiver.procedures.reduce.averaging import (
     Average,
     Loads,
     Reference,
+    ShiftedAverage,
     average,
     divide,
-    make_reference,
-    measure_loads,
     shifted_average,
 )
-from receiver.procedures.reduce.options import ReduceOptions
-from receiver.procedures.reduce.scan import (
-    GAIN_TOLERANCE_DB,
-    NoDataError,
-    Scan,
-    beam_file,
-    open_scan,
+from receiver.procedures.reduce.companions import (
+    calibrate_rows,
+    flagged_share,
+    loads_of,
+    open_companions,
+    references,
+    run_notices,
 )
-from receiver.procedures.reduce.screening import level_notices, screened
+from receiver.procedures.reduce.options import ReduceOptions
+from receiver.procedures.reduce.scan import NoDataError, Scan, open_scan, open_scans
+from receiver.procedures.reduce.screening import screened
 from receiver.procedures.reduce.spectrum import ReducedSpectrum, measure_spectrum
+from receiver.procedures.reduce.strip import Strip, make_strip
+from receiver.procedures.reduce.switching import alternate, fold, switching_text, throw_bins
 from receiver.procedures.reduce.transit import Transit, check_target, fit_transit
 
 _MOST_PLACES = 100
@@ -63,6 +66,8 @@ class Reduction:
     moved: bool
     """The beam moved by over half its width, so the spectrum belongs to no one position."""
     places: list[Place]
+    strip: Strip | None
+    """With ‹every_s›, in place of `places`."""
     waterfall: Floats
     """(time, frequency), in the spectrum's unit."""
     drift_power: Floats
@@ -81,61 +86,6 @@ class Reduction:
     @property
     def drift(self) -> Floats:
         return self.drift_power if self.drift_k is None else self.drift_k
-
-
-def companion_files(path: Path, options: ReduceOptions) -> dict[str, Path]:
-    """The files of the off run and of the loads that go with a beam, by their options."""
-    name, files = path.stem, {}
-    if options.off is not None or options.off_beam is not None:
-        files["off"] = beam_file(options.off or path.parent, options.off_beam or name)
-    if options.hot is not None and options.cold is not None:
-        files |= {"hot": beam_file(options.hot, name), "cold": beam_file(options.cold, name)}
-    return files
-
-
-def _flagged_share(scan: Scan, mean: Average) -> float:
-    return float(1 - mean.frames.mean() / scan.rows["FRAMES"].sum())
-
-
-def _run_notices(scan: Scan, mean: Average, role: str, compared: bool) -> list[Notice]:
-    """The checks that the observation, the off run and the loads all get."""
-    notices = list(scan.notices)
-    if compared:
-        notices += level_notices(scan, mean, is_load=role in ("hot", "cold"))
-    if (share := _flagged_share(scan, mean)) > 0.25:
-        text = (
-            f"{scan.file.path}: {share:.0%} of the data are flagged as interference. A level that "
-            "changes within a row is flagged too: use a shorter --integrate, or ‹apply_flags›."
-        )
-        notices.append(warning("much_flagged", text, str(scan.file.path)))
-    lowest_deg, hpbw_deg = scan.rows["ELEVATIO"].min(), scan.rows["HPBW"][0]
-    if role in ("on", "off") and lowest_deg < hpbw_deg:
-        text = (
-            f"{scan.file.path}: a beam {hpbw_deg:g}° wide was as low as {lowest_deg:z.0f}° of "
-            "elevation. The ground then adds noise, and hides part of the sky's signal. "
-            "`luneburg pattern` gives its share."
-        )
-        notices.append(warning("beam_on_ground", text, str(scan.file.path)))
-    return notices
-
-
-def _mismatches(on: Scan, other: Scan, role: str) -> list[Notice]:
-    notices, path = [], other.file.path
-    if abs(on.gain_db - other.gain_db) > GAIN_TOLERANCE_DB:
-        text = (
-            f"{path} was taken at a gain of {other.gain_db:g} dB and {on.file.path} at "
-            f"{on.gain_db:g} dB, so the scale is wrong. Observe both at one gain."
-        )
-        notices.append(warning("other_gain", text, str(path)))
-    apart = (on.rows[name] - np.median(other.rows[name]) for name in ("STEER", "BEAMTILT"))
-    apart_deg = np.hypot(*apart).max()
-    if role != "off" and apart_deg > on.rows["HPBW"][0] / 2:
-        text = (
-            f"The beam was steered up to {apart_deg:.0f}° from where {path} was taken. Its gain "
-            "changes with its steering, and so the scale in kelvin is approximate."
-        )
-        notices.append(warning("steered_from_loads", text, str(path)))
-    return notices
 
 
 def _rest_hz(on: Scan, given_hz: float | None) -> tuple[float, list[Notice]]:
@@ -176,24 +126,6 @@ def _frame(on: Scan, target: Target | None) -> tuple[str, Floats, list[Notice]]:
     return "TOPOCENT", np.zeros(len(on.rows)), [warning("left_topocentric", text)]
 
 
-def _line_bins(
-    on: Scan, line_km_s: tuple[float, float], rest_hz: float, correction_km_s: Floats
-) -> Mask:
-    """The topocentric bins that the velocities of ‹line_km_s› fall in at any time."""
-    slowest, fastest = (
-        radio_velocity_km_s(on.frequency_hz * (1 - km_s / SPEED_OF_LIGHT_KM_S), rest_hz)
-        for km_s in (correction_km_s.min(), correction_km_s.max())
-    )
-    mask = (fastest >= line_km_s[0]) & (slowest <= line_km_s[1])
-    if not 0 < mask.mean() < 0.9:
-        raise InputError(
-            f"‹line_km_s› covers {mask.mean():.0%} of the band of {on.file.path}, which runs from "
-            f"{slowest.min():.1f} to {fastest.max():.1f} km/s. Give a part of that range.",
-            code="line_outside_band",
-        )
-    return mask
-
-
 def _place_rows(on: Scan) -> list[slice]:
     """Runs of rows, each of which stays within half the beam's width of where it began."""
     parts, first, count = list[slice](), 0, len(on.rows)
@@ -213,7 +145,12 @@ def _moved_notice(on: Scan, places: int) -> Notice:
     )
     return warning(
         "beam_moved",
-        text + (remedy if places else "Choose a part with ‹start_s› and ‹duration_s›."),
+        text
+        + (
+            remedy
+            if places
+            else "Give ‹every_s›, or choose a part with ‹start_s› and ‹duration_s›."
+        ),
     )
 
 
@@ -226,6 +163,21 @@ def _reference_text(reference: Reference, bin_hz: float) -> str:
     return " and ".join(parts)
 
 
+def _open_observation(path: Path, options: ReduceOptions) -> list[Scan]:
+    """The setting that was held longest, or the two tunings between which the run switched."""
+    flags, start_s, duration_s = options.apply_flags, options.start_s, options.duration_s
+    on = open_scan(path, apply_flags=flags, start_s=start_s, duration_s=duration_s)
+    if options.off or options.off_beam or all(n.code != "setting_changed" for n in on.notices):
+        return [on]
+    first, *rest = open_scans(path, apply_flags=flags, start_s=start_s, duration_s=duration_s)
+    if not (second := next((each for each in rest if alternate(first, each)), None)):
+        return [on]
+    if left := sum(len(each.rows) for each in rest) - len(second.rows):
+        text = f"{path}: left out {left:,} rows with other settings than the two switched ones."
+        first.notices.append(warning("setting_changed", text, str(path)))
+    return sorted([first, second], key=lambda scan: scan.numbers[0])
+
+
 def reduce_beam(
     path: Path,
     options: ReduceOptions,
@@ -233,34 +185,41 @@ def reduce_beam(
     checkpoint: Callable[[], None] = lambda: None,
 ) -> Reduction:
     """`named` is the target that the options name. `checkpoint` may end the work."""
-    flags = options.apply_flags
-    on = open_scan(path, apply_flags=flags, start_s=options.start_s, duration_s=options.duration_s)
-    rest_hz, notices = _rest_hz(on, options.rest_hz)
+    opened = _open_observation(path, options)
+    rest_hz, notices = _rest_hz(opened[0], options.rest_hz)
     if named is not None:
-        check_target(on, named)
-    companions, (on, mean), means = companion_files(path, options), screened(on), {}
-    notices += _run_notices(on, mean, "on", bool(companions))
-    for role, file in companions.items():
-        checkpoint()
-        if role == "off" and file.samefile(path):
-            text = f"{path} is its own reference. Give another ‹off› run or ‹off_beam›."
-            raise InputError(text, code="own_reference")
-        other, other_mean = screened(open_scan(file, apply_flags=flags, like=on))
-        notices += _run_notices(other, other_mean, role, True) + _mismatches(on, other, role)
-        means[role] = file, other_mean
-    frame, correction_km_s, of_frame = _frame(on, named or on.tracked)
+        check_target(opened[0], named)
+    tunings = [screened(scan) for scan in opened]
+    on, mean = tunings[0]
+    checkpoint()
+    others, of_others = open_companions(on, options)
+    notices += [notice for each in tunings for notice in run_notices(*each, "on", bool(others))]
+    target = named or on.tracked
+    frame, correction_km_s, of_frame = _frame(on, target)
 
-    # Another beam has another gain, which the baseline takes out.
-    order, off = options.baseline_order, means.get("off")
-    if order is None and off and (options.off_beam or options.line_km_s):
-        order = 1
-    line_bins = options.line_km_s and _line_bins(on, options.line_km_s, rest_hz, correction_km_s)
-    reference, loads = make_reference(mean, off, order, line_bins), None
-    if "hot" in means:
-        loads = measure_loads(reference, means["hot"], means["cold"], *options.loads_k)
+    def correction_of(scan: Scan) -> Floats:
+        return _frame(scan, target)[1] * (frame == "LSRK")
+
+    def reduced(
+        parts: list[tuple[Scan, Average]], km_s: Floats
+    ) -> tuple[ShiftedAverage, Reference, bool, list[Notice]]:
+        """The mean over its reference, that reference, whether it was folded, and notices."""
+        found, doubts = references(parts, others, options, rest_hz, km_s)
+        (scan, own, first), *rest = found
+        result = shifted_average(scan, own, first.power, first.variance, km_s)
+        for scan, own, back in rest:
+            second = shifted_average(scan, own, back.power, back.variance, correction_of(scan))
+            result = fold(result, second)
+        return result, first, bool(rest), doubts
+
+    result, reference, folded, doubts = reduced(tunings, correction_km_s)
+    loads = loads_of(reference, others, options)
     scale = loads.reference_k if loads else np.ones_like(mean.power)
-    result = shifted_average(on, mean, reference.power, reference.variance, correction_km_s)
     spectrum = measure_spectrum(result, reference, scale, rest_hz, on.bin_hz)
+    in_words, second = _reference_text(reference, on.bin_hz), others.get("off", tunings[-1])[0]
+    if throw_bins(on, second):
+        in_words = switching_text(on, second, folded)
+    notices += of_others + doubts
     notices += of_frame + spectrum.notices
 
     drift_power = result.levels * np.nanmean(mean.power) * len(scale)
@@ -278,15 +237,26 @@ def reduce_beam(
 
     def reduce_place(rows: slice) -> Place:
         part = on.part(rows)
-        own_mean = average(part)
-        own = make_reference(own_mean, off, order, line_bins)
-        shifted = shifted_average(part, own_mean, own.power, own.variance, correction_km_s[rows])
+        meanwhile = [(part, average(part))]
+        for scan, _ in tunings[1:]:
+            first_ns, last_ns = part.middle_ns[[0, -1]]
+            slack_ns = 1e9 * on.rows["HPBW"][0] / 8 / SIDEREAL_DEG_S
+            near = (scan.middle_ns >= first_ns - slack_ns) & (scan.middle_ns <= last_ns + slack_ns)
+            if near.any():
+                meanwhile.append((scan.part(near), average(scan.part(near))))
+        shifted, own, *_ = reduced(meanwhile, correction_km_s[rows])
         own_scale = scale * np.nan_to_num(own.power / reference.power, nan=1) if loads else scale
         return Place(part, measure_spectrum(shifted, own, own_scale, rest_hz, on.bin_hz))
 
-    parts, places = _place_rows(on), []
+    parts, places, strip = _place_rows(on), [], None
+    if options.every_s is not None:
+        scans = [scan for scan, _ in tunings]
+        each_km_s = [correction_of(scan) for scan in scans]
+        calibrated, of_rows = calibrate_rows(scans, others, options, rest_hz, each_km_s)
+        strip = make_strip(calibrated, options.every_s)
+        notices += of_rows + [notice for each in calibrated for notice in each.notices]
     # A run on the Sun is meant to drift, and has no line.
-    if len(parts) > 1 and not isinstance(named or on.tracked or (transit and transit.target), Sun):
+    elif len(parts) > 1 and not isinstance(target or (transit and transit.target), Sun):
         for rows in parts if len(parts) <= _MOST_PLACES else ():
             checkpoint()
             with suppress(NoDataError):  # all of it is flagged
@@ -295,16 +265,17 @@ def reduce_beam(
     columns = np.linspace(0, len(scale) - 1, result.waterfall.shape[1])
     return Reduction(
         on,
-        _reference_text(reference, on.bin_hz),
+        in_words,
         frame,
         rest_hz,
         spectrum,
         len(parts) > 1,
         places,
+        strip,
         (result.waterfall - 1) * np.interp(columns, np.arange(len(scale)), scale),
         drift_power,
         drift_k,
-        _flagged_share(on, mean),
+        flagged_share(on, mean),
         loads,
         transit,
         list(dict.fromkeys(notices)),

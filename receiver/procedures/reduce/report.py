@@ -86,6 +86,7 @@ def beam_json(reduction: Reduction) -> dict[str, Any]:
             place_facts(each) | _line_json(each.spectrum) | {"warnings": each.spectrum.notices}
             for each in reduction.places
         ],
+        "steps": reduction.strip and len(reduction.strip.steps),
         "transit": reduction.transit and _transit_json(reduction.transit),
         "warnings": reduction.notices,
     }
@@ -162,6 +163,8 @@ def beam_lines(reduction: Reduction) -> list[str]:
         f"the radiometer equation gives {spectrum.radiometer_noise:.3g}{unit}"
     )
     rows = [*facts.items(), *_line_facts(spectrum, bool(loads)), *_place_lines(reduction)]
+    if strip := reduction.strip:
+        rows.append(("steps", f"{len(strip.steps):,} spectra, one for every {strip.every_s:g} s"))
     if transit := reduction.transit:
         when = f"{transit.target or 'a source'} at {format_utc(transit.time_ns, 0)}"
         rows += [("transit", when), ("beam", transit_text(transit))]

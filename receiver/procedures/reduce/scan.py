@@ -269,12 +269,17 @@ def _tuned_like(on: Scan, file: SdfitsFile, rows: Records) -> Mask:
     return np.asarray(alike)
 
 
-def _longest_setting(rows: Records) -> Mask:
-    """The rows of the tuning and pointing that has the most frames."""
+def _settings(rows: Records, *more: Floats) -> NDArray[np.intp]:
+    """For each row, the number of its tuning and pointing."""
     tracking = np.char.strip(rows["TRACKING"]) != b"none"
     steering = (np.where(tracking, 999, rows[name]) for name in ("STEER", "BEAMTILT"))
-    columns = [*(rows[name] for name in _SETTINGS), *steering]
-    settings = np.unique(np.nan_to_num(columns, nan=999), axis=1, return_inverse=True)[1].ravel()
+    columns = [*(rows[name] for name in _SETTINGS), *steering, *more]
+    return np.unique(np.nan_to_num(columns, nan=999), axis=1, return_inverse=True)[1].ravel()
+
+
+def _longest_setting(rows: Records) -> Mask:
+    """The rows of the tuning and pointing that has the most frames."""
+    settings = _settings(rows)
     return np.asarray(settings == np.bincount(settings, rows["FRAMES"]).argmax())
 
 
@@ -297,17 +302,7 @@ def _one_gain(path: Path, rows: Records, wanted_db: float) -> tuple[Mask, list[N
     return used, [warning("gain_step", text, str(path))]
 
 
-def open_scan(
-    path: Path,
-    *,
-    apply_flags: bool,
-    start_s: float | None = None,
-    duration_s: float | None = None,
-    like: Scan | None = None,
-) -> Scan:
-    """The rows of one tuning, pointing and gain. The tuning must be that of `like`, if given."""
-    file = SdfitsFile(path)
-    numbers, rows, notices = _read_rows(file)
+def _in_time(path: Path, rows: Records, start_s: float | None, duration_s: float | None) -> Mask:
     middle_s, start_s = rows["START"] + rows["DURATION"] / 2, start_s or 0.0
     used = (middle_s >= start_s) & (middle_s < start_s + (duration_s or np.inf))
     if not used.any():
@@ -316,6 +311,48 @@ def open_scan(
             f"{rows['START'][0]:g} to {rows['START'][-1] + rows['DURATION'][-1]:g} s.",
             code="outside_the_run",
         )
+    return np.asarray(used)
+
+
+def _ready(scan: Scan, apply_flags: bool) -> Scan:
+    if not len(scan.frequency_hz):
+        text = f"{scan.file.path}: no bin lies in the beam's band. Observe with more --bins."
+        raise NoDataError(text)
+    return replace(scan, blanked=scan.carriers()) if apply_flags else scan
+
+
+def open_scans(
+    path: Path, *, apply_flags: bool, start_s: float | None = None, duration_s: float | None = None
+) -> list[Scan]:
+    """A scan for each tuning, pointing and gain. The one with the most frames comes first."""
+    file = SdfitsFile(path)
+    numbers, rows, notices = _read_rows(file)
+    used = _in_time(path, rows, start_s, duration_s)
+    whole = Scan(file, numbers[used], rows[used], None, notices)
+    settings = _settings(whole.rows, np.round(whole.rows["GAIN"], 1))
+    order = np.argsort(-np.bincount(settings, whole.rows["FRAMES"]), kind="stable")
+    return [_ready(whole.part(settings == each), apply_flags) for each in order]
+
+
+def open_scan(
+    path: Path,
+    *,
+    apply_flags: bool,
+    start_s: float | None = None,
+    duration_s: float | None = None,
+    like: Scan | None = None,
+    any_center: bool = False,
+) -> Scan:
+    """The rows of one tuning, pointing and gain. The tuning must be that of `like`, if given.
+
+    With `any_center`, a file that has no such rows may have another centre frequency.
+    """
+    file = SdfitsFile(path)
+    numbers, rows, notices = _read_rows(file)
+    used, gain_db = _in_time(path, rows, start_s, duration_s), like.gain_db if like else np.nan
+    if like is not None and any_center and file.bins == like.file.bins:
+        apart = np.abs(rows["CRVAL1"] - like.rows["CRVAL1"][0]) / like.bin_hz
+        like = None if apart.min() >= 1 and (rows["CDELT1"] == like.bin_hz).all() else like
     if like is not None:
         used[used] = _tuned_like(like, file, rows[used])
     asked = used.sum()
@@ -328,11 +365,9 @@ def open_scan(
         )
         remedy = " ‹start_s› and ‹duration_s› choose others." if like is None else ""
         notices.append(warning("setting_changed", text + remedy, str(path)))
-    used[used], of_gain = _one_gain(path, rows[used], like.gain_db if like else np.nan)
+    used[used], of_gain = _one_gain(path, rows[used], gain_db)
     scan = Scan(file, numbers[used], rows[used], None, notices + of_gain)
     if like is not None:  # so that both have the same bins
         scan.rows["CRVAL1"], scan.rows["CDELT1"] = like.rows["CRVAL1"][0], like.bin_hz
         scan.rows["FREQLOW"], scan.rows["FREQHIGH"] = like.rows[["FREQLOW", "FREQHIGH"]][0]
-    if not len(scan.frequency_hz):
-        raise NoDataError(f"{path}: no bin lies in the beam's band. Observe with more --bins.")
-    return replace(scan, blanked=scan.carriers()) if apply_flags else scan
+    return _ready(scan, apply_flags)

@@ -201,6 +201,7 @@ def test_bad_input_gets_its_cause_and_remedy_and_writes_nothing(luneburg):
     for folder, level in (("on", 1), ("hot", 3), ("cold", 2), ("frozen", 0.1), ("zero", 0)):
         write(folder, RIPPLE * level)
     write("retuned", RIPPLE, tunings=[Tuning(1421e6, 1e6)] * 4)
+    write("nudged", RIPPLE, tunings=[Tuning(1420.425751768e6, 1e6)] * 4)
     write("coarse", RIPPLE[::2])
     write("jammed", RIPPLE, flags=2)
     write("no site", RIPPLE)
@@ -211,7 +212,8 @@ def test_bad_input_gets_its_cause_and_remedy_and_writes_nothing(luneburg):
         ("no site", "no_sdfits", "had no [site]"),
         ("zero", "all_flagged", "zero/main.fits"),
         ("jammed", "all_flagged", "--keep-flagged"),
-        ("hot|--off|retuned", "other_tuning", "1421 MHz"),
+        ("hot|--hot|retuned|--cold|cold", "other_tuning", "1421 MHz"),
+        ("hot|--off|nudged", "other_tuning", "+19.5312 kHz"),
         ("hot|--off|coarse", "other_tuning", "128 bins"),
         ("hot|--off|hot", "own_reference", "--off"),
         ("hot|--off-beam|main", "no_other_beam", "--off-beam"),

@@ -26,7 +26,7 @@ from hardware.source import Tuning
 from hardware.versioned_json import JsonFormat
 
 _REMEDY = "Restore it from a copy, or survey again with `luneburg survey`."
-SURVEY_FILE = JsonFormat("luneburg-survey", 1, "survey", _REMEDY, 256 << 20)
+SURVEY_FILE = JsonFormat("luneburg-survey", 2, "survey", _REMEDY, 256 << 20)
 
 _Channels = tuple[Annotated[int, Field(ge=0)], ...]
 _Gain = Annotated[float, Field(ge=-1e6, le=1e6)]
@@ -153,14 +153,18 @@ class Pattern(Settings):
 
 class Survey(Settings):
     format: Literal["luneburg-survey"] = "luneburg-survey"
-    version: int = SURVEY_FILE.version
+    version: int = 1
+    """Version 2 adds `feed_tilts_deg`, and is written only with them."""
     spacing_m: tuple[Metres, Metres]
     feed_angles_deg: Annotated[tuple[float, ...], Field(min_length=1)]
+    feed_tilts_deg: tuple[float, ...] | None = None
     patterns: Annotated[tuple[Pattern, ...], Field(min_length=1)]
 
     @model_validator(mode="after")
     def _whole(self) -> Self:
         channels = self.geometry.channels
+        if len(self.geometry.tilts_deg) != self.geometry.feeds:
+            raise ValueError("it has not one tilt for each feed")
         frequencies_hz = [pattern.frequency_hz for pattern in self.patterns]
         if frequencies_hz != sorted(set(frequencies_hz)):
             raise ValueError("the frequencies are not in ascending order")
@@ -175,7 +179,7 @@ class Survey(Settings):
 
     @property
     def geometry(self) -> Geometry:
-        return Geometry(self.spacing_m, self.feed_angles_deg)
+        return Geometry(self.spacing_m, self.feed_angles_deg, self.feed_tilts_deg or ())
 
     def nearest(self, frequency_hz: float) -> Pattern:
         return min(self.patterns, key=lambda pattern: abs(pattern.frequency_hz - frequency_hz))

@@ -67,11 +67,11 @@ class SphereProblem(Problem):
         shape = asked.hpbw_deg, asked.steer_deg, asked.tilt_deg
         return BeamModel(self.geometry, self.lens, top_hz, *shape)
 
-    def _grid(self, fringes: bool) -> SphereGrid:
-        return SphereGrid.resolving(self._model, fringes=fringes, turn=GRID_TURN)
+    def _grid(self, fringes: bool, turn: float = GRID_TURN) -> SphereGrid:
+        return SphereGrid.resolving(self._model, fringes=fringes, turn=turn)
 
-    def _values(self, fringes: bool) -> int:
-        return self._grid(fringes).size * self.sampling(fringes)[1] * self.geometry.channels
+    def _values(self, fringes: bool, turn: float = GRID_TURN) -> int:
+        return self._grid(fringes, turn).size * self.sampling(fringes)[1] * self.geometry.channels
 
     @cached_property
     def fringes(self) -> bool:
@@ -79,13 +79,15 @@ class SphereProblem(Problem):
 
     @cached_property
     def grid(self) -> SphereGrid:
-        if (values := self._values(self.fringes)) > _MOST_VALUES:
-            raise InputError(
-                f"the design needs {values:,} points of direction, frequency and channel, and the "
-                f'limit is {_MOST_VALUES:,}. Lower ‹bandwidth_hz›, or use ‹sidelobes› = "plane".',
-                code="design_too_large",
-            )
-        return self._grid(self.fringes)
+        """Large lenses get a coarser one, which still integrates their power exactly."""
+        for turn in (GRID_TURN, 1.5, 2.2):
+            if (values := self._values(self.fringes, turn)) <= _MOST_VALUES:
+                return self._grid(self.fringes, turn)
+        raise InputError(
+            f"the design needs {values:,} points of direction, frequency and channel, and the "
+            f'limit is {_MOST_VALUES:,}. Lower ‹bandwidth_hz›, or use ‹sidelobes› = "plane".',
+            code="design_too_large",
+        )
 
     @cached_property
     def live(self) -> list[int]:

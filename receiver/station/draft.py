@@ -90,6 +90,12 @@ class Draft:
         """In the schema's order, each before those within it. The first one is the whole file."""
 
     @classmethod
+    def unsaved(cls, text: str) -> Self:
+        """A new station that has this text."""
+        (draft := cls())._hold(text)
+        return draft
+
+    @classmethod
     def open(cls, name: str | Path) -> Self:
         """A file or a preset. It must be TOML, but need not be a station that works."""
         origin, path = read_origin(name)

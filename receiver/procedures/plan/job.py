@@ -47,6 +47,8 @@ class PlanResult(Result):
     refused: dict[str, Notice]
     chosen: Candidate
     files: list[Path] = field(default_factory=list)
+    picture: bytes = b""
+    """A PNG, if it was asked for or written."""
 
     def table(self) -> list[list[str]]:
         """A row for each figure: its label, and its value for each candidate."""
@@ -66,11 +68,14 @@ class PlanResult(Result):
             return "it covers the field with the most gain over its sidelobes on the sphere"
         return "none covers the field, and it comes nearest"
 
+    def verdict(self) -> Iterator[str]:
+        yield from (f"No {name}: {cause}" for name, cause in self.refused.items())
+        yield f"Chosen: {self.chosen.layout.name}; {self.reason}."
+
     def lines(self) -> Iterator[str]:
         for label, *cells in (["", *(each.layout.name for each in self.candidates)], *self.table()):
             yield f"{label:<26}" + "".join(f"{cell:>12}" for cell in cells)
-        yield from (f"No {name}: {cause}" for name, cause in self.refused.items())
-        yield f"Chosen: {self.chosen.layout.name}; {self.reason}."
+        yield from self.verdict()
         yield from (f"wrote {path}" for path in self.files)
         if not self.files:
             yield "Add ‹out› for its station file, the plot and the table."
@@ -107,8 +112,8 @@ def _notices(result: PlanResult) -> Iterator[Notice]:
     if options.wavelengths > MOST_WAVE_WAVELENGTHS:
         text = (
             f"Lenses of over {MOST_WAVE_WAVELENGTHS} wavelengths are compared on the aperture "
-            "model, which has no spillover. Expect sidelobes over the sphere about 10 dB higher, "
-            'and judge the chosen station with model = "wave".'
+            "model, which has no spillover. Expect sidelobes over the sphere up to 10 dB higher, "
+            'most of all for a row, and judge the chosen station with model = "wave".'
         )
         yield warning("planned_on_aperture", text)
     if not _covers(result.chosen, options):
@@ -120,7 +125,7 @@ def _notices(result: PlanResult) -> Iterator[Notice]:
     yield info("no_building_errors", "The figures are those of lenses without building errors.")
 
 
-def plan(options: PlanOptions, context: Context) -> PlanResult:
+def plan(options: PlanOptions, context: Context, *, pictured: bool = False) -> PlanResult:
     out, names = options.out, ("plan.png", "plan.csv", "station.toml")
     paths = [out / name for name in names] if out else []
     check_outputs(paths, options.overwrite, (), out)
@@ -141,12 +146,14 @@ def plan(options: PlanOptions, context: Context) -> PlanResult:
     chosen = candidates[options.layout] if options.layout else _choose(found, options)
     result = PlanResult(options, found, refused, chosen, paths)
     context.tell(*_notices(result))
-    if out:
-        from receiver.procedures.plan.plot import save_plot
+    if out or pictured:
+        from receiver.procedures.plan.plot import picture
 
+        result.picture = picture(options, found, chosen)
+    if out:
         rows = [each.to_dict() for each in found]
         with locked(out):
-            save_plot(options, found, chosen, paths[0])
+            paths[0].write_bytes(result.picture)
             write_table(paths[1], {key: [row[key] for row in rows] for key in rows[0]}, 6)
             write_text(paths[2], chosen.text)
     return result

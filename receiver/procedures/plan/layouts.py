@@ -14,8 +14,8 @@ from receiver.procedures.plan.options import PlanOptions
 MOST_WAVE_WAVELENGTHS = 16
 """Larger lenses take too long on the `wave` model for a comparison."""
 # In units of λ/D. The first puts feeds half a wavelength apart, which is as close as they fit.
-# Beyond the second, beams between two feeds lose much gain.
-_LEAST_PITCH, _MOST_PITCH = 1.0, 1.3
+# Rows are given up to stay within the second. Beyond the third, beams between feeds lose much gain.
+_LEAST_PITCH, _GOOD_PITCH, _MOST_PITCH = 1.0, 1.12, 1.3
 _MOST_IN_A_ROW, _MOST_IN_TWO_DIMENSIONS = 91, 37
 # A wave model has three lenses. At this many diameters apart they do not disturb each other.
 _FAR_APART = 300
@@ -74,7 +74,7 @@ def lay_out(name: str, options: PlanOptions) -> Layout:
     lenses, unit_deg = 1 if name == "one-lens" else LENSES, math.degrees(1 / options.wavelengths)
     feeds = options.channels // lenses
     shape = name if lenses > 1 else "hexagon" if feeds >= 7 else "row"
-    across = math.ceil(options.field_deg / (_MOST_PITCH * unit_deg)) + 1
+    across = math.ceil(options.field_deg / (_GOOD_PITCH * unit_deg)) + 1
     lengths = _row_lengths(shape, feeds, across)
     if not any(lengths):
         needed = LENSES * {"row": 1, "grid": 4, "hexagon": 7}[shape]

@@ -7,7 +7,7 @@ from dsp.geometry import SPEED_OF_LIGHT_M_S
 from receiver.options import OVERWRITE, Options, option, refuse
 
 LAYOUTS = ("row", "grid", "hexagon", "one-lens")
-_FEWEST_WAVELENGTHS, _MOST_WAVELENGTHS = 3, 300
+_FEWEST_WAVELENGTHS, _MOST_WAVELENGTHS = 3, 100
 
 
 @dataclass(frozen=True)

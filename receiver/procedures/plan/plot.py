@@ -1,6 +1,6 @@
 """The picture of `plan`: each layout's feeds and beam, and its figures side by side."""
 
-from pathlib import Path
+from io import BytesIO
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -24,9 +24,7 @@ _BARS = {
 }
 
 
-def save_plot(
-    options: PlanOptions, candidates: list[Candidate], chosen: Candidate, path: Path
-) -> None:
+def picture(options: PlanOptions, candidates: list[Candidate], chosen: Candidate) -> bytes:
     figure = Figure((14, 8), dpi=100, layout="constrained")
     figure.suptitle(
         f"Lenses of {options.diameter_m:g} m at {options.frequency_hz / 1e6:.7g} MHz, "
@@ -63,4 +61,5 @@ def save_plot(
         panel.grid(axis="y", alpha=0.3)
         if len(keys) > 1:
             panel.legend(fontsize="small", loc="lower left")
-    figure.savefig(path, format="png")
+    figure.savefig(png := BytesIO(), format="png")
+    return png.getvalue()

@@ -52,12 +52,6 @@ def survey(
         else:
             setup = setup or load_setup(options.station, options.calibration)
             tuning, inputs = setup.tuning, list(setup.inputs)
-        if setup.geometry.feed_tilts_deg:
-            raise setup.origin.error(
-                ("array", "feed_tilts_deg"),
-                "a survey needs the feeds in one row",
-                "tilts_unsupported",
-            )
         frequency_hz = options.frequency_hz or tuning.center_hz
         plot, earlier = _outputs(options, setup, frequency_hz, inputs)
         scale = AngularScales.of(setup, frequency_hz, options)
@@ -95,6 +89,13 @@ def survey(
 
     save_plot(report, plot)
     warnings = [warning(n.code, n.text, n.key) for n in (*notices, *solution.notices)]
+    if setup.geometry.feed_tilts_deg:
+        text = (
+            "A survey is one cut, in the plane. It cannot see all errors of feeds with tilts, nor "
+            "two swapped cables of feeds that mirror each other across the plane. Expect sidelobes "
+            "over the sphere about 1 dB lower than without it."
+        )
+        warnings.append(warning("survey_one_cut", text))
     if basis.time_utc is None:
         warnings += basis.notices(None)
     if solution.azimuths_deg[0] > -89 or solution.azimuths_deg[1] < 89:
@@ -132,5 +133,11 @@ def _as_survey(solution: SurveySolution, calibration: SurveyCalibration) -> Surv
         doubts=tuple(worded(n) for n in solution.notices if n.level is Level.ERROR),
         calibration=calibration,
     )
-    spacing_m, angles_deg = prior.geometry.spacing_m, prior.geometry.feed_angles_deg
-    return Survey(spacing_m=spacing_m, feed_angles_deg=angles_deg, patterns=(pattern,))
+    geometry = prior.geometry
+    return Survey(
+        version=2 if geometry.feed_tilts_deg else 1,
+        spacing_m=geometry.spacing_m,
+        feed_angles_deg=geometry.feed_angles_deg,
+        feed_tilts_deg=geometry.feed_tilts_deg or None,
+        patterns=(pattern,),
+    )

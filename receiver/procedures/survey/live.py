@@ -54,6 +54,7 @@ class _Heading(Settings):
     version: Literal[1] = 1
     spacing_m: tuple[float, float]
     feed_angles_deg: tuple[float, ...]
+    feed_tilts_deg: tuple[float, ...] = ()
     center_hz: float
     calibration: SurveyCalibration
 
@@ -89,7 +90,10 @@ class SurveyJournal:
             heading = _Heading.model_validate(first)
             entries = [_Entry.model_validate(entry) for entry in rest]
         channels = self._geometry.channels
-        same = Geometry(heading.spacing_m, heading.feed_angles_deg) == self._geometry
+        same = (
+            Geometry(heading.spacing_m, heading.feed_angles_deg, heading.feed_tilts_deg)
+            == self._geometry
+        )
         same &= all(len(entry.voltages) == 2 * channels for entry in entries)
         if not (same and math.isclose(heading.center_hz, self._center_hz, rel_tol=1e-9)):
             raise InputError(
@@ -118,6 +122,7 @@ class SurveyJournal:
         heading = _Heading(
             spacing_m=self._geometry.spacing_m,
             feed_angles_deg=self._geometry.feed_angles_deg,
+            feed_tilts_deg=self._geometry.feed_tilts_deg,
             center_hz=self._center_hz,
             calibration=basis,
         )

@@ -45,7 +45,7 @@ def _draw_patterns(axes: Axes, report: SurveyReport, lens: int) -> None:
     if any(feed.suspect for feed in report.feeds[lens * count :][:count]):
         axes.plot([], [], color=RED, label="suspect")
     reach_deg = 3 * scale.width_deg * np.array([-1, 1])
-    limits_deg = np.clip(np.array(scale.geometry.feed_angles_deg)[[0, -1]] + reach_deg, -90, 90)
+    limits_deg = np.clip(np.sort(scale.geometry.feed_angles_deg)[[0, -1]] + reach_deg, -90, 90)
     axes.set(title=f"Feeds of A{lens + 1}", ylabel="dB", ylim=(-35, 6), xlim=limits_deg)
     axes.legend(**_LEGEND)
 

@@ -97,10 +97,13 @@ def feeds_of(solution: SurveySolution, scale: AngularScales) -> list[Feed]:
     nominal_deg = np.resize(geometry.feed_angles_deg, geometry.channels)
     margin_deg = 0.75 * scale.width_deg
     seen = np.abs(nominal_deg - azimuth_deg.mean()) <= np.ptp(azimuth_deg) / 2 - margin_deg
+    seen &= np.abs(np.resize(geometry.tilts_deg, geometry.channels)) <= scale.width_deg
     usual_misfit_db = float(np.median(misfit_db[seen])) if seen.any() else 0.0
 
     def suspicion(k: int) -> str | None:
-        if (twin := int(likeness[k].argmax())) != k and likeness[k, twin] > 0.8:
+        if (twin := int(likeness[k].argmax())) != k and likeness[k, twin] > max(
+            0.8, likeness[k, k] + 0.02
+        ):
             return f"it responds as {geometry.channel_name(twin)} should. Check for swapped cables"
         if abs(off_deg := looks_deg[k] - model_deg[k]) > scale.width_deg / 6:
             return f"it looks {off_deg:+.1f}° off. Check its mounting"
@@ -130,6 +133,7 @@ def _beams(
         beam
         for beam in (parked(setup, beam) for beam in setup.station.beam)
         if beam.method == "designed"
+        and not beam.tilt_deg
         and low_deg <= beam.steer_deg <= high_deg
         and abs(beam.frequency_at(tuning) - scale.frequency_hz) <= valid_offset_hz(scale.geometry)
     ]
@@ -257,7 +261,8 @@ class SurveyReport(Result):
                 yield f"{name}: its sidelobes lie outside the survey."
             else:
                 before = f"; {before_db:.1f} dB without this survey" * math.isfinite(before_db)
-                yield f"{name}: expect sidelobes of {forecast.sidelobe_db:.1f} dB{before}."
+                level = f"{forecast.sidelobe_db:.1f} dB in the plane"
+                yield f"{name}: expect sidelobes of {level}{before}."
 
     def to_dict(self) -> dict[str, Any]:
         solution = self.solution

@@ -191,7 +191,7 @@ def placement_notices(
         )
         return [error("angles_reversed", text, "reverse")]
 
-    feeds_deg = np.clip(scale.geometry.feed_angles_deg, *points.azimuth_deg[[0, -1]])
+    feeds_deg = np.clip(np.sort(scale.geometry.feed_angles_deg), *points.azimuth_deg[[0, -1]])
     middle_deg, width_deg = feeds_deg[[0, -1]].mean(), scale.width_deg
     offset_deg = placement.offset_deg + (placement.scale - 1) * middle_deg
     notices = graded(
@@ -243,7 +243,7 @@ def level_notices(
         "Use a steady transmitter that has warmed up, keep people out of its path, and switch off "
         "the radios' automatic gain."
     )
-    feeds_deg = np.array(scale.geometry.feed_angles_deg)[[0, -1]]
+    feeds_deg = np.sort(scale.geometry.feed_angles_deg)[[0, -1]]
     lit = np.abs(azimuth_deg - feeds_deg.mean()) <= max(np.ptp(feeds_deg), scale.width_deg) / 2
     notices = []
     if lit.any():

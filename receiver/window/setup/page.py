@@ -33,6 +33,7 @@ from receiver.window.runner import Runner
 from receiver.window.setup.drawing import WiringDrawing
 from receiver.window.setup.form import Finding, TableForm, label_of, table_title
 from receiver.window.setup.lists import FindingList, TableList
+from receiver.window.setup.planner import Planner
 from receiver.window.setup.sources import SourcePicker
 from receiver.window.shell import Page, Shell
 from receiver.window.widgets.panel import Readout
@@ -61,6 +62,10 @@ class SetUpPage(Page):
         self._tools = QHBoxLayout()
         self.add_tool("New", lambda: self._replace(Draft))
         self.add_tool("Open…", self._open)
+        self.planner = Planner(
+            self, shell, lambda text: self._replace(partial(Draft.unsaved, text))
+        )
+        self.add_tool("Plan a build…", self.planner.show)
         self.add_tool("Save", self.save)
         self.add_tool("Save as…", partial(self.save, ask=True))
         bar = QHBoxLayout()

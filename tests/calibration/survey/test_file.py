@@ -109,7 +109,7 @@ def test_another_arrays_survey_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"version": 1', '"version": 2', "version 2.*Update"),
+        ('"version": 1', '"version": 3', "version 3.*Update"),
         ('"luneburg-survey"', '"luneburg-calibration"', "not a survey"),
         ('"coefficients": "A', '"coefficients": "B', "coefficients are damaged"),
         ('"silent": []', '"silent": [3]', "does not describe 3 channels"),

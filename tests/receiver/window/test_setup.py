@@ -197,3 +197,19 @@ def test_a_field_reads_what_its_key_takes(qtbot, model, name, text, value):
         assert field.read() == value
     except InputError as refusal:
         assert (refusal.code, field.text()) == (value, text)  # noqa: PT017
+
+
+def test_a_planned_layout_becomes_an_unsaved_station(page, qtbot, until):
+    qtbot.mouseClick(page.buttons["Plan a build…"], LEFT)
+    planner = page.planner
+    type_into(qtbot, planner.fields["diameter_m"], "0.01")
+    qtbot.mouseClick(planner.compare, LEFT)
+    assert planner.runner.notices[-1].code == "bad_option"
+    type_into(qtbot, planner.fields["diameter_m"], "0.7")
+    type_into(qtbot, planner.fields["channels"], "2")
+    qtbot.mouseClick(planner.compare, LEFT)
+    until(planner.results.isVisible)
+    assert planner.table.horizontalHeaderItem(0).text() == "one-lens"
+    qtbot.mouseClick(planner.take, LEFT)
+    assert (page.draft.get(("lens", "diameter_m")), page.draft.changed) == (0.7, True)
+    assert len(page.draft.get(("array", "feed_angles_deg"))) == 2

@@ -11,8 +11,10 @@ from calibration.survey.file import load_survey
 from dsp.kernel.beamformer import form_beams, make_kernel
 from dsp.manifold.figures import highest_sidelobe_db
 from dsp.manifold.modes import model_modes, phasors
+from dsp.manifold.response import manifold
 from dsp.manifold.surveyed_lens import SurveyedLens
 from dsp.methods.design import design
+from hardware.simulator.errors import true_lens
 from receiver.beams.weights import request
 from receiver.station.setup import load_setup
 from tests import surveys
@@ -55,7 +57,7 @@ def test_a_design_on_the_survey_is_nearly_one_on_the_truth(luneburg, no_plot, di
     near = ["--distance", distance_m] * math.isfinite(distance_m)
     report = luneburg(*write_sweep(sweep(distance_m=distance_m)), *near, "--json").json
     setup = load_setup(station(lens=surveys.measured()))
-    best_db = sidelobe_through_kernel_db(setup, SurveyedLens((FREQUENCY_HZ,), (true_modes(),), 0.3))
+    best_db = sidelobe_through_kernel_db(setup, SurveyedLens((FREQUENCY_HZ,), (true_modes(),), 0.2))
     got_db = sidelobe_through_kernel_db(setup, setup.lens)
     assert got_db < min(best_db + loss_db, -30)
     (beam,) = report["beams"]
@@ -194,3 +196,28 @@ def test_an_accepted_fault_and_partial_coverage_are_told_at_every_use(luneburg, 
 def test_no_input_is_replaced(luneburg, no_design, name):
     outcome = luneburg(*write_sweep(sweep()[:4]), "--out", name, "--overwrite")
     assert (outcome.code, outcome.codes[-1]) == (2, "output_is_input")
+
+
+def test_feeds_in_two_dimensions_are_surveyed_in_one_cut(luneburg, no_design):
+    array = {"feed_angles_deg": [8, -8, 8, -8], "feed_tilts_deg": [-8, -8, 8, 8]}
+    array["spacing_m"] = list(GEOMETRY.spacing_m)
+    true = load_setup(station(array=array))
+    lens = true_lens(true.station.scene, true.geometry, true.lens)
+    waves = manifold(true.geometry, lens, STEPS_DEG, FREQUENCY_HZ)
+    noise = 1e-3 * surveys.complex_noise(np.random.default_rng(0), len(waves), DWELL, 12)
+    command = write_sweep(0.3 * waves[:, None] * np.exp(0.9j * np.arange(DWELL))[:, None] + noise)
+    station(array=array)
+    outcome = luneburg(*command, "--channels", 12, "--json")
+    assert outcome.json["suspects"] == []
+    assert "survey_one_cut" in outcome.codes
+    assert load_survey(Path("survey.json")).version == 2
+
+    used = load_setup(station(array=array, lens=surveys.measured()))
+    azimuth_deg, tilt_deg = np.random.default_rng(1).uniform(-20, 20, (2, 100))
+    found, expected = (
+        manifold(true.geometry, each, azimuth_deg, FREQUENCY_HZ, tilt_deg=tilt_deg)
+        for each in (used.lens, lens)
+    )
+    assert surveys.error_db(found, expected) < -20
+    station(array=array | {"feed_tilts_deg": [-8, -8, 9, 9]}, lens=surveys.measured())
+    assert luneburg("pattern", "station.toml").codes == ["survey_other_array"]

@@ -132,7 +132,8 @@ def sensitivity(trials: int) -> None:
         print(
             f"{3 * feeds} channels: {likely_db.mean():.2f} ± {np.ptp(likely_db) / 2:.2f} dB more "
             f"than theory, which needs {theory_db:.1f} dB for 90%; the windows lose "
-            f"{10 * np.log10(loss(locator)):.2f} dB"
+            f"{10 * np.log10(loss(locator)):.2f} dB. Of that excess, "
+            f"{locator.compressor.straddle_loss_db:.2f} dB is their stated loss between cells"
         )
 
 

@@ -68,7 +68,8 @@ def heard(
         if radar.get("dechirped"):
             wave *= envelope(radar, (time_s - start_s + 1e-13) % period_s).conj()
         wave = signal.resample_poly(wave, 1, steps)[32:-32]
-        vector = manifold(setup.geometry, setup.lens, np.array([azimuth_deg]), CENTER_HZ)[0]
+        place = np.array([azimuth_deg]), CENTER_HZ, range_m or np.inf
+        vector = manifold(setup.geometry, setup.lens, *place)[0]
         energy = np.sum(abs(vector) ** 2) * np.sum(abs(wave) ** 2) / intervals
         out += np.outer(vector, wave) * np.sqrt(10 ** (snr_db / 10) / energy)
     if radar.get("gated"):

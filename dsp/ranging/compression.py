@@ -90,6 +90,8 @@ class Compressor:
     range_loss: float
     noise_spectrum: tuple[Floats, Floats]
     """The frequencies of a row of the map, in cycles a column, and the noise's power at each."""
+    signal_spectrum: tuple[Floats, Floats]
+    """The same with an echo's amplitude."""
     margin = 0
     """The columns at either end that serve only to interpolate."""
     middle = 0.0
@@ -119,6 +121,14 @@ class Compressor:
     def cells(self) -> int:
         """Of the map, without those that repeat."""
         return self.height * round(self.span / self.cell)
+
+    @property
+    def straddle_loss_db(self) -> float:
+        """What the nearest cell has less than the peak, for a target anywhere, on average."""
+        steps = np.linspace(0.025, 0.475, 10)
+        axes = (np.arange(self.rows) / self.height, self.window), self.signal_spectrum
+        sums = (np.exp(2j * np.pi * np.outer(steps, f)) @ w / w.sum() for f, w in axes)
+        return float(sum(-20 * np.log10(np.abs(each)).mean() for each in sums))
 
     def frequency(self, row: float) -> float:
         """The Doppler frequency of a row of the map, which is below 0 for a receding target."""
@@ -185,6 +195,7 @@ class RawCompressor(Compressor):
         self.filter = self._filter(self.size, self.bins, 0.0)
         self.noise_spectrum = self.cycles * self.cell, np.abs(self.filter) ** 2
         self.weights: Floats = np.abs(self.signal * self.filter)
+        self.signal_spectrum = self.cycles * self.cell, self.weights
         energy = self.size * np.sum(np.abs(pulse.values) ** 2) / pulse.oversampling
         self.range_loss = float(energy * np.sum(np.abs(self.filter) ** 2) / self.weights.sum() ** 2)
         self.middle = float(np.average(self.cycles, weights=self.weights))
@@ -269,6 +280,7 @@ class DechirpedCompressor(Compressor):
         self._taper = taper = taylor(count, RANGE_SIDELOBES_DB)
         self.range_loss = float(pulse.length * np.sum(taper**2) / taper.sum() ** 2)
         self.noise_spectrum = _centred(count) / self.columns, taper**2
+        self.signal_spectrum = self.noise_spectrum[0], taper
         flat = np.ones(count, complex)
         self._shape = self._spread(
             flat, taper.astype(complex), abs(pulse.slope), 16 * self.resolution

@@ -35,8 +35,8 @@ class Echo:
     """Its Doppler frequency, as a row of the map: above 0 if it recedes."""
     row_error: float
     snr: float
-    clear_snr: float
-    """Against the noise and the sidelobes of stronger echoes together."""
+    interference: float
+    """The factor by which clutter and the sidelobes of stronger echoes raise its noise."""
     look: int
     values: Iq
     """Each channel's value in its cell."""
@@ -66,16 +66,18 @@ class Detector:
     def __init__(
         self,
         compressor: Compressor,
+        carrier: float,
         vectors: Complexes,
         false_alarm: float,
         slowest: float = 0.0,
         farthest: float = math.inf,
     ) -> None:
-        """`vectors` (look, lens, feed) cover the field of view.
+        """`carrier` is the sky frequency, and `vectors` (look, lens, feed) cover the view.
 
         Echoes in rows below `slowest`, or at delays beyond `farthest`, are not reported.
         """
         self._compressor, self._vectors, self._false_alarm = compressor, vectors, false_alarm
+        self._relative_band = 1 / (compressor.resolution * carrier)
         self._slowest, self._farthest = slowest, farthest
         cells = 1 / (1 / NOISE_CELLS + _ALIKE / compressor.cells)
         self.threshold = threshold(vectors, _neighbours(compressor), cells, false_alarm)
@@ -109,9 +111,11 @@ class Detector:
             rise = (
                 float(np.sort(cells, axis=None)[cells.size // 2]) - usual[1] if count >= 6 else 0.0
             )
-            if rise > 3 * (usual[2] - usual[0]) / math.sqrt(max(count, 1)):
-                # A median is worth about half as many cells as a mean.
+            if rise > 4 * (usual[2] - usual[0]) / math.sqrt(max(count, 1)):
+                # A median is worth about half as many cells as a mean. So that a rise by chance
+                # hides no strong target, few cells may cost 3 dB at most.
                 factor = count / 2 * (self._false_alarm ** (-2 / count) - 1)
+                factor = min(factor, -2 * math.log(self._false_alarm))
                 excess = max(excess, mean := rise / math.log(2))
                 level = max(level, self.threshold + mean * factor)
         return excess, level
@@ -142,27 +146,31 @@ class Detector:
             delay -= compressor.coupling * compressor.frequency(row)
             delay = float((delay + resolution / 2) % span - resolution / 2)
             spread = compressor.spread(delay, row)
-            snr = (peak - 1) / (1 + excess)
-            clear_snr = 1 / (1 / snr + sidelobes[number] ** 2 / (2 * peak))
+            snr, interference = peak - 1, 1 + excess + sidelobes[number] ** 2 / 2
+            # A fast target crosses so many cells of range in an interval, and is as wide in speed.
+            smear = abs(row) * self._relative_band
+            along, height = (columns - column) * compressor.cell, compressor.height
             sidelobes += (
                 math.sqrt(peak)
-                * _at(spread.envelope, (columns - column) * compressor.cell / span)
-                * _at(compressor.doppler_envelope, (rows - row) / compressor.height)
+                * _at(spread.envelope, along / span, smear / 2 * resolution / span)
+                * _at(compressor.doppler_envelope, (rows - row) / height, smear / 2 / height)
             )
             direct = abs(delay) < resolution / 2 and abs(row) < 1
             if direct or abs(row) < self._slowest or delay > self._farthest:
                 continue
             # Range 0 and speed 0 have the errors of the direct pulse.
-            noise = 1 / clear_snr + 1 / clock.snr
+            noise = (1 + smear**2 / 4) * interference / snr + 1 / clock.snr
             row_error = math.sqrt(noise * compressor.doppler_variance + _LEAST_ERROR**2)
             coupled = compressor.coupling * compressor.frequency(row_error)
             error = math.hypot(
                 math.sqrt(noise * spread.variance), coupled, _LEAST_ERROR * resolution
             )
-            echoes.append(Echo(delay, error, row, row_error, snr, clear_snr, look, values))
+            echoes.append(Echo(delay, error, row, row_error, snr, interference, look, values))
         return Findings(echoes, power, looks.noise, crowded)
 
 
-def _at(envelope: Floats, turns: Floats) -> Floats:
-    """An envelope that repeats after one turn."""
-    return np.asarray(envelope[np.rint(turns * len(envelope)).astype(int) % len(envelope)])
+def _at(envelope: Floats, turns: Floats, widening: float) -> Floats:
+    """An envelope that repeats after one turn, with its peak made wider on either side."""
+    turns = (turns + 0.5) % 1 - 0.5
+    turns -= np.clip(turns, -widening, widening)
+    return np.asarray(envelope[np.rint(turns * len(envelope)).astype(int)])

@@ -115,9 +115,10 @@ class DirectPulse:
         scores[:, :margin] = scores[:, -margin:] = 0
         return scores, max(float(np.median(rows)) / math.log(2), 1e-30)
 
-    def _compress(self, samples: Iq, clock: Clock) -> tuple[Floats, float]:
-        flat = np.ones((1, len(self._compressor.bins)), complex)
-        self._compressor.compress(samples[None], clock, lambda _: flat, self._map)
+    def _compress(self, samples: Iq, channel: int, clock: Clock) -> tuple[Floats, float]:
+        """The scores of one channel, calibrated as it will be for the echoes."""
+        one = slice(channel, channel + 1)
+        self._compressor.compress(samples[one], clock, lambda f: self._response(f)[one], self._map)
         return self._scores(self._map[0])
 
     def _channels(self, samples: Iq, maps: Iq) -> list[int]:
@@ -136,7 +137,7 @@ class DirectPulse:
 
     def _acquire(self, samples: Iq, start: int, maps: Iq) -> _Lock | None:
         def score(pair: tuple[int, Clock]) -> float:
-            scores, noise = self._compress(samples[pair[0]], pair[1])
+            scores, noise = self._compress(samples, *pair)
             return float(scores.max()) / noise
 
         channel, clock = max(product(self._channels(samples, maps), self._guesses), key=score)
@@ -162,7 +163,7 @@ class DirectPulse:
     ) -> _Lock | None:
         """Correct a clock by the strongest pulse within `reach` of its zero."""
         compressor = self._compressor
-        scores, noise = self._compress(samples[channel], clock)
+        scores, noise = self._compress(samples, channel, clock)
         apart = np.arange(compressor.columns) * compressor.cell - clock.zero
         scores[:, np.abs((apart + clock.period / 2) % clock.period - clock.period / 2) > reach] = 0
         peak = divmod(int(scores.argmax()), compressor.columns)

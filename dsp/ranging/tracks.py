@@ -1,12 +1,12 @@
 """Joins the detections of one target from interval to interval, with a Kalman filter for each."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dsp.arrays import Floats
+from dsp.geometry import unit_vectors
 
 CONFIRMING_HITS = 3
 """A track gets its number with this many detections. Until then it may miss one interval."""
@@ -35,14 +35,17 @@ class Detection:
     track: int | None = None
     alternatives_deg: tuple[float, ...] = ()
     """Other azimuths that the channels' values do not rule out."""
+    tilt_deg: float | None = None
+    """Only where the feeds have tilts."""
+    tilt_uncertainty_deg: float | None = None
 
 
 def plan_position_m(found: Detection) -> tuple[float, float] | None:
     """Towards positive azimuths, and along broadside. None without a bearing."""
     if found.azimuth_deg is None:
         return None
-    azimuth = math.radians(found.azimuth_deg)
-    return found.range_m * math.sin(azimuth), found.range_m * math.cos(azimuth)
+    ahead, right, _ = found.range_m * unit_vectors(found.azimuth_deg, found.tilt_deg or 0.0)
+    return float(right), float(ahead)
 
 
 @dataclass(frozen=True)

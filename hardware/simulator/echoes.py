@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsp.arrays import Complexes, Floats, Iq
+from dsp.arrays import Complexes, Floats, Ints, Iq
 from dsp.errors import InputError
 from dsp.geometry import SPEED_OF_LIGHT_M_S
 from dsp.jit import compiled
@@ -58,32 +58,45 @@ def _pulse_table(radar: Radar, samples: Iq | None, rate_hz: float) -> tuple[Iq, 
 
 
 @compiled
-def _fill(
-    out: Iq, table: Iq, period: float, place: float, pace: float, turns: float, cycles: float
-) -> None:
-    """A train of pulses. Sample n has the transmitter's time `place` + n · `pace`."""
-    out[:] = 0
-    reach = (len(table) - 1) / _FINE
-    last = math.floor((place + len(out) * pace + _RINGING) / period)
-    for pulse in range(math.floor((place + _RINGING - reach) / period), last + 1):
-        origin = pulse * period - _RINGING - place
-        first = max(math.ceil(origin / pace), 0)
-        phasor, turn = np.exp(2j * np.pi * (turns + first * cycles)), np.exp(2j * np.pi * cycles)
-        for n in range(first, min(math.ceil((origin + reach) / pace), len(out))):
-            at = (n * pace - origin) * _FINE
-            step = min(int(at), len(table) - 2)
-            out[n] += (table[step] + (at - step) * (table[step + 1] - table[step])) * phasor
-            phasor *= turn
+def _add(out: Iq, channels: Ints, wave: Iq, first: int, gains: Complexes, span: Ints) -> None:
+    """Add a wave from sample `first` on. The two rows of `gains` hold at the ends of `span`."""
+    for channel in channels:
+        step = (gains[1, channel] - gains[0, channel]) / (span[1] - span[0])
+        gain = np.complex64(gains[0, channel] + step * (first - span[0]))
+        real, imaginary, target = np.float32(step.real), np.float32(step.imag), out[channel, first:]
+        for n in range(len(wave)):
+            glide = np.complex64(complex(real * np.float32(n), imaginary * np.float32(n)))
+            target[n] += (gain + glide) * wave[n]
 
 
 @compiled
-def _add(out: Iq, wave: Iq, first: complex, last: complex) -> None:
-    """Add a wave whose gain glides from the one value to the other."""
-    gain, change = np.complex64(first), np.complex64((last - first) / len(out))
-    for n in range(len(out)):
-        share = np.float32(n)
-        glided = np.complex64(complex(change.real * share, change.imag * share))
-        out[n] += (gain + glided) * wave[n]
+def _add_pulses(
+    out: Iq, channels: Ints, table: Iq, period: float, edges: Ints, ends: Floats, gains: Complexes
+) -> None:
+    """Add a train of pulses in each piece between two `edges`.
+
+    `ends` has the transmitter's time in samples, and the phase in turns, at both ends of each.
+    """
+    reach = (len(table) - 1) / _FINE
+    wave = np.empty(min(int(1.1 * reach) + 2, out.shape[1]), np.complex64)
+    for piece in range(len(edges) - 1):
+        span, at = edges[piece : piece + 2], 2 * piece
+        count, place, turns = span[1] - span[0], ends[0, at] % period, ends[1, at] % 1
+        pace = (ends[0, at + 1] - ends[0, at]) / count
+        cycles = (ends[1, at + 1] - ends[1, at]) / count
+        last = math.floor((place + count * pace + _RINGING) / period)
+        for pulse in range(math.floor((place + _RINGING - reach) / period), last + 1):
+            origin = pulse * period - _RINGING - place
+            first = max(math.ceil(origin / pace), 0)
+            heard = wave[: max(min(math.ceil((origin + reach) / pace), count) - first, 0)]
+            phasor = np.exp(2j * np.pi * (turns + first * cycles))
+            turn = np.exp(2j * np.pi * cycles)
+            for n in range(len(heard)):
+                fine = ((first + n) * pace - origin) * _FINE
+                step = min(int(fine), len(table) - 2)
+                heard[n] = (table[step] + (fine - step) * (table[step + 1] - table[step])) * phasor
+                phasor *= turn
+            _add(out, channels, heard, span[0] + first, gains[at : at + 2], span)
 
 
 @dataclass(frozen=True)
@@ -148,7 +161,7 @@ class Echoes:
             paths.append(_Path(delay_s, gains * 10 ** (target.level_dbfs / 20), late_s))
         return paths
 
-    def _pieces(self, start: int, count: int, rate_hz: float) -> tuple[list[int], Floats, Floats]:
+    def _pieces(self, start: int, count: int, rate_hz: float) -> tuple[Ints, Floats, Floats]:
         """The edges of the pieces among these samples, and the times of their first and last."""
         step = round(self._length) if self._radar.gated else max(round(_PIECE_S * rate_hz), 1)
         edges = np.array([start, *range((start // step + 1) * step, start + count, step)])
@@ -156,7 +169,7 @@ class Echoes:
         if self._radar.gated:
             first_s = edges // step * self._radar.period_s + edges % step / rate_hz
         edges = np.append(edges, start + count)
-        return (edges - start).tolist(), first_s, first_s + np.diff(edges) / rate_hz
+        return edges - start, first_s, first_s + np.diff(edges) / rate_hz
 
     def add(self, out: Iq, start: int, tuning: Tuning, gains: Complexes) -> None:
         """Add all paths to `out`, through channels with these gains."""
@@ -165,45 +178,48 @@ class Echoes:
             return
         edges, first_s, last_s = self._pieces(start, out.shape[1], rate_hz)
         time_s = np.column_stack([first_s, last_s]).ravel()
-        wave = np.empty(out.shape[1], np.complex64)
         for path in self._paths(time_s):
             heard = np.asarray(path.gains * gains)
             heard = heard.conj() if self._radar.conjugate else heard
-            shifts = path.late_s + 1j * error_samples / rate_hz
-            for shift in np.unique(shifts):
-                for piece, part in enumerate(map(slice, edges, edges[1:])):
-                    ends = slice(2 * piece, 2 * piece + 2)
-                    # A channel's own delay is one of its baseband, so it makes all else late too.
-                    now_s = time_s[ends] - shift.imag
-                    self._wave(wave[part], now_s, path.delay_s[ends], shift.real, tuning)
-                    for channel in np.flatnonzero((shifts == shift) & heard.any(axis=0)):
-                        _add(out[channel, part], wave[part], *heard[ends, channel])
+            shifts, lit = path.late_s + 1j * error_samples / rate_hz, heard.any(axis=0)
+            for shift in np.unique(shifts[lit]):
+                channels = np.flatnonzero((shifts == shift) & lit)
+                # A channel's own delay is one of its baseband, so it makes all else late too.
+                now_s = time_s - shift.imag
+                sent_s, turns = self._sent(now_s, path.delay_s, shift.real, tuning)
+                if not self._radar.dechirped:
+                    period, ends = (
+                        self._radar.period_s * rate_hz,
+                        np.array([sent_s * rate_hz, turns]),
+                    )
+                    _add_pulses(out, channels, self._table, period, edges, ends, heard)
+                    continue
+                for piece in range(len(edges) - 1):
+                    span, both = edges[piece : piece + 2], slice(2 * piece, 2 * piece + 2)
+                    share = np.arange(span[1] - span[0]) / (span[1] - span[0])
+                    lines = (a[both][0] + share * np.diff(a[both]) for a in (now_s, sent_s, turns))
+                    wave = self._beat(*lines)
+                    _add(out, channels, wave, span[0], heard[both], span)
 
-    def _wave(
-        self, out: Iq, time_s: Floats, delay_s: Floats, late_s: float, tuning: Tuning
-    ) -> None:
-        """One path between two times, at which it has these delays."""
-        sender, radar, rate_hz = self._transmitter, self._radar, tuning.sample_rate_hz
-        sky_hz = self._first_tuning.center_hz
+    def _sent(
+        self, time_s: Floats, delay_s: Floats, late_s: float, tuning: Tuning
+    ) -> tuple[Floats, Floats]:
+        """The transmitter's time, and the phase in turns, of what arrives after these delays."""
+        sender, sky_hz = self._transmitter, self._first_tuning.center_hz
         sent_s = (time_s - delay_s - late_s - sender.start_s) * (1 + 1e-6 * sender.clock_ppm)
         carrier_ppm = sender.clock_ppm if sender.carrier_ppm is None else sender.carrier_ppm
         offset_hz = 1e-6 * sky_hz * (carrier_ppm + sender.carrier_ppm_per_s * time_s / 2)
-        turns = (offset_hz + sky_hz - tuning.center_hz) * time_s - sky_hz * delay_s
-        if not radar.dechirped:
-            pace, cycles = np.diff([sent_s * rate_hz, turns])[:, 0] / len(out)
-            place = sent_s[0] % radar.period_s * rate_hz
-            _fill(out, self._table, radar.period_s * rate_hz, place, pace, turns[0] % 1, cycles)
-            return
-        pulse_s, share = self._length / rate_hz, np.arange(len(out)) / len(out)
-        echo_s, own_s, turns = (
-            ends[0] + share * (ends[1] - ends[0])
-            for ends in (sent_s, time_s - sender.start_s, turns)
-        )
-        echo_s, own_s = ((each + 1e-13) % radar.period_s for each in (echo_s, own_s))
-        sweep = (radar.bandwidth_hz or 0.0) / (2 * pulse_s)
-        turns += sweep * (echo_s - own_s) * (echo_s + own_s - pulse_s)
+        return sent_s, (offset_hz + (sky_hz - tuning.center_hz)) * time_s - sky_hz * delay_s
+
+    def _beat(self, time_s: Floats, sent_s: Floats, turns: Floats) -> Iq:
+        """An echo times the conjugate of the sweep that is leaving as it arrives."""
+        radar, rate_hz = self._radar, self._first_tuning.sample_rate_hz
+        times_s = sent_s, time_s - self._transmitter.start_s
+        echo_s, own_s = ((each + 1e-13) % radar.period_s for each in times_s)
+        pulse_s = self._length / rate_hz
+        beat_hz = (radar.bandwidth_hz or 0.0) / pulse_s * (echo_s - own_s)
+        turns = turns + beat_hz * (echo_s + own_s - pulse_s) / 2
         # The filter after the mixer passes only the beat frequencies that the samples can hold.
-        passed = (np.maximum(echo_s, own_s) < pulse_s) & (
-            np.abs(2 * sweep * (echo_s - own_s)) < rate_hz
-        )
-        out[:] = passed * np.exp((-2j if radar.conjugate else 2j) * np.pi * turns)
+        passed = (np.maximum(echo_s, own_s) < pulse_s) & (np.abs(beat_hz) < rate_hz)
+        wave = passed * np.exp((-2j if radar.conjugate else 2j) * np.pi * turns)
+        return np.asarray(wave, np.complex64)

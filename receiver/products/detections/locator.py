@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 from calibration.equaliser import frequency_response
 from dsp.arrays import Complexes, Floats, Iq, Singles, as_iq
 from dsp.directions.bearings import Bearing
-from dsp.directions.covariance import Covariance
 from dsp.errors import InputError
-from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, parallax, wavenumber
+from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, wavenumber
 from dsp.jit import compiled
 from dsp.manifold.response import feed_width_deg, manifold
 from dsp.notices import Notice, info, warning
@@ -31,6 +30,7 @@ from receiver.station.setup import Setup
 MOST_BEARINGS = 32
 """In one interval, for the strongest detections."""
 PICTURE_SIZE = 256, 600
+_LEAST_FEEDS = 7
 _COPIED_VALUES = 1 << 16
 
 
@@ -94,8 +94,7 @@ class Locator:
         try:
             if self._live.sum() < 2:
                 raise InputError("there is only one channel.")
-            band_hz = self.tuning.center_hz, self.tuning.center_hz + 1e-3
-            return DirectionFinder(self.setup, self.tuning, band_hz=band_hz)
+            return DirectionFinder(self.setup, self.tuning)
         except InputError as error:
             self.notices.append(warning("no_bearings", f"Detections have no bearing: {error}"))
             return None
@@ -106,6 +105,7 @@ class Locator:
             "cells": self.compressor.cells,
             "range_loss_db": 10 * math.log10(self.compressor.range_loss),
             "doppler_loss_db": 10 * math.log10(self.compressor.doppler_loss),
+            "straddle_loss_db": self.compressor.straddle_loss_db,
         }
 
     def describe(self) -> Notice:
@@ -120,7 +120,7 @@ class Locator:
             f"repeats at {limits.range_ambiguity_m:,.6g} m, and speed at "
             f"{limits.velocity_ambiguity_m_s:,.4g} m/s, so speeds read within ±{half_m_s:,.4g}. "
             f"The windows cost {figures['range_loss_db'] + figures['doppler_loss_db']:.1f} dB of "
-            f"SNR.{start}",
+            f"SNR, and {figures['straddle_loss_db']:.1f} dB on average between cells.{start}",
             "radar",
         )
 
@@ -146,11 +146,11 @@ class Locator:
         return response
 
     @cached_property
-    def _looks(self) -> tuple[Floats, Complexes]:
-        """Their azimuths, and their steering vectors (look, lens, feed)."""
+    def _looks(self) -> tuple[Floats, Floats, Complexes]:
+        """Their azimuths, their tilts, and their steering vectors (look, lens, feed)."""
         geometry, lens = self.setup.geometry, self.setup.lens
         if self._live.sum() < 2:
-            return np.zeros(1), self._live.reshape(1, LENSES, -1).astype(complex)
+            return np.zeros(1), np.zeros(1), self._live.reshape(1, LENSES, -1).astype(complex)
         width_deg = feed_width_deg(geometry, lens, self._sky_hz)
         step_deg = min(max(width_deg / 10, 0.8 if geometry.feed_tilts_deg else 0.05), 2.0)
         grid_deg = np.linspace(-90, 90, math.ceil(180 / step_deg) + 1)
@@ -165,13 +165,14 @@ class Locator:
         )
         vectors = vectors.reshape(len(vectors), LENSES, -1)
         chosen = cover(vectors)
-        return azimuth_deg[chosen], vectors[chosen]
+        return azimuth_deg[chosen], tilt_deg[chosen], vectors[chosen]
 
     @cached_property
     def _detector(self) -> Detector:
         radar, farthest = self.radar, self.reach_m / self._metres
         slowest = radar.min_speed_m_s / self._row_m_s
-        return Detector(self.compressor, self._looks[1], radar.false_alarm, slowest, farthest)
+        carrier, vectors = self._sky_hz / self.tuning.sample_rate_hz, self._looks[2]
+        return Detector(self.compressor, carrier, vectors, radar.false_alarm, slowest, farthest)
 
     @cached_property
     def _buffers(self) -> tuple[Iq, Iq]:
@@ -219,40 +220,53 @@ class Locator:
             bearing.uncertainty_deg if bearing else None,
             10 * math.log10(echo.snr),
             alternatives_deg=bearing.alternatives_deg if bearing else (),
+            tilt_deg=bearing.tilt_deg if bearing else None,
+            tilt_uncertainty_deg=bearing.tilt_uncertainty_deg if bearing else None,
         )
 
     def _bearing(self, echo: Echo, noise: Floats) -> Bearing | None:
-        """The direction finder takes a covariance, and a cell is but one sample of the channels.
-
-        So it is given the covariance of many samples of a weaker signal, chosen to leave that
-        signal's vector exactly as uncertain as the cell leaves it.
-        """
-        if self._finder is None or not echo.values.any():
+        if self._finder is None:
             return None
-        geometry, (azimuths_deg, vectors) = self.setup.geometry, self._looks
-        # Feeds that look elsewhere add only noise, which would outweigh a weak echo.
-        strongest = np.argsort(-np.linalg.norm(vectors[echo.look], axis=0), kind="stable")
-        feeds = np.sort(strongest[: max(round(echo.snr / 12), 3)])
-        used = (np.arange(LENSES)[:, None] * geometry.feeds + feeds).ravel()
-        used = used[noise[used] > 0]
-        # The finder knows plane waves, so the curvature across the three lenses is taken out.
-        look_deg = azimuths_deg[[echo.look]]
+        geometry, (azimuths_deg, tilts_deg, vectors) = self.setup.geometry, self._looks
+        # Feeds that look elsewhere add only noise, and many of them would outweigh a weak echo.
+        ranks = np.linalg.norm(vectors[echo.look], axis=0).argsort()[::-1].argsort()
+        heeded = ranks < max(_LEAST_FEEDS, echo.snr / echo.interference / 12)
         range_m = max(echo.delay * self._metres, sum(geometry.spacing_m))
-        plane_m = (geometry.lens_x_m - geometry.lens_x_m[1]) * np.sin(np.radians(look_deg))
-        bent_m = parallax(geometry, look_deg, range_m).further_m[0] - plane_m
-        flat = echo.values * np.repeat(
-            np.exp(1j * wavenumber(self._sky_hz) * bent_m), geometry.feeds
+        curvature_rad = wavenumber(self._sky_hz) * max(geometry.spacing_m) ** 2 / (2 * range_m)
+        towards_deg, bearing = (azimuths_deg[echo.look], tilts_deg[echo.look]), None
+        for _ in range(2 if curvature_rad > 0.1 else 1):
+            voltages = echo.values.astype(np.complex128).reshape(LENSES, -1)
+            if curvature_rad**2 * echo.snr > 0.01:  # or it is lost in the noise
+                voltages = self._as_if_far(voltages, range_m, *towards_deg)
+            voltages = (voltages * heeded).reshape(-1, 1)
+            bearing = self._finder.locate(voltages, noise * echo.interference, self._sky_hz)
+            if bearing is None:
+                return None
+            towards_deg = bearing.azimuth_deg, bearing.tilt_deg or 0.0
+        return bearing
+
+    def _as_if_far(
+        self, voltages: Complexes, range_m: float, azimuth_deg: float, tilt_deg: float
+    ) -> Complexes:
+        """The voltages (lens, feed) of a plane wave, for an echo from about this place.
+
+        Each lens sees a near target at a distance and in a direction of its own.
+        """
+        setup, at_deg = self.setup, np.array([azimuth_deg])
+        far, near = (
+            manifold(
+                setup.geometry, setup.lens, at_deg, self._sky_hz, distance_m, tilt_deg
+            ).reshape(LENSES, -1)
+            * self._live.reshape(LENSES, -1)
+            for distance_m in (math.inf, range_m)
         )
-        vector = np.zeros(len(flat), complex)
-        vector[used] = flat[used]
-        samples = 4.0 * len(used)
-        share = echo.clear_snr / samples
-        excess = (share + math.sqrt(share * (share + 4))) / 2
-        vector *= math.sqrt(excess / np.sum(np.abs(vector[used]) ** 2 / noise[used]))
-        products = samples * (np.outer(vector, vector.conj()) + np.diag(noise))
-        covariance = Covariance(products, products * self.tuning.center_hz, samples)
-        found = self._finder.find(covariance, "music", 1, used)
-        return found.bearings[0] if found and found.bearings else None
+
+        def gains(model: Complexes, seen: Complexes) -> Complexes:
+            power = np.maximum(np.sum(np.abs(model) ** 2, axis=1, keepdims=True), 1e-300)
+            return np.asarray(np.sum(model.conj() * seen, axis=1, keepdims=True) / power)
+
+        gain, turn = gains(near, voltages), np.exp(1j * np.angle(gains(near, far)))
+        return np.asarray(gain * far + turn * (voltages - gain * near))
 
     def picture(self, located: Located) -> Picture:
         """The map from range 0 on, which any thread may ask for."""

@@ -304,6 +304,8 @@ def _describe(found: Detection) -> str:
     if found.azimuth_deg is not None:
         azimuth = f"{found.azimuth_deg:+.2f}° ± {found.azimuth_uncertainty_deg:.2g}°"
         azimuth += "".join(f" or {other:+.1f}°" for other in found.alternatives_deg[:3])
+    if found.tilt_deg is not None:
+        azimuth += f", tilt {found.tilt_deg:+.2f}°"
     return (
         f"{found.range_m:,.5g} ± {found.range_uncertainty_m:.2g} m, {found.velocity_m_s:+z.3f} ± "
         f"{found.velocity_uncertainty_m_s:.2g} m/s, {azimuth}, SNR {found.snr_db:.1f} dB"

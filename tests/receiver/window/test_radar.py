@@ -9,8 +9,13 @@ from tests.hands import show_tab
 def test_the_page_shows_a_target_in_both_plots_and_in_the_table(show, until, qtbot):
     tables = {key: table for key, table in TABLES.items() if table}
     target = {"range_m": 9000, "velocity_m_s": -1.5, "azimuth_deg": 6, "level_dbfs": -90}
-    radar = CHIRP | {"pulses": 128, "max_range_m": 20e3}
-    window = show(tables=tables | {"radar": radar}, target=[target], wait=False)
+    radar = CHIRP | {"pulses": 128, "period_s": 500e-6, "max_range_m": 20e3}
+    window = show(
+        tables=tables | {"radar": radar},
+        target=[target],
+        transmitter={"level_dbfs": -70},
+        wait=False,
+    )
     page = window.pages["Radar"]
     show_tab(qtbot, window.bar.pages, "Radar")
     until(lambda: page.table.rowCount() and page.range_speed.shown.detections)

@@ -107,6 +107,19 @@ def test_sidelobes_give_no_detection_and_hide_no_target_40_db_down(tmp_path, rad
     assert_found(found.detections, targets, 16 * 400e-6, slack_m=1)
 
 
+def test_a_near_target_that_crosses_many_cells_gives_one_detection(tmp_path):
+    setup = radar_setup(tmp_path, radar := SWEEP | {"bandwidth_hz": 1.5e9, "pulses": 64})
+    targets = [(6, 0.5, 7, 50), (25, -25, -3, 55)]
+    assert_found(located(setup, heard(setup, radar, targets))[0].detections, targets, 12.8e-3, 0.02)
+
+
+def test_weak_echoes_get_a_bearing_from_many_feeds(tmp_path):
+    array = {"spacing_m": [0.32, 0.48], "feeds": 31, "span_deg": [-60, 60]}
+    setup = radar_setup(tmp_path, radar := CHIRP | START | {"period_s": 200e-6}, array=array)
+    targets = [(7000, 21, -46, 21), (17_000, -5, 33, 21), (27_000, -15, 3, 21)]
+    assert_found(located(setup, heard(setup, radar, targets))[0].detections, targets, 3.2e-3)
+
+
 def test_slow_clutter_and_far_echoes_are_left_out_on_request(tmp_path):
     radar, clutter = CHIRP | START, [(3000, 0.2, 5, 50), (15_000, -0.4, -5, 45)]
     samples = heard(setup := radar_setup(tmp_path, radar), radar, [*clutter, *FAR])

@@ -13,6 +13,7 @@ from receiver.products.detections.product import Detections
 from receiver.products.options import ProductOptions
 from tests.echoes import CHIRP, RATE_HZ, TABLES, assert_found, envelope, heard, radar_setup
 from tests.stations import scene, write_station
+from tests.tutorials import follow
 
 TARGETS = [(7000, 31, -6, None), (29_000, -27, 9, None)]
 TIMES = {key: CHIRP[key] for key in ("period_s", "pulses", "false_alarm")}
@@ -76,7 +77,8 @@ def test_a_recording_carries_its_waveform_and_calibration(luneburg):
 def test_a_run_without_a_direct_pulse_fails_and_names_the_other_timing(luneburg):
     outcome = luneburg("run", simulated(CHIRP, {"direct": False}, []), "--duration", 0.03)
     assert outcome.code == 1
-    assert 'timing = "start"' in outcome.notice("no_direct_pulse")
+    assert 'timing = "start"' in outcome.err
+    assert "2 intervals" in outcome.notice("intervals_withheld")
 
 
 def test_check_gives_the_limits_and_refuses_what_does_not_fit(luneburg):
@@ -129,3 +131,12 @@ def test_a_real_recording_shows_its_two_objects(luneburg, shared):
     for wanted in ((1.99, -0.66), (5.20, 0)):
         assert sum(each == pytest.approx(wanted, abs=0.025) for each in found) == 1
     assert {row["azimuth_deg"] for row in rows} == {None}
+
+
+def test_the_tutorial_finds_the_presets_three_targets(luneburg):
+    found = intervals(follow("tutorial-radar.md", luneburg)["luneburg replay echoes --json"].json)
+    targets = (1500, 35, -12), (2200, -25, 14), (3800, -8, -3)
+    assert found
+    for rows in found.values():
+        seen = [(row["range_m"], row["velocity_m_s"], row["azimuth_deg"]) for row in rows]
+        assert (abs(np.subtract(seen, targets)) < (20, 0.15, 0.4)).all()

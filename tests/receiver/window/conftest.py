@@ -11,7 +11,9 @@ from receiver.server.messages import OpenRequest
 from receiver.server.server import Server
 from receiver.server.session import Session
 from receiver.station.setup import load_setup
+from receiver.window import main
 from receiver.window.app import open_window
+from receiver.window.observe.page import ObservePage
 from tests.stations import scene, write_station
 from tests.waiting import wait_until
 
@@ -19,6 +21,12 @@ from tests.waiting import wait_until
 @pytest.fixture
 def until(qtbot):
     return lambda condition: wait_until(condition, pause=lambda: qtbot.wait(10))
+
+
+@pytest.fixture
+def observe_only(monkeypatch):
+    """Windows are built without their other pages, which halves the time that it takes."""
+    monkeypatch.setattr(main, "PAGES", (ObservePage,))
 
 
 @pytest.fixture

@@ -49,6 +49,7 @@ def test_calibrating_brings_the_beam_back_and_is_saved_with_the_station(
     assert saved.station.scene == read_station("s.toml")[0].scene
 
 
+@pytest.mark.usefixtures("observe_only")
 def test_the_menu_opens_stations_and_asks_what_a_capture_does_not_say(
     show, until, qtbot, monkeypatch
 ):
@@ -90,6 +91,7 @@ def test_the_menu_opens_stations_and_asks_what_a_capture_does_not_say(
     until(lambda: (feeds := window.monitor.analysis.feeds) and len(feeds.level_db) == 15)
 
 
+@pytest.mark.usefixtures("observe_only")
 def test_every_plot_is_exported(show, until, monkeypatch):
     window = show({"azimuth_deg": 8})
     until(lambda: window.dashboard.directions.shown and window.monitor.analysis.beam_powers)
@@ -140,6 +142,7 @@ def test_the_settings_of_a_replay_open_without_the_recorded_files(show, luneburg
     np.testing.assert_allclose(*voltages, atol=1e-11)
 
 
+@pytest.mark.usefixtures("observe_only")
 def test_a_saved_picture_clips_no_sign(show):
     window = show({})
     long = [Indicator(Grade.GOOD, f"A reassuring sign, number {n}") for n in range(9)]
@@ -151,6 +154,7 @@ def test_a_saved_picture_clips_no_sign(show):
     assert labels[-1].geometry().right() < window.width() == 1360
 
 
+@pytest.mark.usefixtures("observe_only")
 def test_a_recording_of_a_beam_alone_shows_no_response_and_cannot_be_steered(show, until, luneburg):
     write_station("s.toml", source=scene({"azimuth_deg": 8, "level_dbfs": -10}))
     luneburg("run", "s.toml", "--duration", 0.2, "--out", "out")

@@ -8,6 +8,8 @@ from PySide6.QtWidgets import QApplication
 
 from tests.hands import LEFT, pixel, settled, type_into
 
+pytestmark = pytest.mark.usefixtures("observe_only")
+
 
 def turn_wheel(panel, at, steps):
     viewport, still = panel.canvas.viewport(), Qt.KeyboardModifier.NoModifier

@@ -42,6 +42,7 @@ def with_runner(window):
     return runner
 
 
+@pytest.mark.usefixtures("observe_only")
 def test_a_procedure_gets_the_radios_asks_and_gives_them_back(show, until, qtbot):
     window = show({"azimuth_deg": 8, "level_dbfs": -10})
     type_into(qtbot, window.observe.beam.steer, "8")
@@ -99,6 +100,7 @@ def test_cancel_failure_and_closing_end_a_procedure(show, until, qtbot, monkeypa
     assert (len(asked), ended) == (1, [False, False])
 
 
+@pytest.mark.usefixtures("observe_only")
 def test_stop_start_presets_and_the_dial(show, until, qtbot):
     window = show({"azimuth_deg": 0, "level_dbfs": -10})
     bar, session = window.bar, window.session
@@ -124,6 +126,7 @@ def test_stop_start_presets_and_the_dial(show, until, qtbot):
     assert [(run["name"], run["center_hz"]) for run, _ in session.later] == [("s.toml", 1.011e6)]
 
 
+@pytest.mark.usefixtures("observe_only")
 def test_a_station_that_cannot_be_formed_leaves_the_run_alone_and_is_dismissed(show, until, qtbot):
     window = show({})
     write_station("far.toml", source=scene({}), beam=[{"frequency_hz": 9e6}])
@@ -167,6 +170,7 @@ def test_the_keyboard_reaches_every_page_and_control_and_help_lists_its_keys(sho
     assert manual.text.verticalScrollBar().value() > 0
 
 
+@pytest.mark.usefixtures("observe_only")
 def test_a_failed_calibration_names_no_flag_and_stays_dismissed(show, until, qtbot):
     tables = {"calibration": {"automatic": False, "samples": 8192, "max_delay_samples": 16}}
     window = show({}, noise_source={"level_dbfs": -150}, tables=tables)
@@ -182,6 +186,7 @@ def test_a_failed_calibration_names_no_flag_and_stays_dismissed(show, until, qtb
     assert failure not in window.banner.notices
 
 
+@pytest.mark.usefixtures("observe_only")
 def test_a_calibration_that_no_longer_holds_shows_in_the_strip(show, until):
     source = scene({}, errors={"phase_deg": 180}, paced=True, noise_dbfs=-50)
     setup = load_setup("bench").with_tables(

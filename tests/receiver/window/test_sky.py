@@ -12,6 +12,8 @@ from PySide6.QtWidgets import QFileDialog
 
 from tests.hands import pick, power_db, signs, trigger, type_into
 
+pytestmark = pytest.mark.usefixtures("observe_only")
+
 NOON = "2027-03-20T10:00:00Z"
 TABLES = {
     "site": {"latitude_deg": 43.8, "longitude_deg": 25.9, "heading_deg": 180, "elevation_deg": 46},

@@ -29,6 +29,8 @@ from tests.hands import (
 )
 from tests.stations import scene, write_station
 
+pytestmark = pytest.mark.usefixtures("observe_only")
+
 SITE = {"latitude_deg": 43.8, "longitude_deg": 25.9, "heading_deg": 180, "elevation_deg": 45}
 BENCH = {
     "array": {"spacing_m": [0.32, 0.48], "feeds": 5, "span_deg": [-20, 20]},

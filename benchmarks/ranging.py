@@ -231,13 +231,11 @@ def speed(trials: int) -> None:
 
 
 def memory(trials: int) -> None:
-    locator = small(1, false_alarm=4e-3)
-    setup, samples = (
-        locator.setup.with_tables(array={"spacing_m": [1e3, 1e3], "feeds": 1}),
-        noise(locator),
-    )
+    """Many false alarms fill the list of the latest 10,000 detections in the first third."""
+    locator = small(1, false_alarm=5e-3)
     tracemalloc.start()
-    for number, product in enumerate(stream(setup, samples, 3 * trials + 1)):
+    for number, product in enumerate(stream(locator.setup, noise(locator), 3 * trials + 1)):
+        product._locator._finder = None  # their bearings would take most of the time
         if number and not number % trials:
             told = product.summary()["radar"]["detections"]
             print(f"after {told:,} detections: {tracemalloc.get_traced_memory()[0] / 1e6:.1f} MB")

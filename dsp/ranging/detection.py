@@ -14,7 +14,7 @@ from dsp.arrays import Complexes, Floats, Ints, Iq, Singles
 from dsp.ranging.compression import Clock, Compressor, RawCompressor, around, refine
 from dsp.ranging.looks import NOISE_CELLS, Looks, threshold
 
-MOST_ECHOES = 100
+MOST_ECHOES = 500
 """In one interval, beside the clutter. The strongest are kept."""
 _MOST_PEAKS = 4000
 _SIDELOBE_MARGIN = 2.0

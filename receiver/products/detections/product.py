@@ -45,6 +45,14 @@ _NO_DIRECT_PULSE = warning(
     'the first sample, give timing = "start".',
     "radar.timing",
 )
+_FAINT_DB = 45.0
+_FAINT_DIRECT_PULSE = warning(
+    "direct_pulse_faint",
+    f"The pulse that gives range 0 is less than {_FAINT_DB:g} dB over the noise, so it may be an "
+    "echo, and all ranges and speeds would then count from that target. Strengthen the direct "
+    'path. If there is none and a pulse leaves at the first sample, give timing = "start".',
+    "radar.timing",
+)
 _TIMING_LOST = warning(
     "timing_lost",
     'With timing = "start", ranges count from the first sample, and a seek or a loss of unknown '
@@ -127,7 +135,11 @@ class Detections(Product):
             length_s = self._locator.limits.interval_s
             text = f"Nothing is detected, as the run held no whole interval of {length_s:.3g} s."
             found.append(warning("no_whole_interval", text, "radar.pulses"))
-        return found
+        return found + self._doubts()
+
+    def _doubts(self) -> list[Notice]:
+        faint = self._latest and self._latest.located.clock.snr < 10 ** (_FAINT_DB / 10)
+        return [_FAINT_DIRECT_PULSE] if faint else []
 
     def feeds(self, block: Block, plan: Plan) -> None:
         self._worker.raise_failure()
@@ -220,7 +232,9 @@ class Detections(Product):
             latest.tracks,
             latest.trail,
             (min(angles_deg), max(angles_deg)),
-            ". ".join([self._totals(), *self._losses()]) + ".",
+            " ".join(
+                [*(f"{text}." for text in (self._totals(), *self._losses())), *self._doubts()]
+            ),
         )
 
     def close(self) -> None:

@@ -82,8 +82,8 @@ def test_a_run_without_a_direct_pulse_fails_and_names_the_other_timing(luneburg)
 
 
 def test_an_echo_that_is_taken_for_the_direct_pulse_is_warned_of(luneburg):
-    station = simulated(CHIRP, {"direct": False}, TARGETS[:1])
-    assert "direct_pulse_faint" in luneburg("run", station, "--duration", 0.013).codes
+    station = simulated(CHIRP | {"pulses": 128}, {"direct": False}, [(7000, 31, 0, None)])
+    assert "direct_pulse_faint" in luneburg("run", station, "--duration", 0.052).codes
 
 
 def test_check_gives_the_limits_and_refuses_what_does_not_fit(luneburg):

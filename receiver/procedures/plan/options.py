@@ -3,7 +3,6 @@
 from dataclasses import MISSING, dataclass
 from pathlib import Path
 
-from dsp.geometry import SPEED_OF_LIGHT_M_S
 from receiver.options import OVERWRITE, Options, option, refuse
 
 LAYOUTS = ("row", "grid", "hexagon", "one-lens")
@@ -52,4 +51,6 @@ class PlanOptions(Options):
     @property
     def wavelengths(self) -> float:
         """Across one lens."""
+        from dsp.geometry import SPEED_OF_LIGHT_M_S  # here, as --help must not load numpy
+
         return self.diameter_m * self.frequency_hz / SPEED_OF_LIGHT_M_S

@@ -10,6 +10,9 @@ from dsp.arrays import Iq, Samples, as_iq
 from dsp.errors import InputError
 from dsp.notices import Notice
 
+JUMP_NS = 10**9
+"""A clock that is off by this much from one block to the next has jumped, and not just drifted."""
+
 
 class Mark(Flag):
     """Why samples are not to be trusted."""

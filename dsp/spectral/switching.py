@@ -17,6 +17,7 @@ from dsp.arrays import Floats, Mask
 from dsp.spectral.channeliser import WIDE_NOISE
 
 _SIGMAS = 3.5
+_WEAK_SIGMAS = 45.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +77,10 @@ def separate(difference: Floats, variance: Floats, throw: int) -> Copies:
     limit = _SIGMAS * sigma * (-(-bins // throw)) ** 0.5
     for _ in range(4):
         free = _free_members(_chains(smooth - offset, throw), limit, size)
+        if np.ptp(smooth) < _WEAK_SIGMAS * sigma:  # much of such a line shows only if smoothed more
+            wide = _chains(ndimage.uniform_filter1d(whole - offset, 5 * size), throw)
+            both = free & _free_members(wide, limit / 5**0.5, size)
+            free = np.where(both.any(axis=0), both, free)
         clear = free.ravel()[:bins] & free.ravel()[throw : throw + bins] & good
         if clear.sum() > bins / 20:
             order = int(x[clear].std() > bins / 5)

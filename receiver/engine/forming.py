@@ -11,7 +11,7 @@ import numpy as np
 from dsp.kernel.beamformer import Beamformer, KernelOutput
 from dsp.kernel.delay_and_sum import Kernel
 from dsp.kernel.delay_lines import DelayLines
-from hardware.source import Block, Mark
+from hardware.source import JUMP_NS, Block, Mark
 from receiver.beams.plan import Plan
 
 Span = tuple[int, int, Mark]
@@ -101,6 +101,8 @@ class KernelRun:
 
     def continues_with(self, block: Block) -> bool:
         last = self.last
+        if abs((block.time_at(last.start) or 0) - (last.time_ns or 0)) >= JUMP_NS:
+            return False  # a recording holds a jump of the clock as a time alone
         return (block.start, block.tuning, block.gain_db) == (last.stop, last.tuning, last.gain_db)
 
     def process(self, block: Block, plan: Plan, kernel: Kernel) -> list[tuple[KernelOutput, Plan]]:

@@ -24,6 +24,7 @@ from receiver.observation.active_products import ActiveProducts
 from receiver.observation.commands import ApplyCalibration, Follow
 from receiver.observation.controller import Controller
 from receiver.observation.status import Counters, Status
+from receiver.observation.switching import Switcher, Switching
 from receiver.products.options import ProductOptions
 from receiver.station.setup import Setup
 from receiver.station.sources import open_source
@@ -54,6 +55,7 @@ class Observation:
         start_ns: int | None = None,
         recorded: Callable[[], Setup | None] = lambda: None,
         engine: Engine | None = None,
+        switching: Switching | None = None,
     ) -> None:
         """It takes the source over, and closes it if it fails.
 
@@ -94,6 +96,7 @@ class Observation:
             )
             cleanup.callback(self.controller.close)
             self._cleanup = cleanup.pop_all()
+        self._switcher = switching and Switcher(switching, self.controller, source.info.live)
 
     def report(self, notice: Notice) -> None:
         """Tell the user, and keep it for the summary."""
@@ -151,6 +154,7 @@ class Observation:
             "sample_rate_hz": tuning.sample_rate_hz,
             "center_hz": tuning.center_hz,
             **self.products.summary(),
+            **(self._switcher.summary() if self._switcher else {}),
             "notices": [as_json(notice) for notice in list(self._told)],
         }
 
@@ -236,6 +240,8 @@ class Observation:
         with self.products.between_blocks:
             self._engine.process(block, plan, label)
         self._counters.count(block, time.monotonic() - began_s)
+        if self._switcher and block.stop != self._end:
+            self._switcher.follow(block)
 
     def _is_overdue(self) -> bool:
         """End a timed run whose radio is still disconnected well after its end."""
@@ -289,6 +295,8 @@ class Observation:
     def close(self) -> None:
         """Finish the products and release the source. Not while another thread is in `step`."""
         self.stop()
+        if self._switcher and (outcome := self._switcher.finish()):
+            self.report(outcome)
         disconnected = self.source.trouble and not self._fault
         self._counters.end(self.source.info.tuning.sample_rate_hz if disconnected else None)
         with ExitStack() as stack:
@@ -299,7 +307,11 @@ class Observation:
 
 
 def open_station(
-    setup: Setup, report: Report, duration_s: float | None = None, start_ns: int | None = None
+    setup: Setup,
+    report: Report,
+    duration_s: float | None = None,
+    start_ns: int | None = None,
+    switching: Switching | None = None,
 ) -> Observation:
     """Observe with the radios or the simulator, from the UTC time `start_ns` if one is given."""
     if duration_s is not None and not 0 < duration_s <= _LONGEST_S:
@@ -316,6 +328,8 @@ def open_station(
         report(notice)
     # A fault in the file is told before any radio is touched.
     make_plan(setup, setup.tuning)
+    if switching:
+        switching.check(setup, duration_s)
     for beam in (beam for beam in setup.station.beam if beam.tracked):
         coming_passes(setup, beam, setup.tuning, first_sample_ns(setup, start_ns))
     source = open_source(setup)
@@ -325,4 +339,6 @@ def open_station(
     except InputError:
         source.close()
         raise
-    return Observation(source, setup, report, duration_s=duration_s, start_ns=start_ns)
+    return Observation(
+        source, setup, report, duration_s=duration_s, start_ns=start_ns, switching=switching
+    )

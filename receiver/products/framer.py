@@ -7,11 +7,9 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from dsp.arrays import Iq, Mask
-from hardware.source import Block, Tuning
+from hardware.source import JUMP_NS, Block, Tuning
 
 S = TypeVar("S")
-
-_JUMP_NS = 10**9
 
 
 @dataclass(eq=False)
@@ -75,7 +73,7 @@ class Framer(Generic[S]):
             if (last := self._open) and not (
                 first < last.stop <= part.start
                 and (last.tuning, last.setting) == (part.tuning, setting)
-                and abs((part.time_at(last.start) or 0) - (last.time_ns or 0)) < _JUMP_NS
+                and abs((part.time_at(last.start) or 0) - (last.time_ns or 0)) < JUMP_NS
             ):
                 self.flush()
             if self._open is None:

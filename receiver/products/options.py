@@ -17,6 +17,7 @@ class ProductOptions(Options):
         None, "--integrate", "Write power and spectra, averaged over this time.", "S"
     )
     bins: int = option(1024, "--bins", "Bins in each spectrum; the most for bearings.", "N")
+    csv: bool = option(True, "--no-csv", "Keep the integrations as SDFITS alone.")
     zmq: str | None = option(
         None,
         "--zmq",
@@ -45,6 +46,10 @@ class ProductOptions(Options):
             (self.split_mb and not self.out, f"‹split_mb› {homeless}"),
             (self.split_s and not self.out, f"‹split_s› {homeless}"),
             (self.integrate_s and not (self.out or self.bearings), f"‹integrate_s› {homeless}"),
+            (
+                not (self.csv or self.integrate_s),
+                "‹csv› is a setting of the integrations. Add ‹integrate_s›.",
+            ),
             (
                 self.emitters and self.bearings is None,
                 "‹emitters› is a setting of direction finding. Add ‹bearings› music.",

@@ -23,6 +23,15 @@ def _streams(options: ProductOptions, setup: Setup) -> dict[str, Identity]:
     return beams | ({FEEDS_NAME: _FEEDS} if options.record else {})
 
 
+def recorded_bytes_per_s(setup: Setup, info: StreamInfo) -> tuple[float, float]:
+    """Of all beams, and of the feeds."""
+    station, rate_hz = setup.station, info.tuning.sample_rate_hz
+    beams = sum(8 / beam.decimation_at(info.tuning) for beam in station.beam)
+    bits = station.scene.adc_bits if station.scene else 16
+    width = info.sample_bytes or {None: 8, 8: 2}.get(bits, 4)
+    return beams * rate_hz, width * info.channels * rate_hz
+
+
 class Recording(PerBeam[Recorder]):
     @staticmethod
     def planned(options: ProductOptions, setup: Setup, info: StreamInfo) -> list[Path]:
@@ -44,11 +53,8 @@ class Recording(PerBeam[Recorder]):
 
     @property
     def bytes_per_s(self) -> float:
-        info, station = self._info, self._setup.station
-        beams = sum(8 / beam.decimation_at(info.tuning) for beam in station.beam if self.options.iq)
-        bits = station.scene.adc_bits if station.scene else 16
-        width = info.sample_bytes or {None: 8, 8: 2}.get(bits, 4)
-        return (beams + self.options.record * width * info.channels) * info.tuning.sample_rate_hz
+        beams, feeds = recorded_bytes_per_s(self._setup, self._info)
+        return self.options.iq * beams + self.options.record * feeds
 
     def _open(self, name: str, setup: Setup) -> Recorder:
         feeds, split_mb = name == FEEDS_NAME, self.options.split_mb

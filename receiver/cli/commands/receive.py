@@ -23,6 +23,7 @@ from receiver.products.options import ProductOptions
 
 _SCREENSHOT = "--screenshot", "Save a picture of the window at the end.", "PNG"
 _UNSEEN_DURATION_S = 6.0
+_USUAL_SWITCH_S = 60.0
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,12 @@ class RunOptions(Options):
         "as night.sock, which only you can open.",
         "PORT|PATH",
     )
+    switch_hz: float | None = option(
+        None, "--switch", "Alternate with a second tuning, this far away.", "HZ", (-1e11, 1e11)
+    )
+    switch_s: float | None = option(
+        None, "--switch-every", f"The time at each tuning. Default: {_USUAL_SWITCH_S:g}.", "S"
+    )
 
 
 def run(asked: RunOptions, products: ProductOptions, as_json: bool) -> None:
@@ -47,6 +54,7 @@ def run(asked: RunOptions, products: ProductOptions, as_json: bool) -> None:
     from hardware.times import parse_utc
     from receiver.cli.receiving import Reporter, receive
     from receiver.observation.observation import open_station
+    from receiver.observation.switching import Switching
     from receiver.station.setup import load_setup
 
     start_ns = parse_utc(asked.start_at)
@@ -56,7 +64,10 @@ def run(asked: RunOptions, products: ProductOptions, as_json: bool) -> None:
     refuse((asked.start_at is not None and start_ns is None, wrong))
     control = None if asked.control is None else control_address("control", asked.control)
     setup = load_setup(asked.station, asked.calibration)
-    observation = open_station(setup, Reporter(), asked.duration_s, start_ns)
+    refuse((asked.switch_s and asked.switch_hz is None, "‹switch_s› needs ‹switch_hz›. Add it."))
+    dwell_s = asked.switch_s or _USUAL_SWITCH_S
+    switching = None if asked.switch_hz is None else Switching(asked.switch_hz, dwell_s)
+    observation = open_station(setup, Reporter(), asked.duration_s, start_ns, switching)
     receive(observation, products, as_json, control=control)
 
 

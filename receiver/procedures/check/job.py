@@ -20,6 +20,7 @@ from receiver.beams.pointing import first_sample_ns
 from receiver.beams.tracking import check_passes
 from receiver.beams.warnings import beam_warnings, waiting_notices
 from receiver.engine.realtime import realtime_settings
+from receiver.procedures.check.disk import check_day
 from receiver.procedures.check.options import CheckOptions
 from receiver.procedures.check.report import CheckReport
 from receiver.procedures.check.stream import check_computer_alone, check_stream
@@ -118,7 +119,7 @@ def _describe_source(setup: Setup, stream: StreamInfo, report: CheckReport) -> N
         report.add("calibration", *notices or [holds])
 
 
-def _check_source(setup: Setup, duration_s: float, report: CheckReport) -> None:
+def _check_source(setup: Setup, options: CheckOptions, report: CheckReport) -> None:
     if not setup.channel_map and setup.station.scene is None:
         report.add("source", warning("no_source", "there is none. Add a [[source]] to receive."))
         return
@@ -130,9 +131,10 @@ def _check_source(setup: Setup, duration_s: float, report: CheckReport) -> None:
         return
     with closing(source):
         _describe_source(setup, source.info, report)
+        check_day(setup, source.info, options, report)
         try:
             # The radios may have rounded the frequency or the sample rate.
-            check_stream(source, make_plan(setup, source.info.tuning), duration_s, report)
+            check_stream(source, make_plan(setup, source.info.tuning), options.duration_s, report)
         except (InputError, RunError) as fault:
             report.add("stream", explain(fault))
 
@@ -151,7 +153,7 @@ def check(options: CheckOptions, context: Context, text: str | None = None) -> C
     _check_radar(setup, report)
     report.add("target", *_check_targets(setup))
     with realtime_settings():
-        _check_source(setup, options.duration_s, report)
+        _check_source(setup, options, report)
         if "headroom" not in report.figures:
             check_computer_alone(plan, report)
     return report

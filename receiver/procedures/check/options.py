@@ -11,3 +11,5 @@ class CheckOptions(Options):
     station: str = option(MISSING, *STATION)
     duration_s: float = option(2.0, *DURATION)
     calibration: Path | None = option(None, *CALIBRATION)
+    integrate_s: float = option(10.0, "--integrate", "For the disk that a day's spectra take.", "S")
+    bins: int = option(1024, "--bins", "Bins in each of those spectra.", "N")

@@ -20,7 +20,7 @@ from receiver.procedures.reduce.companions import calibrate_rows, open_companion
 from receiver.procedures.reduce.rows import RowCalibration, range_km_s
 from receiver.procedures.reduce.scan import NoDataError, Scan, beam_files, open_scans
 from receiver.procedures.reduce.screening import screened
-from receiver.procedures.reduce.switching import alternate
+from receiver.procedures.reduce.switching import alternate, throw_bins
 
 _MOST_VALUES = 60_000_000
 _NEAR_LINE = 0.05  # of its frequency
@@ -204,15 +204,17 @@ class _Builder:
         for number, scan in enumerate(group):
             group[number], mean = screened(scan)
             notices += run_notices(group[number], mean, "on", bool(options.hot))
-        # Without an off run, the continuum's zero is the cold sky that the beam has drifted over.
-        zeroed = options.off is not None or _has_drifted(group[0])
+        others, of_others = open_companions(group[0], options)
+        # The continuum's zero is an off run at this tuning, or the sky that the beam drifted over.
+        zeroed = ("off" in others and not throw_bins(group[0], others["off"][0])) or _has_drifted(
+            group[0]
+        )
         if not zeroed and not self._lines:
             raise NoDataError(
                 f"{group[0].file.path}: the beam moved by less than {_LEAST_DRIFT_WIDTHS} times "
                 "its width, so its continuum has no zero level. Drift for longer, or give ‹off›.",
                 code="no_zero_level",
             )
-        others, of_others = open_companions(group[0], options)
         parts, of_rows = calibrate_rows(
             group, others, options, self._rest_hz, lines=self._lines is not None
         )

@@ -38,6 +38,7 @@ def alternate(first: Scan, second: Scan) -> bool:
         and first.tracked == second.tracked
         and np.allclose(next(columns), next(columns), atol=GAIN_TOLERANCE_DB, equal_nan=True)
         and can_fold(first, second)
+        and abs(throw_bins(first, second)) < len(first.frequency_hz)
     )
 
 

@@ -52,9 +52,14 @@ class RowSetting(NamedTuple):
     """With feeds in two dimensions, a tracking beam follows its target's tilt too."""
 
 
-def file_paths(folder: Path, name: str, site: Site | None) -> list[Path]:
-    endings = ["power.csv", "spectra.csv", "flags.csv"] + ["fits"] * (site is not None)
+def file_paths(folder: Path, name: str, site: Site | None, csv: bool = True) -> list[Path]:
+    endings = ["power.csv", "spectra.csv", "flags.csv"] * csv + ["fits"] * (site is not None)
     return [folder / f"{name}.{ending}" for ending in endings]
+
+
+def row_bytes(bins: int) -> tuple[int, int]:
+    """What a row takes in the three CSV files, roughly, and in SDFITS."""
+    return 14 * bins + 330, 5 * bins + 365
 
 
 def _sdfits_row(
@@ -103,9 +108,16 @@ def _sdfits_row(
 
 class SpectraFiles:
     def __init__(
-        self, folder: Path, name: str, bins: int, tuning: Tuning, site: Site | None, live: bool
+        self,
+        folder: Path,
+        name: str,
+        bins: int,
+        tuning: Tuning,
+        site: Site | None,
+        live: bool,
+        csv: bool = True,
     ) -> None:
-        self._site, self.paths = site, file_paths(folder, name, site)
+        self._site, self._csv, self.paths = site, csv, file_paths(folder, name, site, csv)
         offsets = (f"{offset:.10g}" for offset in bin_offsets_hz(bins, tuning.sample_rate_hz))
         headers = (
             (
@@ -122,12 +134,12 @@ class SpectraFiles:
         with ExitStack() as stack:
             self._logs: list[RowLog[Any]] = [
                 stack.enter_context(closing(CsvLog(path, header, live=live)))
-                for path, header in zip(self.paths, headers, strict=False)
+                for path, header in zip(self.paths, headers * csv, strict=False)
             ]
             if site is not None:
                 from receiver.products.spectra.sdfits import SdfitsLog  # astropy is slow to import
 
-                log = SdfitsLog(self.paths[3], name, bins, site, live=live)
+                log = SdfitsLog(self.paths[-1], name, bins, site, live=live)
                 self._logs.append(stack.enter_context(closing(log)))
             self.close = stack.pop_all().close
 
@@ -148,6 +160,10 @@ class SpectraFiles:
             if geometry := row.setting.geometry:
                 tilt_deg = beam.tilt_at(geometry, self._site, middle_ns)
             position = sky_position(self._site, steer_deg, middle_ns, tilt_deg)
+        if position is not None:
+            self._logs[-1].write(_sdfits_row(row, spectrum, float(steer_deg), tilt_deg, position))
+        if not self._csv:
+            return
         exact = map(repr, (row.start_s, row.length_s, row.tuning.center_hz))
         head = (utc_text(row.time_ns), *exact, steer_deg)
         power = energy / max(row.unflagged, 1)
@@ -158,8 +174,6 @@ class SpectraFiles:
         self._logs[0].write((*head, row.unflagged, *levels, *sky, gain_db))
         self._logs[1].write((*head, spectrum.frames, *powers))
         self._logs[2].write((*head, spectrum.frames, *map(channel_ranges, flagged)))
-        if position is not None:
-            self._logs[3].write(_sdfits_row(row, spectrum, float(steer_deg), tilt_deg, position))
 
 
 class _Integrator:
@@ -182,12 +196,13 @@ class _Integrator:
         if self.worker.failure:
             found.append(explain(self.worker.failure))
         if self.worker.dropped:
+            path = self.paths[:2][-1]  # the file that holds the spectra
             text = (
-                f"{self.paths[1]}: the spectrometer cannot keep up, and has skipped "
+                f"{path}: the spectrometer cannot keep up, and has skipped "
                 f"{self.worker.dropped:,} samples. Use fewer beams, or narrow them with "
                 "bandwidth_hz."
             )
-            found.append(warning("spectrometer_too_slow", text, str(self.paths[1])))
+            found.append(warning("spectrometer_too_slow", text, str(path)))
         return found
 
     def add(self, setting: RowSetting, block: Block) -> None:
@@ -231,6 +246,9 @@ class Spectra(PerBeam[_Integrator]):
                     code="interval_too_short",
                     key="integrate_s",
                 )
+        if site is None and not options.csv:
+            text = "SDFITS needs a [site] table, so ‹csv› would leave nothing. Add one."
+            raise InputError(text, code="bad_option", key="csv")
         if site is not None and not info.timed:
             raise InputError(
                 "The capture does not say when it was taken, so its integrations cannot be placed "
@@ -239,7 +257,8 @@ class Spectra(PerBeam[_Integrator]):
                 code="time_unknown",
                 key="start_utc",
             )
-        return [path for beam in beams for path in file_paths(options.folder, beam.name, site)]
+        each = (file_paths(options.folder, beam.name, site, options.csv) for beam in beams)
+        return [path for paths in each for path in paths]
 
     def __init__(self, options: ProductOptions, setup: Setup, info: StreamInfo) -> None:
         super().__init__(options.folder)
@@ -253,7 +272,7 @@ class Spectra(PerBeam[_Integrator]):
     def _open(self, name: str, tuning: Tuning) -> _Integrator:
         options, info = self._options, self._info
         files = SpectraFiles(
-            self.folder.present(), name, options.bins, tuning, self._site, info.live
+            self.folder.present(), name, options.bins, tuning, self._site, info.live, options.csv
         )
         length = max(round((options.integrate_s or 0) * tuning.sample_rate_hz), 1)
         return _Integrator(files, options.bins, length, info.live)

@@ -1,19 +1,15 @@
 """The page that reduces a run, and shows what comes of it."""
 
-from dataclasses import MISSING, fields, replace
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from PySide6.QtCore import Qt, QUrl
 from PySide6.QtGui import QDesktopServices, QFontDatabase
 from PySide6.QtWidgets import (
-    QFrame,
     QHBoxLayout,
-    QMenu,
     QPlainTextEdit,
     QPushButton,
-    QScrollArea,
     QStackedWidget,
     QVBoxLayout,
     QWidget,
@@ -23,16 +19,13 @@ from dsp.errors import InputError, explain
 from dsp.notices import Notice
 from receiver.procedures.procedure import Context
 from receiver.procedures.reduce.options import ReduceOptions
-from receiver.station.schema import KeySchema, describe
+from receiver.window.results.form import OptionsPage
 from receiver.window.results.plots import DriftPanel, Figures, SpectrumPanel, WaterfallPanel
-from receiver.window.runner import Runner
-from receiver.window.shell import Page, Shell
+from receiver.window.shell import Shell
 from receiver.window.widgets.fields import Choice
 from receiver.window.widgets.panel import Readout
-from receiver.window.widgets.section import Section
 from receiver.window.widgets.theme import plain_label, styled
-from receiver.window.widgets.values import ValueChoice, ValueField, field_for
-from receiver.window.wording import control_name, in_controls
+from receiver.window.wording import in_controls
 
 if TYPE_CHECKING:
     from receiver.procedures.reduce.job import ReduceResult
@@ -56,54 +49,22 @@ def _reduce(options: ReduceOptions, context: Context) -> "ReduceResult":
     return reduce(options, context)
 
 
-class ResultsPage(Page):
+class ResultsPage(OptionsPage):
     title = "Results"
 
     def __init__(self, shell: Shell) -> None:
-        super().__init__(shell)
+        super().__init__(shell, ReduceOptions, _GROUPS)
         self.result: ReduceResult | None = None
         self._asked: ReduceOptions | None = None
         self._written: set[tuple[Path, Path | None]] = set()
         """The runs, each with its `out`, whose results this page wrote and so may replace."""
-        self._recordings: list[str] = []
-        self._keys: dict[str, KeySchema] = {}
-        self.fields: dict[str, ValueField | ValueChoice] = {}
-        self.menus: dict[str, QMenu] = {}
-        """For each option that is a folder."""
-        shell.noticed.connect(self._noticed)
-
-        side = QVBoxLayout(inner := QWidget())
-        side.setContentsMargins(0, 0, 6, 0)
-        side.setSpacing(2)
-        options = {each.name: each for each in fields(ReduceOptions)}
-        more = [name for name in options if not any(name in names for names in _GROUPS.values())]
-        self.sections = {
-            title: Section(title, folded=title == "More") for title in (*_GROUPS, "More")
-        }
-        for section, names in zip(self.sections.values(), (*_GROUPS.values(), more), strict=True):
-            side.addWidget(section)
-            for each in map(options.__getitem__, names):
-                required, help = each.default is MISSING, each.metadata["option"].help
-                self._add_field(
-                    section, describe(each.name, each.type, required, each.default, help)
-                )
-        side.addStretch()
-        scroll = QScrollArea()
-        scroll.setFrameShape(QFrame.Shape.NoFrame)
-        scroll.setFocusPolicy(Qt.FocusPolicy.NoFocus)
-        scroll.setWidgetResizable(True)
-        scroll.setWidget(inner)
-        self.reduce, self.runner = styled(QPushButton("Reduce"), "primary"), Runner(shell)
+        self._recording: str | None = None
+        self.reduce = styled(QPushButton("Reduce"), "primary")
         self.reduce.clicked.connect(lambda: shell.attempt(self._start))
         self.runner.busy_changed.connect(self.reduce.setDisabled)
         self.runner.failed.connect(self._failed)
         shell.add_action("File", "Open a &run and reduce it…", self._open_run, "Ctrl+U")
         shell.add_action("Stream", "Re&duce again", self._reduce_again, "F8")
-        left = QVBoxLayout(holder := QWidget())
-        left.setContentsMargins(0, 0, 0, 0)
-        holder.setFixedWidth(340)
-        for widget in (scroll, self.reduce, self.runner):
-            left.addWidget(widget, int(widget is scroll))
 
         self._view = QStackedWidget()
         self._view.addWidget(empty := plain_label(_EMPTY, "hint"))
@@ -111,7 +72,7 @@ class ResultsPage(Page):
         self._view.addWidget(self._plots())
         row = QHBoxLayout(self)
         row.setContentsMargins(8, 2, 8, 6)
-        row.addWidget(holder)
+        row.addWidget(self.side(self.reduce))
         row.addWidget(self._view, 1)
 
     def _plots(self) -> QWidget:
@@ -150,44 +111,11 @@ class ResultsPage(Page):
             column.addWidget(part, share)
         return plots
 
-    def _add_field(self, section: Section, key: KeySchema) -> None:
-        self._keys[key.name], field = key, field_for(key, lambda value: None)
-        self.fields[key.name] = field
-        field.setToolTip(key.help)
-        if Path not in key.types:
-            section.add_row(control_name(key.name), field)
-            return
-        button, menu = styled(QPushButton(), "quiet"), QMenu(self)
-        button.setAccessibleName(f"Choose the {control_name(key.name).lower()}")
-        button.setFixedWidth(22)
-        button.setMenu(menu)
-        menu.addAction("Choose a folder…").triggered.connect(partial(self._choose, key.name))
-        self.menus[key.name] = menu
-        section.add_row(control_name(key.name), field, button)
-
-    def _fill(self, name: str, folder: str) -> None:
-        """The end of a long path is the part that tells runs apart."""
-        if isinstance(field := self.fields[name], ValueField):
-            field.abandon()
-            field.show_value(folder)
-            field.end(False)
-
-    def _choose(self, name: str, *_: object) -> bool:
-        if folder := self.shell.places.run_folder(f"Choose the {control_name(name).lower()}"):
-            self._fill(name, str(folder))
-        return folder is not None
-
-    def _noticed(self, notice: Notice) -> None:
-        """Each recording is offered for every run. The latest is reduced, unless one is chosen."""
-        if notice.code != "recording_begun" or notice.key is None:
-            return
-        if self.fields["folder"].value() in (None, *self._recordings[-1:]):
-            self._fill("folder", notice.key)
-        self._recordings.append(notice.key)
-        for name, menu in self.menus.items():
-            if name != "out":
-                action = menu.addAction(Path(notice.key).name.replace("&", "&&"))
-                action.triggered.connect(lambda _=False, name=name: self._fill(name, notice.key))
+    def recording_begun(self, folder: str) -> None:
+        """The latest is reduced, unless another run has been chosen."""
+        if self.fields["folder"].value() in (None, self._recording):
+            self._fill("folder", folder)
+        self._recording = folder
 
     def _open_run(self) -> None:
         if self._choose("folder"):
@@ -197,19 +125,9 @@ class ResultsPage(Page):
         self.shell.show_page(self.title)
         self._start()
 
-    def _options(self) -> ReduceOptions:
-        given: dict[str, Any] = {}
-        for name, field in self.fields.items():
-            key = self._keys[name]
-            if (value := field.read()) is not None:
-                given[name] = Path(value).expanduser() if Path in key.types else value
-            elif key.required:
-                raise InputError(f"Choose the ‹{name}›.", code="missing_option", key=name)
-        return ReduceOptions(**given)
-
     def _start(self) -> None:
         try:
-            options = self._options()
+            options = ReduceOptions(**self.given())
         except InputError as error:
             self._point_at(explain(error))
             raise
@@ -229,13 +147,6 @@ class ResultsPage(Page):
         asked = self._asked
         if notice.code == "file_exists" and asked and self.shell.confirmed(question):
             self._run(replace(asked, overwrite=True))
-
-    def _point_at(self, notice: Notice) -> None:
-        if field := self.fields.get(notice.key or ""):
-            for section in self.sections.values():
-                if section.isAncestorOf(field):
-                    section.heading.setChecked(True)
-            field.setFocus()
 
     def _show_result(self, result: "ReduceResult") -> None:
         assert self._asked is not None

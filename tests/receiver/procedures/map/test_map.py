@@ -150,3 +150,13 @@ def test_reduce_gives_a_spectrum_for_every_step_of_the_drift(luneburg):
     table = "night/reduced/fan2.rows.csv"
     assert column(table, "continuum") == pytest.approx(strength * 10 / 60, abs=0.005)
     assert (column(table, "ra_deg")[strength.argmax()] - 3 + 180) % 360 == pytest.approx(180, abs=3)
+
+
+def test_a_run_of_the_first_release_is_mapped_where_its_rows_say(luneburg):
+    old = Path(__file__).parents[2] / "products/spectra/sdfits-version-1.fits"
+    assert luneburg("map", old, "--out", "out", "--json").json["rows"] == 2
+    image, header = fits.getdata("out/intensity.fits", header=True)
+    sky = WCS(header).pixel_to_world(*np.indices(image.shape)[::-1])
+    row = fits.getdata(old)[0]
+    beam = SkyCoord(row["CRVAL2"], row["CRVAL3"], unit="deg")
+    assert (np.isfinite(image) == (sky.separation(beam).deg < row["HPBW"] / 2)).all()

@@ -51,3 +51,11 @@ def test_a_switched_run_is_mapped(luneburg, monkeypatch):
     observe("night", [-430e3, 430e3] * 4)
     found = luneburg("map", "night", "--json").json
     assert (found["rows"], found["peak"]["value"]) == (8, pytest.approx(AREA, rel=0.05))
+
+
+def test_a_ripple_that_moves_with_the_sky_gets_a_warning(luneburg):
+    offsets_hz = np.array([-430e3, 430e3] * 2)
+    ripple = 1 + 0.02 * np.sin(2 * np.pi * (offsets_hz[:, None] + RATE_HZ * CYCLES) / 310e3)
+    tunings = [Tuning(TUNING.center_hz + each, RATE_HZ) for each in offsets_hz]
+    write("night", PASSBAND * ripple, tunings=tunings)
+    assert "line_fills_band" in luneburg("reduce", "night").codes

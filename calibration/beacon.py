@@ -24,6 +24,7 @@ class Beacon:
     azimuth_deg: float
     distance_m: float | None = None
     """Like the azimuth, from the middle lens. None is so far away that its wave is plane."""
+    tilt_deg: float = 0.0
 
     def expected(self, geometry: Geometry, lens: Lens, tuning: Tuning) -> Floats:
         """Delay, phase and gain (channel, 3) in an array without errors."""
@@ -31,9 +32,11 @@ class Beacon:
         far_m = geometry.lens_x_m * np.sin(np.radians(self.azimuth_deg))
         further_m = far_m - far_m[1]
         if self.distance_m is not None:
-            further_m = parallax(geometry, azimuth_deg, distance_m).further_m[0]
+            further_m = parallax(geometry, azimuth_deg, distance_m, self.tilt_deg).further_m[0]
         later_s = np.repeat(further_m / SPEED_OF_LIGHT_M_S, geometry.feeds)
-        voltage = manifold(geometry, lens, azimuth_deg, tuning.center_hz, distance_m)[0]
+        voltage = manifold(
+            geometry, lens, azimuth_deg, tuning.center_hz, distance_m, self.tilt_deg
+        )[0]
         # The manifold's phases count from A1, and these from the middle lens.
         turns = tuning.center_hz * far_m[1] / SPEED_OF_LIGHT_M_S % 1.0
         phase_deg = wrap_deg(np.angle(voltage, deg=True) + 360 * turns)

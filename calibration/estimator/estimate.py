@@ -29,12 +29,13 @@ def estimate(
     max_delay_samples: int | None = None,
     threads: int | None = None,
     starts: Mapping[int, int] | None = None,
+    expected_db: Floats | None = None,
 ) -> Measurement:
     """Measure some or all channels of `samples` (channel, sample).
 
     The reference is the first of `references` that can be measured, or else the best channel.
     `starts` gives the stream index of each channel's first sample, if they differ. Values that
-    are not finite are left out.
+    are not finite are left out. Levels that differ as `expected_db` says make no channel suspect.
     """
     count, length = samples.shape
     wanted = list(range(count) if channels is None else channels)
@@ -70,7 +71,10 @@ def estimate(
         spectra = _transformed(rows, real, pool, gaps if gaps.any() else None)
         delays = {k: lag + starts[k] for k, lag in lags.items()}
         exposure = np.asarray(window(overlap) ** 2 * ~gaps, dtype=np.float64)
-        solution = _solve_sound_channels(spectra, delays, references, exposure, causes, pool)
+        levels_db = np.zeros(count) if expected_db is None else expected_db
+        solution = _solve_sound_channels(
+            spectra, delays, references, exposure, levels_db, causes, pool
+        )
 
     results, reference = {}, None
     residual_deg = np.full((count, RESIDUAL_BANDS), np.nan)
@@ -112,12 +116,14 @@ def _solve_sound_channels(
     delays: dict[int, int],
     references: Sequence[int],
     exposure: Floats,
+    expected_db: Floats,
     causes: dict[int, Notice],
     pool: Executor,
 ) -> Solution | None:
     """Solve, moving each channel that proves unsound from `spectra` to `causes`."""
     while len(spectra) > 1:
-        order = pivot, *others = list(spectra)
+        order = list(spectra)
+        pivot, *others = order
         found = pool.map(first_guess, [spectra[k] for k in others], repeat(spectra[pivot]))
         guesses = dict(zip(others, found, strict=True))
         failed = {k: UNRELATED for k, guess in guesses.items() if guess is None}
@@ -129,6 +135,7 @@ def _solve_sound_channels(
                 order.index(_first(references, spectra)),
                 exposure,
                 pool,
+                expected_db[order],
             )
             if isinstance(outcome, Solution):
                 return outcome

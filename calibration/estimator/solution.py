@@ -54,6 +54,7 @@ def solve(
     reference: int,
     exposure: Floats,
     pool: Executor,
+    expected_db: Floats,
 ) -> Solution | dict[int, Notice]:
     """The solution, or else why some channels must be left out of the next try.
 
@@ -73,7 +74,7 @@ def solve(
     if failed := {k: why for k, each in enumerate(varied) if (why := _fault(fit, k, each))}:
         return failed
     echoes = find_echoes(spectra, fit, pool)
-    channels = _describe(spectra, fit, passbands, varied, echoes, lags, reference)
+    channels = _describe(spectra, fit, passbands, varied, echoes, lags, reference, expected_db)
     if failed := _too_uncertain(channels, reference):
         return failed
     band = passbands.cycles[[0, -1]].round(4).tolist() if passbands.cycles.size else None
@@ -145,6 +146,7 @@ def _describe(
     echoes: list[Echo],
     lags: list[int],
     reference: int,
+    expected_db: Floats,
 ) -> list[Channel]:
     """The fit against the reference, in the user's units."""
     scale = np.array([channel.scale for channel in spectra])
@@ -175,10 +177,14 @@ def _describe(
 
     values = (values - values[:, [reference]]).T * _UNITS
     coherence = _coherences(spectra, fit, reference)
-    typical_sigma = np.median(own[1])
-    level_db = (values[:, 2] - np.median(values[:, 2])) * (len(spectra) > 2)
+    # A channel that a beacon lights dimly is expected to be weaker and noisier.
+    typical_sigma = np.median(own[1]) * 10 ** (
+        np.maximum(np.median(expected_db) - expected_db, 0) / 20
+    )
+    level_db = values[:, 2] - expected_db
+    level_db = (level_db - np.median(level_db)) * (len(spectra) > 2)
     for k, channel in enumerate(channels):
-        oddities = _oddities(own[1, k], typical_sigma, level_db[k])
+        oddities = _oddities(own[1, k], typical_sigma[k], level_db[k])
         level, lag = echoes[k]
         # One channel's echo shows faintly in the others too, as they are compared with it.
         strongest = max(each.level for each in echoes if abs(each.lag_samples - lag) <= 1)

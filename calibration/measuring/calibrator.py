@@ -18,6 +18,7 @@ from calibration.settings import (
     CalibrationSettings,
 )
 from dsp import notices
+from dsp.arrays import Floats
 from dsp.errors import RunError
 from dsp.geometry import name_channels
 from dsp.notices import Notice, Report
@@ -52,6 +53,7 @@ class Calibrator:
         """Another thread may set it to cut a search short."""
         self.report, self._threads = report, threads
         self._offsets: dict[int, int] = {}
+        self._expected_db: Floats | None = None
         info = acquisition.info
         self._samples = settings.samples or DEFAULT_SAMPLES
         if settings.samples is None and info.samples is not None:
@@ -63,11 +65,14 @@ class Calibrator:
         channels: Sequence[int],
         references: Sequence[int] = (),
         known_dead: Sequence[int] = (),
+        expected_db: Floats | None = None,
     ) -> Measurement:
         """The reference is the first of `references`, or else of `channels`, that is sound.
 
         A channel that shares no signal with the others is searched for, unless it is `known_dead`.
+        `expected_db` is the level at which the signal should reach each channel, if not alike.
         """
+        self._expected_db = expected_db
         references = [*references, *channels]
         found, index = self._take(channels, references, 0), 0
         if set(_lost(found)) - set(known_dead):
@@ -110,7 +115,9 @@ class Calibrator:
         first, limit = collector.first, self.settings.max_delay_samples
         assert first is not None
         info = replace(self.acquisition.info, tuning=first.tuning, gain_db=first.gain_db)
-        found = estimate(samples, channels, references, limit, self._threads, starts)
+        found = estimate(
+            samples, channels, references, limit, self._threads, starts, self._expected_db
+        )
         skipped = min(starts.values())
         time_ns = None if skipped else first.time_ns
         if not math.isnan(first.tuning.sample_rate_hz):

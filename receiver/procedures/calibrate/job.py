@@ -13,7 +13,7 @@ from calibration.measuring.collect import Acquisition, refuse_unknown
 from calibration.settings import CalibrationSettings
 from dsp.errors import InputError, RunError
 from dsp.notices import error, info
-from hardware.captures import open_capture
+from hardware.captures import Capture, open_capture
 from hardware.source import StreamInfo
 from receiver.options import refuse
 from receiver.procedures.calibrate.guided import GuidedRun
@@ -30,6 +30,7 @@ from receiver.procedures.calibrate.measuring import (
 from receiver.procedures.calibrate.options import CalibrateOptions
 from receiver.procedures.calibrate.rejection import ErrorBudget
 from receiver.procedures.calibrate.report import CalibrationReport
+from receiver.procedures.calibrate.sky import SkyRun
 from receiver.procedures.procedure import Context, check_outputs
 from receiver.replay.few_channels import place_served
 from receiver.station.setup import Setup, load_setup
@@ -52,11 +53,12 @@ class _Job:
         self._options, self._context = options, context
         station, azimuth_deg = options.station, options.beacon_deg
         self._beacon = None if azimuth_deg is None else Beacon(azimuth_deg, options.distance_m)
+        self._target, self._on_noise = options.target, options.beacon is None
         self._setup = setup and replace(setup, calibration=None)
         if setup is None and station is not None:
             self._setup = load_setup(station, calibrated=False)
         settings = self._setup.calibration_settings if self._setup else CalibrationSettings()
-        if self._beacon or options.ways:
+        if not self._on_noise or options.ways:
             # These are the channels that the built-in noise reaches, which is not in use.
             settings = settings.model_copy(update={"channels": None})
         self._settings = settings.model_copy(update=options.settings)
@@ -88,11 +90,13 @@ class _Job:
             else:
                 result = self._measure(self._live(cleanup))
         if options.extend and earlier:
-            result = extend(earlier, result, may_be_untied=self._beacon is not None)
+            result = extend(earlier, result, may_be_untied=not self._on_noise)
         self._context.tell(*result.notices)
         return result
 
-    def _measure(self, acquisition: Acquisition) -> CalibrationResult:
+    def _measure(
+        self, acquisition: Acquisition, capture: Capture | None = None
+    ) -> CalibrationResult:
         options, setup, context = self._options, self._setup, self._context
         refuse_unknown([self._settings.reference], acquisition.info.channels)
         self._compare_conditions(acquisition.info)
@@ -101,6 +105,14 @@ class _Job:
         )
         if options.ways and setup:
             return GuidedRun(calibrator, setup.geometry, options, self._progress, context).run()
+        if self._target and setup:
+            run = SkyRun(
+                calibrator, setup, self._target, self._earlier, not options.verify, context
+            )
+            if capture:
+                return run.recorded(capture, options.start_s, options.duration_s)
+            assert isinstance(acquisition, LiveAcquisition)
+            return run.live(acquisition, options.duration_s)
         return measure_once(calibrator, setup, self._beacon, self._earlier, not options.verify)
 
     def _compare_conditions(self, stream: StreamInfo) -> None:
@@ -132,18 +144,18 @@ class _Job:
                 f"{setup.geometry.channels}. Give the right station, or none.",
                 code="other_channel_count",
             )
-        on_noise, results = self._beacon is None, []
+        on_noise, results = self._on_noise, []
         # A receiver that had to search for its radios has the noise on for longer the next time.
         for indices in usable_ranges(capture, on_noise, options.start_s, self._settings.samples):
             acquisition = CaptureAcquisition(capture, indices, setup.dead if setup else ())
-            results.append(self._measure(acquisition))
-            if not results[-1].failed:
+            results.append(self._measure(acquisition, capture))
+            if self._target or not results[-1].failed:
                 break
         return min(results, key=lambda result: len(result.failed))
 
     def _live(self, cleanup: ExitStack) -> LiveAcquisition:
         assert self._setup is not None
-        on_noise = self._beacon is None
+        on_noise = self._on_noise
         source = open_source(self._with_noise(self._setup) if on_noise else self._setup)
         cleanup.callback(source.close)
         self._context.tell(*source.info.warnings)

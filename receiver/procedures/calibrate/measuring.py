@@ -79,16 +79,30 @@ class LiveAcquisition:
         self._pause.clear()
         self._draining = self._reader.submit(drain)
 
-    def fill(self, collector: Collector) -> None:
+    def _pause_draining(self) -> None:
         self._pause.set()
         if self._draining is not None:
             self._draining.result()
+
+    def wait_until(self, time_ns: int) -> int | None:
+        """Drop the samples before this UTC. Returns the time that the stream has then reached."""
+        self._pause_draining()
+        while (block := next_block(self.source)).time_ns is not None and block.time_ns < time_ns:
+            self._checkpoint()
+        self._resume_draining()
+        return block.time_at(block.stop)
+
+    def fill(self, collector: Collector) -> None:
+        self._pause_draining()
         with self._switch.on(self.noise) as selection:
             while not collector.full:
                 if collector.overdue(self.info.tuning.sample_rate_hz):
                     raise collector.failure(selection)
                 self._checkpoint()
-                collector.add(next_block(self.source), selection)
+                block = next_block(self.source)
+                if block.jumped and not self.noise:  # the sky has turned
+                    collector.restart()
+                collector.add(block, selection)
         if fault := self._switch.fault:
             raise RunError(f"The noise source is still on. {fault}", code="noise_still_on")
         self._resume_draining()
@@ -127,8 +141,8 @@ def usable_ranges(
     With `noise`, the samples that are flagged as calibrating are used, if there are any.
     """
     start = capture.span(start_s, None)[0] if start_s else capture.start
-    ranges = list(_ranges(capture, start, NOISE_ON)) if noise else []
-    ranges = ranges or list(_ranges(capture, start, NOISE_OFF))
+    ranges = list(contiguous_ranges(capture, start, NOISE_ON)) if noise else []
+    ranges = ranges or list(contiguous_ranges(capture, start, NOISE_OFF))
     if not ranges:
         raise InputError(
             f"{capture.name}: all its samples are flagged as lost, settling or calibrating. "
@@ -139,7 +153,7 @@ def usable_ranges(
     return list(dict.fromkeys([first, max(ranges, key=len)]))
 
 
-def _ranges(capture: Capture, start: int, selection: Selection) -> Iterator[range]:
+def contiguous_ranges(capture: Capture, start: int, selection: Selection) -> Iterator[range]:
     """Each run of contiguous samples that lies within one sync period."""
     runs: list[range] = []
     for segment in capture.segments:
@@ -177,8 +191,10 @@ def measure(
     channels: Sequence[int],
     references: Sequence[int],
     paths: Sequence[FixedPath],
+    expected_db: Floats | None = None,
+    known_dead: Sequence[int] = (),
 ) -> CalibrationResult:
-    found = calibrator.measure(channels, references)
+    found = calibrator.measure(channels, references, known_dead, expected_db)
     if calibrator.cancelled.is_set():  # a search that is cut short leaves channels as dead
         raise Cancelled
     calibration = None if found.reference is None else found.as_calibration(paths)
@@ -193,6 +209,12 @@ def measure(
     return CalibrationResult(
         every, calibration, found.residual_deg, found.failed, notices, found.epoch
     )
+
+
+def require_tuning(tuning: Tuning) -> None:
+    if math.isnan(tuning.center_hz + tuning.sample_rate_hz):
+        text = "A beacon's phases depend on the tuning. Give ‹center_hz› and ‹sample_rate_hz›."
+        raise InputError(text, code="tuning_unknown")
 
 
 def measure_once(
@@ -215,9 +237,7 @@ def measure_once(
     if beacon is None or setup is None:
         return measure(calibrator, wanted, references, paths)
 
-    if math.isnan(info.tuning.center_hz + info.tuning.sample_rate_hz):
-        text = "A beacon's phases depend on the tuning. Give ‹center_hz› and ‹sample_rate_hz›."
-        raise InputError(text, code="tuning_unknown")
+    require_tuning(info.tuning)
     expected = beacon.expected(setup.geometry, setup.lens, info.tuning)
     illuminated = [k for k in illuminated_channels(expected) if k in wanted]
     if len(illuminated) < 2:
@@ -226,7 +246,7 @@ def measure_once(
             "Place it where the feeds look.",
             code="beacon_unseen",
         )
-    result = measure(calibrator, illuminated, references, paths)
+    result = measure(calibrator, illuminated, references, paths, expected[:, 2])
     if result.calibration is None:
         return result
     calibration = without_arrival(result.calibration, expected, info.tuning)

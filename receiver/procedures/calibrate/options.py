@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from receiver.options import (
     NO_HINTS,
@@ -12,12 +12,16 @@ from receiver.options import (
     START,
     STATION,
     CaptureOptions,
+    Option,
     Options,
     check_plot_name,
     option,
     parse_channels,
     refuse,
 )
+
+if TYPE_CHECKING:
+    from dsp.sky.coordinates import Target
 
 
 @dataclass(frozen=True)
@@ -42,8 +46,14 @@ class CalibrateOptions(Options):
     )
     restart: bool = option(False, "--restart", "With --ways, drop the steps that are done.")
     wait: bool = option(True, "--no-wait", "With --ways, do not wait for Enter.")
-    beacon_deg: float | None = option(
-        None, "--beacon", "Use a wideband beacon at this azimuth.", "DEG", (-90, 90)
+    beacon: str | None = option(
+        None,
+        "--beacon",
+        "Use a wideband beacon at this azimuth, or a source on the sky: a name, or RA,DEC.",
+        "DEG|sun",
+    )
+    duration_s: float | None = option(
+        None, "--duration", "Follow a source on the sky for so long as it drifts.", "S"
     )
     distance_m: float | None = option(None, "--distance", "The beacon's distance from A2.", "M")
     only: str | None = option(None, "--only", "Measure only these channels, such as 0,4-7.", "LIST")
@@ -83,7 +93,9 @@ class CalibrateOptions(Options):
 
         super().__post_init__()
         check_plot_name(self.plot)
-        ways, beacon, earlier = self.ways, self.beacon_deg is not None, self.extend or self.verify
+        if self.beacon_deg is not None:
+            Option("", "", within=(-90, 90)).check("beacon", self.beacon_deg)
+        ways, beacon, earlier = self.ways, self.beacon is not None, self.extend or self.verify
         refuse(
             (self.station is None and not self.capture, "Give a ‹station›, or a ‹capture›."),
             (
@@ -91,8 +103,12 @@ class CalibrateOptions(Options):
                 "‹start_s›, ‹sample_rate_hz›, ‹center_hz›, ‹channels› and the other options that "
                 "describe a capture go with ‹capture›. To measure some channels, give ‹only›.",
             ),
-            (beacon and self.station is None, "‹beacon_deg› needs the array. Give a ‹station›."),
-            (self.distance_m and not beacon, "‹distance_m› goes with ‹beacon_deg›."),
+            (beacon and self.station is None, "‹beacon› needs the array. Give a ‹station›."),
+            (self.distance_m and self.beacon_deg is None, "‹distance_m› goes with ‹beacon› DEG."),
+            (
+                self.duration_s and self.target is None,
+                "‹duration_s› goes with a source on the sky, such as ‹beacon› sun.",
+            ),
             ((self.distance_m or 0) > 1e18, "For so far a beacon, leave out ‹distance_m›."),
             (
                 not ways and (self.restart or not self.wait),
@@ -104,7 +120,7 @@ class CalibrateOptions(Options):
             ),
             (
                 ways and (beacon or earlier),
-                "‹ways› does not go with ‹beacon_deg›, ‹extend› or ‹verify›. Leave one out.",
+                "‹ways› does not go with ‹beacon›, ‹extend› or ‹verify›. Leave one out.",
             ),
             (
                 self.verify and (self.out or self.extend),
@@ -123,6 +139,22 @@ class CalibrateOptions(Options):
                 f"Give ‹max_delay_samples› up to {MAX_OFFSET_SAMPLES:,}.",
             ),
         )
+
+    @property
+    def beacon_deg(self) -> float | None:
+        try:
+            return float(self.beacon or "")
+        except ValueError:
+            return None
+
+    @property
+    def target(self) -> "Target | None":
+        """The source on the sky, if the beacon is one."""
+        if self.beacon is None or self.beacon_deg is not None:
+            return None
+        from dsp.sky.targets import parse_target
+
+        return parse_target(self.beacon, "beacon")
 
     @property
     def settings(self) -> dict[str, Any]:

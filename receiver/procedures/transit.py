@@ -1,0 +1,101 @@
+"""A source on the sky as the transmitter of a calibration or a survey: where it is, and when."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from calibration.beacon import ILLUMINATED_DB
+from dsp.arrays import Floats, Mask
+from dsp.errors import InputError
+from dsp.geometry import LENSES, angles_deg
+from dsp.manifold.response import feed_width_deg, manifold
+from dsp.sky.coordinates import SIDEREAL_DEG_S, Target, locate
+from hardware.times import format_utc
+from receiver.station.setup import Setup
+
+SUN_RAD = math.radians(0.53)
+"""The width of the Sun's disc."""
+_MINUTE_NS = 60 * 10**9
+
+
+class Transit:
+    """`key` is the option that names the target."""
+
+    def __init__(self, setup: Setup, target: Target, frequency_hz: float, key: str) -> None:
+        if setup.station.site is None:
+            text = f"‹{key}›: to find {target}, the station needs a [site]. Add one."
+            raise InputError(text, code="site_missing", key=key)
+        self.target, self._setup, self._site = target, setup, setup.station.site
+        self._frequency_hz, self._key = frequency_hz, key
+        self.width_deg = feed_width_deg(setup.geometry, setup.lens, frequency_hz)
+
+    def known(self, time_ns: int | None) -> int:
+        if time_ns is None:
+            raise InputError(
+                f"The capture does not say when it was taken, so {self.target} cannot be placed. "
+                "Give the time of its first sample with ‹start_utc›.",
+                code="time_unknown",
+                key="start_utc",
+            )
+        return time_ns
+
+    @staticmethod
+    def drift_ns(angle_deg: float) -> int:
+        """The least time in which a source drifts so far."""
+        return round(1e9 * angle_deg / SIDEREAL_DEG_S)
+
+    def place_deg(self, time_ns: ArrayLike) -> tuple[Floats, Floats]:
+        """Its azimuth and tilt."""
+        seen = locate(self._site, self.target, time_ns)
+        components_deg = np.stack([seen.ahead_deg, seen.azimuth_deg, seen.off_plane_deg], axis=-1)
+        return angles_deg(np.sin(np.radians(components_deg)))
+
+    def visible(self, time_ns: ArrayLike) -> Mask:
+        return locate(self._site, self.target, time_ns).visible
+
+    def _levels(self, azimuth_deg: Floats, tilt_deg: Floats) -> Floats:
+        geometry, lens, frequency_hz = self._setup.geometry, self._setup.lens, self._frequency_hz
+        return np.abs(manifold(geometry, lens, azimuth_deg, frequency_hz, tilt_deg=tilt_deg))
+
+    @cached_property
+    def _peaks(self) -> Floats:
+        geometry = self._setup.geometry
+        on_axes = self._levels(np.array(geometry.feed_angles_deg), geometry.tilts_deg)
+        return np.asarray(np.tile(on_axes, (LENSES, 1)).diagonal().clip(1e-6))
+
+    def lit_db(self, time_ns: ArrayLike) -> Floats:
+        """Its level (time, channel) from the peak of each feed's pattern."""
+        times_ns = np.atleast_1d(time_ns)
+        levels = (
+            self._levels(*self.place_deg(times_ns)) / self._peaks * self.visible(times_ns)[:, None]
+        )
+        return np.asarray(20 * np.log10(levels.clip(1e-6)))
+
+    def lit(self, time_ns: int) -> list[int]:
+        """The channels that it illuminates, the brightest first."""
+        level_db = self.lit_db(time_ns)[0].round(6)
+        order = np.argsort(-level_db, kind="stable").tolist()
+        return [k for k in order if level_db[k] >= -ILLUMINATED_DB]
+
+    def unseen(self, time_ns: int) -> InputError:
+        """The refusal for samples in which it lit no feed. It says when the next chance is."""
+        times_ns = time_ns + np.arange(1440) * _MINUTE_NS
+        lit = self.lit_db(times_ns).max(axis=1) >= -ILLUMINATED_DB
+        remedy = "It lights none within a day. Check heading_deg and elevation_deg under [site]."
+        if lit.any():
+            first = int(lit.argmax())
+            remedy = (
+                f"It lights the feeds from {format_utc(int(times_ns[first]), 0)}, for "
+                f"{np.append(lit[first:], False).argmin()} minutes. Observe then, or wait for it "
+                "with ‹duration_s›."
+            )
+        seen = locate(self._site, self.target, time_ns)
+        return InputError(
+            f"At {format_utc(time_ns, 0)}, {self.target} lights too few of the feeds: it is at "
+            f"azimuth {seen.azimuth_deg:z.1f}°, {seen.off_plane_deg:z.1f}° off their plane and "
+            f"{seen.elevation_deg:z.1f}° above the horizon. {remedy}",
+            code="beacon_unseen",
+            key=self._key,
+        )

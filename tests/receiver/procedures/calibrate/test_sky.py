@@ -1,0 +1,75 @@
+"""`luneburg calibrate --beacon sun`."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from calibration.file import load_calibration
+from hardware.simulator.source import Simulator
+from hardware.source import Mark
+from tests.sun import SUN, left_over, sun_station
+
+DRIFT = {"start_utc": "2026-03-20T09:54:00Z", "jump_every_s": 0.06, "jump_s": 500}
+SKY = "calibrate", "s.toml", "--out", "c.json", "--samples", 16384, "--beacon"
+
+
+def assert_right(planted, measured, name="c.json"):
+    assert load_calibration(Path(name)).measured == tuple(measured)
+    phase_deg, gain_db = left_over(name, planted)
+    assert np.abs(phase_deg).max() < 1.5
+    assert np.abs(gain_db).max() < 0.3
+
+
+@pytest.mark.parametrize("beacon", ["sun", 0])
+def test_the_feeds_that_face_the_sun_are_not_suspect(luneburg, beacon):
+    planted = sun_station(emitter=[SUN | {"temperature_k": 2000}])
+    done = luneburg(*SKY, beacon, "--json")
+    assert done.json["suspects"] == []
+    assert_right(planted, [1, 2, 3, 6, 7, 8, 11, 12, 13])
+    if beacon == "sun":
+        assert tuple(done.notice("feeds_unlit").channels) == (0, 4, 5, 9, 10, 14)
+
+
+def test_a_recorded_drift_out_of_the_plane_joins_the_feeds(luneburg):
+    planted = sun_station(3, 43.2, **DRIFT | {"jump_every_s": 0.03})
+    assert luneburg("run", "s.toml", "--out", "r", "--record", "--duration", 0.24).code == 0
+    done = luneburg(*SKY, "sun", "--capture", "r/feeds.sigmf-meta")
+    assert not {"feeds_unlit", "drift_disagrees"} & set(done.codes)
+    assert_right(planted, range(9))
+
+
+@pytest.mark.parametrize("switched", [True, False])
+def test_a_drift_outlasts_the_radios_phases_only_with_noise(luneburg, monkeypatch, switched):
+    read, cables = Simulator.read, np.exp(0.3j * np.arange(9))
+    slip = np.exp(1j * np.arange(9) ** 2)
+
+    def with_cables_and_a_slip(simulator):
+        block = read(simulator)
+        if Mark.CALIBRATING not in block.marks:
+            block.samples[:] *= cables[:, None]
+        if block.start < 130_000:
+            return block
+        block.samples[:] *= slip[:, None]
+        return replace(block, epoch=1)
+
+    monkeypatch.setattr(Simulator, "read", with_cables_and_a_slip)
+    planted = sun_station(3, **DRIFT, **({"noise_source": {}} if switched else {}))
+    done = luneburg(*SKY, "sun", "--duration", 3600)
+    assert ("drift_broken" in done.codes) != switched
+    assert_right(planted * cables * slip, range(9) if switched else [1, 2, 4, 5, 7, 8])
+    if switched:
+        planted = sun_station(3, errors={"phase_deg": 70}, noise_source={})
+        assert luneburg("calibrate", "s.toml", "--extend", "c.json", "--overwrite").code == 0
+        assert_right(planted * cables, range(9))
+
+
+def test_a_source_that_lights_no_feed_is_refused_with_its_next_pass(luneburg):
+    sun_station(start_utc="2026-03-20T05:00:00Z")
+    assert "from 2026-03-20T09:" in luneburg(*SKY, "sun").notice("beacon_unseen")
+    assert "none within a day" in luneburg(*SKY, "cas-a").notice("beacon_unseen")
+    assert luneburg(*SKY, "moon").notice("bad_option").key == "beacon"
+    assert luneburg(*SKY, 0, "--duration", 5).notice("bad_option").key == "duration_s"
+    assert luneburg("calibrate", "bench", "--beacon", "sun").notice("site_missing")
+    assert not Path("c.json").exists()

@@ -136,8 +136,8 @@ class Receiver:
         """Choose the products, once and before receiving.
 
         The keywords are the output options of `luneburg run`: `record`, `iq`, `split_mb`,
-        `split_s`, `integrate_s`, `bins`, `zmq`, `bearings`, `emitters`, `bearings_band` and
-        `overwrite`.
+        `split_s`, `integrate_s`, `bins`, `zmq`, `bearings`, `emitters`, `bearings_band`,
+        `visibilities` and `overwrite`.
         """
         if self._delivered:
             raise InputError("The products are chosen already. Call deliver() once, at the start.")

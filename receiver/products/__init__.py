@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from receiver.beams.plan import Plan
     from receiver.products.detections.view import RadarView
     from receiver.products.options import ProductOptions
+    from receiver.products.visibilities.view import FringeView
     from receiver.station.beam import Beam
     from receiver.station.setup import Setup
 
@@ -59,6 +60,10 @@ class Product:
 
     def radar_view(self) -> RadarView | None:
         """The latest echoes, if it detects them. Any thread may ask."""
+        return None
+
+    def fringe_view(self) -> FringeView | None:
+        """The latest visibilities, if it makes them. Any thread may ask."""
         return None
 
     def raw(self, block: Block, plan: Plan) -> None:

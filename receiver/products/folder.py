@@ -14,7 +14,7 @@ from receiver.products.files import is_among, make_folder, numbered_names
 
 _RESULTS = re.compile(
     r".+\.(power|spectra|flags)\.csv|bearings\.(csv|png)|azimuth-spectra\.csv"
-    r"|detections\.csv|range-speed\.png|plan-view\.png"
+    r"|detections\.csv|range-speed\.png|plan-view\.png|visibilities\.uvh5"
 )
 _HEAD_BYTES = 1 << 16
 

@@ -29,6 +29,10 @@ def _kinds(options: ProductOptions, detect: bool) -> Iterator[type[Product]]:
         yield Recording
     if options.out is not None and options.integrate_s is not None:
         yield Spectra
+    if options.visibilities:
+        from receiver.products.visibilities.product import Visibilities
+
+        yield Visibilities
     if detect:  # which is refused, if at all, as its files are planned
         from receiver.products.detections.product import Detections
 

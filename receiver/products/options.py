@@ -37,6 +37,9 @@ class ProductOptions(Options):
         "BAND",
     )
     overwrite: bool = option(False, *OVERWRITE)
+    visibilities: bool = option(
+        False, "--visibilities", "With --integrate, correlate the lenses into visibilities.uvh5."
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -49,6 +52,10 @@ class ProductOptions(Options):
             (
                 not (self.csv or self.integrate_s),
                 "‹csv› is a setting of the integrations. Add ‹integrate_s›.",
+            ),
+            (
+                self.visibilities and not (self.out and self.integrate_s),
+                "‹visibilities› need a folder and an interval. Add ‹out› DIR and ‹integrate_s› S.",
             ),
             (
                 self.emitters and self.bearings is None,

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dsp.errors import InputError
 from dsp.notices import warning
@@ -15,20 +15,27 @@ from receiver.procedures.reduce.options import ReduceOptions
 from receiver.procedures.reduce.reduction import Reduction, reduce_beam
 from receiver.procedures.reduce.scan import NoDataError, beam_file, beam_files
 from receiver.products.folder import locked
+from receiver.products.visibilities import FILE as VISIBILITIES
+
+if TYPE_CHECKING:
+    from receiver.procedures.reduce.fringes import FringeReduction
 
 
 @dataclass
 class ReduceResult(Result):
     beams: list[Reduction]
     files: Sequence[Path]
+    fringes: "FringeReduction | None" = None
 
     def lines(self) -> Iterator[str]:
         for reduction in self.beams:
             yield from report.beam_lines(reduction)
+        yield from self.fringes.lines() if self.fringes else ()
         yield f"wrote {len(self.files)} files to {self.files[0].parent}"
 
     def to_dict(self) -> dict[str, Any]:
-        return {"beams": [report.beam_json(each) for each in self.beams], "files": self.files}
+        found = {"beams": [report.beam_json(each) for each in self.beams], "files": self.files}
+        return {**found, "baselines": self.fringes.to_list()} if self.fringes else found
 
 
 def _chosen_beams(folder: Path, options: ReduceOptions) -> list[Path]:
@@ -52,6 +59,15 @@ def reduce(options: ReduceOptions, context: Context) -> ReduceResult:
     inputs = list(beam_files(options.folder).values())
     inputs += [path for beam in beams for path in companion_files(beam, options).values()]
     planned = [path for beam in beams for path in files.paths(out, beam.stem).values()]
+    fringes = None
+    if (options.folder / VISIBILITIES).exists():
+        from receiver.procedures.reduce.fringes import FILES, FringeReduction
+
+        try:
+            fringes = FringeReduction(options.folder / VISIBILITIES, target)
+            planned += [out / name for name in FILES]
+        except InputError as error:  # the beams may still be good
+            context.tell(warning(error.code, str(error)))
     check_outputs(planned, options.overwrite, inputs, out)
     context.tell(*assumed_loads(options))
 
@@ -72,4 +88,5 @@ def reduce(options: ReduceOptions, context: Context) -> ReduceResult:
                 context.tell(warning(found.code, f"{each.name}: {found}", found.key))
             written += files.write(folder.present(), each, options.title or each.name)
             context.saved = f"{len(written)} files were written to {out}."
-    return ReduceResult(reductions, written)
+        written += fringes.write(folder.present()) if fringes else []
+    return ReduceResult(reductions, written, fringes)

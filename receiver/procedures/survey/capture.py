@@ -66,7 +66,7 @@ def _windows_s(table: AngleTable, smear_deg: float, shortest_s: float) -> Floats
     return np.asarray(windows_s[np.ptp(windows_s, axis=1) >= shortest_s / 2])
 
 
-def _pieces(source: ReplaySource, context: Context) -> Iterator[Piece]:
+def capture_pieces(source: ReplaySource, context: Context) -> Iterator[Piece]:
     """The capture's blocks with the radios' long offsets taken out, as a replay has them."""
     aligner, planned = Aligner(), None
     source.start()
@@ -132,7 +132,7 @@ def read_capture(
     most = (options.samples or max(allowed, _USUAL_SAMPLES)) + spread
     lateness = (delay_samples.max() + delay_samples.min()) / 2
 
-    readings, stream = [], _pieces(source, context)
+    readings, stream = [], capture_pieces(source, context)
     piece = next(stream, None)
     for number, window_s in enumerate(windows_s):
         start, stop = map(capture.index_at, window_s)

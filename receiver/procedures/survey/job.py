@@ -17,6 +17,7 @@ from dsp.notices import Level, info, warning, worded
 from hardware.tables.angles import read_angle_table
 from receiver.procedures.procedure import Context, check_outputs
 from receiver.procedures.survey.capture import read_capture
+from receiver.procedures.survey.drift import DriftSurvey
 from receiver.procedures.survey.live import LiveSurvey, SurveyJournal
 from receiver.procedures.survey.options import SurveyOptions
 from receiver.procedures.survey.readings import PointReader
@@ -38,8 +39,9 @@ def survey(
     A `setup` takes the place of the station's file, and a `replay` that of the capture's options.
     """
     with ExitStack() as cleanup:
-        if options.capture and options.angles:
-            table, given = read_angle_table(options.angles), options.hints.given
+        table = read_angle_table(options.angles) if options.angles else None
+        if options.capture:
+            given = options.hints.given
             replay = replay or Replay(
                 options.capture, options.station, options.calibration, hints=given
             )
@@ -47,7 +49,7 @@ def survey(
             setup, tuning, inputs = (
                 source.setup,
                 source.info.tuning,
-                [*source.inputs, options.angles],
+                [*source.inputs, *filter(None, [options.angles])],
             )
         else:
             setup = setup or load_setup(options.station, options.calibration)
@@ -57,7 +59,10 @@ def survey(
         scale = AngularScales.of(setup, frequency_hz, options)
         journal_path = Path(f"{options.out}.partial")
         reader = PointReader(options)
-        if options.capture:
+        if options.target is not None:
+            drift = DriftSurvey(setup, options, scale, reader, context)
+            readings = drift.recorded(source) if options.capture else drift.live()
+        elif table is not None:
             readings = read_capture(source, table, options, scale, reader, context)
         else:
             check_outputs([journal_path], True, inputs)
@@ -78,7 +83,7 @@ def survey(
     context.saved = ""
     new = _as_survey(solution, basis)
     save_survey(earlier.with_pattern(new.patterns[0]) if earlier else new, options.out)
-    if not options.capture:
+    if not options.capture and options.target is None:
         journal_path.unlink(missing_ok=True)
 
     surveyed = replace(setup, lens=apply_calibration(new, setup.calibration, scale.diameter_m))

@@ -39,6 +39,10 @@ class SurveyOptions(Options):
     rotator: str | None = option(
         None, "--rotator", "Drive a turntable through rotctld.", "HOST:PORT"
     )
+    target: str | None = option(
+        None, "--target", "Follow a source on the sky as it drifts: a name, or RA,DEC.", "sun"
+    )
+    duration_s: float | None = option(None, "--duration", "Follow it no longer than this.", "S")
     wait: bool = option(True, "--no-wait", "Never wait for Enter.")
     restart: bool = option(False, "--restart", "Drop the points that are done.")
     from_deg: float | None = option(
@@ -64,15 +68,22 @@ class SurveyOptions(Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_plot_name(self.plot)
+        turned = self.angles, self.rotator, self.step_deg, self.restart, self.zero_deg
         refuse(
             (
                 self.hints.given and self.capture is None,
                 "‹sample_rate_hz›, ‹center_hz›, ‹format› and the like describe a capture. Give "
                 "‹capture›, or leave them out.",
             ),
+            (self.duration_s and self.target is None, "‹duration_s› goes with ‹target›."),
             (
-                (self.capture is None) != (self.angles is None),
-                "‹capture› and ‹angles› go together. Give both.",
+                self.target is not None and any((*turned, self.reverse, self.near_m)),
+                "‹target› takes its angles from the site and the time. Leave out ‹angles›, "
+                "‹rotator›, ‹step_deg›, ‹restart›, ‹zero_deg›, ‹reverse› and ‹near_m›.",
+            ),
+            (
+                self.target is None and (self.capture is None) != (self.angles is None),
+                "‹capture› and ‹angles› go together. Give both, or the capture's ‹target›.",
             ),
             (
                 self.capture and (self.rotator is not None or self.step_deg or self.restart),

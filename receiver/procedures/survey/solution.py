@@ -177,6 +177,8 @@ def placement_notices(
 ) -> list[Notice]:
     """Whether the angles and the distance are those that the points themselves show."""
     angles = f"the times and angles of {options.angles}" if options.angles else "the turntable"
+    if options.target is not None:
+        angles = "the clock and heading_deg under [site]"
     if misfit_db(prior, points, placement) > _UNLIKE_DB or abs(placement.scale) < 0.02:
         text = (
             "The angles do not match the signal: it does not pass from feed to feed as they say. "
@@ -189,6 +191,8 @@ def placement_notices(
             "The angles run the wrong way: a transmitter above 0° must be on the side of A1. "
             f"{'Leave out' if options.reverse else 'Give'} ‹reverse›."
         )
+        if options.target is not None:
+            text = f"The source drifts the wrong way. Check {angles}, and the channels' order."
         return [error("angles_reversed", text, "reverse")]
 
     feeds_deg = np.clip(np.sort(scale.geometry.feed_angles_deg), *points.azimuth_deg[[0, -1]])
@@ -204,14 +208,17 @@ def placement_notices(
     )
     if any(each.level is Level.ERROR for each in notices):
         return notices
+    zero_deg = options.position_deg(-offset_deg)
+    remedy = f"If broadside is not at their zero, give ‹zero_deg› {zero_deg:.2f}" + (
+        "; or correct the table's times." if options.angles else "."
+    )
     notices += graded(
         "angles_offset",
         abs(offset_deg),
         width_deg / 16,
         width_deg / 6,
-        f"The angles are off: the transmitter was {offset_deg:+.2f}° from where they put it. If "
-        f"broadside is not at their zero, give ‹zero_deg› {options.position_deg(-offset_deg):.2f}"
-        + ("; or correct the table's times." if options.angles else "."),
+        f"The angles are off: the transmitter was {offset_deg:+.2f}° from where they put it. "
+        + (remedy if options.target is None else f"Check {angles}."),
     )
     reciprocal = 1 / options.distance_m + placement.curvature
     length_m = sum(scale.geometry.spacing_m)

@@ -344,12 +344,14 @@ class JointFit:
         if len(self._signals.frequencies_hz) > 1 or len(self._data) > 1:
             fit = self._refine(self._tuned(fit))
         plain = self._refine(self._weigh(fit, 1.0).places)
-        best = self._select(plain, count)
+        # The parts of a moving source would only be fitted ever more closely, and slowly.
+        moving = len(plain.places) > 1 and not self._distinct(plain)
+        best = plain if moving else self._select(plain, count)
         if best is plain and not self._tilted:
             return plain, False
         best = self._refine(self._weigh(self._refine(self._tuned(best)), 2.5).places)
         best = self._refine(self._weigh(best, 2.5).places)
-        for at in range(len(best.places)):
+        for at in range(0 if moving and not count else len(best.places)):
             worth = best.cost + POSSIBLE**2 / 2
             fits = self._elsewhere(best, at, self._region(best.places[at]), 24, worth)
             self._tried.append(best)

@@ -16,7 +16,7 @@ import numpy as np
 
 from dsp.arrays import Complexes, Floats
 from dsp.directions.arrivals import MOST_SIGNALS, Arrival, JointFit
-from dsp.directions.covariance import Covariance, Subspace, split
+from dsp.directions.covariance import Covariance, Subspace, split, without_diffuse
 from dsp.directions.lobes import TIED, MisfitLobe, Profile
 from dsp.directions.scan import IN_VIEW, AzimuthScan, minimise
 from dsp.directions.search import Place
@@ -357,7 +357,8 @@ def _sources_of(
             lit = [each for each in arrivals if not tilted or each.gain > IN_VIEW * scan.best_gain]
             sources = [_bearing(each, arrivals, tilted) for each in lit]
             sources = sources if emitters else _tracks_joined(sources, scan)
-            outside = len(arrivals) - len(lit)
+            dark = [_bearing(each, arrivals, tilted) for each in arrivals if each not in lit]
+            outside = len(_tracks_joined(dark, scan))
         elif fit:
             better = fitter.arrivals(fit)[0] if method == "music" and fitter.weighs_errors else []
             for at, source in enumerate(sources[:count]):
@@ -439,6 +440,8 @@ def find_directions(
     space = split(covariance, dead, 1 if emitters else 0, noise)
     if space is None:
         return None
+    if space.samples >= 2 * len(space.live):
+        space = without_diffuse(space, scan.geometry.feeds)
     signals = SignalSpace(scan, space, covariance, band_hz)
     gain_errors = np.array(errors)[space.live] if errors else np.zeros(len(space.live))
     seen, outside, unfitted = _sources_of(signals, method, gain_errors, emitters)

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dsp.arrays import Complexes, Floats, Iq
+from dsp.geometry import LENSES
 from dsp.weights import Weights
 
 # A fractional delay by FFT wraps round. Fading the ends over this many samples keeps what that
@@ -181,6 +182,22 @@ class Subspace:
         spread = np.sum(parts * values / np.maximum(values - 1, 1e-6) ** 2)
         dimensions = len(self.live) - self.signals
         return float(dimensions / self.samples * spread / max(parts.sum(), 1e-300))
+
+
+def without_diffuse(space: Subspace, feeds: int) -> Subspace:
+    """With only as many signals as are coherent between the lenses, if many more stand out.
+
+    The overlapping feeds of one lens share the noise of the sky and the ground. That fills so
+    much of the subspace that any direction would fit it.
+    """
+    lenses = space.live // feeds
+    if space.signals < LENSES or len(set(lenses.tolist())) < LENSES:
+        return space
+    matrix = (space.eigenvectors * space.eigenvalues) @ space.eigenvectors.conj().T
+    whiten = np.linalg.inv(np.linalg.cholesky(matrix * (lenses[:, None] == lenses)))
+    values = np.linalg.eigvalsh(whiten @ matrix @ whiten.conj().T)
+    coherent = int(np.count_nonzero(values > noise_edge(len(values), space.samples)))
+    return replace(space, signals=coherent) if coherent + LENSES <= space.signals else space
 
 
 def noise_edge(channels: int, samples: float) -> float:

@@ -18,7 +18,7 @@ from hardware.selection import Run, SlotSelector
 from hardware.source import Block, Mark
 from receiver.beams.covariance import SEGMENT_SAMPLES, CovarianceEstimator, rest_s
 from receiver.beams.plan import Plan, Steering
-from receiver.beams.weights import pointing
+from receiver.beams.weights import beam_lens, pointing
 from receiver.station.beam import Beam
 
 USUAL_INTERVAL_S = 0.1
@@ -105,7 +105,7 @@ class AdaptiveBeam:
         before, self._covariance = self._covariance, None  # a failure must not keep a spoilt one
         covariance = before.joined(latest, KEEP) if before else latest
         weights = adaptive_weights(
-            setup.geometry, setup.lens, pointing(setup, beam, self.tuning), covariance
+            setup.geometry, beam_lens(setup, beam), pointing(setup, beam, self.tuning), covariance
         )
         self._covariance = covariance
         return weights

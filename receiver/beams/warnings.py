@@ -33,7 +33,7 @@ from dsp.weights import Weights
 from hardware.source import Tuning
 from hardware.tables.lens import LensFromFile
 from receiver.beams.pointing import field_of_view, parked
-from receiver.beams.weights import beam_model, beam_weights, left_out, pointing, request
+from receiver.beams.weights import beam_lens, beam_model, beam_weights, left_out, pointing, request
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
@@ -81,7 +81,9 @@ def _sidelobe_and_width(target: BeamModel, weights: Weights) -> tuple[float, flo
 def _adaptive_warning(setup: Setup, beam: Beam, tuning: Tuning) -> Notice | None:
     azimuth_deg = np.array([beam.steer_deg, *setup.geometry.feed_angles_deg])
     tilt_deg = np.r_[beam.tilt_deg, setup.geometry.tilts_deg]
-    voltages = setup.lens.voltages(setup.geometry, azimuth_deg, beam.frequency_at(tuning), tilt_deg)
+    voltages = beam_lens(setup, beam).voltages(
+        setup.geometry, azimuth_deg, beam.frequency_at(tuning), tilt_deg
+    )
     power = (np.abs(voltages) ** 2).sum(axis=1)
     if power[0] >= 0.1 * power.max():
         return None
@@ -94,7 +96,7 @@ def _rejection_warning(setup: Setup, beam: Beam, tuning: Tuning) -> Notice | Non
     asked, width_deg = pointing(setup, beam, tuning), min(beam.hpbw_deg, 30)
     inward = -math.copysign(1, beam.steer_deg)
     beside_deg = beam.steer_deg + inward * (asked.error_deg + width_deg * np.linspace(1, 2, 32))
-    if share_taken_for_wanted(setup.geometry, setup.lens, asked, beside_deg) > 0.5:
+    if share_taken_for_wanted(setup.geometry, beam_lens(setup, beam), asked, beside_deg) > 0.5:
         return _about(
             beam,
             "interferer_ambiguous",
@@ -104,7 +106,7 @@ def _rejection_warning(setup: Setup, beam: Beam, tuning: Tuning) -> Notice | Non
             "part of a fringe.",
         )
     cost_db = wide_band_cost_db(
-        setup.geometry, setup.lens, asked, beside_deg[0], beam.band_at(tuning)
+        setup.geometry, beam_lens(setup, beam), asked, beside_deg[0], beam.band_at(tuning)
     )
     if cost_db < 3:
         return None
@@ -123,7 +125,9 @@ def _null_warning(setup: Setup, beam: Beam, tuning: Tuning) -> Notice | None:
         return None
     asked, frequency_hz = request(setup, beam, tuning), beam.frequency_at(tuning)
     azimuth_deg, tilt_deg = asked.nulls
-    waves = manifold(setup.geometry, setup.lens, azimuth_deg, frequency_hz, tilt_deg=tilt_deg)
+    waves = manifold(
+        setup.geometry, beam_lens(setup, beam), azimuth_deg, frequency_hz, tilt_deg=tilt_deg
+    )
     leaks = np.linalg.norm(waves * beam_weights(setup, beam, tuning).weight * asked.errors, axis=1)
     # In steps of 5 dB, so that the warning is not given anew at every calibration.
     level_db = 5 * math.ceil(4 * math.log10(max(leaks.max(), 1e-9)))

@@ -1,12 +1,14 @@
 """From a station's beam to its delays and weights."""
 
 import math
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 
 import numpy as np
 
 from dsp.errors import InputError
 from dsp.geometry import Geometry
+from dsp.manifold.focus import focused, refocused
 from dsp.manifold.lens import IdealLens, Lens
 from dsp.manifold.prediction import BeamModel
 from dsp.methods.adaptive import AdaptiveRequest, matched_weights
@@ -36,10 +38,15 @@ def channel_errors(setup: Setup) -> tuple[float, ...]:
     return tuple(setup.calibration.relative_error.tolist()) if setup.calibration else ()
 
 
+def beam_lens(setup: Setup, beam: Beam) -> Lens:
+    """The lenses as the beam's own source meets them, which may be near."""
+    return focused(setup.lens, beam.distance_m)
+
+
 def beam_model(setup: Setup, beam: Beam, tuning: Tuning) -> BeamModel:
     return BeamModel(
         setup.geometry,
-        setup.lens,
+        beam_lens(setup, beam),
         beam.frequency_at(tuning),
         beam.hpbw_deg,
         beam.steer_deg,
@@ -110,10 +117,25 @@ def _check_tilt(setup: Setup, beam: Beam) -> None:
         )
 
 
+def _in_focus(setup: Setup, beam: Beam, weights_for: Callable[[Lens], Weights]) -> Weights:
+    """A method that knows no lens pattern is focused by the delays alone."""
+    if beam.distance_m is None:
+        return weights_for(setup.lens)
+    if beam.distance_m < (length_m := sum(setup.geometry.spacing_m)):
+        text = f"‹distance_m› is less than the array's length. Give {length_m:g} or more."
+        raise InputError(text, code="too_near")
+    ideal = beam.method == "designed" and isinstance(setup.lens, IdealLens)
+    if ideal or beam.method.startswith("cosine"):
+        return refocused(weights_for(setup.lens), setup.geometry, beam.steer_deg, beam.distance_m)
+    return weights_for(beam_lens(setup, beam))
+
+
 def draft_weights(setup: Setup, beam: Beam, tuning: Tuning) -> Weights:
     """What stands in for a `designed` beam while its design is under way."""
     _check_tilt(setup, beam)
-    return draft(setup.geometry, setup.lens, request(setup, beam, tuning))
+    return _in_focus(
+        setup, beam, lambda lens: draft(setup.geometry, lens, request(setup, beam, tuning))
+    )
 
 
 def beam_weights(setup: Setup, beam: Beam, tuning: Tuning) -> Weights:
@@ -122,13 +144,18 @@ def beam_weights(setup: Setup, beam: Beam, tuning: Tuning) -> Weights:
     if setup.formed:
         return Weights(np.zeros(geometry.channels), np.eye(geometry.channels, dtype=complex)[0])
     _check_tilt(setup, beam)
+    return _in_focus(setup, beam, partial(_weights, setup, beam, tuning))
+
+
+def _weights(setup: Setup, beam: Beam, tuning: Tuning, lens: Lens) -> Weights:
+    geometry = setup.geometry
     if beam.method == "cosine":
         return cosine_weights(geometry, beam.frequency_at(tuning), beam.hpbw_deg, beam.steer_deg)
     if beam.method == "cosine-wideband":
         return wideband_weights(geometry, beam.hpbw_deg, beam.steer_deg)
     if beam.method == "designed":
-        return _designed(geometry, setup.lens, request(setup, beam, tuning))
-    weights = matched_weights(geometry, setup.lens, pointing(setup, beam, tuning))
+        return _designed(geometry, lens, request(setup, beam, tuning))
+    weights = matched_weights(geometry, lens, pointing(setup, beam, tuning))
     if not weights.weight.any():
         raise InputError(
             f"no working feed receives from {beam.steer_deg:g}°. Steer towards the feeds.",

@@ -17,6 +17,7 @@ from hardware.simulator.scene import Emitter
 from hardware.source import Block, Mark, Playback, StreamInfo, Tuning
 from receiver.products.detections.view import RadarView
 from receiver.replay.player import Replay
+from receiver.server.signals import Heard, SignalsRequest
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
@@ -81,6 +82,7 @@ class UpdateRequest:
     channel: int
     frames_per_s: float
     """For the summary, which must not depend on the window's living to the end."""
+    signals: SignalsRequest | None = None
 
 
 class Grade(Enum):
@@ -195,6 +197,8 @@ class View:
     excerpt: Excerpt | None
     powers: tuple[Power, ...]
     """Of all beams. They too come only when an excerpt is asked for."""
+    signals: tuple[Heard, ...] | Notice = ()
+    """The intervals that have ended since the last view, if asked for, or why there are none."""
 
     @property
     def on_target(self) -> bool:

@@ -23,6 +23,7 @@ from receiver.observation.observation import Observation
 from receiver.products import Product
 from receiver.server import messages
 from receiver.server.messages import Excerpt, Power, UpdateRequest, View
+from receiver.server.signals import SignalWatch
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
@@ -188,6 +189,8 @@ class Sampler:
         self._observation, self._writes = observation, writes
         self.tap = Tap()
         observation.products.attach(self.tap)
+        self._signals = SignalWatch()
+        observation.products.attach(self._signals)
         self._count = self._sequence = 0
         self._probed: object = None
         self._excerpted: object = None
@@ -264,6 +267,7 @@ class Sampler:
             self._probe(plan, number),
             self._excerpt(plan, beam, request.channel) if request.excerpt else None,
             self._powers() if request.excerpt else (),
+            self._signals.ask(request.signals, latest.setup, replace(info, tuning=latest.tuning)),
         )
 
     def _beam_blocks(self, beam: Beam, plan: Plan, most: int) -> tuple[list[Block], int]:

@@ -26,7 +26,7 @@ _PLAIN_NAME = re.compile(r"\w([\w .+-]{0,58}[\w+-])?")
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|.*\.part\d+", re.IGNORECASE)
 
 
-_POINTINGS = ({"steer_deg", "tilt_deg"}, {"ra_deg", "dec_deg"}, {"target"})
+_POINTINGS = ({"steer_deg", "tilt_deg", "distance_m"}, {"ra_deg", "dec_deg"}, {"target"})
 
 
 def without_other_pointing(table: Mapping[str, Any], keys: Mapping[str, Any]) -> dict[str, Any]:
@@ -47,6 +47,8 @@ class Beam(Settings):
     steer_deg: _Azimuth = 0.0
     """0 is broadside, and a wave from above 0 reaches A1 first. A list gives a fan of beams."""
     tilt_deg: _Azimuth = 0.0
+    distance_m: Annotated[float, Field(gt=0, le=1e12)] | None = None
+    """Focuses the beam on a source this far from A2."""
     # To track a source, in place of steer_deg and tilt_deg:
     ra_deg: Annotated[float, Field(ge=0, le=360)] | None = None
     dec_deg: Annotated[float, Field(ge=-90, le=90)] | None = None
@@ -90,7 +92,7 @@ class Beam(Settings):
             raise KeyedError((key,), "missing. A source needs both ra_deg and dec_deg")
         if self.target is not None and self.ra_deg is not None:
             raise KeyedError(("target",), "ra_deg and dec_deg name a source already. Remove one")
-        for key in ("steer_deg", "tilt_deg"):
+        for key in ("steer_deg", "tilt_deg", "distance_m"):
             if self.tracked and getattr(self, key):
                 raise KeyedError((key,), f"the beam tracks {self.tracked}. Remove one")
         check_tilts("tilt_deg", [self.steer_deg], [self.tilt_deg])

@@ -16,8 +16,16 @@ from receiver.window.radar import RadarPage
 from receiver.window.results.page import ResultsPage
 from receiver.window.setup.page import SetUpPage
 from receiver.window.shell import Page, Shell
+from receiver.window.signals import SignalsPage
 
-PAGES: tuple[type[Page], ...] = (SetUpPage, ObservePage, CalibratePage, ResultsPage, RadarPage)
+PAGES: tuple[type[Page], ...] = (
+    SetUpPage,
+    ObservePage,
+    CalibratePage,
+    ResultsPage,
+    SignalsPage,
+    RadarPage,
+)
 """In the order of their tabs."""
 
 

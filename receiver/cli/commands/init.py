@@ -13,7 +13,7 @@ class InitOptions(Options):
     preset: str = option(
         MISSING,
         "PRESET",
-        "published, filter-bank, hydrogen-line or bench, which run on the simulator; "
+        "published, filter-bank, hydrogen-line, bench or signals, which run on the simulator; "
         "or kraken, for a KrakenSDR.",
     )
     file: Path = option(Path("station.toml"), "FILE", "Where to write it.")

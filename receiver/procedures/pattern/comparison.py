@@ -16,7 +16,7 @@ from dsp.notices import Notice, info
 from dsp.weights import Weights
 from hardware.runtime.limits import available_threads
 from hardware.source import Tuning
-from receiver.beams.weights import beam_model, request
+from receiver.beams.weights import beam_lens, beam_model, request
 from receiver.procedures.pattern.study import Conditions, Study, study
 from receiver.procedures.procedure import Context
 from receiver.station.beam import Beam
@@ -73,7 +73,7 @@ def _variant(beam: Beam, keys: dict[str, Any]) -> Beam:
 def _trades(
     setup: Setup, beam: Beam, assumed: Conditions, pool: ThreadPoolExecutor
 ) -> list[TradeOff]:
-    geometry, lens = setup.geometry, setup.lens
+    geometry, lens = setup.geometry, beam_lens(setup, beam)
     target, asked = beam_model(setup, beam, setup.tuning), request(setup, beam, setup.tuning)
     azimuth_deg, wanted = target.exact_deg(), target.steering_vector()
     wanted[list(asked.dead)] = 0

@@ -176,7 +176,14 @@ def study(setup: Setup, beam: Beam, assumed: Conditions) -> Study:
     tilts_deg = np.r_[
         [beam.tilt_deg] * len(azimuth_deg), np.resize(beam.null_tilts_deg or 0, len(nulls_deg))
     ]
-    swept = sweep(setup, given, np.concatenate([azimuth_deg, nulls_deg]), frequency_hz, tilts_deg)
+    swept = sweep(
+        setup,
+        given,
+        np.concatenate([azimuth_deg, nulls_deg]),
+        frequency_hz,
+        tilts_deg,
+        beam.distance_m,
+    )
     measured, nulls = np.split(swept, [len(azimuth_deg)])
     parts = target.parts(weights, azimuth_deg)
     on_axis_db = float(decibels(np.interp([beam.steer_deg], azimuth_deg, np.abs(measured)))[0])

@@ -87,7 +87,12 @@ def residual_gains(setup: Setup, frequency_hz: float) -> Complexes:
 
 
 def sweep(
-    setup: Setup, weights: Weights, azimuth_deg: Floats, frequency_hz: float, tilt_deg: Angles = 0.0
+    setup: Setup,
+    weights: Weights,
+    azimuth_deg: Floats,
+    frequency_hz: float,
+    tilt_deg: Angles = 0.0,
+    distance_m: float | None = None,
 ) -> Complexes:
     """The beam's output for a wave of amplitude 1 from each direction.
 
@@ -113,7 +118,7 @@ def sweep(
     parts, directions_deg = [], np.array(np.broadcast_arrays(azimuth_deg, tilt_deg))
     for first in range(0, len(azimuth_deg), at_once):
         some_deg, tilts_deg = directions_deg[:, first : first + at_once]
-        voltages = arrival(geometry, lens, some_deg, frequency_hz, tilts_deg=tilts_deg)[0] * gains
+        voltages = arrival(geometry, lens, some_deg, frequency_hz, distance_m, tilts_deg)[0] * gains
         feeds = voltages.T.astype(np.complex64, order="C")[:, :, None] * tone
         rows = feeds.reshape(geometry.channels, -1)
         beam = form_beams(kernel, rows, threads=available_threads()).reshape(-1, length)

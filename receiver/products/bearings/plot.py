@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dsp.directions.bearings import METHODS, DirectionEstimate
-from receiver.products.bearings.rows import Row
+from receiver.products.bearings.rows import Row, remarks
 from receiver.products.plotting import BLUE, GREEN, ORANGE, PINK, RED, SKY
 
 _NAMES = {"bartlett": "Bartlett", "capon": "Capon", "music": "MUSIC"}
@@ -30,17 +30,6 @@ def _spectra(panel: Axes, found: DirectionEstimate) -> None:
     panel.legend(loc="upper right", fontsize="small")
 
 
-def _remark(row: Row) -> str:
-    remarks = [
-        row["tie"] and "tie",
-        row["bursts"] and "burst",
-        row["echo_db"] is not None and f"echo, {row['echo_db']:.1f} dB",
-        row["distance_m"] and f"{row['distance_m']:.3g} m",
-        row["tilt_deg"] is not None and f"tilt {row['tilt_deg']:+.1f}°",
-    ]
-    return ", ".join(str(each) for each in remarks if each)
-
-
 def _table(panel: Axes, latest: list[Row]) -> None:
     panel.axis("off")
     cells = [
@@ -48,9 +37,9 @@ def _table(panel: Axes, latest: list[Row]) -> None:
             str(row["signal"]),
             f"{row['frequency_hz'] / 1e6:.4f}",
             f"{row['bandwidth_hz'] / 1e3:,.1f}",
-            f"{row['azimuth_deg']:+.2f} ± {row['uncertainty_deg']:.2f}",
+            f"{row['azimuth_deg']:+.2f} ± {max(row['uncertainty_deg'], 0.01):.2f}",
             f"{row['band_snr_db']:.0f}",
-            _remark(row),
+            remarks(row),
         ]
         for row in latest[:_LISTED]
     ]

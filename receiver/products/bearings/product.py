@@ -2,7 +2,8 @@
 
 import math
 from collections import deque
-from contextlib import ExitStack, closing
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -53,6 +54,7 @@ class Concluded(NamedTuple):
     """The keys that all its rows share."""
     findings: Findings
     signals: list[tuple[Signal, Row]]
+    band_hz: tuple[float, float]
 
 
 def _band_hz(band: str | None, setup: Setup, tuning: Tuning, real: bool) -> tuple[float, float]:
@@ -124,7 +126,7 @@ class Bearings(Product):
         self._cleanup = ExitStack()
         waiting = min(_MOST_WAITING // info.channels, math.ceil(_LONGEST_WAIT_S * rate_hz))
         self._worker = BoundedWorker("bearings", live=info.live, capacity=waiting)
-        self._offered = 0
+        self._offered, self._abandoned = 0, False
         # Only the worker changes what follows.
         self._search = SignalSearch(self._finder, self._bins, info.real)
         self._numbering = Numbering()
@@ -134,6 +136,8 @@ class Bearings(Product):
         self._rows: deque[Row] = deque(maxlen=REMEMBERED_BEARINGS)
         self._withheld: deque[Row] = deque(maxlen=REMEMBERED_BEARINGS)
         self.latest: Concluded | None = None
+        self.listener: Callable[[Concluded], None] = lambda concluded: None
+        """The worker calls it with each interval's results."""
 
     @property
     def paths(self) -> list[Path]:
@@ -176,6 +180,8 @@ class Bearings(Product):
         self._worker.submit(partial(self._conclude, interval), 0)
 
     def _examine(self, finder: DirectionFinder, part: Block) -> None:
+        if self._abandoned:
+            return
         if self._search.finder is not finder:
             self._search = SignalSearch(finder, self._bins, self._info.real)
         self._search.add(part)
@@ -188,7 +194,7 @@ class Bearings(Product):
             self._open_logs()
         (used, self._used), finder = (self._used, []), interval.setting
         found, span_s = None, (interval.start_s, interval.length_s)
-        if used:
+        if used and not self._abandoned:
             found = self._search.conclude(*span_s, self._method, self._emitters)
         # A source that moves past ideal feeds in a simulation without noise hands over too.
         self._switched |= self._handovers >= 3 and finder.setup.may_have_dc
@@ -208,7 +214,9 @@ class Bearings(Product):
         rows = [row_of(signal, when, finder.setup.station.site) for signal in signals]
         for row in rows:
             self._write(row)
-        self.latest = Concluded(when, found, list(zip(signals, rows, strict=True)))
+        pairs = list(zip(signals, rows, strict=True))
+        self.latest = Concluded(when, found, pairs, finder.estimator.band_hz)
+        self.listener(self.latest)
         if self._logs:
             overall = found.overall
             spectrum_db = overall.spectra_db[self._method]
@@ -226,6 +234,12 @@ class Bearings(Product):
             self._logs.append(CsvLog(path, header, live=self._info.live))
             self._cleanup.callback(self._logs[-1].close)
             self._written.append(path)
+
+    def abandon(self) -> None:
+        """End at once, in place of `close`. What waits for the worker is not examined."""
+        self._abandoned = True
+        with suppress(Exception):  # nobody wants its results, or its faults
+            self._worker.close()
 
     def close(self) -> None:
         with self._cleanup, closing(self._worker):
@@ -256,7 +270,7 @@ class Bearings(Product):
     def lines(self) -> list[str]:
         if self.latest is None:
             return [] if self._switched else [f"no bearings: {_TOO_FEW}"]
-        when, findings, signals = self.latest
+        when, findings, signals, _ = self.latest
         found, start_s = findings.overall, when["start_s"]
         lines = [line_of(signal, row) for signal, row in signals]
         if not signals:

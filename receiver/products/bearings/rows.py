@@ -61,6 +61,22 @@ def cell(value: object) -> object:
     return f"{value:.12g}" if isinstance(value, float) else value
 
 
+def remarks(row: Row) -> str:
+    """What a table has no columns for."""
+    others = " or ".join(f"{azimuth_deg:+.1f}°" for azimuth_deg in row["alternatives_deg"][:2])
+    found = [
+        others and f"{'a tie with' if row['tie'] else 'or'} {others}",
+        row["bursts"] and ("a burst" if row["bursts"] == 1 else f"{row['bursts']} bursts"),
+        row["echo_db"] is not None and f"echo at {row['echo_db']:.1f} dB",
+        row["distance_m"] and f"{row['distance_m']:.3g} m away",
+        row["tilt_deg"] is not None and f"tilt {row['tilt_deg']:+.1f}°",
+        row["off_plane_deg"] and f"{row['off_plane_deg']:.0f}° out of the plane",
+        row["elevation_deg"] is not None and f"elevation {row['elevation_deg']:+.1f}°",
+        row["spread_deg"] and "moving or extended",
+    ]
+    return ", ".join(str(each) for each in found if each)
+
+
 def line_of(signal: Signal, row: Row) -> str:
     where = f"at {signal.frequency_hz / 1e6:.4f} MHz, {signal.bandwidth_hz / 1e3:,.1f} kHz wide"
     if signal.length_s != row["length_s"]:

@@ -1,6 +1,6 @@
 """Turns the samples that the receiver sends into snapshots for the window to draw."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -11,9 +11,11 @@ from calibration.file import Calibration
 from dsp.arrays import Complexes
 from dsp.directions.bearings import DirectionMethod
 from dsp.errors import InputError, explain
+from dsp.manifold.focus import focused
 from dsp.notices import Notice, info
 from hardware.source import Mark, Tuning
 from receiver.server.messages import SPANS_S, Excerpt, View
+from receiver.server.signals import Heard, SignalsRequest
 from receiver.window.monitor.directions import Directions, Scanner
 from receiver.window.monitor.feeds import Feeds, look_at_feeds
 from receiver.window.monitor.history import History, LevelHistory
@@ -44,6 +46,7 @@ class Choices:
     """Changing it begins the average anew."""
     load: LoadRequest | None = None
     """The latest that was asked for. None forgets both."""
+    signals: SignalsRequest | None = None
     sphere: bool = False
 
 
@@ -74,6 +77,9 @@ class Analysis:
         self.directions: Directions | Notice | None = None
         """Or why there are none."""
         self.sky: Sky | None = None
+        self.heard: deque[Heard] = deque(maxlen=64)
+        """The intervals of signals that the Signals page has yet to take."""
+        self.no_signals: Notice | None = None
         self.sphere: SphereMap | Notice | None = None
         """Or why there is none. It is made only while the user looks at it."""
         self._mapped: object = None
@@ -93,9 +99,12 @@ class Analysis:
 
     def look(self, view: View, choices: Choices, slow: bool) -> None:
         before, self.view = self.view, view
+        self.no_signals = view.signals if isinstance(view.signals, Notice) else None
+        self.heard += () if isinstance(view.signals, Notice) else view.signals
         setup, frequency_hz = view.setup, view.beam.frequency_at(view.tuning)
         cut = frequency_hz, round(view.tilt_deg, 2)
-        analyser = self._analyser(ResponseAnalyser, setup.geometry, setup.lens, *cut)
+        lens = focused(setup.lens, view.beam.distance_m)
+        analyser = self._analyser(ResponseAnalyser, setup.geometry, lens, *cut)
         # Of a beam that was recorded already formed, nothing is known but its samples.
         self.response = None if setup.formed else analyser.look(view)
         self._look_at_spectrum(view, before, choices, slow)

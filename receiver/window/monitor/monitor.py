@@ -130,7 +130,15 @@ class Monitor:
         choices = self.choices
         wanted = samples_per_update(choices.bins, math.inf if choices.load else choices.average_s)
         self._link.send(
-            UpdateRequest(choices.beam, wanted, state, slow, choices.channel, self.frames_per_s)
+            UpdateRequest(
+                choices.beam,
+                wanted,
+                state,
+                slow,
+                choices.channel,
+                self.frames_per_s,
+                choices.signals,
+            )
         )
         update: Update = self._link.receive()
         if update.opening != self.analysis.opening:

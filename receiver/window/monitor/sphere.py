@@ -8,6 +8,7 @@ from dsp.arrays import Floats
 from dsp.errors import InputError, explain
 from dsp.geometry import around
 from dsp.manifold.figures import SIDELOBE_WIDTHS
+from dsp.manifold.focus import focused
 from dsp.manifold.prediction import BeamModel
 from dsp.manifold.whole_sphere import SphereFigures, SpherePattern
 from dsp.notices import Notice, info
@@ -46,7 +47,11 @@ def look_at_sphere(view: View) -> SphereMap | Notice:
         return info("off_target", f"This beam is not on {beam.tracked} now.")
     axis_deg = view.steer_deg[beam.name], view.tilt_deg
     model = BeamModel(
-        setup.geometry, setup.lens, beam.frequency_at(view.tuning), beam.hpbw_deg, *axis_deg
+        setup.geometry,
+        focused(setup.lens, beam.distance_m),
+        beam.frequency_at(view.tuning),
+        beam.hpbw_deg,
+        *axis_deg,
     )
     working = ~np.isin(np.arange(setup.geometry.channels), setup.dead)
     try:

@@ -16,7 +16,15 @@ from receiver.window.monitor.response import Sky
 from receiver.window.observe.controls import Group, Send
 from receiver.window.widgets.fields import Choice, NumberField
 from receiver.window.widgets.panel import Readout
-from receiver.window.widgets.quantities import DECIBELS, DEGREES, KHZ, MHZ, RIGHT_ASCENSION, Unit
+from receiver.window.widgets.quantities import (
+    DECIBELS,
+    DEGREES,
+    KHZ,
+    METRES,
+    MHZ,
+    RIGHT_ASCENSION,
+    Unit,
+)
 
 _HELD, _SOURCE = "nothing", "RA and Dec"
 _NAMED = {str(target): name for name, target in TARGETS.items()}
@@ -61,6 +69,7 @@ class BeamControls(Group):
         self.frequency = self._optional("frequency_hz", MHZ, 1e13, "centre")
         self.frequency.step = 1e3
         self.bandwidth = self._optional("bandwidth_hz", KHZ, 1e11, "full")
+        self.distance = self._optional("distance_m", METRES, 1e12, "far")
         self.add, self.remove = QPushButton("Add beam"), QPushButton("Remove")
         self.add.clicked.connect(self._add)
         self.remove.clicked.connect(lambda: send(RemoveBeam(self.selected)))
@@ -70,6 +79,7 @@ class BeamControls(Group):
             ("SNR loss", self.loss),
             ("Frequency", self.frequency),
             ("Bandwidth", self.bandwidth),
+            ("Distance", self.distance),
         ):
             design.add_row(label, field)
         design.add_row(None, self.add, self.remove)
@@ -177,5 +187,6 @@ class BeamControls(Group):
         self.loss.show_value(beam.max_snr_loss_db)
         self.frequency.show_value(beam.frequency_hz)
         self.bandwidth.show_value(beam.bandwidth_hz)
+        self.distance.show_value(beam.distance_m)
         self.add.setEnabled(len(self._beams) < MAX_BEAMS)
         self.remove.setEnabled(len(self._beams) > 1)

@@ -130,3 +130,15 @@ def test_one_snapshot_with_known_noise_gives_a_bearing(geometry):
         locate(scan(geometry), 30 * noise(rng, len(snapshot), 1), np.ones(len(snapshot)), HZ)
         is None
     )
+
+
+@pytest.mark.parametrize("sources_deg", [[], [7]])
+def test_sky_noise_that_the_feeds_of_each_lens_share_is_no_signal(sources_deg):
+    rng, geometry = np.random.default_rng(10), Geometry((0.32, 0.48), (-12, -6, 0, 6, 12))
+    lens_of = np.arange(15) // 5
+    sky = [
+        point_source(geometry, at) * (lens_of == n) for at in range(-24, 25, 6) for n in range(3)
+    ]
+    waves = (10 * point_source(geometry, at) for at in sources_deg)
+    found = find(rng, geometry, *sky, *waves, samples=4000).bearings
+    assert [each.azimuth_deg for each in found] == pytest.approx(sources_deg, abs=0.05)

@@ -102,7 +102,8 @@ class SkyRun:
             return None
         middle_ns = seen.time_ns + round(seen.samples * 5e8 / self._tuning.sample_rate_hz)
         beacon, lit_db = self._beacon(middle_ns), self._transit.lit_db(middle_ns)[0]
-        still_lit = [k for k in lit if lit_db[k] > -ILLUMINATED_DB - 3]
+        # A feed that fails far down its pattern may only be too dimly lit, and is not called dead.
+        still_lit = [k for k in lit if lit_db[k] > (-6 if k in seen.dead else -ILLUMINATED_DB - 3)]
         if seen.reference not in still_lit:
             return None
         calibration = without_arrival(only(seen, still_lit), beacon.expected(*array), self._tuning)
@@ -225,8 +226,9 @@ class SkyRun:
         notices, target = self._notices, self._transit.target
         if unlit := sorted(set(self._wanted) & set(calibration.uncalibrated)):
             text = (
-                f"Not calibrated, as {target} never lit them: {name_channels(unlit)}. Follow more "
-                "of its drift with ‹duration_s›, or add them later with ‹extend›."
+                f"Not calibrated, as {target} never lit them brightly enough: "
+                f"{name_channels(unlit)}. Follow more of its drift with ‹duration_s›, or add them "
+                "later with ‹extend›."
             )
             notices.append(warning("feeds_unlit", text, channels=unlit))
         if (scatter > _NOTABLE_SCATTER).any():

@@ -32,6 +32,14 @@ def test_the_feeds_that_face_the_sun_are_not_suspect(luneburg, beacon):
         assert tuple(done.notice("feeds_unlit").channels) == (0, 4, 5, 9, 10, 14)
 
 
+def test_only_a_feed_that_faces_the_sun_is_called_dead(luneburg):
+    planted = sun_station(3, errors={"dead": [4, 8], "phase_deg": 180})
+    done = luneburg(*SKY, "sun", "--max-delay", 100, "--allow-dead", "--json")
+    assert done.json["failed"] == [4]
+    assert tuple(done.notice("feeds_unlit").channels) == (8,)
+    assert_right(planted, [0, 1, 2, 3, 5, 6, 7])
+
+
 def test_a_recorded_drift_out_of_the_plane_joins_the_feeds(luneburg):
     planted = sun_station(3, 43.2, **DRIFT | {"jump_every_s": 0.03})
     assert luneburg("run", "s.toml", "--out", "r", "--record", "--duration", 0.24).code == 0

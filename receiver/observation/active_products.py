@@ -19,6 +19,7 @@ from receiver.products.group import ProductGroup
 from receiver.products.options import ProductOptions
 from receiver.products.recording import Recording
 from receiver.products.totals import Totals
+from receiver.products.visibilities.view import FringeView
 from receiver.station.setup import Setup
 
 
@@ -110,6 +111,9 @@ class ActiveProducts:
         notices = [notice for product in ending for notice in product.notices]
         for notice in notices or [info("recording_finished", text, str(recording.folder.path))]:
             self._report(notice)
+
+    def fringe_view(self) -> FringeView | None:
+        return next(filter(None, (product.fringe_view() for product in list(self._all))), None)
 
     def radar_view(self) -> RadarView | None:
         return next(filter(None, (product.radar_view() for product in list(self._all))), None)

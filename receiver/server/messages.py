@@ -16,6 +16,7 @@ from dsp.weights import Weights
 from hardware.simulator.scene import Emitter
 from hardware.source import Block, Mark, Playback, StreamInfo, Tuning
 from receiver.products.detections.view import RadarView
+from receiver.products.visibilities.view import FringeView
 from receiver.replay.player import Replay
 from receiver.server.signals import Heard, SignalsRequest
 from receiver.station.beam import Beam
@@ -141,6 +142,7 @@ class ReceiverState:
     recording: bool = False
     calibration_outcome: Notice | None = None
     radar: RadarView | None = None
+    fringes: FringeView | None = None
 
 
 class Power(NamedTuple):

@@ -161,4 +161,5 @@ class Server:
             recording=observation.products.recording is not None,
             calibration_outcome=sync.outcome.notice if sync.outcome else None,
             radar=observation.products.radar_view(),
+            fringes=observation.products.fringe_view(),
         )

@@ -78,6 +78,7 @@ class SkyRun:
             settings, stream.channels, stream.tuning, stored, context.report
         )
         self._references = references_for(earlier) if earlier else [settings.reference]
+        self._known = set(earlier.measured if earlier else ())
         self._looks: list[Look] = []
         self._results: list[CalibrationResult] = []
         self._noise: CalibrationResult | None = None
@@ -224,7 +225,7 @@ class SkyRun:
             return replace(best, calibration=None)
         calibration, scatter = join_looks(self._joinable(), self._references)
         notices, target = self._notices, self._transit.target
-        if unlit := sorted(set(self._wanted) & set(calibration.uncalibrated)):
+        if unlit := sorted(set(self._wanted) & set(calibration.uncalibrated) - self._known):
             text = (
                 f"Not calibrated, as {target} never lit them brightly enough: "
                 f"{name_channels(unlit)}. Follow more of its drift with ‹duration_s›, or add them "

@@ -162,11 +162,12 @@ def require_coverage(azimuth_deg: Floats, options: SurveyOptions, scale: Angular
         (feeds_deg - margin_deg >= azimuth_deg[0]) & (feeds_deg + margin_deg <= azimuth_deg[-1])
     ):
         return
+    limit = "zero_deg" if options.target is None else "duration_s"
     span = f"from {azimuth_deg[0]:.1f}° to {azimuth_deg[-1]:.1f}°" if len(azimuth_deg) else "at all"
     raise InputError(
         f"{len(azimuth_deg)} usable points {span} are too little coverage. A survey "
         f"needs at least {FEWEST_POINTS}, over {margin_deg:.0f}° to either side of a feed, and "
-        "sidelobes need all of ±90°. Survey a wider range, and check ‹zero_deg›, ‹from_deg› and "
+        f"sidelobes need all of ±90°. Survey a wider range, and check ‹{limit}›, ‹from_deg› and "
         "‹to_deg›.",
         code="survey_coverage",
     )

@@ -6,10 +6,12 @@ from PySide6.QtCore import QEvent, QObject, Qt
 from PySide6.QtWidgets import QPlainTextEdit, QSplitter, QStackedWidget, QTabWidget, QWidget
 
 from dsp.notices import Notice
+from receiver.products.visibilities.view import FringeView
 from receiver.window.monitor.analysis import Analysis
 from receiver.window.monitor.directions import Directions
 from receiver.window.observe.directions import DirectionsPanel
 from receiver.window.observe.feeds import DelaysPanel, FeedsPanel, FeedSpectrumPanel, delays_differ
+from receiver.window.observe.fringes import FringesPanel
 from receiver.window.observe.power import BeamsPanel, PowerPanel
 from receiver.window.observe.response import ResponsePanel
 from receiver.window.observe.spectrum import SpectrumPanel
@@ -41,12 +43,13 @@ class Dashboard(QSplitter):
         self.spectrum, self.power = SpectrumPanel(choose), PowerPanel(choose)
         self.feeds, self.feed = FeedsPanel(self._pick), FeedSpectrumPanel(self._pick)
         self.delays, self.beams = DelaysPanel(), BeamsPanel(select)
+        self.fringes = FringesPanel()
         self.log = QPlainTextEdit()
         self.log.setReadOnly(True)
         self.log.setTabChangesFocus(True)
         self.log.setMaximumBlockCount(_LOG_LINES)
         self.tabs = QTabWidget()
-        for panel in (self.power, self.feeds, self.feed, self.beams, self.delays):
+        for panel in (self.power, self.feeds, self.feed, self.beams, self.delays, self.fringes):
             self.tabs.addTab(panel, panel.title)
             panel.heading.hide()
         self.tabs.addTab(self.log, "Log")
@@ -106,7 +109,7 @@ class Dashboard(QSplitter):
         """Leave nothing of one stream to be taken for the next."""
         self._references_lost = 0
         self.spectrum.reference.setChecked(False)
-        for panel in (*self.panels, self.sphere):
+        for panel in (*self.panels, self.sphere, self.fringes):
             panel.clear()
 
     def follow(self, analysis: Analysis, *, hidden_too: bool = False) -> None:
@@ -156,6 +159,12 @@ class Dashboard(QSplitter):
         title = self.feeds.title + f": ✖ {dead} dead" * bool(dead)
         if self.tabs.tabText(place := self.tabs.indexOf(self.feeds)) != title:
             self.tabs.setTabText(place, title)
+
+    def show_fringes(self, view: FringeView | None) -> None:
+        self._show_tab(self.fringes, view is not None)
+        shown = self.fringes.shown
+        if view and self.fringes.isVisible() and not (shown and shown.rows == view.rows):
+            self.fringes.offer(view)
 
     def _show_tab(self, panel: Panel, says_something: bool) -> None:
         if self.tabs.isTabVisible(place := self.tabs.indexOf(panel)) != says_something:

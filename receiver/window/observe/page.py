@@ -120,6 +120,7 @@ class ObservePage(Page):
             self._analysis = monitor.analysis
             dashboard.clear()
         dashboard.follow(self._analysis)
+        dashboard.show_fringes(state.fringes if state else None)
         self.beam.show_pointing(self._analysis.sky)
         self.spectrum.show_loads(self._analysis.loads)
         # The frame rate is that of the time in which there were frames to be seen.

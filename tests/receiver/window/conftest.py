@@ -38,13 +38,13 @@ def show(until, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with ExitStack() as stack:
 
-        def show(*emitters, opening=None, tables=(), wait=True, **keys):
+        def show(*emitters, opening=None, tables=(), wait=True, products=None, **keys):
             if opening is None:
                 source = scene(*emitters, **{"paced": True, "noise_dbfs": -90} | keys)
                 setup = load_setup(write_station("s.toml", source=source, **dict(tables)))
                 opening = OpenRequest("s.toml", setup)
             ours, theirs = map(Link, socket.socketpair())
-            session = Session(opening, ProductOptions(), lambda text: None)
+            session = Session(opening, products or ProductOptions(), lambda text: None)
             stack.enter_context(closing(Server(session, theirs)))
             engine = threading.Thread(target=session.run, kwargs={"end_with_first": False})
             engine.start()

@@ -32,6 +32,15 @@ def test_the_feeds_that_face_the_sun_are_not_suspect(luneburg, beacon):
         assert tuple(done.notice("feeds_unlit").channels) == (0, 4, 5, 9, 10, 14)
 
 
+def test_a_later_look_extends_the_calibration(luneburg):
+    planted = sun_station(5)
+    assert luneburg(*SKY, "sun").code == 0
+    sun_station(5, start_utc="2026-03-20T10:48:00Z")
+    done = luneburg(*SKY, "sun", "--extend", "c.json", "--overwrite")
+    assert tuple(done.notice("feeds_unlit").channels) == (0, 5, 10)
+    assert_right(planted, [k for k in range(15) if k % 5])
+
+
 def test_only_a_feed_that_faces_the_sun_is_called_dead(luneburg):
     planted = sun_station(3, errors={"dead": [4, 8], "phase_deg": 180})
     done = luneburg(*SKY, "sun", "--max-delay", 100, "--allow-dead", "--json")

@@ -14,6 +14,7 @@ from receiver.window.monitor.monitor import Monitor
 from receiver.window.observe.page import ObservePage
 from receiver.window.radar import RadarPage
 from receiver.window.results.page import ResultsPage
+from receiver.window.results.sky_map import MapPage
 from receiver.window.setup.page import SetUpPage
 from receiver.window.shell import Page, Shell
 from receiver.window.signals import SignalsPage
@@ -23,6 +24,7 @@ PAGES: tuple[type[Page], ...] = (
     ObservePage,
     CalibratePage,
     ResultsPage,
+    MapPage,
     SignalsPage,
     RadarPage,
 )

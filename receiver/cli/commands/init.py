@@ -13,8 +13,8 @@ class InitOptions(Options):
     preset: str = option(
         MISSING,
         "PRESET",
-        "published, filter-bank, hydrogen-line, bench or signals, which run on the simulator; "
-        "or kraken, for a KrakenSDR.",
+        "published, filter-bank, hydrogen-line, sky-map, bench or signals, which run on the "
+        "simulator; or kraken, for a KrakenSDR.",
     )
     file: Path = option(Path("station.toml"), "FILE", "Where to write it.")
     overwrite: bool = option(False, *OVERWRITE)

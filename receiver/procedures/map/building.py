@@ -16,6 +16,7 @@ from dsp.sky.gridding import KERNEL_WIDTHS, PIXEL_WIDTHS, Footprint, Grid, Gridd
 from dsp.sky.rotation import LONGITUDES_DEG, Tangent, tangent
 from receiver.procedures.map.options import MapOptions
 from receiver.procedures.procedure import Context
+from receiver.procedures.reduce.averaging import bridged_sums
 from receiver.procedures.reduce.companions import calibrate_rows, open_companions, run_notices
 from receiver.procedures.reduce.rows import RowCalibration, range_km_s
 from receiver.procedures.reduce.scan import NoDataError, Scan, beam_files, open_scans
@@ -248,7 +249,8 @@ class _Builder:
         low, high = bright[[0, -1]] + np.array([-15, 15]) if len(bright) else edges[[0, -1]]
         low, high = options.line_km_s or (max(low, edges[0]), min(high, edges[-1]))
         within = cube.values[(km_s >= low) & (km_s <= high)]
-        intensity = np.nansum(within, axis=0) * (edges[1] - edges[0])
+        spectra = within.reshape(len(within), math.prod(cube.grid.shape)).T
+        intensity = bridged_sums(spectra).reshape(cube.grid.shape) * (edges[1] - edges[0])
         intensity[np.isfinite(within).sum(axis=0) <= len(within) / 2] = np.nan
 
         curve, longitudes = [], plane.grid.longitude_deg

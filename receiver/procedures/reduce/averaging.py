@@ -51,6 +51,15 @@ def divide(numerator: Floats, denominator: Floats) -> Floats:
     return np.asarray(np.divide(numerator, denominator, quotient, where=denominator > 0))
 
 
+def bridged_sums(spectra: Floats) -> Floats:
+    """The sum of each of (spectrum, channel), with a straight line across any flagged channels."""
+    good, x = np.isfinite(spectra), np.arange(spectra.shape[1])
+    sums = np.nansum(spectra, axis=1, dtype=np.float64)
+    for n in np.flatnonzero((good[:, 1:] & ~good[:, :-1]).sum(axis=1) > ~good[:, :1].any(axis=1)):
+        sums[n] = np.interp(x, x[good[n]], spectra[n, good[n]], 0, 0).sum()
+    return np.asarray(sums)
+
+
 def row_levels(ratio: Floats) -> Floats:
     return divide(np.nansum(ratio, axis=1), np.isfinite(ratio).sum(axis=1))
 

@@ -8,6 +8,7 @@ import numpy as np
 from astropy.io import fits
 
 from dsp.arrays import Floats
+from receiver.procedures.reduce.averaging import bridged_sums
 from receiver.procedures.reduce.reduction import Reduction
 from receiver.procedures.reduce.report import place_facts
 from receiver.procedures.reduce.spectrum import ReducedSpectrum
@@ -122,7 +123,7 @@ def velocity_cards(
 def _write_strip(files: dict[str, Path], reduction: Reduction, strip: Strip, title: str) -> None:
     km_s, utc = strip.velocity_km_s, [utc_text(int(each)) for each in strip.middle_ns]
     places = strip.places_deg | {"exposure_s": strip.exposure_s, "continuum": strip.continuum}
-    places["area"] = np.nansum(strip.values, axis=1) * strip.channel_km_s
+    places["area"] = bridged_sums(strip.values) * strip.channel_km_s
     channels = {f"{each:z.8g}": values for each, values in zip(km_s, strip.values.T, strict=True)}
     write_table(files["rows.csv"], {"utc": utc} | places | channels, 7)
     edges_km_s = km_s[0] + np.array([-0.5, 0.5]) * strip.channel_km_s

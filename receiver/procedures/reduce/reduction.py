@@ -136,22 +136,16 @@ def _place_rows(on: Scan) -> list[slice]:
     return parts
 
 
-def _moved_notice(on: Scan, places: int) -> Notice:
+def _moved_notice(on: Scan, places: int, ending: str = "places.csv") -> Notice:
     rows = np.arange(len(on.rows))
-    remedy = f"Each of its {places} places has its own spectrum in {on.file.path.stem}.places.csv."
+    remedy = f"Each of its {places} places has its own spectrum in {on.file.path.stem}.{ending}."
+    if not places:
+        remedy = "Give ‹every_s›, or choose a part with ‹start_s› and ‹duration_s›."
     text = (
         f"The beam moved by {on.separation_deg(rows[:-1], rows[1:]).sum():.0f}° "
         "on the sky, so the mean spectrum mixes places and dilutes a line in one of them. "
     )
-    return warning(
-        "beam_moved",
-        text
-        + (
-            remedy
-            if places
-            else "Give ‹every_s›, or choose a part with ‹start_s› and ‹duration_s›."
-        ),
-    )
+    return warning("beam_moved", text + remedy)
 
 
 def _reference_text(reference: Reference, bin_hz: float) -> str:
@@ -255,6 +249,8 @@ def reduce_beam(
         calibrated, of_rows = calibrate_rows(scans, others, options, rest_hz, each_km_s)
         strip = make_strip(calibrated, options.every_s)
         notices += of_rows + [notice for each in calibrated for notice in each.notices]
+        if len(parts) > 1:
+            notices.append(_moved_notice(on, len(strip.steps), "rows.csv"))
     # A run on the Sun is meant to drift, and has no line.
     elif len(parts) > 1 and not isinstance(target or (transit and transit.target), Sun):
         for rows in parts if len(parts) <= _MOST_PLACES else ():

@@ -6,7 +6,12 @@ import pytest
 
 from dsp.sky.coordinates import FixedTarget, Sun
 from dsp.sky.targets import TARGETS, TargetName, parse_target
+from hardware.simulator.celestial import direction
+from hardware.simulator.scene import Emitter
+from hardware.site import Site
+from receiver.station.beam import Beam
 from tests.dsp.refusals import refused
+from tests.skies import SITE
 
 # Their catalogued Galactic positions, as in the remnant's name G111.7−2.1.
 GALACTIC_DEG = {
@@ -33,3 +38,12 @@ def test_other_ways_to_write_a_target():
     assert parse_target("10.5, −3", "target") == FixedTarget(10.5, -3)
     with refused("bad_option", "cas-a"):
         parse_target("Cas B", "target")
+
+
+def test_a_beam_and_an_emitter_take_a_name_however_it_is_spelt():
+    beam, site = Beam(target="Cygnus A"), Site(**SITE)
+    assert (beam.target, str(beam.tracked)) == ("cyg-a", "Cyg A")
+    right = direction(site, Emitter(kind="noise", target="CygA"), np.array([1.6e9]))[1, 0]
+    assert beam.azimuth_at(site, 16 * 10**17) == pytest.approx(
+        np.degrees(np.arcsin(right)), abs=0.01
+    )

@@ -160,3 +160,10 @@ def test_a_run_of_the_first_release_is_mapped_where_its_rows_say(luneburg):
     row = fits.getdata(old)[0]
     beam = SkyCoord(row["CRVAL2"], row["CRVAL3"], unit="deg")
     assert (np.isfinite(image) == (sky.separation(beam).deg < row["HPBW"] / 2)).all()
+
+
+def test_a_carrier_in_the_line_leaves_no_hole_in_its_intensity(luneburg):
+    flags = (np.abs(CYCLES - 0.1) < 0.008) * 1
+    write("night", 1 + bell(CYCLES - 0.08, 0.15), flags=flags)
+    area = luneburg("map", "night", "--json").json["peak"]["value"]
+    assert area == pytest.approx(0.15 * 211.06 * 1.0645, rel=0.02)

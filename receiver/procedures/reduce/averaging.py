@@ -54,10 +54,10 @@ def divide(numerator: Floats, denominator: Floats) -> Floats:
 def bridged_sums(spectra: Floats) -> Floats:
     """The sum of each of (spectrum, channel), with a straight line across any flagged channels."""
     good, x = np.isfinite(spectra), np.arange(spectra.shape[1])
-    sums = np.nansum(spectra, axis=1, dtype=np.float64)
+    sums = np.array(np.nansum(spectra, axis=1), np.float64)
     for n in np.flatnonzero((good[:, 1:] & ~good[:, :-1]).sum(axis=1) > ~good[:, :1].any(axis=1)):
         sums[n] = np.interp(x, x[good[n]], spectra[n, good[n]], 0, 0).sum()
-    return np.asarray(sums)
+    return sums
 
 
 def row_levels(ratio: Floats) -> Floats:

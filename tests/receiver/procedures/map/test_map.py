@@ -167,3 +167,12 @@ def test_a_carrier_in_the_line_leaves_no_hole_in_its_intensity(luneburg):
     write("night", 1 + bell(CYCLES - 0.08, 0.15), flags=flags)
     area = luneburg("map", "night", "--json").json["peak"]["value"]
     assert area == pytest.approx(0.15 * 211.06 * 1.0645, rel=0.02)
+
+
+def test_a_noisy_run_counts_by_its_weight(luneburg):
+    write("quiet", np.ones(len(CYCLES)), frames=10_000)
+    write("noisy", 50 * np.ones(len(CYCLES)), frames=400)
+    assert luneburg("map", "quiet", "noisy", "--channel", 3, "--out", "both").code == 0
+    bins = 3 / 0.8245  # in a channel. With equal weights the scatter would be 2.6 times as large
+    expected = (4 * 10_400 * bins) ** -0.5
+    assert np.nanstd(fits.getdata("both/cube.fits")) == pytest.approx(expected, rel=0.3)

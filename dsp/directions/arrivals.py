@@ -34,6 +34,7 @@ _LEAST_STEP, _LEAST_FREEDOM = 1.4, 1.5
 # What the coarse search can lose of a share of the power.
 _SEARCH_SLACK = 0.1
 _STEP_DEG = 1e-4
+_BAD_MISFIT = 0.02
 # Signals that nothing explains must not hold up the next interval for long.
 _MOST_FITS_TRIED = 80
 
@@ -333,6 +334,21 @@ class JointFit:
             if z < POSSIBLE and all(abs(azimuth_deg - each) > apart_deg for each in taken):
                 found.append((round(azimuth_deg, 6), z))
         return found
+
+    def refuted(self, fit: Fit) -> bool:
+        """Whether one plane wave fits badly, and a raised or near source elsewhere far better.
+
+        Too few channels may receive it to prove that source, but the plane wave is no answer.
+        """
+        if len(fit.places) > 1 or fit.misfits[0] < max(_BAD_MISFIT, 10 * self._known.sum()):
+            return False
+        apart_deg = 10 * self._signals.scan.step_deg
+        return any(
+            len(other.places) == 1
+            and abs(other.places[0].azimuth_deg - fit.places[0].azimuth_deg) > apart_deg
+            and 10 * other.misfits[0] < fit.misfits[0]
+            for other in self._tried
+        )
 
     def solve(self, known: Sequence[Place], count: int | None) -> tuple[Fit | None, bool]:
         """The best fit from the plane waves `known`, and whether it is more than those can say."""

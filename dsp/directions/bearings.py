@@ -359,6 +359,8 @@ def _sources_of(
             sources = sources if emitters else _tracks_joined(sources, scan)
             dark = [_bearing(each, arrivals, tilted) for each in arrivals if each not in lit]
             outside = len(_tracks_joined(dark, scan))
+        elif fit and fitter.refuted(fit):
+            sources, unfitted = [], 1
         elif fit:
             better = fitter.arrivals(fit)[0] if method == "music" and fitter.weighs_errors else []
             for at, source in enumerate(sources[:count]):

@@ -35,8 +35,8 @@ REMEMBERED_BEARINGS = 10_000
 # What may wait for the worker: so many values of all channels, which are 256 MB at most.
 _MOST_WAITING, _LONGEST_WAIT_S = 1 << 25, 2.0
 _WHY_UNFITTED = (
-    "Signals fit no direction if they move, are very near or have many echoes, or if the "
-    "calibration or the lens model is wrong."
+    "Signals fit no direction if they move, are very near, are far out of the feeds' plane or "
+    "have many echoes, or if the calibration or the lens model is wrong."
 )
 _SWITCHED = warning(
     "feeds_switched",

@@ -52,6 +52,14 @@ def test_two_sources_at_one_azimuth_are_told_apart_by_their_tilts():
     assert [each.echo_db for each in found] == [None, None]
 
 
+def test_a_raised_source_that_few_channels_cannot_place_is_withheld():
+    geometry = Geometry((0.32, 0.48), (-12, 0, 12))
+    wave, known = 100 * point_source(geometry, 7.82, 12), np.ones(9)
+    found = find(np.random.default_rng(3), geometry, wave, dead=(0, 2, 6, 8), noise=known)
+    assert all(abs(each.azimuth_deg - 7.82) < 0.2 for each in found.bearings)
+    assert len(found.bearings) + found.unfitted == 1
+
+
 def test_a_source_above_the_view_of_a_hexagon_is_withheld():
     found = find(np.random.default_rng(3), HEXAGON, 300 * point_source(HEXAGON, 4, 30))
     assert (found.bearings, found.outside + found.unfitted) == ((), 1)
@@ -62,7 +70,11 @@ def test_a_raised_source_gives_a_row_no_false_azimuth(dead):
     geometry, rng = Geometry((0.32, 0.48), (-12, 0, 12)), np.random.default_rng(4)
     for azimuth_deg, tilt_deg in [(7.82, 12), (-3, -7), (10, 17), (0.5, 4)]:
         wave = 10 * point_source(geometry, azimuth_deg, tilt_deg)
-        (found,) = find(rng, geometry, wave, samples=16384, dead=dead).bearings
+        estimate = find(rng, geometry, wave, samples=16384, dead=dead)
+        if dead and tilt_deg >= 12 and estimate.unfitted:  # in the nulls of most of five channels
+            assert not estimate.bearings
+            continue
+        (found,) = estimate.bearings
         errors_deg = np.abs(np.array([found.azimuth_deg, *found.alternatives_deg]) - azimuth_deg)
         assert errors_deg.min() < min(max(4 * found.uncertainty_deg, 0.05), 0.2)
         assert found.tilt_deg is None

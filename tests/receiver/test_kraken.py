@@ -9,6 +9,7 @@ from dsp.errors import RunError
 from hardware.source import Mark
 from receiver.beams.warnings import beam_warnings
 from receiver.observation.observation import open_station
+from receiver.observation.switching import Switching
 from receiver.products.options import ProductOptions
 from receiver.station.setup import load_setup
 from receiver.station.sources import open_source
@@ -147,3 +148,22 @@ def test_a_single_lens_gives_a_bearing_between_its_feeds(dongles, tmp_path):
         while not (bearings := observation.summary()["bearings"]):
             assert observation.step()
     assert [row["azimuth_deg"] for row in bearings[:1]] == pytest.approx([-16.5], abs=0.1)
+
+
+def test_a_run_that_switches_its_tuning_calibrates_at_each_one(dongles):
+    setup, told, beams = load_setup("kraken"), [], Collector()
+    plug_in(dongles, setup)
+    with closing(open_station(setup, told.append, 200, None, Switching(600e3, 0.2))) as observation:
+        observation.products.attach(beams)
+        for offset_hz in (0, 600e3, 0):
+            blocks, center_hz = beams.blocks["main"], setup.tuning.center_hz + offset_hz
+            blocks.clear()
+            while not (
+                blocks and not blocks[-1].marks and blocks[-1].tuning.center_hz == center_hz
+            ):
+                assert observation.step(), told
+            errors = abs(calibration_errors(dongles, observation.setup)).max(axis=0)
+            assert (errors < [0.01, 0.5, 0.1]).all(), errors
+        summary = observation.summary()
+    assert summary["switches"] == 2
+    assert 0.1 < summary["switching_lost_share"] < 1

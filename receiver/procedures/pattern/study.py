@@ -16,6 +16,7 @@ from dsp.manifold.figures import (
     sidelobe_edges_deg,
     width_deg,
 )
+from dsp.manifold.focus import focused
 from dsp.manifold.lens import IdealLens
 from dsp.manifold.prediction import MOST_AZIMUTHS, BeamModel
 from dsp.manifold.whole_sphere import GRID_TURN, GROUND_K, SpherePattern, gain_over_feed_db, overlap
@@ -170,7 +171,7 @@ def study(setup: Setup, beam: Beam, assumed: Conditions) -> Study:
     frequency_hz, given = target.frequency_hz, beam_weights(setup, beam, setup.tuning)
     working = ~np.isin(np.arange(setup.geometry.channels), setup.dead)
     weights = Weights(given.delay_s, given.weight * working)
-    actual = replace(target, lens=received_lens(setup))
+    actual = replace(target, lens=focused(received_lens(setup), beam.distance_m))
     azimuth_deg = _azimuths_deg(setup, actual, weights)
     nulls_deg = beam.nulls_deg if beam.method == "designed" else ()
     tilts_deg = np.r_[

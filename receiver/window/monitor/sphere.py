@@ -8,7 +8,6 @@ from dsp.arrays import Floats
 from dsp.errors import InputError, explain
 from dsp.geometry import around
 from dsp.manifold.figures import SIDELOBE_WIDTHS
-from dsp.manifold.focus import focused
 from dsp.manifold.prediction import BeamModel
 from dsp.manifold.whole_sphere import SphereFigures, SpherePattern
 from dsp.notices import Notice, info
@@ -48,7 +47,7 @@ def look_at_sphere(view: View) -> SphereMap | Notice:
     axis_deg = view.steer_deg[beam.name], view.tilt_deg
     model = BeamModel(
         setup.geometry,
-        focused(setup.lens, beam.distance_m),
+        setup.lens,
         beam.frequency_at(view.tuning),
         beam.hpbw_deg,
         *axis_deg,

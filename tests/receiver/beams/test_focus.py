@@ -1,9 +1,12 @@
 """`distance_m` on a beam, judged by waves from the tests' own geometry."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from receiver.beams.weights import beam_weights
+from receiver.station.file import preset_text
 from receiver.station.setup import load_setup
 from tests.dsp.refusals import refused
 from tests.dsp.scenes import point_source
@@ -34,3 +37,11 @@ def test_a_cosine_beam_is_focused_by_its_delays():
 def test_a_focus_within_the_array_is_refused():
     with refused("too_near"):
         gain("adaptive", 4, distance_m=0.5)
+
+
+def test_pattern_judges_a_focused_beam_at_its_distance(luneburg):
+    text = preset_text("signals").replace("# distance_m = 6 ", "distance_m = 6 ")
+    Path("s.toml").write_text(text)
+    (beam,) = luneburg("pattern", "s.toml", "--no-compare", "--json").json["beams"]
+    # For far sources this beam has sidelobes of −29 dB.
+    assert beam["sidelobe_across_band_db"] < -40

@@ -17,6 +17,7 @@ from dsp.directions.switching import handovers
 from dsp.errors import InputError
 from dsp.manifold.response import fringe_ripple
 from dsp.notices import Notice, info, warning
+from hardware.runtime.held import HeldFolder
 from hardware.runtime.worker import BoundedWorker
 from hardware.source import Block, StreamInfo, Tuning
 from receiver.beams.plan import Plan
@@ -120,10 +121,10 @@ class Bearings(Product):
                 key="integrate_s",
             )
         self._framer = Framer(length, self._finish_interval, self._add_part)
-        self._files = self.planned(options, setup, info)
         self._written: list[Path] = []
         self._logs: list[CsvLog] = []
         self._cleanup = ExitStack()
+        self._folder = options.out and self._cleanup.enter_context(closing(HeldFolder(options.out)))
         waiting = min(_MOST_WAITING // info.channels, math.ceil(_LONGEST_WAIT_S * rate_hz))
         self._worker = BoundedWorker("bearings", live=info.live, capacity=waiting)
         self._offered, self._abandoned = 0, False
@@ -147,6 +148,14 @@ class Bearings(Product):
     def notices(self) -> list[Notice]:
         lost = [notice for log in self._logs for notice in log.notices]
         return lost + self._unable + [_SWITCHED] * self._switched
+
+    def closing_notices(self) -> list[Notice]:
+        text = (
+            f"Only {math.floor(self.examined * 1000) / 10}% of the samples were examined for "
+            "bearings, so bursts may be missing. Give a longer ‹integrate_s› or a ‹bearings_band›, "
+            "or ‹record› the feeds and replay them."
+        )
+        return [warning("samples_skipped", text, "bearings")] if self._worker.dropped else []
 
     @property
     def examined(self) -> float:
@@ -190,8 +199,8 @@ class Bearings(Product):
         self._used = [first, part.stop, count + len(part)]
 
     def _conclude(self, interval: Interval[DirectionFinder]) -> None:
-        if self._files and not self._logs:
-            self._open_logs()
+        if self._folder and not self._logs:
+            self._open_logs(self._folder.present())
         (used, self._used), finder = (self._used, []), interval.setting
         found, span_s = None, (interval.start_s, interval.length_s)
         if used and not self._abandoned:
@@ -228,9 +237,10 @@ class Bearings(Product):
         if self._logs:
             self._logs[0].write([cell(row[key]) for key in COLUMNS])
 
-    def _open_logs(self) -> None:
+    def _open_logs(self, folder: Path) -> None:
         headers = COLUMNS, (*WHEN, "signals", *self._azimuth_deg.tolist())
-        for path, header in zip(self._files, headers, strict=False):
+        for name, header in zip(FILES, headers, strict=False):
+            path = folder / name
             self._logs.append(CsvLog(path, header, live=self._info.live))
             self._cleanup.callback(self._logs[-1].close)
             self._written.append(path)
@@ -242,13 +252,16 @@ class Bearings(Product):
             self._worker.close()
 
     def close(self) -> None:
-        with self._cleanup, closing(self._worker):
-            self._framer.flush()
-        if self._files and self.latest and self._files[2] not in self._written:
-            from receiver.products.bearings.plot import plot  # slow to import
+        with self._cleanup:
+            with closing(self._worker):
+                self._framer.flush()
+            folder, self._folder = self._folder, None
+            if folder and self.latest:
+                from receiver.products.bearings.plot import plot  # slow to import
 
-            plot(self.latest.findings.overall, self._rows, self._files[2])
-            self._written.append(self._files[2])
+                path = folder.present() / FILES[2]
+                plot(self.latest.findings.overall, self._rows, path)
+                self._written.append(path)
 
     def summary(self) -> dict[str, Any]:
         """Every interval's bearings, and the spectrum of the last one."""
@@ -282,12 +295,6 @@ class Bearings(Product):
         if findings.unlisted:
             lines.append(
                 f"{findings.unlisted:,} weaker signals are left out. Give ‹bearings_band›."
-            )
-        if self._worker.dropped:
-            lines.append(
-                f"Only {math.floor(self.examined * 1000) / 10}% of the samples were examined, so "
-                "bursts may be missing. Give a longer ‹integrate_s› or a ‹bearings_band›, or "
-                "‹record› the feeds and replay them."
             )
         heading = f"bearings by {self._method}, {start_s:.6g} to {start_s + when['length_s']:.6g} s"
         from_s, to_s = (when[key] for key in USED)

@@ -189,6 +189,7 @@ def test_a_live_stream_that_is_too_fast_tells_the_share_that_was_examined(monkey
     product.close()
     summary = product.summary()
     assert summary["bearings_examined"] == 0.5
-    assert any("50.0%" in line for line in product.lines())
+    (told,) = product.closing_notices()
+    assert (told.code, "50.0%" in told) == ("samples_skipped", True)
     reasons = [row["withheld"].code for row in summary["withheld_bearings"]]
     assert reasons == ["samples_skipped", "too_few_samples"]

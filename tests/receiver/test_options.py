@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tomllib
 from dataclasses import fields
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -96,6 +97,8 @@ def test_each_key_in_a_message_is_an_option_or_a_key_of_the_station_file():
     def descendants(kind):
         return [each for child in kind.__subclasses__() for each in (child, *descendants(child))]
 
+    for module in ("receiver.procedures.find", "receiver.station.tables"):
+        import_module(module)
     known = {field.name for kind in descendants(Options) for field in fields(kind)}
     known |= {key for kind in descendants(Settings) for key in kind.model_fields}
     packages = ("dsp", "hardware", "calibration", "receiver")

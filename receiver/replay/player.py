@@ -64,6 +64,12 @@ class ReplaySource(CaptureSource):
             )
             warnings = (*schedule.check(self.first, self._info), *self._info.warnings)
             dc_channels, forced = schedule.dc_channels, bool(replay.dc_correction)
+            if dc_channels and not (forced or capture.states):
+                text = (
+                    "The channels hold constants, which are taken for the radios' DC offsets and "
+                    "removed. If they are a weak wave exactly at the centre, give ‹keep_dc›."
+                )
+                warnings += (info("dc_removed", text, "dc_correction", dc_channels),)
             self._info = replace(
                 self._info, warnings=warnings, dc_channels=dc_channels, dc_forced=forced
             )

@@ -91,6 +91,13 @@ def test_a_capture_is_corrected_when_asked_or_when_its_station_s_radios_are(lune
     assert (both.code, both.notice("bad_option").key) == (2, "dc_correction")
 
 
+def test_a_replay_says_that_it_removes_what_may_be_a_wave_at_the_centre(luneburg):
+    radio = {"kind": "soapy", "args": "driver=rtlsdr", "channels": [0, 1, 2]}
+    replay(luneburg, NOISE + UNLIKE, source=[radio])
+    assert luneburg("replay", "x.npy", *HINTS).notice("dc_removed").channels == (0, 1, 2)
+    assert "dc_removed" not in luneburg("replay", "x.npy", *HINTS, "--no-dc-correction").codes
+
+
 def test_a_cluster_s_part_is_corrected_as_the_whole_replay_is(luneburg):
     write_station("s.toml", source=None, **BARE)
     np.save("x.npy", (NOISE + UNLIKE).T.astype("c8"))

@@ -45,6 +45,31 @@ def fill_with_noise(
             lanes[lane] = level * quantiles[picks[lane]]
 
 
+def coloured_noise(start: int, count: int, keys: NDArray[np.uint64], rms: Floats, sizes: Iq) -> Iq:
+    """The same kind of noise, with the amplitudes `sizes` (channel, bin) in an FFT's bins.
+
+    Each frame is drawn as a spectrum, which takes under half the transforms of filtering white
+    noise. It fades into the next over an eighth of its length, at a steady power.
+    """
+    from scipy import fft
+
+    length = sizes.shape[1]
+    fade, hop = length // 8, length - length // 8
+    first = (start - fade) // hop
+    number, skip = (start + count - 1) // hop + 1 - first, start - first * hop
+    rising = np.sin(np.pi / 2 * (np.arange(fade) + 0.5) / fade).astype(np.float32)
+    out = np.empty((len(keys), count), np.complex64)
+    for own in (slice(at, at + _TOGETHER) for at in range(0, len(keys), _TOGETHER)):
+        spectra = np.empty((len(keys[own]), number, length), np.complex64)
+        flat = spectra.reshape(len(spectra), -1)
+        fill_with_noise(flat, first * length, keys[own], rms[own], normal_quantiles())
+        spectra *= sizes[own, None]
+        frames = fft.ifft(spectra, norm="ortho", overwrite_x=True)
+        frames[:, 1:, :fade] = frames[:, 1:, :fade] * rising + frames[:, :-1, hop:] * rising[::-1]
+        out[own] = frames[..., :hop].reshape(len(frames), -1)[:, skip : skip + count]
+    return out
+
+
 @compiled
 def add_wave(out: Iq, channels: NDArray[np.intp], gains: Iq, wave: Iq) -> None:
     """Add `wave` to some channels, times `gains` (step, channel)."""

@@ -82,32 +82,31 @@ class ThermalNoise:
         self._fractions = None
         if self._mixing is not None and fraction.any():
             self._fractions = Filter(lambda f: np.exp(-2j * np.pi * np.outer(fraction, f)), STEP)
-        self._shaping: tuple[Lines, Filter] | None = None
+        self._shaping: tuple[Lines, Iq] | None = None
         self._thread = ThreadPoolExecutor(1, "sky") if scene.paced else None
         self._ahead: tuple[object, Future[Iq]] | None = None
         self._last_start = 0
 
-    def _line_filter(self, lines: Lines) -> Filter:
-        def response(cycles: Floats) -> Floats:
-            kelvin = sum(peak * line_profile(cycles, *shape) for peak, *shape in lines)
-            return np.asarray(np.sqrt(1 + np.outer(self._rise, kelvin)))
-
+    def _line_sizes(self, lines: Lines) -> Iq:
+        """Each mode's amplitude in the bins of a frame that resolves the narrowest line."""
         if self._shaping is None or self._shaping[0] != lines:
             narrowest = min(width for *_, width in lines)
-            self._shaping = lines, Filter(response, STEP * math.ceil(6 / narrowest / STEP))
+            cycles = np.fft.fftfreq(8 * STEP * math.ceil(6 / narrowest / STEP)).astype(np.float64)
+            kelvin = sum(peak * line_profile(cycles, *shape) for peak, *shape in lines)
+            self._shaping = lines, np.sqrt(1 + np.outer(self._rise, kelvin)).astype(np.complex64)
         return self._shaping[1]
 
     def _modes(self, start: int, count: int, rms: Floats, lines: Lines) -> Iq:
-        shaping = self._line_filter(lines) if lines else None
-        reach = shaping.reach if shaping else 0
-        out = np.empty((len(rms), count + 2 * reach), np.complex64)
-        frontend.fill_with_noise(out, start - reach, self._keys, rms, frontend.normal_quantiles())
-        return shaping.apply(out) if shaping else out
+        if lines:
+            return frontend.coloured_noise(start, count, self._keys, rms, self._line_sizes(lines))
+        out = np.empty((len(rms), count), np.complex64)
+        frontend.fill_with_noise(out, start, self._keys, rms, frontend.normal_quantiles())
+        return out
 
     def samples(self, start: int, count: int, gain: Complexes, lines: Lines) -> Iq:
         """(channel, sample), through each channel's gain and its planted delay.
 
-        Lines take most of a core. In real time, another thread therefore draws the next block's
+        Lines take over half a core. In real time, another thread therefore draws the next block's
         noise in advance, and that is used if nothing has changed by then.
         """
         if self._thread is None or not lines:

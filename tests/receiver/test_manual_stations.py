@@ -86,6 +86,7 @@ def test_a_station_of_radios_forms_the_right_beam_or_flags_it(name, bench, iiod,
 
 
 @pytest.mark.parametrize("name", SIMULATED)
+@pytest.mark.slow
 def test_a_simulated_station_streams_and_retunes(name, tmp_path):
     path = tmp_path / "station.toml"
     path.write_text(FILES[name])

@@ -53,6 +53,7 @@ def test_the_bound_of_the_tests_is_the_published_one():
 
 
 @pytest.mark.parametrize("snr_db", [0, 10, 20])
+@pytest.mark.slow
 def test_errors_are_at_the_bound_and_covered_as_often_as_claimed(snr_db):
     error, sigma = trials(80, 4, 4096, snr_db)
     assert (rms(error) < 1.25 * bound(snr_db, 4096)).all()
@@ -61,12 +62,14 @@ def test_errors_are_at_the_bound_and_covered_as_often_as_claimed(snr_db):
 
 
 @pytest.mark.parametrize("snr_db", [0, 20])
+@pytest.mark.slow
 def test_two_channels_are_at_the_bound(snr_db):
     error, sigma = trials(60, 2, 4096, snr_db)
     assert (rms(error) < 1.3 * bound(snr_db, 4096)).all()
     assert rms(error / sigma)[:2] == pytest.approx([1, 1], abs=0.25)
 
 
+@pytest.mark.slow
 def test_the_worst_of_45_channels():
     error, _ = trials(1, 45, 65_536, 10)
     assert (np.abs(error).max(axis=0) < [0.005, 0.35, 0.05]).all()
@@ -107,6 +110,7 @@ def with_own_spurs(rng, x):
         pytest.param(16_384, 10, 1.3, {"delay_samples": 3000}, id="far offsets"),
     ],
 )
+@pytest.mark.slow
 def test_it_stands_up_to_real_receivers(samples, snr_db, loss, conditions):
     """`loss` is what the missing band, time or overlap must cost the bound."""
     error, sigma = trials(16, 4, samples, snr_db, **conditions)

@@ -120,6 +120,7 @@ def test_an_echo_is_found_beside_another_signal_and_of_a_near_source():
 
 
 @pytest.mark.parametrize("phase_deg", [3, 10, 120])
+@pytest.mark.slow
 def test_errors_that_the_receiver_is_not_told_of_are_no_echo_and_no_distance(phase_deg):
     rng = np.random.default_rng(8)
     for azimuth_deg in np.linspace(-18, 18, 6):

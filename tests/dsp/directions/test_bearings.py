@@ -43,6 +43,7 @@ def azimuths(found):
     return sorted(bearing.azimuth_deg for bearing in found.bearings)
 
 
+@pytest.mark.slow
 def test_one_source_anywhere_is_found_at_the_bound_with_an_honest_uncertainty():
     rng = np.random.default_rng(1)
     ratios = {method: [] for method in METHODS}
@@ -166,6 +167,7 @@ def test_scan_spans_what_the_feeds_cover():
 
 
 @pytest.mark.parametrize("name", ARRAYS)
+@pytest.mark.slow
 def test_no_source_anywhere_gets_a_false_bearing_and_those_in_view_get_theirs(name):
     array, rng, tally = ARRAYS[name], np.random.default_rng(10), Tally()
     if len(array.feeds_deg) > 15:

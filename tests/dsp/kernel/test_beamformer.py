@@ -86,6 +86,7 @@ def test_plans_use_few_branches_and_skip_channels_of_no_weight():
     ("channels", "length", "span"),
     [(1, 1, 1), (3, 19, 4), (19, 321, 40), (273, 1025, 3), (17, 9001, 700)],
 )
+@pytest.mark.slow
 def test_kernel_equals_its_plain_twin(layout, int16, channels, length, span):
     rng = np.random.default_rng(length)
     counts = rng.integers(-32768, 32768, (channels, length, 2), dtype=np.int16)
@@ -107,6 +108,7 @@ def test_kernel_equals_its_plain_twin(layout, int16, channels, length, span):
     span=st.sampled_from([0, 3, 3000]),
     layout=st.sampled_from(list(LAYOUTS)),
 )
+@pytest.mark.slow
 def test_output_depends_neither_on_blocks_nor_on_threads(seed, cuts, threads, low, span, layout):
     rng = np.random.default_rng(seed)
     x = LAYOUTS[layout](band_noise(rng, 9, 12_000))

@@ -159,6 +159,7 @@ assert len(time_domain.work.signatures) == len(frequency_domain.work.signatures)
 """
 
 
+@pytest.mark.slow
 def test_the_kernel_compiled_for_a_generic_processor(request):
     environment = os.environ | {"NUMBA_CPU_NAME": "generic"}
     subprocess.run(

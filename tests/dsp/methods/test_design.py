@@ -59,6 +59,7 @@ def test_delays_are_true_so_the_wanted_wave_adds_up_far_from_the_centre():
     assert gain == pytest.approx(1, abs=0.06)
 
 
+@pytest.mark.slow
 def test_more_loss_buys_lower_sidelobes_and_the_limit_is_kept():
     levels_db = []
     for loss_db in (0.3, 1.0):
@@ -159,6 +160,7 @@ def test_ideal_lenses_use_only_the_feeds_of_the_beam(steer_deg):
         ({"steer_deg": 50}, {"steer_deg"}),
     ],
 )
+@pytest.mark.slow
 def test_a_refusal_offers_what_can_be_met(change, offered):
     request = replace(WIDE, **change)
     with refused("design_impossible") as refusal:

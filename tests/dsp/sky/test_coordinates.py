@@ -59,6 +59,7 @@ def test_the_sun_is_where_nrel_puts_it():
     assert (seen.bearing_deg, seen.elevation_deg) == pytest.approx((194.34024, 39.872046), abs=3e-3)
 
 
+@pytest.mark.slow
 def test_astropy_agrees_at_200_sites_and_times():
     rng = np.random.default_rng(15)
     limits = (-90, -180, 0, 0, 0, -90), (90, 180, 360, 90, 5000, 90)

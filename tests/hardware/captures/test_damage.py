@@ -43,6 +43,7 @@ def _outcomes(folder, name, spoil):
 
 
 @pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.slow
 def test_a_cut_file(tmp_path, name):
     def cut(data, rng):
         return data[: rng.integers(len(data))]
@@ -53,6 +54,7 @@ def test_a_cut_file(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.slow
 def test_a_changed_byte(tmp_path, name):
     def change(data, rng):
         # Half of the trials aim at the start, where the headers are.
@@ -66,6 +68,7 @@ def test_a_changed_byte(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", ["wav-16", "rf64-24", "kiwi", "mat", "heimdall"])
+@pytest.mark.slow
 def test_no_length_in_a_header_is_allocated(tmp_path, name):
     path, options = FORMATS[name][0](tmp_path, noise(3, 150))
     sound, refused = path.read_bytes(), 0

@@ -169,6 +169,7 @@ def command(*arguments):
 @pytest.mark.parametrize(
     ("verb", "number"), [("run", signal.SIGINT), ("run", signal.SIGTERM), ("live", signal.SIGTERM)]
 )
+@pytest.mark.slow
 def test_a_signal_leaves_whole_valid_files(tmp_path, verb, number):
     station = write_station(tmp_path / "s.toml", source=scene({}, paced=True))
     arguments = command(verb, station, "--duration", 600, "--out", tmp_path, "--record", "--json")

@@ -49,6 +49,7 @@ def part(start, stop, **keys):
 
 
 @given(cuts=st.sets(st.integers(1, 5999), max_size=8))
+@pytest.mark.slow
 def test_beams_and_marks_do_not_depend_on_blocks(cuts):
     def cut_at(edges):
         edges = sorted({0, 2000, 2100, 6000} | edges)

@@ -122,6 +122,7 @@ def test_a_failed_adaptation_flags_its_beam_and_reaches_a_scripts_log(monkeypatc
     assert "ZeroDivisionError" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_beams_threads_and_files_end_with_it():
     beam = [{"frequency_hz": 1e6, "bandwidth_hz": 5e4}]
     station = write_station("s.toml", array=ONE_FEED, beam=beam, source=scene({}, paced=True))

@@ -75,6 +75,7 @@ def test_local_workers_give_the_plain_replay(luneburg, folder):
     assert_same(folder, Path("out"))
 
 
+@pytest.mark.slow
 def test_a_worker_may_be_killed_midway(folder, tmp_path):
     """The victim is a process with all the work so far. Its successor runs in this process."""
     from distributed import Client, LocalCluster

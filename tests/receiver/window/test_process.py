@@ -71,6 +71,7 @@ def test_a_window_that_hangs_and_then_dies_costs_no_sample(luneburg, monkeypatch
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux ends a process with its parent")
+@pytest.mark.slow
 def test_the_window_has_a_lower_priority_and_does_not_outlive_the_receiver(tmp_path):
     station = write_station(tmp_path / "s.toml", source=scene({}, paced=True))
     command = [sys.executable, "-m", "receiver", "live", station, "--duration", "200"]

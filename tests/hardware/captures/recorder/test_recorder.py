@@ -69,6 +69,7 @@ def _validate(paths):
 @pytest.mark.parametrize(
     "options", [{}, {"live": True}, {"split_bytes": 2500}, {"live": True, "split_s": 0.001}]
 )
+@pytest.mark.slow
 def test_everything_comes_back_at_its_sample(tmp_path, integers, options):
     blocks = list(_stream(integers))
     states = [(blocks[0].start, {"steer_deg": 0, "calibration": [1.5] * 100})]
@@ -171,6 +172,7 @@ def test_existing_parts_are_refused_and_all_go_with_overwrite(tmp_path):
         _recorder(other)
 
 
+@pytest.mark.slow
 def test_upkeep_is_proportional_to_the_metadata(tmp_path, monkeypatch):
     rewritten = []
     write_text = part.write_text

@@ -106,7 +106,7 @@ class CalibrationReport(Result):
         who = "the channels" if self.geometry and len(lenses) < LENSES else "three lenses"
         lines = [f"{errors} let {who} cancel to {_level(floor)}."]
         for name, floor in self.floors.items():
-            own = f", whose own sidelobes reach {floor.sidelobe_db:.0f} dB"
+            own = f", whose own sidelobes reach {floor.sidelobe_db:z.0f} dB"
             own *= floor.sidelobe_db > floor.limit_db
             lines.append(f"They put a floor of {_level(floor)} under the beam {name}{own}.")
         kinds = {path.carries for path in calibration.fixed_paths}

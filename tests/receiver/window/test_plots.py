@@ -87,5 +87,7 @@ def test_two_loads_show_a_line_in_kelvin_and_large(show, until, qtbot):
     antenna_k = panel.table()["antenna_k"]
     assert antenna_k[124:133].mean() == pytest.approx(69, abs=9)
     assert antenna_k[:64].mean() == pytest.approx(10, abs=4)
-    assert " K at 1420.4" in panel.figures.text()
+    # Noise decides which bin is the highest, within the line's half width of 24 kHz.
+    peak_mhz = float(panel.figures.text().split(" K at ")[1].split()[0])
+    assert peak_mhz == pytest.approx(1420.405752, abs=0.024)
     assert 60 / np.ptp(panel.levels.range) * panel.plot.vb.height() > 50

@@ -24,9 +24,9 @@ from receiver.beams.plan import Plan
 from receiver.products import Product
 from receiver.products.bearings.finder import DirectionFinder
 from receiver.products.bearings.numbering import Numbering
-from receiver.products.bearings.rows import COLUMNS, USED, WHEN, Row, cell, line_of, row_of
+from receiver.products.bearings.rows import COLUMNS, USED, WHEN, Row, line_of, row_of
 from receiver.products.bearings.search import Findings, Signal, SignalSearch, bins_for
-from receiver.products.csv_log import CsvLog, utc_text
+from receiver.products.csv_log import CsvLog, cell, utc_text
 from receiver.products.framer import Framer, Interval
 from receiver.products.options import ProductOptions
 from receiver.station.setup import Setup

@@ -52,15 +52,6 @@ def row_of(signal: Signal, interval: Row, site: Site | None) -> Row:
     }
 
 
-def cell(value: object) -> object:
-    """A list shares one cell of the CSV, with spaces between its numbers."""
-    if isinstance(value, tuple):
-        return " ".join(str(cell(each)) for each in value)
-    if isinstance(value, bool):
-        return int(value)
-    return f"{value:.12g}" if isinstance(value, float) else value
-
-
 def remarks(row: Row) -> str:
     """What a table has no columns for."""
     others = " or ".join(f"{azimuth_deg:+.1f}°" for azimuth_deg in row["alternatives_deg"][:2])

@@ -37,7 +37,10 @@ def live(station, seconds):
 
 def one_beam(channels):
     """The median seconds for a block of 50,000 samples, streaming 400 MB from memory."""
-    from dsp.kernel.beamformer import Beamformer, make_kernel
+    try:
+        from dsp.kernel.beamformer import Beamformer, make_kernel
+    except ModuleNotFoundError:  # the baseline is release 0.1
+        from dsp.beamformer import Beamformer, make_kernel
     from dsp.weights import Weights
 
     rng, channels = np.random.default_rng(8), int(channels)

@@ -16,6 +16,7 @@ from hardware.captures import open_capture
 from hardware.source import Block
 from receiver.observation import commands
 from receiver.observation.observation import Observation, open_station
+from receiver.options import USUAL_SWITCH_S
 from receiver.products import Product
 from receiver.products.options import ProductOptions
 from receiver.replay.player import Replay, open_replay
@@ -136,7 +137,7 @@ class Receiver:
         """Choose the products, once and before receiving.
 
         The keywords are the output options of `luneburg run`: `record`, `iq`, `split_mb`,
-        `split_s`, `integrate_s`, `bins`, `zmq`, `bearings`, `emitters`, `bearings_band`,
+        `split_s`, `integrate_s`, `bins`, `csv`, `zmq`, `bearings`, `emitters`, `bearings_band`,
         `visibilities` and `overwrite`.
         """
         if self._delivered:
@@ -160,6 +161,11 @@ class Receiver:
     def tune(self, center_hz: float) -> None:
         """Retune the radios or the simulator, unless that would leave a beam outside the band."""
         self._execute(commands.Tune(center_hz))
+
+    @_in_keywords()
+    def switch(self, switch_hz: float | None, switch_s: float = USUAL_SWITCH_S) -> None:
+        """Alternate with a second tuning `switch_hz` away, for `switch_s` at each. None ends it."""
+        self._execute(commands.Switch(switch_hz, switch_s))
 
     def set_gain(self, gain_db: float) -> None:
         """Set the gain of every channel of the radios or the simulator."""

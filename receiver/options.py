@@ -74,6 +74,23 @@ def refuse(*rules: tuple[object, str]) -> None:
             raise InputError(message, code="bad_option", key=key[1] if key else None)
 
 
+USUAL_SWITCH_S = 60.0
+
+
+@dataclass(frozen=True)
+class SwitchOptions(Options):
+    switch_hz: float | None = option(
+        None, "--switch", "Alternate with a second tuning, this far away.", "HZ", (-1e11, 1e11)
+    )
+    switch_s: float | None = option(
+        None, "--switch-every", f"The time at each tuning. Default: {USUAL_SWITCH_S:g}.", "S"
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        refuse((self.switch_s and self.switch_hz is None, "‹switch_s› needs ‹switch_hz›. Add it."))
+
+
 def control_address(key: str, text: str) -> int | Path:
     """A loopback port, or the path of a Unix socket."""
     if "/" in text or text.endswith(".sock"):

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from dsp.errors import InputError
 from dsp.notices import Notice, Report, info, warning
 from dsp.spectral.channeliser import TAPS
 from hardware.source import StreamInfo
@@ -55,10 +56,17 @@ class ActiveProducts:
             self._all += products
             self._untold += products
 
-    def open(self, options: ProductOptions, setup: Setup, stream: StreamInfo) -> None:
-        """Open all the products that `options` ask for, or none. A recording succeeds the last."""
+    def open(
+        self, options: ProductOptions, setup: Setup, stream: StreamInfo, recording: bool = False
+    ) -> None:
+        """Open all the products that `options` ask for, or none. A recording succeeds the last.
+
+        With `recording`, they count as one even if they hold no samples.
+        """
         detect = self.may_detect and setup.station.radar is not None
-        group = ProductGroup(options, setup, stream, (*self._inputs, *setup.inputs), detect)
+        group = ProductGroup(
+            options, setup, stream, (*self._inputs, *setup.inputs), detect, recording
+        )
         self.may_detect = False
         self._cleanup.callback(group.close)
         self._all_groups.append(group)
@@ -74,20 +82,21 @@ class ActiveProducts:
         if (folder := command.folder) is None:
             self._end_recording()
             return
-        options = ProductOptions(folder, record=command.feeds)
-        self.open(
-            self._with_spectra(options, setup, stream) if command.spectra else options,
-            setup,
-            stream,
-        )
+        options = ProductOptions(folder, record=command.feeds, iq=command.beams)
+        if command.spectra or command.visibilities:
+            options = self._with_rows(options, command, setup, stream)
+        if not (options.record or options.iq or options.integrate_s):
+            text = "Nothing would be recorded. Choose the feeds, the beams or the spectra."
+            raise InputError(text, code="nothing_to_record")
+        self.open(options, setup, stream, recording=True)
         self._recorded = self.recording
         self._report(info("recording_begun", f"Recording to {folder}.", str(folder)))
 
-    def _with_spectra(
-        self, options: ProductOptions, setup: Setup, stream: StreamInfo
+    def _with_rows(
+        self, options: ProductOptions, command: Record, setup: Setup, stream: StreamInfo
     ) -> ProductOptions:
-        """Rows last a second, or as long as the narrowest beam needs for one spectrum."""
-        if setup.station.site is None:
+        """By default a row lasts a second, or as long as the narrowest beam's spectrum needs."""
+        if setup.station.site is None and not command.visibilities:  # which are refused
             text = "The station has no [site], so its spectra are only CSV, and cannot be reduced."
             self._report(info("spectra_without_site", text, "site"))
         elif not stream.timed:
@@ -95,7 +104,9 @@ class ActiveProducts:
             self._report(warning("time_unknown", text, "start_utc"))
             return options
         rate_hz = min(b.output_tuning(stream.tuning).sample_rate_hz for b in setup.station.beam)
-        return replace(options, integrate_s=math.ceil(TAPS * options.bins / rate_hz))
+        usual_s = math.ceil(TAPS * options.bins / rate_hz)
+        integrate_s = usual_s if command.integrate_s is None else command.integrate_s
+        return replace(options, integrate_s=integrate_s, visibilities=command.visibilities)
 
     def _end_recording(self, successor: Recording | None = None) -> None:
         """The products that `record` opened end with it. Those of the run's own options go on."""

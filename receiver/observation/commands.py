@@ -17,6 +17,7 @@ from pydantic_core import from_json
 from calibration.file import Calibration
 from dsp.errors import InputError
 from hardware.source import Tuning
+from receiver.options import USUAL_SWITCH_S, SwitchOptions
 from receiver.station.beam import Beam
 from receiver.station.setup import Setup
 
@@ -78,6 +79,23 @@ class Tune(Command):
 
 
 @dataclass(frozen=True)
+class Switch(Command):
+    """Alternate with a second tuning, `switch_hz` from the station's. None ends that."""
+
+    verb, activity = "switch", "Tuning…"
+    switch_hz: float | None
+    switch_s: float = USUAL_SWITCH_S
+    """Of usable samples at each tuning. A calibration after a switch comes on top."""
+
+    def __post_init__(self) -> None:
+        SwitchOptions(self.switch_hz or 0.0, self.switch_s)  # which checks the ranges
+
+    @classmethod
+    def of(cls, options: SwitchOptions) -> "Switch":
+        return cls(options.switch_hz, options.switch_s or USUAL_SWITCH_S)
+
+
+@dataclass(frozen=True)
 class SetGain(Command):
     verb, activity = "gain", "Setting the gain…"
     gain_db: float
@@ -104,7 +122,13 @@ class Record(Command):
     folder: Annotated[Path | None, PlainValidator(_folder)]
     feeds: bool = True
     spectra: bool = False
-    """Also write each beam's spectrum every second, as `reduce` takes it."""
+    """Also write each beam's spectra, as `reduce` and `map` take them."""
+    beams: bool = True
+    """Write the beams' samples."""
+    visibilities: bool = False
+    """Also write the visibilities, and the spectra with them."""
+    integrate_s: float | None = None
+    """Of a row of spectra or visibilities. A second if not given."""
 
 
 @dataclass(frozen=True)
@@ -154,6 +178,13 @@ class ApplyCalibration(Command):
 
     activity = "Applying the calibration…"
     calibration: Calibration
+
+
+@dataclass(frozen=True)
+class Hop(Command):
+    """From the switcher: go to the other of the two tunings."""
+
+    activity = "Switching…"
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from receiver.beams.warnings import beam_warnings
 from receiver.beams.weights import beam_weights
 from receiver.observation import commands
 from receiver.observation.active_products import ActiveProducts
+from receiver.observation.switching import Switcher, check_switching
 from receiver.observation.timeline import Timeline
 from receiver.station.beam import Beam, without_other_pointing
 from receiver.station.setup import Setup
@@ -57,6 +58,11 @@ class Controller:
         self._queued: list[tuple[commands.Command, Future[None]]] = []
         self._worker = ThreadPoolExecutor(1, "controller")
         self._designing = ThreadPoolExecutor(1, "design")
+        self._offset_hz = 0.0
+        """From the station's tuning to the one that frequency switching has set."""
+        self.switcher = Switcher(
+            lambda: self.submit(commands.Hop()), lambda: self.plan.tuning, source.info.live
+        )
 
     @property
     def activity(self) -> str | None:
@@ -163,6 +169,11 @@ class Controller:
                 self._end_draft(beam, failure)
             case commands.Tune(center_hz):
                 self._tune(center_hz)
+            case commands.Switch():
+                self._switch(command)
+            case commands.Hop():
+                if (setting := self.switcher.setting) and setting.switch_hz:
+                    self._retune(self.plan.setup, 0.0 if self._offset_hz else setting.switch_hz)
             case commands.SetGain(gain_db):
                 self._set_gain(gain_db)
             case commands.Calibrate():
@@ -234,12 +245,29 @@ class Controller:
         raise InputError(f"The beam {beam.name} was set back: {failure}", code="beam_set_back")
 
     def _tune(self, center_hz: float) -> None:
-        radio, setup, label = self._source, self.plan.setup, f"center_hz = {center_hz}"
+        radio, setup = self._source, self.plan.setup
         if not radio.info.controllable:  # its refusal says more than that of the beams would
             radio.tune(center_hz)
         table = setup.station.to_dict()["tuning"] | {"center_hz": center_hz}
         setup = setup.with_tables(tuning=table)
-        plan = self._prepare(setup, replace(self.plan.tuning, center_hz=setup.tuning.center_hz))
+        if self.switcher.setting:
+            check_switching(self.switcher.setting, setup)
+        self._retune(setup, 0.0)
+
+    def _switch(self, command: commands.Switch) -> None:
+        if command.switch_hz is not None and not self._source.info.controllable:
+            text = "A capture cannot be retuned. Give ‹switch_hz› to the run that records it."
+            raise InputError(text, code="bad_option", key="switch_hz")
+        check_switching(command, self.plan.setup)
+        if self._offset_hz not in (0, command.switch_hz):
+            self._retune(self.plan.setup, 0.0)
+        self.switcher.setting = None if command.switch_hz is None else command
+
+    def _retune(self, setup: Setup, offset_hz: float) -> None:
+        """The station keeps its own tuning, so that it is saved and opened again at that one."""
+        radio, center_hz = self._source, setup.tuning.center_hz + offset_hz
+        label = f"center_hz = {center_hz}"
+        plan = self._prepare(setup, replace(self.plan.tuning, center_hz=center_hz))
         self._steering.prepare(plan)
         with self.timeline.retuning:
             radio.tune(plan.tuning.center_hz)
@@ -247,6 +275,7 @@ class Controller:
                 self._publish(plan, label)
             else:  # synthesisers round
                 self._adopt(setup, radio.info.tuning, label)
+        self._offset_hz = offset_hz
         self._warn()
 
     def _set_gain(self, gain_db: float) -> None:

@@ -21,10 +21,10 @@ from receiver.engine.dc_correction import DcCorrector
 from receiver.engine.engine import Engine
 from receiver.engine.realtime import realtime_settings
 from receiver.observation.active_products import ActiveProducts
-from receiver.observation.commands import ApplyCalibration, Follow
+from receiver.observation.commands import ApplyCalibration, Follow, Switch
 from receiver.observation.controller import Controller
 from receiver.observation.status import Counters, Status
-from receiver.observation.switching import Switcher, Switching
+from receiver.observation.switching import check_switching
 from receiver.products.options import ProductOptions
 from receiver.station.setup import Setup
 from receiver.station.sources import open_source
@@ -55,7 +55,7 @@ class Observation:
         start_ns: int | None = None,
         recorded: Callable[[], Setup | None] = lambda: None,
         engine: Engine | None = None,
-        switching: Switching | None = None,
+        switching: Switch | None = None,
     ) -> None:
         """It takes the source over, and closes it if it fails.
 
@@ -95,8 +95,9 @@ class Observation:
                 source, setup, self.products, self.sync, steering, report
             )
             cleanup.callback(self.controller.close)
+            if switching:
+                self.controller.execute(switching)
             self._cleanup = cleanup.pop_all()
-        self._switcher = switching and Switcher(switching, self.controller, source.info.live)
 
     def report(self, notice: Notice) -> None:
         """Tell the user, and keep it for the summary."""
@@ -154,7 +155,7 @@ class Observation:
             "sample_rate_hz": tuning.sample_rate_hz,
             "center_hz": tuning.center_hz,
             **self.products.summary(),
-            **(self._switcher.summary() if self._switcher else {}),
+            **self.controller.switcher.summary(),
             "notices": [as_json(notice) for notice in list(self._told)],
         }
 
@@ -240,8 +241,8 @@ class Observation:
         with self.products.between_blocks:
             self._engine.process(block, plan, label)
         self._counters.count(block, time.monotonic() - began_s)
-        if self._switcher and block.stop != self._end:
-            self._switcher.follow(block)
+        if block.stop != self._end:
+            self.controller.switcher.follow(block)
 
     def _is_overdue(self) -> bool:
         """End a timed run whose radio is still disconnected well after its end."""
@@ -295,7 +296,7 @@ class Observation:
     def close(self) -> None:
         """Finish the products and release the source. Not while another thread is in `step`."""
         self.stop()
-        if self._switcher and (outcome := self._switcher.finish()):
+        if outcome := self.controller.switcher.finish():
             self.report(outcome)
         disconnected = self.source.trouble and not self._fault
         self._counters.end(self.source.info.tuning.sample_rate_hz if disconnected else None)
@@ -311,7 +312,7 @@ def open_station(
     report: Report,
     duration_s: float | None = None,
     start_ns: int | None = None,
-    switching: Switching | None = None,
+    switching: Switch | None = None,
 ) -> Observation:
     """Observe with the radios or the simulator, from the UTC time `start_ns` if one is given."""
     if duration_s is not None and not 0 < duration_s <= _LONGEST_S:
@@ -329,7 +330,7 @@ def open_station(
     # A fault in the file is told before any radio is touched.
     make_plan(setup, setup.tuning)
     if switching:
-        switching.check(setup, duration_s)
+        check_switching(switching, setup, duration_s)
     for beam in (beam for beam in setup.station.beam if beam.tracked):
         coming_passes(setup, beam, setup.tuning, first_sample_ns(setup, start_ns))
     source = open_source(setup)

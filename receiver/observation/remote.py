@@ -51,7 +51,7 @@ def _carry_out(observation: Observation, base: Path, frames: list[bytes]) -> Non
 def _status(observation: Observation) -> dict[str, Any]:
     status, setup, recording = observation.status, observation.setup, observation.products.recording
     tuning, sync = observation.controller.plan.tuning, observation.sync
-    plan = observation.plan
+    plan, switching = observation.plan, observation.controller.switcher.setting
     now_deg = dict(zip(plan.beams, plan.steer_deg, strict=True))
     return asdict(status) | {
         "marks": mark_names(status.marks),
@@ -65,6 +65,7 @@ def _status(observation: Observation) -> dict[str, Any]:
             for beam in setup.station.beam
         ],
         "recording": str(recording.folder.path) if recording else None,
+        "switching": switching and asdict(switching),
         "calibrating": sync.busy,
         "calibrated_utc": setup.calibration.time_utc if setup.calibration else None,
     }

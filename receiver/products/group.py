@@ -15,7 +15,7 @@ from receiver.products.spectra.product import Spectra
 from receiver.station.setup import Setup
 
 
-def _kinds(options: ProductOptions, detect: bool) -> Iterator[type[Product]]:
+def _kinds(options: ProductOptions, detect: bool, recording: bool) -> Iterator[type[Product]]:
     """Those that may still be refused as they open come first, before a file is replaced."""
     if options.zmq is not None:
         from receiver.products.publisher import Publisher
@@ -25,7 +25,7 @@ def _kinds(options: ProductOptions, detect: bool) -> Iterator[type[Product]]:
         from receiver.products.bearings.product import Bearings
 
         yield Bearings
-    if options.out is not None and (options.iq or options.record):
+    if options.out is not None and (options.iq or options.record or recording):
         yield Recording
     if options.out is not None and options.integrate_s is not None:
         yield Spectra
@@ -64,13 +64,15 @@ class ProductGroup:
         stream: StreamInfo,
         inputs: Sequence[Path],
         detect: bool = False,
+        recording: bool = False,
     ) -> None:
         """`inputs` are the files that are being read, which are neither replaced nor moved.
 
-        With `detect`, the echoes of the station's `[radar]` are among the products.
+        With `detect`, the echoes of the station's `[radar]` are among the products. With
+        `recording`, so is a `Recording`, even if the options leave it no samples to write.
         """
         self.products: list[Product] = []
-        kinds = list(_kinds(options, detect))
+        kinds = list(_kinds(options, detect, recording))
         with ExitStack() as stack:
             self._folder = options.out and stack.enter_context(locked(options.out))
             planned = [path for kind in kinds for path in kind.planned(options, setup, stream)]

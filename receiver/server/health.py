@@ -188,8 +188,10 @@ def _recording(recording: Recording | None, to_come_s: float) -> Indicator:
     except OSError as error:
         advice = f"{recording.folder.path}: {error.strerror}. Record to another folder."
         return Indicator(Grade.BAD, "Recording: no disk", warning("no_disk", advice))
-    left_s = free / recording.bytes_per_s
-    text = f"Recording, {free / 1e9:,.1f} GB left ({span_text(left_s)})"
+    text, left_s = f"Recording, {free / 1e9:,.1f} GB left", math.inf
+    if recording.bytes_per_s:  # spectra alone fill no disk soon
+        left_s = free / recording.bytes_per_s
+        text += f" ({span_text(left_s)})"
     if recording.notices:
         return Indicator(Grade.BAD, text)
     if left_s < min(_LOW_DISK_S, 1.2 * to_come_s):

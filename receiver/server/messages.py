@@ -15,6 +15,7 @@ from dsp.notices import Notice
 from dsp.weights import Weights
 from hardware.simulator.scene import Emitter
 from hardware.source import Block, Mark, Playback, StreamInfo, Tuning
+from receiver.observation.commands import Switch
 from receiver.products.detections.view import RadarView
 from receiver.products.visibilities.view import FringeView
 from receiver.replay.player import Replay
@@ -51,10 +52,12 @@ class OpenRequest:
     name: str
     source: Setup | Replay
     duration_s: float | None = None
-    """For a station. The other fields are those of `CaptureSource`."""
+    """For a station. The next three fields are those of `CaptureSource`."""
     loop: bool = False
     speed: float = 1.0
     hold: bool = True
+    switching: Switch | None = None
+    """For a station."""
 
 
 @dataclass(frozen=True)
@@ -143,6 +146,7 @@ class ReceiverState:
     calibration_outcome: Notice | None = None
     radar: RadarView | None = None
     fringes: FringeView | None = None
+    switching: Switch | None = None
 
 
 class Power(NamedTuple):

@@ -162,4 +162,5 @@ class Server:
             calibration_outcome=sync.outcome.notice if sync.outcome else None,
             radar=observation.products.radar_view(),
             fringes=observation.products.fringe_view(),
+            switching=observation.controller.switcher.setting,
         )

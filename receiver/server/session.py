@@ -46,7 +46,8 @@ class Run:
         """With the settings that it ended with, and no limit of time."""
         request = replace(self.opening, duration_s=None, hold=True)
         if self.observation is not None and isinstance(request.source, Setup):
-            return replace(request, source=self.observation.setup)
+            switching = self.observation.controller.switcher.setting
+            return replace(request, source=self.observation.setup, switching=switching)
         return request
 
 
@@ -147,7 +148,7 @@ class Session:
         if isinstance(source, Replay):
             speed = opening.speed
             return open_replay(source, self.tell, loop=opening.loop, speed=speed, hold=opening.hold)
-        return open_station(source, self.tell, opening.duration_s)
+        return open_station(source, self.tell, opening.duration_s, switching=opening.switching)
 
     def _observe(self, run: Run, prepare: Callable[[], None]) -> None:
         try:

@@ -8,8 +8,8 @@ import pytest
 from dsp.errors import RunError
 from hardware.source import Mark
 from receiver.beams.warnings import beam_warnings
+from receiver.observation.commands import Switch
 from receiver.observation.observation import open_station
-from receiver.observation.switching import Switching
 from receiver.products.options import ProductOptions
 from receiver.station.setup import load_setup
 from receiver.station.sources import open_source
@@ -153,7 +153,7 @@ def test_a_single_lens_gives_a_bearing_between_its_feeds(dongles, tmp_path):
 def test_a_run_that_switches_its_tuning_calibrates_at_each_one(dongles):
     setup, told, beams = load_setup("kraken"), [], Collector()
     plug_in(dongles, setup)
-    with closing(open_station(setup, told.append, 200, None, Switching(600e3, 0.2))) as observation:
+    with closing(open_station(setup, told.append, 200, None, Switch(600e3, 0.2))) as observation:
         observation.products.attach(beams)
         for offset_hz in (0, 600e3, 0):
             blocks, center_hz = beams.blocks["main"], setup.tuning.center_hz + offset_hz

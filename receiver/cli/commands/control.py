@@ -13,7 +13,7 @@ from receiver.options import Options, control_address, option
 
 _USAGE = (
     "status; steer DEG, steer RA DEC or steer NAME (sun, cas-a, …); tune HZ; gain DB; calibrate; "
-    "record DIR or record off; stop"
+    "switch HZ, switch HZ SECONDS or switch off; record DIR or record off; stop"
 )
 
 
@@ -41,6 +41,11 @@ def _request(words: list[str], beam: str | None, beams_only: bool) -> dict[str, 
             return {"command": "steer", "beam": beam, "keys": keys}
         case ["tune", center]:
             return {"command": "tune", "center_hz": _number(center)}
+        case ["switch", "off"]:
+            return {"command": "switch", "switch_hz": None}
+        case ["switch", *numbers] if 1 <= len(numbers) <= 2:
+            keys = dict(zip(("switch_hz", "switch_s"), map(_number, numbers), strict=False))
+            return {"command": "switch", **keys}
         case ["gain", gain]:
             return {"command": "gain", "gain_db": _number(gain)}
         case ["record", "off"]:
@@ -93,6 +98,8 @@ def _lines(status: dict[str, Any]) -> Iterator[str]:
         )
         tracking = f", tracking {target}" if target else ""
         yield f"beam {beam['name']}: {beam['method']}, at {beam['steer_deg']:+.2f}°{tracking}"
+    if switching := status.get("switching"):
+        yield "switching by {switch_hz:,.12g} Hz every {switch_s:g} s".format(**switching)
     made = status["calibrated_utc"]
     yield "calibrating" if status["calibrating"] else f"calibrated {made or 'never'}"
     yield f"recording to {status['recording']}" if status["recording"] else "not recording"

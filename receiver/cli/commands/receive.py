@@ -15,6 +15,7 @@ from receiver.options import (
     STATION,
     CaptureOptions,
     Options,
+    SwitchOptions,
     control_address,
     option,
     refuse,
@@ -23,7 +24,6 @@ from receiver.products.options import ProductOptions
 
 _SCREENSHOT = "--screenshot", "Save a picture of the window at the end.", "PNG"
 _UNSEEN_DURATION_S = 6.0
-_USUAL_SWITCH_S = 60.0
 
 
 @dataclass(frozen=True)
@@ -41,20 +41,16 @@ class RunOptions(Options):
         "as night.sock, which only you can open.",
         "PORT|PATH",
     )
-    switch_hz: float | None = option(
-        None, "--switch", "Alternate with a second tuning, this far away.", "HZ", (-1e11, 1e11)
-    )
-    switch_s: float | None = option(
-        None, "--switch-every", f"The time at each tuning. Default: {_USUAL_SWITCH_S:g}.", "S"
-    )
 
 
-def run(asked: RunOptions, products: ProductOptions, as_json: bool) -> None:
+def run(
+    asked: RunOptions, switching: SwitchOptions, products: ProductOptions, as_json: bool
+) -> None:
     """Receive without the window, until --duration or Ctrl-C."""
     from hardware.times import parse_utc
     from receiver.cli.receiving import Reporter, receive
+    from receiver.observation.commands import Switch
     from receiver.observation.observation import open_station
-    from receiver.observation.switching import Switching
     from receiver.station.setup import load_setup
 
     start_ns = parse_utc(asked.start_at)
@@ -64,10 +60,7 @@ def run(asked: RunOptions, products: ProductOptions, as_json: bool) -> None:
     refuse((asked.start_at is not None and start_ns is None, wrong))
     control = None if asked.control is None else control_address("control", asked.control)
     setup = load_setup(asked.station, asked.calibration)
-    refuse((asked.switch_s and asked.switch_hz is None, "‹switch_s› needs ‹switch_hz›. Add it."))
-    dwell_s = asked.switch_s or _USUAL_SWITCH_S
-    switching = None if asked.switch_hz is None else Switching(asked.switch_hz, dwell_s)
-    observation = open_station(setup, Reporter(), asked.duration_s, start_ns, switching)
+    observation = open_station(setup, Reporter(), asked.duration_s, start_ns, Switch.of(switching))
     receive(observation, products, as_json, control=control)
 
 
@@ -79,9 +72,12 @@ class LiveOptions(Options):
     screenshot: Path | None = option(None, *_SCREENSHOT)
 
 
-def live(asked: LiveOptions, products: ProductOptions, as_json: bool) -> None:
+def live(
+    asked: LiveOptions, switching: SwitchOptions, products: ProductOptions, as_json: bool
+) -> None:
     """Receive, with the window. With no display, run a few seconds and save a picture."""
     from receiver.cli.viewing import find_display, show, spare_picture_name
+    from receiver.observation.commands import Switch
     from receiver.server.messages import OpenRequest
     from receiver.station.setup import load_setup
 
@@ -91,7 +87,7 @@ def live(asked: LiveOptions, products: ProductOptions, as_json: bool) -> None:
         duration_s, screenshot = _UNSEEN_DURATION_S, screenshot or spare_picture_name()
         text = f"There is no display, so this runs for {duration_s:g} s and saves a picture."
         tell(info("no_display", text))
-    opening = OpenRequest(asked.station, setup, duration_s)
+    opening = OpenRequest(asked.station, setup, duration_s, switching=Switch.of(switching))
     show(opening, products, screenshot, as_json, seen=seen, close_at_end=duration_s is not None)
 
 

@@ -1,9 +1,12 @@
 """Runs that alternate between two tunings, from the command line to the folded line."""
 
+from itertools import groupby, islice
+
 import numpy as np
 import pytest
 from astropy.io import fits
 
+from receiver import InputError, Receiver
 from tests.skies import SITE
 from tests.stations import scene, write_station
 
@@ -57,3 +60,45 @@ def test_each_tuning_is_calibrated_and_gets_its_full_time(luneburg):
 def test_what_could_not_be_folded_is_refused(luneburg, beam, options, key):
     outcome = luneburg("run", station(beam), *RUN.split(), *options.split())
     assert (outcome.code, outcome.notice("bad_option").key) == (2, key)
+
+
+def tunings(blocks, count):
+    """The centres that the next blocks pass through, in MHz."""
+    centres = (round(block.tuning.center_hz / 1e6, 6) for _, block in islice(blocks, count))
+    return [centre for centre, _ in groupby(centres)]
+
+
+def until(blocks, center_hz):
+    assert any(block.tuning.center_hz == center_hz for _, block in islice(blocks, 50))
+
+
+def test_a_script_switches_from_the_stations_tuning_and_returns_to_it(luneburg):
+    with Receiver(station()) as receiver:
+        blocks = receiver.blocks()
+        with pytest.raises(InputError) as refusal:
+            receiver.switch(250e3, 0)
+        assert refusal.value.key == "switch_s"
+        receiver.switch(250e3, 0.1)
+        assert tunings(blocks, 30)[:4] == [1420.3, 1420.55, 1420.3, 1420.55]
+        until(blocks, 1420.3e6)
+        until(blocks, 1420.55e6)
+        receiver.tune(1420.2e6)
+        until(blocks, 1420.2e6)
+        assert tunings(blocks, 30)[:3] == [1420.2, 1420.45, 1420.2]
+        until(blocks, 1420.2e6)
+        until(blocks, 1420.45e6)
+        receiver.switch(None)
+        until(blocks, 1420.2e6)
+        assert tunings(blocks, 30) == [1420.2]
+
+
+def test_the_replay_of_a_switched_run_follows_it_and_cannot_be_switched(luneburg):
+    with Receiver(station(), duration_s=0.4) as receiver:
+        receiver.deliver("night", record=True, iq=False)
+        receiver.switch(-250e3, 0.1)
+        assert receiver.run()["switches"] == 3
+    with Receiver.replay("night") as replay:
+        with pytest.raises(InputError) as refusal:
+            replay.switch(250e3)
+        assert refusal.value.key == "switch_hz"
+        assert tunings(replay.blocks(), None) == [1420.3, 1420.05] * 2

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from dsp.arrays import Complexes, Floats, Iq, Samples, as_iq
+from dsp.arrays import Complexes, Floats, Iq, Samples
 from dsp.errors import InputError
 from dsp.kernel.delay_and_sum import Kernel
+from dsp.kernel.rows import convert
 from dsp.weights import Weights
 
 MAX_DELAY_SAMPLES = 100_000
@@ -51,6 +52,14 @@ class KernelOutput:
     """(beam, sample)"""
 
 
+class _Input(NamedTuple):
+    """samples · scale − dc"""
+
+    samples: Samples
+    scale: float = 1.0
+    dc: Iq | None = None
+
+
 class Beamformer:
     """Output n belongs to the instant of input n: the filters' latency is taken out.
 
@@ -59,7 +68,7 @@ class Beamformer:
     """
 
     def __init__(self, kernel: Kernel, channels: int, start: int = 0, threads: int = 1) -> None:
-        self._threads = threads
+        self.threads = threads
         self._kernels = [(start, kernel)]
         self._start = self._formed = self._received = self._kept_from = start
         self._history = np.zeros((channels, 0), np.complex64)
@@ -75,15 +84,17 @@ class Beamformer:
         self._kernels.append((self._received, kernel))
         return max(self._received - kernel.behind, self._start) >= self._kept_from
 
-    def process(self, samples: Samples, scale: float = 1.0) -> list[KernelOutput]:
-        """Take the next samples, and return the output that they complete."""
-        return self._advance(samples, scale, limit=self._received + samples.shape[1])
+    def process(
+        self, samples: Samples, scale: float = 1.0, dc: Iq | None = None
+    ) -> list[KernelOutput]:
+        """Take samples · scale − dc as the next input, and return the output that it completes."""
+        return self._advance(_Input(samples, scale, dc), limit=self._received + samples.shape[1])
 
     def flush(self) -> list[KernelOutput]:
         """End the stream, and return the rest of the output."""
         lookahead = max(kernel.lookahead for _, kernel in self._kernels)
         zeros = np.zeros((len(self._history), lookahead), np.complex64)
-        return self._advance(zeros, 1.0, limit=self._received)
+        return self._advance(_Input(zeros), limit=self._received)
 
     def _spans(self, received: int, limit: int) -> list[tuple[Kernel, int, int]]:
         """Advance over the outputs that the input up to `received` completes, for each kernel."""
@@ -99,64 +110,60 @@ class Beamformer:
                 return spans
             del self._kernels[0]
 
-    def _advance(self, samples: Samples, scale: float, limit: int) -> list[KernelOutput]:
-        received = self._received + samples.shape[1]
+    def _advance(self, given: _Input, limit: int) -> list[KernelOutput]:
+        received = self._received + given.samples.shape[1]
         spans = self._spans(received, limit)
         # More than the present beams need, so that a beam steered elsewhere finds its history too.
-        oldest = self._formed - max(k.behind + k.lookbehind for _, k in self._kernels)
+        oldest = min(
+            self._formed - max(k.behind + k.lookbehind for _, k in self._kernels), received
+        )
+        saved: list[Iq] = []
 
-        @cache
-        def history() -> Iq:
-            return self._copy_input(samples, scale, oldest, received)
+        def save_history() -> None:
+            if not saved:
+                saved.append(self._copy_input(given, oldest, received))
 
-        pieces = [self._form(*span, samples, scale, history) for span in spans]
-        self._history, self._received = history(), received
+        pieces = [self._form(*span, given, save_history) for span in spans]
+        save_history()
+        self._history, self._received = saved[0], received
         self._kept_from = max(self._kept_from, oldest)
         return pieces
 
     def _form(
-        self,
-        kernel: Kernel,
-        start: int,
-        stop: int,
-        samples: Samples,
-        scale: float,
-        save_history: Callable[[], object],
+        self, kernel: Kernel, start: int, stop: int, given: _Input, save_history: Callable[[], None]
     ) -> KernelOutput:
         """Only the outputs that reach back into the block before are formed from a copy.
 
         This thread forms those and calls `save_history` while the workers begin on the rest.
         """
         out = np.empty((kernel.beams, stop - start), np.complex64)
-        back = kernel.lookbehind
+        back, (samples, scale, dc) = kernel.lookbehind, given
         seam = min(max(self._received + back, start), stop)
 
         def meanwhile() -> None:
             if seam > start:
-                copy = self._copy_input(samples, scale, start - back, seam + kernel.lookahead)
-                kernel.run(copy, start - back, start, out[:, : seam - start], 1.0, self._threads)
+                copy = self._copy_input(given, start - back, seam + kernel.lookahead)
+                kernel.run(copy, start - back, start, out[:, : seam - start], 1.0, self.threads)
             save_history()
 
         if seam == stop:
             meanwhile()
         else:
             rest = out[:, seam - start :]
-            kernel.run(samples, self._received, seam, rest, scale, self._threads, meanwhile)
+            kernel.run(samples, self._received, seam, rest, scale, self.threads, meanwhile, dc)
         return KernelOutput(kernel, start, out)
 
-    def _copy_input(self, samples: Samples, scale: float, start: int, stop: int) -> Iq:
+    def _copy_input(self, given: _Input, start: int, stop: int) -> Iq:
         """A copy of the input between two indices, from the history and the new samples."""
-        joined = np.zeros((len(self._history), stop - start), np.complex64)
-        parts = (
-            (self._received - self._history.shape[1], self._history, 1.0),
-            (self._received, samples, scale),
-        )
-        for first, part, factor in parts:
-            low, high = max(start, first), min(stop, first + part.shape[1])
+        joined = np.empty((len(self._history), stop - start), np.complex64)
+        kept = self._received - self._history.shape[1]
+        if start < kept:
+            joined[:, : kept - start] = 0
+        for first, (samples, scale, dc) in (kept, _Input(self._history)), (self._received, given):
+            low, high = max(start, first), min(stop, first + samples.shape[1])
             if high > low:
-                joined[:, low - start : high - start] = as_iq(
-                    part[:, low - first : high - first], factor
-                )
+                part = samples[:, low - first : high - first]
+                convert(part, scale, dc, joined[:, low - start : high - start])
         return joined
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsp.arrays import Complexes, Floats, Iq, Samples
 from dsp.jit import is_cached
-from dsp.kernel import frequency_domain, time_domain
+from dsp.kernel import frequency_domain, rows, time_domain
 from dsp.kernel.frequency_domain import FrequencyDomainPass, segment, shifts
 from dsp.kernel.jobs import OVERREAD, Job, KernelPass, Storage, run_shared
 from dsp.kernel.simd import REGISTER_BYTES
@@ -20,25 +20,22 @@ _FFT_COST = 9.0
 
 _MAX_PASS_BEAMS = 64
 
+LONG_DELAY_SAMPLES = 4096
+"""The history is copied for every block, which suits delays of up to this."""
+
 
 def needs_compiling() -> bool:
     """Whether `Kernel.warm_up` will take seconds, because the cache on disk lacks the loops."""
-    return not (is_cached(time_domain.work) and is_cached(frequency_domain.work))
+    return not all(map(is_cached, (time_domain.work, frequency_domain.work, *rows.LOOPS)))
 
 
 def _readable(samples: Samples) -> Samples:
     """`samples` in a layout that the kernel can read, copying only an unusual one."""
-    int16 = samples.dtype == np.int16 and samples.shape[2:] == (2,)
-    if not int16 and (samples.dtype != np.complex64 or samples.ndim != 2):
-        raise ValueError(
-            "samples must be complex64 (channel, sample) or int16 (channel, sample, 2)"
-        )
-    item = 4 if int16 else 8
-    planar = samples.strides[1] == item
+    item = rows.item_bytes(samples)
     interleaved = samples.strides[0] == item and len(samples) * item >= REGISTER_BYTES
-    if (planar or interleaved) and (not int16 or samples.strides[2] == 2):
+    if interleaved and (item == 8 or samples.strides[2] == 2):
         return samples
-    return samples.copy(order="C")
+    return rows.planar(samples)
 
 
 def _fft_passes(
@@ -98,7 +95,9 @@ class Kernel:
         """Output n depends on the inputs from n − behind to n + ahead."""
         self.ahead = max(0, *(each.ahead for each in self.passes))
         margin = max(each.margin for each in self.passes)
-        self.lookbehind = self.behind + margin
+        # Delay lines leave a long advance that is common to all channels, and needs no history.
+        behind = max(each.behind for each in passes)
+        self.lookbehind = (behind if behind < -LONG_DELAY_SAMPLES else self.behind) + margin
         """The inputs from n − lookbehind to n + lookahead must exist, since the loops read them."""
         self.lookahead = self.ahead + margin + OVERREAD
         self._workers = lru_cache(4)(lambda storage: [each.worker(storage) for each in passes])
@@ -111,6 +110,7 @@ class Kernel:
             FrequencyDomainPass(slice(0, 1), delay_samples, ones, ones, add=False),
         ):
             each.worker(Storage(1, 0, 8, False, 1.0))(np.array(Job()))
+        rows.warm_up()
 
     def run(
         self,
@@ -121,9 +121,11 @@ class Kernel:
         scale: float = 1.0,
         threads: int = 1,
         meanwhile: Callable[[], None] | None = None,
+        dc: Iq | None = None,
     ) -> None:
         """Fill `out` (beam, sample). The starts are the indices in the stream of the first columns.
 
+        The input is samples · scale − dc, with a value of `dc` for each channel.
         This thread calls `meanwhile` before it joins the others at work.
         """
         samples = _readable(samples)
@@ -138,7 +140,8 @@ class Kernel:
             raise ValueError("the arrays do not hold all that these beams read and write")
 
         row, stride = samples.strides[:2]
-        storage = Storage(len(samples), row, stride, samples.dtype == np.int16, float(scale))
+        int16, dc_bytes = samples.dtype == np.int16, b"" if dc is None else dc.tobytes()
+        storage = Storage(len(samples), row, stride, int16, float(scale), dc_bytes)
         source = samples.ctypes.data + first * stride
         for each, work in zip(self.passes, self._workers(storage), strict=True):
             target = out[each.beams].ctypes.data

@@ -4,17 +4,17 @@ The kernel copies its history for every block, which suits delays of up to a few
 Longer ones are taken out first, by a delay line on each channel.
 """
 
-from collections import deque
 from enum import Flag
 from itertools import pairwise
 from typing import Generic, TypeVar
 
 import numpy as np
 
-from dsp.arrays import Floats, Ints, Samples
+from dsp.arrays import Floats, Ints, Iq, Samples
+from dsp.kernel import rows
 from dsp.kernel.beamformer import MAX_DELAY_SAMPLES
+from dsp.kernel.delay_and_sum import LONG_DELAY_SAMPLES
 
-LONG_DELAY_SAMPLES = 4096
 # Whole steps, so that a recalibration that moves a delay slightly seldom changes the delay lines.
 _STEP_SAMPLES = 256
 
@@ -39,61 +39,65 @@ class DelayLines(Generic[F]):
     """y[channel, n] = x[channel, n − delay_samples[channel]], on a stream that may have gaps.
 
     Each output carries the flags of all the inputs in it. An input that never came counts as zero,
-    with the flag `missing`. A channel's memory is its own delay plus at most two blocks.
+    with the flag `missing`. A channel's memory is its own delay, in the type of the input.
     """
 
     def __init__(self, delay_samples: Ints, missing: F) -> None:
         if delay_samples.min() < 0:
             raise ValueError("delay_samples must not be negative")
-        self.delay_samples = delay_samples
-        self._missing = missing
-        self._lines: list[tuple[int, Ints, deque[tuple[int, Samples, F]]]] = [
-            (int(delay), np.flatnonzero(delay_samples == delay), deque())
-            for delay in np.unique(delay_samples)
-        ]
+        self.delay_samples = np.array(delay_samples, np.int64)
+        self._missing, self._longest = missing, int(delay_samples.max())
+        self._lines: Samples | None = None
+        self._spans: list[tuple[int, int, bool, Iq | None]] = []
+        """The inputs that are still needed, as `rows.delay` takes them."""
+        self._flagged: list[tuple[int, int, F]] = []
 
-    def process(self, start: int, samples: Samples, flags: F) -> list[tuple[int, Samples, F]]:
+    def process(
+        self, start: int, samples: Samples, flags: F, scale: float = 1.0, dc: Iq | None = None
+    ) -> list[tuple[int, Samples, F]]:
         """Return the same indices as (start, samples, flags), cut where the flags change.
 
-        All blocks must have one type and one scale.
+        All blocks must have one type and one scale. If they come with each channel's `dc`, the
+        output is complex64, of x = samples · scale − dc.
         """
-        stop = start + samples.shape[1]
-        if stop == start or not self.delay_samples.any():
-            return [(start, samples, flags)]
-        out = np.empty(samples.shape, samples.dtype)
-        ranges: list[tuple[int, int, F]] = []
-        for delay, channels, line in self._lines:
-            line.append((start + delay, samples[channels], flags))
-            filled = start
-            while line and line[0][0] < stop:
-                first, held, held_flags = line[0]
-                end = first + held.shape[1]
-                low, high = max(first, start), min(end, stop)
-                if low < high:
-                    out[channels, filled - start : low - start] = 0
-                    out[channels, low - start : high - start] = held[:, low - first : high - first]
-                    ranges += [(filled, low, self._missing), (low, high, held_flags)]
-                    filled = high
-                if end > stop:
-                    break
-                line.popleft()
-            out[channels, filled - start :] = 0
-            ranges.append((filled, stop, self._missing))
+        stop, oldest = start + samples.shape[1], start - self._longest
+        if self._lines is None:
+            self._lines = np.empty((1, self.delay_samples.sum(), *samples.shape[2:]), samples.dtype)
+        reached = self._spans[-1][1] if self._spans else oldest
+        if reached < start:
+            self._add(reached, start, False, None, self._missing)
+        self._add(start, stop, True, dc, flags)
+        self._spans = [span for span in self._spans if span[1] >= oldest]
+        self._flagged = [span for span in self._flagged if span[1] > oldest]
+        out = rows.delay(samples, start, self.delay_samples, self._lines, self._spans, scale)
         out.flags.writeable = False
         return [
             (low, out[:, low - start : high - start], union)
-            for low, high, union in self._unions(ranges)
+            for low, high, union in self._unions(start, stop)
         ]
 
-    def _unions(self, ranges: list[tuple[int, int, F]]) -> list[tuple[int, int, F]]:
-        """Turn overlapping (start, stop, flags) into consecutive ones."""
-        parts: list[tuple[int, int, F]] = []
-        for low, high in pairwise(sorted({edge for each in ranges for edge in each[:2]})):
-            union = type(self._missing)(0)
-            for first, end, flags in ranges:
-                if first <= low < end:
-                    union |= flags
-            if parts and parts[-1][2] == union:
-                low = parts.pop()[0]
-            parts.append((low, high, union))
-        return parts
+    def _add(self, start: int, stop: int, came: bool, dc: Iq | None, flags: F) -> None:
+        spans, flagged = self._spans, self._flagged
+        joins = bool(spans) and spans[-1][1:3] == (start, came) and spans[-1][3] is dc
+        spans.append((spans.pop()[0] if joins else start, stop, came, dc))
+        if flags and start < stop:
+            joins = bool(flagged) and flagged[-1][1:] == (start, flags)
+            flagged.append((flagged.pop()[0] if joins else start, stop, flags))
+
+    def _unions(self, start: int, stop: int) -> list[tuple[int, int, F]]:
+        """Cut the outputs between two indices wherever the flags of their inputs change."""
+        kind = type(self._missing)
+        if not self._flagged or start == stop:
+            return [(start, stop, kind(0))]
+        spans = np.array([(first, end, flags.value) for first, end, flags in self._flagged])
+        lows, highs = np.clip(spans.T[:2, :, None] + self.delay_samples, start, stop)
+        edges = np.unique(np.r_[start, stop, lows.ravel(), highs.ravel()])
+        unions = np.zeros(len(edges) - 1, np.int64)
+        for value in set(spans[:, 2].tolist()):
+            begun, ended = (
+                np.searchsorted(np.sort(each[spans[:, 2] == value], None), edges[:-1], "right")
+                for each in (lows, highs)
+            )
+            unions[begun > ended] |= value
+        cuts = [0, *np.flatnonzero(np.diff(unions)) + 1, len(unions)]
+        return [(int(edges[a]), int(edges[b]), kind(int(unions[a]))) for a, b in pairwise(cuts)]

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dsp.arrays import Complexes, Floats, Ints, Iq
+from dsp.arrays import Complexes, Floats, Ints, Iq, Singles
 from dsp.jit import compiled_bare, compiled_inner
 from dsp.kernel import simd, simd_fft
 from dsp.kernel.branches import HALF_TAPS, TAPS, delay_taps
@@ -82,7 +82,9 @@ def _write(source: int, size: int, scale: np.float32, add: bool, target: int, sp
 
 
 @compiled_bare
-def work(tables: FftTables, layout: Layout, offset: Ints, job: Ints, scratch: int) -> None:
+def work(
+    tables: FftTables, layout: Layout, offset: Ints, dc: Singles, job: Ints, scratch: int
+) -> None:
     """Claim tiles of a `Job` until none is left. `offset` lists the channels with any weight."""
     size, hop, beams, block, group, most_batches, add, table, twiddle_table, order = tables
     channels, stride, int16, scale, interleaved, row, longest, spread = layout
@@ -120,16 +122,21 @@ def work(tables: FftTables, layout: Layout, offset: Ints, job: Ints, scratch: in
         for low in range(0, len(offset), group):
             members = min(group, len(offset) - low)
             for member in range(members):
+                own_dc = np.int64(dc.ctypes.data) + 8 * (low + member)
                 for batch in range(batches):
                     here = rows + offset[low + member] + batch * batch_bytes
                     last = segments - 1 - batch * LANES
                     points = spectra + (batch * group + member) * spectrum_row
                     if int16:
                         for n in range(0, size, 4):
-                            simd_fft.gather_int16(here + 4 * n, 4 * hop, last, points + n * POINT)
+                            simd_fft.gather_int16(
+                                here + 4 * n, 4 * hop, last, own_dc, points + n * POINT
+                            )
                     else:
                         for n in range(0, size, 2):
-                            simd_fft.gather_complex(here + 8 * n, 8 * hop, last, points + n * POINT)
+                            simd_fft.gather_complex(
+                                here + 8 * n, 8 * hop, last, own_dc, points + n * POINT
+                            )
                     later = here + batch_bytes
                     if batch == batches - 1:
                         later = rows + offset[min(low + member + 1, len(offset) - 1)]
@@ -270,4 +277,5 @@ class FrequencyDomainPass:
         rows = tables.batches * (tables.group + tables.beams + BEAM_BLOCK) + 3
         size = rows * (tables.size + 1) * POINT
         size += storage.interleaved * storage.channels * layout.row
-        return lambda job: work(tables, layout, offset, job, scratch(size))
+        dc = storage.dc_counts(self._channel)
+        return lambda job: work(tables, layout, offset, dc, job, scratch(size))

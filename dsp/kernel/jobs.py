@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dsp.arrays import Ints
+from dsp.arrays import Ints, Singles
 from dsp.kernel.simd import LINE
 
 OVERREAD = 64
@@ -46,6 +46,13 @@ class Storage(NamedTuple):
     stride: int
     int16: bool
     scale: float
+    dc: bytes = b""
+    """Each channel's DC offset after scaling, as complex64. Empty if there are none."""
+
+    def dc_counts(self, channel: Ints) -> Singles:
+        """(channel, I/Q): what to subtract from these channels' samples before they are scaled."""
+        dc = np.frombuffer(self.dc or bytes(8 * self.channels), np.float32).reshape(-1, 2)
+        return dc[channel] / np.float32(self.scale)
 
     @property
     def item(self) -> int:
@@ -123,6 +130,7 @@ def run_shared(
         work()
     finally:
         started = [future for future in futures if not future.cancel()]
-        wait(started)
+        if started:
+            wait(started)
     for future in started:
         future.result()

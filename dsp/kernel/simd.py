@@ -64,6 +64,7 @@ def operation(result: Any, *arguments: Any) -> Callable[[Emit], Emit]:
             2: lambda context, a, b: typed,
             3: lambda context, a, b, c: typed,
             4: lambda context, a, b, c, d: typed,
+            5: lambda context, a, b, c, d, e: typed,
             6: lambda context, a, b, c, d, e, f: typed,
             7: lambda context, a, b, c, d, e, f, g: typed,
         }
@@ -114,6 +115,13 @@ def emit_factor(builder: Any, address: Any, offset: int, kind: Any) -> Any:
     return emit_splat(builder, value, kind)
 
 
+def emit_pair(builder: Any, address: Any, kind: Any) -> Any:
+    """The two float32 at `address`, in all pairs of lanes."""
+    pair = emit_load(builder, address, ir.DoubleType())
+    pairs = emit_splat(builder, pair, ir.VectorType(ir.DoubleType(), kind.count // 2))
+    return builder.bitcast(pairs, kind)
+
+
 def emit_joined(builder: Any, parts: list[Any]) -> Any:
     """One vector of a power of two of shorter ones."""
     while len(parts) > 1:
@@ -133,13 +141,14 @@ ENTRY = np.dtype(
     [
         ("offset", "i8"),
         ("later", "i8"),
+        ("dc", "f4", 2),
         ("imaginary", "f4", 2),
         ("real", "f4"),
         ("shares", "f4", 2),
     ],
     align=True,
 )
-"""One channel of a group: where to read and to prefetch, and its weight with ∓imaginary part."""
+"""A channel of a group: where to read and prefetch, its DC offset, and its weight (∓imaginary)."""
 
 
 def group_adder(int16: bool, fetch: bool) -> Emit:
@@ -156,7 +165,7 @@ def group_adder(int16: bool, fetch: bool) -> Emit:
         totals = [cgutils.alloca_once_value(builder, zero) for _ in range(3)]
         with cgutils.for_range(builder, count) as loop:
             entry = emit_offset(builder, entries, ENTRY.itemsize, loop.index)
-            offset, later, imaginary, real, shares = (
+            offset, later, dc, imaginary, real, shares = (
                 emit_offset(builder, entry, field[1]) for field in (ENTRY.fields or {}).values()
             )
             if fetch:
@@ -166,10 +175,9 @@ def group_adder(int16: bool, fetch: bool) -> Emit:
             here = builder.add(samples, emit_load(builder, offset, _I64))
             x = emit_load(builder, here, _SHORTS if int16 else _FLOATS)
             x = builder.sitofp(x, _FLOATS) if int16 else x
-            pair = emit_load(builder, imaginary, ir.DoubleType())
-            signed = emit_splat(builder, pair, ir.VectorType(ir.DoubleType(), STEP))
+            x = builder.fsub(x, emit_pair(builder, dc, _FLOATS))
             swapped = emit_shuffle(builder, x, x, [lane ^ 1 for lane in range(_LANES)])
-            crossed = builder.fmul(swapped, builder.bitcast(signed, _FLOATS))
+            crossed = builder.fmul(swapped, emit_pair(builder, imaginary, _FLOATS))
             x = emit_multiply_add(builder, x, factor(real, 0), crossed)
             builder.store(builder.fadd(builder.load(totals[0]), x), totals[0])
             for number, total in enumerate(totals[1:]):

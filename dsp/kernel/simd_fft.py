@@ -94,22 +94,24 @@ def _gather(builder: Any, source: Any, stride: Any, last: Any) -> list[Any]:
     return emit_transposed(builder, rows)
 
 
-@operation(types.void, _INT, _INT, _INT, _INT)
-def gather_complex(builder: Any, source: Any, stride: Any, last: Any, target: Any) -> None:
-    """Write two points, from two samples of each segment."""
-    for number, register in enumerate(_gather(builder, source, stride, last)):
+@operation(types.void, _INT, _INT, _INT, _INT, _INT)
+def gather_complex(builder: Any, source: Any, stride: Any, last: Any, dc: Any, target: Any) -> None:
+    """Write two points, from two samples of each segment less the complex64 at `dc`."""
+    offset = emit_load_factor(builder, dc)
+    for number, given in enumerate(_gather(builder, source, stride, last)):
+        register = builder.fsub(given, offset[number % 2])
         emit_store(builder, emit_offset(builder, target, number * REGISTER_BYTES), register)
 
 
-@operation(types.void, _INT, _INT, _INT, _INT)
-def gather_int16(builder: Any, source: Any, stride: Any, last: Any, target: Any) -> None:
-    """Write four points, from four samples of each segment."""
-    bits = ir.Constant(_WORDS, [16] * LANES)
+@operation(types.void, _INT, _INT, _INT, _INT, _INT)
+def gather_int16(builder: Any, source: Any, stride: Any, last: Any, dc: Any, target: Any) -> None:
+    """Write four points, from four samples of each segment less the complex64 at `dc`."""
+    bits, offset = ir.Constant(_WORDS, [16] * LANES), emit_load_factor(builder, dc)
     for number, register in enumerate(_gather(builder, source, stride, last)):
         pairs = builder.bitcast(register, _WORDS)
         real, imaginary = (
-            builder.sitofp(builder.ashr(part, bits), REGISTER)
-            for part in (builder.shl(pairs, bits), pairs)
+            builder.fsub(builder.sitofp(builder.ashr(part, bits), REGISTER), own)
+            for part, own in zip((builder.shl(pairs, bits), pairs), offset, strict=True)
         )
         emit_store_point(builder, emit_offset(builder, target, number * POINT), (real, imaginary))
 

@@ -194,14 +194,14 @@ class TimeDomainPass:
             tile = _TILE * (4 if len(tables.branches) == 1 else 2)
         chunk = max(self.chunk // tile, 1) * tile - 2 * HALF_TAPS
         layout, offset = storage.lay_out(tile, self._channel, self._shift)
-        entries = self._entries(offset, tile * storage.item)
+        entries = self._entries(offset, storage.dc_counts(self._channel), tile * storage.item)
         size = (len(tables.branches) * MAX_BRANCHES + 1) * (CARRY + tile) * 8 + CARRY * 8
         size += storage.interleaved * storage.channels * layout.row
         return lambda job: work(tables, layout, entries, tile, chunk, job, scratch(size))
 
-    def _entries(self, offset: Ints, tile_bytes: int) -> Ints:
+    def _entries(self, offset: Ints, dc: Singles, tile_bytes: int) -> Ints:
         entries = np.zeros(len(offset), ENTRY)
-        entries["offset"] = offset
+        entries["offset"], entries["dc"] = offset, dc
         entries["real"], entries["shares"] = self._coefficients[:, 0], self._coefficients[:, 2:]
         entries["imaginary"] = self._coefficients[:, 1:2] * [-1, 1]
         # Only the first beam prefetches: the same place in the next group, or in the next tile.

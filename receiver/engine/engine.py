@@ -14,7 +14,7 @@ from hardware.runtime.limits import available_threads
 from hardware.source import Block, Mark
 from receiver.beams.plan import Plan, channel_kernel
 from receiver.beams.steering import BackgroundSteering
-from receiver.engine.dc_correction import DcCorrector
+from receiver.engine.dc_correction import DcCorrector, centred
 from receiver.engine.forming import Aligner, FlagHistory, KernelRun, partition
 from receiver.products import Product
 from receiver.station.beam import Beam, Identity
@@ -82,12 +82,12 @@ class Engine:
     def process(self, block: Block, plan: Plan, label: str | None = None) -> None:
         """The whole pipeline. A `label` says how the settings changed at this block."""
         self._announce(block, plan, label)
-        centred = self.dc_corrector.process(block) if self.dc_corrector else block
-        aligned = self._align(centred, plan)
-        formed = self._form(aligned)
-        combined = self._combine(formed)
-        decimated = self._decimate(combined)
-        self._flag(decimated)
+        for part in self.dc_corrector.process(block) if self.dc_corrector else [block]:
+            aligned = self._align(part, plan)
+            formed = self._form(aligned)
+            combined = self._combine(formed)
+            decimated = self._decimate(combined)
+            self._flag(decimated)
 
     def end_run(self) -> None:
         """Flush all that is still inside the filters."""
@@ -104,7 +104,10 @@ class Engine:
 
     def _align(self, block: Block, plan: Plan) -> Iterator[tuple[Block, Plan]]:
         """Take the radios' offsets out, and cut the feeds where the weights change."""
-        for aligned in self._aligner.process(block, plan):
+        for delayed in self._aligner.process(block, plan):
+            # Only the kernel can subtract the DC offsets by itself.
+            shown = self._is_wanted("feeds") or any(b.method == "adaptive" for b in plan.beams)
+            aligned = centred(delayed) if shown else delayed
             yield from self.steering.split(aligned, plan) if self.steering else [(aligned, plan)]
 
     def _form(self, aligned: Iterable[tuple[Block, Plan]]) -> Iterator[_Formed | None]:

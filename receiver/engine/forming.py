@@ -1,5 +1,6 @@
 """The engine's filters over a stream, with the flags that they carry: delay lines and kernels."""
 
+import time
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -13,6 +14,7 @@ from dsp.kernel.delay_and_sum import Kernel
 from dsp.kernel.delay_lines import DelayLines
 from hardware.source import JUMP_NS, Block, Mark
 from receiver.beams.plan import Plan
+from receiver.engine.dc_correction import OffsetBlock, dc_of
 
 Span = tuple[int, int, Mark]
 """The first index, the one after the last, and the flags of those between."""
@@ -39,8 +41,10 @@ class Aligner:
         same = kind == self._kind and not block.jumped
         if not (lines and same and np.array_equal(plan.offsets, lines.delay_samples)):
             self._lines, self._kind = (lines := DelayLines(plan.offsets, Mark.SETTLING)), kind
-        for start, samples, flags in lines.process(block.start, block.samples, block.marks):
-            yield replace(block.cut(start, start + samples.shape[1]), samples=samples, marks=flags)
+        delayed = lines.process(block.start, block.samples, block.marks, block.scale, dc_of(block))
+        for start, samples, flags in delayed:
+            part = replace(block.cut(start, start + samples.shape[1]), samples=samples, marks=flags)
+            yield part.holding(samples) if isinstance(part, OffsetBlock) else part
 
 
 class FlagHistory:
@@ -84,6 +88,25 @@ def partition(start: int, stop: int, spans: Iterable[Span]) -> list[Span]:
     return parts
 
 
+class _Load:
+    """Tells whether the process has lately been busy enough to wake the kernel's workers.
+
+    Waking them for every block adds a sixth to the CPU time of a stream that one core can follow.
+    """
+
+    _BUSY_CORES, _WINDOW_S = 1 / 3, 0.25
+
+    def __init__(self) -> None:
+        self._since_s, self._cpu_s, self._busy = time.monotonic(), time.process_time(), True
+
+    def is_high(self) -> bool:
+        if (passed_s := time.monotonic() - self._since_s) > self._WINDOW_S:
+            cpu_s = time.process_time()
+            self._busy = cpu_s - self._cpu_s > self._BUSY_CORES * passed_s
+            self._since_s, self._cpu_s = self._since_s + passed_s, cpu_s
+        return self._busy
+
+
 class KernelRun:
     """Unbroken samples of one tuning and gain, on their way through the kernel."""
 
@@ -96,6 +119,7 @@ class KernelRun:
         """Of the samples that have entered."""
         self.flags.add(first.start, first.start, Mark.SETTLING)
         self._beamformer = Beamformer(kernel, len(first.samples), first.start, threads)
+        self._threads, self._load = threads, _Load()
         self._plans = deque([(first.start, plan)])
         """Those whose output is still inside the filters, each with its first sample."""
 
@@ -116,7 +140,8 @@ class KernelRun:
             self.flags.add(block.start, block.start, Mark.SETTLING)
         self.flags.add(block.start, block.stop, block.marks)
         self.last = block
-        return self._with_plans(self._beamformer.process(block.samples, block.scale))
+        self._beamformer.threads = self._threads if self._load.is_high() else 1
+        return self._with_plans(self._beamformer.process(block.samples, block.scale, dc_of(block)))
 
     def flush(self) -> list[tuple[KernelOutput, Plan]]:
         """End the run, and return the rest of the output."""

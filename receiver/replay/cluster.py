@@ -77,7 +77,7 @@ def _margin(schedule: Schedule, start: int, stop: int) -> int:
         reach = Decimator(0, min(bands), plan.tuning.sample_rate_hz).reach if bands else 0
         reach, kernel = reach + int(plan.offsets.max()), plan.kernel
         reach += memory_samples(plan.tuning.sample_rate_hz) if schedule.dc_channels else 0
-        margin = max(margin, reach + 3 * (kernel.lookbehind + kernel.lookahead))
+        margin = max(margin, reach + 3 * (max(kernel.lookbehind, 0) + kernel.lookahead))
     return margin
 
 

@@ -104,7 +104,7 @@ def test_kernel_equals_its_plain_twin(layout, int16, channels, length, span):
     seed=st.integers(0, 2**16),
     cuts=st.lists(st.integers(0, 12_000), max_size=12),
     threads=st.integers(1, 4),
-    low=st.sampled_from([-3000, -2, 0, 100]),
+    low=st.sampled_from([-9000, -3000, -2, 0, 100]),
     span=st.sampled_from([0, 3, 3000]),
     layout=st.sampled_from(list(LAYOUTS)),
 )
@@ -156,6 +156,20 @@ def test_a_switch_takes_effect_at_its_exact_sample():
     a, b, c = (form_beams(kernel, x)[0] for kernel in kernels)
     expected = np.r_[a[:1000], b[1000:1007], c[1007:]]
     assert error_db(np.hstack([p.samples[0] for p in pieces]), expected) < -120
+
+
+def test_a_long_common_advance_needs_no_history_and_survives_a_switch():
+    rng = np.random.default_rng(8)
+    x = band_noise(rng, 3, 40_000)
+    beams = [random_beam(rng, 3, -20_100, -19_900) for _ in range(2)]
+    beamformer, pieces = Beamformer(kernel_of(beams[0]), 3), []
+    for start in range(0, 40_000, 5000):
+        assert start != 10_000 or beamformer.switch(kernel_of(beams[1]))
+        pieces += beamformer.process(x[:, start : start + 5000])
+        assert beamformer._history.shape[1] < 400
+    y = np.hstack([p.samples[0] for p in pieces + beamformer.flush()])
+    expected = np.r_[plain_twin(beams[0], x)[:10_000], plain_twin(beams[1], x)[10_000:]]
+    assert error_db(y, expected) < -115
 
 
 def test_a_switch_says_when_its_past_is_gone():

@@ -29,12 +29,20 @@ def test_samples_and_flags_equal_a_shift_of_the_whole_stream(seed):
     rng, length, delays = np.random.default_rng(seed), 3000, np.array([700, 0, 13, 700, 250])
     x = rng.integers(1, 999, (length, 5, 2), np.int16).swapaxes(0, 1)
     lines, flags, found = DelayLines(delays, Flags.MISSING), np.ones(length, int), []
-    received = np.zeros(length, bool)
+    received, plain = np.zeros(length, bool), np.zeros((5, length), complex)
+    centring, centred = DelayLines(delays, Flags.MISSING), []
     for index in np.split(np.arange(length), np.unique(rng.integers(1, length, 25))):
         if rng.random() < 0.85:
             received[index], flags[index] = True, rng.choice([0, 0, 2, 4])
             block = x[:, index[0] : index[-1] + 1]
             found += lines.process(index[0] + 50, block, Flags(int(flags[index[0]])))
+            dc = rng.integers(-9, 9, (5, 2)).astype(np.float32).view(np.complex64)[:, 0]
+            plain[:, index] = block @ [0.5, 0.5j] - dc[:, None]
+            centred += centring.process(index[0] + 50, block, Flags(0), 0.5, dc)
+    late = [
+        np.r_[np.zeros(d), row][:length][received] for d, row in zip(delays, plain, strict=True)
+    ]
+    assert np.array_equal(np.hstack([part for _, part, _ in centred]), late)
     shifted = [np.pad(x[c] * received[:, None], ((d, 0), (0, 0))) for c, d in enumerate(delays)]
     union = np.bitwise_or.reduce([np.r_[np.ones(d, int), flags][:length] for d in delays])
     indices = np.concatenate([start + np.arange(part.shape[1]) for start, part, _ in found])

@@ -12,13 +12,17 @@ COUNT = 40_000
 NOISE = 0.01 * np.random.default_rng(1).standard_normal((3, COUNT, 2)) @ [1, 1j]
 
 
+def processed(corrector, block):
+    return np.hstack([part.iq() for part in corrector.process(block)])
+
+
 def corrected(x, edges=(), start=0, told=None, channels=(0, 1, 2), forced=False):
     stream = StreamInfo(3, TUNING, dc_channels=channels, dc_forced=forced)
     corrector = DcCorrector(stream, pytest.fail if told is None else told.append)
     block = Block(start, x if x.dtype == np.int16 else x.astype(np.complex64), TUNING)
     block.samples.flags.writeable = False
     parts = pairwise([start, *edges, block.stop])
-    return np.hstack([corrector.process(block.cut(*part)).samples for part in parts])
+    return np.hstack([processed(corrector, block.cut(*part)) for part in parts])
 
 
 def test_the_offsets_go_and_a_carrier_100_hz_from_the_centre_stays():
@@ -42,9 +46,9 @@ def test_the_result_depends_neither_on_the_blocks_nor_on_a_distant_start():
 def test_a_new_gain_has_its_own_offset_and_settling_samples_do_not_count():
     corrector = DcCorrector(StreamInfo(3, TUNING, dc_channels=(0, 1, 2)), pytest.fail)
     x = (NOISE[:, :10_000] + OFFSETS).astype(np.complex64)
-    corrector.process(Block(0, x, TUNING))
-    corrector.process(Block(10_000, x + 0.05, TUNING, marks=Mark.SETTLING, epoch=1))
-    out = corrector.process(Block(20_000, -x, TUNING, epoch=1)).samples
+    processed(corrector, Block(0, x, TUNING))
+    processed(corrector, Block(10_000, x + 0.05, TUNING, marks=Mark.SETTLING, epoch=1))
+    out = processed(corrector, Block(20_000, -x, TUNING, epoch=1))
     assert abs((out + NOISE[:, :10_000])[:, 256:]).max() < 0.003
 
 

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 
 from calibration.channel import Channel
 from calibration.file import Calibration
-from hardware.source import Block, Mark
+from hardware.source import Block, Mark, StreamInfo
 from receiver.beams.plan import Steering, make_plan
+from receiver.engine.dc_correction import DcCorrector
 from receiver.engine.engine import Engine
 from receiver.station.setup import load_setup
 from tests.signals import band_noise, error_db
@@ -160,3 +161,41 @@ def test_calibrated_channels_have_their_planted_errors_taken_out():
     assert good.shape[1] > 4000
     assert np.mean(np.abs(good) ** 2) == pytest.approx(3, rel=0.01)
     assert error_db(good, np.broadcast_to(good[0], good.shape)) < -60
+
+
+class Feeds(Stages):
+    def feeds(self, block, plan):
+        self.blocks["feeds"].append(block)
+
+
+@pytest.mark.parametrize("kind", [Stages, Feeds])
+@pytest.mark.parametrize("int16", [False, True])
+@pytest.mark.parametrize("apart", [300, 9000])
+def test_offsets_that_the_loops_subtract_give_the_bits_of_a_plain_subtraction(kind, int16, apart):
+    rng = np.random.default_rng(6)
+    channels = tuple(Channel("measured", delay) for delay in rng.uniform(-apart, apart, 9).tolist())
+    calibration = Calibration(channels, 0, 0, TUNING.center_hz, TUNING.sample_rate_hz)
+    plan = make_plan(replace(SETUP, calibration=calibration), TUNING)
+    assert plan.offsets.any() == (apart == 9000)
+    counts = (rng.integers(-99, 99, (9, 40_000, 2)) + rng.integers(-50, 50, (9, 1, 2))).astype("i2")
+    stream = Block(0, counts, TUNING, 2**-11)
+    stream = stream if int16 else Block(0, stream.iq(), TUNING)
+    blocks = [stream.cut(0, 3333), stream.cut(3333, 30_000), stream.cut(30_100, 40_000)]
+    info = StreamInfo(9, TUNING, dc_channels=tuple(range(8)))
+    corrector, engine, got = DcCorrector(info, pytest.fail), Engine(), kind()
+    engine.dc_corrector, engine.products = DcCorrector(info, pytest.fail), (got,)
+    for block in blocks:
+        engine.process(block, plan)
+    engine.end_run()
+    parts = [part for block in blocks for part in corrector.process(block)]
+    assert np.abs(parts[-1].dc[:8]).min() > 1e-3
+    plain = (
+        Block(p.start, stream.cut(p.start, p.stop).iq() - p.dc[:, None], TUNING) for p in parts
+    )
+    expected = form(*((block, plan) for block in plain), kind=kind)
+    assert got.blocks.keys() == expected.blocks.keys()
+    for name in got.blocks:
+        assert got.marks(name) == expected.marks(name)
+        np.testing.assert_array_equal(
+            *(np.hstack([block.samples for block in each.blocks[name]]) for each in (got, expected))
+        )

@@ -6,8 +6,10 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import count
 from operator import attrgetter
 from threading import Event
+from typing import NamedTuple
 
 import numpy as np
 
@@ -52,6 +54,22 @@ class Clocks:
         """The time of the sample with index 0."""
         self._closing = closing
         self._pulse_ns: int | None = None
+        self._pulse_is_foreign = False
+        """Another computer's radios have named the pulse, and these are yet to see it."""
+
+    def adopt(self, origin_ns: int, offset_ns: int, pulse_ns: int | None, exact: bool) -> None:
+        """Before the start: take the time scale of radios on other computers, and their pulse.
+
+        An `exact` offset also shows whether these radios see the same pulse.
+        """
+        self.origin_ns, self.offset_ns, self._pulse_ns = origin_ns, offset_ns, pulse_ns
+        self._pulse_is_foreign = exact and pulse_ns is not None
+
+    def find_pulse(self, radios: Sequence[RadioProcess]) -> tuple[int, int]:
+        """The time that the next pulse is given, and the offset of a time scale that has it so."""
+        seen_ns = max(call_all(radios, "await_pulse"))
+        pulse_ns = self._name_pulse(seen_ns + self.offset_ns)
+        return pulse_ns, pulse_ns - seen_ns
 
     def follow(self, zero_s: float) -> None:
         """Keep the time scale with the samples, whose clock drifts against the computer's."""
@@ -82,13 +100,15 @@ class Clocks:
     def _set_by_pulse(self, radios: Sequence[RadioProcess]) -> None:
         # A busy computer can let a pulse slip by between one step and the next.
         for _ in range(_PULSE_ATTEMPTS):
-            seen_ns = max(call_all(radios, "await_pulse"))
-            pulse_ns = self._name_pulse(seen_ns + self.offset_ns)
+            pulse_ns, offset_ns = self.find_pulse(radios)
+            if self._pulse_is_foreign and abs(offset_ns - self.offset_ns) > _SAME_PULSE_NS:
+                misaligned = list(radios)
+                continue
             call_all(radios, "set_clock_at_pulse", pulse_ns + _SECOND_NS)
-            self._closing.wait((seen_ns - time.monotonic_ns()) / 1e9 + 1.05)
-            if not (misaligned := self._misaligned(radios, pulse_ns - seen_ns)):
+            self._closing.wait((pulse_ns - offset_ns - time.monotonic_ns()) / 1e9 + 1.05)
+            if not (misaligned := self._misaligned(radios, offset_ns)):
                 # Only now, as pulses that were seen late could add up to a slip of a whole second.
-                self._pulse_ns = pulse_ns
+                self._pulse_ns, self._pulse_is_foreign = pulse_ns, False
                 return
         raise RunError(
             f"{misaligned[0].name}: its clock is not set by the same pulse as the others, or not "
@@ -142,6 +162,15 @@ def _common_value(
     return first
 
 
+class StationPart(NamedTuple):
+    """Some of a station's radios. The others are on other computers, or are not opened."""
+
+    indices: Sequence[int]
+    """Of each radio among the station's sources."""
+    switched: bool = False
+    """Some radio of the station has a noise switch."""
+
+
 class RadioGroup:
     """Not for two threads at once. A `Tuning` is on the sky, and a `frequency_hz` at the radios."""
 
@@ -152,20 +181,23 @@ class RadioGroup:
         asked: Tuning,
         converter: Converter,
         closing: Event,
-        first_index: int = 0,
+        part: StationPart | None = None,
     ) -> None:
         frequency_hz = converter.radio_hz(asked.center_hz)
         self.radios: list[RadioProcess] = []
         self.clocks = Clocks(closing)
         self.asked, self.converter = asked, converter
+        self.several = len(sources) > 1 or part is not None
+        self.switched = any(s.noise_switch for s in sources) or bool(part and part.switched)
+        """Both tell of the whole station."""
         self.noise_on = False
         self._gain_db: float | None = None
         self._run = 0
         self.ring: RingReader | None = None
         self._ring_file = os.fdopen(anonymous_file(), "rb", 0)
         try:
-            for index, own in enumerate(zip(sources, rows, strict=True), first_index):
-                self.radios.append(RadioProcess(index, *own, closing, self._ring_file.fileno()))
+            for own in zip(part.indices if part else count(), sources, rows, strict=False):
+                self.radios.append(RadioProcess(*own, closing, self._ring_file.fileno()))
             self._open(self.radios)
             self.rate_hz = self._common_rate()
             self.frequency_hz = self._tune(self.radios, frequency_hz)
@@ -215,7 +247,7 @@ class RadioGroup:
         return tuple((len(radio.source.channels), radio.description.dtype) for radio in self.radios)
 
     def _size_buffers(self) -> None:
-        sample_bytes = sum(2 * np.dtype(dtype).itemsize * count for count, dtype in self._formats)
+        sample_bytes = sum(2 * np.dtype(dtype).itemsize * n for n, dtype in self._formats)
         block = min(self.rate_hz * _BLOCK_S, _BLOCK_LIMIT_BYTES / sample_bytes)
         self.block_samples = 256 * max(round(block / 256), 1)
         affordable = _RING_SHARE_OF_MEMORY * available_memory_bytes() / sample_bytes
@@ -293,7 +325,7 @@ class RadioGroup:
     @property
     def gap_keeps_phases(self) -> bool:
         """Whether a calibration is certain to hold after a radio has dropped samples."""
-        return len(self.radios) == 1 and self.radios[0].description.gap_keeps_phases
+        return not self.several and self.radios[0].description.gap_keeps_phases
 
     @property
     def switches(self) -> list[RadioProcess]:

@@ -254,9 +254,9 @@ class Sequencer:
         """Account for what lies between the last block and this run's first."""
         if self.first is None:
             self.first = index
-            if len(merger.queues) > 1 and not merger.on_one_clock:
+            if self._group.several and not merger.on_one_clock:
                 self._epoch += 1
-                if not self._group.switches:
+                if not self._group.switched:
                     text = "a radio gives no usable timestamps from a shared PPS, so nothing shows "
                     text += "that all started on the same sample. Calibrate."
                     self._notices.append(warning("start_unaligned", text))

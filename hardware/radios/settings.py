@@ -19,6 +19,7 @@ MAX_RADIO_CHANNELS = 4096
 
 _LENS_NAMES = ("A1", "A2", "A3")
 _ADDRESS_KEYS = ("serial", "addr", "addr0", "resource", "name", "uri", "hostname", "remote")
+_WORKER = re.compile(r"\w[\w-]{0,63}")
 _URI = re.compile(r"ip:(\[[^\]\s]+\]|[^\s:\[\]]+)(:\d{1,5})?|usb:\d+(\.\d+){1,2}|local:|serial:\S+")
 
 
@@ -93,6 +94,20 @@ class _RadioSettings(Settings):
     """A radio that sends nothing for this long is opened again."""
     phases_repeat: bool | None = None
     """Whether a calibration from an earlier start holds. By default, as far as that is known."""
+    worker: str | None = None
+    """The Dask worker that opens this radio. Without it, this computer does."""
+
+    @field_validator("worker", mode="before")
+    @classmethod
+    def _fit_for_a_file_name(cls, worker: Any) -> Any:
+        # Dask numbers the workers that have no names.
+        name = str(worker) if type(worker) is int else worker
+        if isinstance(name, str) and not _WORKER.fullmatch(name):
+            raise ValueError(
+                f"{name!r:.60} cannot name a worker's files. Use up to 64 letters, digits, - and "
+                "_, here and in `dask worker --name`"
+            )
+        return name
 
     @model_validator(mode="after")
     def _one_for_each_channel(self) -> Self:
@@ -231,10 +246,12 @@ RadioSettings = SoapySettings | IioSettings
 
 def radio_name(index: int, source: RadioSettings) -> str:
     """How messages name the source at this index of the station file."""
-    return f"source {index + 1} ({source.address})"
+    return f"source {index + 1} ({source.address})" + f" on {source.worker}" * bool(source.worker)
 
 
 def same_radio(one: RadioSettings, other: RadioSettings) -> bool:
+    if one.worker != other.worker:  # cheap radios all have one serial number, or one address
+        return False
     if isinstance(one, SoapySettings) and isinstance(other, SoapySettings):
         a, b = parse_args(one.args), parse_args(other.args)
         same_serial = "serial" in a and all(a[key] == b.get(key) for key in ("driver", "serial"))

@@ -11,13 +11,14 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import count
 from threading import Event, Lock, Thread
 
 from dsp.errors import InputError, RunError, explain
 from dsp.geometry import Geometry, channel_ranges
 from dsp.notices import Notice, info, warning
 from hardware.invalid import zero_invalid
-from hardware.radios.group import Converter, RadioGroup
+from hardware.radios.group import Clocks, Converter, RadioGroup, StationPart
 from hardware.radios.merge import Merger, Sequencer
 from hardware.radios.process import RadioProcess
 from hardware.radios.radio import shared_full_scale
@@ -52,7 +53,7 @@ def _tuning_notices(group: RadioGroup) -> Iterator[Notice]:
 
 
 def _group_notices(group: RadioGroup) -> Iterator[Notice]:
-    several = len(group.radios) > 1
+    several = group.several
     # Radios of one kind drift for the same cause, and its remedy is long.
     drifting: dict[Notice, list[RadioProcess]] = {}
     for radio in group.radios:
@@ -65,7 +66,7 @@ def _group_notices(group: RadioGroup) -> Iterator[Notice]:
         name, others = radios[0].name, f" and {len(radios) - 1} more" * (len(radios) > 1)
         rows = (row for radio in radios for row in radio.rows)
         yield warning(notice.code, f"{name}{others}: {notice}", name, rows)
-    if several and not (group.switches or all(radio.description.pps for radio in group.radios)):
+    if several and not (group.switched or all(radio.description.pps for radio in group.radios)):
         yield warning(
             "no_shared_pulse",
             "the radios do not share a PPS, so they start at different times. Calibrate at every "
@@ -76,15 +77,21 @@ def _group_notices(group: RadioGroup) -> Iterator[Notice]:
         yield warning("short_buffer", text)
 
 
+def unserved_notices(
+    source: RadioSettings, unconnected: Sequence[int], channels: int
+) -> Iterator[Notice]:
+    # A station that maps its channels itself leaves feeds out on purpose.
+    if unconnected and source.feeds is None:
+        text = f"no radio serves {len(unconnected)} of the {channels} channels, which carry zeros"
+        text += f": {channel_ranges(unconnected)}."
+        yield warning("channels_unserved", text, channels=unconnected)
+
+
 def _stream_info(group: RadioGroup, channels: int) -> StreamInfo:
     gain_db = {row: db for r in group.radios for row, db in zip(r.rows, r.gains_db, strict=True)}
     unconnected = [channel for channel in range(channels) if channel not in gain_db]
     notices = [*_tuning_notices(group), *_group_notices(group)]
-    # A station that maps its channels itself leaves feeds out on purpose.
-    if unconnected and group.radios[0].source.feeds is None:
-        text = f"no radio serves {len(unconnected)} of the {channels} channels, which carry zeros"
-        text += f": {channel_ranges(unconnected)}."
-        notices.append(warning("channels_unserved", text, channels=unconnected))
+    notices += unserved_notices(group.radios[0].source, unconnected, channels)
     descriptions = [radio.description for radio in group.radios]
     with_dc = [r for r in group.radios if r.source.dc_correction and r.description.keeps_dc]
     full_scale = shared_full_scale(descriptions)
@@ -106,7 +113,7 @@ def _stream_info(group: RadioGroup, channels: int) -> StreamInfo:
 def probe(index: int, source: RadioSettings, tuning: Tuning, converter_lo_hz: float | None) -> None:
     """Open and tune the source at this index of the station file alone, and release it."""
     converter = Converter(tuning.center_hz, converter_lo_hz, None)
-    RadioGroup([source], [()], tuning, converter, Event(), index).close()
+    RadioGroup([source], [()], tuning, converter, Event(), StationPart([index])).close()
 
 
 @dataclass
@@ -126,12 +133,13 @@ class RadioSource(Source):
     def __init__(
         self,
         sources: Sequence[RadioSettings],
-        geometry: Geometry,
+        geometry: Geometry | StationPart,
         tuning: Tuning,
         *,
         converter_lo_hz: float | None = None,
         inverted: bool | None = None,
     ) -> None:
+        """The blocks of a `StationPart` have only its own channels, in the order of its radios."""
         self._closing = Event()
         # `_control` is held during calls to the radios, which can take seconds. `_state`
         # guards the merger and the sequencer, briefly. `_control` is never taken after `_state`.
@@ -140,10 +148,15 @@ class RadioSource(Source):
         self._restarts = _Restarts()
         self._ready: deque[Block] = deque()
         self._invalid_channels: set[int] = set()
-        rows = channel_map(sources, geometry)
+        if isinstance(geometry, StationPart):
+            part, numbers = geometry, count()
+            rows = tuple(tuple(next(numbers) for _ in source.channels) for source in sources)
+            channels = next(numbers)
+        else:
+            part, rows, channels = None, channel_map(sources, geometry), geometry.channels
         converter = Converter(tuning.center_hz, converter_lo_hz, inverted)
-        self._group = RadioGroup(sources, rows, tuning, converter, self._closing)
-        self._info = _stream_info(self._group, geometry.channels)
+        self._group = RadioGroup(sources, rows, tuning, converter, self._closing, part)
+        self._info = _stream_info(self._group, channels)
         self._sequencer = Sequencer(self._group, self._info)
 
     @property
@@ -161,6 +174,23 @@ class RadioSource(Source):
     @property
     def _started(self) -> bool:
         return self._merger is not None or self._restarts.thread is not None
+
+    @property
+    def clocks(self) -> Clocks:
+        return self._group.clocks
+
+    @property
+    def pulsed(self) -> list[RadioProcess]:
+        """The radios whose clocks a pulse sets."""
+        return [radio for radio in self._group.radios if radio.description.pps]
+
+    def settled_after(self, delay_s: float) -> int:
+        """The index on the time scale from which samples show what holds `delay_s` from now."""
+        with self._state:
+            if self._merger is not None:
+                return self._settled(delay_s)
+        elapsed_ns = time.monotonic_ns() + self.clocks.offset_ns - self.clocks.origin_ns
+        return round((elapsed_ns / 1e9 + _SETTLE_S + delay_s) * self._group.rate_hz)
 
     def start(self) -> None:
         with self._control:

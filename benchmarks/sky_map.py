@@ -1,6 +1,6 @@
 """The time and memory that `luneburg map` takes for days of a fan, and its rotation curve.
 
-    python -m benchmarks.sky_map [--days 2] [--simulate]
+    python -m benchmarks.sky_map [--days 2] [--stripes] [--simulate]
 
 The days are written directly: 13 beams, in rows of a minute with 1,024 bins. `--simulate` also
 observes the preset `sky-map` for a day, and compares the curve with the one planted.
@@ -27,7 +27,7 @@ BINS, ROWS, ROW_S, TUNING = 1024, 1440, 60, Tuning(HYDROGEN_HZ, 2.4e6)
 START_NS = 1_768_464_000 * 10**9
 
 
-def write_day(folder: Path) -> None:
+def write_day(folder: Path, stripes: bool) -> None:
     """A band of hydrogen along the plane, through passbands that differ from beam to beam."""
     folder.mkdir()
     station, rng = load_setup("sky-map").station, np.random.default_rng(26)
@@ -40,6 +40,7 @@ def write_day(folder: Path) -> None:
         lsrk_km_s, plane = km_s + place.lsrk_km_s[:, None], np.exp2(-((place.b_deg / 5) ** 2))
         line = plane[:, None] * np.exp2(-((lsrk_km_s / 30) ** 2))
         line += 0.1 * np.exp2(-((lsrk_km_s / 8) ** 2))
+        line /= 1.2 if stripes and beam.steer_deg == 6 else 1
         passband = np.exp(np.polyval(rng.normal(0, 0.3, 3), cycles))
         power = passband * (1 + line) * rng.normal(1, frames**-0.5, line.shape)
         flags = ((rng.random(line.shape) < 0.0027) * rng.integers(1, 3, line.shape)).astype("u1")
@@ -82,10 +83,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--days", type=int, default=1, help="also map so many copies of the day")
     parser.add_argument("--simulate", action="store_true")
+    parser.add_argument("--stripes", action="store_true", help="make one beam a fifth noisier")
     asked = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         days = [Path(name) / f"day{n}" for n in range(asked.days)]
-        write_day(days[0])
+        write_day(days[0], asked.stripes)
         for day in days[1:]:
             day.mkdir()
             for path in days[0].iterdir():
@@ -97,6 +99,10 @@ def main() -> None:
                 f"{count} × 24 h: {found['rows']:,} rows into {found['shape']} in {cpu_s:.1f} s "
                 f"of CPU, with {peak_mb:.0f} MB and {len(found['notices'])} warnings"
             )
+            if factors := [each["factor"] for each in found["stripe_factors"]]:
+                print(
+                    f"the noisiest beam is found {max(factors) / np.median(factors):.3f} × as noisy"
+                )
         if asked.simulate:
             simulated_day(Path(name) / "simulated")
 

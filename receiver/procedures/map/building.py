@@ -1,9 +1,12 @@
-"""Builds a map in two passes: the first finds its extent, and the second grids each row."""
+"""Builds a map in passes: the first finds its extent, and the second grids each row.
+
+If that shows stripes, a third grids the rows again without them.
+"""
 
 import math
 import unicodedata
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +17,7 @@ from dsp.notices import Notice, warning
 from dsp.sky.coordinates import HYDROGEN_HZ
 from dsp.sky.gridding import KERNEL_WIDTHS, PIXEL_WIDTHS, Footprint, Grid, Gridder
 from dsp.sky.rotation import LONGITUDES_DEG, Tangent, tangent
+from dsp.sky.stripes import Destriper, Track
 from receiver.procedures.map.options import MapOptions
 from receiver.procedures.procedure import Context
 from receiver.procedures.reduce.averaging import bridged_sums
@@ -27,6 +31,11 @@ _MOST_VALUES = 60_000_000
 _NEAR_LINE = 0.05  # of its frequency
 _LEAST_DRIFT_WIDTHS = 3
 _EMISSION_SIGMAS = 5.5
+_LEAST_STRIPE = 0.03  # which is about the error of the factors
+_MOST_NAMES = 6
+
+Factors = dict[tuple[Path, int], float]
+"""For each scan, by its file and the number of its first row."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +67,7 @@ class Spectral:
 
 @dataclass(frozen=True, eq=False)
 class SkyMap:
-    """Values are in kelvin with loads, and else shares of each beam's system temperature."""
+    """Values are in kelvin with loads, and else shares of the system temperature."""
 
     grid: Grid
     galactic: bool
@@ -70,6 +79,8 @@ class SkyMap:
     exposure_s: float
     spectral: Spectral | None
     continuum: Cube | None
+    factors: Factors
+    """That took the stripes out. Empty if none were found, or looked for."""
 
     @property
     def image(self) -> Floats:
@@ -158,7 +169,10 @@ def _has_drifted(scan: Scan) -> bool:
 
 
 class _Builder:
-    def __init__(self, extent: _Extent, spectral: bool, options: MapOptions) -> None:
+    def __init__(self, extent: _Extent, spectral: bool, options: MapOptions, factors: Factors):
+        """Without `factors` or loads, it looks for stripes as it grids."""
+        wanted = options.destripe and not (factors or options.hot)
+        self._factors, self.destriper = factors, Destriper[tuple[Path, int]]() if wanted else None
         self._options, self._rest_hz = options, options.rest_hz or HYDROGEN_HZ
         widths_deg, _, lows, highs, steps = np.array(extent.facts).T
         self._width_deg = float(widths_deg.max())
@@ -202,6 +216,7 @@ class _Builder:
 
     def _add_group(self, group: list[Scan], context: Context) -> None:
         options, notices = self._options.for_reduce(), []
+        key = group[0].file.path, int(group[0].numbers[0])
         for number, scan in enumerate(group):
             group[number], mean = screened(scan)
             notices += run_notices(group[number], mean, "on", bool(options.hot))
@@ -219,19 +234,24 @@ class _Builder:
         parts, of_rows = calibrate_rows(
             group, others, options, self._rest_hz, lines=self._lines is not None
         )
+        width_deg, channels = float(group[0].rows["HPBW"][0]), len(self._edges_km_s) - 1
+        track = Track(self._width_deg, channels, width_deg) if self.destriper else None
         for part in parts:
-            self._add_rows(part, zeroed)
+            part.scale = part.scale * self._factors.get(key, 1.0)
+            self._add_rows(part, zeroed, track)
             of_rows += part.notices
+        if self.destriper and track:
+            self.destriper.add(key, key[0].stem, track)
         context.tell(*dict.fromkeys(notices + of_others + of_rows))
 
-    def _add_rows(self, part: RowCalibration, zeroed: bool) -> None:
+    def _add_rows(self, part: RowCalibration, zeroed: bool, track: Track | None) -> None:
         scan, width_deg = part.scan, float(part.scan.rows["HPBW"][0])
-        places = [_places_deg(scan, galactic) for galactic in (self._options.galactic, True)]
+        places = [_places_deg(scan, galactic) for galactic in (self._options.galactic, True, False)]
         for rows in part.rows():
             here = [(each[0][rows.which], each[1][rows.which]) for each in places]
             if self._lines:
                 spectra = part.resampled(rows, self._edges_km_s)
-                for gridder, place in zip(self._lines, here, strict=True):
+                for gridder, place in zip(self._lines, here, strict=False):
                     gridder.add(place, width_deg, *spectra)
             if zeroed:
                 # A source's own noise is left out of its weight, or its flanks would count more.
@@ -239,6 +259,8 @@ class _Builder:
                 weight = rows.weight.sum(axis=1, keepdims=True) * level**2
                 above = (level - 1) * np.mean(part.scale)
                 self._continuum.add(here[0], width_deg, weight * above, weight)
+            if track:
+                track.add(here[2], *(spectra if self._lines else (weight * above, weight)))
         self._scans, self._rows = self._scans + 1, self._rows + len(scan.rows)
         self._exposure_s += float(scan.rows["EXPOSURE"].sum())
 
@@ -281,21 +303,45 @@ class _Builder:
             self._exposure_s,
             self._spectral(lines[0], lines[1], beam_deg) if lines else None,
             continuum if np.isfinite(continuum.values).any() else None,
+            self._factors,
         )
+
+
+def _unmatched_notice(beams: list[str]) -> Notice:
+    names = ", ".join(beams[:_MOST_NAMES]) + ", …" * (len(beams) > _MOST_NAMES)
+    text = (
+        f"The map may have stripes: {names} shared too little bright sky with other beams to "
+        "compare their system temperatures. Give ‹hot› and ‹cold› runs, or drift for longer with "
+        "four or more beams that overlap."
+    )
+    return warning("stripes_unchecked", text, "hot")
+
+
+def _grid_files(builder: _Builder, paths: list[Path], context: Context, doing: str) -> None:
+    for done, path in enumerate(paths):
+        context.progress(len(paths) + 8 * done, 9 * len(paths), f"{doing} {path}.")
+        try:
+            builder.add_file(path, context)
+        except NoDataError as why:
+            context.tell(warning("beam_left_out", f"A beam is left out. {why}", str(path)))
 
 
 def build_map(options: MapOptions, context: Context) -> SkyMap:
     """It holds one beam of one run at a time, and writes nothing."""
     paths = input_files(options)
     extent, spectral = _first_pass(paths, options, context)
-    builder = _Builder(extent, spectral, options)
+    builder = _Builder(extent, spectral, options, {})
     context.tell(*_mixture_notices(*np.array(extent.facts).T[:2]))
-    for done, path in enumerate(paths):
-        context.progress(len(paths) + 8 * done, 9 * len(paths), f"Gridding {path}.")
-        try:
-            builder.add_file(path, context)
-        except NoDataError as why:
-            context.tell(warning("beam_left_out", f"A beam is left out. {why}", str(path)))
+    _grid_files(builder, paths, context, "Gridding")
+    if builder.destriper:
+        factors, unmatched = builder.destriper.finish()
+        if unmatched:
+            context.tell(_unmatched_notice(unmatched))
+        if any(abs(factor - 1) > _LEAST_STRIPE for factor in factors.values()):
+            del builder  # or two cubes would be held at once
+            builder = _Builder(extent, spectral, options, factors)
+            told = replace(context, report=lambda notice: None)
+            _grid_files(builder, paths, told, "Taking the stripes out of")
     if found := builder.finish():
         return found
     remedy = "Give a ‹range_km_s› within the band." if options.range_km_s else "See the warnings."

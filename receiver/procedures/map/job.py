@@ -42,6 +42,10 @@ class MapResult(Result):
                 "longitude_deg": float(grid.longitude_deg[column] % 360),
                 "latitude_deg": float(grid.latitude_deg[row]),
             },
+            "stripe_factors": [
+                {"file": path, "first_row": row, "factor": factor}
+                for (path, row), factor in sky.factors.items()
+            ],
             "rest_hz": spectral and spectral.rest_hz,
             "channel_km_s": spectral and float(spectral.edges_km_s[1] - spectral.edges_km_s[0]),
             "line_km_s": spectral and spectral.line_km_s,
@@ -65,6 +69,11 @@ class MapResult(Result):
             )
         scale = unit or " of the system temperature"
         yield f"noise     {facts['noise']:.3g}{scale} in a pixel" + " and channel" * (channels > 1)
+        if factors := sky.factors.values():
+            yield (
+                f"stripes   taken out with factors from {min(factors):.2f} to {max(factors):.2f}, "
+                "which the sky in common gave"
+            )
         first, second = ("l =", "b =") if sky.galactic else ("RA", "Dec")
         yield (
             f"peak      {peak['value']:,.5g}{unit}{' km/s' * bool(sky.spectral)} at "
@@ -88,7 +97,7 @@ class MapResult(Result):
 
 def preview(options: MapOptions, context: Context) -> MapResult:
     """The map as the runs stand now, without its files. They may still be growing."""
-    context.tell(*assumed_loads(options.for_reduce()))
+    context.tell(*assumed_loads(options))
     return MapResult(build_map(options, context))
 
 

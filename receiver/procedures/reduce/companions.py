@@ -18,7 +18,7 @@ from receiver.procedures.reduce.averaging import (
     measure_loads,
     shifted_average,
 )
-from receiver.procedures.reduce.options import COLD_K, HOT_K, ReduceOptions
+from receiver.procedures.reduce.options import COLD_K, HOT_K, ReduceOptions, RowOptions
 from receiver.procedures.reduce.rows import RowCalibration, at_cold_sky, quiet_part
 from receiver.procedures.reduce.scan import GAIN_TOLERANCE_DB, Scan, beam_file, open_scan
 from receiver.procedures.reduce.screening import level_notices, screened
@@ -31,7 +31,7 @@ Companions = dict[str, tuple[Scan, Average]]
 _OF_THE_PASSBAND = "baseline_misfit", "excess_scatter", "peaks_and_dips", "line_fills_band"
 
 
-def assumed_loads(options: ReduceOptions) -> list[Notice]:
+def assumed_loads(options: RowOptions) -> list[Notice]:
     return [
         warning(
             "load_assumed",
@@ -154,7 +154,7 @@ def references(
     return [(scan, mean, make_reference(mean, off and (off[0].file.path, off[1]), order, bins))], []
 
 
-def loads_of(reference: Reference, others: Companions, options: ReduceOptions) -> Loads | None:
+def loads_of(reference: Reference, others: Companions, options: RowOptions) -> Loads | None:
     if "hot" not in others:
         return None
     hot, cold = ((others[role][0].file.path, others[role][1]) for role in ("hot", "cold"))

@@ -107,6 +107,24 @@ def test_astropy_finds_the_cloud_where_it_was_planted_and_no_stripe(
     assert np.nanmax(np.abs(total[sky.separation(CLOUD).deg > 18])) < 0.3
 
 
+def test_without_loads_a_noisy_beam_leaves_no_stripe_or_is_warned_of(luneburg):
+    observe(receivers_k=(60, 60, 90, 60, 60))
+
+    def mapped(*options):
+        outcome = luneburg("map", "night", "--overwrite", "--json", *options)
+        cube, header = fits.getdata("night/map/cube.fits", header=True)
+        km_s = WCS(header).spectral.pixel_to_world_values(np.arange(len(cube))) / 1e3
+        even = cube[np.abs(km_s + 20) < 15].sum(axis=0)
+        return outcome, (np.nanmax(even) - np.nanmin(even)) / np.nanmean(even)
+
+    outcome, unevenness = mapped()
+    factors = np.array([each["factor"] for each in outcome.json["stripe_factors"]])
+    assert factors / factors[0] == pytest.approx([1, 1, 1.5, 1, 1], rel=0.03)
+    assert (list(outcome.codes), unevenness < mapped("--keep-stripes")[1] / 2) == ([], True)
+    outcome, _ = mapped("--beam", "fan1", "--beam", "fan2")
+    assert (list(outcome.codes), outcome.json["stripe_factors"]) == (["stripes_unchecked"], [])
+
+
 def test_another_band_gives_the_continuum_alone_and_is_kept_out_of_a_cube(luneburg):
     observe("other", tuning=Tuning(611e6, 1e6))
     outcome = luneburg("map", "other", "--json")

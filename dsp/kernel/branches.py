@@ -9,13 +9,13 @@ A long fractional-delay filter on every channel would be slow, and is not needed
    are summed into one branch per basis filter, and only the branches are filtered.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dsp.arrays import Complexes, Floats
+from dsp.arrays import Complexes, Floats, Ints
 
 USABLE_BAND = 0.4
 """Delays are accurate within this share of the sample rate on either side of the centre."""
@@ -52,6 +52,23 @@ class Branches:
     """(group, branch, 3): what each of a group's three sums adds to each branch."""
     taps: NDArray[np.float32]
     """(branch, tap), earliest input sample first."""
+
+    def of_rows(self, row_of_channel: Ints) -> "Branches":
+        """The same filters for only some channels, numbered by their rows. The others have −1."""
+        row = row_of_channel[self.channel]
+        kept = row >= 0
+        coefficients = self.coefficients * kept[:, None]
+        kept[0] |= not kept.any()  # as in a beam of no weight
+        stops = np.cumsum(kept, dtype=np.int64)[self.group_stop - 1]
+        groups = np.diff(stops, prepend=0) > 0
+        return replace(
+            self,
+            channel=np.maximum(row[kept], 0),
+            shift=self.shift[kept],
+            coefficients=coefficients[kept],
+            group_stop=stops[groups],
+            mixture=self.mixture[groups],
+        )
 
 
 def _spectra(delay_samples: Floats) -> Floats:

@@ -1,13 +1,14 @@
 """The delay-and-sum kernel: chooses the cheaper method for its beams, and guards the loops."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 
 import numpy as np
 
-from dsp.arrays import Complexes, Floats, Iq, Samples
+from dsp.arrays import Complexes, Floats, Ints, Iq, Mask, Samples
 from dsp.jit import is_cached
-from dsp.kernel import frequency_domain, rows, time_domain
+from dsp.kernel import frequency_domain, time_domain
+from dsp.kernel import rows as row_loops
 from dsp.kernel.frequency_domain import FrequencyDomainPass, segment, shifts
 from dsp.kernel.jobs import OVERREAD, Job, KernelPass, Storage, run_shared
 from dsp.kernel.simd import REGISTER_BYTES
@@ -26,16 +27,16 @@ LONG_DELAY_SAMPLES = 4096
 
 def needs_compiling() -> bool:
     """Whether `Kernel.warm_up` will take seconds, because the cache on disk lacks the loops."""
-    return not all(map(is_cached, (time_domain.work, frequency_domain.work, *rows.LOOPS)))
+    return not all(map(is_cached, (time_domain.work, frequency_domain.work, *row_loops.LOOPS)))
 
 
 def _readable(samples: Samples) -> Samples:
     """`samples` in a layout that the kernel can read, copying only an unusual one."""
-    item = rows.item_bytes(samples)
+    item = row_loops.item_bytes(samples)
     interleaved = samples.strides[0] == item and len(samples) * item >= REGISTER_BYTES
     if interleaved and (item == 8 or samples.strides[2] == 2):
         return samples
-    return rows.planar(samples)
+    return row_loops.planar(samples)
 
 
 def _fft_passes(
@@ -51,25 +52,46 @@ def _fft_passes(
     return [(own, (channels * beams + _FFT_COST * (channels + beams)) * size / hop)]
 
 
-def _plan(delay_samples: Floats, weight: Complexes, equalisers: Complexes) -> list[KernelPass]:
-    """Take the flat channels in the time domain, unless an FFT of all channels is cheaper."""
+def _is_flat(equalisers: Complexes) -> Mask:
     taps = equalisers.shape[1]
-    flat = (equalisers == (np.arange(taps) == taps // 2)).all(axis=1)
-    if not weight[:, ~flat].any():
-        equalisers, taps = np.ones((len(flat), 1), complex), 1
-    split = partial(_fft_passes, delay_samples, taps=taps, low=0, high=len(weight))
-    flat_weight, rest = weight * flat, weight * ~flat
-    all_fft, rest_fft = split(weight), split(rest) if rest.any() else []
-    mixed_cost = _BRANCH_WEIGHT_COST * np.count_nonzero(flat_weight)
-    mixed_cost += _BRANCH_BEAM_COST * len(weight) + sum(cost for _, cost in rest_fft)
+    return np.asarray((equalisers == (np.arange(taps) == taps // 2)).all(axis=1))
+
+
+def _mixed_is_cheaper(delay_samples: Floats, weight: Complexes, equalisers: Complexes) -> bool:
+    """Whether the flat channels cost less in the time domain than in an FFT of all channels."""
+    flat = _is_flat(equalisers)
+    rest = weight * ~flat
     # A few flat beams are cheap either way, and the time domain wastes less on short blocks.
-    mixed = mixed_cost <= sum(cost for _, cost in all_fft) or (len(weight) < 4 and not rest.any())
-    if not mixed:
-        rest, rest_fft = weight, all_fft
-    passes: list[KernelPass] = [TimeDomainPass(delay_samples, flat_weight)] if mixed else []
+    if len(weight) < 4 and not rest.any():
+        return True
+
+    def fft_cost(weight: Complexes) -> float:
+        passes = _fft_passes(delay_samples, weight, equalisers.shape[1], 0, len(weight))
+        return sum(cost for _, cost in passes)
+
+    cost = _BRANCH_WEIGHT_COST * np.count_nonzero(weight * flat) + _BRANCH_BEAM_COST * len(weight)
+    return bool(cost + (fft_cost(rest) if rest.any() else 0) <= fft_cost(weight))
+
+
+def _plan(
+    delay_samples: Floats, weight: Complexes, equalisers: Complexes, mixed: bool, rows: Ints | None
+) -> list[KernelPass]:
+    passes: list[KernelPass] = []
+    if mixed:
+        flat = _is_flat(equalisers)
+        passes.append(TimeDomainPass(delay_samples, weight * flat, rows))
+        weight = weight * ~flat
+    if rows is not None:  # in the frequency domain no channel's filter depends on the others
+        delay_samples, weight, equalisers = (
+            delay_samples[:, rows],
+            weight[:, rows],
+            equalisers[rows],
+        )
+    if mixed and not weight.any():
+        return passes
     return passes + [
-        FrequencyDomainPass(own, delay_samples[own], rest[own], equalisers, add=bool(mixed))
-        for own, _ in rest_fft
+        FrequencyDomainPass(own, delay_samples[own], weight[own], equalisers, add=mixed)
+        for own, _ in _fft_passes(delay_samples, weight, equalisers.shape[1], 0, len(weight))
     ]
 
 
@@ -78,19 +100,38 @@ class Kernel:
 
     `delay_samples` and `weight` are (beam, channel), and `equalisers` (channel, tap) are centred.
     It keeps no samples: beamformer.py does the streaming.
+
+    With `rows`, the input has only those channels, in that order, and the output is their partial
+    sum. Parts that are given the same `mixed` have the filters of the whole, and add up to it.
     """
 
     def __init__(
-        self, delay_samples: Floats, weight: Complexes, equalisers: Complexes | None = None
+        self,
+        delay_samples: Floats,
+        weight: Complexes,
+        equalisers: Complexes | None = None,
+        rows: Sequence[int] | Ints | None = None,
+        mixed: bool | None = None,
     ) -> None:
-        self.beams, self._channels = weight.shape
+        self.delay_samples, self.weight, self.equalisers = delay_samples, weight, equalisers
+        self.beams, channels = weight.shape
         if equalisers is None:
-            equalisers = np.ones((self._channels, 1), complex)
-        if equalisers.shape[:-1] != (self._channels,) or equalisers.shape[1] % 2 == 0:
+            equalisers = np.ones((channels, 1), complex)
+        if equalisers.shape[:-1] != (channels,) or equalisers.shape[1] % 2 == 0:
             raise ValueError("equalisers must be (channel, tap), with an odd number of taps")
         if not all(np.isfinite(each).all() for each in (delay_samples, weight, equalisers)):
             raise ValueError("delay_samples, weight and equalisers must be finite")
-        self.passes = passes = _plan(delay_samples, weight, equalisers)
+        own = None if rows is None else np.array(rows, np.int64)
+        if own is not None and not 0 < len(own) == len(np.intersect1d(own, np.arange(channels))):
+            raise ValueError("rows must name some of the channels, each once")
+        self._channels = channels if own is None else len(own)
+        if not weight[:, ~_is_flat(equalisers)].any():
+            equalisers = np.ones((channels, 1), complex)
+        self.mixed = (
+            _mixed_is_cheaper(delay_samples, weight, equalisers) if mixed is None else mixed
+        )
+        """Whether the flat channels take the time domain. The choice depends on the processor."""
+        self.passes = passes = _plan(delay_samples, weight, equalisers, self.mixed, own)
         self.behind = max(0, *(each.behind for each in self.passes))
         """Output n depends on the inputs from n − behind to n + ahead."""
         self.ahead = max(0, *(each.ahead for each in self.passes))
@@ -110,7 +151,7 @@ class Kernel:
             FrequencyDomainPass(slice(0, 1), delay_samples, ones, ones, add=False),
         ):
             each.worker(Storage(1, 0, 8, False, 1.0))(np.array(Job()))
-        rows.warm_up()
+        row_loops.warm_up()
 
     def run(
         self,

@@ -164,13 +164,17 @@ def _joined(parts: list[Any]) -> Any:
 
 
 class TimeDomainPass:
-    """`delay_samples` and `weight` are (beam, channel)."""
+    """`delay_samples` and `weight` are (beam, channel). `rows` are the channels of the input."""
 
     margin = 0
     chunk = 4096
 
-    def __init__(self, delay_samples: Floats, weight: Complexes) -> None:
+    def __init__(self, delay_samples: Floats, weight: Complexes, rows: Ints | None = None) -> None:
         beams = list(map(plan_branches, delay_samples, weight))
+        if rows is not None:
+            row_of_channel = np.full(weight.shape[1], -1)
+            row_of_channel[rows] = np.arange(len(rows))
+            beams = [beam.of_rows(row_of_channel) for beam in beams]
         sizes = [np.diff(beam.group_stop, prepend=0) for beam in beams]
         self._channel = _joined([beam.channel for beam in beams])
         self._shift = _joined([beam.shift for beam in beams])

@@ -128,6 +128,28 @@ def test_the_loops_stay_within_the_margins_that_the_kernel_states(case, layout):
         assert np.array_equal(np.flatnonzero((out != 7).any(axis=0)), [1, 2, 3])
 
 
+@pytest.mark.parametrize("mixed", [False, True])
+@pytest.mark.parametrize("case", ["a few corrected", "a fan", "beams far apart"])
+def test_partial_sums_of_white_noise_add_up_to_the_whole(case, mixed):
+    rng = np.random.default_rng(7)
+    delays, weight, equalisers = random_plan(rng, *CASES[case][:-1])
+    parts = np.split(rng.permutation(weight.shape[1]), [1, 3, 7])
+    weight[:, parts[1]] = weight[0, parts[2]] = 0
+    x = complex_normal(rng, weight.shape[1], 3000).astype(np.complex64)
+    whole = Kernel(delays, weight, equalisers, mixed=mixed)
+    assert isinstance(whole.passes[0], TIME) == mixed
+    given = whole.delay_samples, whole.weight, whole.equalisers
+    sums = [form_beams(Kernel(*given, rows, whole.mixed), x[rows]) for rows in parts]
+    assert not sums[1].any()
+    assert error_db(sum(sums), form_beams(whole, x)) < -120
+
+
+@pytest.mark.parametrize("rows", [[], [0, 0], [2], [-1]])
+def test_bad_rows_are_refused(rows):
+    with pytest.raises(ValueError, match="rows must"):
+        Kernel(np.zeros((1, 2)), np.ones((1, 2), complex), rows=rows)
+
+
 def test_flat_equalisers_change_nothing():
     rng = np.random.default_rng(5)
     delays, weight, equalisers = random_plan(rng, 1, 7, 0, 0, 25)

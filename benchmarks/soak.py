@@ -125,7 +125,7 @@ def resources() -> dict[str, float]:
     return {
         "threads": process.num_threads() - pooled,
         "descriptors": process.num_fds(),
-        "processes": len(process.children()),
+        "processes": len(process.children(True)),
         "MB": (memory.rss - memory.shared) / 1e6,
     }
 

@@ -18,6 +18,7 @@ from hardware.radios.process import RadioProcess, answers, call_all, close_all, 
 from hardware.radios.radio import Start
 from hardware.radios.ring import RingLayout, RingReader, anonymous_file
 from hardware.radios.settings import RadioSettings
+from hardware.runtime.forks import Launcher
 from hardware.runtime.limits import available_memory_bytes
 from hardware.source import Tuning
 
@@ -171,6 +172,10 @@ class StationPart(NamedTuple):
     """Some radio of the station has a noise switch."""
 
 
+def _launcher(sources: Sequence[RadioSettings]) -> Launcher:
+    return Launcher("hardware.radios.worker", {source.kind for source in sources})
+
+
 class RadioGroup:
     """Not for two threads at once. A `Tuning` is on the sky, and a `frequency_hz` at the radios."""
 
@@ -195,9 +200,12 @@ class RadioGroup:
         self._run = 0
         self.ring: RingReader | None = None
         self._ring_file = os.fdopen(anonymous_file(), "rb", 0)
+        self._launcher = _launcher(sources)
         try:
             for own in zip(part.indices if part else count(), sources, rows, strict=False):
-                self.radios.append(RadioProcess(*own, closing, self._ring_file.fileno()))
+                radio = RadioProcess(*own, closing)
+                radio.launch(self._launcher, self._ring_file.fileno())
+                self.radios.append(radio)
             self._open(self.radios)
             self.rate_hz = self._common_rate()
             self.frequency_hz = self._tune(self.radios, frequency_hz)
@@ -254,10 +262,20 @@ class RadioGroup:
         blocks = math.ceil(min(self.rate_hz * _RING_S, affordable) / self.block_samples)
         self.ring_samples = self.block_samples * max(blocks, _RING_MIN_BLOCKS)
 
-    def _prepare_ring(self) -> None:
+    @property
+    def _layout(self) -> RingLayout:
         blocks = self.ring_samples // self.block_samples
         spares = min(_RING_SPARE_BLOCKS, blocks // 2)
-        layout = RingLayout(self.block_samples, blocks, spares, self._formats)
+        return RingLayout(self.block_samples, blocks, spares, self._formats)
+
+    def allocate(self) -> None:
+        """Have the radios take their memory while the program gets ready. `start` waits for it."""
+        layout = self._layout
+        for number, radio in enumerate(self.radios):
+            radio.ask("allocate", layout, number)
+
+    def _prepare_ring(self) -> None:
+        layout = self._layout
         for number, radio in enumerate(self.radios):
             radio.ask("prepare", layout, number)
         answers(self.radios)
@@ -364,7 +382,10 @@ class RadioGroup:
         call_all(self.switches, "switch_noise", self.noise_on)
 
     def _reopen(self, radio: RadioProcess) -> None:
-        radio.launch()
+        if not self._launcher.alive:
+            self._launcher.close()
+            self._launcher = _launcher([each.source for each in self.radios])
+        radio.launch(self._launcher, self._ring_file.fileno())
         before = radio.description
         try:
             self._open([radio])
@@ -408,6 +429,7 @@ class RadioGroup:
 
     def close(self) -> None:
         close_all(self.radios)
+        self._launcher.close()
         if self.ring is not None:
             self.ring.close()
         self.ring = None

@@ -34,7 +34,9 @@ class SampleIndexer:
         self._rate_hz = description.rates_hz[0]
         self._timed = timestamps
         self._anchor: tuple[int, int] | None = None
-        self._last_ns: int | None = None
+        """The index and the timestamp of the latest read that had one."""
+        self._steady = False
+        """No doubt is open, so the next read may simply follow."""
         self._overflow = False
         self._gaps_in_a_row = 0
         self._seen_s = self._on_time_s = start.monotonic_s
@@ -55,6 +57,21 @@ class SampleIndexer:
         """Whether more has come than could have been sampled, as from a driver that plays files."""
         elapsed_s = now_s - self._start.monotonic_s
         return (self.next - self._start.index) / self._rate_hz > elapsed_s * (1 + _DRIFT) + 1
+
+    def follows(self, read: Read) -> bool:
+        """Count a read that just continues the stream. If it does not, it is left for `place`.
+
+        This is for the many short reads within a block, and does not check the rate.
+        """
+        samples, time_ns, overflow = read
+        if overflow or not samples or not self._steady:
+            return False
+        if self._timed:
+            if time_ns is None or self._index(time_ns) != self.next:
+                return False
+            self._anchor = self.next, time_ns
+        self.next += samples
+        return True
 
     def place(self, read: Read, now_s: float) -> int:
         """The index of the first sample of `read`, which returned at `now_s`."""
@@ -79,13 +96,14 @@ class SampleIndexer:
             if not self._timed:
                 raise StreamError("overflow", _UNCOUNTED)
             self._overflow = True
+        settled = self.confirmed and not self._overflow and not self._gaps_in_a_row
+        self._steady = settled and self.next != self._start.index
         return index
 
     def _by_timestamp(self, time_ns: int, now_s: float) -> int:
-        last_ns, self._last_ns = self._last_ns, time_ns
         if self._anchor is None:
             return self._first(time_ns)
-        if time_ns == last_ns:
+        if time_ns == self._anchor[1]:
             self.timestamps_stuck = True
             raise StreamError(
                 "timestamps_stuck",

@@ -47,6 +47,10 @@ class Merger:
         self.gaps = 0
         """How often any of the radios has dropped samples in this run, before the last block."""
         self._channels, self._ring, self._next = channels, ring, start.index
+        self._common = start.index
+        """The radios' first chunks all reach to this index."""
+        self._clipped: tuple[int, ...] = ()
+        self._common_gaps = 0
         self._rate_hz = radios[0].description.rates_hz[0]
         rows = [row for radio in radios for row in radio.rows]
         self._unconnected = sorted(set(range(channels)).difference(rows))
@@ -59,8 +63,13 @@ class Merger:
             for each in (radio.description for radio in radios)
         )
 
-    def receive(self) -> None:
-        for queue in self.queues:
+    @property
+    def waiting(self) -> list[RadioQueue]:
+        """The radios that hold up the next block."""
+        return [queue for queue in self.queues if not queue.chunks]
+
+    def receive(self, queues: Sequence[RadioQueue]) -> None:
+        for queue in queues:
             if queue.end is not None:
                 continue
             try:
@@ -71,13 +80,11 @@ class Merger:
                     fault = warning("driver_crashed", f"{queue.radio.exit_reason()}.")
                 events = [RunEnd(self.start.run, fault, reopen=True)]
             for event in events:
-                if event.run != self.start.run:
-                    continue
                 if isinstance(event, RunEnd):
-                    queue.end = event
-                else:
-                    queue.chunks.append(event)
-                    queue.latest, queue.empty_since_s = event, None
+                    queue.end = event if event.run == self.start.run else queue.end
+                elif (chunk := Chunk._make(event)).run == self.start.run:
+                    queue.chunks.append(chunk)
+                    queue.latest, queue.empty_since_s = chunk, None
             self._check_stall(queue)
 
     def _check_stall(self, queue: RadioQueue) -> None:
@@ -85,6 +92,10 @@ class Merger:
         if queue.chunks or queue.end is not None:
             return
         now_s = time.monotonic()
+        silent_s = now_s - queue.latest.sent_s if queue.latest else 0.0
+        if silent_s * self._rate_hz > self._ring.layout.capacity / 4:
+            # It will go on far ahead, perhaps at the place of a block that is still lent.
+            self._ring.release_now(self._next)
         if queue.empty_since_s is None:
             queue.empty_since_s = max(now_s, self.start.monotonic_s)
         description, timeout_s = queue.radio.description, queue.radio.source.timeout_s
@@ -94,8 +105,13 @@ class Merger:
             queue.end = RunEnd(self.start.run, fault, reopen=True)
 
     def wait(self, timeout_s: float) -> None:
-        """Until one of the radios that hold up the next block sends something."""
-        wait_for_any((queue.radio.events for queue in self.queues if not queue.chunks), timeout_s)
+        """Until the radio that is likely to be the last sends something.
+
+        To wake for each radio in turn would cost more than to form a beam of them all.
+        """
+        if waiting := self.waiting:
+            last = max(waiting, key=lambda queue: queue.latest.sent_s if queue.latest else 0.0)
+            wait_for_any([last.radio.events], timeout_s)
 
     @property
     def ended(self) -> bool:
@@ -126,44 +142,46 @@ class Merger:
 
     def align(self) -> int | None:
         """The first index that all radios have at hand."""
-        while all(queue.chunks for queue in self.queues):
-            self._next = max(self._next, *(queue.chunks[0].start for queue in self.queues))
-            if not self._discard():
-                return self._next
-        return None
+        while self._next >= self._common:
+            self._discard()
+            if self.waiting:
+                break
+            firsts = [queue.chunks[0] for queue in self.queues]
+            self._next = max(self._next, *(chunk.start for chunk in firsts))
+            self._common = min(chunk.stop for chunk in firsts)
+            self._common_gaps = sum(chunk.gaps for chunk in firsts)
+            rows = (q.radio.rows[own] for q in self.queues for own in q.chunks[0].clipped)
+            self._clipped = tuple(sorted(rows))
+        self._ring.release(self._next)
+        return self._next if self._next < self._common else None
 
-    def _discard(self) -> bool:
-        """Release the chunks that have been passed. Returns whether there were any."""
-        passed = False
-        for radio, queue in enumerate(self.queues):
+    def _discard(self) -> None:
+        """Drop the chunks that have been passed, and keep the notices of those that are reached."""
+        for queue in self.queues:
             while queue.chunks:
                 chunk = queue.chunks[0]
-                if chunk is not queue.noted and len(self.notices) < _MOST_NOTICES:
+                if chunk.notices and chunk is not queue.noted and len(self.notices) < _MOST_NOTICES:
                     self.notices += map(queue.radio.about, chunk.notices)
-                queue.noted = chunk
+                    queue.noted = chunk
                 if chunk.stop > self._next:
                     break
-                self._ring.release(radio, chunk.stop)
                 queue.chunks.popleft()
-                passed = True
-        return passed
 
     def take(self, limit: int | None, tuning: Tuning) -> Block:
         """The samples from where `align` said, up to the index `limit` at most."""
-        start = self._next
-        stop = min(queue.chunks[0].stop for queue in self.queues)
+        start, size = self._next, self.start.block_samples
+        stop = min(self._common, (start // size + 1) * size)
         self._next = stop = stop if limit is None else min(stop, limit)
         samples = None
-        if self._in_place and stop - start == self.start.block_samples:
+        if self._in_place and stop - start == size:
             samples = self._ring.lend(start)
         if samples is None:
             samples = self._copy(start, stop)
-        clipped = sorted(q.radio.rows[own] for q in self.queues for own in q.chunks[0].clipped)
         whole: Samples = samples.view(np.complex64)[..., 0] if self._dtype == "float32" else samples
         whole.flags.writeable = False
-        self.fresh, self.gaps = False, sum(queue.chunks[0].gaps for queue in self.queues)
-        marks, scale = Mark.CLIPPED if clipped else Mark.NONE, self._integer_scale or 1.0
-        return Block(start, whole, tuning, scale, marks=marks, clipped=tuple(clipped))
+        self.fresh, self.gaps = False, self._common_gaps
+        marks, scale = Mark.CLIPPED if self._clipped else Mark.NONE, self._integer_scale or 1.0
+        return Block(start, whole, tuning, scale, marks=marks, clipped=self._clipped)
 
     def _copy(self, start: int, stop: int) -> Samples:
         samples = np.empty((self._channels, stop - start, 2), self._dtype)

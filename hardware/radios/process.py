@@ -12,6 +12,7 @@ from dsp.notices import Notice
 from hardware.radios.radio import Description
 from hardware.radios.settings import RadioSettings, radio_name
 from hardware.runtime import child
+from hardware.runtime.forks import Fork, Launcher
 from hardware.runtime.link import Link
 from hardware.settings import Settings
 
@@ -19,7 +20,7 @@ _ANSWER_S = 40.0
 
 
 def plain(settings: Settings) -> SimpleNamespace:
-    """The same attributes without pydantic, whose import would double a process's start-up."""
+    """The same attributes without pydantic, which the radios' processes do not import."""
     return SimpleNamespace(
         **{key: plain(value) if isinstance(value, Settings) else value for key, value in settings}
     )
@@ -31,27 +32,25 @@ class RadioProcess:
     description: Description
 
     def __init__(
-        self, index: int, source: RadioSettings, rows: Sequence[int], closing: Event, ring_file: int
+        self, index: int, source: RadioSettings, rows: Sequence[int], closing: Event
     ) -> None:
         self.name, self.source = radio_name(index, source), source
         self.rows = tuple(rows)
         """The station's channel for each of its own."""
         self.gains_db: tuple[float | None, ...] = ()
         """As read back."""
-        self._closing, self._ring_file = closing, ring_file
-        self.launch()
+        self._closing = closing
 
-    def launch(self) -> None:
-        self.broken = False
-        """The radio has to be opened again."""
+    def launch(self, launcher: Launcher, ring_file: int) -> None:
         ours, theirs = socket.socketpair()
-        self.events = Link(ours)
-        """Brings the `Chunk`s and the `RunEnd` of each run."""
         # The chunks of a whole ring have to fit.
         theirs.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1 << 20)
-        with theirs:
-            files = theirs.fileno(), self._ring_file
-            self.child = child.Child("hardware.radios.worker", *files, files=files)
+        with ours, theirs:
+            self.child = Fork(launcher, [theirs.fileno(), ring_file])
+            self.events = Link(ours.dup())
+            """Brings the `Chunk`s and the `RunEnd` of each run."""
+        self.broken = False
+        """The radio has to be opened again."""
 
     def about(self, notice: Notice) -> Notice:
         """The notice, as one that names this radio and its channels."""

@@ -108,20 +108,22 @@ class Start:
     inverted: bool
 
 
-@dataclass(frozen=True)
-class Chunk:
-    """Consecutive samples of one radio that lie in the ring, within one block."""
+class Chunk(NamedTuple):
+    """Consecutive samples of one radio that lie in the ring. It travels as a plain tuple."""
 
     run: int
     start: int
     stop: int
     zero_s: float
     """When sample 0 was taken, by the monotonic clock, to judge from when samples arrive."""
+    sent_s: float
+    """When it was sent, by the monotonic clock."""
     on_clock: bool
     """The indices come from the radio's clock, and not from counting."""
     gaps: int
     """How often the radio itself has dropped samples in this run, before these."""
     clipped: tuple[int, ...]
+    """The channels that clip. A chunk that has any lies within one block."""
     notices: tuple[Notice, ...]
 
 

@@ -3,14 +3,18 @@
 It has a row for each channel of each radio, cut into slots of one block. The sample with index i
 lies in the slot that a shared table names for block i // block_samples, modulo the ring's length.
 So the same instant lies in the same column in all radios, and a whole slot is already a merged
-block. The program lends such a slot out without a copy, and names a spare one in the table in its
-place. The slot becomes a spare when the last array that shows it is gone.
+block, which the program lends out without a copy.
+
+Each place of the table normally names the slot of its own number, so a radio can fill several
+blocks with one read. If a lent block is kept for long, a spare slot is named in its place, and its
+own slot comes back a lap after the last array that shows it is gone.
 """
 
 import mmap
 import os
 import tempfile
 import weakref
+from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate
@@ -21,6 +25,8 @@ from dsp.arrays import Samples
 
 # Rows of whole pages would all fall into a few sets of the cache.
 _ROW_PADDING_SAMPLES = 272
+# A lent block that is still in use this many blocks later is replaced with a spare.
+_HELD_BLOCKS = 2
 
 
 def anonymous_file() -> int:
@@ -53,7 +59,7 @@ class RingLayout:
     @property
     def edges(self) -> list[int]:
         """The byte at which each radio's rows begin, after the header, and the end of the last."""
-        header = -(-8 * (len(self.radios) + self.blocks) // mmap.PAGESIZE) * mmap.PAGESIZE
+        header = -(-8 * (1 + self.blocks) // mmap.PAGESIZE) * mmap.PAGESIZE
         sizes = (2 * np.dtype(dtype).itemsize * n * self.columns for n, dtype in self.radios)
         return list(accumulate(sizes, initial=header))
 
@@ -71,13 +77,13 @@ def _rows(memory: mmap.mmap, offset: int, layout: RingLayout, channels: int, dty
 class _Header:
     def __init__(self, memory: mmap.mmap, layout: RingLayout) -> None:
         self.layout = layout
-        words = np.frombuffer(memory, np.int64, len(layout.radios) + layout.blocks)
-        self._released, self._slots = np.split(words, [len(layout.radios)])
+        words = memoryview(memory)[: 8 * (1 + layout.blocks)].cast("q")
+        self._released, self._slots = words[:1], words[1:]
 
     def column(self, index: int) -> int:
         """Where the sample with this index lies in each row."""
         block, within = divmod(index, self.layout.block_samples)
-        return int(self._slots[block % self.layout.blocks]) * self.layout.block_samples + within
+        return self._slots[block % self.layout.blocks] * self.layout.block_samples + within
 
 
 class RingWriter(_Header):
@@ -87,15 +93,25 @@ class RingWriter(_Header):
         edges = layout.edges
         os.ftruncate(file, edges[-1])
         super().__init__(_map(file, 0, edges[0]), layout)
-        self._radio = radio
         within = edges[radio] % mmap.ALLOCATIONGRANULARITY
         memory = _map(file, edges[radio] - within, edges[radio + 1])
         self.samples = _rows(memory, within, layout, *layout.radios[radio])
 
     @property
     def released(self) -> int:
-        """The program has no more need of this radio's samples before this index."""
-        return int(self._released[self._radio])
+        """The program has no more need of the samples before this index."""
+        return self._released[0]
+
+    def stretch(self, index: int, count: int) -> tuple[int, int]:
+        """The column of this index, and how many of `count` samples from there lie side by side."""
+        size, blocks, slots = self.layout.block_samples, self.layout.blocks, self._slots
+        block, within = divmod(index, size)
+        first, together = slots[block % blocks], 1
+        while together * size - within < count:
+            if slots[(block + together) % blocks] != first + together:
+                count = together * size - within
+            together += 1
+        return first * size + within, count
 
 
 class RingReader(_Header):
@@ -105,20 +121,50 @@ class RingReader(_Header):
         self._edges = layout.edges
         self._memory = _map(file, 0, self._edges[-1])
         super().__init__(self._memory, layout)
-        self._slots[:] = range(layout.blocks)
-        self._spares = list(range(layout.blocks, layout.blocks + layout.spares))
+        for place in range(layout.blocks):
+            self._slots[place] = place
+        self._free = set(range(layout.blocks, layout.blocks + layout.spares))
+        """The slots that the table does not name and no array shows. Any thread may add one."""
+        self._lent: deque[tuple[int, weakref.ref[Samples]]] = deque()
+        """The index and the array of each lent block that is not yet released."""
         self._samples = [
             _rows(self._memory, edge, layout, *radio)
             for edge, radio in zip(self._edges, layout.radios, strict=False)
         ]
+        self._channels = sum(channels for channels, _ in layout.radios)
         self.reset()
 
     def reset(self) -> None:
         """Prepare for a new run, while no radio writes."""
-        self._released[:] = np.iinfo(np.int64).min
+        self._take_all_back()
+        self._released[0] = np.iinfo(np.int64).min
 
-    def release(self, radio: int, index: int) -> None:
-        self._released[radio] = index
+    def release_now(self, index: int) -> None:
+        """Let the radios write over all samples before this index."""
+        self._take_all_back()
+        self._released[0] = index
+
+    def release(self, index: int) -> None:
+        """The same, but for the last blocks that were lent, which may yet come back in time."""
+        lent, overdue = self._lent, index - _HELD_BLOCKS * self.layout.block_samples
+        while lent and (lent[0][0] < overdue or lent[0][1]() is None):
+            self._take_back(*lent.popleft())
+        self._released[0] = lent[0][0] if lent else index
+
+    def _take_all_back(self) -> None:
+        while self._lent:
+            self._take_back(*self._lent.popleft())
+
+    def _take_back(self, index: int, array: "weakref.ref[Samples]") -> None:
+        """As the block is not yet released, no radio can be writing to its place."""
+        place = index // self.layout.block_samples % self.layout.blocks
+        if (owner := array()) is None:
+            self._free.add(self._slots[place])
+        else:
+            # `owner` keeps the slot from becoming free before another is chosen.
+            weakref.finalize(owner, self._free.add, self._slots[place])
+        self._slots[place] = slot = place if place in self._free else max(self._free.copy())
+        self._free.remove(slot)
 
     def copy(self, radio: int, channel: int, index: int, row: Samples) -> None:
         """Fill `row`, which is (sample, I/Q), from one channel within one block."""
@@ -134,23 +180,21 @@ class RingReader(_Header):
     def lend(self, index: int) -> Samples | None:
         """The block that begins at `index` in place, or None if no slot is spare.
 
-        All radios must have one type, and must have sent the whole block. As it is not yet
-        released, none of them can be writing to its slot.
+        All radios must have one type, and must have sent the whole block.
         """
-        if not self._spares:
+        if len(self._free) <= len(self._lent):
             return None
         layout, first = self.layout, self.column(index)
-        channels = sum(channels for channels, _ in layout.radios)
         # Every view of this array keeps it alive, since it is the last one before the memory.
-        owner = _rows(self._memory, self._edges[0], layout, channels, layout.radios[0][1])
-        weakref.finalize(owner, self._spares.append, first // layout.block_samples)
-        self._slots[index // layout.block_samples % layout.blocks] = self._spares.pop()
+        owner = _rows(self._memory, self._edges[0], layout, self._channels, layout.radios[0][1])
+        self._lent.append((index, weakref.ref(owner)))
         return owner[:, first : first + layout.block_samples]
 
     def close(self) -> None:
         """Give back the memory around the slots still lent, which would otherwise keep it all."""
+        self._take_all_back()
         layout = self.layout
-        lent = {*range(layout.blocks + layout.spares)} - {*self._slots.tolist(), *self._spares}
+        lent = {*range(layout.blocks + layout.spares)} - {*self._slots, *self._free.copy()}
         if not lent or not hasattr(mmap, "MADV_REMOVE"):
             return
         sample, page = self._samples[0].strides[1], mmap.PAGESIZE

@@ -156,6 +156,7 @@ class RadioSource(Source):
             part, rows, channels = None, channel_map(sources, geometry), geometry.channels
         converter = Converter(tuning.center_hz, converter_lo_hz, inverted)
         self._group = RadioGroup(sources, rows, tuning, converter, self._closing, part)
+        self._group.allocate()
         self._info = _stream_info(self._group, channels)
         self._sequencer = Sequencer(self._group, self._info)
 
@@ -234,12 +235,13 @@ class RadioSource(Source):
     def _next_block(self, merger: Merger) -> Block | None:
         # Each call to the system lets go of the GIL, so none is made while samples are at hand.
         if (index := merger.align()) is None:
-            merger.receive()
+            merger.receive(merger.waiting)
             index = merger.align()
         if index is not None:
             self._restarts.trouble = None
             return self._sequencer.take(merger, index)
         if merger.ended:
+            merger.receive(merger.queues)
             self._end_run(merger)
         return None
 
@@ -307,7 +309,7 @@ class RadioSource(Source):
             with self._state:
                 index = self._sequencer.next
                 if self._merger is not None:
-                    self._merger.receive()
+                    self._merger.receive(self._merger.queues)
                     index = self._merger.taken_by_now()
                 for mark in marks:
                     self._sequencer.changes.begin(mark, index)

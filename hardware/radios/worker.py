@@ -1,13 +1,15 @@
 """The process of one radio. It carries out commands, and reads into the ring in a thread.
 
-It is started for every radio and at every reopening, so it imports little.
+It is forked for every radio and at every reopening. With many radios it wakes to cold caches, where
+Python runs several times slower than usual. So it wakes as seldom as its driver allows, and does
+little for each read.
 """
 
-import os
 import socket
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from functools import partial
 from threading import Event, Thread
 from typing import Any
@@ -17,9 +19,12 @@ import numpy as np
 from dsp.arrays import Samples
 from dsp.errors import InputError, RunError
 from dsp.notices import warning
+from hardware.radios.iio.adapter import IioRadio, load_driver
 from hardware.radios.indexer import SampleIndexer
-from hardware.radios.radio import Chunk, Description, Radio, RunEnd, Start, StreamError
+from hardware.radios.radio import Description, Radio, RunEnd, Start, StreamError
 from hardware.radios.ring import RingLayout, RingWriter
+from hardware.radios.soapy.adapter import SoapyRadio
+from hardware.radios.soapy.library import library
 from hardware.runtime.child import answer_questions
 from hardware.runtime.link import Link
 
@@ -29,8 +34,11 @@ _LIGHTEN = "Use fewer beams or channels, or a lower sample rate."
 
 
 def clipped_channels(samples: Samples, full_scale: float) -> tuple[int, ...]:
-    rows = samples.reshape(len(samples), -1)
     level = _CLIP_SHARE * full_scale
+    if len(samples) == 1:  # these calls have much less overhead than `max` and `min`
+        row = samples.ravel()
+        return (0,) if row.item(row.argmax()) >= level or row.item(row.argmin()) <= -level else ()
+    rows = samples.reshape(len(samples), -1)
     with np.errstate():  # which restores the buffer size
         # numpy cuts strided rows into pieces of that size, and a whole row is a third faster.
         np.setbufsize(min(-(-rows.shape[1] // 16) * 16, 1 << 20))
@@ -57,13 +65,17 @@ class ReadLoop:
         radio: Radio,
         ring: RingWriter,
         start: Start,
-        send: Callable[[Chunk | RunEnd], None],
+        send: Callable[[object], None],
         *,
         timestamps: bool,
     ) -> None:
         self._radio, self._ring, self._start, self._send = radio, ring, start, send
         self._scratch = np.empty_like(ring.samples[:, : start.block_samples], order="C")
-        self._unreleased: deque[Chunk] = deque()
+        self._unreleased: deque[tuple[int, int]] = deque()
+        """The start and the stop of the chunks that the program may still need."""
+        self._capacity, description = ring.layout.capacity, radio.description
+        # A whole buffer of the driver is taken in one read, even if it spans several blocks.
+        self._buffer = round(description.latency_s * description.rates_hz[0])
         # The samples that are in the ring but not yet sent, and the gaps before them.
         self._index, self._unsent, self._gaps = start.index, 0, 0
         self._dropped = 0
@@ -93,17 +105,19 @@ class ReadLoop:
 
     def _room(self, index: int) -> int:
         """The samples from `index` on that may be written without overwriting any in use."""
-        ring, unreleased = self._ring, self._unreleased
-        while unreleased and unreleased[0].stop <= ring.released:
+        released, unreleased = self._ring.released, self._unreleased
+        while unreleased and unreleased[0][1] <= released:
             unreleased.popleft()
-        oldest = unreleased[0].start if unreleased else self._index if self._unsent else index
-        return oldest + ring.layout.capacity - index
+        if unreleased:
+            return max(unreleased[0][0], released) + self._capacity - index
+        return (self._index if self._unsent else index) + self._capacity - index
 
     def _step(self) -> None:
+        """Read until a block is complete, or until something out of the ordinary happens."""
         ring, block, indexer = self._ring, self._start.block_samples, self.indexer
-        expected, limit = indexer.next, block - indexer.next % block
+        room, wanted = self._room(indexer.next), block - indexer.next % block
         # Once full, wait for real room, so that a slow program sees few gaps and not many.
-        if self._room(expected) < (ring.layout.capacity // 4 if self._dropped else limit):
+        if room < (self._capacity // 4 if self._dropped else wanted):
             self._drop()
             return
         if self._dropped:
@@ -111,8 +125,17 @@ class ReadLoop:
             indexer.notices.append(warning("fell_behind", text))
             self._dropped = 0
 
-        column, notices = ring.column(expected), len(indexer.notices)
-        read = self._radio.read(ring.samples, column, limit)
+        buffer = self._buffer
+        column, room = ring.stretch(indexer.next, min(room, wanted + buffer))
+        read = self._radio.read(ring.samples, column, min(room, max(wanted, buffer)))
+        while (count := read.samples) < wanted and self._unsent and indexer.follows(read):
+            self._unsent += count
+            if self.stopping.is_set():
+                return
+            column, room, wanted = column + count, room - count, wanted - count
+            read = self._radio.read(ring.samples, column, min(room, max(wanted, buffer)))
+
+        expected, notices = indexer.next, len(indexer.notices)
         index = indexer.place(read, time.monotonic())
         if index != expected:
             self._flush(self._unsent, notices)
@@ -129,17 +152,10 @@ class ReadLoop:
 
     def _move(self, samples: Samples, index: int) -> None:
         """Put samples where they belong, after their timestamp has shown a gap before them."""
-        for start, stop, column in self._places(index, samples.shape[1]):
-            part = samples[:, start - index : stop - index]
-            self._ring.samples[:, column : column + stop - start] = part
-
-    def _places(self, index: int, count: int) -> Iterator[tuple[int, int, int]]:
-        """Cut a range of indices at the ends of blocks, into (start, stop, column in the ring)."""
-        block, stop = self._start.block_samples, index + count
-        while index < stop:
-            end = min(stop, (index // block + 1) * block)
-            yield index, end, self._ring.column(index)
-            index = end
+        while samples.size:
+            column, count = self._ring.stretch(index, samples.shape[1])
+            self._ring.samples[:, column : column + count] = samples[:, :count]
+            samples, index = samples[:, count:], index + count
 
     def _drop(self) -> None:
         """Keep the radio drained while the ring is full, so that the loss can be counted."""
@@ -153,27 +169,24 @@ class ReadLoop:
 
     def _flush(self, count: int, notices: int | None = None) -> None:
         """Send `count` of the unsent samples, with the first `notices` notices or all of them."""
-        indexer = self.indexer
-        for start, stop, column in self._places(self._index, count):
-            samples = self._ring.samples[:, column : column + stop - start]
-            clipped = clipped_channels(samples, self._radio.description.full_scale)
-            if self._start.inverted:
+        indexer, start, full_scale = self.indexer, self._start, self._radio.description.full_scale
+        end, block = self._index + count, start.block_samples
+        while (first := self._index) < end:
+            column, count = self._ring.stretch(first, end - first)
+            samples = self._ring.samples[:, column : column + count]
+            clipped = clipped_channels(samples, full_scale)
+            if clipped and count > block - first % block:  # flag only the blocks that clip
+                count = block - first % block
+                clipped = clipped_channels(samples := samples[:, :count], full_scale)
+            if start.inverted:
                 conjugate(samples, clipped)
-            chunk = Chunk(
-                run=self._start.run,
-                start=start,
-                stop=stop,
-                zero_s=indexer.zero_s,
-                on_clock=indexer.on_clock,
-                gaps=self._gaps,
-                clipped=clipped,
-                notices=tuple(indexer.notices[:notices]),
-            )
+            told = tuple(indexer.notices[:notices])
             del indexer.notices[:notices]
-            notices = 0
-            self._index, self._unsent = stop, self._unsent - (stop - start)
-            self._unreleased.append(chunk)
-            self._send(chunk)
+            self._index, self._unsent, notices = first + count, self._unsent - count, 0
+            self._unreleased.append((first, self._index))
+            times = indexer.zero_s, time.monotonic(), indexer.on_clock
+            # The fields of a `Chunk`. Pickling its class too would cost more than all of them.
+            self._send((start.run, first, self._index, *times, self._gaps, clipped, told))
 
 
 class Worker:
@@ -187,26 +200,22 @@ class Worker:
         self._running: tuple[ReadLoop, Thread] | None = None
 
     def open(self, settings: Any, rate_hz: float) -> Description:
-        if settings.kind == "soapy":
-            from hardware.radios.soapy.adapter import SoapyRadio
-
-            self.radio = SoapyRadio(settings, rate_hz)
-        else:
-            from hardware.radios.iio.adapter import IioRadio
-
-            self.radio = IioRadio(settings, rate_hz)
+        self.radio = (SoapyRadio if settings.kind == "soapy" else IioRadio)(settings, rate_hz)
         self._timestamps = self.radio.description.timestamps
         return self.radio.description
 
-    def prepare(self, layout: RingLayout, radio: int) -> None:
+    def allocate(self, layout: RingLayout, radio: int) -> None:
         if self._ring is None:
             self._ring = RingWriter(self._ring_file, layout, radio)
+
+    def prepare(self, layout: RingLayout, radio: int) -> None:
+        self.allocate(layout, radio)
         self.radio.prepare()
 
     def start(self, start: Start) -> None:
         assert self._ring is not None
         run = ReadLoop(
-            self.radio, self._ring, start, self._events.send, timestamps=self._timestamps
+            self.radio, self._ring, start, self._events.send_plain, timestamps=self._timestamps
         )
         self._running = run, Thread(target=run.run, daemon=True)
         self._running[1].start()
@@ -233,11 +242,20 @@ def _dispatch(worker: Worker, name: str, *arguments: Any) -> Any:
         return RunError(text, code="driver_failed")
 
 
+def preload(kinds: Collection[str]) -> None:
+    """In the launcher: load the libraries, for all radios to share.
+
+    Neither loads a driver or starts a thread before a radio is sought, and those would not survive
+    a fork. A library that is missing is reported when its radio is opened.
+    """
+    for kind in kinds:
+        with suppress(Exception):
+            library() if kind == "soapy" else load_driver()
+
+
 def main(link: Link, events_file: int, ring_file: int) -> None:
     call = partial(_dispatch, Worker(Link(socket.socket(fileno=events_file)), ring_file))
     answer_questions(link, call)
     call("switch_noise", False)
     call("stop")
     call("close")
-    # Drivers' own threads and exit handlers are a known place to hang.
-    os._exit(0)

@@ -1,4 +1,4 @@
-"""A child process, with a link to it: each radio's, the designer's and the window's.
+"""A child process, with a link to it: the radios' launcher, the designer's and the window's.
 
 A process has a GIL of its own, and a library that hangs or crashes ends there. It is not started
 through multiprocessing, which would run the user's script again, or fork a threaded program.
@@ -18,13 +18,24 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from threading import Event, Thread
-from typing import Any
+from typing import Any, Protocol
 
 from hardware.runtime.link import Link, wait_for_any
 
 EXIT_S = 2.0
 """How long a child has to release what it holds, once it is told to end."""
 _PR_SET_PDEATHSIG = 1
+
+
+class _Process(Protocol):
+    pid: int
+    returncode: int | None
+
+    def poll(self) -> int | None: ...
+
+    def wait(self, timeout: float) -> int: ...
+
+    def kill(self) -> None: ...
 
 
 class Child:
@@ -34,13 +45,12 @@ class Child:
     parent's terminal; what any other prints is kept for `last_words`.
     """
 
+    process: _Process
+
     def __init__(
         self, module: str, *arguments: Any, files: Sequence[int] = (), interactive: bool = False
     ) -> None:
-        self._log, self._asked = tempfile.TemporaryFile(), 0  # noqa: SIM115
-        ours, theirs = socket.socketpair()
-        self.link = Link(ours)
-        with theirs:
+        with self._connect() as theirs:
             self.process = subprocess.Popen(
                 [sys.executable, "-Pm", __name__, module, str(os.getpid()), str(theirs.fileno())],
                 stdin=subprocess.DEVNULL,
@@ -55,6 +65,13 @@ class Child:
                 process_group=0 if interactive else None,
             )
         self.link.send(arguments)
+
+    def _connect(self) -> socket.socket:
+        """Make the log and the link. Returns the child's end."""
+        self._log, self._asked = tempfile.TemporaryFile(), 0  # noqa: SIM115
+        ours, theirs = socket.socketpair()
+        self.link = Link(ours)
+        return theirs
 
     def ask(self, *question: Any) -> None:
         """Put a question to a child that runs `answer_questions`."""
@@ -108,16 +125,22 @@ def answer_questions(link: Link, answer: Callable[..., Any]) -> None:
         link.send((number, answer(*question)))
 
 
-def yield_to_parent(niceness: int) -> None:
-    """In the child: lower its priority, and on Linux have the kernel kill it with its parent.
+def end_with_parent() -> None:
+    """In the child: on Linux, have the kernel kill it with its parent.
 
     That reaches even a child that is stopped, or hangs with the GIL. The kernel takes the thread
     that started the child for its parent, so that thread has to last.
     """
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+def yield_to_parent(niceness: int) -> None:
+    """In the child: lower its priority, and `end_with_parent`."""
+    end_with_parent()
     niceness += os.getpriority(os.PRIO_PROCESS, 0)
     threads = [0]
     if sys.platform == "linux":  # where each thread has a priority of its own
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
         threads = [int(task.name) for task in Path("/proc/self/task").iterdir()]
     for thread in threads:
         with suppress(OSError):

@@ -15,6 +15,7 @@ import numpy as np
 # A message has this head, the size of each part, and then the parts: its pickle and its arrays.
 _HEAD = struct.Struct("<QQ")  # the bytes after the head, and the number of parts
 _SIZE = struct.Struct("<Q")
+_PLAIN_HEAD = struct.Struct("<QQQ")  # the head, and the size of the only part
 
 
 class _Shared(NamedTuple):
@@ -72,6 +73,16 @@ class Link:
             for part in parts[1:]:
                 self._socket.sendall(part)
 
+    def send_plain(self, message: object) -> None:
+        """The same, at a fraction of the cost, for a message without arrays or shared objects."""
+        pickled = pickle.dumps(message)
+        head = _PLAIN_HEAD.pack(_SIZE.size + len(pickled), 1, len(pickled))
+        with self._sending:
+            try:  # noqa: SIM105, since `suppress` would cost as much as the rest
+                self._socket.sendall(head + pickled)
+            except OSError:
+                pass
+
     def receive(self) -> Any:
         """Wait for the next message. Raises EOFError if the other end is gone."""
         while isinstance(message := self._load(), _Shared):
@@ -93,10 +104,15 @@ class Link:
             raise EOFError
         self._unread += data
         messages, unread = [], self._unread
-        while (
-            len(unread) >= _HEAD.size and len(unread) >= _HEAD.size + _HEAD.unpack_from(unread)[0]
-        ):
-            messages.append(self._load())
+        while len(unread) >= _HEAD.size:
+            size, count = _HEAD.unpack_from(unread)
+            if len(unread) < (size := _HEAD.size + size):
+                break
+            if count > 1 or self._received:
+                messages.append(self._load())
+                continue
+            messages.append(self._noted(pickle.loads(unread[_PLAIN_HEAD.size : size])))
+            del unread[:size]
         return [message for message in messages if not isinstance(message, _Shared)]
 
     def _load(self) -> Any:
@@ -105,7 +121,10 @@ class Link:
         pickled, *buffers = (self._read(size) for (size,) in sizes)
         unpickler = _Unpickler(io.BytesIO(pickled), buffers=buffers)
         unpickler.shared = self._received
-        if isinstance(message := unpickler.load(), _Shared):
+        return self._noted(unpickler.load())
+
+    def _noted(self, message: Any) -> Any:
+        if isinstance(message, _Shared):
             self._received[message.key] = message.value
         return message
 

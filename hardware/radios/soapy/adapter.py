@@ -3,7 +3,8 @@
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from ctypes import byref, c_double, c_int, c_longlong, c_size_t
+from ctypes import byref, c_double, c_int, c_long, c_longlong, c_size_t, c_void_p
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -34,8 +35,9 @@ class SoapyRadio(Radio):
         self._settings, self._channels = settings, settings.channels
         self._setup = SoapySetup(settings)
         self._device = self._setup.device
-        self._flags, self._time_ns = c_int(), c_longlong()
-        self._read_stream = soapy.library().SoapySDRDevice_readStream
+        self._flags, self._time_ns, self._limit = c_int(), c_longlong(), c_size_t()
+        self._addresses = (c_size_t * len(self._channels))()
+        self._into: Samples | None = None
         # Some drivers stream channels in ascending order only. These are their rows in a read.
         self._rows = np.argsort(self._channels).astype(np.uintp)
         try:
@@ -102,6 +104,7 @@ class SoapyRadio(Radio):
         return True
 
     def _set_up_stream(self) -> None:
+        self._into = None
         numbers = (c_size_t * len(self._channels))(*sorted(self._channels))
         # Of two values for one key, SoapySDR takes the later.
         options = soapy.keywords(f"{self._setup.driver.stream_args},{self._settings.stream_args}")
@@ -209,27 +212,40 @@ class SoapyRadio(Radio):
             cause = f"its stream does not start (SoapySDR code {code})"
             raise StreamError("driver_failed", cause, reopen=True)
 
-    def read(self, into: Samples, offset: int, limit: int) -> Read:
+    def _aim(self, into: Samples) -> None:
+        """Prepare all that is the same for every read into this array."""
         # The driver is given bare addresses, and checks nothing.
         assert into.flags.c_contiguous
         assert (into.dtype.name, len(into)) == (self.description.dtype, len(self._channels))
-        assert 0 <= offset <= into.shape[1] - limit
-        first = into.ctypes.data + offset * into.strides[1]
-        rows = self._rows * into.strides[0] + first
-        self._flags.value = 0
-        count = self._read_stream(
-            self._device.handle,
-            self._stream,
-            rows.ctypes.data,
-            limit,
+        self._into, self._columns, self._step = into, into.shape[1], into.strides[1]
+        self._first = into.ctypes.data
+        self._starts = self._rows * into.strides[0] + self._first
+        self._address_array = np.ctypeslib.as_array(self._addresses)
+        self._read_stream = partial(
+            soapy.unchecked("SoapySDRDevice_readStream"),
+            c_void_p(self._device.handle),
+            c_void_p(self._stream),
+            self._addresses,
+            self._limit,
             byref(self._flags),
             byref(self._time_ns),
-            _READ_TIMEOUT_US,
+            c_long(_READ_TIMEOUT_US),
         )
+
+    def read(self, into: Samples, offset: int, limit: int) -> Read:
+        if into is not self._into:
+            self._aim(into)
+        assert 0 <= offset <= self._columns - limit
+        if len(self._channels) == 1:  # numpy would cost more than a short read itself
+            self._addresses[0] = self._first + offset * self._step
+        else:
+            np.add(self._starts, offset * self._step, out=self._address_array)
+        self._flags.value, self._limit.value = 0, limit
+        count = self._read_stream()
         if count > 0:
             flags = self._flags.value
             time_ns = self._time_ns.value if flags & soapy.HAS_TIME else None
-            return Read(count, time_ns, overflow=bool(flags & soapy.END_ABRUPT))
+            return Read(count, time_ns, flags & soapy.END_ABRUPT != 0)
         if count in (0, soapy.TIMEOUT, soapy.OVERFLOW):
             return Read(0, overflow=count == soapy.OVERFLOW)
         if thrown := self._device.last_error():

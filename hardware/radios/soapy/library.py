@@ -14,7 +14,6 @@ from ctypes import (
     c_char_p,
     c_double,
     c_int,
-    c_long,
     c_longlong,
     c_size_t,
     c_uint,
@@ -77,7 +76,6 @@ _CALLS: dict[str, tuple[Any, ...]] = {
     "getStreamMTU": (c_size_t, c_void_p),
     "activateStream": (c_int, c_void_p, c_int, c_longlong, c_size_t),
     "deactivateStream": (c_int, c_void_p, c_int, c_longlong),
-    "readStream": (c_int, c_void_p, c_void_p, c_size_t, c_void_p, c_void_p, c_long),
     "listAntennas": (_TEXTS, *_CHANNEL, c_void_p),
     "setAntenna": (c_int, *_CHANNEL, c_char_p),
     "getAntenna": (c_char_p, *_CHANNEL),
@@ -160,6 +158,11 @@ def library() -> CDLL:
         function = getattr(soapy, name)
         function.restype, function.argtypes = result, arguments
     return soapy
+
+
+def unchecked(name: str) -> Any:
+    """A function that returns an int. It converts nothing, so every argument is a ctypes object."""
+    return library()[name]
 
 
 def _listed(call: Callable[..., Any], *arguments: Any) -> list[Any]:

@@ -3,12 +3,14 @@
 import mmap
 import os
 import time
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hardware.radios.radio import Chunk, Description, Read, Start, StreamError
+from hardware.radios.radio import Chunk, Description, Read, RunEnd, Start, StreamError
 from hardware.radios.ring import RingLayout, RingReader, RingWriter, anonymous_file
 from hardware.radios.worker import ReadLoop, conjugate
 
@@ -51,15 +53,15 @@ class Scripted:
 
 
 _STEP = st.tuples(
-    st.integers(0, 20),
+    st.integers(0, 5) | st.integers(0, 50),
     st.sampled_from([0, 0, 0, 0, 0, 0, 1, 37, 200]),
     st.sampled_from([False] * 9 + [True]),
 )
 
 
 @settings(max_examples=40)
-@given(st.lists(_STEP, min_size=30, max_size=150))
-def test_no_sample_is_misplaced_and_none_goes_missing_unless_the_ring_was_full(steps):
+@given(st.lists(_STEP, min_size=30, max_size=150), st.sampled_from([0, 5, 40]))
+def test_no_sample_is_misplaced_and_none_goes_missing_unless_the_ring_was_full(steps, mtu):
     reader, ring = open_ring(RingLayout(BLOCK, 8, 2, ((2, "int16"),)))
     events, received, notes, kept = [], [], [], []
 
@@ -67,20 +69,26 @@ def test_no_sample_is_misplaced_and_none_goes_missing_unless_the_ring_was_full(s
         assert (start + np.arange(len(row)) + 1 == row.T).all()
 
     def catch_up():
-        while events and isinstance(chunk := events.pop(0), Chunk):
-            row = np.empty((chunk.stop - chunk.start, 2), np.int16)
-            reader.copy(0, 1, chunk.start, row)
-            check(chunk.start, row)
-            if len(row) == BLOCK and (block := reader.lend(chunk.start)) is not None:
-                kept[1:] = [(chunk.start, block[1])]
+        if received and not events:
+            reader.release_now(received[-1] + 1)
+        while events and not isinstance(event := events.pop(0), RunEnd):
+            chunk = Chunk(*event)
+            edges = range((chunk.start // BLOCK + 1) * BLOCK, chunk.stop, BLOCK)
+            for start, stop in pairwise([chunk.start, *edges, chunk.stop]):
+                row = np.empty((stop - start, 2), np.int16)
+                reader.copy(0, 1, start, row)
+                check(start, row)
+                if len(row) == BLOCK and (block := reader.lend(start)) is not None:
+                    kept[1:] = [(start, block[1])]
+                reader.release(stop)
             received.extend(range(chunk.start, chunk.stop))
             notes.extend(chunk.notices)
-            reader.release(0, chunk.stop)
         for each in kept:
             check(*each)
 
     # It ends with the program reading, so that the last loss is reported and confirmed.
-    radio = Scripted([*steps, *[(1, 0, True)] * 4], catch_up)
+    radio = Scripted([*steps, *[(1, 0, True)] * 5], catch_up)
+    radio.description = replace(radio.description, latency_s=mtu / 1e6)
     start = Start(1, 0, time.monotonic() - 1, 0, BLOCK, inverted=False)
     ReadLoop(radio, ring, start, events.append, timestamps=True).run()
     assert events[-1].fault.code == "ended"
@@ -96,6 +104,7 @@ def test_a_lent_block_never_changes_and_its_slot_returns_with_its_last_view():
     reader, *writers = open_ring(RingLayout(size, 4, 2, ((2, "int16"), (1, "int16"))))
 
     def write_and_lend(number):
+        reader.release(number * size)
         for radio, writer in enumerate(writers):
             column = writer.column(number * size)
             writer.samples[:, column : column + size] = number + 100 * radio
@@ -108,6 +117,8 @@ def test_a_lent_block_never_changes_and_its_slot_returns_with_its_last_view():
     assert (corner.view(np.int16) == 102).all()
     del corner
     assert all(write_and_lend(number)[2, 0, 0] == number + 100 for number in range(20, 40))
+    # Only the block that is still kept interrupts the run of slots.
+    assert [writers[0].stretch(n * size, 9 * size)[1] // size for n in range(4)] == [1, 1, 2, 1]
 
     reader.close()
     assert (first.T == [1, 1, 101]).all()

@@ -21,6 +21,7 @@ _DAY_S = 86_400
 _JULIAN_DATE_1970 = 2_440_587.5
 _TT_AHEAD_S = 69.184
 _AU_M = 149_597_870_700.0
+_SUN_RADIUS_M = 695_700e3
 _SPIN_RAD_S = np.array([0, 0, 7.292115e-5])
 _FAR_M = 1e20
 # Precession, aberration and the Sun's motion are computed this often, and interpolated between.
@@ -79,6 +80,15 @@ def direction(site: Site, emitter: Emitter, utc_s: Floats) -> Floats:
     towards = erfa.pn(_terrestrial(emitter, utc_s)[0] - position_m)[1]
     towards += np.cross(_SPIN_RAD_S, position_m) / SPEED_OF_LIGHT_M_S
     return np.asarray(axes @ erfa.pn(towards)[1].T)
+
+
+def radius_rad(emitter: Emitter, utc_s: float) -> float:
+    """Of its disc. Unless that is given, only the Sun's noise has one, as wide as it looks."""
+    if emitter.diameter_deg is not None:
+        return math.radians(emitter.diameter_deg / 2)
+    if emitter.target != "sun" or emitter.kind != "noise":
+        return 0.0
+    return _SUN_RADIUS_M / float(np.linalg.norm(_anchor(int(utc_s // _ANCHOR_S), None)[0]))
 
 
 def array_frame(site: Site, utc_s: float) -> tuple[Floats, Floats]:

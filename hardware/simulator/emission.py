@@ -1,7 +1,9 @@
 """One emitter of a scene: where it is, what it sends, and its part of each block."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from dsp.manifold.lens import IdealLens, Lens
 from dsp.manifold.response import feed_width_deg
 from dsp.manifold.wave_lens import WaveLens
 from dsp.sky.coordinates import HYDROGEN_HZ
-from hardware.simulator import envelopes
+from hardware.simulator import disc, envelopes
 from hardware.simulator.arrivals import arrival, gliding_phasor, receive
 from hardware.simulator.envelopes import Envelope, Waveform
 from hardware.simulator.frontend import STEP
@@ -22,6 +24,8 @@ from hardware.source import Tuning
 
 # A line's Doppler shift is held for so long, in which it changes by under 0.4 m/s.
 _DOPPLER_S = 10
+# The patterns are held through a block that is shorter than this, in which the sky turns 0.001°.
+_PATTERN_S = 0.25
 _NARROWEST_NOISE = 1e-4  # in units of the sample rate
 _SHORTEST_PULSE_SAMPLES = 4
 _GAUSSIAN_AREA = math.sqrt(math.pi / math.log(16))  # for a peak and a half-power width of 1
@@ -153,29 +157,71 @@ class Emission:
     ) -> None:
         """The lenses' patterns move on in steps, and the phase between them with every sample."""
         antenna, geometry = self._antenna, self._antenna.geometry
-        half_steps = start + STEP // 2 * np.arange(2 * out.shape[1] // STEP + 1)
+        steps = out.shape[1] // STEP
+        half_steps = start + STEP // 2 * np.arange(2 * steps + 1)
         cosines = self._direction(began_s + half_steps / tuning.sample_rate_hz)
         sine_at_edges, middles = cosines[1, ::2], cosines[:, 1::2]
-        tilt_deg, level = np.degrees(np.arcsin(np.clip(middles[2], -1, 1))), 1.0 * (middles[3] > 0)
-        if isinstance(antenna.lens, IdealLens):
-            # This model has no pattern out of its plane. It is taken to be as wide, and Gaussian.
-            widths = tilt_deg / feed_width_deg(geometry, antenna.lens, signal.frequency_hz)
-            level, tilt_deg = level * np.exp2(-2 * widths**2) * (np.abs(widths) < 4), 0 * tilt_deg
-        if not level.any():
+        if out.shape[1] < _PATTERN_S * tuning.sample_rate_hz:
+            middles = cosines[:, [steps]]
+        if not (middles[3] > 0).any():
             return
-        voltage = antenna.lens.voltages(geometry, _cone_deg(middles), signal.frequency_hz, tilt_deg)
-        gains = voltage * level[:, None] * gain
+        utc_s = began_s + start / tuning.sample_rate_hz
+        gains = self._parts(middles, signal.frequency_hz, utc_s) * gain[:, None]
         for lens, x_m in enumerate(np.cumsum([0.0, *geometry.spacing_m])):
             own = slice(lens * geometry.feeds, (lens + 1) * geometry.feeds)
             late_s = x_m * sine_at_edges / SPEED_OF_LIGHT_M_S
             phasor = gliding_phasor(signal.frequency_hz * late_s)
             errors = antenna.error_samples[own]
-            receive(out[own], start, tuning, signal, gains[:, own], late_s.mean(), errors, phasor)
+            for rows, wave, weights in _waves(signal, gains[:, own], errors):
+                target = out[own][rows]
+                receive(target, start, tuning, wave, weights, late_s.mean(), errors[rows], phasor)
+
+    def _parts(self, middles: Floats, frequency_hz: float, utc_s: float) -> Complexes:
+        """Gains (step, channel, part), without the delays of the source's centre."""
+        from hardware.simulator.celestial import radius_rad
+
+        geometry, lens = self._antenna.geometry, self._antenna.lens
+        radius = radius_rad(self.emitter, utc_s)
+        # Any phase of a patch's own will do, and from the array's middle it takes the fewest parts.
+        x_m = np.cumsum([0.0, *geometry.spacing_m]) - sum(geometry.spacing_m) / 2
+        x_rad = 2 * np.pi * frequency_hz / SPEED_OF_LIGHT_M_S * np.repeat(x_m, geometry.feeds)
+        cosines, shares = disc.patches(middles[:3], radius, radius * x_rad[-1])
+        flat = cosines.reshape(3, -1)
+        tilt_deg, level = np.degrees(np.arcsin(np.clip(flat[2], -1, 1))), np.ones(flat.shape[1])
+        if isinstance(lens, IdealLens):
+            # This model has no pattern out of its plane. It is taken to be as wide, and Gaussian.
+            widths = tilt_deg / feed_width_deg(geometry, lens, frequency_hz)
+            level, tilt_deg = np.exp2(-2 * widths**2) * (np.abs(widths) < 4), 0 * tilt_deg
+        voltage = lens.voltages(geometry, _cone_deg(flat), frequency_hz, tilt_deg) * level[:, None]
+        fringes = np.exp(-1j * (cosines[1] - middles[1][:, None])[..., None] * x_rad)
+        above = (middles[3] > 0)[:, None, None]
+        return disc.parts(voltage.reshape(fringes.shape) * fringes * above, shares)
+
+
+def _waves(
+    signal: Waveform, gains: Complexes, errors: Floats
+) -> Iterator[tuple[slice, Waveform, Complexes]]:
+    """Channels, a wave for them and its gains, which add up to `gains` (step, channel, part).
+
+    Each delay of a wave costs a transform. So where the channels' delays differ and the gains are
+    steady, each channel gets one wave that is already mixed.
+    """
+    steps, channels, parts = gains.shape
+    if parts == 1 or signal.mixed is None:
+        yield slice(None), signal, gains[..., 0]
+    elif steps == 1 and 2 * len(set(errors.tolist())) > channels:
+        for k in np.flatnonzero(gains[0].any(axis=1)).tolist():
+            wave = replace(signal, envelope=signal.mixed(gains[0, k].tolist()))
+            yield slice(k, k + 1), wave, np.ones(1, complex)
+    else:
+        for part in np.flatnonzero(gains.any(axis=(0, 1))).tolist():
+            wave = replace(signal, envelope=signal.mixed([0] * part + [1]))
+            yield slice(None), wave, gains[..., part]
 
 
 def _cone_deg(cosines: Floats) -> Floats:
     """The azimuth in the feeds' plane that has the same delays, on the same side of the array."""
-    ahead, right, normal, _ = cosines
+    ahead, right, normal = cosines[:3]
     return np.asarray(np.degrees(np.arctan2(right, np.copysign(np.hypot(ahead, normal), ahead))))
 
 
@@ -196,13 +242,19 @@ def _modulated(envelope: Envelope, emitter: Emitter, rate_hz: float) -> Envelope
     return envelope
 
 
+def _mixed(
+    noise: envelopes.Frames, emitter: Emitter, rate_hz: float, shares: Sequence[complex]
+) -> Envelope:
+    return _modulated(partial(noise, shares=shares), emitter, rate_hz)
+
+
 def _make_signal(
     scene: Scene, emitter: Emitter, tuning: Tuning, seed: tuple[int, ...], at_hz: float | None
 ) -> Waveform:
     """A tone, a band of noise or a train of pulses, at a frequency or else at the centre."""
     rate_hz, frequency_hz = tuning.sample_rate_hz, tuning.center_hz if at_hz is None else at_hz
     envelope: Envelope = envelopes.tone
-    bandwidth_hz = 0.0
+    bandwidth_hz, mixed = 0.0, None
     if emitter.kind == "noise":
         usual = 0.8 if emitter.temperature_k is None else 0.98
         bandwidth_hz = emitter.bandwidth_hz or usual * rate_hz
@@ -213,6 +265,7 @@ def _make_signal(
             )
         offset = (frequency_hz - tuning.center_hz) / rate_hz
         envelope = envelopes.noise(bandwidth_hz / rate_hz, seed, offset)
+        mixed = partial(_mixed, envelope, emitter, rate_hz)
     elif emitter.period_s and emitter.width_s:
         if emitter.width_s * rate_hz < _SHORTEST_PULSE_SAMPLES:
             raise InputError(
@@ -222,4 +275,5 @@ def _make_signal(
         bandwidth_hz = 2.4 / emitter.width_s  # down to −90 dB
         envelope = envelopes.pulses(emitter.period_s * rate_hz, emitter.width_s * rate_hz)
     amplitude = _amplitude(scene, emitter, bandwidth_hz / rate_hz)
-    return Waveform(_modulated(envelope, emitter, rate_hz), amplitude, frequency_hz, bandwidth_hz)
+    envelope = _modulated(envelope, emitter, rate_hz)
+    return Waveform(envelope, amplitude, frequency_hz, bandwidth_hz, mixed)

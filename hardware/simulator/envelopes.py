@@ -1,9 +1,10 @@
 """The emitters' envelopes. Each is a function of continuous time, so any delay of it is exact."""
 
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 
@@ -25,6 +26,8 @@ class Waveform:
     amplitude: float
     frequency_hz: float
     bandwidth_hz: float
+    mixed: Callable[[Sequence[complex]], Envelope] | None = None
+    """For noise: the envelope of a weighted sum of independent noises like it."""
 
     def fits(self, tuning: Tuning) -> bool:
         edge_hz = abs(self.frequency_hz - tuning.center_hz) + self.bandwidth_hz / 2
@@ -82,7 +85,7 @@ def _frame_length(bandwidth: float) -> int:
     return max(_SHORTEST_FRAME, 1 << math.ceil(math.log2(32 / bandwidth)))
 
 
-def noise(bandwidth: float, seed: tuple[int, ...], offset: float = 0.0) -> Envelope:
+def noise(bandwidth: float, seed: tuple[int, ...], offset: float = 0.0) -> "Frames":
     """Gaussian noise of power 1, flat across `bandwidth` in units of the sample rate.
 
     What would lie outside the band, once the noise is moved to `offset`, is left out.
@@ -91,7 +94,7 @@ def noise(bandwidth: float, seed: tuple[int, ...], offset: float = 0.0) -> Envel
     highest = min(int(bandwidth * length / 2), length // 2 - 1)
     low, high = math.ceil((-0.5 - offset) * length), math.floor((0.5 - offset) * length)
     bins = range(max(-highest, low), min(highest, high) + 1)
-    return _frames(length, bins, np.full(len(bins), length / math.sqrt(4 * highest + 2)), seed)
+    return Frames(length, bins, np.full(len(bins), length / math.sqrt(4 * highest + 2)), seed)
 
 
 def line_profile(cycles: Floats, centre: float, width: float) -> Floats:
@@ -105,7 +108,7 @@ def line(centre: float, width: float, seed: tuple[int, ...]) -> Envelope:
     edges = np.clip(length * (centre + np.array([-3, 3]) * width), 1 - length / 2, length / 2 - 1)
     bins = range(int(edges[0]), int(edges[1]) + 1)
     sizes = np.sqrt(length / 2 * line_profile(np.array(bins) / length, centre, width))
-    return _frames(length, bins, sizes, seed)
+    return Frames(length, bins, sizes, seed)
 
 
 def _delay_factors(length: int, bins: range, advance: float) -> tuple[Iq, Singles]:
@@ -119,25 +122,41 @@ def _delay_factors(length: int, bins: range, advance: float) -> tuple[Iq, Single
 _kept_delay_factors = lru_cache(512)(_delay_factors)
 
 
-def _frames(length: int, bins: range, sizes: Floats, seed: tuple[int, ...]) -> Envelope:
-    """A sum of half-overlapping frames, each a random Fourier series under a sine window."""
-    factors = _kept_delay_factors if length == _SHORTEST_FRAME else _delay_factors
-    negative = len(range(bins.start, min(bins.stop, 0)))
-    hop, scale = length // 2, np.repeat(sizes, 2).astype(np.float32)
+class Frames:
+    """An envelope: half-overlapping frames, each a random Fourier series under a sine window.
 
-    @lru_cache(maxsize=256)
-    def series(frame: int) -> Iq:
-        rng = np.random.default_rng((*seed, frame % (1 << 64)))
-        parts = rng.standard_normal(2 * len(bins), np.float32)
-        return (parts * scale).view(np.complex64)
+    With `shares`, it is a weighted sum of independent noises of that kind.
+    """
 
-    def envelope(start: int, count: int, delay_samples: float) -> Iq:
+    def __init__(self, length: int, bins: range, sizes: Floats, seed: tuple[int, ...]) -> None:
+        self._length, self._bins, self._seed = length, bins, seed
+        self._scale = np.repeat(sizes, 2).astype(np.float32)
+        self._series = lru_cache(maxsize=256)(self._drawn)
+
+    def _drawn(self, frame: int, part: int) -> Iq:
+        seed = *self._seed, frame % (1 << 64)
+        rng = np.random.default_rng((*seed, part) if part else seed)
+        values = rng.standard_normal(2 * len(self._bins), np.float32)
+        return (values * self._scale).view(np.complex64)
+
+    def __call__(
+        self, start: int, count: int, delay_samples: float, shares: Sequence[complex] = (1,)
+    ) -> Iq:
+        length, bins, hop = self._length, self._bins, self._length // 2
         whole = math.ceil(delay_samples)
-        advance = whole - delay_samples
         first, skip = divmod(start - whole, hop)
         numbers = range(first - 1, first + (skip + count - 1) // hop + 1)
-        ramp, window = factors(length, bins, advance)
-        values = np.stack([series(number) for number in numbers]) * ramp
+        factors = _kept_delay_factors if length == _SHORTEST_FRAME else _delay_factors
+        ramp, window = factors(length, bins, whole - delay_samples)
+        values = reduce(
+            operator.iadd,
+            (
+                np.stack([self._series(number, part) for number in numbers]) * (share * ramp)
+                for part, share in enumerate(shares)
+                if share
+            ),
+        )
+        negative = len(range(bins.start, min(bins.stop, 0)))
         spectra = np.zeros((len(numbers), length), np.complex64)
         spectra[:, length + bins.start :][:, :negative] = values[:, :negative]
         spectra[:, max(bins.start, 0) : max(bins.stop, 0)] = values[:, negative:]
@@ -145,5 +164,3 @@ def _frames(length: int, bins: range, sizes: Floats, seed: tuple[int, ...]) -> E
         frames *= window
         summed = np.asarray(frames[1:, :hop] + frames[:-1, hop:], np.complex64)
         return summed.ravel()[skip : skip + count]
-
-    return envelope

@@ -22,6 +22,7 @@ _Speed = Annotated[float, Field(ge=-1e5, le=1e5)]
 _Channels = tuple[Annotated[int, Field(ge=0)], ...]
 _KINDS_OF_KEYS = {
     "bandwidth_hz": ("noise",),
+    "diameter_deg": ("noise",),
     "period_s": ("pulse",),
     "width_s": ("pulse",),
     "temperature_k": ("noise", "line"),
@@ -44,6 +45,8 @@ class Emitter(Settings):
     ra_deg: Annotated[float, Field(ge=0, le=360)] | None = None
     dec_deg: Annotated[float, Field(ge=-90, le=90)] | None = None
     target: TargetName | None = None
+    diameter_deg: Annotated[float, Field(ge=0, le=2)] | None = None
+    """Of an evenly bright disc on the sky. None is the Sun's own, and a point for the others."""
     level_dbfs: _Level = -20.0
     """The power at a feed that looks straight at it; for a pulse, at its peak."""
     temperature_k: _Kelvin | None = None
@@ -104,6 +107,8 @@ class Emitter(Settings):
                     raise KeyedError((other,), f"it does not go with {key}. Remove one of them")
         ends_deg = self.azimuth_deg, self.sweep_to_deg or self.azimuth_deg
         check_tilts("tilt_deg", ends_deg, (self.tilt_deg,) * 2)
+        if self.diameter_deg is not None and not self.celestial:
+            raise KeyedError(("diameter_deg",), "a disc needs a target, or ra_deg and dec_deg")
         if self.extended and self.temperature_k is None:
             raise ValueError("an extended line needs temperature_k")
         if self.burst_s and self.burst_every_s and self.burst_s >= self.burst_every_s:

@@ -98,6 +98,42 @@ def test_a_drifting_source_has_the_phase_of_its_path_at_every_sample():
     assert np.abs(x[1::3, index] - expected).max() < 0.01
 
 
+@pytest.mark.parametrize(
+    ("keys", "rate_hz", "far_m", "width_deg"),
+    [
+        ({}, 1e6, 3.3, 0.5353),  # the almanac's 32′ 07″
+        ({}, 1e3, 12, 0.5353),
+        ({"diameter_deg": 0.6}, 1e6, 32, 0.6),  # past the first null
+        ({"diameter_deg": 0}, 1e6, 32, 1e-9),
+    ],
+)
+@pytest.mark.parametrize("delays", [0, [0, 0, 0, 1, 2, 3, 4, 5, 6]])
+def test_the_suns_visibility_is_that_of_a_disc(keys, rate_hz, far_m, width_deg, delays):
+    from scipy.special import j1
+
+    sun = {"kind": "noise", "target": "sun", "level_dbfs": 0} | keys
+    errors = {"delay_samples": delays}
+    scene = Scene(
+        kind="simulated",
+        paced=False,
+        start_utc="2026-03-20T10:23:52Z",
+        emitter=[sun],
+        errors=errors,
+    )
+    geometry = Geometry((2.2, far_m), GEOMETRY.feed_angles_deg)
+    x = samples(Simulator(scene, geometry, LENS, Tuning(HYDROGEN_HZ, rate_hz), SITE), 1)
+    middle = np.array([np.roll(x[k], -delays[k] if delays else 0)[:-8] for k in (1, 4, 7)])
+    products = middle @ middle.conj().T / middle.shape[1]
+    noise = 4 * middle.shape[1] ** -0.5
+    np.testing.assert_allclose(products.diagonal(), 1, atol=noise + 0.01)
+    sizes = np.sqrt(products.diagonal().real)
+    for (i, j), apart_m in {(0, 1): 2.2, (1, 2): far_m, (0, 2): 2.2 + far_m}.items():
+        turn = np.pi * np.radians(width_deg) * apart_m * HYDROGEN_HZ / C
+        expected = 2 * j1(turn) / turn
+        found = products[i, j].real / (sizes[i] * sizes[j])
+        assert found == pytest.approx(expected, abs=0.01 + noise * (1 - expected**2))
+
+
 def test_a_source_fades_off_the_plane_and_is_gone_below_the_horizon():
     def level(site=SITE, **keys):
         source = simulator({"ra_deg": 88.3, "level_dbfs": 0} | keys, rate_hz=1e3, site=site)

@@ -1,16 +1,20 @@
 """Calibrating and surveying on the Sun: the phases that are left, and the sidelobes.
 
-The array has the building errors of survey.py and unequal cables, none of which the receiver is
-told. The Sun is four independent sources with the RMS radius of a disc of 0.5°, together at four
-times the system's noise. One recorded drift serves both commands. CPU times are reported.
+    python -m benchmarks.sun [--feeds 15 7] [--seeds 1 2 3 4 5] [--tilt 0] [--dwell 0.12]
+
+The arrays have the building errors of survey.py and unequal cables, none of which the receiver is
+told. The Sun is a disc of 0.5° at four times the system's noise, of which a tenth comes from the
+sky and is shared by neighbouring feeds. Both commands run live with their default options. To save
+time, the simulator gives only `--dwell` seconds of samples for each degree of the drift, where the
+sky gives 240. A seed takes about a minute.
 """
 
 import argparse
 import json
-import os
 import sys
 import tempfile
 from dataclasses import replace
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -19,38 +23,38 @@ import tomlkit
 from benchmarks.scoring import Score, run_luneburg
 from benchmarks.survey import ERRORS, axis_gains, truth
 from dsp.manifold.figures import among_sidelobes, decibels
+from dsp.manifold.modes import highest_mode, model_modes, reach_m
 from dsp.manifold.response import manifold
+from dsp.manifold.surveyed_lens import SurveyedLens
 from hardware.simulator.errors import planted_errors
 from receiver.beams.weights import beam_weights
 from receiver.station.setup import load_setup
 
-RA_DEG, RADIUS_DEG = 359.4, 0.25 / 2**0.5
-POINTS, DWELL_S = 70, 0.06
+NOON = datetime(2026, 3, 20, 10, 23, 54, tzinfo=UTC)
+REACH_DEG = {7: 15, 15: 42}
+"""Of the outer feeds, by the number of feeds. The array of 15 is that of `hydrogen-line`."""
 
 
-def write_station(path, seed, tilt_deg, **lens):
-    offsets_deg = RADIUS_DEG * np.array([(1, 0), (-1, 0), (0, 1), (0, -1)])
+def write_station(path, feeds, seed, tilt_deg, dwell_s, **lens):
+    reach_deg = REACH_DEG[feeds]
     source = {
         "kind": "simulated",
         "paced": False,
         "seed": seed,
-        "start_utc": "2026-03-20T08:18:00Z",
-        "jump_every_s": DWELL_S,
-        "jump_s": 200,
+        "start_utc": NOON - timedelta(minutes=4 * (reach_deg + 20)),
+        "jump_every_s": dwell_s,
+        "jump_s": 240,
         "noise_dbfs": -40,
-        "receiver_k": 100,
-        "ground_k": 0,
+        "receiver_k": 90,
+        "sky_k": 10,
         "adc_bits": 14,
         "errors": {"delay_samples": 2, "phase_deg": 180, "gain_db": 1},
         "array": ERRORS | {"diameter_m": 2.0, "cable_phase_deg": 180},
-        "emitter": [
-            {"kind": "noise", "ra_deg": RA_DEG + ra, "dec_deg": dec, "temperature_k": 100}
-            for ra, dec in offsets_deg.tolist()
-        ],
+        "emitter": [{"kind": "noise", "target": "sun", "diameter_deg": 0.5, "temperature_k": 400}],
     }
     site = {"latitude_deg": 43.8, "longitude_deg": 25.9, "heading_deg": 180}
     station = {
-        "array": {"spacing_m": [2.2, 3.3], "feeds": 7, "span_deg": [-15, 15]},
+        "array": {"spacing_m": [2.2, 3.3], "feeds": feeds, "span_deg": [-reach_deg, reach_deg]},
         "lens": {"model": "wave", "diameter_m": 2.0} | lens,
         "site": site | {"elevation_deg": 46.2 - tilt_deg},
         "tuning": {"center_hz": 1420.3e6, "sample_rate_hz": 600e3},
@@ -60,49 +64,73 @@ def write_station(path, seed, tilt_deg, **lens):
     path.write_text(tomlkit.dumps(station))
 
 
-def timed(*arguments):
-    began_s = sum(os.times()[2:4])
-    printed = run_luneburg(*arguments)[2]
-    print(f"{arguments[0]}: {sum(os.times()[2:4]) - began_s:.1f} s of CPU", flush=True)
-    return printed
+def left_over(setup):
+    """Each channel's planted factor, times the calibration's."""
+    _, phase_deg, gain_db = planted_errors(setup.station.scene, setup.geometry.channels)
+    planted = 10 ** (gain_db / 20) * np.exp(1j * np.radians(phase_deg))
+    return planted * setup.calibration.corrections(setup.tuning)[1]
+
+
+def worst_errors(setup, left):
+    """On the feeds' axes: the phase among a direction's three feeds and among all, and the gain."""
+    on_axis = (left * axis_gains(setup, setup.lens)).reshape(3, -1)
+    among, every = on_axis / on_axis.mean(axis=0), on_axis / on_axis.mean()
+    each = np.angle(among, deg=True), np.angle(every, deg=True), decibels(every)
+    return [float(np.abs(values).max()) for values in each]
+
+
+def sidelobes_db(setup, left, surveyed, crossed_deg):
+    """On the true array: of beams designed on the model, on the survey, and on the truth."""
+    geometry, hz, beam = setup.geometry, setup.tuning.center_hz, setup.station.beam[0]
+    azimuth_deg = np.linspace(*crossed_deg, 4001)
+    true = manifold(geometry, truth(setup), azimuth_deg, hz) * left
+    modes = model_modes(geometry, truth(setup), highest_mode(reach_m(geometry, 2.0), hz), hz)
+    outside, levels_db = among_sidelobes(azimuth_deg, beam.hpbw_deg, beam.steer_deg), []
+    for lens in (setup.lens, surveyed, SurveyedLens((hz,), (modes * left,), 2.0)):
+        weights = beam_weights(replace(setup, lens=lens), beam, setup.tuning).at(hz)
+        level_db = decibels(true @ weights)
+        levels_db.append(float(level_db[outside].max() - level_db.max()))
+    return levels_db
+
+
+def trial(folder, *array):
+    station, calibration, survey = (Path(folder, name) for name in ("s.toml", "c.json", "v.json"))
+    write_station(station, *array)
+    run_luneburg("calibrate", station, "--beacon", "sun", "--duration", 43200, "--out", calibration)
+    options = "--target", "sun", "--calibration", calibration, "--out", survey, "--json"
+    report = json.loads(run_luneburg("survey", station, *options)[2])
+    setup = load_setup(station, calibration)
+    write_station(station, *array, model="measured", file=survey.name)
+    left, crossed_deg = left_over(setup), report["azimuths_deg"]
+    errors = worst_errors(setup, left)
+    levels_db = sidelobes_db(setup, left, load_setup(station, calibration).lens, crossed_deg)
+    print(
+        "{} feeds, seed {}: {:.2f}° among the lenses, {:.2f}° and {:.2f} dB over all; from {:.0f}° "
+        "to {:.0f}°: {:.1f} dB before, {:.1f} dB after, {:.1f} dB on the true response".format(
+            *array[:2], *errors, *crossed_deg, *levels_db
+        ),
+        *sorted({each["code"] for each in report["notices"] if each["level"] != "info"}),
+        flush=True,
+    )
+    return *errors[:2], levels_db[0] - levels_db[1]
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=1)
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--feeds", type=int, nargs="+", choices=REACH_DEG, default=[15, 7])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3, 4, 5])
     parser.add_argument("--tilt", type=float, default=0.0, help="degrees out of the plane")
+    parser.add_argument("--dwell", type=float, default=0.12, help="seconds of samples a degree")
     asked, score = parser.parse_args(), Score()
-    with tempfile.TemporaryDirectory() as name:
-        station, run, calibration, survey = (Path(name, n) for n in ("s.toml", "r", "c", "v.json"))
-        write_station(station, asked.seed, asked.tilt)
-        timed("run", station, "--out", run, "--record", "--no-iq", "--duration", POINTS * DWELL_S)
-        common, target = (station, "--capture", run / "feeds.sigmf-meta"), f"{RA_DEG},0"
-        timed("calibrate", *common, "--beacon", target, "--out", calibration)
-        setup = load_setup(station, calibration)
-        geometry, tuning = setup.geometry, setup.tuning
-        _, phase_deg, gain_db = planted_errors(setup.station.scene, geometry.channels)
-        left = 10 ** (gain_db / 20) * np.exp(1j * np.radians(phase_deg))
-        left *= setup.calibration.corrections(tuning)[1]
-        on_axis = (left * axis_gains(setup, setup.lens)).reshape(3, -1)
-        among_deg = np.angle(on_axis / on_axis.mean(axis=0), deg=True)
-        all_deg = np.angle(on_axis / on_axis.mean(), deg=True)
-        print(f"RMS phases: {among_deg.std():.2f}° among the lenses, {all_deg.std():.2f}° over all")
-        score.at_most("worst phase among a direction's three feeds", abs(among_deg).max(), 1, "°")
-        score.at_most("worst phase among all feeds", abs(all_deg).max(), 1, "°")
-
-        options = "--target", target, "--calibration", calibration, "--out", survey, "--json"
-        crossed_deg = json.loads(timed("survey", *common, *options))["azimuths_deg"]
-        write_station(station, asked.seed, asked.tilt, model="measured", file=survey.name)
-        azimuth_deg = np.linspace(*crossed_deg, 2001)
-        true = manifold(geometry, truth(setup), azimuth_deg, tuning.center_hz) * left
-        beam, levels_db = setup.station.beam[0], []
-        for lens in (setup.lens, load_setup(station, calibration).lens):
-            weights = beam_weights(replace(setup, lens=lens), beam, tuning).at(tuning.center_hz)
-            level_db = decibels(true @ weights)
-            outside = among_sidelobes(azimuth_deg, beam.hpbw_deg, beam.steer_deg)
-            levels_db.append(level_db[outside].max() - level_db.max())
-        print(f"sidelobes over {crossed_deg}°: {levels_db[0]:.1f} dB, then {levels_db[1]:.1f} dB")
-        score.at_least("the survey lowers them by", levels_db[0] - levels_db[1], 6, "dB")
+    for feeds in asked.feeds:
+        results = []
+        for seed in asked.seeds:
+            with tempfile.TemporaryDirectory() as folder:
+                results.append(trial(folder, feeds, seed, asked.tilt, asked.dwell))
+        among_deg, all_deg, lowered_db = np.transpose(results)
+        score.at_most("worst phase among a direction's three feeds", among_deg.max(), 1, "°")
+        score.at_most("worst phase among all feeds", all_deg.max(), 1, "°")
+        score.at_least("the survey lowers the sidelobes by", lowered_db.min(), 6, "dB")
     return score.status
 
 

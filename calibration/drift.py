@@ -2,6 +2,8 @@
 
 A look measures the feeds that are lit, against one of them. Its values are the channels' own plus
 an offset that all share, so the channels and the offsets are fitted together by least squares.
+The gains' offset is the source's level, which is measured and steady. Left free, it would turn a
+feed that looks a little aside into a step in the gains of all the feeds beyond it.
 """
 
 from collections.abc import Sequence
@@ -19,6 +21,8 @@ from dsp.arrays import Floats
 # coupling, which counts for more the further down its pattern the source is.
 _ON_AXIS, _COUPLING = 0.005, 0.05
 _WELL_LIT_DB = -4.0
+# The RMS by which the source's amplitude is expected to differ between looks.
+_LEVEL_SPREAD = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +31,10 @@ class Look:
     """Of the lit feeds, with the source's arrival taken out."""
     lit_db: Floats
     """Each channel's expected level, from the peak of its own pattern."""
+    rising_db_s: Floats
+    """How fast that level rises."""
+    level_db: float
+    """The source's level as the look's reference would show it on its axis."""
     epoch: int
     noise: Calibration | None = None
     """What a noise source showed of the radios at about that time."""
@@ -86,24 +94,51 @@ def _fitted(
     """`chain` improved by all the looks, and what each (look, channel, value) shows beyond it."""
     number, channel = np.nonzero(weights)
     excess = np.array([_values(_shifted(look, -_values(chain))) for look in looks])
-    excess -= excess[range(len(looks)), weights.argmax(axis=1)][:, None]
+    excess[..., :2] -= excess[range(len(looks)), weights.argmax(axis=1), :2][:, None]
     excess[..., 1] = wrap_deg(excess[..., 1])
-    shares = weights / weights.sum(axis=1, keepdims=True)
-    # Taking out each look's weighted mean eliminates its offset.
-    design = np.eye(len(chain))[channel] - shares[number]
-    weighted = design.T * weights[number, channel]
-    estimator = np.linalg.pinv(weighted @ design, 1e-10, hermitian=True) @ weighted
-    estimator -= estimator[chain.reference]
-    steps = estimator @ excess[number, channel]
-    left = excess - steps
-    left -= np.einsum("lc,lcv->lv", shares, left)[:, None]
     noise = np.array([[c.sigmas for c in look.channels] for look in looks])
-    sigmas = np.sqrt(estimator**2 @ np.maximum(noise, np.abs(left))[number, channel] ** 2)
+    chosen, left = np.eye(len(chain))[channel], np.zeros_like(excess)
+    steps, sigmas = np.zeros((2, len(chain), 3))
+    for value, stiffness in enumerate((0, 0, _LEVEL_SPREAD**-2)):
+        # Taking out each look's weighted mean eliminates its offset.
+        shares = weights / (weights.sum(axis=1, keepdims=True) + stiffness)
+        weighted = (chosen - shares[number]).T * weights[number, channel]
+        estimator = np.linalg.pinv(weighted @ chosen, 1e-10, hermitian=True) @ weighted
+        own = excess[..., value] - estimator @ excess[number, channel, value]
+        left[..., value] = own = own - np.sum(shares * own, axis=1, keepdims=True)
+        estimator -= estimator[chain.reference]
+        steps[:, value] = estimator @ excess[number, channel, value]
+        variances = np.maximum(noise[..., value], np.abs(own))[number, channel] ** 2
+        sigmas[:, value] = np.sqrt(estimator**2 @ variances)
     channels = (
         c.with_values(c.values + step, sigma) if c.measured else c
         for c, step, sigma in zip(chain.channels, steps, sigmas, strict=True)
     )
     return replace(chain, channels=tuple(channels)), left
+
+
+def _parts(looks: Sequence[Look]) -> list[Calibration]:
+    """What should be the same in all looks, with gains that include the source's level."""
+    return [
+        _shifted(
+            look.calibration,
+            np.array([0, 0, look.level_db]) - (_values(look.noise) if look.noise else 0),
+        )
+        for look in looks
+    ]
+
+
+def earliness_s(looks: Sequence[Look]) -> Floats:
+    """By how much the source came early, for each feed whose peak it was seen to pass."""
+    gains_db = np.array([_values(part)[:, 2] for part in _parts(looks)])
+    rising = np.array([look.rising_db_s for look in looks])
+    used = np.array([(look.weights > 0) & (look.lit_db > 2 * _WELL_LIT_DB) for look in looks])
+    found = [
+        np.polyfit(slopes[rows], levels_db[rows], 1)[0]
+        for slopes, levels_db, rows in zip(rising.T, gains_db.T, used.T, strict=True)
+        if rows.sum() > 3 and slopes[rows].min() < 0 < slopes[rows].max()
+    ]
+    return np.array(found)
 
 
 def join_looks(looks: Sequence[Look], references: Sequence[int]) -> tuple[Calibration, Floats]:
@@ -113,10 +148,7 @@ def join_looks(looks: Sequence[Look], references: Sequence[int]) -> tuple[Calibr
     noise, what is joined is the fixed paths, which hold however the radios' phases have moved.
     """
     weights = np.array([look.weights for look in looks])
-    parts = [
-        _shifted(look.calibration, -_values(look.noise)) if look.noise else look.calibration
-        for look in looks
-    ]
+    parts = _parts(looks)
     chain = _chained(parts, weights)
     reference = next(k for k in (*references, chain.reference) if chain.channels[k].measured)
     joined, left = _fitted(_against(chain, reference), parts, weights)

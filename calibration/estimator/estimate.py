@@ -10,7 +10,7 @@ from calibration.causes import ALONE, APART, UNRELATED, beyond_limit
 from calibration.channel import Channel
 from calibration.estimator.fit import first_guess
 from calibration.estimator.lags import find_lags, hidden_relation
-from calibration.estimator.measurement import RESIDUAL_BANDS, Measurement
+from calibration.estimator.measurement import RESIDUAL_BANDS, CommonSignal, Measurement
 from calibration.estimator.screening import fault, identical_channels
 from calibration.estimator.solution import Solution, solve
 from calibration.estimator.spectrum import CellSpectrum, spectrum, window
@@ -76,11 +76,12 @@ def estimate(
             spectra, delays, references, exposure, levels_db, causes, pool
         )
 
-    results, reference = {}, None
+    results, reference, common = {}, None, None
     residual_deg = np.full((count, RESIDUAL_BANDS), np.nan)
     if solution:
         results = dict(zip(spectra, solution.channels, strict=True))
         reference, residual_deg[list(spectra)] = _first(references, spectra), solution.residual_deg
+        common = CommonSignal(tuple(spectra), solution.shares, solution.level_db)
     elif len(usable) == 1:
         causes[usable[0]] = ALONE
     if not real:
@@ -95,7 +96,7 @@ def estimate(
     results |= {k: Channel.dead_of(causes.get(k, ALONE)) for k in wanted if k not in results}
     every = tuple(results.get(k, Channel("uncalibrated")) for k in range(count))
     band = solution.band if solution else None
-    return Measurement(every, reference, overlap, residual_deg, invalid, band)
+    return Measurement(every, reference, overlap, residual_deg, invalid, band, common)
 
 
 def _transformed(

@@ -5,17 +5,50 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from calibration.causes import NOT_CONNECTED
 from calibration.channel import Channel, FixedPath, by_channels
 from calibration.equaliser import Band
 from calibration.file import Calibration
-from dsp.arrays import Floats
+from dsp.arrays import Complexes, Floats
 from dsp.errors import RunError
 from dsp.geometry import name_channels
 from dsp.notices import CONTINUED, Notice, warning
 from hardware.source import StreamInfo
 
 RESIDUAL_BANDS = 32
+
+
+@dataclass(frozen=True, eq=False)
+class CommonSignal:
+    """The signal that a fit found in all its channels, and how it weighted them."""
+
+    channels: tuple[int, ...]
+    """The pivot is the first."""
+    shares: Floats
+    level_db: float
+    """Of the signal alone, in the pivot."""
+
+    def bias(self, coherence: Complexes) -> tuple[Complexes, float]:
+        """What the fit makes of a source that is not a point, as `estimator.fit` weighs it.
+
+        `coherence` (channel, channel) is the source's covariance over that of a point. Returns the
+        factor in each channel's gain against the pivot's, and the error of `level_db`.
+        """
+        among = coherence[np.ix_(self.channels, self.channels)]
+        factors = np.ones(len(among), np.complex128)
+        rest = 1 - np.eye(len(among))
+        rest[:, 0] = 0
+        for _ in range(8 if len(among) > 2 else 0):
+            weighted = among * self.shares / factors.conj()
+            sizes = (rest * weighted).real.sum(axis=1) / (rest @ weighted[0]).real
+            sums = weighted.sum(axis=1)
+            factors = sizes * np.exp(1j * np.angle(sums / sums[0]))
+        every = np.ones(len(coherence), np.complex128)
+        every[list(self.channels)] = factors
+        level = np.average((among[0] / factors.conj()).real[1:], weights=self.shares[1:])
+        return every, 10 * math.log10(abs(level))
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +64,7 @@ class Measurement:
     """For each channel that has any, the number of values that were not finite."""
     band: Band | None
     """In which the passbands were measured."""
+    common: CommonSignal | None = None
     info: StreamInfo | None = None
     """Of the stream, like the next two, where the samples came from one."""
     time_ns: int | None = None

@@ -45,6 +45,9 @@ class Solution:
     """(channel, band), against the weighted mean of all channels."""
     band: Band | None
     """In which the passbands were measured."""
+    shares: Floats
+    level_db: float
+    """These two are those of `CommonSignal`."""
 
 
 def solve(
@@ -78,7 +81,15 @@ def solve(
     if failed := _too_uncertain(channels, reference):
         return failed
     band = passbands.cycles[[0, -1]].round(4).tolist() if passbands.cycles.size else None
-    return Solution(channels, _residual_deg(fit), band and (band[0], band[1]))
+    level_db = _level_db(spectra[0], fit, exposure)
+    return Solution(channels, _residual_deg(fit), band and (band[0], band[1]), fit.share, level_db)
+
+
+def _level_db(pivot: CellSpectrum, fit: Fit, exposure: Floats) -> float:
+    """The density in the middle of the band, which no choice of the fit's own band changes."""
+    middle = pivot.clean & (np.abs(cell_frequencies(len(fit.band))) < 0.3)
+    power = fit.common @ middle / max(middle.sum(), 1) * pivot.scale**2 / (CELL * exposure.sum())
+    return float(10 * np.log10(max(power, 1e-300)))
 
 
 def _fault(fit: Fit, k: int, varied: Variation) -> Notice | None:

@@ -1,18 +1,21 @@
 """One point of a survey: the channels' response to one transmitter, from their covariance."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dsp.arrays import Complexes, Floats
 from dsp.directions.covariance import Covariance, noise_edge
+from dsp.geometry import LENSES
 
 # Added to the diagonal, against the strongest channel, so that noiseless samples can be whitened.
 _LOADING = 1e-7
 _MOST_ROUNDS = 12
 # How far the channels' noise is expected to differ, as a natural logarithm.
 _NOISE_SPREAD = 0.3
+# In deviations: how far what two lenses share must stand above the most that noise gives.
+_CLEAR = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,3 +94,63 @@ def strongest_signal(covariance: Covariance, center_hz: float) -> Signal | None:
     variance = floor * np.median(scale**2) / covariance.samples * first / (first - 1)
     ratio = (second - 1) / (first - 1) if second > 2 * edge - 1 else 0.0
     return Signal(voltages, math.sqrt(variance), float(first_hz), float(ratio), float(second_hz))
+
+
+def _between_lenses(matrix: Complexes) -> Complexes:
+    lens = np.arange(len(matrix)) * LENSES // len(matrix)
+    return np.asarray(matrix * (lens[:, None] != lens))
+
+
+def shared_voltages(matrix: Complexes, samples: float = math.inf) -> Complexes | None:
+    """The v whose products v·vᴴ explain what different lenses have in common, if that is anything.
+
+    The principal eigenvector of those products gives the phases, and the sizes within each lens.
+    The lenses' own sizes follow from |v₁|² = |R₁₂|·|R₁₃| / |R₂₃|.
+    """
+    feeds = len(matrix) // LENSES
+    shapes = np.linalg.eigh(_between_lenses(matrix))[1][:, -1].reshape(LENSES, feeds)
+    shapes = shapes / (np.linalg.norm(shapes, axis=1, keepdims=True) + 1e-150)
+    blocks = matrix.reshape(LENSES, feeds, LENSES, feeds)
+    products = np.abs(np.einsum("if,ifjg,jg->ij", shapes.conj(), blocks, shapes))
+    one, other = [1, 0, 0], [2, 2, 1]
+    shared, powers = products[one, other], products.diagonal()  # by the lens that is left out
+    chance = np.sqrt(powers[one] * powers[other] / samples) * (2 * math.sqrt(feeds) + _CLEAR)
+    clear = shared > np.maximum(chance, 1e-9 * shared.max())
+    if not clear.any():
+        return None
+    sizes = np.sqrt(shared.prod()) / (shared + 1e-150)
+    if not clear.all():  # One lens is dead or in a null. The other two are taken as equal.
+        weak = int(shared.argmax())
+        sizes[:] = math.sqrt(shared[weak])
+        sizes[weak] = (shared.sum() - shared[weak]) / (2 * sizes[weak])
+    return np.asarray(shapes * sizes[:, None]).ravel()
+
+
+def shared_signal(covariance: Covariance) -> Signal | None:
+    """The strongest signal that the lenses have in common. None if only noise is there.
+
+    Neighbouring feeds share the noise of the sky and the ground, which no number of samples takes
+    out of `strongest_signal`. Different lenses do not.
+    """
+    matrix = covariance.products / covariance.samples
+    if (voltages := shared_voltages(matrix, covariance.samples)) is None:
+        return None
+    between, moments = _between_lenses(covariance.products), _between_lenses(covariance.moments)
+
+    def frequency_hz(vector: Complexes) -> float:
+        return float(
+            np.vdot(vector, moments @ vector).real / np.vdot(vector, between @ vector).real
+        )
+
+    powers = matrix.diagonal().real
+    noise = float(np.median(np.maximum(powers - np.abs(voltages) ** 2, 1e-7 * powers)[powers > 0]))
+    # Each lens is compared with the other two.
+    reference = float(np.vdot(voltages, voltages).real) * (LENSES - 1) / LENSES
+    variance = noise / covariance.samples * (1 + noise / reference)
+    values, vectors = np.linalg.eigh(_between_lenses(matrix - np.outer(voltages, voltages.conj())))
+    chance = (2 * math.sqrt(len(powers)) + _CLEAR) * powers.max() / math.sqrt(covariance.samples)
+    signal = Signal(voltages, math.sqrt(variance), frequency_hz(voltages))
+    if values[-1] < chance:
+        return signal
+    ratio, second_hz = values[-1] / reference, frequency_hz(vectors[:, -1])
+    return replace(signal, second_ratio=float(ratio), second_hz=second_hz)

@@ -7,16 +7,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calibration.beacon import ILLUMINATED_DB
-from dsp.arrays import Floats, Mask
+from dsp.arrays import Complexes, Floats, Mask
 from dsp.errors import InputError
-from dsp.geometry import LENSES, angles_deg
+from dsp.geometry import LENSES, angles_deg, around, wavenumber
 from dsp.manifold.response import feed_width_deg, manifold
-from dsp.sky.coordinates import SIDEREAL_DEG_S, Target, locate
+from dsp.notices import Notice, info, warning
+from dsp.sky.coordinates import SIDEREAL_DEG_S, Sun, Target, locate
 from hardware.times import format_utc
 from receiver.station.setup import Setup
 
-SUN_RAD = math.radians(0.53)
-"""The width of the Sun's disc."""
+SUN_DEG = 0.533
+"""The width of the Sun's disc, which is taken to be evenly bright."""
+# Two rings of six points, at Gauss's nodes in the area, stand for a disc of radius 1.
+_RADII = np.repeat(np.sqrt(0.5 + np.array([-1, 1]) / math.sqrt(12)), 6)
+_TURNS_DEG = np.r_[0:360:60, 30:360:60].astype(float)
+# Visibilities of the disc between the outer lenses. Below the first, its true width matters.
+_DOUBTFUL_VISIBILITY, _LEAST_VISIBILITY = 0.7, 0.25
 _MINUTE_NS = 60 * 10**9
 
 
@@ -30,6 +36,33 @@ class Transit:
         self.target, self._setup, self._site = target, setup, setup.station.site
         self._frequency_hz, self._key = frequency_hz, key
         self.width_deg = feed_width_deg(setup.geometry, setup.lens, frequency_hz)
+        self.radius_deg = SUN_DEG / 2 if isinstance(target, Sun) else 0.0
+
+    def disc_notices(self) -> list[Notice]:
+        """How far the array resolves the source. Refuses one that it resolves too well."""
+        length_m = sum(self._setup.geometry.spacing_m)
+        rim_rad = wavenumber(self._frequency_hz) * length_m * math.radians(self.radius_deg)
+        # The rings hold up to the first null, at 3.83.
+        turns = min(rim_rad, 3.83) * _RADII * np.cos(np.radians(_TURNS_DEG))
+        visibility = float(np.cos(turns).mean())
+        if visibility < _LEAST_VISIBILITY:
+            raise InputError(
+                f"‹{self._key}›: over {length_m:g} m at this frequency, the fringes are about as "
+                "fine as the Sun's disc or finer, so the outer lenses have too little of it in "
+                "common. Use a smaller source, such as cyg-a, or a transmitter.",
+                code="sun_resolved",
+                key=self._key,
+            )
+        if visibility > 0.98:
+            return []
+        text = (
+            f"The Sun's disc lowers the outer lenses' visibility by {1 - visibility:.0%}. That is "
+            f"allowed for, with an even disc of {SUN_DEG:.2f}°."
+        )
+        if visibility > _DOUBTFUL_VISIBILITY:
+            return [info("sun_resolved", text)]
+        text += " Its true width and its spots may leave errors. A smaller source would not."
+        return [warning("sun_resolved", text, self._key)]
 
     def known(self, time_ns: int | None) -> int:
         if time_ns is None:
@@ -55,9 +88,23 @@ class Transit:
     def visible(self, time_ns: ArrayLike) -> Mask:
         return locate(self._site, self.target, time_ns).visible
 
-    def _levels(self, azimuth_deg: Floats, tilt_deg: Floats) -> Floats:
+    def voltages(self, azimuth_deg: Floats, tilt_deg: Floats) -> Complexes:
+        """The lens model's (direction, channel), for a point."""
         geometry, lens, frequency_hz = self._setup.geometry, self._setup.lens, self._frequency_hz
-        return np.abs(manifold(geometry, lens, azimuth_deg, frequency_hz, tilt_deg=tilt_deg))
+        return manifold(geometry, lens, azimuth_deg, frequency_hz, tilt_deg=tilt_deg)
+
+    def covariance(self, time_ns: int, spread_s: float = 0.0) -> Complexes:
+        """What the lens model makes of its whole disc, in samples with this RMS spread in time."""
+        ends_ns = np.unique(time_ns + np.array([-1, 1]) * round(1e9 * spread_s))
+        patches = [
+            around(azimuth_deg, tilt_deg, self.radius_deg * _RADII, _TURNS_DEG)
+            for azimuth_deg, tilt_deg in zip(*self.place_deg(ends_ns), strict=True)
+        ]
+        voltages = self.voltages(*angles_deg(np.unique(np.concatenate(patches), axis=0)))
+        return np.asarray(voltages.T @ voltages.conj() / len(voltages))
+
+    def _levels(self, azimuth_deg: Floats, tilt_deg: Floats) -> Floats:
+        return np.abs(self.voltages(azimuth_deg, tilt_deg))
 
     @cached_property
     def _peaks(self) -> Floats:

@@ -10,6 +10,7 @@ from typing import Self
 
 from calibration.beacon import Beacon, illuminated_channels, with_paths_apart, without_arrival
 from calibration.channel import Channel, FixedPath, by_channels
+from calibration.estimator.measurement import CommonSignal
 from calibration.file import Calibration
 from calibration.join import changes, join, references_for
 from calibration.measuring.calibrator import Calibrator
@@ -180,6 +181,7 @@ class CalibrationResult:
     notices: list[Notice] = field(default_factory=list)
     epoch: int = 0
     shared_errors: SharedErrors = ()
+    common: CommonSignal | None = None
 
     @property
     def causes(self) -> list[Notice]:
@@ -207,7 +209,7 @@ def measure(
         )
         notices.append(warning("reference_replaced", text, "reference", references[:1]))
     return CalibrationResult(
-        every, calibration, found.residual_deg, found.failed, notices, found.epoch
+        every, calibration, found.residual_deg, found.failed, notices, found.epoch, (), found.common
     )
 
 

@@ -8,17 +8,19 @@ from itertools import pairwise
 import numpy as np
 
 from calibration.beacon import ILLUMINATED_DB, Beacon, without_arrival
-from calibration.drift import Look, join_looks, only
+from calibration.channel import sky_minus_noise
+from calibration.drift import Look, earliness_s, join_looks, only
 from calibration.file import Calibration
 from calibration.join import references_for
 from calibration.measuring.calibrator import Calibrator
 from calibration.measuring.collect import Acquisition, wanted_channels
 from calibration.paths import read_fixed_paths
 from calibration.settings import DEFAULT_SAMPLES, MIN_SAMPLES
+from dsp.arrays import Floats
 from dsp.errors import RunError
-from dsp.geometry import name_channels, wavenumber
+from dsp.geometry import LENSES, name_channels, wavenumber
 from dsp.notices import Notice, info, warning
-from dsp.sky.coordinates import Sun, Target
+from dsp.sky.coordinates import SIDEREAL_DEG_S, Target
 from hardware.captures import Capture
 from hardware.selection import NOISE_OFF, NOISE_ON
 from hardware.times import format_utc
@@ -31,7 +33,7 @@ from receiver.procedures.calibrate.measuring import (
     require_tuning,
 )
 from receiver.procedures.procedure import Context
-from receiver.procedures.transit import SUN_RAD, Transit
+from receiver.procedures.transit import Transit
 from receiver.station.setup import Setup
 
 _LOOKS_PER_WIDTH = 12
@@ -82,7 +84,7 @@ class SkyRun:
         self._looks: list[Look] = []
         self._results: list[CalibrationResult] = []
         self._noise: CalibrationResult | None = None
-        self._notices: list[Notice] = []
+        self._notices = self._transit.disc_notices()
 
     def _lit(self, time_ns: int) -> list[int]:
         lit = [k for k in self._transit.lit(time_ns) if k in self._wanted]
@@ -95,9 +97,9 @@ class SkyRun:
     def _look(self, time_ns: int, lit: Sequence[int]) -> Look | None:
         """Measure now. The direction is that at the middle of the samples which were used."""
         array = self._setup.geometry, self._setup.lens, self._tuning
-        level_db = self._beacon(time_ns).expected(*array)[:, 2]
+        expected_db = self._beacon(time_ns).expected(*array)[:, 2]
         searched = [k for result in self._results for k in result.failed]
-        result = measure(self._calibrator, lit, lit, self._paths, level_db, searched)
+        result = measure(self._calibrator, lit, lit, self._paths, expected_db, searched)
         self._results.append(result)
         if (seen := result.calibration) is None:
             return None
@@ -107,14 +109,33 @@ class SkyRun:
         still_lit = [k for k in lit if lit_db[k] > (-6 if k in seen.dead else -ILLUMINATED_DB - 3)]
         if seen.reference not in still_lit:
             return None
-        calibration = without_arrival(only(seen, still_lit), beacon.expected(*array), self._tuning)
+        expected, level_db = self._expected(result, beacon, middle_ns)
+        calibration = without_arrival(only(seen, still_lit), expected, self._tuning)
         text = (
             f"At {format_utc(middle_ns, 0)}, {self._transit.target} is at azimuth "
             f"{beacon.azimuth_deg:z.1f}° and tilt {beacon.tilt_deg:z.1f}°, and lights "
             f"{name_channels(calibration.measured)}."
         )
         self._context.tell(info("source_seen", text, channels=calibration.measured))
-        return Look(calibration, lit_db, result.epoch)
+        rising_db_s = np.diff(self._transit.lit_db(middle_ns + np.array([-1, 1]) * 10**9), axis=0)
+        return Look(calibration, lit_db, rising_db_s[0] / 2, level_db, result.epoch)
+
+    def _expected(
+        self, result: CalibrationResult, beacon: Beacon, time_ns: int
+    ) -> tuple[Floats, float]:
+        """What a flawless array would have measured of the disc, and the level for a `Look`."""
+        seen, common = result.calibration, result.common
+        assert seen is not None
+        assert common is not None
+        expected = beacon.expected(self._setup.geometry, self._setup.lens, self._tuning)
+        point = self._transit.voltages(*self._transit.place_deg([time_ns]))[0] + 1e-30
+        coherence = self._transit.covariance(time_ns) / np.outer(point, point.conj())
+        factors, bias_db = common.bias(coherence)
+        expected[:, 1] += np.angle(factors, deg=True)
+        expected[:, 2] += 20 * np.log10(np.abs(factors))
+        known_db = (expected + sky_minus_noise(seen.fixed_paths, len(seen), self._tuning))[:, 2]
+        pivot_db = seen.channels[common.channels[0]].gain_db
+        return expected, common.level_db - bias_db - pivot_db - known_db[seen.reference]
 
     def _keep(self, look: Look) -> None:
         noise = self._noise
@@ -217,13 +238,33 @@ class SkyRun:
             self._notices.append(warning("drift_broken", text))
         return kept
 
+    def _mistimed(self, looks: Sequence[Look]) -> list[Notice]:
+        """Whether the feeds' levels peaked when they should. Each feed has an error of its own."""
+        each_s = earliness_s(looks)
+        if len(each_s) < LENSES:
+            return []
+        early_s, error_s = float(each_s.mean()), each_s.std(ddof=1) / math.sqrt(len(each_s))
+        off_deg = abs(early_s) * SIDEREAL_DEG_S
+        if abs(early_s) < 3 * error_s or off_deg < self._transit.width_deg / 40:
+            return []
+        length_m = sum(self._setup.geometry.spacing_m)
+        text = (
+            f"The feeds saw {self._transit.target} pass {abs(early_s):.0f} ± {error_s:.0f} s "
+            f"{'early' if early_s > 0 else 'late'}. If the clock or heading_deg under [site] is "
+            f"wrong by that much, the beams will point up to {off_deg:.1f}° aside, with "
+            f"{off_deg * wavenumber(self._tuning.center_hz) * length_m:.0f}° of phase between the "
+            "outer lenses. Correct it, and calibrate again."
+        )
+        return [warning("drift_mistimed", text)]
+
     def _joined(self, first_ns: int) -> CalibrationResult:
         if not self._results:
             raise self._transit.unseen(first_ns)
         best = min(self._results, key=lambda r: (r.calibration is None, len(r.failed)))
         if not self._looks:
             return replace(best, calibration=None)
-        calibration, scatter = join_looks(self._joinable(), self._references)
+        looks = self._joinable()
+        calibration, scatter = join_looks(looks, self._references)
         notices, target = self._notices, self._transit.target
         if unlit := sorted(set(self._wanted) & set(calibration.uncalibrated) - self._known):
             text = (
@@ -232,21 +273,14 @@ class SkyRun:
                 "later with ‹extend›."
             )
             notices.append(warning("feeds_unlit", text, channels=unlit))
-        if (scatter > _NOTABLE_SCATTER).any():
+        notices += (mistimed := self._mistimed(looks))
+        if not mistimed and (scatter > _NOTABLE_SCATTER).any():
             text = (
                 f"The looks disagree by {scatter[1]:.1f}° and {scatter[2]:.1f} dB RMS, so the "
                 "result is no better than that. Check the clock, [site], the spacing and the lens "
                 "model, and that the radios keep their phases."
             )
             notices.append(warning("drift_disagrees", text))
-        # A disc lowers the visibility by x²/8, and the gains share that out among the lenses.
-        across = wavenumber(self._tuning.center_hz) * sum(self._setup.geometry.spacing_m) * SUN_RAD
-        if isinstance(target, Sun) and (lost := (across / 2) ** 2 / 8) > 0.02:
-            text = (
-                "The array resolves the Sun's disc. That leaves the phases as they are, but the "
-                f"outer lenses' gains may read up to {8.686 * lost:.1f} dB low."
-            )
-            notices.append((warning if lost > 0.2 else info)("sun_resolved", text))
         failed = tuple(k for k in calibration.dead if k in self._wanted)
         notices += dict.fromkeys(
             n for r in self._results for n in r.notices if n.code != "reference_replaced"

@@ -14,11 +14,13 @@ from calibration.survey.file import (
     save_survey,
 )
 from dsp.notices import Level, info, warning, worded
+from dsp.sky.targets import parse_target
 from hardware.tables.angles import read_angle_table
 from receiver.procedures.procedure import Context, check_outputs
 from receiver.procedures.survey.capture import read_capture
 from receiver.procedures.survey.drift import DriftSurvey
-from receiver.procedures.survey.live import LiveSurvey, SurveyJournal
+from receiver.procedures.survey.journal import SurveyJournal
+from receiver.procedures.survey.live import LiveSurvey
 from receiver.procedures.survey.options import SurveyOptions
 from receiver.procedures.survey.readings import PointReader
 from receiver.procedures.survey.report import SurveyReport
@@ -57,18 +59,21 @@ def survey(
         frequency_hz = options.frequency_hz or tuning.center_hz
         plot, earlier = _outputs(options, setup, frequency_hz, inputs)
         scale = AngularScales.of(setup, frequency_hz, options)
-        journal_path = Path(f"{options.out}.partial")
-        reader = PointReader(options)
-        if options.target is not None:
-            drift = DriftSurvey(setup, options, scale, reader, context)
-            readings = drift.recorded(source) if options.capture else drift.live()
-        elif table is not None:
-            readings = read_capture(source, table, options, scale, reader, context)
-        else:
-            check_outputs([journal_path], True, inputs)
-            journal = SurveyJournal(journal_path, setup.geometry, tuning.center_hz, options.restart)
+        reader, journal = PointReader(options), None
+        target = None if options.target is None else parse_target(options.target, "target")
+        if not options.capture:
+            check_outputs([path := Path(f"{options.out}.partial")], True, inputs)
+            name = None if target is None else str(target)
+            journal = SurveyJournal(path, setup.geometry, tuning.center_hz, options.restart, name)
             reader.basis = journal.basis
+        if target is not None:
+            drift = DriftSurvey(setup, target, options, scale, reader, context)
+            readings = drift.live(journal) if journal else drift.recorded(source)
+        elif journal is not None:
             readings = LiveSurvey(setup, options, scale, journal, reader, context).run()
+        else:
+            assert table is not None
+            readings = read_capture(source, table, options, scale, reader, context)
     setup, basis = replace(setup, calibration=(reader.setup or setup).calibration), reader.basis
     points, heard_hz, notices = usable_points(readings, options, scale, basis)
     assert basis is not None
@@ -83,8 +88,8 @@ def survey(
     context.saved = ""
     new = _as_survey(solution, basis)
     save_survey(earlier.with_pattern(new.patterns[0]) if earlier else new, options.out)
-    if not options.capture and options.target is None:
-        journal_path.unlink(missing_ok=True)
+    if journal and journal.closed:
+        journal.path.unlink(missing_ok=True)
 
     surveyed = replace(setup, lens=apply_calibration(new, setup.calibration, scale.diameter_m))
     factors = basis.factors(setup.calibration, frequency_hz)

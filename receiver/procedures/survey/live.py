@@ -1,33 +1,22 @@
-"""Takes a survey's readings from the station's radios, step by step, and keeps them to resume.
+"""Takes a survey's readings from the station's radios, step by step, and keeps them to resume."""
 
-The journal holds JSON, one object a line: a heading, and then the readings in the order taken.
-"""
-
-import json
 import math
 from contextlib import ExitStack
 from dataclasses import replace
-from pathlib import Path
-from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import Field
 
-from calibration.survey.file import SurveyCalibration
-from calibration.survey.point import Signal
 from dsp.arrays import Floats
 from dsp.errors import InputError
 from dsp.geometry import Geometry
 from dsp.manifold.figures import decibels
 from dsp.notices import info
 from hardware.rotator import Rotator, parse_address
-from hardware.settings import Settings
-from hardware.tables.text import read_text, write_text
-from hardware.versioned_json import JsonFormat
 from receiver.observation.commands import MoveEmitter
 from receiver.observation.observation import Observation
 from receiver.options import refuse
 from receiver.procedures.procedure import Context, Question
+from receiver.procedures.survey.journal import AFRESH, SurveyJournal
 from receiver.procedures.survey.options import SurveyOptions
 from receiver.procedures.survey.readings import PointReader, Reading, for_survey
 from receiver.procedures.survey.sampler import PointSampler
@@ -42,109 +31,6 @@ CHANGE_DB = -15.0
 _TRIES = 3
 _USUAL_VALUES = 1 << 18
 _STEPS_DEG = (0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1, 2, 2.5, 5)
-AFRESH = "To begin again, give ‹restart›."
-_FILE = JsonFormat("luneburg-survey-progress", 1, "survey in progress", AFRESH, 256 << 20)
-
-Role = Literal["reference", "point", "closing"]
-"""The reference is the first reading, which the closing one repeats."""
-
-
-class _Heading(Settings):
-    format: Literal["luneburg-survey-progress"] = "luneburg-survey-progress"
-    version: Literal[1] = 1
-    spacing_m: tuple[float, float]
-    feed_angles_deg: tuple[float, ...]
-    feed_tilts_deg: tuple[float, ...] = ()
-    center_hz: float
-    calibration: SurveyCalibration
-
-
-class _Entry(Settings):
-    role: Role
-    position_deg: float
-    frequency_hz: Annotated[float, Field(gt=0)]
-    noise: Annotated[float, Field(gt=0)]
-    voltages: tuple[float, ...]
-    """Each channel's real and imaginary part in turn."""
-
-
-class SurveyJournal:
-    """It keeps only readings without a fault, so that a resumed survey repeats the others."""
-
-    def __init__(self, path: Path, geometry: Geometry, center_hz: float, restart: bool) -> None:
-        self.path, self._geometry, self._center_hz = path, geometry, center_hz
-        self.basis: SurveyCalibration | None = None
-        self.reference: Reading | None = None
-        self.points: list[Reading] = []
-        self.closed = False
-        """Whether the reference was seen to hold after the last point."""
-        self._whole_lines: str | None = None
-        if path.exists() and not restart:
-            self._load()
-
-    def _load(self) -> None:
-        # What follows the last line feed was cut short by a crash.
-        lines = read_text(self.path, _FILE.max_bytes).split("\n")[:-1]
-        first, *rest = (_FILE.parse(line, self.path) for line in lines or [""])
-        with _FILE.validating(first, self.path):
-            heading = _Heading.model_validate(first)
-            entries = [_Entry.model_validate(entry) for entry in rest]
-        channels = self._geometry.channels
-        same = (
-            Geometry(heading.spacing_m, heading.feed_angles_deg, heading.feed_tilts_deg)
-            == self._geometry
-        )
-        same &= all(len(entry.voltages) == 2 * channels for entry in entries)
-        if not (same and math.isclose(heading.center_hz, self._center_hz, rel_tol=1e-9)):
-            raise InputError(
-                f"{self.path} was begun on another array or at another frequency "
-                f"({heading.center_hz / 1e6:.10g} MHz). {AFRESH}",
-                code="cannot_resume",
-            )
-        for entry in entries:
-            voltages = np.array(entry.voltages).view(np.complex128)
-            signal = Signal(voltages, entry.noise, entry.frequency_hz)
-            self._keep(entry.role, Reading(entry.position_deg, signal))
-        if self.reference is not None:
-            self.basis, self._whole_lines = (
-                heading.calibration,
-                "".join(f"{x}\n" for x in lines),
-            )
-
-    def _keep(self, role: Role, reading: Reading) -> None:
-        self.closed = role == "closing"
-        if role == "reference":
-            self.reference = reading
-        elif role == "point":
-            self.points.append(reading)
-
-    def begin(self, reference: Reading, basis: SurveyCalibration) -> None:
-        heading = _Heading(
-            spacing_m=self._geometry.spacing_m,
-            feed_angles_deg=self._geometry.feed_angles_deg,
-            feed_tilts_deg=self._geometry.feed_tilts_deg,
-            center_hz=self._center_hz,
-            calibration=basis,
-        )
-        self.basis, self._whole_lines = basis, heading.model_dump_json() + "\n"
-        self.add("reference", reference)
-
-    def add(self, role: Role, reading: Reading) -> None:
-        if self._whole_lines is not None:
-            write_text(self.path, self._whole_lines)
-            self._whole_lines = None
-        signal = reading.signal
-        assert signal is not None
-        entry = {
-            "role": role,
-            "position_deg": reading.position_deg,
-            "frequency_hz": signal.frequency_hz,
-            "noise": signal.noise,
-            "voltages": [float(f"{part:.7g}") for part in signal.voltages.view(np.float64)],
-        }
-        with self.path.open("a", encoding="utf-8", newline="\n") as file:
-            file.write(json.dumps(entry) + "\n")
-        self._keep(role, reading)
 
 
 def step_deg(options: SurveyOptions, scale: AngularScales) -> float:
@@ -176,6 +62,16 @@ def azimuths_deg(options: SurveyOptions, scale: AngularScales) -> Floats:
             code="survey_points",
         )
     return np.asarray(np.round(low_deg + step * np.arange(count), 6) + 0.0, np.float64)
+
+
+def progress_of(reading: Reading, azimuth_deg: float, geometry: Geometry) -> tuple[str, object]:
+    """The remark and the finding of a `Progress`."""
+    found = reading.signal and (azimuth_deg, reading.signal.voltages)
+    if reading.signal is None or reading.fault:
+        return f"{azimuth_deg:g}°: {reading.fault}", found
+    levels_db = decibels(reading.signal.voltages)
+    strongest = geometry.channel_name(int(levels_db.argmax()))
+    return f"{azimuth_deg:g}°: {levels_db.max():.1f} dBFS on {strongest}", found
 
 
 class LiveSurvey:
@@ -219,7 +115,7 @@ class LiveSurvey:
             done = total - len(missing_deg)
             text = f"Resuming {journal.path}: {done} of {total} points are done."
             self._context.tell(info("resuming", text))
-            self._note_saved()
+            self._context.saved = journal.saved
         if journal.closed and not missing_deg:
             return journal.points
         faulty = []
@@ -239,18 +135,13 @@ class LiveSurvey:
                 reading = self._measure(sampler, position_deg, f"Step {number} of {total}")
                 if reading.fault is None:
                     journal.add("point", reading)
-                    self._note_saved()
+                    self._context.saved = journal.saved
                 else:
                     faulty.append(reading)
-                found = reading.signal and (azimuth_deg, reading.signal.voltages)
-                self._context.progress(number, total, self._remark(azimuth_deg, reading), found)
+                shown = progress_of(reading, azimuth_deg, self._setup.geometry)
+                self._context.progress(number, total, *shown)
             journal.add("closing", self._repeat_reference(sampler))
         return [*journal.points, *faulty]
-
-    def _note_saved(self) -> None:
-        if count := len(self._journal.points):
-            path = self._journal.path
-            self._context.saved = f"{count} points are in {path}, and the next run resumes."
 
     def _open_radios(self, cleanup: ExitStack) -> PointSampler:
         setup, context = self._setup, self._context
@@ -310,13 +201,6 @@ class LiveSurvey:
     def _cause(self, reading: Reading) -> str:
         return cause_of([reading], self._reader.basis)
 
-    def _remark(self, azimuth_deg: float, reading: Reading) -> str:
-        if reading.signal is None or reading.fault:
-            return f"{azimuth_deg:g}°: {reading.fault}"
-        levels_db = decibels(reading.signal.voltages)
-        strongest = self._setup.geometry.channel_name(int(levels_db.argmax()))
-        return f"{azimuth_deg:g}°: {levels_db.max():.1f} dBFS on {strongest}"
-
     def _read_reference(self, sampler: PointSampler, position_deg: float) -> Reading:
         reading = self._measure(sampler, position_deg, "Reference")
         if reading.fault is not None:
@@ -331,7 +215,8 @@ class LiveSurvey:
         azimuth_deg = float(self._wanted_deg[np.abs(self._wanted_deg - middle_deg).argmin()])
         reading = self._read_reference(sampler, self._options.position_deg(azimuth_deg))
         assert self._reader.basis is not None
-        self._journal.begin(reading, self._reader.basis)
+        self._journal.begin(self._reader.basis)
+        self._journal.add("reference", reading)
 
     def _repeat_reference(self, sampler: PointSampler) -> Reading:
         first = self._journal.reference

@@ -68,7 +68,7 @@ class SurveyOptions(Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_plot_name(self.plot)
-        turned = self.angles, self.rotator, self.step_deg, self.restart, self.zero_deg
+        turned = self.angles, self.rotator, self.step_deg, self.zero_deg
         refuse(
             (
                 self.hints.given and self.capture is None,
@@ -79,7 +79,7 @@ class SurveyOptions(Options):
             (
                 self.target is not None and any((*turned, self.reverse, self.near_m)),
                 "‹target› takes its angles from the site and the time. Leave out ‹angles›, "
-                "‹rotator›, ‹step_deg›, ‹restart›, ‹zero_deg›, ‹reverse› and ‹near_m›.",
+                "‹rotator›, ‹step_deg›, ‹zero_deg›, ‹reverse› and ‹near_m›.",
             ),
             (
                 self.target is None and (self.capture is None) != (self.angles is None),

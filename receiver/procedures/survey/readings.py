@@ -9,7 +9,7 @@ import numpy as np
 
 from calibration.file import Calibration
 from calibration.survey.file import SurveyCalibration
-from calibration.survey.point import Signal, strongest_signal
+from calibration.survey.point import Signal, shared_signal, strongest_signal
 from dsp.directions.covariance import Covariance
 from dsp.directions.dc_offsets import too_strong_for_offsets
 from dsp.manifold.lens import IdealLens
@@ -40,6 +40,9 @@ class Reading:
     """Why it cannot be used. Without a fault there is a signal."""
     ceiling: float | None = None
     """The greatest value of I or Q, if the samples pile up there as at a converter's rail."""
+    time_ns: int = 0
+    spread_s: float = 0.0
+    """For a source on the sky: the mean time of the samples, and their RMS spread about it."""
 
 
 def for_survey(setup: Setup) -> Setup:
@@ -106,8 +109,10 @@ class PointReader:
         self._calibration = calibration
         return self._estimator
 
-    def _covariance(self, pieces: Sequence[Piece]) -> Covariance | None:
-        total: Covariance | None = None
+    def covariance(
+        self, pieces: Sequence[Piece], total: Covariance | None = None
+    ) -> Covariance | None:
+        """That of the unflagged samples, joined to `total`."""
         for run, setup in _runs(pieces):
             estimator = self.estimator(run[0], setup)
             first, length = run[0].start, run[-1].stop - run[0].start - estimator.spread
@@ -118,25 +123,39 @@ class PointReader:
                 if segment and (part := estimator.measure(segment)):
                     total = part if total is None else total.joined(part)
                     self.setup = setup
+        if self.basis is None and self.setup is not None:
+            self.basis = SurveyCalibration.of(
+                self.setup.calibration, self.setup.geometry.channels, sum(self.band_hz) / 2
+            )
         return total
 
     def read(self, position_deg: float, pieces: Sequence[Piece], blur: float = 0.0) -> Reading:
         """`blur` is the share of the signal that motion can turn into a seeming second one."""
         if any(Mark.CLIPPED in block.marks for block, _ in pieces):
             return Reading(position_deg, None, "clipped")
-        covariance = self._covariance(pieces)
+        covariance = self.covariance(pieces)
         if covariance is None or self.setup is None:
             return Reading(position_deg, None, "flagged")
         middle_hz = sum(self.band_hz) / 2
-        if self.basis is None:
-            self.basis = SurveyCalibration.of(
-                self.setup.calibration, self.setup.geometry.channels, middle_hz
-            )
         signal = strongest_signal(covariance, middle_hz)
         if self.setup.may_have_dc:
             signal = _beside_offsets(covariance, middle_hz, pieces[0][0].tuning) or signal
-        if signal is None:
-            return Reading(position_deg, None, "unheard")
-        ceiling = _ceiling(max((b for b, _ in pieces if not b.marks), key=len))
-        disturbed = signal.second_ratio > SECOND_SIGNAL + blur
-        return Reading(position_deg, signal, "disturbed" if disturbed else None, ceiling)
+        return _judged(position_deg, signal, pieces, blur)
+
+
+def read_sky(
+    position_deg: float, covariance: Covariance, latest: Sequence[Piece], blur: float
+) -> Reading:
+    """As `PointReader.read`, for a source on the sky. `latest` are some of its samples."""
+    signal = shared_signal(covariance.without_constants(latest[0][0].tuning.center_hz))
+    return _judged(position_deg, signal, latest, blur)
+
+
+def _judged(
+    position_deg: float, signal: Signal | None, pieces: Sequence[Piece], blur: float
+) -> Reading:
+    if signal is None:
+        return Reading(position_deg, None, "unheard")
+    ceiling = _ceiling(max((b for b, _ in pieces if not b.marks), key=len))
+    disturbed = signal.second_ratio > SECOND_SIGNAL + blur
+    return Reading(position_deg, signal, "disturbed" if disturbed else None, ceiling)

@@ -77,7 +77,7 @@ class AngularScales:
                 f"and {scale.lens_far_field_m:.3g} m if you can.",
                 code="transmitter_too_near",
             )
-        if (options.samples or 0) * channels > MOST_VALUES:
+        if options.target is None and (options.samples or 0) * channels > MOST_VALUES:
             raise InputError(f"Give ‹samples› up to {MOST_VALUES // channels:,} for this array.")
         return scale
 

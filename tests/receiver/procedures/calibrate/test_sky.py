@@ -24,7 +24,8 @@ def assert_right(planted, measured, name="c.json"):
 
 @pytest.mark.parametrize("beacon", ["sun", 0])
 def test_the_feeds_that_face_the_sun_are_not_suspect(luneburg, beacon):
-    planted = sun_station(emitter=[SUN | {"temperature_k": 2000}])
+    point = {} if beacon == "sun" else {"diameter_deg": 0}
+    planted = sun_station(emitter=[SUN | point | {"temperature_k": 2000}])
     done = luneburg(*SKY, beacon, "--json")
     assert done.json["suspects"] == []
     assert_right(planted, [1, 2, 3, 6, 7, 8, 11, 12, 13])

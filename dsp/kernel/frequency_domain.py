@@ -6,12 +6,13 @@ fractional-delay filter and the equaliser, so none of them costs anything furthe
 samples of delay that a channel has in all beams are an offset into the input.
 
 - A worker claims a tile: one or more batches, each of as many segments as a register has lanes.
-- The channels are transformed a group at a time, so that their spectra stay in the cache until
-  they have been added to every beam.
+- The channels are transformed a group at a time, and then added to every beam's sums. The product
+  prefetches the weights, the sums and the spectra, which many beams push out of the cache.
 - The table of weights is read once for each tile, in the order in which it lies in memory.
 - The FFT leaves its bins in digit-reversed order, and the table has the same order.
 """
 
+import itertools
 from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
@@ -23,10 +24,14 @@ from dsp.arrays import Complexes, Floats, Ints, Iq, Singles
 from dsp.jit import compiled_bare, compiled_inner
 from dsp.kernel import simd, simd_fft
 from dsp.kernel.branches import HALF_TAPS, TAPS, delay_taps
+from dsp.kernel.caches import caches
 from dsp.kernel.jobs import Layout, Storage, scratch
 from dsp.kernel.simd import LINE
 from dsp.kernel.simd_fft import BEAM_BLOCK, LANES, POINT
 from dsp.kernel.time_domain import transpose
+
+_PART = 64
+_MOST_SPECTRA_BYTES = 4 << 20
 
 
 class FftTables(NamedTuple):
@@ -50,22 +55,29 @@ class FftTables(NamedTuple):
 
 @compiled_inner
 def _fft(points: int, size: int, twiddles: int, later: int, step: int) -> None:
-    """Transform in place. Each butterfly also prefetches `step` more bytes from `later` on."""
-    quarter = size // 4
-    while quarter > 1:
-        for first in range(0, size, 4 * quarter):
-            for n in range(quarter):
-                for line in range(0, POINT, LINE):
-                    simd.prefetch(later + line)
-                later += step
-                simd_fft.butterfly(points + (first + n) * POINT, quarter * POINT, twiddles + 24 * n)
-        twiddles += 24 * quarter
-        quarter //= 4
-    for first in range(0, size, 4):
-        for line in range(0, POINT, LINE):
-            simd.prefetch(later + line)
-        later += step
-        simd_fft.last_butterfly(points + first * POINT)
+    """Transform in place. Each butterfly also prefetches a point, from `later` on by `step`.
+
+    A whole spectrum would fill a first-level cache of 32 kB, so each part of `_PART` points goes
+    through all its remaining stages at once.
+    """
+    for part in range(0, size, _PART):
+        quarter, own = size // 4, twiddles
+        while quarter > 1:
+            if part & 4 * quarter - 1 == 0:
+                for first in range(part, part + max(_PART, 4 * quarter), 4 * quarter):
+                    for n in range(quarter):
+                        for line in range(0, POINT, LINE):
+                            simd.prefetch(later + line)
+                        later += step
+                        here = points + (first + n) * POINT
+                        simd_fft.butterfly(here, quarter * POINT, own + 24 * n)
+            own += 24 * quarter
+            quarter //= 4
+        for first in range(part, part + _PART, 4):
+            for line in range(0, POINT, LINE):
+                simd.prefetch(later + line)
+            later += step
+            simd_fft.last_butterfly(points + first * POINT)
 
 
 @compiled_inner
@@ -152,7 +164,7 @@ def work(
                                 points, spectrum_row, members, weights, initial, own
                             )
                         else:
-                            simd_fft.product_of_block(
+                            simd_fft.fetching_product_of_block(
                                 points, spectrum_row, members, weights, initial, own
                             )
                     weights += 8 * members * block
@@ -164,7 +176,12 @@ def work(
                 for place in range(size):
                     target = spectra + (-order[place] & size - 1) * POINT
                     simd_fft.copy_point(own + place * sums_row, target)
-                _fft(spectra, size, twiddles, sums, step)
+                after = own + block * POINT
+                if batch == batches - 1:
+                    after = (
+                        sums + ((beam + 1) // block * batches * block + (beam + 1) % block) * POINT
+                    )
+                _fft(spectra, size, twiddles, after, sums_row)
                 for n in range(size - hop, size, 2):
                     one, other = spectra + order[n] * POINT, spectra + order[n + 1] * POINT
                     simd_fft.scatter(one, other, formed + 8 * (n - size + hop), 8 * hop)
@@ -187,7 +204,9 @@ def segment(spread: int, equaliser_taps: int) -> tuple[int, int]:
     size = 256
     while size < 2 * filters:
         size *= 4
-    return size, (size - filters - spread) // 2 * 2
+    hop = (size - filters - spread) // 2 * 2
+    # The lanes read their segments side by side, which must not all fall into a few cache sets.
+    return size, hop - 2 * (hop % 256 == 0)
 
 
 @cache
@@ -239,6 +258,33 @@ def _responses(
     return table
 
 
+def _tile(beams: int, channels: int, size: int) -> tuple[int, int]:
+    """The channels of a group and the batches of a tile that least often leave the caches.
+
+    Beyond the second level, a Xeon's core moves a fraction of the bytes that an EPYC's does. A few
+    beams keep their sums and a small group's spectra within it. Many cannot, and so take large
+    groups, which pass over the sums less often.
+    """
+
+    room = 0.75 * caches().second
+
+    def traffic(shape: tuple[int, int]) -> float:
+        """In samples, for each sample of input."""
+        group, batches = shape
+        spectrum = batches * size * POINT
+        streamed = group * (2 * spectrum + 8 * beams * size)  # input, spectra and weights
+        weights, sums = beams / (batches * LANES), 2 * beams / group
+        if streamed + beams * spectrum <= room:
+            return weights + sums / 2
+        return weights + sums + (3 if streamed > room else 0)
+
+    most = max(_MOST_SPECTRA_BYTES // (2 * size * POINT), 4)
+    groups = (
+        -(-channels // -(-channels // group)) for group in (4, 8, 16, 32, 64) if group <= most
+    )
+    return min(itertools.product(groups, (1, 2)), key=traffic)
+
+
 class FrequencyDomainPass:
     """`delay_samples` and `weight` are (beam, channel), for `beams` alone."""
 
@@ -262,8 +308,7 @@ class FrequencyDomainPass:
         self.margin = hop + max(int(self._back.max()) - self.behind, 0)
 
         block = BEAM_BLOCK if len(weight) > 2 else 1
-        # Many beams need longer tiles, which read the large table of weights less often.
-        group, batches = (16, 2) if len(weight) > 2 else (8, 1)
+        group, batches = _tile(len(weight), len(self._channel), size)
         self.chunk = batches * LANES * hop
         fraction = delay_samples - np.rint(delay_samples)
         table = _responses(fraction, shift, weight, equalisers[self._channel], size, group, block)

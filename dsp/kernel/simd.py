@@ -4,8 +4,9 @@ These are LLVM's generic vectors, not one processor's instructions, so they comp
 target; only their width is chosen to suit it. Addresses are plain integers, in bytes.
 """
 
+from collections import deque
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,9 @@ STEP = 32 if _WIDE else 8
 
 REGISTER_BYTES = 64 if _WIDE else 32
 """Also the length of a row of the squares that are transposed."""
+
+CHAINS = 8
+"""Independent sums that keep a core busy: it starts two multiply-adds a cycle, of four each."""
 
 LINE = 64
 """Bytes in a cache line."""
@@ -67,6 +71,7 @@ def operation(result: Any, *arguments: Any) -> Callable[[Emit], Emit]:
             5: lambda context, a, b, c, d, e: typed,
             6: lambda context, a, b, c, d, e, f: typed,
             7: lambda context, a, b, c, d, e, f, g: typed,
+            8: lambda context, a, b, c, d, e, f, g, h: typed,
         }
         defined: Emit = intrinsic(by_count[len(arguments)])
         return defined
@@ -151,48 +156,58 @@ ENTRY = np.dtype(
 """A channel of a group: where to read and prefetch, its DC offset, and its weight (∓imaginary)."""
 
 
-def group_adder(int16: bool, fetch: bool) -> Emit:
-    """Make the time domain's innermost loops for one type of sample, with or without prefetching.
+INT16, FETCH, CENTRE = 1, 2, 4
+"""The bits of `add_group`'s mode: the samples are 16-bit, prefetch, and subtract DC offsets."""
 
-    Written in Python, they kept a test of both choices for every channel.
+
+def _emit_channel(builder: Any, samples: Any, entry: Any, mode: int, totals: list[Any]) -> None:
+    """Weight one channel's vector, and add it to its group's three sums."""
+    offset, later, dc, imaginary, real, shares = (
+        emit_offset(builder, entry, field[1]) for field in (ENTRY.fields or {}).values()
+    )
+    if mode & FETCH:
+        later = builder.add(samples, emit_load(builder, later, _I64))
+        for line in range(0, STEP * (4 if mode & INT16 else 8), LINE):
+            emit_prefetch(builder, emit_offset(builder, later, line))
+    here = builder.add(samples, emit_load(builder, offset, _I64))
+    x = emit_load(builder, here, _SHORTS if mode & INT16 else _FLOATS)
+    x = builder.sitofp(x, _FLOATS) if mode & INT16 else x
+    x = builder.fsub(x, emit_pair(builder, dc, _FLOATS)) if mode & CENTRE else x
+    swapped = emit_shuffle(builder, x, x, [lane ^ 1 for lane in range(_LANES)])
+    crossed = builder.fmul(swapped, emit_pair(builder, imaginary, _FLOATS))
+    x = emit_multiply_add(builder, x, emit_factor(builder, real, 0, _FLOATS), crossed)
+    builder.store(builder.fadd(builder.load(totals[0]), x), totals[0])
+    for number, total in enumerate(totals[1:]):
+        share = emit_factor(builder, shares, 4 * number, _FLOATS)
+        builder.store(emit_multiply_add(builder, x, share, builder.load(total)), total)
+
+
+@operation(types.void, *[_INT] * 8)
+def add_group(builder: Any, *arguments: Any) -> None:
+    """The time domain's innermost loops, with one for each mode.
+
+    Written in Python, they kept a test of the mode for every channel.
     """
-
-    @operation(types.void, *[_INT] * 7)
-    def add_group(builder: Any, *arguments: Any) -> None:
-        samples, entries, count, mixture, branches, sums, sums_row = arguments
-        factor = partial(emit_factor, builder, kind=_FLOATS)
-        zero = ir.Constant(_FLOATS, None)
-        totals = [cgutils.alloca_once_value(builder, zero) for _ in range(3)]
+    samples, entries, count, mode, mixture, branches, sums, sums_row = arguments
+    totals = [cgutils.alloca_once_value(builder, ir.Constant(_FLOATS, None)) for _ in range(3)]
+    summed = builder.append_basic_block()
+    switch = builder.switch(mode, summed)
+    for case in range(2 * CENTRE):
+        builder.position_at_end(block := builder.append_basic_block())
+        switch.add_case(_I64(case), block)
         with cgutils.for_range(builder, count) as loop:
             entry = emit_offset(builder, entries, ENTRY.itemsize, loop.index)
-            offset, later, dc, imaginary, real, shares = (
-                emit_offset(builder, entry, field[1]) for field in (ENTRY.fields or {}).values()
-            )
-            if fetch:
-                later = builder.add(samples, emit_load(builder, later, _I64))
-                for line in range(0, STEP * (4 if int16 else 8), LINE):
-                    emit_prefetch(builder, emit_offset(builder, later, line))
-            here = builder.add(samples, emit_load(builder, offset, _I64))
-            x = emit_load(builder, here, _SHORTS if int16 else _FLOATS)
-            x = builder.sitofp(x, _FLOATS) if int16 else x
-            x = builder.fsub(x, emit_pair(builder, dc, _FLOATS))
-            swapped = emit_shuffle(builder, x, x, [lane ^ 1 for lane in range(_LANES)])
-            crossed = builder.fmul(swapped, emit_pair(builder, imaginary, _FLOATS))
-            x = emit_multiply_add(builder, x, factor(real, 0), crossed)
-            builder.store(builder.fadd(builder.load(totals[0]), x), totals[0])
-            for number, total in enumerate(totals[1:]):
-                share = factor(shares, 4 * number)
-                builder.store(emit_multiply_add(builder, x, share, builder.load(total)), total)
-        with cgutils.for_range(builder, branches) as loop:
-            target = builder.add(sums, builder.mul(loop.index, sums_row))
-            own = emit_offset(builder, mixture, 12, loop.index)
-            value = emit_load(builder, target, _FLOATS)
-            for number, total in enumerate(totals):
-                share = factor(own, 4 * number)
-                value = emit_multiply_add(builder, builder.load(total), share, value)
-            emit_store(builder, target, value)
-
-    return add_group
+            _emit_channel(builder, samples, entry, case, totals)
+        builder.branch(summed)
+    builder.position_at_end(summed)
+    with cgutils.for_range(builder, branches) as loop:
+        target = builder.add(sums, builder.mul(loop.index, sums_row))
+        own = emit_offset(builder, mixture, 12, loop.index)
+        value = emit_load(builder, target, _FLOATS)
+        for number, total in enumerate(totals):
+            share = emit_factor(builder, own, 4 * number, _FLOATS)
+            value = emit_multiply_add(builder, builder.load(total), share, value)
+        emit_store(builder, target, value)
 
 
 @operation(types.void, _INT, _INT, _INT)
@@ -204,19 +219,16 @@ def copy(builder: Any, target: Any, source: Any, size: Any) -> None:
 
 
 def convolver(length: int) -> Emit:
-    """Make `convolve(samples, taps, total)`: total + Σ taps[k] · the vector k samples on."""
+    """Make `convolve(samples, taps)`: Σ taps[k] · the vector k samples on."""
     lanes = REGISTER_BYTES // 4
     width, count = lanes // 2, _LANES // lanes
     register = ir.VectorType(ir.FloatType(), lanes)
 
-    @operation(_VECTOR, _INT, _INT, _VECTOR)
-    def convolve(builder: Any, samples: Any, taps: Any, total: Any) -> Any:
+    @operation(_VECTOR, _INT, _INT)
+    def convolve(builder: Any, samples: Any, taps: Any) -> Any:
         # Loads that straddle cache lines would bound a plain loop. Taps that lie a register's
         # width apart meet the same registers, one place further on, so those are loaded once.
-        sums = [
-            emit_shuffle(builder, total, total, [*range(n, n + lanes)])
-            for n in range(0, _LANES, lanes)
-        ]
+        turns: deque[list[Any]] = deque()
         for first in range(width):
             own = range(first, length, width)
             places = (first + n * width for n in range(len(own) + count - 1))
@@ -224,12 +236,13 @@ def convolver(length: int) -> Emit:
                 emit_load(builder, builder.add(samples, _I64(8 * at)), register) for at in places
             ]
             for later, tap in enumerate(own):
-                factor = emit_factor(builder, taps, 4 * tap, register)
-                sums = [
-                    emit_multiply_add(builder, loaded[later + n], factor, s)
-                    for n, s in enumerate(sums)
-                ]
-        return emit_joined(builder, sums)
+                factor, x = emit_factor(builder, taps, 4 * tap, register), loaded[later:][:count]
+                if len(turns) * count < CHAINS:
+                    turns.append([builder.fmul(each, factor) for each in x])
+                else:
+                    pairs = zip(x, turns.popleft(), strict=True)
+                    turns.append([emit_multiply_add(builder, a, factor, s) for a, s in pairs])
+        return reduce(builder.fadd, (emit_joined(builder, sums) for sums in turns))
 
     return convolve
 

@@ -12,6 +12,8 @@ from numba import types
 from numba.core import cgutils
 
 from dsp.kernel.simd import (
+    CHAINS,
+    LINE,
     REGISTER_BYTES,
     Emit,
     emit_factor,
@@ -19,6 +21,7 @@ from dsp.kernel.simd import (
     emit_load,
     emit_multiply_add,
     emit_offset,
+    emit_prefetch,
     emit_shuffle,
     emit_store,
     operation,
@@ -26,8 +29,11 @@ from dsp.kernel.simd import (
 
 LANES = REGISTER_BYTES // 4
 POINT = 2 * REGISTER_BYTES
-BEAM_BLOCK = 4
+BEAM_BLOCK = CHAINS // 2
 """Beams whose sums stay in registers together: enough to hide the latency of a multiply-add."""
+
+_AHEAD = 2048
+"""Bytes by which prefetches of sums and weights lead: some hundred cycles of work."""
 
 _I64, _INT = ir.IntType(64), types.int64
 REGISTER = ir.VectorType(ir.FloatType(), LANES)
@@ -164,7 +170,7 @@ def last_butterfly(builder: Any, address: Any) -> None:
         emit_store_point(builder, emit_offset(builder, address, n * POINT), point)
 
 
-def _product(beams: int) -> Emit:
+def _product(beams: int, fetch: bool) -> Emit:
     @operation(types.void, _INT, _INT, _INT, _INT, _INT, _INT)
     def product(
         builder: Any, points: Any, row: Any, channels: Any, weights: Any, initial: Any, sums: Any
@@ -177,9 +183,18 @@ def _product(beams: int) -> Emit:
             ]
             for beam in range(beams)
         ]
+        for line in range(0, fetch * beams * POINT, LINE):
+            emit_prefetch(builder, emit_offset(builder, sums, _AHEAD + line))
         with cgutils.for_range(builder, channels) as loop:
-            x = emit_load_point(builder, builder.add(points, builder.mul(loop.index, row)))
-            own = emit_offset(builder, weights, 8 * beams, loop.index)
+            here = builder.add(points, builder.mul(loop.index, row))
+            x, own = (
+                emit_load_point(builder, here),
+                emit_offset(builder, weights, 8 * beams, loop.index),
+            )
+            if fetch:
+                emit_prefetch(builder, emit_offset(builder, own, _AHEAD))
+                for line in range(0, POINT, LINE):
+                    emit_prefetch(builder, emit_offset(builder, here, POINT + line))
             for beam, (real, imaginary) in enumerate(totals):
                 weight = emit_load_factor(builder, emit_offset(builder, own, 8 * beam))
                 new = emit_product(
@@ -194,5 +209,6 @@ def _product(beams: int) -> Emit:
     return product
 
 
-product_of_one = _product(1)
-product_of_block = _product(BEAM_BLOCK)
+product_of_block = _product(BEAM_BLOCK, False)
+product_of_one = _product(1, True)
+fetching_product_of_block = _product(BEAM_BLOCK, True)

@@ -21,15 +21,14 @@ from dsp.arrays import Complexes, Floats, Ints, Singles
 from dsp.jit import compiled_bare, compiled_inner
 from dsp.kernel import simd
 from dsp.kernel.branches import HALF_TAPS, MAX_BRANCHES, TAPS, plan_branches
+from dsp.kernel.caches import caches
 from dsp.kernel.jobs import Layout, Storage, scratch
-from dsp.kernel.simd import ENTRY, LINE, REGISTER_BYTES, STEP
+from dsp.kernel.simd import CENTRE, ENTRY, FETCH, INT16, LINE, REGISTER_BYTES, STEP
 
-_TILE = 256
+_SHORTEST_TILE, _LONGEST_TILE = 256, 1024
 CARRY = 64  # room before a branch's tile for the TAPS − 1 sums that its filter still needs
 _ENTRY_BYTES = simd.ENTRY.itemsize
 _convolve = simd.convolver(TAPS)
-_add_complex, _add_complex_fetching = simd.group_adder(False, False), simd.group_adder(False, True)
-_add_int16, _add_int16_fetching = simd.group_adder(True, False), simd.group_adder(True, True)
 
 
 class FirTables(NamedTuple):
@@ -48,14 +47,13 @@ def _sum_branches(
     beam: int,
     source: int,
     entries: int,
-    fetch: bool,
-    int16: bool,
+    mode: int,
     count: int,
     sums: int,
     sums_row: int,
 ) -> None:
     """Write `count` samples, a multiple of STEP, of each of a beam's branches."""
-    item, branches = 4 if int16 else 8, tables.branches[beam]
+    item, branches = 4 if mode & INT16 else 8, tables.branches[beam]
     for branch in range(branches):
         for step in range(count // STEP):
             simd.store(sums + branch * sums_row + step * STEP * 8, simd.splat(np.float32(0)))
@@ -65,14 +63,7 @@ def _sum_branches(
         mixture = np.int64(tables.mixture.ctypes.data) + group * tables.mixture.strides[0]
         for step in range(count // STEP):
             here, target = source + step * STEP * item, sums + step * STEP * 8
-            if int16 and fetch:
-                _add_int16_fetching(here, own, size, mixture, branches, target, sums_row)
-            elif int16:
-                _add_int16(here, own, size, mixture, branches, target, sums_row)
-            elif fetch:
-                _add_complex_fetching(here, own, size, mixture, branches, target, sums_row)
-            else:
-                _add_complex(here, own, size, mixture, branches, target, sums_row)
+            simd.add_group(here, own, size, mode, mixture, branches, target, sums_row)
 
 
 @compiled_inner
@@ -85,8 +76,7 @@ def _filter_branches(
         total = zero
         for branch in range(branches):
             oldest = sums + branch * sums_row + (sample - TAPS + 1) * 8
-            # Each branch from zero, so that it need not wait for the one before.
-            total = simd.add(total, _convolve(oldest, first_tap + branch * TAPS * 4, zero))
+            total = simd.add(total, _convolve(oldest, first_tap + branch * TAPS * 4))
         simd.store(
             target + sample * 8, simd.multiply_add(total, simd.splat(np.float32(scale)), zero)
         )
@@ -119,7 +109,14 @@ def transpose(
 
 @compiled_bare
 def work(
-    tables: FirTables, layout: Layout, table: Ints, tile: int, chunk: int, job: Ints, scratch: int
+    tables: FirTables,
+    layout: Layout,
+    table: Ints,
+    tile: int,
+    chunk: int,
+    centre: bool,
+    job: Ints,
+    scratch: int,
 ) -> None:
     """Claim chunks of a `Job` until none is left. `table` has each group's `simd.ENTRY`s."""
     channels, stride, int16, scale, interleaved, row, longest, spread = layout
@@ -144,8 +141,8 @@ def work(
             low, high = max(at - HALF_TAPS, first), min(at - HALF_TAPS + length, stop)
             for beam, branches in enumerate(tables.branches):
                 own = sums + beam * MAX_BRANCHES * sums_row
-                fetch = beam == 0 and not interleaved
-                _sum_branches(tables, beam, rows, entries, fetch, int16, length, own, sums_row)
+                mode = INT16 * int16 + FETCH * (beam == 0 and not interleaved) + CENTRE * centre
+                _sum_branches(tables, beam, rows, entries, mode, length, own, sums_row)
                 _filter_branches(
                     tables.taps[beam], branches, scale, length, own, sums_row, filtered
                 )
@@ -190,18 +187,28 @@ class TimeDomainPass:
         self.behind = int(self._shift.max()) + HALF_TAPS
         self.ahead = HALF_TAPS - int(self._shift.min())
 
-    def worker(self, storage: Storage) -> Callable[[Ints], None]:
-        tables = self._tables
+    def _tile(self, storage: Storage) -> int:
+        """Memory is read fastest in long runs, so a tile is as long as the caches allow."""
+        tables, tile = self._tables, _LONGEST_TILE
         if storage.interleaved:  # each transposed tile repeats the spread of the delays
-            tile = _TILE * (1 + 2 * int(np.ptp(self._shift)) // _TILE)
-        else:  # memory is read fastest in long runs, and a lone beam need not find them again
-            tile = _TILE * (4 if len(tables.branches) == 1 else 2)
+            return _SHORTEST_TILE * (1 + 2 * int(np.ptp(self._shift)) // _SHORTEST_TILE)
+        if len(tables.branches) > 1:  # the later beams must find the input again
+            tile = min(tile, caches().second // (2 * len(set(self._channel)) * storage.item))
+        # Every group adds to all branches. Only large groups can hide a wait for those.
+        if np.diff(tables.group_edge).mean() < 2 * tables.branches.max():
+            tile = min(tile, caches().first // (2 * int(tables.branches.max()) * 8))
+        return max(tile // CARRY * CARRY, _SHORTEST_TILE)
+
+    def worker(self, storage: Storage) -> Callable[[Ints], None]:
+        tables, tile = self._tables, self._tile(storage)
         chunk = max(self.chunk // tile, 1) * tile - 2 * HALF_TAPS
         layout, offset = storage.lay_out(tile, self._channel, self._shift)
         entries = self._entries(offset, storage.dc_counts(self._channel), tile * storage.item)
         size = (len(tables.branches) * MAX_BRANCHES + 1) * (CARRY + tile) * 8 + CARRY * 8
         size += storage.interleaved * storage.channels * layout.row
-        return lambda job: work(tables, layout, entries, tile, chunk, job, scratch(size))
+        return lambda job: work(
+            tables, layout, entries, tile, chunk, bool(storage.dc), job, scratch(size)
+        )
 
     def _entries(self, offset: Ints, dc: Singles, tile_bytes: int) -> Ints:
         entries = np.zeros(len(offset), ENTRY)

@@ -124,7 +124,9 @@ class ActiveProducts:
             self._report(notice)
 
     def fringe_view(self) -> FringeView | None:
-        return next(filter(None, (product.fringe_view() for product in list(self._all))), None)
+        return next(
+            filter(None, (each.fringe_view() for each in self._engine.products[::-1])), None
+        )
 
     def radar_view(self) -> RadarView | None:
         return next(filter(None, (product.radar_view() for product in list(self._all))), None)

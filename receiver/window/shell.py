@@ -148,10 +148,7 @@ class Shell(QMainWindow):
         files.restore(self, self._remembered(), self._settings)
 
     def _remembered(self) -> dict[str, QObject]:
-        kept: dict[str, QObject] = {
-            "record_feeds": self.bar.record_feeds,
-            "record_spectra": self.bar.record_spectra,
-        }
+        kept: dict[str, QObject] = {f"record_{k}": each for k, each in self.bar.choices.items()}
         for page in self.pages.values():
             kept |= page.remembered()
         return kept
@@ -262,9 +259,8 @@ class Shell(QMainWindow):
             self.monitor.send(StopRequest())
 
     def _toggle_recording(self) -> None:
-        folder = None if self.state and self.state.recording else self.places.new_recording()
-        feeds, spectra = self.bar.record_feeds, self.bar.record_spectra
-        self.command(Record(folder, feeds.isChecked(), spectra.isChecked()))
+        ending = self.state and self.state.recording
+        self.command(Record(None) if ending else self.bar.recording(self.places.new_recording()))
 
     def open(self, request: OpenRequest) -> bool:
         """Observe something else. What runs now goes on if that is refused, or if the user says."""

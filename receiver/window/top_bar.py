@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Callable
+from pathlib import Path
 
 from PySide6.QtCore import Qt
-from PySide6.QtGui import QIcon, QWheelEvent
+from PySide6.QtGui import QAction, QActionGroup, QIcon, QWheelEvent
 from PySide6.QtWidgets import QHBoxLayout, QMenu, QPushButton, QTabBar, QWidget
 
+from receiver.observation.commands import Record
 from receiver.server.messages import ReceiverState
 from receiver.station.file import preset_names, preset_text
 from receiver.window.widgets.fields import NumberField
@@ -68,12 +70,17 @@ class TopBar(QWidget):
         self.start, self.record = QPushButton("Stop"), QPushButton("Record")
         self.start.setToolTip("Stop releases the radios. Start goes on with the same settings.")
         self.record_menu = QMenu(self)
-        self.record_feeds = self.record_menu.addAction("Record the &feeds too, for a replay")
-        self.record_feeds.setCheckable(True)
-        self.record_feeds.setChecked(True)
-        self.record_spectra = self.record_menu.addAction("Record &spectra too, for Results")
-        self.record_spectra.setCheckable(True)
-        self.record_spectra.setChecked(True)
+        self.record_feeds = self._choice("Record the &feeds, for a replay")
+        self.record_beams = self._choice("Record the &beams' samples")
+        self.record_spectra = self._choice("Record &spectra, for Results and Map")
+        self.record_visibilities = self._choice("Record &visibilities, for Fringes", on=False)
+        self._rows, rows = QActionGroup(self), self.record_menu.addMenu("&Length of a row")
+        for text, seconds in (("1 s", None), ("10 s", 10.0), ("1 min", 60.0)):
+            self._rows.addAction(action := rows.addAction(text))
+            action.setCheckable(True)
+            action.setChecked(seconds is None)
+            action.setData(seconds)
+        self.record_menu.addSeparator()
         more = styled(QPushButton(), "quiet")
         more.setMenu(self.record_menu)
         more.setAccessibleName("What to record, and where")
@@ -108,6 +115,26 @@ class TopBar(QWidget):
         row.addStretch()
         row.addWidget(self.pages)
 
+    def _choice(self, text: str, on: bool = True) -> QAction:
+        action = self.record_menu.addAction(text)
+        action.setCheckable(True)
+        action.setChecked(on)
+        return action
+
+    @property
+    def choices(self) -> dict[str, QAction]:
+        """What is recorded, by the fields of `Record`."""
+        return {
+            "feeds": self.record_feeds,
+            "beams": self.record_beams,
+            "spectra": self.record_spectra,
+            "visibilities": self.record_visibilities,
+        }
+
+    def recording(self, folder: Path) -> Record:
+        chosen = {name: action.isChecked() for name, action in self.choices.items()}
+        return Record(folder, **chosen, integrate_s=self._rows.checkedAction().data())
+
     def follow(self, state: ReceiverState, *, pending: bool, lent: bool) -> None:
         """While a command is `pending`, the dial keeps what the user gave it."""
         name = self.fontMetrics().elidedText(
@@ -123,11 +150,13 @@ class TopBar(QWidget):
             _dress(self.record, "Record", "record", "")
         self.start.setEnabled(not lent)
         self.record.setEnabled(state.running)
-        self.record_feeds.setEnabled(not state.recording)
-        self.record_spectra.setEnabled(not state.recording)
+        for action in (*self.choices.values(), *self._rows.actions()):
+            action.setEnabled(not state.recording)
         info = state.info
         self.center.setEnabled(bool(state.running and info and info.controllable))
-        if not pending:
+        if not pending and state.switching and state.setup:  # or a step might be from either
+            self.center.show_value(state.setup.tuning.center_hz)
+        elif not pending:
             self.center.show_value(info.tuning.center_hz if info else None)
         if info is not None:
             self.center.step = info.tuning.sample_rate_hz / 10

@@ -317,9 +317,12 @@ def _unmatched_notice(beams: list[str]) -> Notice:
     return warning("stripes_unchecked", text, "hot")
 
 
-def _grid_files(builder: _Builder, paths: list[Path], context: Context, doing: str) -> None:
+def _grid_files(
+    builder: _Builder, paths: list[Path], context: Context, doing: str, before: int
+) -> None:
+    """`before` steps of the progress are done. A file takes eight."""
     for done, path in enumerate(paths):
-        context.progress(len(paths) + 8 * done, 9 * len(paths), f"{doing} {path}.")
+        context.progress(before + 8 * done, before + 8 * len(paths), f"{doing} {path}.")
         try:
             builder.add_file(path, context)
         except NoDataError as why:
@@ -332,7 +335,7 @@ def build_map(options: MapOptions, context: Context) -> SkyMap:
     extent, spectral = _first_pass(paths, options, context)
     builder = _Builder(extent, spectral, options, {})
     context.tell(*_mixture_notices(*np.array(extent.facts).T[:2]))
-    _grid_files(builder, paths, context, "Gridding")
+    _grid_files(builder, paths, context, "Gridding", len(paths))
     if builder.destriper:
         factors, unmatched = builder.destriper.finish()
         if unmatched:
@@ -341,7 +344,7 @@ def build_map(options: MapOptions, context: Context) -> SkyMap:
             del builder  # or two cubes would be held at once
             builder = _Builder(extent, spectral, options, factors)
             told = replace(context, report=lambda notice: None)
-            _grid_files(builder, paths, told, "Taking the stripes out of")
+            _grid_files(builder, paths, told, "Taking the stripes out of", 0)
     if found := builder.finish():
         return found
     remedy = "Give a ‹range_km_s› within the band." if options.range_km_s else "See the warnings."

@@ -7,7 +7,6 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from receiver.procedures.reduce.averaging import divide
 from receiver.procedures.reduce.reduction import Reduction
 from receiver.procedures.reduce.report import line_text, transit_text
 from receiver.procedures.reduce.strip import Strip
@@ -82,17 +81,15 @@ def plot_waterfall(reduction: Reduction, title: str, path: Path) -> None:
 
 
 def plot_strip(reduction: Reduction, strip: Strip, title: str, path: Path) -> None:
-    """Steps that hold no row stay grey. A long run is averaged down to the picture's height."""
+    """Steps that hold no row stay grey."""
     figure, axes = _figure(reduction, title)
-    steps, km_s, half_km_s = int(strip.steps[-1]) + 1, strip.velocity_km_s, strip.channel_km_s / 2
-    usual = int(np.median(np.diff(strip.steps))) if len(strip.steps) > 1 else 1
-    size = max(-(-steps // 720), usual)
-    sums = np.zeros((2, -(-steps // size), len(km_s)))
-    np.add.at(sums[0], strip.steps // size, np.nan_to_num(strip.values))
-    np.add.at(sums[1], strip.steps // size, np.isfinite(strip.values))
-    picture, length_s = divide(*sums), sums.shape[1] * size * strip.every_s
+    (picture, length_s), km_s, half_km_s = (
+        strip.picture(),
+        strip.velocity_km_s,
+        strip.channel_km_s / 2,
+    )
     unit, unit_s = ("h", 3600) if length_s > 7200 else ("s", 1)
-    low, high = np.nanquantile(picture, [0.01, 0.998]) if sums[1].any() else (0, 1)
+    low, high = np.nanquantile(picture, [0.01, 0.998]) if np.isfinite(picture).any() else (0, 1)
     extent = km_s[0] - half_km_s, km_s[-1] + half_km_s, 0, length_s / unit_s
     image = axes.imshow(picture, aspect="auto", origin="lower", extent=extent, vmin=low, vmax=high)
     axes.set(xlabel=_velocity_label(reduction), ylabel=f"time ({unit})", facecolor=_FLAGGED)

@@ -13,6 +13,7 @@ from receiver.procedures.reduce.rows import RowCalibration, range_km_s
 from receiver.procedures.reduce.scan import Times
 
 _MOST_VALUES = 20_000_000
+_PICTURE_ROWS = 720
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,19 @@ class Strip:
     sigma: Floats
     continuum: Floats
     """The baseline that was taken out, above the reference."""
+
+    def picture(self) -> tuple[Floats, float]:
+        """(time, channel) in equal steps, NaN where no row lies, and the seconds that it spans.
+
+        A long run is averaged down to the height of a picture.
+        """
+        steps = int(self.steps[-1]) + 1
+        usual = int(np.median(np.diff(self.steps))) if len(self.steps) > 1 else 1
+        size = max(-(-steps // _PICTURE_ROWS), usual)
+        sums = np.zeros((2, -(-steps // size), len(self.velocity_km_s)))
+        np.add.at(sums[0], self.steps // size, np.nan_to_num(self.values))
+        np.add.at(sums[1], self.steps // size, np.isfinite(self.values))
+        return divide(*sums), sums.shape[1] * size * self.every_s
 
 
 def make_strip(parts: Sequence[RowCalibration], every_s: float) -> Strip:

@@ -1,27 +1,17 @@
 """A form for some of a procedure's options, made from their declarations."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
-from typing import Any, cast, get_args
+from typing import Any
 
-from PySide6.QtWidgets import QCheckBox, QHBoxLayout, QLineEdit, QPushButton, QVBoxLayout, QWidget
+from PySide6.QtWidgets import QCheckBox, QHBoxLayout, QPushButton, QVBoxLayout, QWidget
 
-from receiver.options import Option
 from receiver.window.files import Places
-from receiver.window.widgets import quantities
-from receiver.window.widgets.fields import NumberField
 from receiver.window.widgets.section import Section
 from receiver.window.widgets.theme import plain_label, styled
+from receiver.window.widgets.values import ValueField, option_key
 from receiver.window.wording import control_name
-
-_UNITS = {
-    "DEG": quantities.DEGREES,
-    "M": quantities.METRES,
-    "S": quantities.SECONDS,
-    "HZ": quantities.MHZ,
-}
 
 
 class FileField(QWidget):
@@ -62,15 +52,17 @@ class Form(QWidget):
     def __init__(
         self,
         places: Places,
-        kind: Any,
+        kinds: Sequence[Any],
         steps: str,
         usual: Mapping[str, str],
         more: Mapping[str, str],
         button: str,
     ) -> None:
-        """`usual` and `more` name fields of the dataclass `kind`, each with what empty means."""
+        """`usual` and `more` name fields of the dataclasses `kinds`, each with what empty means."""
         super().__init__()
-        self._places, self._declared = places, {each.name: each for each in fields(kind)}
+        self._places = places
+        declared = {each.name: each for kind in kinds for each in fields(kind)}
+        self._keys = {name: option_key(declared[name]) for name in (*usual, *more)}
         self.fields: dict[str, Any] = {}
         self.steps = plain_label(steps, "hint", wrap=True)
         self._sections = Section("Options"), Section("More options", folded=True)
@@ -90,25 +82,18 @@ class Form(QWidget):
         column.addLayout(self.buttons)
         column.addStretch()
 
-    def _widget(self, key: str, empty: str) -> QWidget:
-        declared = self._declared[key]
-        option: Option = declared.metadata["option"]
-        kind, *_ = get_args(declared.type) or [declared.type]
+    def _widget(self, name: str, empty: str) -> QWidget:
+        key = self._keys[name]
         widget: QWidget
-        if kind is bool:
-            widget = QCheckBox(control_name(key))
-        elif kind in (int, float):
-            unit = _UNITS.get(option.metavar or "", quantities.PLAIN)
-            low, high = option.within or (0, math.inf)
-            digits, value = 0 if kind is int else None, cast(float | None, declared.default)
-            widget = NumberField(unit, low, high, digits=digits, empty=empty or None, value=value)
-        elif kind is str:
-            widget = QLineEdit()
-            widget.setPlaceholderText(empty)
+        if key.types == {bool}:
+            widget = QCheckBox(control_name(name))
+        elif Path in key.types:
+            widget = FileField(self._places, control_name(name), several=key.listed)
         else:
-            widget = FileField(self._places, control_name(key), several=kind is not Path)
+            widget = ValueField(key, lambda value: None)
+            widget.setPlaceholderText(empty or widget.placeholderText())
         # The help of some options speaks of flags.
-        widget.setToolTip(empty if kind is bool else option.help)
+        widget.setToolTip(empty if key.types == {bool} else key.help)
         return widget
 
     def offer(self, keys: Sequence[str], shown: bool) -> None:
@@ -118,16 +103,14 @@ class Form(QWidget):
             (section,) = (each for each in self._sections if each.isAncestorOf(widget))
             section.show_row(widget, shown)
 
-    def read(self) -> dict[str, Any]:
-        """The options by their fields. Raises InputError for text that is no number in range."""
+    def read(self, kind: Any) -> dict[str, Any]:
+        """Those options of this dataclass that are given. Raises InputError for a refused text."""
         values: dict[str, Any] = {}
-        for key, widget in self.fields.items():
-            if not widget.isEnabledTo(self):
+        for name in (each.name for each in fields(kind)):
+            if (widget := self.fields.get(name)) is None or not widget.isEnabledTo(self):
                 continue
             if isinstance(widget, QCheckBox):
-                values[key] = widget.isChecked() != self._declared[key].default
-            elif isinstance(widget, NumberField | FileField):
-                values[key] = widget.read()
-            else:
-                values[key] = widget.text().strip() or None
+                values[name] = widget.isChecked() != self._keys[name].default
+            elif (value := widget.read()) is not None:
+                values[name] = value
         return values

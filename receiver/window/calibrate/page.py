@@ -9,6 +9,7 @@ from typing import Any
 
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import (
+    QCompleter,
     QFrame,
     QHBoxLayout,
     QPushButton,
@@ -21,6 +22,7 @@ from PySide6.QtWidgets import (
 from calibration.file import Calibration, load_calibration, save_calibration
 from dsp.errors import InputError
 from dsp.notices import info
+from dsp.sky.targets import TARGETS, parse_target
 from receiver.observation.commands import Calibrate
 from receiver.options import CaptureOptions, refuse
 from receiver.procedures.calibrate.job import calibrate
@@ -71,6 +73,22 @@ _SURVEY = (
     "height.\n\n3. Press Survey, and turn the array as you are asked, or give a rotator."
 )
 _SURVEY_IN_A_REPLAY = "The capture is a sweep. Angles is a table of its time_s and azimuth_deg."
+_SKY = (
+    "1. Turn the array so that the Sun, or another target, drifts along the feeds.\n\n"
+    "2. Press Calibrate. Give a Duration, such as 6 h, to join the feeds that it lights in turn."
+    "\n\n3. On a later pass, Survey fits the array's response."
+)
+_SKY_IN_A_REPLAY = (
+    "The capture holds the Sun, or another target, as it drifts along the feeds. Calibrate joins "
+    "the feeds that it lights in turn, and Survey then fits the array's response."
+)
+_SKY_WITHOUT_SITE = (
+    "To find a target on the sky, the station needs a site. Add one on the Set up page."
+)
+_SKY_AT_EACH_START = (
+    "\n\nThese radios take new phases whenever they are opened. The result outlasts that only with "
+    "a noise switch."
+)
 
 # The options on each form, each with what it means to leave it empty, or with a switch's tip.
 _MEASURING = {
@@ -97,6 +115,9 @@ _SWEEP = {
     "accept": "Write the survey although a check fails.",
     "restart": _STEPS["restart"],
 }
+_TARGET = {"beacon": "sun, a name, or RA,DEC", "duration_s": "one look; to survey, the whole pass"}
+_DRIFT = {"extend": "", "distance_m": "far away"} | _MEASURING
+_DRIFT |= {key: _SWEEP[key] for key in ("frequency_hz", "bandwidth_hz", "add", "accept", "restart")}
 
 
 class CalibratePage(Page):
@@ -138,22 +159,30 @@ class CalibratePage(Page):
 
     def _build_forms(self) -> None:
         shell, form = self.shell, partial(Form, self.shell.places)
-        self.noise = form(CalibrateOptions, _NOISE, _PATHS, _MEASURING, "Calibrate")
+        self.noise = form([CalibrateOptions], _NOISE, _PATHS, _MEASURING, "Calibrate")
         usual, more = {"ways": ""} | _PATHS, _MEASURING | _STEPS
-        self.groups = form(CalibrateOptions, _GROUPS, usual, more, "Begin…")
+        self.groups = form([CalibrateOptions], _GROUPS, usual, more, "Begin…")
         self.groups.fields["ways"].show_value(4)
         usual = {"near_m": "far away", "angles": "", "rotator": "none, or HOST:PORT"}
         self.survey = form(
-            SurveyOptions, _SURVEY, usual | {"wait": _STEPS["wait"]}, _SWEEP, "Survey…"
+            [SurveyOptions], _SURVEY, usual | {"wait": _STEPS["wait"]}, _SWEEP, "Survey…"
         )
+        self.sky = form([SurveyOptions, CalibrateOptions], _SKY, _TARGET, _DRIFT, "Calibrate…")
+        self.sky.fields["beacon"].setCompleter(QCompleter(list(TARGETS), self))
+        self.sky.fields["beacon"].setToolTip(
+            f"{', '.join(TARGETS)}, or RA,DEC in degrees. To calibrate, also a beacon's azimuth."
+        )
+        self.survey_sky = self._button("Survey…", partial(self._survey, self.sky))
+        self.sky.buttons.addWidget(self.survey_sky)
         self.while_running = self._button("Without stopping", self._calibrate_while_running)
         self.while_running.setToolTip("With the station's own settings, as the stream goes on.")
         self.noise.buttons.addWidget(self.while_running)
         self.ways = QTabWidget()
         for title, each, action in (
-            ("Noise source", self.noise, partial(self._calibrate, self.noise)),
-            ("Group by group", self.groups, partial(self._calibrate, self.groups)),
-            ("Survey", self.survey, self._survey),
+            ("Noise", self.noise, partial(self._calibrate, self.noise)),
+            ("Groups", self.groups, partial(self._calibrate, self.groups)),
+            ("Sun", self.sky, partial(self._calibrate, self.sky)),
+            ("Survey", self.survey, partial(self._survey, self.survey)),
         ):
             each.start.clicked.connect(lambda _=False, action=action: shell.attempt(action))
             scroll = QScrollArea(widgetResizable=True)
@@ -200,7 +229,14 @@ class CalibratePage(Page):
     def follow(self, state: ReceiverState) -> None:
         setup, replay, idle = state.setup, state.replay is not None, not self.runner.busy
         fleeting = not replay and state.info is not None and not state.info.phases_repeat
-        for each in (self.noise.start, self.survey.start, self.load, self.use_survey):
+        for each in (
+            self.noise.start,
+            self.survey.start,
+            self.sky.start,
+            self.survey_sky,
+            self.load,
+            self.use_survey,
+        ):
             each.setEnabled(setup is not None and idle)
         self.groups.start.setEnabled(setup is not None and idle and not replay)
         self.noise.start.setVisible(not fleeting)
@@ -212,8 +248,11 @@ class CalibratePage(Page):
         self.survey.steps.setText(_SURVEY_IN_A_REPLAY if replay else _SURVEY)
         self.survey.offer(["angles"], replay)
         self.survey.offer(["rotator", "wait", "step_deg", "settle_s", "restart"], not replay)
+        self.sky.offer(["restart"], not replay)
         if setup is None:
             return
+        steps = _SKY_IN_A_REPLAY if replay else _SKY + _SKY_AT_EACH_START * fleeting
+        self.sky.steps.setText(steps if setup.station.site else _SKY_WITHOUT_SITE)
         if (station := (state.name, setup.geometry)) != self._station:
             self._station, self._in_force, self.surveyed = station, None, None
             # The simulator's transmitter moves by itself.
@@ -250,12 +289,17 @@ class CalibratePage(Page):
             shell.command(Calibrate())
 
     def _calibrate(self, form: Form) -> None:
-        given, replay = form.read(), self._state()[0].replay
+        given, replay = form.read(CalibrateOptions), self._state()[0].replay
+        if form is self.sky:  # whose Restart is the survey's
+            given = {"beacon": "sun"} | given | {"restart": False}
         if replay is not None:
             hints = CaptureOptions(**replay.hints)
             given |= {"capture": replay.path, "start_s": replay.start_s, "hints": hints}
+        refuse((form is self.groups and "ways" not in given, "Give the number of ‹ways›."))
         options = CalibrateOptions(self._state()[0].name, **given)
-        if replay or options.ways:
+        if options.target:
+            self._require_site()
+        if replay or form is not self.noise:
             if not (out := self._calibration_file()):
                 return
             options = replace(options, out=out, overwrite=True)
@@ -263,6 +307,11 @@ class CalibratePage(Page):
         inputs = tuple(path for path in setup.inputs if not is_among(options.out or Path(), [path]))
         procedure = partial(calibrate, setup=replace(setup, inputs=inputs))
         self.runner.start(procedure, options, self._calibrated, radios=replay is None)
+
+    def _require_site(self) -> None:
+        """Before a file is asked for, and the stream stopped."""
+        if self._state()[1].station.site is None:
+            raise InputError(_SKY_WITHOUT_SITE, code="site_missing")
 
     def _calibrated(self, report: CalibrationReport) -> None:
         self._show_report(report)
@@ -304,10 +353,14 @@ class CalibratePage(Page):
             self._unsaved = None
             self.shell.tell(info("saved", f"Saved {path}."))
 
-    def _survey(self) -> None:
-        given, state = self.survey.read(), self._state()[0]
+    def _survey(self, form: Form) -> None:
+        given, state = form.read(SurveyOptions), self._state()[0]
+        if form is self.sky:
+            given["target"] = form.fields["beacon"].read() or "sun"
+            parse_target(given["target"], "target")
+            self._require_site()
         if replay := state.replay:
-            refuse((not given["angles"], "Choose the table of ‹angles›."))
+            refuse((not given.keys() & {"angles", "target"}, "Choose the table of ‹angles›."))
             given["capture"] = replay.path
         options = SurveyOptions(state.name, Path(), **given)
         if out := self.shell.places.to_save("Save survey", "survey.json"):

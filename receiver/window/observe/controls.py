@@ -10,13 +10,14 @@ from PySide6.QtWidgets import QCheckBox, QPushButton
 from dsp.notices import Level, Notice
 from dsp.sky.coordinates import HYDROGEN_HZ
 from hardware.source import Playback
-from receiver.observation.commands import Command, CoverFeeds, MoveEmitter, Play, SetGain
+from receiver.observation.commands import Command, CoverFeeds, MoveEmitter, Play, SetGain, Switch
+from receiver.options import USUAL_SWITCH_S
 from receiver.server.messages import ReceiverState
 from receiver.window.monitor.spectrum import LoadRequest
 from receiver.window.widgets import theme
 from receiver.window.widgets.fields import Choice, NumberField, Slider
 from receiver.window.widgets.panel import Readout, chooser
-from receiver.window.widgets.quantities import DECIBELS, DEGREES, KELVIN, MHZ, SECONDS, TIMES
+from receiver.window.widgets.quantities import DECIBELS, DEGREES, KELVIN, KHZ, MHZ, SECONDS, TIMES
 from receiver.window.widgets.section import Section
 
 Send = Callable[[Command], None]
@@ -41,6 +42,16 @@ class RadioControls(Group):
         self.rate = Readout(colour=theme.TEXT)
         self.add_row("Gain", self.gain)
         self.add_row("Channels", self.rate)
+        self._send = send
+        self.throw = NumberField(KHZ, -1e11, 1e11, self._switch, step=1e4, empty="off")
+        self.throw.setToolTip("Alternate with a second tuning this far away, which Reduce folds.")
+        self.dwell = NumberField(SECONDS, 1e-3, 1e6, self._switch, value=USUAL_SWITCH_S)
+        self.dwell.setToolTip("The time at each tuning.")
+        self.add_row("Switch by", self.throw)
+        self.add_row("Switch every", self.dwell)
+
+    def _switch(self, _: object) -> None:
+        self._send(Switch(self.throw.value() or None, self.dwell.value()))
 
     def suits(self, state: ReceiverState) -> bool:
         return state.has_noise_switch is not None
@@ -50,6 +61,9 @@ class RadioControls(Group):
         assert info is not None
         self.gain.show_value(next((gain for gain in info.gain_db if gain is not None), 0.0))
         self.rate.setText(f"{info.channels} at {info.tuning.sample_rate_hz / 1e6:.4g} MS/s")
+        self.throw.show_value(state.switching and state.switching.switch_hz)
+        if state.switching:
+            self.dwell.show_value(state.switching.switch_s)
 
 
 class SpectrumControls(Group):

@@ -160,10 +160,12 @@ class Dashboard(QSplitter):
         if self.tabs.tabText(place := self.tabs.indexOf(self.feeds)) != title:
             self.tabs.setTabText(place, title)
 
-    def show_fringes(self, view: FringeView | None) -> None:
-        self._show_tab(self.fringes, view is not None)
+    def show_fringes(self, view: FringeView | None, possible: bool) -> None:
+        self._show_tab(self.fringes, possible)
         shown = self.fringes.shown
-        if view and self.fringes.isVisible() and not (shown and shown.rows == view.rows):
+        if shown and view is None:
+            self.fringes.clear()
+        elif view and self.fringes.isVisible() and not (shown and shown.rows == view.rows):
             self.fringes.offer(view)
 
     def _show_tab(self, panel: Panel, says_something: bool) -> None:

@@ -35,6 +35,7 @@ class ObservePage(Page):
         self.spectrum = controls.SpectrumControls(self.choose, self._set_rest)
         self.dashboard = Dashboard(self.choose, self.beam.drag_to, self.beam.select)
         shell.logged.connect(self.dashboard.log.appendPlainText)
+        self.dashboard.fringes.start.clicked.connect(lambda: shell.attempt(self._correlate))
         self.groups = {
             "replay": self.replay,
             "beam": self.beam,
@@ -92,6 +93,12 @@ class ObservePage(Page):
         self.dashboard.follow(self.shell.monitor.analysis, hidden_too=True)
         (files.save_picture if suffix == "png" else files.save_table)(panel, path)
 
+    def _correlate(self) -> None:
+        shell = self.shell
+        if shell.may_end_run():
+            usual = shell.bar.recording(shell.places.new_recording())
+            shell.command(replace(usual, feeds=False, beams=False, visibilities=True))
+
     def _set_rest(self, rest_hz: float) -> None:
         self.dashboard.spectrum.rest_hz = rest_hz
 
@@ -120,7 +127,9 @@ class ObservePage(Page):
             self._analysis = monitor.analysis
             dashboard.clear()
         dashboard.follow(self._analysis)
-        dashboard.show_fringes(state.fringes if state else None)
+        setup = state.setup if state else None
+        possible = bool(setup and setup.station.site and not setup.formed)
+        dashboard.show_fringes(state.fringes if state else None, possible)
         self.beam.show_pointing(self._analysis.sky)
         self.spectrum.show_loads(self._analysis.loads)
         # The frame rate is that of the time in which there were frames to be seen.
@@ -131,6 +140,7 @@ class ObservePage(Page):
             monitor.frames_per_s = (dashboard.frames - 1) / max(self._watched_s, 1e-3)
 
     def follow(self, state: ReceiverState) -> None:
+        self.dashboard.fringes.start.setEnabled(state.running)
         for group in self.groups.values():
             suits = state.setup is not None and group.suits(state)
             if state.setup and state.setup.formed and group in (self.beam, self.beam.design):

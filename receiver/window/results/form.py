@@ -1,7 +1,7 @@
 """The base of the pages that work on runs: a form of a procedure's options, and its runner."""
 
 from collections.abc import Mapping
-from dataclasses import MISSING, fields
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,12 +12,12 @@ from PySide6.QtWidgets import QFrame, QMenu, QPushButton, QScrollArea, QVBoxLayo
 from dsp.errors import InputError
 from dsp.notices import Notice
 from receiver.options import Options
-from receiver.station.schema import KeySchema, describe
+from receiver.station.schema import KeySchema
 from receiver.window.runner import Runner
 from receiver.window.shell import Page, Shell
 from receiver.window.widgets.section import Section
 from receiver.window.widgets.theme import styled
-from receiver.window.widgets.values import ValueChoice, ValueField, field_for
+from receiver.window.widgets.values import ValueChoice, ValueField, field_for, option_key
 from receiver.window.wording import control_name
 
 
@@ -44,10 +44,7 @@ class OptionsPage(Page):
         }
         for section, names in zip(self.sections.values(), (*groups.values(), more), strict=True):
             for each in map(options.__getitem__, names):
-                required, help = each.default is MISSING, each.metadata["option"].help
-                self._add_field(
-                    section, describe(each.name, each.type, required, each.default, help)
-                )
+                self._add_field(section, option_key(each))
 
     def side(self, button: QPushButton) -> QWidget:
         """The form, above the button that starts the procedure."""

@@ -20,7 +20,13 @@ from dsp.notices import Notice
 from receiver.procedures.procedure import Context
 from receiver.procedures.reduce.options import ReduceOptions
 from receiver.window.results.form import OptionsPage
-from receiver.window.results.plots import DriftPanel, Figures, SpectrumPanel, WaterfallPanel
+from receiver.window.results.plots import (
+    BaselinesPanel,
+    DriftPanel,
+    Figures,
+    SpectrumPanel,
+    WaterfallPanel,
+)
 from receiver.window.shell import Shell
 from receiver.window.widgets.fields import Choice
 from receiver.window.widgets.panel import Readout
@@ -31,7 +37,7 @@ if TYPE_CHECKING:
     from receiver.procedures.reduce.job import ReduceResult
 
 _GROUPS = {
-    "Observation": ("folder",),
+    "Observation": ("folder", "every_s"),
     "Reference": ("off", "baseline_order", "line_km_s"),
     "Loads, for kelvin": ("hot", "hot_k", "cold", "cold_k"),
 }
@@ -84,6 +90,8 @@ class ResultsPage(OptionsPage):
         head = QHBoxLayout()
         self.as_text, self.report = QPushButton("Full report"), QPlainTextEdit()
         self.as_text.setCheckable(True)
+        self.as_fringes, self.fringes = QPushButton("Fringes"), BaselinesPanel()
+        self.as_fringes.setCheckable(True)
         self.report.setReadOnly(True)
         self.report.setAccessibleName("The full report")
         self.report.setFont(QFontDatabase.systemFont(QFontDatabase.SystemFont.FixedFont))
@@ -91,11 +99,18 @@ class ResultsPage(OptionsPage):
             plain_label("Beam", "hint"),
             self.beam,
             self.source,
+            self.as_fringes,
             self.as_text,
             show_files,
         ):
             head.addWidget(widget, int(widget is self.source))
         self.spectrum, self.waterfall, self.drift = SpectrumPanel(), WaterfallPanel(), DriftPanel()
+        self.spectrum.stepped.connect(self.waterfall.mark_time)
+        self.waterfall.picked.connect(self.spectrum.show_time)
+        above = QStackedWidget()
+        above.addWidget(self.spectrum)
+        above.addWidget(self.fringes)
+        self.as_fringes.toggled.connect(above.setCurrentIndex)
         pair = QHBoxLayout(lower := QWidget())
         pair.setContentsMargins(0, 0, 0, 0)
         pair.addWidget(self.waterfall, 1)
@@ -107,7 +122,7 @@ class ResultsPage(OptionsPage):
         column = QVBoxLayout(plots := QWidget())
         column.setContentsMargins(0, 0, 0, 0)
         column.addLayout(head)
-        for part, share in ((self.figures, 0), (self.spectrum, 3), (below, 2)):
+        for part, share in ((self.figures, 0), (above, 3), (below, 2)):
             column.addWidget(part, share)
         return plots
 
@@ -154,6 +169,10 @@ class ResultsPage(OptionsPage):
         self._written.add((self._asked.folder, self._asked.out))
         self.source.setText(f"of the run “{self._asked.folder}”")
         self.report.setPlainText(in_controls("\n".join(result.lines())))
+        self.as_fringes.setVisible(result.fringes is not None)
+        self.as_fringes.setChecked(self.as_fringes.isChecked() and result.fringes is not None)
+        self.fringes.offer(result.fringes)
+        self.spectrum.step.show_value(0)
         name = self.beam.currentText()
         name = name if name in names else "main" if "main" in names else names[0]
         self.beam.show_items(names)
@@ -165,7 +184,7 @@ class ResultsPage(OptionsPage):
         if self.result is not None:
             place = self.beam.items.index(name)
             self.figures.show_beam(self.result.to_dict()["beams"][place])
-            for panel in (self.spectrum, self.waterfall, self.drift):
+            for panel in (self.waterfall, self.spectrum, self.drift):
                 panel.offer(self.result.beams[place])
 
     def _show_files(self) -> None:

@@ -1,21 +1,26 @@
-"""One beam's results: its figures, and its spectrum, waterfall and drift curve."""
+"""One beam's results: its figures, and its spectra, waterfall and drift curve. And the fringes."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pyqtgraph as pg
-from PySide6.QtCore import QRectF, Qt
+from PySide6.QtCore import QRectF, Qt, Signal
 from PySide6.QtWidgets import QFrame, QHBoxLayout, QVBoxLayout
 
+from hardware.times import format_utc
 from receiver.server.messages import span_text
+from receiver.window.observe.fringes import BASELINES
 from receiver.window.widgets import theme
+from receiver.window.widgets.fields import Slider
 from receiver.window.widgets.panel import Panel, Readout
 from receiver.window.widgets.plots import add_curve, age_unit, number, set_label
 from receiver.window.widgets.quantities import KELVIN, PLAIN
 
 if TYPE_CHECKING:  # astropy is slow to import
+    from receiver.procedures.reduce.fringes import FringeReduction
     from receiver.procedures.reduce.reduction import Reduction
+    from receiver.procedures.reduce.spectrum import ReducedSpectrum
 
 _TILES = 9
 
@@ -120,22 +125,78 @@ def _times(reduction: "Reduction") -> tuple[Any, str]:
     return seconds / unit_s, f"time in the run ({unit})"
 
 
+class _Step(NamedTuple):
+    """A part of a drift that has a spectrum of its own."""
+
+    time_s: float
+    """Of its middle, on the waterfall's axis."""
+    text: str
+    km_s: Any
+    values: Any
+    fitted: "ReducedSpectrum | None" = None
+
+
+def _step_times_s(reduction: "Reduction") -> Any:
+    if strip := reduction.strip:
+        return (strip.steps + 0.5) * strip.every_s
+    first_ns = reduction.scan.middle_ns[0]
+    return np.array([np.mean(each.scan.middle_ns - first_ns) / 1e9 for each in reduction.places])
+
+
+def _step(reduction: "Reduction", number: int) -> _Step:
+    where, time_s = "{}, l = {:.1f}°, b = {:+.1f}°".format, _step_times_s(reduction)[number]
+    if strip := reduction.strip:
+        place_deg = (strip.places_deg[key][number] for key in ("l_deg", "b_deg"))
+        text = where(format_utc(int(strip.middle_ns[number]), 0), *place_deg)
+        return _Step(time_s, text, strip.velocity_km_s, strip.values[number])
+    scan, spectrum = reduction.places[number].scan, reduction.places[number].spectrum
+    row = scan.rows[middle := len(scan.rows) // 2]
+    text = where(format_utc(int(scan.middle_ns[middle]), 0), row["GLON"], row["GLAT"])
+    return _Step(time_s, text, spectrum.velocity_km_s, spectrum.values, spectrum)
+
+
 class SpectrumPanel(Panel):
+    """The mean of the run. Along a drift, a slider goes from that through each step's spectrum."""
+
+    stepped = Signal(object)
+    """The time of the step on view, or None for the mean."""
+
     def __init__(self) -> None:
         super().__init__("Spectrum")
+        self.step = Slider(Qt.Orientation.Horizontal)
+        self.step.setAccessibleName("Along the drift")
+        self.step.setToolTip("The mean of the run at the left, and then each place of the drift.")
+        self.step.setFixedWidth(220)
+        self.step.valueChanged.connect(self.redraw)
+        self.header.addWidget(self.step)
         self.plot = self.add_plot(0, "", "")
         self.levels = self.add_range(self.plot, PLAIN)
         self.parts = add_curve(self.plot, theme.ORANGE, style=Qt.PenStyle.DotLine)
         self.fit = add_curve(self.plot, theme.ORANGE, width=2)
         self.curve = add_curve(self.plot, theme.BLUE)
 
+    def show_time(self, time_s: float) -> None:
+        if self.shown is not None and len(times_s := _step_times_s(self.shown)):
+            self.step.setValue(1 + int(np.abs(times_s - time_s).argmin()))
+
     def draw(self, reduction: "Reduction") -> None:
-        spectrum, line, scale = reduction.spectrum, reduction.spectrum.line, _scale(reduction)
-        km_s = spectrum.velocity_km_s
-        self.curve.setData(km_s, scale * spectrum.values)
+        count, scale = len(_step_times_s(reduction)), _scale(reduction)
+        self.step.blockSignals(True)
+        self.step.setRange(0, count)
+        self.step.blockSignals(False)
+        self.step.setVisible(count > 0)
+        spectrum: ReducedSpectrum | None = reduction.spectrum
+        km_s, values = reduction.spectrum.velocity_km_s, reduction.spectrum.values
+        time_s, text = None, "the mean, " * bool(count) + f"against {reduction.reference}"
+        if number := self.step.value():
+            time_s, text, km_s, values, spectrum = _step(reduction, number - 1)
+            text = f"{number:,} of {count:,}: {text}"
+        self.stepped.emit(time_s)
+        line = spectrum.line if spectrum else None
+        self.curve.setData(km_s, scale * values)
         self.fit.setVisible(line is not None)
         self.parts.setVisible(line is not None and len(line.components) > 1)
-        if line is not None:
+        if spectrum and line is not None:
             parts = np.array([each(km_s) for each in line.components])
             self.fit.setData(km_s, scale * (parts.sum(axis=0) + spectrum.continuum))
             parts[:, -1] = np.nan  # which lifts the pen between them
@@ -149,13 +210,21 @@ class SpectrumPanel(Panel):
             "left",
             "antenna temperature (K)" if reduction.loads else "above the reference (%)",
         )
-        self.readout.setText(f"against {reduction.reference}" + "; the fit is orange" * bool(line))
+        self.readout.setText(text + "; the fit is orange" * bool(line))
         self.plot.vb.set_extent(*_velocities(reduction))
-        self.levels.set_unit(KELVIN if reduction.loads else PLAIN)
-        self.levels.follow(*_range(scale * spectrum.values))
+        if self.levels.top.unit is not (unit := KELVIN if reduction.loads else PLAIN):
+            self.levels.set_unit(unit)
+        # All steps share one scale, so that they can be compared.
+        every = reduction.strip.values if number and reduction.strip else values
+        self.levels.follow(*_range(scale * every))
 
 
 class WaterfallPanel(Panel):
+    """With steps, it shows their calibrated spectra, each above its own baseline."""
+
+    picked = Signal(float)
+    """The time that was clicked."""
+
     def __init__(self) -> None:
         super().__init__("Waterfall")
         self.plot, self.image = self.add_plot(0, "", "velocity (km/s)"), pg.ImageItem()
@@ -164,17 +233,38 @@ class WaterfallPanel(Panel):
         self.plot.addItem(self.image)
         self.image.setColorMap(theme.COLOUR_MAP)
         self.levels = self.add_range(self.plot, PLAIN, lambda *ends: self.image.setLevels(ends))
-        self.readout.setText("gaps were flagged")
+        self.mark, self._unit_s = pg.InfiniteLine(angle=0, pen=theme.TEXT), 1.0
+        self.plot.addItem(self.mark, ignoreBounds=True)
+        self.plot.scene().sigMouseClicked.connect(self._clicked)
+
+    def _clicked(self, event: Any) -> None:
+        if self.plot.vb.sceneBoundingRect().contains(event.scenePos()):
+            self.picked.emit(self.plot.vb.mapSceneToView(event.scenePos()).y() * self._unit_s)
+
+    def mark_time(self, time_s: float | None) -> None:
+        self.mark.setVisible(time_s is not None)
+        self.mark.setValue((time_s or 0) / self._unit_s)
 
     def draw(self, reduction: "Reduction") -> None:
-        (left, right), (times, label) = _velocities(reduction), _times(reduction)
-        values = _scale(reduction) * reduction.waterfall[:, ::-1]
-        half = times[-1] / max(len(times) - 1, 1) / 2 or 0.5
+        if strip := reduction.strip:
+            (values, last_s), first_s = strip.picture(), 0.0
+            left, right = strip.velocity_km_s[[0, -1]] + np.array([-0.5, 0.5]) * strip.channel_km_s
+        else:
+            (left, right), values = _velocities(reduction), reduction.waterfall[:, ::-1]
+            span_s = np.ptp(reduction.scan.middle_ns) / 1e9
+            first_s = -span_s / max(len(reduction.scan.rows) - 1, 1) / 2 or -0.5
+            last_s = span_s - first_s
+        self._unit_s, unit = age_unit(last_s / 2)
+        bottom, top = first_s / self._unit_s, last_s / self._unit_s
+        values = _scale(reduction) * values
         self.image.setImage(values, autoLevels=False, levels=self.levels.range)
-        self.image.setRect(QRectF(left, -half, right - left, times[-1] + 2 * half))
+        self.image.setRect(QRectF(left, bottom, right - left, top - bottom))
         self.plot.vb.set_extent(left, right)
-        self.plot.setYRange(-half, times[-1] + half, padding=0)
-        set_label(self.plot, "left", label)
+        self.plot.setYRange(bottom, top, padding=0)
+        set_label(self.plot, "left", f"time in the run ({unit})")
+        self.readout.setText(
+            f"calibrated, every {strip.every_s:g} s" if strip else "gaps were flagged"
+        )
         self.levels.set_unit(KELVIN if reduction.loads else PLAIN)
         if np.isfinite(values).any():
             self.levels.follow(*map(float, np.nanquantile(values, [0.01, 0.998])))
@@ -205,3 +295,50 @@ class DriftPanel(Panel):
         self.plot.vb.set_extent(-margin, times[-1] + margin)
         self.levels.set_unit(KELVIN if reduction.loads else PLAIN)
         self.levels.follow(*_range(values))
+
+
+class BaselinesPanel(Panel):
+    """The amplitudes and phases of the feed direction whose fringes are strongest."""
+
+    def __init__(self) -> None:
+        super().__init__("Fringes", figures=1)
+        self.amplitude, self.phase = (
+            self.add_plot(0, "% of peak", None),
+            self.add_plot(1, "phase (°)", ""),
+        )
+        self.phase.setXLink(self.amplitude)
+        self.amplitude.hideAxis("bottom")
+        self.amplitude.setYRange(0, 105, padding=0)
+        self.amplitude.addLegend(offset=(4, 1), colCount=len(BASELINES), labelTextColor=theme.TEXT)
+        self.phase.setYRange(-180, 180)
+        self.curves = [add_curve(self.amplitude, colour) for colour in BASELINES.values()]
+        self.dots = [pg.ScatterPlotItem(pen=None, brush=c, size=3) for c in BASELINES.values()]
+        for name, curve, dots in zip(BASELINES, self.curves, self.dots, strict=True):
+            self.amplitude.legend.addItem(curve, name)
+            self.phase.addItem(dots)
+
+    def draw(self, reduction: "FringeReduction") -> None:
+        time_ns, count = reduction.fringes.time_ns, len(BASELINES)
+        levels = np.nan_to_num(np.abs(reduction.fringes.values))
+        first = int(levels.max(axis=0).argmax()) // count * count
+        unit_s, unit = age_unit(np.ptp(time_ns) / 2e9)
+        times = (time_ns - time_ns[0]) / 1e9 / unit_s
+        for column, curve, dots in zip(
+            range(first, first + count), self.curves, self.dots, strict=True
+        ):
+            values = reduction.fringes.values[:, column]
+            held = np.isfinite(values)
+            curve.setData(times, 100 * np.abs(values) / (levels.max() or 1))
+            dots.setData(times[held], np.angle(values[held], deg=True))
+        self.amplitude.vb.set_extent(0, times[-1] or 1)
+        set_label(self.phase, "bottom", f"time in the run ({unit})")
+        baselines = reduction.baselines[first : first + count]
+        self.readout.setText(f"feeds at {baselines[0].feed_deg:z.4g}°")
+        lengths = [
+            f"{each.name}: {each.length_m:.4f} ± {each.length_sigma_m:.4f} m"
+            for each in baselines
+            if each.length_m is not None
+        ]
+        self.figures.setText(
+            "    ".join(lengths) or "No source drifted through, so no length is fitted."
+        )

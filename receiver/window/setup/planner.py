@@ -1,7 +1,7 @@
 """The dialog that compares layouts of feeds, and hands one to the Set up page as a station."""
 
 from collections.abc import Callable
-from dataclasses import MISSING, fields
+from dataclasses import fields
 from typing import TYPE_CHECKING
 
 from PySide6.QtCore import Qt
@@ -21,11 +21,10 @@ from PySide6.QtWidgets import (
 from dsp.errors import InputError, explain
 from receiver.procedures.plan.options import PlanOptions
 from receiver.procedures.procedure import Context
-from receiver.station.schema import describe
 from receiver.window.runner import Runner
 from receiver.window.shell import Shell
 from receiver.window.widgets.theme import plain_label, styled
-from receiver.window.widgets.values import field_for
+from receiver.window.widgets.values import field_for, option_key
 from receiver.window.wording import control_name
 
 if TYPE_CHECKING:
@@ -57,11 +56,10 @@ class Planner(QDialog):
         """The station of each column."""
         self.fields, form = {}, QFormLayout()
         for each in (each for each in fields(PlanOptions) if each.name in _EXAMPLE):
-            help = each.metadata["option"].help
-            key = describe(each.name, each.type, each.default is MISSING, each.default, help)
+            key = option_key(each)
             self.fields[each.name] = field = field_for(key, lambda value: None)
             field.show_value(_EXAMPLE[each.name])
-            field.setToolTip(help)
+            field.setToolTip(key.help)
             form.addRow(control_name(each.name), field)
         self.compare, self.runner = styled(QPushButton("Compare"), "primary"), Runner(shell)
         self.compare.clicked.connect(self._start)

@@ -1,9 +1,11 @@
 """The field for any key of a station file or option of a procedure, chosen by its type."""
 
+import math
 import re
 import tomllib
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import MISSING, Field
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -11,7 +13,7 @@ from typing import Any
 from dsp.errors import InputError
 from receiver.options import parse_channels
 from receiver.station.editing import value_text
-from receiver.station.schema import KeySchema
+from receiver.station.schema import KeySchema, describe
 from receiver.window.widgets import quantities as units
 from receiver.window.widgets.fields import Choice, NumberField
 from receiver.window.widgets.quantities import Unit
@@ -139,3 +141,12 @@ def field_for(key: KeySchema, changed: Callable[[Any], object]) -> ValueField | 
     """`changed` gets None when the user leaves the key out."""
     chosen = not key.listed and (key.types == {bool} or (key.choices and not key.types))
     return (ValueChoice if chosen else ValueField)(key, changed)
+
+
+def option_key(declared: Field[Any]) -> KeySchema:
+    """An option of a procedure as a key, with the range that its dataclass will demand."""
+    option, default = declared.metadata["option"], declared.default
+    key = describe(declared.name, declared.type, default is MISSING, default, option.help)
+    if not key.listed:
+        key.low, key.high = option.within or (0, math.inf)
+    return key

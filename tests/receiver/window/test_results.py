@@ -7,7 +7,8 @@ import pytest
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QFileDialog
 
-from tests.hands import LEFT, answer, codes, show_tab, trigger, type_into
+from tests.hands import LEFT, answer, codes, pixel, show_tab, trigger, type_into
+from tests.receiver.procedures.reduce.runs import CYCLES, write
 from tests.stations import scene, write_station
 
 SKY = {
@@ -81,3 +82,28 @@ def test_a_folder_is_opened_and_nothing_is_replaced_unasked(
     qtbot.mouseClick(page.reduce, LEFT)
     until(lambda: not page.runner.busy)
     assert (page.runner.notices[-1].code, page.spectrum.isVisible()) == ("no_folder", False)
+
+
+def test_each_step_of_a_drift_is_drawn(show, until, qtbot, monkeypatch):
+    for name in ("plot_spectrum", "plot_waterfall", "plot_drift", "plot_strip"):
+        monkeypatch.setattr(f"receiver.procedures.reduce.plots.{name}", lambda *_: None)
+    peaks = np.array([0.1, 0.1, 0.6, 0.6, 0.3, 0.3])
+    write("drift", 1 + peaks[:, None] * np.exp(-((CYCLES / 0.04) ** 2)), rows=6, row_s=600)
+    window = show({}, wait=False)
+    page = window.pages["Results"]
+    show_tab(qtbot, window.bar.pages, "Results")
+    type_into(qtbot, page.fields["folder"], "drift")
+    type_into(qtbot, page.fields["every_s"], "20 min")
+    qtbot.mouseClick(page.reduce, LEFT)
+    until(lambda: page.result)
+
+    def peak():
+        return np.nanmax(page.spectrum.curve.getData()[1])
+
+    assert np.nanmax(page.waterfall.image.image, axis=1) == pytest.approx([10, 60, 30], abs=3)
+    assert peak() == pytest.approx(100 * peaks.mean(), abs=3)
+    qtbot.keyClick(page.spectrum.step, Qt.Key.Key_End)
+    assert (peak(), page.waterfall.mark.value()) == (pytest.approx(30, abs=3), 50)
+    qtbot.wait(10)
+    qtbot.mouseClick(page.waterfall.canvas.viewport(), LEFT, pos=pixel(page.waterfall, 0, 25))
+    assert (peak(), page.spectrum.step.value()) == (pytest.approx(60, abs=3), 2)

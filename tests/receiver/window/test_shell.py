@@ -195,3 +195,21 @@ def test_a_calibration_that_no_longer_holds_shows_in_the_strip(show, until):
     stale = Calibration((Channel("measured"),) * 15, 0, time.time_ns(), 5.8e9, 100e3)
     window = show(opening=OpenRequest("s", replace(setup, calibration=stale)))
     until(lambda: "! Signal fits no direction" in signs(window))
+
+
+@pytest.mark.usefixtures("observe_only")
+def test_switching_is_set_in_the_window_and_outlasts_a_stop(show, until, qtbot):
+    window = show({})
+    radio, home = window.observe.radio, window.state.setup.tuning
+    throw_hz = home.sample_rate_hz / 4
+    type_into(qtbot, radio.throw, "1 Hz")
+    until(lambda: "bad_option" in codes(window) and radio.throw.value() is None)
+    type_into(qtbot, radio.throw, f"{throw_hz} Hz")
+    type_into(qtbot, radio.dwell, "0.2")
+    until(lambda: window.state.info.tuning != home)
+    assert window.bar.center.value() == home.center_hz
+    for stopped in (True, False):
+        qtbot.mouseClick(window.bar.start, LEFT)
+        until(lambda stopped=stopped: window.state.stopped == stopped)
+    until(lambda: window.state.running and window.state.switching)
+    assert (window.state.setup.tuning, radio.throw.value()) == (home, throw_hz)

@@ -17,6 +17,7 @@ from receiver.station.setup import load_setup
 from tests.calibration.signals import calibration_of
 from tests.hands import LEFT, answer, codes, settled, show_tab, signs, trigger, type_into
 from tests.receiver.procedures.calibrate.bench import assert_right, station
+from tests.sun import left_over, sun_station
 from tests.surveys import STEPS_DEG, sweep, write_sweep
 from tests.tutorials import DOCS
 
@@ -195,6 +196,31 @@ def test_a_recorded_sweep_is_surveyed_in_its_replay(sit_down):
     user.until(lambda: not user.page.runner.busy)
     assert user.page.surveyed.solution.error_db < -35
     assert (user.page.feeds.rowCount(), user.page.use_survey.isVisible()) == (9, False)
+
+
+def test_the_sun_calibrates_and_surveys_as_it_drifts(sit_down, qtbot, monkeypatch):
+    monkeypatch.setattr("receiver.procedures.survey.plot.save_plot", lambda *_: None)
+    drift = {"start_utc": "2026-03-20T09:40:00Z", "jump_every_s": 0.03, "jump_s": 300}
+    planted, user = sun_station(3, **drift), sit_down("s.toml")
+    page, fields = user.page, user.page.sky.fields
+    user.turn_to("Sun")
+    type_into(qtbot, fields["beacon"], "moon")
+    user.click(page.sky.start, "c.json")
+    user.until(lambda: "bad_option" in codes(user.window))
+    fields["beacon"].show_value(None)
+    fields["samples"].show_value(8192)
+    type_into(qtbot, fields["duration_s"], "1.5 h")
+    user.click(page.sky.start, "c.json")
+    user.wait()
+    assert (user.in_force, user.in_force.measured) == (
+        load_calibration(Path("c.json")),
+        (*range(9),),
+    )
+    assert np.abs(left_over("c.json", planted)[0]).max() < 1.5
+    user.click(page.survey_sky, "v.json")
+    user.wait()
+    assert page.surveyed.solution.error_db < -28
+    assert (page.use_survey.isVisible(), page.feeds.rowCount()) == (True, 9)
 
 
 def test_the_bench_tutorial_is_followed_in_the_window(sit_down, qtbot, monkeypatch):

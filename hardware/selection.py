@@ -46,7 +46,7 @@ class Selection:
 
 UNFLAGGED = Selection()
 # A calibration is made while the stream is out of sync, and judges clipping for itself.
-NOISE_OFF = Selection(tolerates=~(Mark.LOST | Mark.SETTLING | Mark.CALIBRATING))
+NOISE_OFF = Selection(tolerates=~(Mark.LOST | Mark.SETTLING | Mark.CALIBRATING | Mark.INCOMPLETE))
 NOISE_ON = replace(NOISE_OFF, needs=Mark.CALIBRATING)
 
 

@@ -1,10 +1,10 @@
 """The source interface: blocks of samples, and what is known to be wrong with them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Flag, auto
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from dsp.arrays import Iq, Samples, as_iq
 from dsp.errors import InputError
@@ -31,6 +31,8 @@ class Mark(Flag):
     """Some values were not finite, or absurdly large, and were replaced with zeros."""
     OFF_TARGET = auto()
     """The source that a beam tracks is out of the array's reach."""
+    INCOMPLETE = auto()
+    """The channels of one of several computers are missing."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,8 @@ class Block:
 
     A beam has one value, the mean of its feeds' gains.
     """
+    fetcher: "Callable[[Block, Sequence[int] | None], Callable[[], Block]] | None" = None
+    """Is set where the channels lie on other computers, and `samples` has no rows."""
 
     def __len__(self) -> int:
         return int(self.samples.shape[1])
@@ -81,6 +85,15 @@ class Block:
     def iq(self) -> Iq:
         """The samples as complex64 (channel, sample), with a full scale of 1."""
         return as_iq(self.samples, self.scale)
+
+    def fetch(self, rows: Sequence[int] | None = None) -> "Callable[[], Block]":
+        """Ask for some or all channels, wherever they lie. What is returned waits for them.
+
+        Other computers keep their samples only briefly, so this is called as the block comes.
+        """
+        if self.fetcher is not None:
+            return self.fetcher(self, rows)
+        return lambda: self if rows is None else replace(self, samples=self.samples[list(rows)])
 
     def time_at(self, index: int) -> int | None:
         """UTC in nanoseconds of any sample index, by this block's clock."""
@@ -96,6 +109,16 @@ class Block:
             return replace(self, samples=part)
         time_ns = self.time_at(start)
         return replace(self, start=start, samples=part, time_ns=time_ns, notes=(), jumped=False)
+
+
+class Links(Protocol):
+    """The way to the channels of a source whose radios are on several computers."""
+
+    def require_every_sample(self, key: str, beams: int) -> None:
+        """Refuse the option `key` unless the links can carry all channels beside the beams."""
+
+    def recorder(self, stem: Path, **options: Any) -> Any:
+        """What stands for a `Recorder`, while each computer writes its own channels."""
 
 
 @dataclass(frozen=True)
@@ -131,6 +154,7 @@ class StreamInfo:
     """It is to take out even a constant that is too strong for an offset."""
     controllable: bool = True
     """The samples are yet to be taken, so they can be tuned and calibrated."""
+    links: Links | None = None
 
 
 @dataclass(frozen=True)
@@ -189,6 +213,15 @@ class Source:
     def trouble(self) -> Notice | None:
         """What keeps samples from coming just now, with the remedy."""
         return None
+
+    @property
+    def notices(self) -> list[Notice]:
+        """All that is wrong with it just now, even while samples come."""
+        return [*filter(None, [self.trouble])]
+
+    def summary(self) -> dict[str, Any]:
+        """Its keys in the summary of the run."""
+        return {}
 
     def tune(self, center_hz: float) -> None:
         """Move to another sky frequency. Blocks tell when it took effect, and the real value."""

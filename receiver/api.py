@@ -93,9 +93,13 @@ class Receiver:
         *,
         calibration: _Name | None = None,
         duration_s: float | None = None,
+        scheduler: str | None = None,
     ) -> None:
-        """Open the radios or the simulator of a station file or preset."""
-        setup = load_setup(Path(station), _path(calibration))
+        """Open the radios or the simulator of a station file or preset.
+
+        `scheduler` is the address of the Dask scheduler, if the station's sources name workers.
+        """
+        setup = load_setup(Path(station), _path(calibration), scheduler=scheduler)
         self._use(open_station(setup, _report, duration_s))
 
     @classmethod

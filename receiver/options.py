@@ -43,6 +43,7 @@ CAPTURE = "CAPTURE", "A recording."
 CALIBRATION = "--calibration", "A calibration file to apply.", "FILE"
 START = "--start", "Seconds to skip at the start.", "S", NOT_NEGATIVE
 DURATION = "--duration", "Seconds of samples to take.", "S"
+SCHEDULER = "--scheduler", "The Dask scheduler of the workers that the sources name.", "ADDRESS"
 OVERWRITE = "--overwrite", "Replace existing output files."
 
 

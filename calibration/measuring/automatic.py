@@ -100,6 +100,7 @@ class BackgroundCalibrator:
             self._collector = None
         if not collector.full:
             raise collector.failure(selection)
+        collector.finish()
 
     def accept(self, calibration: Calibration | None, conditions: Conditions) -> None:
         """Build the next measurement on this calibration, which is in use now."""

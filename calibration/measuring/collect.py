@@ -1,6 +1,7 @@
 """Collecting contiguous samples of each channel from a stream of blocks."""
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple, Protocol
 
@@ -72,6 +73,8 @@ class Collector:
         self.first: Block | None = None
         """The block at which the collection starts."""
         self._next = self._offered = 0
+        self._coming: list[tuple[Callable[[], Block], list[Iq]]] = []
+        """Channels that other computers are sending, and where each belongs."""
 
     @property
     def full(self) -> bool:
@@ -88,17 +91,31 @@ class Collector:
         if not selection.accepts(block.marks):
             return self.restart()
         if self.first is None or not self._continues(self.first, block):
-            self.first = block
+            self.first, self._coming = block, []
         self._next = block.stop
         start, stop = block.start - self.first.start, block.stop - self.first.start
+        alike = defaultdict[tuple[int, int], list[ChannelSpan]](list)
         for span in self._within(start, stop):
-            low, high = max(span.offset, start), min(span.stop, stop)
-            part = block.samples[span.channel : span.channel + 1, low - start : high - start]
-            target = span.samples[low - span.offset : high - span.offset]
-            target[:] = as_iq(part, block.scale)[0]
-            if Mark.INVALID in block.marks:
-                target[target == 0] = np.nan
+            alike[max(span.offset, start), min(span.stop, stop)].append(span)
+        for (low, high), spans in alike.items():
+            part = block.cut(self.first.start + low, self.first.start + high)
+            targets = [span.samples[low - span.offset : high - span.offset] for span in spans]
+            self._coming.append((part.fetch([span.channel for span in spans]), targets))
+        if block.fetcher is None:
+            self.finish()
         return None
+
+    def finish(self) -> None:
+        """Wait for the samples that are still on their way from other computers."""
+        while self._coming:
+            coming, targets = self._coming.pop()
+            if Mark.INCOMPLETE in (part := coming()).marks:
+                text = "A worker did not send its samples. Check its link, and try again."
+                raise RunError(text, code="worker_missing")
+            for row, target in enumerate(targets):
+                target[:] = as_iq(part.samples[row : row + 1], part.scale)[0]
+                if Mark.INVALID in part.marks:
+                    target[target == 0] = np.nan
 
     def _within(self, start: int, stop: int) -> list[ChannelSpan]:
         return [span for span in self.spans if span.offset < stop and start < span.stop]

@@ -170,6 +170,8 @@ class StationPart(NamedTuple):
     """Of each radio among the station's sources."""
     switched: bool = False
     """Some radio of the station has a noise switch."""
+    others: bool = False
+    """The station has more radios than these."""
 
 
 def _launcher(sources: Sequence[RadioSettings]) -> Launcher:
@@ -192,7 +194,7 @@ class RadioGroup:
         self.radios: list[RadioProcess] = []
         self.clocks = Clocks(closing)
         self.asked, self.converter = asked, converter
-        self.several = len(sources) > 1 or part is not None
+        self.several = len(sources) > 1 or bool(part and part.others)
         self.switched = any(s.noise_switch for s in sources) or bool(part and part.switched)
         """Both tell of the whole station."""
         self.noise_on = False

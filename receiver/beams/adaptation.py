@@ -6,6 +6,7 @@ replay repeats the run. A live stream waits only briefly: there, very late weigh
 
 import math
 from collections import deque
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 from dsp.directions.covariance import Covariance
@@ -77,15 +78,16 @@ class AdaptiveBeam:
                 if whole and not (self._live and len(self._pending) >= _MOST_PENDING):
                     # The first weights are due at once: until then an interferer comes through.
                     latency = self._stride * self._length // 2 if self._begun else 0
-                    job = self._worker.submit(self._update, segment)
+                    job = self._worker.submit(self._update, [part.fetch() for part in segment])
                     self._pending.append((segment[-1].stop + latency, job))
                     self._begun = True
 
-    def _update(self, segment: Run) -> Steering | None:
+    def _update(self, coming: list[Callable[[], Block]]) -> Steering | None:
         """The beam's state once the worker has learnt from a segment."""
         beam = self.beam
         try:
-            if weights := self._adapt(segment):
+            segment = [part() for part in coming]  # another computer may have flagged some more
+            if not any(part.marks for part in segment) and (weights := self._adapt(segment)):
                 self._newest = Steering(weights, Mark.NONE, beam.steer_deg)
         except Exception as error:  # it is told, and tried again with the next segment
             text = f"The beam {beam.name} is flagged until it adapts again. {explain(error)}"

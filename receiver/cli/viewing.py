@@ -71,7 +71,7 @@ def show(
                 raise RunError(f"The window cannot be loaded. {_LIBRARIES}")
 
     with stopping_on_signals(session.stop) as signals:
-        window = Child("receiver.window.app", screenshot, seen, interactive=True)
+        window = Child("receiver.window.app", screenshot, seen, session.scheduler, interactive=True)
         with closing(Server(session, window.link)) as server:
             try:
                 session.run(end_with_first=close_at_end, prepare=prepare)

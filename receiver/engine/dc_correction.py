@@ -80,7 +80,10 @@ class DcCorrector:
         self._slots: dict[int, tuple[Complexes, int]] = {}
         """The sum and the number of the steady samples in each of the latest slots."""
         self._period: object = None
-        self._seen, self._passing = 0, False
+        self._seen, self.sees_wave = 0, False
+        self.wave_elsewhere = False
+        """Another worker's channels show a wave, whose part in these has to stay in too."""
+        self._zeros = self._offsets
         self._excerpt = self._offsets[:, None]
 
     def process(self, block: Block) -> Iterator[OffsetBlock]:
@@ -100,7 +103,8 @@ class DcCorrector:
             part = block.cut(at, stop)
             if steady:
                 self._add(number, part.samples, part.scale)
-            yield OffsetBlock(**vars(part), dc=self._offsets)
+            spared = self.wave_elsewhere and not self.sees_wave
+            yield OffsetBlock(**vars(part), dc=self._zeros if spared else self._offsets)
             at = stop
 
     def _add(self, number: int, samples: Samples, scale: float) -> None:
@@ -114,9 +118,9 @@ class DcCorrector:
     def _estimate(self) -> None:
         sums, counts = zip(*self._slots.values(), strict=True)
         means = self._wanted * np.sum(sums, axis=0) / sum(counts)
-        passed = self._passing
-        self._passing = self._spares_waves and too_strong_for_offsets(means, self._excerpt.var(1))
-        if not self._passing:
+        passed = self.sees_wave
+        self.sees_wave = self._spares_waves and too_strong_for_offsets(means, self._excerpt.var(1))
+        if not self.sees_wave:
             self._offsets = means.astype(np.complex64)
         elif not passed:
             text = (

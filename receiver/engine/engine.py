@@ -20,10 +20,10 @@ from receiver.products import Product
 from receiver.station.beam import Beam, Identity
 
 
-class _Formed(NamedTuple):
+class Formed(NamedTuple):
     """Samples of all beams at the full rate."""
 
-    run: KernelRun
+    run: KernelRun[Plan]
     piece: KernelOutput
     plan: Plan
     marks: Mark = Mark.NONE
@@ -34,7 +34,7 @@ class _Formed(NamedTuple):
 class _BeamStream:
     """What one beam needs to remember between the kernel and the products."""
 
-    run: KernelRun
+    run: KernelRun[Plan]
     beam: Beam
     plan: Plan
     decimator: Decimator | None
@@ -61,9 +61,11 @@ class Engine:
         self.dc_corrector: DcCorrector | None = None
         self.plan: Plan | None = None
         """That of the latest samples, as it is steered."""
+        self.found_incomplete = 0
+        """Samples whose sums lacked a worker, though their blocks were not flagged for it."""
         self._threads, self._aligner = threads or available_threads(), Aligner()
-        self._run: KernelRun | None = None
-        self._channels: KernelRun | None = None
+        self._run: KernelRun[Plan] | None = None
+        self._channels: KernelRun[Plan] | None = None
         self._beams: tuple[Beam, ...] = ()
         self._streams: dict[Identity, _BeamStream] = {}
         self._notes: tuple[Notice, ...] = ()
@@ -93,6 +95,9 @@ class Engine:
         """Flush all that is still inside the filters."""
         self._flag(self._decimate(self._combine(self._flush())))
 
+    def before_source_closes(self) -> None:
+        """An engine that still needs the source for its last samples ends its run now."""
+
     def _announce(self, block: Block, plan: Plan, label: str | None) -> None:
         """Show the products the block as it came."""
         if block.jumped:
@@ -110,29 +115,35 @@ class Engine:
             aligned = centred(delayed) if shown else delayed
             yield from self.steering.split(aligned, plan) if self.steering else [(aligned, plan)]
 
-    def _form(self, aligned: Iterable[tuple[Block, Plan]]) -> Iterator[_Formed | None]:
+    def _form(self, aligned: Iterable[tuple[Block, Plan]]) -> Iterator[Formed | None]:
         """Delay, weight and sum the channels."""
         for block, plan in aligned:
             if self._run and not self._run.continues_with(block):
                 yield from self._flush()
             self.plan = plan
-            for product in self.products:
-                product.feeds(block, plan)
-            self._calibrate(block, plan)
+            self._feed(block, plan)
             run = self._run = self._run or KernelRun(block, plan, plan.kernel, self._threads)
             self._notes += block.notes
-            yield from (_Formed(run, *each) for each in run.process(block, plan, plan.kernel))
+            yield from (Formed(run, *each) for each in run.process(block, plan, plan.kernel))
 
-    def _flush(self) -> Iterator[_Formed | None]:
-        run, channels, self._run, self._channels = self._run, self._channels, None, None
-        if channels:
-            self._deliver_channels(channels, channels.flush())
+    def _flush(self) -> Iterator[Formed | None]:
+        run, self._run = self._run, None
+        self._flush_channels()
         if run:
-            yield from (_Formed(run, *each) for each in run.flush())
+            yield from (Formed(run, *each) for each in run.flush())
             yield None
 
-    def _calibrate(self, block: Block, plan: Plan) -> None:
+    def _flush_channels(self) -> None:
+        channels, self._channels = self._channels, None
+        if channels:
+            self._deliver_channels(channels, channels.flush())
+
+    def _feed(self, block: Block, plan: Plan) -> None:
         """The calibrated channels cost as much as many beams, so they are made only on demand."""
+        if self._channels and not self._channels.continues_with(block):
+            self._flush_channels()
+        for product in self.products:
+            product.feeds(block, plan)
         if not self._is_wanted("channels"):
             self._channels = None
             return
@@ -140,18 +151,20 @@ class Engine:
         run = self._channels = self._channels or KernelRun(block, plan, kernel, self._threads)
         self._deliver_channels(run, run.process(block, plan, kernel))
 
-    def _deliver_channels(self, run: KernelRun, pieces: list[tuple[KernelOutput, Plan]]) -> None:
+    def _deliver_channels(
+        self, run: KernelRun[Plan], pieces: list[tuple[KernelOutput, Plan]]
+    ) -> None:
         for piece, plan in pieces:
-            for block in run.blocks(piece, _zero_overflows(piece), run.last.gain_db):
+            for block in run.blocks(piece, zero_overflows(piece), run.last.gain_db):
                 for product in self.products:
                     product.channels(block, plan)
             run.flags.forget(piece.start - 3 * piece.kernel.behind)
 
-    def _combine(self, formed: Iterable[_Formed | None]) -> Iterator[_Formed | None]:
+    def _combine(self, formed: Iterable[Formed | None]) -> Iterator[Formed | None]:
         """Join the kernel's sums and the feeds' flags into checked blocks of all beams."""
         for each in formed:
             if each is not None:
-                each = each._replace(marks=_zero_overflows(each.piece))
+                each = each._replace(marks=zero_overflows(each.piece))
             if each is not None and self._is_wanted("beams"):
                 gain_db = each.run.beam_gain_db * len(each.plan.beams)
                 for block in each.run.blocks(each.piece, each.marks, gain_db):
@@ -159,7 +172,7 @@ class Engine:
                         product.beams(block, each.plan)
             yield each
 
-    def _decimate(self, combined: Iterable[_Formed | None]) -> Iterator[_Decimated]:
+    def _decimate(self, combined: Iterable[Formed | None]) -> Iterator[_Decimated]:
         """Bring each beam to its own band and rate."""
         for each in combined:
             if each is None:
@@ -180,7 +193,7 @@ class Engine:
             for history in (run.flags, *(stream.flags for stream in self._streams.values())):
                 history.forget(piece.start - 3 * (reach + plan.kernel.behind))
 
-    def _stream(self, run: KernelRun, beam: Beam, plan: Plan, start: int) -> _BeamStream:
+    def _stream(self, run: KernelRun[Plan], beam: Beam, plan: Plan, start: int) -> _BeamStream:
         stream = self._streams.get(beam.identity)
         if stream is None:
             decimator, tuning = None, plan.tuning
@@ -218,8 +231,9 @@ class Engine:
             spans += stream.flags.outputs(reach, reach, factor)
             for low, high, flags in partition(start, start + len(samples), spans):
                 part = samples[None, low - start : high - start]
-                if Mark.CALIBRATING in flags:
-                    # Not every reader of a beam can see flags, and the noise source is not the sky.
+                if flags & (Mark.CALIBRATING | Mark.INCOMPLETE):
+                    # Not every reader of a beam can see flags. The noise source is not the sky,
+                    # and a sum that lacks some channels has lost its nulls.
                     part = np.zeros_like(part)
                 time_ns, notes, stream.notes = run.last.time_at(low * factor), stream.notes, ()
                 block = Block(
@@ -235,7 +249,7 @@ class Engine:
                     product.beam(stream.beam, block, stream.plan.setup)
 
 
-def _zero_overflows(piece: KernelOutput) -> Mark:
+def zero_overflows(piece: KernelOutput) -> Mark:
     """Sources remove values that are not finite, but huge ones may still overflow the sum."""
     values = piece.samples.view(np.float32)
     if (finite := np.isfinite(values)).all():

@@ -6,18 +6,33 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import pairwise
 from statistics import fmean
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
+from dsp.arrays import Ints
 from dsp.kernel.beamformer import Beamformer, KernelOutput
 from dsp.kernel.delay_and_sum import Kernel
 from dsp.kernel.delay_lines import DelayLines
 from hardware.source import JUMP_NS, Block, Mark
-from receiver.beams.plan import Plan
 from receiver.engine.dc_correction import OffsetBlock, dc_of
 
 Span = tuple[int, int, Mark]
 """The first index, the one after the last, and the flags of those between."""
+
+
+class Aligned(Protocol):
+    """What these filters need of a plan. A worker with some of the channels has no more."""
+
+    @property
+    def offsets(self) -> Ints: ...
+
+    @property
+    def setup(self) -> object:
+        """Plans that have the same one have the same offsets."""
+
+
+P = TypeVar("P", bound=Aligned)
 
 
 class Aligner:
@@ -30,8 +45,8 @@ class Aligner:
         self._lines: DelayLines[Mark] | None = None
         self._kind: object = None
 
-    def process(self, block: Block, plan: Plan) -> Iterator[Block]:
-        if not (len(block.samples) and plan.offsets.any()):  # a cluster's blocks have no channel
+    def process(self, block: Block, plan: Aligned) -> Iterator[Block]:
+        if not (len(block.samples) and plan.offsets.any()):  # or the channels are elsewhere
             self._lines = None
             yield block
             return
@@ -107,10 +122,10 @@ class _Load:
         return self._busy
 
 
-class KernelRun:
+class KernelRun(Generic[P]):
     """Unbroken samples of one tuning and gain, on their way through the kernel."""
 
-    def __init__(self, first: Block, plan: Plan, kernel: Kernel, threads: int) -> None:
+    def __init__(self, first: Block, plan: P, kernel: Kernel, threads: int) -> None:
         self.last = first.cut(first.start, first.start)
         """The latest block that has entered."""
         known = [gain for gain in first.gain_db if gain is not None]
@@ -129,7 +144,7 @@ class KernelRun:
             return False  # a recording holds a jump of the clock as a time alone
         return (block.start, block.tuning, block.gain_db) == (last.stop, last.tuning, last.gain_db)
 
-    def process(self, block: Block, plan: Plan, kernel: Kernel) -> list[tuple[KernelOutput, Plan]]:
+    def process(self, block: Block, plan: P, kernel: Kernel) -> list[tuple[KernelOutput, P]]:
         """Take the next block, and return the output that it completes."""
         steady = block.epoch == self.last.epoch
         if plan is not (before := self._plans[-1][1]):
@@ -143,12 +158,12 @@ class KernelRun:
         self._beamformer.threads = self._threads if self._load.is_high() else 1
         return self._with_plans(self._beamformer.process(block.samples, block.scale, dc_of(block)))
 
-    def flush(self) -> list[tuple[KernelOutput, Plan]]:
+    def flush(self) -> list[tuple[KernelOutput, P]]:
         """End the run, and return the rest of the output."""
         self.flags.add(self.last.stop, self.last.stop, Mark.SETTLING)
         return self._with_plans(self._beamformer.flush())
 
-    def _with_plans(self, pieces: list[KernelOutput]) -> list[tuple[KernelOutput, Plan]]:
+    def _with_plans(self, pieces: list[KernelOutput]) -> list[tuple[KernelOutput, P]]:
         found = []
         for piece in pieces:
             while len(self._plans) > 1 and self._plans[1][0] <= piece.start:

@@ -17,17 +17,16 @@ from receiver.beams.plan import Plan, make_plan
 from receiver.beams.pointing import coming_passes, first_sample_ns
 from receiver.beams.steering import BackgroundSteering
 from receiver.beams.warnings import waiting_notices
-from receiver.engine.dc_correction import DcCorrector
 from receiver.engine.engine import Engine
 from receiver.engine.realtime import realtime_settings
 from receiver.observation.active_products import ActiveProducts
 from receiver.observation.commands import ApplyCalibration, Follow, Switch
 from receiver.observation.controller import Controller
+from receiver.observation.sources import engine_for, open_source
 from receiver.observation.status import Counters, Status
 from receiver.observation.switching import check_switching
 from receiver.products.options import ProductOptions
 from receiver.station.setup import Setup
-from receiver.station.sources import open_source
 
 # How long past the end of a timed run a disconnected radio may still come back.
 _GRACE_S = 3.0
@@ -66,7 +65,7 @@ class Observation:
         report = self.report
         self.inputs = (*source.inputs, *setup.inputs)
         """The files that it reads."""
-        self._engine, self._counters = engine or Engine(), Counters(report)
+        self._engine, self._counters = engine_for(source, report, engine), Counters(report)
         self.products = ActiveProducts(self._engine, self.inputs, report)
         self._recorded, self._followed = recorded, setup
         self._duration_s, self._start_ns = duration_s, start_ns
@@ -77,6 +76,7 @@ class Observation:
         self._stopping = threading.Event()
         with ExitStack() as cleanup:
             cleanup.callback(source.close)
+            cleanup.callback(self._engine.before_source_closes)
             for notice in source.info.warnings:
                 report(notice)
             self.sync = Synchroniser(
@@ -87,8 +87,6 @@ class Observation:
                 report,
             )
             cleanup.callback(self.sync.close)
-            if source.info.dc_channels:
-                self._engine.dc_corrector = DcCorrector(source.info, report)
             steering = self._engine.steering = BackgroundSteering(live=source.info.live)
             cleanup.callback(steering.close)
             self.controller: Controller = Controller(
@@ -129,7 +127,9 @@ class Observation:
     @property
     def status(self) -> Status:
         notices = *self.sync.notices, *self.plan.notices, *self.products.notices
-        return self._counters.status((*filter(None, [self.source.trouble]), *notices))
+        return self._counters.status(
+            (*self.source.notices, *notices), self._engine.found_incomplete
+        )
 
     @property
     def faults(self) -> list[Notice]:
@@ -154,6 +154,7 @@ class Observation:
             "channels": self.source.info.channels,
             "sample_rate_hz": tuning.sample_rate_hz,
             "center_hz": tuning.center_hz,
+            **self.source.summary(),
             **self.products.summary(),
             **self.controller.switcher.summary(),
             "notices": [as_json(notice) for notice in list(self._told)],
@@ -182,6 +183,7 @@ class Observation:
         if not self.started and not self._start():
             return False
         if self._end is not None and self._counters.next == self._end:
+            self._fault = next(iter(self.source.notices), None)  # a worker that never came back
             return self._await_calibration()
         try:
             block = self.source.read()

@@ -97,7 +97,8 @@ class Counters:
                 absent_s = self._ended_s - self._heard_s
                 self.reach(self.next + round(absent_s * disconnected_rate_hz))
 
-    def status(self, notices: tuple[Notice, ...]) -> Status:
+    def status(self, notices: tuple[Notice, ...], incomplete: int = 0) -> Status:
+        """`incomplete` counts the samples that were flagged so only when their sums were due."""
         now_s = self._clock() if self._ended_s is None else self._ended_s
         elapsed_s = 0.0 if self.began_s is None else now_s - self.began_s
         then_s, stream_then_s = self._progress[0] if self._progress else (now_s, 0.0)
@@ -106,7 +107,7 @@ class Counters:
             self._samples,
             self._lost,
             self._uncounted,
-            dict(self._flagged),
+            dict(Counter(dict(self._flagged)) + Counter(incomplete=incomplete)),
             self._stream_s,
             self._stream_s / elapsed_s if elapsed_s > 0 else 0.0,
             (self._stream_s - stream_then_s) / (now_s - then_s) if settled else None,

@@ -27,6 +27,8 @@ class Product:
 
     opening_notices: Sequence[Notice] = ()
     """Told once, when it has been opened."""
+    every_sample_for: str | None = None
+    """The option or table that asks for it, if short runs of the channels are not enough."""
 
     @staticmethod
     def planned(options: ProductOptions, setup: Setup, info: StreamInfo) -> list[Path]:
@@ -71,6 +73,9 @@ class Product:
 
     def feeds(self, block: Block, plan: Plan) -> None:
         """The same samples with `plan.offsets` taken out, and the plan that beamforms them."""
+
+    def passed_over(self, block: Block, plan: Plan) -> None:
+        """In place of `feeds`, for the samples that stay on other computers. It has no rows."""
 
     def channels(self, block: Block, plan: Plan) -> None:
         """The calibrated channels, made only for a product that overrides this. Dead ones are 0."""

@@ -73,6 +73,9 @@ class ProductGroup:
         """
         self.products: list[Product] = []
         kinds = list(_kinds(options, detect, recording))
+        for key in (kind.every_sample_for for kind in kinds):
+            if key and stream.links:
+                stream.links.require_every_sample(key, len(setup.station.beam))
         with ExitStack() as stack:
             self._folder = options.out and stack.enter_context(locked(options.out))
             planned = [path for kind in kinds for path in kind.planned(options, setup, stream)]

@@ -6,6 +6,7 @@ from typing import Any
 
 from hardware.captures import Recorder, check_disk
 from hardware.captures.recorder.recorder import existing_parts
+from hardware.captures.sigmf.extension import share_name
 from hardware.source import Block, StreamInfo
 from receiver.beams.plan import Plan
 from receiver.products.options import ProductOptions
@@ -36,12 +37,17 @@ class Recording(PerBeam[Recorder]):
     @staticmethod
     def planned(options: ProductOptions, setup: Setup, info: StreamInfo) -> list[Path]:
         names = _streams(options, setup)
+        if info.links and names.pop(FEEDS_NAME, None):  # these may lie on this disk too
+            workers = {radio.worker for radio in setup.station.radios}
+            names |= {share_name(FEEDS_NAME, worker): _FEEDS for worker in workers}
         return [path for name in names for path in existing_parts(options.folder / name)]
 
     def __init__(self, options: ProductOptions, setup: Setup, info: StreamInfo) -> None:
         super().__init__(options.folder)
         self.options, self._info, self._setup = options, info, setup
-        duration_s = None if info.samples is None else info.samples / info.tuning.sample_rate_hz
+        self._duration_s = duration_s = (
+            None if info.samples is None else info.samples / info.tuning.sample_rate_hz
+        )
         self.opening_notices = check_disk(
             options.folder, self.bytes_per_s, duration_s, live=info.live
         )
@@ -50,25 +56,30 @@ class Recording(PerBeam[Recorder]):
         reserved = info.live and options.iq and not fits
         self._reserve_bytes = int(_BEAMS_RESERVE * free) if reserved else 0
         self.begin(_streams(options, setup), lambda name: self._open(name, setup))
+        self.opening_notices += getattr(self.current.get(_FEEDS), "opening_notices", [])
 
     @property
     def bytes_per_s(self) -> float:
         beams, feeds = recorded_bytes_per_s(self._setup, self._info)
-        return self.options.iq * beams + self.options.record * feeds
+        return self.options.iq * beams + (self.options.record and not self._info.links) * feeds
 
     def _open(self, name: str, setup: Setup) -> Recorder:
         feeds, split_mb = name == FEEDS_NAME, self.options.split_mb
-        return Recorder(
-            self.folder.present() / name,
-            state=setup.state,
-            description="The feeds of three Luneburg lenses" if feeds else f"The beam {name}",
-            live=self._info.live,
-            real=feeds and self._info.real,
-            reserve_bytes=self._reserve_bytes if feeds else 0,
-            overwrite=self.options.overwrite,
-            split_bytes=None if split_mb is None else max(round(split_mb * 1e6), 1),
-            split_s=self.options.split_s,
-        )
+        stem = self.folder.present() / name
+        options: dict[str, Any] = {
+            "state": setup.state,
+            "description": "The feeds of three Luneburg lenses" if feeds else f"The beam {name}",
+            "overwrite": self.options.overwrite,
+            "split_bytes": None if split_mb is None else max(round(split_mb * 1e6), 1),
+            "split_s": self.options.split_s,
+            "reserve_bytes": self._reserve_bytes if feeds else 0,
+        }
+        if feeds and self._info.links:
+            shared: Recorder = self._info.links.recorder(
+                stem, duration_s=self._duration_s, **options
+            )
+            return shared
+        return Recorder(stem, live=self._info.live, real=feeds and self._info.real, **options)
 
     def is_taken(self, name: str) -> bool:
         return bool(existing_parts(self.folder.present() / name))

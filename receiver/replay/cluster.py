@@ -24,6 +24,7 @@ from hardware.source import Block
 from receiver.beams.plan import Plan, make_plan
 from receiver.engine.dc_correction import memory_samples
 from receiver.engine.engine import Engine
+from receiver.hosts.cluster import connect, load_dask
 from receiver.observation.observation import Observation
 from receiver.products import Product
 from receiver.replay.player import Replay, ReplaySource
@@ -35,7 +36,6 @@ _PART_VALUES = 1 << 28
 """Channels × samples in a part: some tenths of a second of work."""
 _RESULT_VALUES = 1 << 22
 _LEAST_PARTS = 16
-_CONNECT_S = 15
 _NO_WORKER_S = 60
 
 
@@ -147,17 +147,10 @@ class _ClusterSource(ReplaySource):
                     )
 
     def _connect(self, scheduler: str | None, workers: int | None) -> Any:
-        try:
-            import distributed
-        except ImportError:
-            text = (
-                'A cluster needs dask.distributed. In the checkout, run: pip install ".[cluster]"'
-            )
-            raise InputError(text, code="missing_library") from None
         address = scheduler
         if scheduler is None:
             address = self._cleanup.enter_context(
-                distributed.LocalCluster(
+                load_dask().LocalCluster(
                     n_workers=workers,
                     threads_per_worker=1,
                     host="127.0.0.1",
@@ -170,19 +163,7 @@ class _ClusterSource(ReplaySource):
                     silence_logs=logging.ERROR,
                 )
             )
-        try:
-            client = distributed.Client(
-                address, timeout=_CONNECT_S, direct_to_workers=True, set_as_default=False
-            )
-        except (OSError, ValueError) as error:
-            kind = InputError if isinstance(error, ValueError) else RunError
-            raise kind(
-                f"‹scheduler› {scheduler}: {error}. Give tcp://HOST:PORT of a running "
-                "`dask scheduler`.",
-                code="scheduler_unreachable",
-                key="scheduler",
-            ) from None
-        return self._cleanup.enter_context(client)
+        return self._cleanup.enter_context(connect(address, direct_to_workers=True))
 
     def _split(self) -> Iterator[range]:
         """Parts that hold samples, and inside which the settings do not change."""

@@ -174,6 +174,10 @@ def _flags(plan: Plan, status: Status) -> Iterator[Indicator]:
         yield Indicator(Grade.BAD, f"{count:,} invalid", _advice("invalid_samples"))
     elif count:
         yield Indicator(Grade.DOUBTFUL, f"{count:,} invalid")
+    if Mark.INCOMPLETE in status.marks:
+        yield Indicator(Grade.BAD, "Worker missing")
+    elif count := status.marked_samples.get("incomplete", 0):
+        yield Indicator(Grade.DOUBTFUL, f"{count:,} incomplete")
     if off := [b.name for b, f in zip(plan.beams, plan.flags, strict=True) if Mark.OFF_TARGET in f]:
         which = off[0][:20] if len(off) == 1 else f"{len(off)} beams"
         yield Indicator(Grade.DOUBTFUL, f"Off target: {which}")

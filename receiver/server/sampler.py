@@ -111,7 +111,8 @@ class Tap(Product):
 
         Samples in floating point carry no flag for that.
         """
-        if self.latest is None or not np.iscomplexobj((block := self.latest[0]).samples):
+        blocks = list(self.blocks) if self.latest and self.latest[0].fetcher else [self.latest]
+        if not (blocks and blocks[-1] and np.iscomplexobj((block := blocks[-1][0]).samples)):
             return (), -math.inf
         recent = block.samples[:, -_PEAK_SAMPLES:]
         peaks = np.maximum(np.abs(recent.real), np.abs(recent.imag)).max(axis=1) * block.scale
@@ -143,7 +144,7 @@ class Tap(Product):
     def beam(self, beam: Beam, block: Block, setup: Setup) -> None:
         # A clipped or unsynchronised beam is still worth seeing, beside its warning. So is a draft.
         settling = Mark.SETTLING in block.marks and beam.name not in self._provisional
-        hidden = settling or Mark.CALIBRATING in block.marks
+        hidden = settling or bool(block.marks & (Mark.CALIBRATING | Mark.INCOMPLETE))
         samples, rate_hz = block.samples[0], block.tuning.sample_rate_hz
         power = None if hidden else float(np.vdot(samples, samples).real) / len(block)
         self.powers.append(Power(beam.name, block.start / rate_hz, block.stop / rate_hz, power))
@@ -293,15 +294,16 @@ class Sampler:
         if not pieces or not entries or pieces[-1][0] is self._probed:
             return None
         self._probed = pieces[-1][0]
+        late = np.rint(plan.setup.corrections(plan.tuning)[1]).astype(np.int64)
+        end = entries[-1][0].stop + int(late.min())
         formed = [
-            Block(piece.start, piece.samples[number, None], plan.tuning)
+            Block(piece.start, piece.samples[number, None], plan.tuning).cut(piece.start, end)
             for piece, used in pieces
-            if used is plan
+            if used is plan and piece.start < end
         ]
         if not formed:
             return None
         output = last_samples(formed, messages.PROBE_SAMPLES)
-        late = np.rint(plan.setup.corrections(plan.tuning)[1]).astype(np.int64)
         start, stop = output.start - int(late.max()), output.stop - int(late.min())
         blocks = [block.cut(block.start, stop) for block, _ in entries if block.start < stop]
         if len(output) < messages.PROBE_SAMPLES or not blocks:

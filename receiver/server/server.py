@@ -154,7 +154,7 @@ class Server:
             running=not (run.finished or run.finishing or leaving),
             busy=busy,
             setup=self._shared("settings", observation.setup),
-            info=source.info,
+            info=replace(source.info, links=None),
             has_noise_switch=source.has_noise_switch if source.info.controllable else None,
             player=source.playback,
             emitters=source.emitter_positions,

@@ -57,6 +57,8 @@ class Session:
     def __init__(self, opening: OpenRequest, products: ProductOptions, report: Report) -> None:
         """The `products` are those of the first request alone."""
         self.first = self.current = Run(opening, 0, products)
+        self.scheduler = opening.source.scheduler if isinstance(opening.source, Setup) else None
+        """It serves every station that the window opens later."""
         self.log: deque[tuple[datetime, Notice]] = deque(maxlen=_LOG_LINES)
         self.inputs: tuple[Path, ...] = ()
         self.faults: list[str] = []
@@ -148,6 +150,7 @@ class Session:
         if isinstance(source, Replay):
             speed = opening.speed
             return open_replay(source, self.tell, loop=opening.loop, speed=speed, hold=opening.hold)
+        source = replace(source, scheduler=self.scheduler)
         return open_station(source, self.tell, opening.duration_s, switching=opening.switching)
 
     def _observe(self, run: Run, prepare: Callable[[], None]) -> None:

@@ -95,6 +95,8 @@ class SignalWatch(Product):
             except Exception as error:
                 self._fault = explain(error)
 
+    passed_over = feeds
+
     def close(self) -> None:
         self._use(None)
         self._closed = True

@@ -48,6 +48,8 @@ class Setup:
     """Whether a capture may have DC offsets, where the station's sources cannot tell."""
     pulse: Iq | None = None
     """The samples of the file that `[radar]` names."""
+    scheduler: str | None = None
+    """The address of the Dask scheduler whose workers its sources name."""
 
     def __post_init__(self) -> None:
         # A surveyed lens depends on the calibration, which is replaced in many places.
@@ -177,6 +179,7 @@ def load_setup(
     *,
     calibrated: bool = True,
     text: str | None = None,
+    scheduler: str | None = None,
 ) -> Setup:
     """Read a station file or preset and the files that it names.
 
@@ -184,6 +187,13 @@ def load_setup(
     `calibrated`. A `text` stands for the station's file, which then need not be saved.
     """
     station, origin = read_station(name, text)
+    if scheduler is not None and not any(radio.worker for radio in station.radios):
+        raise InputError(
+            f'{name}: no [[source]] names a worker. Add worker = "NAME" to each radio that is on '
+            "another computer, or leave out ‹scheduler›.",
+            code="no_worker_named",
+            key="scheduler",
+        )
     center_hz = station.tuning.center_hz if station.tuning else None
     lens = load_lens(station.lens, station.geometry, center_hz)
     if calibration is None and calibrated and station.calibration.file is not None:
@@ -200,7 +210,7 @@ def load_setup(
         raise origin.error(("radar", "file"), error) from None
     named = (name, station.lens.file, calibration, *station.calibration.path_files, pulse_file)
     inputs = tuple(Path(file) for file in named if file)
-    return Setup(station, origin, lens, loaded, inputs, pulse=pulse)
+    return Setup(station, origin, lens, loaded, inputs, pulse=pulse, scheduler=scheduler)
 
 
 def with_survey(setup: Setup, path: Path) -> Setup:

@@ -4,6 +4,7 @@ The command line starts it as a `hardware.runtime.child.Child`.
 """
 
 import gc
+import os
 import sys
 import tempfile
 import threading
@@ -17,6 +18,7 @@ from PySide6.QtWidgets import QApplication
 from dsp.errors import InputError
 from hardware.runtime.child import yield_to_parent
 from hardware.runtime.link import Link
+from receiver.observation.sources import SCHEDULER_VARIABLE
 from receiver.window.files import save_picture
 from receiver.window.main import Window
 from receiver.window.monitor.monitor import Monitor
@@ -77,8 +79,10 @@ def _collect() -> None:
     gc.collect(2 if old > 10 else 1 if middle > 10 else 0)
 
 
-def main(link: Link, screenshot: Path | None, remember: bool) -> int:
+def main(link: Link, screenshot: Path | None, remember: bool, scheduler: str | None) -> int:
     """`remember` keeps the layout from one run to the next."""
+    if scheduler is not None:
+        os.environ[SCHEDULER_VARIABLE] = scheduler
     # These would otherwise be loaded during the first frames, in competition with the stream.
     import scipy.fft
     import scipy.special  # noqa: F401

@@ -10,9 +10,9 @@ from hardware.source import Mark
 from receiver.beams.warnings import beam_warnings
 from receiver.observation.commands import Switch
 from receiver.observation.observation import open_station
+from receiver.observation.sources import open_source
 from receiver.products.options import ProductOptions
 from receiver.station.setup import load_setup
-from receiver.station.sources import open_source
 from tests.kraken import (
     AMPLITUDE,
     GAINS,

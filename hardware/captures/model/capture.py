@@ -3,13 +3,12 @@
 import math
 from bisect import bisect_right
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
 
 from dsp.errors import InputError
 from hardware.captures.model.contents import Change, Contents, Segment
-from hardware.captures.model.stores import Placed
 from hardware.invalid import zero_invalid
 from hardware.source import Block, Mark, Tuning
 
@@ -86,14 +85,7 @@ class Capture(Contents):
     def place(self, rows: tuple[int, ...], channels: int) -> None:
         """Make its channels those `rows` of an array of more, whose others carry zeros."""
         self.channels = channels
-        for number, segment in enumerate(self.segments):
-            gains = dict(zip(rows, segment.gain_db, strict=False))
-            self.segments[number] = replace(
-                segment,
-                store=Placed(segment.store, rows, channels),
-                clipped=tuple(sorted(rows[k] for k in segment.clipped)),
-                gain_db=tuple(map(gains.get, range(channels))) if gains else (),
-            )
+        self.segments[:] = [segment.placed(rows, channels) for segment in self.segments]
 
     @cached_property
     def gaps(self) -> list[Gap]:

@@ -10,7 +10,7 @@ from dsp.errors import InputError
 from dsp.notices import Notice, info, warning
 from hardware.captures.model.encoding import Encoding
 from hardware.captures.model.files import File
-from hardware.captures.model.stores import Interleaved, Store
+from hardware.captures.model.stores import Interleaved, Placed, Store
 from hardware.source import Mark
 
 MAX_CHANNELS = 4096
@@ -62,6 +62,16 @@ class Segment:
             position=self.position + start - self.start,
             time_ns=self.time_at(start),
             notes=self.notes if start == self.start else (),
+        )
+
+    def placed(self, rows: tuple[int, ...], channels: int) -> "Segment":
+        """With its channels as those `rows` of an array of more, whose others carry zeros."""
+        gains = dict(zip(rows, self.gain_db, strict=False))
+        return replace(
+            self,
+            store=Placed(self.store, rows, channels),
+            clipped=tuple(sorted(rows[k] for k in self.clipped)),
+            gain_db=tuple(map(gains.get, range(channels))) if gains else (),
         )
 
     def after_loss(self, *causes: str) -> list["Segment"]:

@@ -54,6 +54,7 @@ class _Writer:
     real: bool
     split_bytes: int | None
     split_s: float | None
+    first_part: int
 
     def __post_init__(self) -> None:
         self._latest_state = self.state
@@ -95,7 +96,7 @@ class _Writer:
 
     def _next_part(self, block: Block) -> Part:
         self._close_part({"luneburg:continued": True})
-        number = len(self.paths) // 2 + 1
+        number = len(self.paths) // 2 + self.first_part
         fields: dict[str, Any] = self.fields | {"luneburg:part": number}
         if self.state is not None:
             fields["luneburg:state"] = self.state
@@ -194,6 +195,9 @@ class Recorder:
     writes at once and raises RunError. With `real`, only the real parts are stored. The disk
     counts as full once only `reserve_bytes` are free. `site` stands in where the state has none.
     A state's large values must not be altered after they are handed over.
+
+    Recorders on several computers share an `identity`, and add `fields` to their headers. One
+    that is to `resume` a recording puts its parts after those that are there.
     """
 
     def __init__(
@@ -209,10 +213,19 @@ class Recorder:
         real: bool = False,
         reserve_bytes: int = 0,
         site: Geolocation | None = None,
+        identity: str | None = None,
+        fields: dict[str, object] | None = None,
+        resume: bool = False,
     ) -> None:
         if not all(limit is None or 0 < limit < math.inf for limit in (split_bytes, split_s)):
             raise InputError(f"{stem}: the size or time of a part must be finite and above 0.")
-        if (earlier := existing_parts(stem)) and not overwrite:
+        earlier, first_part = existing_parts(stem), 1
+        if resume:
+            earlier, first_part = (
+                [],
+                1 + max((split_part_name(p.stem)[1] for p in earlier), default=0),
+            )
+        if earlier and not overwrite:
             text = f"{earlier[0]} exists. Choose another place, or give ‹overwrite›."
             raise InputError(text, code="exists")
         try:
@@ -227,15 +240,17 @@ class Recorder:
                 f"{stem.parent}: cannot record there: {error.strerror}. Choose another folder."
             ) from None
         self._stem, self._reserve_bytes = stem, reserve_bytes
-        fields: dict[str, object] = {"core:description": description}
+        fields = {"core:description": description} | (fields or {})
         if site := _site_of(state) or site:
             fields["core:geolocation"] = site.point
-        fields["luneburg:recording"] = str(uuid.uuid4())
+        fields["luneburg:recording"] = identity or str(uuid.uuid4())
         # While these are held, the same values in a later state need no encoding.
         small, self._large = (None, []) if state is None else separate(state)
         self._folder = HeldFolder(stem.parent)
         held = self._folder.anchor / stem.name
-        self._writer = _Writer(held, small, [*self._large], fields, real, split_bytes, split_s)
+        self._writer = _Writer(
+            held, small, [*self._large], fields, real, split_bytes, split_s, first_part
+        )
         self._closed, self._live = False, live
         self._fault: Notice | None = None
         self._notes: tuple[Notice, ...] = ()
@@ -243,6 +258,11 @@ class Recorder:
         self._failed = 0
         self._failed_notes: tuple[Notice, ...] = ()
         self._worker = BoundedWorker("recorder", live=live, capacity=QUEUE_BYTES if live else 0)
+
+    @property
+    def samples(self) -> int:
+        """Samples per channel that are on the disk."""
+        return self._writer.samples
 
     @property
     def lost_samples(self) -> int:

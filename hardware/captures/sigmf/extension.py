@@ -12,7 +12,7 @@ COLLECTION = ".sigmf-collection"
 
 SIGMF_VERSION = "1.2.5"
 MAJOR_VERSION = 1
-DECLARATION = {"name": "luneburg", "version": f"{MAJOR_VERSION}.2.0", "optional": True}
+DECLARATION = {"name": "luneburg", "version": f"{MAJOR_VERSION}.3.0", "optional": True}
 
 # These names are part of the file format, and stay the same if the flags are renamed.
 MARKS = {
@@ -23,6 +23,7 @@ MARKS = {
     "settling": Mark.SETTLING,
     "invalid": Mark.INVALID,
     "off_target": Mark.OFF_TARGET,
+    "incomplete": Mark.INCOMPLETE,
 }
 
 
@@ -33,6 +34,11 @@ def mark_names(marks: Mark) -> list[str]:
 def part_name(stem: str, number: int) -> str:
     """The first part of a recording has the recording's own name."""
     return stem if number == 1 else f"{stem}.part{number:04d}"
+
+
+def share_name(stem: str, worker: str | None) -> str:
+    """The channels that one of several computers has recorded. No beam's name has an @."""
+    return f"{stem}@{worker or ''}"
 
 
 def split_part_name(name: str) -> tuple[str, int]:

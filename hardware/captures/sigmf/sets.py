@@ -1,4 +1,4 @@
-"""SigMF recordings that belong together: the parts of a split one, and collections."""
+"""SigMF recordings that belong together: a split one's parts, workers' shares, collections."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -9,7 +9,13 @@ from hardware.captures.model.contents import MAX_CHANNELS, Change, Contents
 from hardware.captures.model.files import paths_of
 from hardware.captures.model.folders import Folder
 from hardware.captures.model.joining import align_by_time, join_channels, natural_order
-from hardware.captures.sigmf.extension import COLLECTION, META, part_name, split_part_name
+from hardware.captures.sigmf.extension import (
+    COLLECTION,
+    META,
+    part_name,
+    share_name,
+    split_part_name,
+)
 from hardware.captures.sigmf.large_settings import restore
 from hardware.captures.sigmf.recording import Fields, read_json, read_recording
 
@@ -67,8 +73,57 @@ def _join_parts(parts: list[Contents]) -> Contents:
 
 
 def read_sigmf(folder: Folder, stem: str, names: list[str] | None = None) -> Contents:
-    """The recording `stem`, with its later parts if it is one of ours. `names` saves a listing."""
+    """The recording `stem`, with all that belongs to it if it is ours. `names` saves a listing."""
     first, header = read_recording(folder, stem)
+    if "luneburg:share" in header.table:
+        return _read_shares(folder, stem, header)
+    return _read_parts(folder, stem, first, header, names)
+
+
+def _share_of(header: Fields) -> tuple[int, list[int], list[str | None]]:
+    """The station's number of channels, those of this recording, and all workers."""
+    match header.table.get("luneburg:share"):
+        case {"channels": int(count), "rows": [*rows], "workers": [*workers]} if (
+            count <= MAX_CHANNELS
+            and all(type(row) is int and 0 <= row < count for row in rows)
+            and all(worker is None or isinstance(worker, str) for worker in workers)
+            and workers
+        ):
+            return count, rows, workers
+    raise header.refuse("luneburg:share", "a table of channels, rows and workers")
+
+
+def _read_shares(folder: Folder, stem: str, header: Fields) -> Contents:
+    """The feeds that several computers have recorded, each with its own channels."""
+    (channels, _, workers), base = _share_of(header), stem.partition("@")[0]
+    members, rows = [], list[int]()
+    firsts = {split_part_name(each)[0]: each for each in recordings(folder)}
+    for worker in workers:
+        name = share_name(base, worker)
+        where = f"the worker {worker:.64}" if worker else "the computer that ran the command"
+        first, own = read_recording(folder, firsts[name]) if name in firsts else (None, header)
+        same = own.table.get("luneburg:recording") == header.table.get("luneburg:recording")
+        if first is None or not same or len(_share_of(own)[1]) != first.channels:
+            raise InputError(
+                f"{base}: {name:.80}{META} is {'missing' if first is None else 'of another run'}. "
+                f"Copy all files whose names begin with {name:.80} from {where} into this folder.",
+                code="share_missing",
+            )
+        members.append(_read_parts(folder, firsts[name], first, own))
+        rows += _share_of(own)[1]
+    if len(set(rows)) < len(rows):
+        raise header.refuse("luneburg:share", "a table that gives each channel to one worker")
+    name = str(PurePosixPath(members[0].name).with_name(base))
+    joined = members[0].emptied(name, f"SigMF from {len(members)} computers")
+    join_channels(joined, members)
+    joined.segments = [segment.placed(tuple(rows), channels) for segment in joined.segments]
+    joined.channels = channels
+    return joined
+
+
+def _read_parts(
+    folder: Folder, stem: str, first: Contents, header: Fields, names: list[str] | None = None
+) -> Contents:
     if (identity := header.table.get("luneburg:recording")) is None:
         return first
     base, number, warn = stem, 1, first.warn
@@ -144,7 +199,7 @@ def read_obvious(folder: Folder, at_once: bool) -> Contents | None:
     """The feeds that were recorded into a folder, else its only collection or recording."""
     stems, collections = recordings(folder), _stems(folder.names(), COLLECTION)
     for stem in stems:
-        if split_part_name(stem)[0].lower() == "feeds":
+        if split_part_name(stem)[0].lower().partition("@")[0] == "feeds":
             return read_sigmf(folder, stem)
     if len(collections) == 1:
         return read_collection(folder, collections[0] + COLLECTION, at_once)

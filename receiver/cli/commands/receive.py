@@ -11,6 +11,7 @@ from receiver.options import (
     CALIBRATION,
     CAPTURE,
     DURATION,
+    SCHEDULER,
     START,
     STATION,
     CaptureOptions,
@@ -41,6 +42,7 @@ class RunOptions(Options):
         "as night.sock, which only you can open.",
         "PORT|PATH",
     )
+    scheduler: str | None = option(None, *SCHEDULER)
 
 
 def run(
@@ -59,7 +61,7 @@ def run(
     )
     refuse((asked.start_at is not None and start_ns is None, wrong))
     control = None if asked.control is None else control_address("control", asked.control)
-    setup = load_setup(asked.station, asked.calibration)
+    setup = load_setup(asked.station, asked.calibration, scheduler=asked.scheduler)
     observation = open_station(setup, Reporter(), asked.duration_s, start_ns, Switch.of(switching))
     receive(observation, products, as_json, control=control)
 
@@ -70,6 +72,7 @@ class LiveOptions(Options):
     duration_s: float | None = option(None, *DURATION)
     calibration: Path | None = option(None, *CALIBRATION)
     screenshot: Path | None = option(None, *_SCREENSHOT)
+    scheduler: str | None = option(None, *SCHEDULER)
 
 
 def live(
@@ -81,8 +84,8 @@ def live(
     from receiver.server.messages import OpenRequest
     from receiver.station.setup import load_setup
 
-    setup, seen = load_setup(asked.station, asked.calibration), find_display()
-    duration_s, screenshot = asked.duration_s, asked.screenshot
+    setup = load_setup(asked.station, asked.calibration, scheduler=asked.scheduler)
+    seen, duration_s, screenshot = find_display(), asked.duration_s, asked.screenshot
     if not seen and duration_s is None:
         duration_s, screenshot = _UNSEEN_DURATION_S, screenshot or spare_picture_name()
         text = f"There is no display, so this runs for {duration_s:g} s and saves a picture."

@@ -15,6 +15,7 @@ from dsp.errors import InputError, RunError
 from dsp.notices import error, info
 from hardware.captures import Capture, open_capture
 from hardware.source import StreamInfo
+from receiver.observation.sources import open_source
 from receiver.options import refuse
 from receiver.procedures.calibrate.guided import GuidedRun
 from receiver.procedures.calibrate.measuring import (
@@ -34,7 +35,6 @@ from receiver.procedures.calibrate.sky import SkyRun
 from receiver.procedures.procedure import Context, check_outputs
 from receiver.replay.few_channels import place_served
 from receiver.station.setup import Setup, load_setup
-from receiver.station.sources import open_source
 
 
 def calibrate(
@@ -56,7 +56,7 @@ class _Job:
         self._target, self._on_noise = options.target, options.beacon is None
         self._setup = setup and replace(setup, calibration=None)
         if setup is None and station is not None:
-            self._setup = load_setup(station, calibrated=False)
+            self._setup = load_setup(station, calibrated=False, scheduler=options.scheduler)
         settings = self._setup.calibration_settings if self._setup else CalibrationSettings()
         if not self._on_noise or options.ways:
             # These are the channels that the built-in noise reaches, which is not in use.

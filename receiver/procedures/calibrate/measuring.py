@@ -107,6 +107,7 @@ class LiveAcquisition:
         if fault := self._switch.fault:
             raise RunError(f"The noise source is still on. {fault}", code="noise_still_on")
         self._resume_draining()
+        collector.finish()
 
 
 class CaptureAcquisition:

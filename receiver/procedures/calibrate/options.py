@@ -9,6 +9,7 @@ from receiver.options import (
     NO_HINTS,
     NOT_NEGATIVE,
     OVERWRITE,
+    SCHEDULER,
     START,
     STATION,
     CaptureOptions,
@@ -36,6 +37,7 @@ class CalibrateOptions(Options):
     )
     plot: Path | None = option(None, "--plot", "Draw the report, as PNG, PDF or SVG.", "FILE")
     overwrite: bool = option(False, *OVERWRITE)
+    scheduler: str | None = option(None, *SCHEDULER)
     ways: int | None = option(
         None,
         "--ways",

@@ -20,13 +20,13 @@ from receiver.beams.pointing import first_sample_ns
 from receiver.beams.tracking import check_passes
 from receiver.beams.warnings import beam_warnings, waiting_notices
 from receiver.engine.realtime import realtime_settings
+from receiver.observation.sources import open_source
 from receiver.procedures.check.disk import check_day
 from receiver.procedures.check.options import CheckOptions
 from receiver.procedures.check.report import CheckReport
 from receiver.procedures.check.stream import check_computer_alone, check_stream
 from receiver.procedures.procedure import Context
 from receiver.station.setup import Setup, load_setup
-from receiver.station.sources import open_source
 
 
 def _soapy_driver() -> str:
@@ -35,7 +35,7 @@ def _soapy_driver() -> str:
 
 
 def _check_drivers(setup: Setup) -> Iterator[Notice]:
-    needed = {radio.kind for radio in setup.station.radios}
+    needed = {radio.kind for radio in setup.station.radios if radio.worker is None}
     for kind, describe in (("soapy", _soapy_driver), ("iio", lambda: f"{load_driver()[1]}.")):
         try:
             yield info("driver_found", describe())
@@ -85,6 +85,8 @@ def _check_each_radio(setup: Setup, fault: Exception) -> Iterator[Notice]:
     radios_by_cause: dict[tuple[str, str], dict[str, tuple[int, ...]]] = {}
     explained = False
     for index, radio in enumerate(setup.station.radios):
+        if radio.worker is not None:  # its fault is that of the opening
+            continue
         name = radio_name(index, radio)
         try:
             probe(index, radio, setup.tuning, table.converter_lo_hz)
@@ -142,7 +144,7 @@ def _check_source(setup: Setup, options: CheckOptions, report: CheckReport) -> N
 def check(options: CheckOptions, context: Context, text: str | None = None) -> CheckReport:
     """A `text` stands for the station's file, which is then not read."""
     setup, report = (
-        load_setup(options.station, options.calibration, text=text),
+        load_setup(options.station, options.calibration, text=text, scheduler=options.scheduler),
         CheckReport(context),
     )
     report.add("geometry", *waiting_notices(setup, setup.tuning))

@@ -1,7 +1,8 @@
 """Streams from an open source, and reports its losses, levels, load and coherence."""
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from statistics import median
 
@@ -17,19 +18,20 @@ from dsp.arrays import Floats, Iq
 from dsp.errors import InputError, RunError, explain
 from dsp.geometry import name_channels
 from dsp.notices import Level, Notice, error, info, warning
-from hardware.source import Block, Mark, Source, StreamInfo
+from hardware.source import Block, Mark, Source
 from receiver.beams.plan import Plan
-from receiver.engine.dc_correction import DcCorrector
 from receiver.engine.engine import Engine
+from receiver.observation.sources import engine_for
 from receiver.procedures.calibrate.measuring import LiveAcquisition, next_block
 from receiver.procedures.check.report import CheckReport
+from receiver.procedures.check.workers import check_workers
 from receiver.procedures.procedure import Context
 from receiver.station.setup import Setup
 
 # This leaves time for the window and the recorders, which are not part of the measurement.
 _COMFORTABLE_HEADROOM = 1.5
 _NOISE_RISE_DB = 1.0
-_LEVEL_SAMPLES = 4096
+_LEVEL_SAMPLES, _EXCERPTS_APART_S = 4096, 0.25
 # In samples, degrees and dB. Each is an error of about 10%, which fills the nulls to −20 dB.
 _INCOHERENT = np.array([0.1, 5.0, 1.0])
 _ATTEMPTS = 3
@@ -42,10 +44,9 @@ _SEPARATE = "Give each channel its own antenna in its [[source]], and check the 
 class _LoadMeter:
     """Forms the beams of each block, and notes what share of the block's duration that takes."""
 
-    def __init__(self, plan: Plan, stream: StreamInfo | None = None) -> None:
-        self._plan, self._engine = plan, Engine()
-        if stream is not None and stream.dc_channels:
-            self._engine.dc_corrector = DcCorrector(stream, lambda notice: None)
+    def __init__(self, plan: Plan, source: Source | None = None) -> None:
+        self._plan = plan
+        self._engine = engine_for(source, lambda notice: None) if source else Engine()
         self._engine.warm_up(plan)
         self._loads: list[float] = []
 
@@ -56,6 +57,7 @@ class _LoadMeter:
         self._loads.append(busy_s * block.tuning.sample_rate_hz / len(block))
 
     def add_to(self, report: CheckReport, what: str) -> None:
+        self._engine.before_source_closes()
         headroom = 1 / median(self._loads)
         text = f"{what} at {headroom:.3g} × real time."
         kind = info
@@ -76,8 +78,8 @@ def check_computer_alone(plan: Plan, report: CheckReport) -> None:
     meter.add_to(report, "without a source, it forms the beams of 16-bit samples")
 
 
-def _excerpt(block: Block) -> Iq:
-    return block.cut(block.start, block.start + _LEVEL_SAMPLES).iq()
+def _excerpt(block: Block) -> Callable[[], Block]:
+    return block.cut(block.start, block.start + _LEVEL_SAMPLES).fetch()
 
 
 def _power(iq: Iq) -> Floats:
@@ -95,14 +97,15 @@ def _noise_floor(iq: Iq) -> Floats:
 
 
 def check_stream(source: Source, plan: Plan, duration_s: float, report: CheckReport) -> None:
-    setup, meter = plan.setup, _LoadMeter(plan, source.info)
+    setup, meter = plan.setup, _LoadMeter(plan, source)
     source.start()
     block = next_block(source)
     stop = block.start + duration_s * block.tuning.sample_rate_hz
     # A start that took several attempts has lost nothing.
     report.add("stream", *(warning(note.code, note.text) for note in block.notes))
     faults: list[str] = []
-    longest = _excerpt(block)
+    apart = _EXCERPTS_APART_S * block.tuning.sample_rate_hz
+    longest, coming = _excerpt(block)().iq(), deque[Callable[[], Block]]()
     samples, clipped, power = len(block), set(block.clipped), _power(longest)
     meter.process(block)
     # The limit in time is for a simulator that this computer cannot keep up with.
@@ -120,9 +123,13 @@ def check_stream(source: Source, plan: Plan, duration_s: float, report: CheckRep
         )
         if not block.notes and (block.start > last.stop or Mark.LOST in block.marks):
             faults.append(f"samples were lost at {last.stop:,}.")
-        excerpt = _excerpt(block)
-        power = np.maximum(power, _power(excerpt))
-        longest = max(excerpt, longest, key=np.size)
+        # Other computers send few excerpts, and each has the time until the next to arrive.
+        if not block.fetcher or block.start // apart != last.start // apart:
+            coming.append(_excerpt(block))
+        if len(coming) > bool(block.fetcher):
+            excerpt = coming.popleft()().iq()
+            power = np.maximum(power, _power(excerpt))
+            longest = max(excerpt, longest, key=np.size)
 
     if faults:
         text = f"{' '.join(faults[:3])} Check the links, or lower the sample rate."
@@ -136,7 +143,11 @@ def check_stream(source: Source, plan: Plan, duration_s: float, report: CheckRep
     if silent and setup.station.radios:
         text = f"no signal at all in {name_channels(silent)}. Raise the gain."
         report.add("levels", warning("no_signal", text, channels=silent))
-    meter.add_to(report, "it reads the samples and forms the beams")
+    work = (
+        "adds the workers' sums" if source.info.links else "reads the samples and forms the beams"
+    )
+    meter.add_to(report, f"it {work}")
+    check_workers(source, report)
 
     several = source.info.channels - len(source.info.unconnected) > 1
     if source.has_noise_switch:

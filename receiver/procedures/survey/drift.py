@@ -22,6 +22,7 @@ from hardware.selection import Selection
 from hardware.source import Mark
 from hardware.times import format_utc
 from receiver.observation.observation import Observation
+from receiver.observation.sources import open_source
 from receiver.procedures.procedure import Context
 from receiver.procedures.survey.capture import capture_pieces
 from receiver.procedures.survey.journal import AFRESH, SurveyJournal
@@ -34,7 +35,6 @@ from receiver.procedures.survey.solution import require_coverage, usable_points
 from receiver.procedures.transit import Transit
 from receiver.replay.player import ReplaySource
 from receiver.station.setup import Setup
-from receiver.station.sources import open_source
 
 # A point takes samples until its noise is this far below the strongest point so far, where more
 # no longer lower a beam's sidelobes, or else until the source has moved on.

@@ -54,7 +54,9 @@ def survey(
                 [*source.inputs, *filter(None, [options.angles])],
             )
         else:
-            setup = setup or load_setup(options.station, options.calibration)
+            setup = setup or load_setup(
+                options.station, options.calibration, scheduler=options.scheduler
+            )
             tuning, inputs = setup.tuning, list(setup.inputs)
         frequency_hz = options.frequency_hz or tuning.center_hz
         plot, earlier = _outputs(options, setup, frequency_hz, inputs)

@@ -14,6 +14,7 @@ from dsp.notices import info
 from hardware.rotator import Rotator, parse_address
 from receiver.observation.commands import MoveEmitter
 from receiver.observation.observation import Observation
+from receiver.observation.sources import open_source
 from receiver.options import refuse
 from receiver.procedures.procedure import Context, Question
 from receiver.procedures.survey.journal import AFRESH, SurveyJournal
@@ -23,7 +24,6 @@ from receiver.procedures.survey.sampler import PointSampler
 from receiver.procedures.survey.scale import MOST_POINTS, AngularScales
 from receiver.procedures.survey.solution import cause_of, require_coverage
 from receiver.station.setup import Setup
-from receiver.station.sources import open_source
 
 # The reference reading, when it is repeated, may differ by this much in level and in shape.
 DRIFT_DB = 1.0

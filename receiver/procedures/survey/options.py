@@ -9,6 +9,7 @@ from receiver.options import (
     CALIBRATION,
     NO_HINTS,
     OVERWRITE,
+    SCHEDULER,
     STATION,
     CaptureOptions,
     Options,
@@ -32,6 +33,7 @@ class SurveyOptions(Options):
     calibration: Path | None = option(None, *CALIBRATION)
     accept: bool = option(False, "--accept", "Write the survey although a check fails.")
     overwrite: bool = option(False, *OVERWRITE)
+    scheduler: str | None = option(None, *SCHEDULER)
     capture: Path | None = option(
         None, "--capture", "A recording of the sweep.", "FILE", panel="Ways to work"
     )

@@ -45,7 +45,7 @@ _SWITCHED = warning(
     "do. Bearings need all feeds at once. Replay a capture with a radio channel for each feed.",
 )
 _TOO_FEW = info("too_few_samples", "too few unflagged samples, or nothing but zeros")
-_SKIPPED = info("samples_skipped", "the computer was too slow to examine this interval")
+_SKIPPED = info("samples_skipped", "the computer or its links were too slow for this interval")
 
 
 class Concluded(NamedTuple):
@@ -127,7 +127,7 @@ class Bearings(Product):
         self._folder = options.out and self._cleanup.enter_context(closing(HeldFolder(options.out)))
         waiting = min(_MOST_WAITING // info.channels, math.ceil(_LONGEST_WAIT_S * rate_hz))
         self._worker = BoundedWorker("bearings", live=info.live, capacity=waiting)
-        self._offered, self._abandoned = 0, False
+        self._offered, self._elsewhere, self._abandoned = 0, 0, False
         # Only the worker changes what follows.
         self._search = SignalSearch(self._finder, self._bins, info.real)
         self._numbering = Numbering()
@@ -160,7 +160,7 @@ class Bearings(Product):
     @property
     def examined(self) -> float:
         """The share of the unflagged samples so far that were not passed over."""
-        return 1 - self._worker.dropped / max(self._offered, 1)
+        return 1 - (self._worker.dropped + self._elsewhere) / max(self._offered, 1)
 
     def feeds(self, block: Block, plan: Plan) -> None:
         self._worker.raise_failure()
@@ -179,9 +179,15 @@ class Bearings(Product):
         if not self._unable:
             self._framer.add(block, self._finder)
 
+    passed_over = feeds
+
     def _add_part(self, interval: Interval[DirectionFinder], part: Block) -> None:
-        if not part.marks:
-            self._offered += len(part)
+        if part.marks:
+            return
+        self._offered += len(part)
+        if part.fetcher:
+            self._elsewhere += len(part)
+        else:
             self._worker.submit(partial(self._examine, interval.setting, part), len(part))
 
     def _finish_interval(self, interval: Interval[DirectionFinder]) -> None:

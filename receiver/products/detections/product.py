@@ -81,6 +81,8 @@ class _Latest:
 class Detections(Product):
     """Takes whole intervals without a flag. All others are withheld, and counted."""
 
+    every_sample_for = "radar"
+
     @staticmethod
     def planned(options: ProductOptions, setup: Setup, info: StreamInfo) -> list[Path]:
         compressor_for(setup, info.tuning, info.real)

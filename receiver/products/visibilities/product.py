@@ -38,6 +38,8 @@ _Setting = tuple[tuple[int, ...], int]
 class Visibilities(Product):
     """Flagged samples are left out. A row with no frame is not written."""
 
+    every_sample_for = "visibilities"
+
     @staticmethod
     def planned(options: ProductOptions, setup: Setup, info: StreamInfo) -> list[Path]:
         least_s = TAPS * options.bins / info.tuning.sample_rate_hz

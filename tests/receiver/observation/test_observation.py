@@ -19,9 +19,9 @@ from hardware.source import Block, Mark, Tuning
 from receiver import Receiver
 from receiver.observation.commands import Calibrate, MoveEmitter, SetBeam, SetGain, Tune
 from receiver.observation.observation import Observation, open_station
+from receiver.observation.sources import open_source
 from receiver.observation.status import Counters
 from receiver.station.setup import load_setup
-from receiver.station.sources import open_source
 from tests.dsp.refusals import refused
 from tests.standins import fixtures
 from tests.stations import Collector, scene, write_station

@@ -6,9 +6,9 @@ import pytest
 from scipy.signal import welch
 
 from dsp.sky.coordinates import radio_velocity_km_s, sky_position
+from receiver.observation.sources import open_source
 from receiver.station.file import preset_names, preset_text, read_station, station_text
 from receiver.station.setup import load_setup
-from receiver.station.sources import open_source
 from tests.stations import write_station
 
 PUBLISHED = preset_text("published")

@@ -1,0 +1,64 @@
+"""A real Dask scheduler and real workers, each a process of its own, as a user starts them."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from tests.waiting import wait_until
+
+
+class DaskCluster:
+    """Everything listens on `host`, or on the address that a worker is given."""
+
+    def __init__(self, folder, host="127.0.0.1", protocol="tcp"):
+        self._folder, self.processes = Path(folder), {}
+        file = self._folder / "scheduler.json"
+        self._run(
+            "scheduler",
+            "distributed.cli.dask_scheduler",
+            *("--host", host, "--port", 0, "--protocol", protocol, "--scheduler-file", file),
+            *("--no-dashboard", "--dashboard-address", f"{host}:0"),
+        )
+        wait_until(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
+        self.address = json.loads(file.read_text())["address"]
+
+    def _run(self, name, module, *arguments, prefix=(), env=None):
+        with self.log_file(name).open("w") as log:
+            self.processes[name] = subprocess.Popen(
+                [*prefix, sys.executable, "-Pm", module, *map(str, arguments)],
+                stdout=log,
+                stderr=log,
+                cwd=self._folder,
+                env=os.environ | {"DASK_TEMPORARY_DIRECTORY": str(self._folder)} | (env or {}),
+            )
+
+    def log_file(self, name):
+        return self._folder / f"{name}.log"
+
+    def start(self, name, host="127.0.0.1", **how):
+        """`prefix` goes before the command, and `env` adds to its environment."""
+        self._run(
+            name,
+            "distributed.cli.dask_worker",
+            *(self.address, "--name", name, "--host", host, "--nthreads", 1, "--no-nanny"),
+            *("--no-dashboard", "--dashboard-address", f"{host}:0"),
+            **how,
+        )
+
+    def await_workers(self, *names):
+        for log in map(self.log_file, names):
+            wait_until(lambda log=log: "Registered to" in log.read_text(), log.read_text)
+
+    def signal(self, name, number):
+        self.processes[name].send_signal(number)
+        if number == signal.SIGKILL:
+            self.processes[name].wait()
+
+    def close(self):
+        for name in self.processes:
+            with suppress(ProcessLookupError):
+                self.signal(name, signal.SIGKILL)

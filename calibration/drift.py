@@ -15,12 +15,15 @@ from calibration.beacon import with_paths_apart
 from calibration.channel import Channel, wrap_deg
 from calibration.file import Calibration
 from calibration.join import join
-from dsp.arrays import Floats
+from dsp.arrays import Complexes, Floats
+from dsp.geometry import LENSES, Geometry
 
 # The RMS error that is expected of the lens model: on a feed's axis, and from its neighbours'
 # coupling, which counts for more the further down its pattern the source is.
 _ON_AXIS, _COUPLING = 0.005, 0.05
 _WELL_LIT_DB = -4.0
+# The RMS phase of a lens that is out of focus, in radians for each decibel down a feed's pattern.
+_DEFOCUS = 0.015
 # The RMS by which the source's amplitude is expected to differ between looks.
 _LEVEL_SPREAD = 0.01
 
@@ -35,6 +38,8 @@ class Look:
     """How fast that level rises."""
     level_db: float
     """The source's level as the look's reference would show it on its axis."""
+    shapes: Floats
+    """The `error_shapes` of the channels that were measured."""
     epoch: int
     noise: Calibration | None = None
     """What a noise source showed of the radios at about that time."""
@@ -45,6 +50,24 @@ class Look:
         model = _ON_AXIS + _COUPLING * (10 ** (-self.lit_db.clip(-60, 0) / 20) - 1)
         measured = [channel.measured for channel in self.calibration.channels]
         return np.asarray(measured / (self.calibration.relative_error**2 + model**2))
+
+
+def error_shapes(
+    geometry: Geometry, voltages: Complexes, on_axes: Complexes, lit_db: Floats
+) -> Floats:
+    """The phases (channel, error) that building errors of the usual size add off a feed's axis.
+
+    The errors are the coupling of each pair of neighbours, and each lens's defocus. `voltages` are
+    the lens model's for this look, and `on_axes` (feed, channel) those on each feed's axis.
+    """
+    pairs = (geometry.neighbours + geometry.feeds * np.arange(LENSES)[:, None, None]).reshape(-1, 2)
+    shapes = np.zeros((geometry.channels, len(pairs)))
+    voltages, on_axes = voltages + 1e-30, np.tile(on_axes, (LENSES, 1)) + 1e-30
+    for own, other in (pairs.T, pairs.T[::-1]):
+        beyond = voltages[other] / voltages[own] - on_axes[own, other] / on_axes[own, own]
+        shapes[own, np.arange(len(pairs))] = _COUPLING / np.sqrt(2) * beyond.real
+    lenses = np.repeat(np.eye(LENSES), geometry.feeds, axis=0)
+    return np.hstack([shapes, _DEFOCUS * lenses * lit_db[:, None]])
 
 
 def _shifted(calibration: Calibration, by: Floats) -> Calibration:
@@ -89,21 +112,31 @@ def _chained(looks: Sequence[Calibration], weights: Floats) -> Calibration:
 
 
 def _fitted(
-    chain: Calibration, looks: Sequence[Calibration], weights: Floats
+    chain: Calibration, looks: Sequence[Calibration], weights: Floats, shapes: Floats
 ) -> tuple[Calibration, Floats]:
-    """`chain` improved by all the looks, and what each (look, channel, value) shows beyond it."""
+    """`chain` improved by all the looks, and what each (look, channel, value) shows beyond it.
+
+    The phases are fitted together with the building errors, whose `shapes` have a row for each
+    weight that is not 0.
+    """
     number, channel = np.nonzero(weights)
     excess = np.array([_values(_shifted(look, -_values(chain))) for look in looks])
     excess[..., :2] -= excess[range(len(looks)), weights.argmax(axis=1), :2][:, None]
     excess[..., 1] = wrap_deg(excess[..., 1])
     noise = np.array([[c.sigmas for c in look.channels] for look in looks])
-    chosen, left = np.eye(len(chain))[channel], np.zeros_like(excess)
-    steps, sigmas = np.zeros((2, len(chain), 3))
-    for value, stiffness in enumerate((0, 0, _LEVEL_SPREAD**-2)):
+    count, left = len(chain), np.zeros_like(excess)
+    chosen, (steps, sigmas) = np.eye(count)[channel], np.zeros((2, count, 3))
+    designs = chosen, np.hstack([chosen, shapes]), chosen
+    for value, (design, stiffness) in enumerate(
+        zip(designs, (0, 0, _LEVEL_SPREAD**-2), strict=True)
+    ):
         # Taking out each look's weighted mean eliminates its offset.
         shares = weights / (weights.sum(axis=1, keepdims=True) + stiffness)
-        weighted = (chosen - shares[number]).T * weights[number, channel]
-        estimator = np.linalg.pinv(weighted @ chosen, 1e-10, hermitian=True) @ weighted
+        means = np.zeros((len(looks), design.shape[1]))
+        np.add.at(means, number, shares[number, channel, None] * design)
+        weighted = (design - means[number]).T * weights[number, channel]
+        normal = weighted @ design + np.diag(np.arange(design.shape[1]) >= count)
+        estimator = (np.linalg.pinv(normal, 1e-10, hermitian=True) @ weighted)[:count]
         own = excess[..., value] - estimator @ excess[number, channel, value]
         left[..., value] = own = own - np.sum(shares * own, axis=1, keepdims=True)
         estimator -= estimator[chain.reference]
@@ -151,7 +184,8 @@ def join_looks(looks: Sequence[Look], references: Sequence[int]) -> tuple[Calibr
     parts = _parts(looks)
     chain = _chained(parts, weights)
     reference = next(k for k in (*references, chain.reference) if chain.channels[k].measured)
-    joined, left = _fitted(_against(chain, reference), parts, weights)
+    shapes = np.vstack([look.shapes for look in looks])
+    joined, left = _fitted(_against(chain, reference), parts, weights, shapes)
     well_lit = (weights > 0) & (np.array([look.lit_db for look in looks]) > _WELL_LIT_DB)
     scatter = np.sqrt((left[well_lit] ** 2).sum(axis=0) / max(well_lit.sum(), 1))
     if radios := looks[-1].noise:

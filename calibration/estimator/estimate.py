@@ -18,6 +18,7 @@ from calibration.settings import MIN_SAMPLES
 from dsp.arrays import Floats, Iq, Mask
 from dsp.errors import InputError
 from dsp.geometry import name_channels
+from dsp.kernel.branches import USABLE_BAND
 from dsp.notices import Notice
 from hardware.runtime.limits import available_threads
 
@@ -71,9 +72,8 @@ def estimate(
         spectra = _transformed(rows, real, pool, gaps if gaps.any() else None)
         delays = {k: lag + starts[k] for k, lag in lags.items()}
         exposure = np.asarray(window(overlap) ** 2 * ~gaps, dtype=np.float64)
-        levels_db = np.zeros(count) if expected_db is None else expected_db
         solution = _solve_sound_channels(
-            spectra, delays, references, exposure, levels_db, causes, pool
+            spectra, delays, references, exposure, expected_db, causes, pool
         )
 
     results, reference, common = {}, None, None
@@ -81,7 +81,9 @@ def estimate(
     if solution:
         results = dict(zip(spectra, solution.channels, strict=True))
         reference, residual_deg[list(spectra)] = _first(references, spectra), solution.residual_deg
-        common = CommonSignal(tuple(spectra), solution.shares, solution.level_db)
+        if solution.covariance is not None and solution.covariance.any():
+            used = 2 * USABLE_BAND * float(exposure.sum())
+            common = CommonSignal(tuple(spectra), solution.covariance, solution.shares, used)
     elif len(usable) == 1:
         causes[usable[0]] = ALONE
     if not real:
@@ -117,7 +119,7 @@ def _solve_sound_channels(
     delays: dict[int, int],
     references: Sequence[int],
     exposure: Floats,
-    expected_db: Floats,
+    expected_db: Floats | None,
     causes: dict[int, Notice],
     pool: Executor,
 ) -> Solution | None:
@@ -136,7 +138,7 @@ def _solve_sound_channels(
                 order.index(_first(references, spectra)),
                 exposure,
                 pool,
-                expected_db[order],
+                None if expected_db is None else expected_db[order],
             )
             if isinstance(outcome, Solution):
                 return outcome

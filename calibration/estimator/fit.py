@@ -51,8 +51,6 @@ class Fit:
     """The signal's power, weighted as in the fit."""
     residual: Complexes
     """The channel over the pivot, less 1, after the fit and times `signal`."""
-    common: Floats
-    """(cell,): the power that the pivot has in common with the others."""
 
 
 def first_guess(channel: CellSpectrum, pivot: CellSpectrum) -> Guess | None:
@@ -163,8 +161,7 @@ def _one_pass(
 
     improved = factor * (1 + step[2]) * np.exp(1j * step[1])
     residual = excess + 1j * turn
-    common = pivot_with_others / (1 - share[0])
-    fit = Fit(delay_samples + step[0], improved, share, band, influence, signal, residual, common)
+    fit = Fit(delay_samples + step[0], improved, share, band, influence, signal, residual)
     return fit, step
 
 

@@ -18,37 +18,36 @@ from dsp.notices import CONTINUED, Notice, warning
 from hardware.source import StreamInfo
 
 RESIDUAL_BANDS = 32
+_ROUNDS = 100
 
 
 @dataclass(frozen=True, eq=False)
 class CommonSignal:
-    """The signal that a fit found in all its channels, and how it weighted them."""
+    """The covariance of the measured channels, once the fit has corrected them to the reference."""
 
     channels: tuple[int, ...]
-    """The pivot is the first."""
+    covariance: Complexes
     shares: Floats
-    level_db: float
-    """Of the signal alone, in the pivot."""
+    """Each channel's weight in the fit."""
+    samples: float
 
-    def bias(self, coherence: Complexes) -> tuple[Complexes, float]:
-        """What the fit makes of a source that is not a point, as `estimator.fit` weighs it.
+    def voltages(self, coherence: Complexes, feeds: int) -> tuple[Complexes, Floats]:
+        """A source's voltage in each channel and its relative RMS error, by the other lenses.
 
-        `coherence` (channel, channel) is the source's covariance over that of a point. Returns the
-        factor in each channel's gain against the pivot's, and the error of `level_db`.
+        They are all equal unless the fit was misled: by noise that neighbouring feeds share, or by
+        a source that is no point. `coherence` (channel, channel) is its covariance over a point's.
         """
+        lens = np.array(self.channels) // feeds
+        apart = lens[:, None] != lens if np.ptp(lens) else ~np.eye(len(lens), dtype=bool)
         among = coherence[np.ix_(self.channels, self.channels)]
-        factors = np.ones(len(among), np.complex128)
-        rest = 1 - np.eye(len(among))
-        rest[:, 0] = 0
-        for _ in range(8 if len(among) > 2 else 0):
-            weighted = among * self.shares / factors.conj()
-            sizes = (rest * weighted).real.sum(axis=1) / (rest @ weighted[0]).real
-            sums = weighted.sum(axis=1)
-            factors = sizes * np.exp(1j * np.angle(sums / sums[0]))
-        every = np.ones(len(coherence), np.complex128)
-        every[list(self.channels)] = factors
-        level = np.average((among[0] / factors.conj()).real[1:], weights=self.shares[1:])
-        return every, 10 * math.log10(abs(level))
+        products = apart * self.shares * self.covariance * among.conj()
+        weights = apart * self.shares * np.abs(among) ** 2
+        found = np.full(len(lens), np.sqrt(abs(products.sum()) / weights.sum()), np.complex128)
+        for _ in range(_ROUNDS):  # Half steps of alternating least squares, as whole ones swing.
+            found = (found + products @ found / (weights @ np.abs(found) ** 2)) / 2
+        snr = np.abs(found) ** 2 / self.covariance.diagonal().real
+        snr /= np.maximum(1 - snr, 1e-9)
+        return found, np.sqrt((1 + 1 / (weights.astype(bool) @ snr)) / (snr * self.samples))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +64,7 @@ class Measurement:
     band: Band | None
     """In which the passbands were measured."""
     common: CommonSignal | None = None
+    """Only of a beacon."""
     info: StreamInfo | None = None
     """Of the stream, like the next two, where the samples came from one."""
     time_ns: int | None = None

@@ -21,7 +21,7 @@ from calibration.estimator.stability import (
     Variation,
     variations,
 )
-from dsp.arrays import Floats
+from dsp.arrays import Complexes, Floats
 from dsp.kernel.branches import USABLE_BAND
 from dsp.notices import Notice
 
@@ -46,7 +46,7 @@ class Solution:
     band: Band | None
     """In which the passbands were measured."""
     shares: Floats
-    level_db: float
+    covariance: Complexes | None = None
     """These two are those of `CommonSignal`."""
 
 
@@ -57,7 +57,7 @@ def solve(
     reference: int,
     exposure: Floats,
     pool: Executor,
-    expected_db: Floats,
+    expected_db: Floats | None,
 ) -> Solution | dict[int, Notice]:
     """The solution, or else why some channels must be left out of the next try.
 
@@ -77,19 +77,25 @@ def solve(
     if failed := {k: why for k, each in enumerate(varied) if (why := _fault(fit, k, each))}:
         return failed
     echoes = find_echoes(spectra, fit, pool)
-    channels = _describe(spectra, fit, passbands, varied, echoes, lags, reference, expected_db)
+    levels_db = np.zeros(len(spectra)) if expected_db is None else expected_db
+    channels = _describe(spectra, fit, passbands, varied, echoes, lags, reference, levels_db)
     if failed := _too_uncertain(channels, reference):
         return failed
     band = passbands.cycles[[0, -1]].round(4).tolist() if passbands.cycles.size else None
-    level_db = _level_db(spectra[0], fit, exposure)
-    return Solution(channels, _residual_deg(fit), band and (band[0], band[1]), fit.share, level_db)
+    found = Solution(channels, _residual_deg(fit), band and (band[0], band[1]), fit.share)
+    if expected_db is None:
+        return found
+    return replace(found, covariance=_covariance(spectra, fit, reference) / exposure.sum())
 
 
-def _level_db(pivot: CellSpectrum, fit: Fit, exposure: Floats) -> float:
-    """The density in the middle of the band, which no choice of the fit's own band changes."""
-    middle = pivot.clean & (np.abs(cell_frequencies(len(fit.band))) < 0.3)
-    power = fit.common @ middle / max(middle.sum(), 1) * pivot.scale**2 / (CELL * exposure.sum())
-    return float(10 * np.log10(max(power, 1e-300)))
+def _covariance(spectra: list[CellSpectrum], fit: Fit, reference: int) -> Complexes:
+    """Of the aligned channels, in a band that no choice of the fit's changes from look to look."""
+    cells = np.abs(cell_frequencies(len(fit.band))) < USABLE_BAND
+    cells &= np.all([each.clean for each in spectra], axis=0)
+    each = zip(spectra, fit.delay_samples, fit.factor, strict=True)
+    rows = np.array([undone(one.bins, delay, factor)[cells].ravel() for one, delay, factor in each])
+    scale = abs(fit.factor[reference]) * spectra[reference].scale
+    return np.asarray((rows @ rows.conj().T).astype(complex) * scale**2 / max(rows.shape[1], 1))
 
 
 def _fault(fit: Fit, k: int, varied: Variation) -> Notice | None:

@@ -1,9 +1,9 @@
 """Fits the array manifold to a survey's points. docs/survey.md gives the method in equations.
 
-A channel's response is the lens model, mixed with that of its neighbours, plus a Fourier series
-for what the model leaves. The model has an exact near and far form, so only the small remainder
-goes through the approximate near-to-far transform, and where there are no points the response
-falls back to the model.
+A channel's response is the lens model, mixed with that of its neighbours and with its own slope,
+plus a Fourier series for what the model leaves. The model has an exact near and far form, so only
+the small remainder goes through the approximate near-to-far transform, and where there are no
+points the response falls back to the model.
 """
 
 from dataclasses import dataclass
@@ -18,10 +18,12 @@ from dsp.manifold.modes import highest_mode, mode_numbers, near_factors, phasors
 SCATTERED = 0.15
 # The RMS by which the transmitter's amplitude is expected to differ between points.
 LEVEL_SPREAD = 0.01
-# Feeds on either side whose patterns mix into a feed's own, by coupling or by its misplacement,
-# and the RMS share of each that is expected.
+# Feeds on either side whose patterns mix into a feed's own, and the RMS share of each that is
+# expected.
 NEIGHBOURS = 4
 _MIXING = 0.03
+# The RMS that is expected of a feed's misplacement, in radians.
+_MISPLACEMENT = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,9 +120,14 @@ class _Regression:
     def __init__(self, prior: Prior, lens: int, seen: Complexes) -> None:
         feeds = prior.geometry.feeds
         self.channels = slice(lens * feeds, (lens + 1) * feeds)
-        self._prior = prior
         self._far_basis, self._near_basis = prior.remainder_bases(lens)
-        self._model = seen @ prior.near[:, self.channels]
+        # A misplaced feed adds the slope of its pattern about its own lens's centre.
+        far, near = (np.hsplit(each, LENSES)[lens] for each in (self._far_basis, self._near_basis))
+        own = far.conj().T @ prior.far[:, self.channels] / np.linalg.norm(far, axis=0)[:, None]
+        slopes = 1j * mode_numbers(len(own))[:, None] * own
+        self._far = np.hstack([prior.far[:, self.channels], far @ slopes])
+        self._near = np.hstack([prior.near[:, self.channels], near @ slopes])
+        self._model = seen @ self._near
         self._left, self._singular, self._right = np.linalg.svd(
             seen @ self._near_basis, full_matrices=False
         )
@@ -146,16 +153,17 @@ class _Regression:
         return np.asarray((columns - smooth) / self._variance)
 
     def _mixing(self, voltages: Complexes) -> tuple[Complexes, list[Complexes]]:
-        """How much of each model pattern is in each feed, as (pattern, feed).
+        """How much of each model pattern, and then of each slope, is in each feed (column).
 
         Also, for each feed, the factor F of what this fit takes from the inverse covariance: F·Fᴴ.
         """
         feeds, weighted = voltages.shape[1], self._weighted(self._model)
         normal, right = self._model.conj().T @ weighted, weighted.conj().T @ voltages
-        mixing, factors = np.zeros((feeds, feeds), np.complex128), []
+        mixing, factors = np.zeros((2 * feeds, feeds), np.complex128), []
         for feed in range(feeds):
             near = np.arange(max(feed - NEIGHBOURS, 0), min(feed + NEIGHBOURS + 1, feeds))
-            penalty = np.diag(np.where(near == feed, 1e-6, _MIXING**-2))
+            penalty = np.diag(np.r_[np.where(near == feed, 1e3, _MIXING), _MISPLACEMENT] ** -2)
+            near = np.r_[near, feeds + feed]
             root = np.linalg.inv(np.linalg.cholesky(normal[np.ix_(near, near)] + penalty))
             mixing[near, feed] = root.conj().T @ root @ right[near, feed]
             factors.append(weighted[:, near] @ root.conj().T)
@@ -187,8 +195,8 @@ class _Regression:
         damped = self._singular / (self._singular**2 + self._ridge)
         terms = self._right.conj().T @ (damped[:, None] * parts)
         return (
-            self._prior.far[:, self.channels] @ mixing + self._far_basis @ terms,
-            self._prior.near[:, self.channels] @ mixing + self._near_basis @ terms,
+            self._far @ mixing + self._far_basis @ terms,
+            self._near @ mixing + self._near_basis @ terms,
         )
 
 

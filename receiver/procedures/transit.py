@@ -103,21 +103,18 @@ class Transit:
         voltages = self.voltages(*angles_deg(np.unique(np.concatenate(patches), axis=0)))
         return np.asarray(voltages.T @ voltages.conj() / len(voltages))
 
-    def _levels(self, azimuth_deg: Floats, tilt_deg: Floats) -> Floats:
-        return np.abs(self.voltages(azimuth_deg, tilt_deg))
-
     @cached_property
-    def _peaks(self) -> Floats:
+    def on_axes(self) -> Complexes:
+        """The voltages (feed, channel) on each feed's axis."""
         geometry = self._setup.geometry
-        on_axes = self._levels(np.array(geometry.feed_angles_deg), geometry.tilts_deg)
-        return np.asarray(np.tile(on_axes, (LENSES, 1)).diagonal().clip(1e-6))
+        return self.voltages(np.array(geometry.feed_angles_deg), geometry.tilts_deg)
 
     def lit_db(self, time_ns: ArrayLike) -> Floats:
         """Its level (time, channel) from the peak of each feed's pattern."""
         times_ns = np.atleast_1d(time_ns)
-        levels = (
-            self._levels(*self.place_deg(times_ns)) / self._peaks * self.visible(times_ns)[:, None]
-        )
+        peaks = np.abs(np.tile(self.on_axes, (LENSES, 1)).diagonal()).clip(1e-6)
+        levels = np.abs(self.voltages(*self.place_deg(times_ns))) / peaks
+        levels *= self.visible(times_ns)[:, None]
         return np.asarray(20 * np.log10(levels.clip(1e-6)))
 
     def lit(self, time_ns: int) -> list[int]:

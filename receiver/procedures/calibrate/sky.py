@@ -8,15 +8,16 @@ from itertools import pairwise
 import numpy as np
 
 from calibration.beacon import ILLUMINATED_DB, Beacon, without_arrival
-from calibration.channel import sky_minus_noise
-from calibration.drift import Look, earliness_s, join_looks, only
+from calibration.channel import DB_PER_NEPER, sky_minus_noise
+from calibration.drift import Look, earliness_s, error_shapes, join_looks, only
+from calibration.estimator.measurement import CommonSignal
 from calibration.file import Calibration
 from calibration.join import references_for
 from calibration.measuring.calibrator import Calibrator
 from calibration.measuring.collect import Acquisition, wanted_channels
 from calibration.paths import read_fixed_paths
 from calibration.settings import DEFAULT_SAMPLES, MIN_SAMPLES
-from dsp.arrays import Floats
+from dsp.arrays import Complexes
 from dsp.errors import RunError
 from dsp.geometry import LENSES, name_channels, wavenumber
 from dsp.notices import Notice, info, warning
@@ -101,7 +102,7 @@ class SkyRun:
         searched = [k for result in self._results for k in result.failed]
         result = measure(self._calibrator, lit, lit, self._paths, expected_db, searched)
         self._results.append(result)
-        if (seen := result.calibration) is None:
+        if (seen := result.calibration) is None or result.common is None:
             return None
         middle_ns = seen.time_ns + round(seen.samples * 5e8 / self._tuning.sample_rate_hz)
         beacon, lit_db = self._beacon(middle_ns), self._transit.lit_db(middle_ns)[0]
@@ -109,8 +110,10 @@ class SkyRun:
         still_lit = [k for k in lit if lit_db[k] > (-6 if k in seen.dead else -ILLUMINATED_DB - 3)]
         if seen.reference not in still_lit:
             return None
-        expected, level_db = self._expected(result, beacon, middle_ns)
-        calibration = without_arrival(only(seen, still_lit), expected, self._tuning)
+        point = self._transit.voltages(*self._transit.place_deg([middle_ns]))[0] + 1e-30
+        coherence = self._transit.covariance(middle_ns) / np.outer(point, point.conj())
+        seen = only(seen, still_lit)
+        calibration, level_db = self._without_source(seen, result.common, beacon, coherence)
         text = (
             f"At {format_utc(middle_ns, 0)}, {self._transit.target} is at azimuth "
             f"{beacon.azimuth_deg:z.1f}° and tilt {beacon.tilt_deg:z.1f}°, and lights "
@@ -118,24 +121,27 @@ class SkyRun:
         )
         self._context.tell(info("source_seen", text, channels=calibration.measured))
         rising_db_s = np.diff(self._transit.lit_db(middle_ns + np.array([-1, 1]) * 10**9), axis=0)
-        return Look(calibration, lit_db, rising_db_s[0] / 2, level_db, result.epoch)
+        shapes = error_shapes(self._setup.geometry, point, self._transit.on_axes, lit_db)
+        shapes = shapes[list(calibration.measured)]
+        return Look(calibration, lit_db, rising_db_s[0] / 2, level_db, shapes, result.epoch)
 
-    def _expected(
-        self, result: CalibrationResult, beacon: Beacon, time_ns: int
-    ) -> tuple[Floats, float]:
-        """What a flawless array would have measured of the disc, and the level for a `Look`."""
-        seen, common = result.calibration, result.common
-        assert seen is not None
-        assert common is not None
+    def _without_source(
+        self, seen: Calibration, common: CommonSignal, beacon: Beacon, coherence: Complexes
+    ) -> tuple[Calibration, float]:
+        """The channels' own part of what was seen, and the level for a `Look`."""
         expected = beacon.expected(self._setup.geometry, self._setup.lens, self._tuning)
-        point = self._transit.voltages(*self._transit.place_deg([time_ns]))[0] + 1e-30
-        coherence = self._transit.covariance(time_ns) / np.outer(point, point.conj())
-        factors, bias_db = common.bias(coherence)
-        expected[:, 1] += np.angle(factors, deg=True)
-        expected[:, 2] += 20 * np.log10(np.abs(factors))
-        known_db = (expected + sky_minus_noise(seen.fixed_paths, len(seen), self._tuning))[:, 2]
-        pivot_db = seen.channels[common.channels[0]].gain_db
-        return expected, common.level_db - bias_db - pivot_db - known_db[seen.reference]
+        voltages, errors = common.voltages(coherence, self._setup.geometry.feeds)
+        channels = list(seen.channels)
+        for k, voltage, error in zip(common.channels, voltages, errors.tolist(), strict=True):
+            expected[k, 1:] -= np.angle(voltage, deg=True), 20 * np.log10(abs(voltage))
+            # The fit's own uncertainties take the noise that neighbours share for signal.
+            if (own := channels[k]).measured and error > own.relative_error:
+                least = error / math.sqrt(2) * np.array([0, 180 / math.pi, DB_PER_NEPER])
+                own = own.with_values(own.values, np.maximum(own.sigmas, least))
+                channels[k] = replace(own, relative_error=round(error, 7))
+        known = expected + sky_minus_noise(seen.fixed_paths, len(seen), self._tuning)
+        seen = replace(seen, channels=tuple(channels))
+        return without_arrival(seen, expected, self._tuning), -float(known[seen.reference, 2])
 
     def _keep(self, look: Look) -> None:
         noise = self._noise
@@ -238,43 +244,55 @@ class SkyRun:
             self._notices.append(warning("drift_broken", text))
         return kept
 
-    def _mistimed(self, looks: Sequence[Look]) -> list[Notice]:
+    def _clock_notices(self, looks: Sequence[Look]) -> list[Notice]:
         """Whether the feeds' levels peaked when they should. Each feed has an error of its own."""
         each_s = earliness_s(looks)
+        length_m = sum(self._setup.geometry.spacing_m)
+        turn_deg_s = SIDEREAL_DEG_S * wavenumber(self._tuning.center_hz) * length_m
         if len(each_s) < LENSES:
-            return []
+            text = (
+                "Too little of the drift was seen to check the clock. Each second by which it is "
+                f"wrong leaves up to {turn_deg_s:.2g}° between the outer lenses."
+            )
+            return [info("clock_unchecked", text)]
         early_s, error_s = float(each_s.mean()), each_s.std(ddof=1) / math.sqrt(len(each_s))
         off_deg = abs(early_s) * SIDEREAL_DEG_S
         if abs(early_s) < 3 * error_s or off_deg < self._transit.width_deg / 40:
             return []
-        length_m = sum(self._setup.geometry.spacing_m)
         text = (
             f"The feeds saw {self._transit.target} pass {abs(early_s):.0f} ± {error_s:.0f} s "
             f"{'early' if early_s > 0 else 'late'}. If the clock or heading_deg under [site] is "
             f"wrong by that much, the beams will point up to {off_deg:.1f}° aside, with "
-            f"{off_deg * wavenumber(self._tuning.center_hz) * length_m:.0f}° of phase between the "
+            f"{abs(early_s) * turn_deg_s:.0f}° of phase between the "
             "outer lenses. Correct it, and calibrate again."
         )
         return [warning("drift_mistimed", text)]
+
+    def _unheard(self) -> Notice:
+        text = (
+            f"Many feeds that should face {self._transit.target} do not hear it. Check the clock, "
+            "which must give UTC, and [site]. For a weak source, give millions of ‹samples›."
+        )
+        return warning("source_unheard", text)
 
     def _joined(self, first_ns: int) -> CalibrationResult:
         if not self._results:
             raise self._transit.unseen(first_ns)
         best = min(self._results, key=lambda r: (r.calibration is None, len(r.failed)))
         if not self._looks:
-            return replace(best, calibration=None)
+            return replace(best, calibration=None, notices=[*best.notices, self._unheard()])
         looks = self._joinable()
         calibration, scatter = join_looks(looks, self._references)
         notices, target = self._notices, self._transit.target
         if unlit := sorted(set(self._wanted) & set(calibration.uncalibrated) - self._known):
             text = (
                 f"Not calibrated, as {target} never lit them brightly enough: "
-                f"{name_channels(unlit)}. Follow more of its drift with ‹duration_s›, or add them "
-                "later with ‹extend›."
+                f"{name_channels(unlit)}. Follow more of its drift with ‹duration_s›, add them "
+                "later with ‹extend›, or give more ‹samples› for a weak source."
             )
             notices.append(warning("feeds_unlit", text, channels=unlit))
-        notices += (mistimed := self._mistimed(looks))
-        if not mistimed and (scatter > _NOTABLE_SCATTER).any():
+        notices += self._clock_notices(looks)
+        if (scatter > _NOTABLE_SCATTER).any():
             text = (
                 f"The looks disagree by {scatter[1]:.1f}° and {scatter[2]:.1f} dB RMS, so the "
                 "result is no better than that. Check the clock, [site], the spacing and the lens "
@@ -282,6 +300,7 @@ class SkyRun:
             )
             notices.append(warning("drift_disagrees", text))
         failed = tuple(k for k in calibration.dead if k in self._wanted)
+        notices += [self._unheard()] * (2 * len(failed) >= len(calibration.measured))
         notices += dict.fromkeys(
             n for r in self._results for n in r.notices if n.code != "reference_replaced"
         )

@@ -19,11 +19,13 @@ from calibration.survey.file import SurveyCalibration
 from calibration.survey.fit import Points, Prior, fit_manifold
 from dsp.arrays import Complexes, Floats
 from dsp.errors import InputError
+from dsp.manifold.figures import decibels
 from dsp.manifold.lens import ApertureLens, Lens, MeasuredLens
 from dsp.manifold.modes import model_modes, phasors
 from dsp.manifold.surveyed_lens import valid_offset_hz
 from dsp.manifold.wave_lens import WaveLens
 from dsp.notices import CONTINUED, Level, Notice, error, warning
+from dsp.sky.coordinates import SIDEREAL_DEG_S
 from receiver.procedures.survey.options import SurveyOptions
 from receiver.procedures.survey.readings import Reading
 from receiver.procedures.survey.scale import AngularScales
@@ -32,6 +34,9 @@ FEWEST_POINTS = 8
 # The share of the readings that may have each fault, and be left out.
 _TOLERATED = {"clipped": 0.005, "disturbed": 0.1, "unheard": 0.5, "flagged": 0.8}
 _UNLIKE_DB = -5.0
+# With this much noise, a drift lowered the sidelobes of simulated arrays by about 5 dB.
+_USEFUL_NOISE_DB = -53.0
+_NOISIEST_DB = -15.0
 FOLDS = 4
 # A channel whose gain is this far below the median received nothing.
 _SILENT = 0.03
@@ -162,12 +167,12 @@ def require_coverage(azimuth_deg: Floats, options: SurveyOptions, scale: Angular
         (feeds_deg - margin_deg >= azimuth_deg[0]) & (feeds_deg + margin_deg <= azimuth_deg[-1])
     ):
         return
-    limit = "zero_deg" if options.target is None else "duration_s"
+    limit = "‹zero_deg›" if options.target is None else "the clock, [site], ‹duration_s›"
     span = f"from {azimuth_deg[0]:.1f}° to {azimuth_deg[-1]:.1f}°" if len(azimuth_deg) else "at all"
     raise InputError(
         f"{len(azimuth_deg)} usable points {span} are too little coverage. A survey "
         f"needs at least {FEWEST_POINTS}, over {margin_deg:.0f}° to either side of a feed, and "
-        f"sidelobes need all of ±90°. Survey a wider range, and check ‹{limit}›, ‹from_deg› and "
+        f"sidelobes need all of ±90°. Survey a wider range, and check {limit}, ‹from_deg› and "
         "‹to_deg›.",
         code="survey_coverage",
     )
@@ -213,13 +218,20 @@ def placement_notices(
     remedy = f"If broadside is not at their zero, give ‹zero_deg› {zero_deg:.2f}" + (
         "; or correct the table's times." if options.angles else "."
     )
+    notable_deg = width_deg / 16
+    if options.target is not None:
+        # No turntable's scale is to blame, but only the mean of the feeds' own misplacements.
+        notable_deg = min(notable_deg, width_deg / 8 / math.sqrt(scale.geometry.channels))
+        remedy = (
+            f"The sky turns so far in {abs(offset_deg) / SIDEREAL_DEG_S:.0f} s. Check {angles}."
+        )
     notices += graded(
         "angles_offset",
         abs(offset_deg),
-        width_deg / 16,
+        notable_deg,
         width_deg / 6,
         f"The angles are off: the transmitter was {offset_deg:+.2f}° from where they put it. "
-        + (remedy if options.target is None else f"Check {angles}."),
+        + remedy,
     )
     reciprocal = 1 / options.distance_m + placement.curvature
     length_m = sum(scale.geometry.spacing_m)
@@ -299,6 +311,20 @@ def echo_notices(
     )
 
 
+def _faint_source(points: Points, scale: AngularScales, error_db: float) -> list[Notice]:
+    """Whether a source on the sky shows the feeds' sidelobes above the noise."""
+    in_width = len(points) * scale.width_deg / np.ptp(points.azimuth_deg)
+    noise_db = decibels(np.median(points.noise) / np.abs(points.voltages).max() / in_width**0.5)
+    if noise_db <= _USEFUL_NOISE_DB:
+        return []
+    text = (
+        "The points are too noisy to lower the sidelobes much. Over a feed's width their noise is "
+        f"{-noise_db:.0f} dB below its peak, where {-_USEFUL_NOISE_DB:.0f} dB are needed. Use a "
+        "stronger source or a wider band, leave out ‹samples›, and record more of the drift."
+    )
+    return [(error if error_db > _NOISIEST_DB else warning)("points_noisy", text)]
+
+
 def error_notices(error_db: float, noise_db: float) -> list[Notice]:
     """Whether the points agree with each other. Both levels count from the main lobes'."""
     if error_db < noise_db + 6:
@@ -306,7 +332,7 @@ def error_notices(error_db: float, noise_db: float) -> list[Notice]:
             "points_noisy",
             error_db,
             -30,
-            -15,
+            _NOISIEST_DB,
             f"The points are noisy: their error is {error_db:.0f} dB. Raise the transmitter's "
             "power, give its ‹frequency_hz› with a narrow ‹bandwidth_hz›, or give more ‹samples›.",
         )
@@ -421,7 +447,8 @@ def solve(
     lit = levels > levels.max() / 3
     error_db = 20 * math.log10(np.linalg.norm(errors[lit]) / np.linalg.norm(levels[lit]) + 1e-15)
     noise = math.sqrt(len(gains)) * np.linalg.norm(points.noise[lit]) / np.linalg.norm(levels[lit])
-    notices += error_notices(error_db, 20 * math.log10(noise))
+    faint = [] if options.target is None else _faint_source(points, scale, error_db)
+    notices += faint or error_notices(error_db, 20 * math.log10(noise))
     _refuse(notices, options)
 
     if options.distance_m < 0.7 * scale.lens_far_field_m:

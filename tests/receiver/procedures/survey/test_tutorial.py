@@ -22,4 +22,4 @@ def test_the_bench_tutorial_ends_in_a_measured_beam(luneburg):
     assert Path("beams/main.sigmf-data").stat().st_size == 8 * 200_000
     near, far = (outcome.out for line, outcome in outcomes.items() if "luneburg run" in line)
     levels_dbfs = [float(re.search(r"mean power (\S+) dBFS", out)[1]) for out in (near, far)]
-    assert levels_dbfs == pytest.approx([-32, -19.9], abs=0.3)
+    assert levels_dbfs == pytest.approx([-31.6, -19.9], abs=0.3)

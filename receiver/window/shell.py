@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import ClassVar
@@ -261,6 +262,16 @@ class Shell(QMainWindow):
     def _toggle_recording(self) -> None:
         ending = self.state and self.state.recording
         self.command(Record(None) if ending else self.bar.recording(self.places.new_recording()))
+
+    def record_rows(self, *, visibilities: bool = False) -> None:
+        """Begin a recording that holds no samples, in place of any other."""
+        if not self.may_end_run():
+            return
+        usual = self.bar.recording(self.places.new_recording())
+        visibilities |= usual.visibilities
+        self.command(
+            replace(usual, feeds=False, beams=False, spectra=True, visibilities=visibilities)
+        )
 
     def open(self, request: OpenRequest) -> bool:
         """Observe something else. What runs now goes on if that is refused, or if the user says."""

@@ -35,7 +35,7 @@ class ObservePage(Page):
         self.spectrum = controls.SpectrumControls(self.choose, self._set_rest)
         self.dashboard = Dashboard(self.choose, self.beam.drag_to, self.beam.select)
         shell.logged.connect(self.dashboard.log.appendPlainText)
-        self.dashboard.fringes.start.clicked.connect(lambda: shell.attempt(self._correlate))
+        self.dashboard.fringes.start.clicked.connect(lambda: shell.record_rows(visibilities=True))
         self.groups = {
             "replay": self.replay,
             "beam": self.beam,
@@ -92,12 +92,6 @@ class ObservePage(Page):
     def _export(self, panel: Panel, suffix: str, path: Path) -> None:
         self.dashboard.follow(self.shell.monitor.analysis, hidden_too=True)
         (files.save_picture if suffix == "png" else files.save_table)(panel, path)
-
-    def _correlate(self) -> None:
-        shell = self.shell
-        if shell.may_end_run():
-            usual = shell.bar.recording(shell.places.new_recording())
-            shell.command(replace(usual, feeds=False, beams=False, visibilities=True))
 
     def _set_rest(self, rest_hz: float) -> None:
         self.dashboard.spectrum.rest_hz = rest_hz

@@ -39,7 +39,7 @@ _GROUPS = {
     "Map": ("galactic", "continuum"),
     "Loads, for kelvin": ("hot", "hot_k", "cold", "cold_k"),
 }
-_EMPTY = "Add the folders of runs, or record with spectra: the map then grows as the sky drifts by."
+_EMPTY = "Add the folders of runs, or record spectra: the map then grows as the sky drifts by."
 _REST_S = 3.0
 """Between two maps of a growing run, and at least as long as the last one took."""
 
@@ -119,7 +119,10 @@ class MapPage(OptionsPage):
         remove.clicked.connect(lambda: self.runs.takeItem(max(self.runs.currentRow(), 0)))
         self.growing = QCheckBox("Follow the runs as they grow")
         self.growing.setChecked(True)
-        for widgets in ((self.runs,), (add, remove), (self.growing,)):
+        self.record = QPushButton("Record spectra")
+        self.record.setToolTip("Begin a recording of the spectra alone, which a map needs.")
+        self.record.clicked.connect(lambda: shell.record_rows())
+        for widgets in ((self.runs,), (self.record, add, remove), (self.growing,)):
             self.sections["Map"].add_row(None, *widgets)
         self.save = styled(QPushButton("Map and save"), "primary")
         self.save.clicked.connect(lambda: shell.attempt(lambda: self._run(self._options(), _map)))
@@ -160,6 +163,7 @@ class MapPage(OptionsPage):
 
     def follow(self, state: ReceiverState) -> None:
         """While the page is on view, map the runs again whenever they or the options change."""
+        self.record.setEnabled(state.running and not state.recording)
         idle = not self.runner.busy and time.monotonic() >= self._due_s
         if not (idle and self.isVisible() and self.growing.isChecked() and self.runs.count()):
             return

@@ -1,5 +1,7 @@
 """The Map page, on a drift that the window itself records."""
 
+from pathlib import Path
+
 import numpy as np
 from PySide6.QtCore import Qt
 
@@ -21,11 +23,12 @@ def test_the_map_grows_while_the_window_records(show, until, qtbot, monkeypatch)
     window = show(LINE, tables=SKY, jump_every_s=0.25, jump_s=120, **keys)
     page = window.pages["Map"]
     show_tab(qtbot, window.bar.pages, "Map")
-    qtbot.mouseClick(window.bar.record, LEFT)
+    until(page.record.isEnabled)
+    qtbot.mouseClick(page.record, LEFT)
     until(lambda: page.result is not None)
     first = np.isfinite(page.sky.image.image).sum()
     until(lambda: np.isfinite(page.sky.image.image).sum() > first)
-    assert not page.result.files
+    assert (page.result.files, list(Path().glob("*/*.sigmf-data"))) == ((), [])
 
     qtbot.keyClick(page.growing, Qt.Key.Key_Space)
     until(lambda: not page.runner.busy)

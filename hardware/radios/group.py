@@ -39,9 +39,11 @@ _SAME_RATE = 1e-12
 # A radio that is further from the frequency asked has not rounded it, but stopped at a limit.
 _ROUNDING_SHARE_OF_BAND = 0.1
 _BLOCK_S, _BLOCK_LIMIT_BYTES = 0.025, 24 << 20
+# From this many radios on, blocks are twice as long if the drivers' buffers are that long anyway.
+_MANY_RADIOS = 16
 _RING_S, _RING_SHARE_OF_MEMORY, _RING_MIN_BLOCKS = 3.0, 0.25, 8
 # Blocks that the program may hold in place at once. Any more are copied out of the ring.
-_RING_SPARE_BLOCKS = 16
+_RING_SPARE_BLOCKS, _RING_SPARE_S = 16, 0.4
 _STREAM_FORMAT = attrgetter("rates_hz", "dtype", "full_scale")
 
 
@@ -260,6 +262,10 @@ class RadioGroup:
         sample_bytes = sum(2 * np.dtype(dtype).itemsize * n for n, dtype in self._formats)
         block = min(self.rate_hz * _BLOCK_S, _BLOCK_LIMIT_BYTES / sample_bytes)
         self.block_samples = 256 * max(round(block / 256), 1)
+        buffer_s = min(radio.description.latency_s for radio in self.radios)
+        longest = min(self.rate_hz * buffer_s, _BLOCK_LIMIT_BYTES / sample_bytes)
+        if len(self.radios) >= _MANY_RADIOS and 2 * self.block_samples <= longest:
+            self.block_samples *= 2
         affordable = _RING_SHARE_OF_MEMORY * available_memory_bytes() / sample_bytes
         blocks = math.ceil(min(self.rate_hz * _RING_S, affordable) / self.block_samples)
         self.ring_samples = self.block_samples * max(blocks, _RING_MIN_BLOCKS)
@@ -267,7 +273,8 @@ class RadioGroup:
     @property
     def _layout(self) -> RingLayout:
         blocks = self.ring_samples // self.block_samples
-        spares = min(_RING_SPARE_BLOCKS, blocks // 2)
+        spares = math.ceil(_RING_SPARE_S * self.rate_hz / self.block_samples)
+        spares = min(spares, _RING_SPARE_BLOCKS, blocks // 2)
         return RingLayout(self.block_samples, blocks, spares, self._formats)
 
     def allocate(self) -> None:

@@ -32,6 +32,7 @@ class SampleIndexer:
         self._description = description
         self._start = start
         self._rate_hz = description.rates_hz[0]
+        self._usual_lag_s = _LAG_S + description.latency_s
         self._timed = timestamps
         self._anchor: tuple[int, int] | None = None
         """The index and the timestamp of the latest read that had one."""
@@ -39,7 +40,7 @@ class SampleIndexer:
         """No doubt is open, so the next read may simply follow."""
         self._overflow = False
         self._gaps_in_a_row = 0
-        self._seen_s = self._on_time_s = start.monotonic_s
+        self._drifted_s = self._on_time_s = self.arrived_s = start.monotonic_s
         self._counted_from: tuple[int, float] | None = None
         """The index after the first read, and its time."""
         self._too_fast = False
@@ -61,13 +62,16 @@ class SampleIndexer:
     def follows(self, read: Read) -> bool:
         """Count a read that just continues the stream. If it does not, it is left for `place`.
 
-        This is for the many short reads within a block, and does not check the rate.
+        This costs much less than `place`, and does not check the rate.
         """
         samples, time_ns, overflow = read
         if overflow or not samples or not self._steady:
             return False
         if self._timed:
-            if time_ns is None or self._index(time_ns) != self.next:
+            if time_ns is None or self._anchor is None:
+                return False
+            index, anchor_ns = self._anchor
+            if not -0.4 < index - self.next + (time_ns - anchor_ns) * self._rate_hz / 1e9 < 0.4:
                 return False
             self._anchor = self.next, time_ns
         self.next += samples
@@ -77,8 +81,8 @@ class SampleIndexer:
         """The index of the first sample of `read`, which returned at `now_s`."""
         index = self.next
         if read.samples:
-            self.zero_s += _DRIFT * max(now_s - self._seen_s, 0)
-            self._seen_s = now_s
+            self.zero_s += _DRIFT * max(now_s - self._drifted_s, 0)
+            self._drifted_s = now_s
             if self._anchor is None and read.time_ns is None:
                 self._timed = False
             if self._timed and read.time_ns is not None:
@@ -153,11 +157,19 @@ class SampleIndexer:
         # Subtract as integers first: a float64 holds times since 1970 to 256 ns only.
         return index + round((time_ns - anchor_ns) * self._rate_hz / 1e9)
 
+    def note_arrival(self, now_s: float) -> float:
+        """All samples so far have come by `now_s`. Returns how much later than they used to."""
+        lag_s = now_s - self.next / self._rate_hz - self.zero_s
+        self.arrived_s = now_s
+        if lag_s < 0:
+            self.zero_s, lag_s = now_s - self.next / self._rate_hz, 0.0
+        if lag_s < self._usual_lag_s:
+            self._on_time_s = now_s
+        return lag_s
+
     def _check_rate(self, now_s: float) -> None:
-        zero_s = now_s - self.next / self._rate_hz
-        self.zero_s = min(self.zero_s, zero_s)
-        lag_s = zero_s - self.zero_s
-        if lag_s < _LAG_S + self._description.latency_s or self.ahead_of_time(now_s):
+        lag_s = self.note_arrival(now_s)
+        if self.ahead_of_time(now_s):
             self._on_time_s = now_s
         first, first_s = self._counted_from = self._counted_from or (self.next, now_s)
         counted_hz = (self.next - first) / max(now_s - first_s, 1e-9)

@@ -3,6 +3,7 @@
 Indices here are the group's. Only those of the finished blocks count from the first sample.
 """
 
+import select
 import time
 from collections import deque
 from collections.abc import Sequence
@@ -12,14 +13,17 @@ import numpy as np
 
 from dsp.arrays import Samples
 from dsp.notices import Notice, warning
+from hardware.radios.clipping import clipped_channels
 from hardware.radios.group import RadioGroup
 from hardware.radios.process import RadioProcess
-from hardware.radios.radio import Chunk, RunEnd, Start, shared_full_scale
+from hardware.radios.radio import Start, shared_full_scale
+from hardware.radios.reports import Chunk, RunEnd
 from hardware.radios.ring import RingReader
 from hardware.runtime.link import wait_for_any
 from hardware.source import Block, Mark, StreamInfo, Tuning
 
 _MOST_NOTICES = 20
+_STALL_CHECK_S = 0.1
 
 
 @dataclass
@@ -49,13 +53,16 @@ class Merger:
         self._channels, self._ring, self._next = channels, ring, start.index
         self._common = start.index
         """The radios' first chunks all reach to this index."""
-        self._clipped: tuple[int, ...] = ()
-        self._common_gaps = 0
+        self._common_gaps, self._checked_s = 0, 0.0
+        self._by_file = {queue.radio.reports.fileno(): queue for queue in self.queues}
+        self._poll = select.poll()
+        for file in self._by_file:
+            self._poll.register(file, select.POLLIN)
         self._rate_hz = radios[0].description.rates_hz[0]
         rows = [row for radio in radios for row in radio.rows]
         self._unconnected = sorted(set(range(channels)).difference(rows))
         full_scale = shared_full_scale([radio.description for radio in radios])
-        self._integer_scale = None if full_scale is None else 1 / full_scale
+        self._full_scale = full_scale or 1.0
         self._dtype = "float32" if full_scale is None else "int16"
         # Whether the ring's rows are the station's channels just as a block has them.
         self._in_place = rows == [*range(channels)] and all(
@@ -68,31 +75,38 @@ class Merger:
         """The radios that hold up the next block."""
         return [queue for queue in self.queues if not queue.chunks]
 
-    def receive(self, queues: Sequence[RadioQueue]) -> None:
-        for queue in queues:
-            if queue.end is not None:
-                continue
-            try:
-                events = queue.radio.events.arrived()
-            except EOFError:
-                fault = warning("controls_failed", "it does not follow its controls.")
-                if not queue.radio.broken:
-                    fault = warning("driver_crashed", f"{queue.radio.exit_reason()}.")
-                events = [RunEnd(self.start.run, fault, reopen=True)]
-            for event in events:
-                if isinstance(event, RunEnd):
-                    queue.end = event if event.run == self.start.run else queue.end
-                elif (chunk := Chunk._make(event)).run == self.start.run:
-                    queue.chunks.append(chunk)
-                    queue.latest, queue.empty_since_s = chunk, None
-            self._check_stall(queue)
+    def receive(self) -> None:
+        """Take in what the radios have reported, without waiting."""
+        for file, _ in self._poll.poll(0):
+            if (queue := self._by_file[file]).end is None:
+                self._receive(queue)
+        if (now_s := time.monotonic()) > self._checked_s + _STALL_CHECK_S:
+            self._checked_s = now_s
+            for queue in self.waiting:
+                self._check_stall(queue, now_s)
 
-    def _check_stall(self, queue: RadioQueue) -> None:
+    def _receive(self, queue: RadioQueue) -> None:
+        try:
+            reports = queue.radio.reports.arrived()
+        except EOFError:
+            fault = warning("controls_failed", "it does not follow its controls.")
+            if not queue.radio.broken:
+                fault = warning("driver_crashed", f"{queue.radio.exit_reason()}.")
+            reports = [RunEnd(self.start.run, fault, reopen=True)]
+        for report in reports:
+            if report.run != self.start.run:
+                continue
+            if isinstance(report, RunEnd):
+                queue.end = report
+            else:
+                queue.chunks.append(report)
+                queue.latest, queue.empty_since_s = report, None
+
+    def _check_stall(self, queue: RadioQueue, now_s: float) -> None:
         """Time a silence from when it was first met, since the program itself may have paused."""
-        if queue.chunks or queue.end is not None:
+        if queue.end is not None:
             return
-        now_s = time.monotonic()
-        silent_s = now_s - queue.latest.sent_s if queue.latest else 0.0
+        silent_s = now_s - queue.latest.arrived_s if queue.latest else 0.0
         if silent_s * self._rate_hz > self._ring.layout.capacity / 4:
             # It will go on far ahead, perhaps at the place of a block that is still lent.
             self._ring.release_now(self._next)
@@ -110,8 +124,8 @@ class Merger:
         To wake for each radio in turn would cost more than to form a beam of them all.
         """
         if waiting := self.waiting:
-            last = max(waiting, key=lambda queue: queue.latest.sent_s if queue.latest else 0.0)
-            wait_for_any([last.radio.events], timeout_s)
+            last = max(waiting, key=lambda queue: queue.latest.arrived_s if queue.latest else 0.0)
+            wait_for_any([last.radio.reports], timeout_s)
 
     @property
     def ended(self) -> bool:
@@ -150,8 +164,6 @@ class Merger:
             self._next = max(self._next, *(chunk.start for chunk in firsts))
             self._common = min(chunk.stop for chunk in firsts)
             self._common_gaps = sum(chunk.gaps for chunk in firsts)
-            rows = (q.radio.rows[own] for q in self.queues for own in q.chunks[0].clipped)
-            self._clipped = tuple(sorted(rows))
         self._ring.release(self._next)
         return self._next if self._next < self._common else None
 
@@ -177,11 +189,15 @@ class Merger:
             samples = self._ring.lend(start)
         if samples is None:
             samples = self._copy(start, stop)
+            clipped = clipped_channels(samples, 0, stop - start, self._full_scale)
+        else:
+            first = self._ring.column(start)
+            clipped = clipped_channels(self._ring.merged(), first, first + size, self._full_scale)
         whole: Samples = samples.view(np.complex64)[..., 0] if self._dtype == "float32" else samples
         whole.flags.writeable = False
         self.fresh, self.gaps = False, self._common_gaps
-        marks, scale = Mark.CLIPPED if self._clipped else Mark.NONE, self._integer_scale or 1.0
-        return Block(start, whole, tuning, scale, marks=marks, clipped=self._clipped)
+        marks = Mark.CLIPPED if clipped else Mark.NONE
+        return Block(start, whole, tuning, 1 / self._full_scale, marks=marks, clipped=clipped)
 
     def _copy(self, start: int, stop: int) -> Samples:
         samples = np.empty((self._channels, stop - start, 2), self._dtype)
@@ -189,7 +205,7 @@ class Merger:
         for radio, queue in enumerate(self.queues):
             for channel, row in enumerate(queue.radio.rows):
                 self._ring.copy(radio, channel, start, samples[row])
-                if self._integer_scale is None and queue.radio.description.full_scale != 1:
+                if self._dtype == "float32" and queue.radio.description.full_scale != 1:
                     samples[row] /= queue.radio.description.full_scale
         return samples
 

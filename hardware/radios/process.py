@@ -10,10 +10,10 @@ from typing import Any
 from dsp.errors import InputError, RunError
 from dsp.notices import Notice
 from hardware.radios.radio import Description
+from hardware.radios.reports import Reports
 from hardware.radios.settings import RadioSettings, radio_name
 from hardware.runtime import child
 from hardware.runtime.forks import Fork, Launcher
-from hardware.runtime.link import Link
 from hardware.settings import Settings
 
 _ANSWER_S = 40.0
@@ -47,8 +47,7 @@ class RadioProcess:
         theirs.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1 << 20)
         with ours, theirs:
             self.child = Fork(launcher, [theirs.fileno(), ring_file])
-            self.events = Link(ours.dup())
-            """Brings the `Chunk`s and the `RunEnd` of each run."""
+            self.reports = Reports(ours.dup())
         self.broken = False
         """The radio has to be opened again."""
 
@@ -91,7 +90,7 @@ class RadioProcess:
         self.broken = True
         self.child.link.close()
         # A process that waits to report a chunk could not be stopped otherwise.
-        self.events.hang_up()
+        self.reports.hang_up()
 
 
 def for_each(radios: Sequence[RadioProcess], work: Callable[[RadioProcess], Any]) -> list[Any]:
@@ -124,4 +123,4 @@ def close_all(radios: Sequence[RadioProcess]) -> None:
     deadline = time.monotonic() + child.EXIT_S
     for radio in radios:
         radio.child.end(deadline - time.monotonic())
-        radio.events.close()
+        radio.reports.close()

@@ -1,4 +1,4 @@
-"""The interface of a radio adapter, and the messages between its process and the program."""
+"""The interface of a radio adapter, and what the program tells a radio's process."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -106,37 +106,6 @@ class Start:
     """The start by the radio's own clock."""
     block_samples: int
     inverted: bool
-
-
-class Chunk(NamedTuple):
-    """Consecutive samples of one radio that lie in the ring. It travels as a plain tuple."""
-
-    run: int
-    start: int
-    stop: int
-    zero_s: float
-    """When sample 0 was taken, by the monotonic clock, to judge from when samples arrive."""
-    sent_s: float
-    """When it was sent, by the monotonic clock."""
-    on_clock: bool
-    """The indices come from the radio's clock, and not from counting."""
-    gaps: int
-    """How often the radio itself has dropped samples in this run, before these."""
-    clipped: tuple[int, ...]
-    """The channels that clip. A chunk that has any lies within one block."""
-    notices: tuple[Notice, ...]
-
-
-@dataclass(frozen=True)
-class RunEnd:
-    """The end of a run."""
-
-    run: int
-    fault: Notice | None
-    """None if the radio stopped in order to change a setting."""
-    reopen: bool = False
-    late: bool = False
-    """The fault is only that the time of the start had passed when the radio was ready."""
 
 
 def as_text(value: str | bool | float) -> str:

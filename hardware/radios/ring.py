@@ -15,6 +15,7 @@ import os
 import tempfile
 import weakref
 from collections import deque
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate
@@ -113,6 +114,13 @@ class RingWriter(_Header):
             together += 1
         return first * size + within, count
 
+    def parts(self, index: int, count: int) -> Iterator[Samples]:
+        """The places of `count` samples from this index on."""
+        while count:
+            column, together = self.stretch(index, count)
+            yield self.samples[:, column : column + together]
+            index, count = index + together, count - together
+
 
 class RingReader(_Header):
     """The rows of all radios, in the program. The writers come first, and allocate in parallel."""
@@ -177,16 +185,21 @@ class RingReader(_Header):
             # winning it back would cost 5 ms for every channel.
             row.data.cast("B")[:] = source.data.cast("B")
 
+    def merged(self) -> Samples:
+        """The rows of all radios as one (channel, column, I/Q). They must have one type."""
+        dtype = self.layout.radios[0][1]
+        return _rows(self._memory, self._edges[0], self.layout, self._channels, dtype)
+
     def lend(self, index: int) -> Samples | None:
         """The block that begins at `index` in place, or None if no slot is spare.
 
-        All radios must have one type, and must have sent the whole block.
+        All radios must have sent the whole block.
         """
         if len(self._free) <= len(self._lent):
             return None
         layout, first = self.layout, self.column(index)
         # Every view of this array keeps it alive, since it is the last one before the memory.
-        owner = _rows(self._memory, self._edges[0], layout, self._channels, layout.radios[0][1])
+        owner = self.merged()
         self._lent.append((index, weakref.ref(owner)))
         return owner[:, first : first + layout.block_samples]
 

@@ -18,6 +18,7 @@ from dsp.errors import InputError, RunError, explain
 from dsp.geometry import Geometry, channel_ranges
 from dsp.notices import Notice, info, warning
 from hardware.invalid import zero_invalid
+from hardware.radios import clipping
 from hardware.radios.group import Clocks, Converter, RadioGroup, StationPart
 from hardware.radios.merge import Merger, Sequencer
 from hardware.radios.process import RadioProcess
@@ -196,6 +197,7 @@ class RadioSource(Source):
     def start(self) -> None:
         with self._control:
             if not self._started:
+                clipping.warm_up(integers=self.info.sample_bytes != 8)
                 self._begin_run()
 
     def _begin_run(self) -> None:
@@ -235,13 +237,12 @@ class RadioSource(Source):
     def _next_block(self, merger: Merger) -> Block | None:
         # Each call to the system lets go of the GIL, so none is made while samples are at hand.
         if (index := merger.align()) is None:
-            merger.receive(merger.waiting)
+            merger.receive()
             index = merger.align()
         if index is not None:
             self._restarts.trouble = None
             return self._sequencer.take(merger, index)
         if merger.ended:
-            merger.receive(merger.queues)
             self._end_run(merger)
         return None
 
@@ -309,7 +310,7 @@ class RadioSource(Source):
             with self._state:
                 index = self._sequencer.next
                 if self._merger is not None:
-                    self._merger.receive(self._merger.queues)
+                    self._merger.receive()
                     index = self._merger.taken_by_now()
                 for mark in marks:
                     self._sequencer.changes.begin(mark, index)

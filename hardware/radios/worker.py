@@ -21,38 +21,25 @@ from dsp.errors import InputError, RunError
 from dsp.notices import warning
 from hardware.radios.iio.adapter import IioRadio, load_driver
 from hardware.radios.indexer import SampleIndexer
-from hardware.radios.radio import Description, Radio, RunEnd, Start, StreamError
+from hardware.radios.radio import Description, Radio, Read, Start, StreamError
+from hardware.radios.reports import RECORD, Chunk, RunEnd, encoded
 from hardware.radios.ring import RingLayout, RingWriter
 from hardware.radios.soapy.adapter import SoapyRadio
 from hardware.radios.soapy.library import library
 from hardware.runtime.child import answer_questions
 from hardware.runtime.link import Link
 
-# Converters with fewer bits than their format stop a few counts short of its full scale.
-_CLIP_SHARE = 0.99
+# The rate of the samples is checked at least this often.
+_CHECK_S = 0.5
 _LIGHTEN = "Use fewer beams or channels, or a lower sample rate."
 
 
-def clipped_channels(samples: Samples, full_scale: float) -> tuple[int, ...]:
-    level = _CLIP_SHARE * full_scale
-    if len(samples) == 1:  # these calls have much less overhead than `max` and `min`
-        row = samples.ravel()
-        return (0,) if row.item(row.argmax()) >= level or row.item(row.argmin()) <= -level else ()
-    rows = samples.reshape(len(samples), -1)
-    with np.errstate():  # which restores the buffer size
-        # numpy cuts strided rows into pieces of that size, and a whole row is a third faster.
-        np.setbufsize(min(-(-rows.shape[1] // 16) * 16, 1 << 20))
-        clipped = (rows.max(axis=1) >= level) | (rows.min(axis=1) <= -level)
-    return tuple(np.flatnonzero(clipped).tolist())
-
-
-def conjugate(samples: Samples, clipped: tuple[int, ...]) -> None:
+def conjugate(samples: Samples) -> None:
     """Turn the spectrum of (channel, sample, I/Q) over, in place."""
+    rows = samples.reshape(len(samples), -1)
     if samples.dtype.kind == "i":
         # The most negative integer is its own negative.
-        for channel in clipped:
-            np.maximum(samples[channel], -np.iinfo(samples.dtype).max, out=samples[channel])
-    rows = samples.reshape(len(samples), -1)
+        np.maximum(rows, -np.iinfo(samples.dtype).max, out=rows)
     # A whole row of signs vectorises, which negating every other value does not.
     rows *= np.tile(np.array([1, -1], samples.dtype), samples.shape[1])
 
@@ -65,7 +52,7 @@ class ReadLoop:
         radio: Radio,
         ring: RingWriter,
         start: Start,
-        send: Callable[[object], None],
+        send: Callable[[bytes], object],
         *,
         timestamps: bool,
     ) -> None:
@@ -76,6 +63,7 @@ class ReadLoop:
         self._capacity, description = ring.layout.capacity, radio.description
         # A whole buffer of the driver is taken in one read, even if it spans several blocks.
         self._buffer = round(description.latency_s * description.rates_hz[0])
+        self._unchecked = round(_CHECK_S * description.rates_hz[0]) + self._buffer
         # The samples that are in the ring but not yet sent, and the gaps before them.
         self._index, self._unsent, self._gaps = start.index, 0, 0
         self._dropped = 0
@@ -101,7 +89,8 @@ class ReadLoop:
         except Exception as error:
             fault, reopen = warning("driver_failed", f"the driver failed: {error}."), True
         late &= not reopen and self.indexer.next == start.index
-        self._send(RunEnd(start.run, fault, reopen, late))
+        with suppress(OSError):  # the program has hung up
+            self._send(encoded(RunEnd(start.run, fault, reopen, late)))
 
     def _room(self, index: int) -> int:
         """The samples from `index` on that may be written without overwriting any in use."""
@@ -113,7 +102,6 @@ class ReadLoop:
         return (self._index if self._unsent else index) + self._capacity - index
 
     def _step(self) -> None:
-        """Read until a block is complete, or until something out of the ordinary happens."""
         ring, block, indexer = self._ring, self._start.block_samples, self.indexer
         room, wanted = self._room(indexer.next), block - indexer.next % block
         # Once full, wait for real room, so that a slow program sees few gaps and not many.
@@ -125,16 +113,10 @@ class ReadLoop:
             indexer.notices.append(warning("fell_behind", text))
             self._dropped = 0
 
-        buffer = self._buffer
-        column, room = ring.stretch(indexer.next, min(room, wanted + buffer))
-        read = self._radio.read(ring.samples, column, min(room, max(wanted, buffer)))
-        while (count := read.samples) < wanted and self._unsent and indexer.follows(read):
-            self._unsent += count
-            if self.stopping.is_set():
-                return
-            column, room, wanted = column + count, room - count, wanted - count
-            read = self._radio.read(ring.samples, column, min(room, max(wanted, buffer)))
-
+        column, room = ring.stretch(indexer.next, min(room, wanted + self._unchecked))
+        shift = column - indexer.next
+        read = self._read_plainly(shift, indexer.next + room)
+        column = indexer.next + shift
         expected, notices = indexer.next, len(indexer.notices)
         index = indexer.place(read, time.monotonic())
         if index != expected:
@@ -150,12 +132,33 @@ class ReadLoop:
             # Chunks end at the same indices in every radio, so that merging does not split them.
             self._flush(self._unsent - (indexer.next % block if read.samples else 0))
 
+    def _read_plainly(self, shift: int, end: int) -> Read:
+        """Read and send for as long as nothing happens. Returns the last read, still to be placed.
+
+        The samples before the index `end` have room, each in the column `shift` past its index.
+        """
+        read_into, samples, indexer = self._radio.read, self._ring.samples, self.indexer
+        block, buffer, stopping = self._start.block_samples, self._buffer, self.stopping.is_set
+        while True:
+            index = indexer.next
+            wanted = block - index % block
+            limit = wanted if wanted > buffer else buffer
+            if limit + block > end - index:
+                return read_into(samples, index + shift, min(limit, end - index))
+            read = read_into(samples, index + shift, limit)
+            if stopping() or not indexer.follows(read):
+                return read
+            if not self._unsent:
+                self._index, self._gaps = index, indexer.gaps
+            self._unsent += read.samples
+            if read.samples >= wanted:
+                indexer.note_arrival(time.monotonic())
+                self._flush(self._unsent - indexer.next % block)
+
     def _move(self, samples: Samples, index: int) -> None:
         """Put samples where they belong, after their timestamp has shown a gap before them."""
-        while samples.size:
-            column, count = self._ring.stretch(index, samples.shape[1])
-            self._ring.samples[:, column : column + count] = samples[:, :count]
-            samples, index = samples[:, count:], index + count
+        for part in self._ring.parts(index, samples.shape[1]):
+            part[...], samples = np.split(samples, [part.shape[1]], axis=1)
 
     def _drop(self) -> None:
         """Keep the radio drained while the ring is full, so that the loss can be counted."""
@@ -169,24 +172,22 @@ class ReadLoop:
 
     def _flush(self, count: int, notices: int | None = None) -> None:
         """Send `count` of the unsent samples, with the first `notices` notices or all of them."""
-        indexer, start, full_scale = self.indexer, self._start, self._radio.description.full_scale
-        end, block = self._index + count, start.block_samples
-        while (first := self._index) < end:
-            column, count = self._ring.stretch(first, end - first)
-            samples = self._ring.samples[:, column : column + count]
-            clipped = clipped_channels(samples, full_scale)
-            if clipped and count > block - first % block:  # flag only the blocks that clip
-                count = block - first % block
-                clipped = clipped_channels(samples := samples[:, :count], full_scale)
-            if start.inverted:
-                conjugate(samples, clipped)
-            told = tuple(indexer.notices[:notices])
+        if count <= 0:
+            return
+        indexer, first = self.indexer, self._index
+        if self._start.inverted:
+            for part in self._ring.parts(first, count):
+                conjugate(part)
+        self._index = stop = first + count
+        self._unsent -= count
+        self._unreleased.append((first, stop))
+        run, zero_s, arrived_s = self._start.run, indexer.zero_s, indexer.arrived_s
+        fields = run, first, stop, zero_s, arrived_s, indexer.on_clock, self._gaps
+        if indexer.notices:
+            self._send(encoded(Chunk(*fields, tuple(indexer.notices[:notices]))))
             del indexer.notices[:notices]
-            self._index, self._unsent, notices = first + count, self._unsent - count, 0
-            self._unreleased.append((first, self._index))
-            times = indexer.zero_s, time.monotonic(), indexer.on_clock
-            # The fields of a `Chunk`. Pickling its class too would cost more than all of them.
-            self._send((start.run, first, self._index, *times, self._gaps, clipped, told))
+        else:
+            self._send(RECORD.pack(*fields, 0))
 
 
 class Worker:
@@ -194,8 +195,8 @@ class Worker:
 
     radio: Radio
 
-    def __init__(self, events: Link, ring_file: int) -> None:
-        self._events, self._ring_file = events, ring_file
+    def __init__(self, reports: socket.socket, ring_file: int) -> None:
+        self._reports, self._ring_file = reports, ring_file
         self._ring: RingWriter | None = None
         self._running: tuple[ReadLoop, Thread] | None = None
 
@@ -215,7 +216,7 @@ class Worker:
     def start(self, start: Start) -> None:
         assert self._ring is not None
         run = ReadLoop(
-            self.radio, self._ring, start, self._events.send_plain, timestamps=self._timestamps
+            self.radio, self._ring, start, self._reports.sendall, timestamps=self._timestamps
         )
         self._running = run, Thread(target=run.run, daemon=True)
         self._running[1].start()
@@ -253,8 +254,8 @@ def preload(kinds: Collection[str]) -> None:
             library() if kind == "soapy" else load_driver()
 
 
-def main(link: Link, events_file: int, ring_file: int) -> None:
-    call = partial(_dispatch, Worker(Link(socket.socket(fileno=events_file)), ring_file))
+def main(link: Link, reports_file: int, ring_file: int) -> None:
+    call = partial(_dispatch, Worker(socket.socket(fileno=reports_file), ring_file))
     answer_questions(link, call)
     call("switch_noise", False)
     call("stop")

@@ -48,6 +48,8 @@ class Launcher:
     def call(self, name: str, *arguments: Any, files: Sequence[int] = ()) -> Any:
         """Call a method of `_Forks`. Raises OSError if it fails, or if the launcher has ended."""
         with self._asking:
+            if not self.alive:
+                raise ChildProcessError("the launcher of processes has ended")
             if files:
                 with suppress(ConnectionError):
                     socket.send_fds(self._files, [b"."], files)

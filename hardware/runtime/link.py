@@ -8,14 +8,16 @@ import struct
 import threading
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from _typeshed import HasFileno
 
 # A message has this head, the size of each part, and then the parts: its pickle and its arrays.
 _HEAD = struct.Struct("<QQ")  # the bytes after the head, and the number of parts
 _SIZE = struct.Struct("<Q")
-_PLAIN_HEAD = struct.Struct("<QQQ")  # the head, and the size of the only part
 
 
 class _Shared(NamedTuple):
@@ -73,16 +75,6 @@ class Link:
             for part in parts[1:]:
                 self._socket.sendall(part)
 
-    def send_plain(self, message: object) -> None:
-        """The same, at a fraction of the cost, for a message without arrays or shared objects."""
-        pickled = pickle.dumps(message)
-        head = _PLAIN_HEAD.pack(_SIZE.size + len(pickled), 1, len(pickled))
-        with self._sending:
-            try:  # noqa: SIM105, since `suppress` would cost as much as the rest
-                self._socket.sendall(head + pickled)
-            except OSError:
-                pass
-
     def receive(self) -> Any:
         """Wait for the next message. Raises EOFError if the other end is gone."""
         while isinstance(message := self._load(), _Shared):
@@ -90,10 +82,7 @@ class Link:
         return message
 
     def arrived(self) -> list[Any]:
-        """The messages at hand, without waiting. Raises EOFError if the other end is gone.
-
-        It calls the system once for all of them, since each call lets go of the GIL.
-        """
+        """The messages at hand, without waiting. Raises EOFError if the other end is gone."""
         try:
             data = self._socket.recv(1 << 18, socket.MSG_DONTWAIT)
         except BlockingIOError:
@@ -104,15 +93,10 @@ class Link:
             raise EOFError
         self._unread += data
         messages, unread = [], self._unread
-        while len(unread) >= _HEAD.size:
-            size, count = _HEAD.unpack_from(unread)
-            if len(unread) < (size := _HEAD.size + size):
-                break
-            if count > 1 or self._received:
-                messages.append(self._load())
-                continue
-            messages.append(self._noted(pickle.loads(unread[_PLAIN_HEAD.size : size])))
-            del unread[:size]
+        while (
+            len(unread) >= _HEAD.size and len(unread) >= _HEAD.size + _HEAD.unpack_from(unread)[0]
+        ):
+            messages.append(self._load())
         return [message for message in messages if not isinstance(message, _Shared)]
 
     def _load(self) -> Any:
@@ -121,10 +105,7 @@ class Link:
         pickled, *buffers = (self._read(size) for (size,) in sizes)
         unpickler = _Unpickler(io.BytesIO(pickled), buffers=buffers)
         unpickler.shared = self._received
-        return self._noted(unpickler.load())
-
-    def _noted(self, message: Any) -> Any:
-        if isinstance(message, _Shared):
+        if isinstance(message := unpickler.load(), _Shared):
             self._received[message.key] = message.value
         return message
 
@@ -148,17 +129,14 @@ class Link:
     def fileno(self) -> int:
         return self._socket.fileno()
 
-    def hang_up(self) -> None:
-        """Release the threads that wait at either end. What has arrived can still be read."""
+    def close(self) -> None:
+        """This also releases the threads that wait at either end."""
         with suppress(OSError):
             self._socket.shutdown(socket.SHUT_RDWR)
-
-    def close(self) -> None:
-        self.hang_up()
         self._socket.close()
 
 
-def wait_for_any(links: Iterable[Link], timeout_s: float) -> None:
+def wait_for_any(links: Iterable["HasFileno"], timeout_s: float) -> None:
     """Wait until more arrives on one of the links, or one is hung up."""
     poll = select.poll()
     for link in links:

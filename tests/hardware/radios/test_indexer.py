@@ -109,3 +109,20 @@ def test_a_radio_that_runs_faster_than_it_says_is_told_once_with_its_rate(real_h
 def test_a_radio_that_runs_slower_than_it_says_ends_its_run_with_its_rate():
     with pytest.raises(StreamError, match=r" 8e\+05 S/s"):
         receive_blind(indexer(), lambda now_s: now_s / 4)
+
+
+def test_only_a_read_that_plainly_continues_skips_the_checks():
+    line = indexer()
+
+    def follows(stamped, **keys):
+        return line.follows(Read(1000, EPOCH_NS + 1000 * stamped, **keys))
+
+    assert not follows(0)
+    place(line, 0)
+    assert not follows(1000)  # the first timestamp is not yet confirmed
+    place(line, 1000)
+    assert not any([follows(1000), follows(1999), follows(2001), follows(2000, overflow=True)])
+    assert (follows(2000), follows(3000), line.next) == (True, True, 4000)
+    line.place(Read(0, overflow=True), 0.004)
+    assert not follows(4000)
+    assert place(line, 4100, now_s=0.006) == 4100

@@ -2,6 +2,7 @@
 
 import mmap
 import os
+import socket
 import time
 from dataclasses import replace
 from itertools import pairwise
@@ -10,7 +11,8 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hardware.radios.radio import Chunk, Description, Read, RunEnd, Start, StreamError
+from hardware.radios.radio import Description, Read, Start, StreamError
+from hardware.radios.reports import Reports, RunEnd
 from hardware.radios.ring import RingLayout, RingReader, RingWriter, anonymous_file
 from hardware.radios.worker import ReadLoop, conjugate
 
@@ -63,16 +65,20 @@ _STEP = st.tuples(
 @given(st.lists(_STEP, min_size=30, max_size=150), st.sampled_from([0, 5, 40]))
 def test_no_sample_is_misplaced_and_none_goes_missing_unless_the_ring_was_full(steps, mtu):
     reader, ring = open_ring(RingLayout(BLOCK, 8, 2, ((2, "int16"),)))
-    events, received, notes, kept = [], [], [], []
+    ends, received, notes, kept = [], [], [], []
+    ours, theirs = socket.socketpair()
+    reports = Reports(ours)
 
     def check(start, row):
         assert (start + np.arange(len(row)) + 1 == row.T).all()
 
     def catch_up():
-        if received and not events:
+        if not (arrived := reports.arrived()) and received:
             reader.release_now(received[-1] + 1)
-        while events and not isinstance(event := events.pop(0), RunEnd):
-            chunk = Chunk(*event)
+        for chunk in arrived:
+            if isinstance(chunk, RunEnd):
+                ends.append(chunk)
+                break
             edges = range((chunk.start // BLOCK + 1) * BLOCK, chunk.stop, BLOCK)
             for start, stop in pairwise([chunk.start, *edges, chunk.stop]):
                 row = np.empty((stop - start, 2), np.int16)
@@ -90,10 +96,11 @@ def test_no_sample_is_misplaced_and_none_goes_missing_unless_the_ring_was_full(s
     radio = Scripted([*steps, *[(1, 0, True)] * 5], catch_up)
     radio.description = replace(radio.description, latency_s=mtu / 1e6)
     start = Start(1, 0, time.monotonic() - 1, 0, BLOCK, inverted=False)
-    ReadLoop(radio, ring, start, events.append, timestamps=True).run()
-    assert events[-1].fault.code == "ended"
-    catch_up()
+    with ours, theirs:
+        ReadLoop(radio, ring, start, theirs.sendall, timestamps=True).run()
+        catch_up()
 
+    assert [end.fault.code for end in ends] == ["ended"]
     assert received == sorted(set(received) & set(radio.served))
     dropped = sum(int(note.split()[4]) for note in notes if note.code == "fell_behind")
     assert len(radio.served) - len(received) == dropped
@@ -128,5 +135,5 @@ def test_a_lent_block_never_changes_and_its_slot_returns_with_its_last_view():
 
 def test_the_most_negative_sample_keeps_its_size_when_the_spectrum_is_turned_over():
     samples = np.array([[[5, 7], [1, -32768]], [[-2, -3], [0, 32767]]], np.int16)
-    conjugate(samples[:, 1:], clipped=(0, 1))
+    conjugate(samples[:, 1:])
     assert samples.tolist() == [[[5, 7], [1, 32767]], [[-2, -3], [0, -32767]]]

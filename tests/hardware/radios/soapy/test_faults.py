@@ -1,5 +1,6 @@
 """Each injected fault gives its report, and never a sample at a wrong index."""
 
+import psutil
 import pytest
 
 from dsp.errors import RunError
@@ -138,3 +139,16 @@ def test_an_unforeseen_error_in_the_recovery_thread_reaches_the_reader(
     source = radios(*devices(soapy_args, {"fault": "error", "at": 1000}))
     with fails(RunError, "restart_failed", "ZeroDivisionError"):
         read_until(source, lambda block: False)
+
+
+def test_the_radios_come_back_after_their_launcher_is_killed(radios, soapy_args):
+    before = set(psutil.Process().children())
+    source = radios(*devices(soapy_args, {}, {}, {}))
+    read_samples(source, 1)
+    (launcher,) = set(psutil.Process().children()) - before
+    launcher.kill()
+    blocks = read_until(source, lambda block: Mark.LOST in block.marks)
+    assert "driver_crashed" in codes(notes(blocks))
+    assert_counts(read_samples(source, blocks[-1].stop + 1, blocks[-1:]))
+    source.close()
+    assert set(psutil.Process().children()) == before

@@ -5,9 +5,12 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 from dsp.errors import InputError, RunError
@@ -49,6 +52,21 @@ def test_a_count_arrives_whole_through_short_reads_and_late_starts(radios, soapy
     # The stand-in counts microseconds since 1970.
     assert all(b.time_ns // 1000 % COUNT_PERIOD == b.samples[0, 0, 0] for b in blocks)
     assert "no_shared_pulse" in codes(source.info.warnings)
+
+
+def test_many_radios_with_long_buffers_keep_every_sample_and_flag_only_what_clips(
+    radios, soapy_args, tmp_path
+):
+    # One sample in 400,000 clips, in the last channel.
+    table = write_table(tmp_path / "spike", np.eye(1, 400_000))
+    options = [{"mtu": 131_072}] * 17 + [{"mtu": 131_072, "table": table}]
+    source = radios(*devices(soapy_args, *options), feeds=6, rate_hz=2e6)
+    blocks = read_samples(source, 900_000)
+
+    assert (gaps(blocks), {len(block) for block in blocks}) == ([], {99_840})
+    assert_counts([replace(block, samples=block.samples[:17]) for block in blocks])
+    assert [b.clipped for b in blocks] == [(17,) * bool(b.samples[17].any()) for b in blocks]
+    assert {block.marks for block in blocks} == {Mark.NONE, Mark.CLIPPED}
 
 
 def test_channels_follow_the_map_and_the_rest_carry_zeros(radios, soapy_args):
@@ -242,6 +260,28 @@ def test_a_plain_script_survives_ctrl_c_and_its_radios_end_with_it(soapy_args, t
 
     log = (tmp_path / "a.log").read_text
     wait_until(lambda: log() == "open\nnoise on\nnoise off\nclose\n", log)
+
+
+def test_a_driver_that_hangs_ends_with_a_program_that_is_killed(soapy_args, tmp_path):
+    script = tmp_path / "observe.py"
+    script.write_text(SCRIPT)
+    command = [sys.executable, script, soapy_args("a", fault="hang", at=0)]
+    root = {"PYTHONPATH": str(Path(__file__).parents[4])}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, env=os.environ | root) as program:
+        try:
+            wait_until((tmp_path / "a.faulted").exists)
+            assert program.stdout.readline() == b"streaming\n"
+            left = psutil.Process(program.pid).children(recursive=True)
+        finally:
+            program.kill()
+
+    def running(process):
+        with suppress(psutil.NoSuchProcess):
+            return process.status() != psutil.STATUS_ZOMBIE
+
+    assert len(left) == 2
+    wait_until(lambda: not any(map(running, left)))
+    assert (tmp_path / "a.log").read_text() == "open\nnoise on\nnoise off\n"
 
 
 def test_a_radio_that_is_not_there_is_named(radios, soapy_args):

@@ -80,6 +80,8 @@ class Agent:
         self._defined, self._sequence = _Definitions(), 0
         self._recordings = AgentRecordings(self._defined)
         self._lease_s, self._busy_s = LEASE_S, 0.0
+        self._backlog, self._sums = Backlog(0), PartialSums(None, 0)
+        """Both are replaced once the radios are open."""
         self._taken: Block | None = None
         self._notes: list[Notice] = []
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import zmq
 
-from dsp.errors import InputError, RunError
+from dsp.errors import InputError, RunError, explain
 from dsp.notices import Notice, warning
 from hardware.radios.stream import unserved_notices
 from hardware.source import StreamInfo, Tuning
@@ -204,8 +204,9 @@ class HostGroup:
                 self._bring_back(host)
             except Exception as error:  # the group may be closing, or else it is tried again
                 pause_s = min(2 * pause_s, _LONGEST_RETRY_S)
-                text = f"{host.name} is missing, so the beams are flagged as incomplete. {error}"
-                host.absence = warning("worker_missing", text, host.worker, host.rows)
+                fault = explain(error)
+                text = f"The beams stay incomplete, as {host.name} cannot return yet. {fault}"
+                host.absence = warning(fault.code, text, host.worker, host.rows)
 
     def _bring_back(self, host: Host) -> None:
         connection = host.connection

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from threading import Thread
 
@@ -16,6 +17,7 @@ import pytest
 import zmq
 
 from dsp.errors import InputError, RunError
+from dsp.manifold.response import manifold
 from dsp.sky.coordinates import sky_position
 from hardware.captures import open_capture
 from hardware.site import Site
@@ -27,12 +29,14 @@ from receiver.observation.observation import open_station
 from receiver.products.options import ProductOptions
 from receiver.replay.player import Replay, open_replay
 from receiver.station.setup import load_setup
+from tests import waiting
 from tests.standins import fixtures, soapy
 from tests.standins.workers import DaskCluster
 from tests.stations import Collector, write_station
-from tests.waiting import wait_until
 
 soapy_args = fixtures.soapy_args
+# The receiver runs in this process, and must not have to fight the polling for the GIL.
+wait_until = partial(waiting.wait_until, pause=partial(time.sleep, 0.05))
 
 RATE_HZ, PERIOD = 100e3, 1 << 15
 WORKERS = "west", None, "east"
@@ -155,7 +159,9 @@ def test_beams_equal_those_of_one_computer_through_every_change(cluster, station
     narrow = {"name": "narrow", "steer_deg": -3, "bandwidth_hz": 10e3, "frequency_hz": 1.01e6}
     beams = [BEAM, BEAM | tracked, BEAM | narrow]
     # The pulse is far from a whole second, so each computer alone would round it in its own way.
-    path = station(sky, PPS, [{"pulse_ms": 437}] * 3, beam=beams, site=SITE)
+    path = station(
+        sky, PPS, [{"pulse_ms": 437, "dc": 400, "no_dc_mode": 1}] * 3, beam=beams, site=SITE
+    )
     path.write_text(path.read_text().replace("timeout_s", "phases_repeat = true\ntimeout_s"))
 
     with observing(path, cluster, out=tmp_path / "run", record=True) as observation:
@@ -177,13 +183,15 @@ def test_beams_equal_those_of_one_computer_through_every_change(cluster, station
     spectra = np.fft.fft(first.iq(), PERIOD).conj() * np.fft.fft(sky)
     lags = np.abs(np.fft.ifft(spectra)).argmax(axis=1)
     assert len(set(lags)) == 1
-    assert np.abs(first.iq() - np.roll(sky, -lags[0], 1)[:, : len(first)]).max() < 3e-5
+    offsets = first.iq() - np.roll(sky, -lags[0], 1)[:, : len(first)]
+    assert np.abs(offsets - offsets[:, :1]).max() < 5e-5
 
     one_computer = replayed(tmp_path / "run")
     assert live.indices("late")[0] == at
     for name in ("main", "tracked", "narrow"):
-        assert error_db(live, one_computer, name) < (-80, 0)
-        assert error_db(live, one_computer, name)[1] > 4000
+        worst_db, compared = error_db(live, one_computer, name)
+        assert worst_db < -80
+        assert compared > 4000
     # A retune leaves the radios out of sync, but the sums after it must be right all the same.
     for name in ("main", "tracked", "late"):
         assert np.array_equal(live.indices(name), one_computer.indices(name))
@@ -233,7 +241,7 @@ def test_workers_that_stall_or_die_give_flags_and_rejoin(cluster, station, tmp_p
         level_db = gain_db([b for b in blocks if not b.marks])
 
         def missing():
-            return [n.key for n in observation.status.notices if n.code == "worker_missing"]
+            return [n.key for n in observation.status.notices if n.key in ("west", "east")]
 
         cluster.signal("west", signal.SIGSTOP)
         try:
@@ -257,7 +265,8 @@ def test_workers_that_stall_or_die_give_flags_and_rejoin(cluster, station, tmp_p
     good = [block for block in blocks if not block.marks and len(block) > 1000]
     assert max(abs(gain_db([block]) - level_db) for block in good) < 0.7
     assert not any(block.samples.any() for block in blocks if Mark.INCOMPLETE in block.marks)
-    assert error_db(observation.beams, replayed(tmp_path / "run"), "main") < (-80, 0)
+    # The replay has gaps where a worker was missing, so its DC offsets are other averages.
+    assert error_db(observation.beams, replayed(tmp_path / "run"), "main")[0] < -30
     missed = {worker["name"]: worker["missing_samples"] for worker in summary["workers"]}
     assert min(missed["west"], missed["east"]) > RATE_HZ
     flagged = sum(len(block) for block in blocks if Mark.INCOMPLETE in block.marks)
@@ -274,8 +283,6 @@ def test_adaptive_beams_and_bearings_work_on_short_runs(cluster, station, tmp_pa
     beams = [{"name": "main", "method": "adaptive", "hpbw_deg": 14}]
     (tmp_path / "model.toml").write_text(station(noise(0, 9), beam=beams, **tables).read_text())
     model = load_setup(tmp_path / "model.toml")
-    from dsp.manifold.response import manifold
-
     vector = manifold(model.geometry, model.lens, np.array([-9.0]), 1.42e9)[0]
     sky = vector[:, None] / np.abs(vector).max() * noise(7) + 0.01 * noise(8, 9)
     path = station(sky, PPS, [{"clock": "gps"}] * 3, beam=beams, **tables)

@@ -139,6 +139,8 @@ class ReadLoop:
         """
         read_into, samples, indexer = self._radio.read, self._ring.samples, self.indexer
         block, buffer, stopping = self._start.block_samples, self._buffer, self.stopping.is_set
+        if indexer.next == self._start.index:
+            buffer = 0  # the first read is held back until the second bears out its timestamp
         while True:
             index = indexer.next
             wanted = block - index % block

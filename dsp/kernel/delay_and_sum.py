@@ -14,7 +14,7 @@ from dsp.kernel.jobs import OVERREAD, Job, KernelPass, Storage, run_shared
 from dsp.kernel.simd import REGISTER_BYTES
 from dsp.kernel.time_domain import TimeDomainPass
 
-# Measured costs for each sample, in units of one complex multiply-add of a matrix product.
+# Vector instructions for each sample, in units of one complex multiply-add of a matrix product.
 _BRANCH_WEIGHT_COST = 4.5
 _BRANCH_BEAM_COST = 150.0
 _FFT_COST = 9.0
@@ -130,7 +130,7 @@ class Kernel:
         self.mixed = (
             _mixed_is_cheaper(delay_samples, weight, equalisers) if mixed is None else mixed
         )
-        """Whether the flat channels take the time domain. The choice depends on the processor."""
+        """Whether the flat channels take the time domain."""
         self.passes = passes = _plan(delay_samples, weight, equalisers, self.mixed, own)
         self.behind = max(0, *(each.behind for each in self.passes))
         """Output n depends on the inputs from n − behind to n + ahead."""

@@ -183,7 +183,8 @@ class Observation:
         if not self.started and not self._start():
             return False
         if self._end is not None and self._counters.next == self._end:
-            self._fault = next(iter(self.source.notices), None)  # a worker that never came back
+            if self._wait_until_s is None:  # a worker that never came back fails the run
+                self._fault = next(iter(self.source.notices), None)
             return self._await_calibration()
         try:
             block = self.source.read()

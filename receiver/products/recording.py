@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+from dsp.notices import Notice, info
 from hardware.captures import Recorder, check_disk
 from hardware.captures.recorder.recorder import existing_parts
 from hardware.captures.sigmf.extension import share_name
@@ -24,13 +25,13 @@ def _streams(options: ProductOptions, setup: Setup) -> dict[str, Identity]:
     return beams | ({FEEDS_NAME: _FEEDS} if options.record else {})
 
 
-def recorded_bytes_per_s(setup: Setup, info: StreamInfo) -> tuple[float, float]:
+def recorded_bytes_per_s(setup: Setup, stream: StreamInfo) -> tuple[float, float]:
     """Of all beams, and of the feeds."""
-    station, rate_hz = setup.station, info.tuning.sample_rate_hz
-    beams = sum(8 / beam.decimation_at(info.tuning) for beam in station.beam)
+    station, rate_hz = setup.station, stream.tuning.sample_rate_hz
+    beams = sum(8 / beam.decimation_at(stream.tuning) for beam in station.beam)
     bits = station.scene.adc_bits if station.scene else 16
-    width = info.sample_bytes or {None: 8, 8: 2}.get(bits, 4)
-    return beams * rate_hz, width * info.channels * rate_hz
+    width = stream.sample_bytes or {None: 8, 8: 2}.get(bits, 4)
+    return beams * rate_hz, width * stream.channels * rate_hz
 
 
 class Recording(PerBeam[Recorder]):
@@ -42,18 +43,18 @@ class Recording(PerBeam[Recorder]):
             names |= {share_name(FEEDS_NAME, worker): _FEEDS for worker in workers}
         return [path for name in names for path in existing_parts(options.folder / name)]
 
-    def __init__(self, options: ProductOptions, setup: Setup, info: StreamInfo) -> None:
+    def __init__(self, options: ProductOptions, setup: Setup, stream: StreamInfo) -> None:
         super().__init__(options.folder)
-        self.options, self._info, self._setup = options, info, setup
+        self.options, self._info, self._setup = options, stream, setup
         self._duration_s = duration_s = (
-            None if info.samples is None else info.samples / info.tuning.sample_rate_hz
+            None if stream.samples is None else stream.samples / stream.tuning.sample_rate_hz
         )
         self.opening_notices = check_disk(
-            options.folder, self.bytes_per_s, duration_s, live=info.live
+            options.folder, self.bytes_per_s, duration_s, live=stream.live
         )
         free = shutil.disk_usage(options.folder).free
         fits = duration_s is not None and self.bytes_per_s * duration_s < free
-        reserved = info.live and options.iq and not fits
+        reserved = stream.live and options.iq and not fits
         self._reserve_bytes = int(_BEAMS_RESERVE * free) if reserved else 0
         self.begin(_streams(options, setup), lambda name: self._open(name, setup))
         self.opening_notices += getattr(self.current.get(_FEEDS), "opening_notices", [])
@@ -83,6 +84,18 @@ class Recording(PerBeam[Recorder]):
 
     def is_taken(self, name: str) -> bool:
         return bool(existing_parts(self.folder.present() / name))
+
+    def closing_notices(self) -> list[Notice]:
+        workers = dict.fromkeys(radio.worker for radio in self._setup.station.radios)
+        shares = {name: self.folder.path / share_name(FEEDS_NAME, name) for name in workers}
+        away = [name for name, stem in shares.items() if name and not existing_parts(stem)]
+        if not (away and self.options.record and self._info.links):
+            return []
+        text = (
+            f"The feeds are in {self.folder.path.absolute()} on {' and '.join(away)}. To replay "
+            "them, copy those files into this computer's folder."
+        )
+        return [info("feeds_on_workers", text, "record")]
 
     def summary(self) -> dict[str, Any]:
         lost = (recorder.lost_samples for recorder in list(self.writers.values()))

@@ -47,6 +47,7 @@ class Host:
         self._setup, self._cluster, self._context, self._arrived = setup, cluster, context, arrived
         self._agent_name = uuid.uuid4().hex
         self._connection: Connection | None = None
+        self._connecting, self._closed = threading.Lock(), False
         self.described: Message = {}
         """Its radios, as last read back."""
         self.link_bytes_per_s, self.round_trip_s = math.inf, 0.0
@@ -89,9 +90,12 @@ class Host:
         if ticket is None:
             return False
         self.started = False
-        self._connection = Connection(
-            self.name, self._context, ticket, keys, self.timeout_s, self._arrived
-        )
+        with self._connecting:
+            if self._closed:  # its agent has no radios yet, and ends with its lease
+                raise RunError("the radios are closed.")
+            self._connection = Connection(
+                self.name, self._context, ticket, keys, self.timeout_s, self._arrived
+            )
         self.formed_samples = 0
         if old is not None:
             old.close()
@@ -130,6 +134,8 @@ class Host:
 
     def close(self) -> None:
         """Returns once its radios are free, unless it does not answer."""
+        with self._connecting:
+            self._closed = True
         if (connection := self._connection) is not None:
             connection.order("end")
             deadline_s = time.monotonic() + _RELEASE_S

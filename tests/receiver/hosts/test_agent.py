@@ -3,6 +3,7 @@
 import pickle
 import threading
 from contextlib import closing
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -73,7 +74,7 @@ def test_a_message_holds_arrays_and_no_objects():
 def blocks(*edges):
     pairs = np.random.default_rng(0).standard_normal((2, edges[-1], 2), np.float32)
     whole = Block(0, pairs.view(np.complex64)[..., 0], Tuning(1e9, 1e6))
-    return whole, [whole.cut(*edge) for edge in zip(edges, edges[1:], strict=False)]
+    return whole, [whole.cut(*edge) for edge in pairwise(edges)]
 
 
 def test_a_backlog_gives_all_of_a_span_or_nothing():

@@ -11,7 +11,7 @@ from receiver.station.setup import Setup
 _DAY_S = 86_400
 
 
-def _size(count: float) -> str:
+def size_text(count: float) -> str:
     unit, size = ("TB", 1e12) if count >= 1e12 else ("GB", 1e9) if count >= 1e9 else ("MB", 1e6)
     return f"{count / size:,.{0 if count >= 100 * size else 1}f} {unit}"
 
@@ -21,10 +21,10 @@ def check_day(setup: Setup, stream: StreamInfo, options: CheckOptions, report: C
     rows = len(setup.station.beam) * _DAY_S / options.integrate_s
     as_csv, as_sdfits = (rows * each for each in row_bytes(options.bins))
     as_sdfits *= setup.station.site is not None
-    alone = f", or {_size(as_sdfits)} as SDFITS alone" if as_sdfits else ""
+    alone = f", or {size_text(as_sdfits)} as SDFITS alone" if as_sdfits else ""
     text = (
-        f"a day takes {_size(beams)} for the beams' samples, {_size(feeds)} for the feeds', and "
-        f"{_size(as_csv + as_sdfits)} for spectra of {options.bins} bins every "
+        f"a day takes {size_text(beams)} for the beams' samples, {size_text(feeds)} for the "
+        f"feeds', and {size_text(as_csv + as_sdfits)} for spectra of {options.bins} bins every "
         f"{options.integrate_s:g} s{alone}."
     )
     sizes = {"beams": beams, "feeds": feeds, "csv": as_csv, "sdfits": as_sdfits}

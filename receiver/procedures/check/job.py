@@ -21,10 +21,11 @@ from receiver.beams.tracking import check_passes
 from receiver.beams.warnings import beam_warnings, waiting_notices
 from receiver.engine.realtime import realtime_settings
 from receiver.observation.sources import open_source
+from receiver.procedures.check.cost import check_computer_alone
 from receiver.procedures.check.disk import check_day
 from receiver.procedures.check.options import CheckOptions
 from receiver.procedures.check.report import CheckReport
-from receiver.procedures.check.stream import check_computer_alone, check_stream
+from receiver.procedures.check.stream import check_stream
 from receiver.procedures.procedure import Context
 from receiver.station.setup import Setup, load_setup
 

@@ -3,13 +3,12 @@
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from statistics import median
 
 import numpy as np
 
 from calibration.estimator.measurement import Measurement
 from calibration.estimator.screening import identical_channels
+from calibration.file import Calibration
 from calibration.join import ChannelChange, changes
 from calibration.measuring.calibrator import Calibrator
 from calibration.measuring.collect import ChannelSpan, Collector, wanted_channels
@@ -20,16 +19,13 @@ from dsp.geometry import name_channels
 from dsp.notices import Level, Notice, error, info, warning
 from hardware.source import Block, Mark, Source
 from receiver.beams.plan import Plan
-from receiver.engine.engine import Engine
-from receiver.observation.sources import engine_for
-from receiver.procedures.calibrate.measuring import LiveAcquisition, next_block
+from receiver.procedures.calibrate.measuring import LiveAcquisition
+from receiver.procedures.check.cost import CostMeter, add_cost, add_run_cost, calibrated_cost
 from receiver.procedures.check.report import CheckReport
 from receiver.procedures.check.workers import check_workers
 from receiver.procedures.procedure import Context
 from receiver.station.setup import Setup
 
-# This leaves time for the window and the recorders, which are not part of the measurement.
-_COMFORTABLE_HEADROOM = 1.5
 _NOISE_RISE_DB = 1.0
 _LEVEL_SAMPLES, _EXCERPTS_APART_S = 4096, 0.25
 # In samples, degrees and dB. Each is an error of about 10%, which fills the nulls to −20 dB.
@@ -39,43 +35,6 @@ _LISTED_CHANNELS = 16
 _BINS, _LEAST_SEGMENTS = 32, 16
 _SHARED_NOISE = 0.5
 _SEPARATE = "Give each channel its own antenna in its [[source]], and check the wiring."
-
-
-class _LoadMeter:
-    """Forms the beams of each block, and notes what share of the block's duration that takes."""
-
-    def __init__(self, plan: Plan, source: Source | None = None) -> None:
-        self._plan = plan
-        self._engine = engine_for(source, lambda notice: None) if source else Engine()
-        self._engine.warm_up(plan)
-        self._loads: list[float] = []
-
-    def process(self, block: Block, reading_s: float = 0.0) -> None:
-        began_s = time.perf_counter()
-        self._engine.process(block, self._plan)
-        busy_s = reading_s + time.perf_counter() - began_s
-        self._loads.append(busy_s * block.tuning.sample_rate_hz / len(block))
-
-    def add_to(self, report: CheckReport, what: str) -> None:
-        self._engine.before_source_closes()
-        headroom = 1 / median(self._loads)
-        text = f"{what} at {headroom:.3g} × real time."
-        kind = info
-        if headroom < _COMFORTABLE_HEADROOM:
-            kind = warning if headroom >= 1 else error
-            text += " That leaves little for the window or a recording." * (headroom >= 1)
-            text += " Use fewer feeds or beams, a lower sample rate, or more cores."
-        report.add("computer", kind("headroom", text), headroom=headroom)
-
-
-def check_computer_alone(plan: Plan, report: CheckReport) -> None:
-    channels = plan.setup.geometry.channels
-    length = max(min(round(plan.tuning.sample_rate_hz / 40), (4 << 20) // channels), 256)
-    samples = np.random.default_rng(0).integers(-999, 999, (channels, length, 2), np.int16)
-    meter, block = _LoadMeter(plan), Block(0, samples, plan.tuning, 2**-15)
-    for number in range(9):
-        meter.process(replace(block, start=number * length))
-    meter.add_to(report, "without a source, it forms the beams of 16-bit samples")
 
 
 def _excerpt(block: Block) -> Callable[[], Block]:
@@ -97,9 +56,9 @@ def _noise_floor(iq: Iq) -> Floats:
 
 
 def check_stream(source: Source, plan: Plan, duration_s: float, report: CheckReport) -> None:
-    setup, meter = plan.setup, _LoadMeter(plan, source)
+    setup, meter = plan.setup, CostMeter(plan, source)
     source.start()
-    block = next_block(source)
+    block = meter.process()
     stop = block.start + duration_s * block.tuning.sample_rate_hz
     # A start that took several attempts has lost nothing.
     report.add("stream", *(warning(note.code, note.text) for note in block.notes))
@@ -107,14 +66,11 @@ def check_stream(source: Source, plan: Plan, duration_s: float, report: CheckRep
     apart = _EXCERPTS_APART_S * block.tuning.sample_rate_hz
     longest, coming = _excerpt(block)().iq(), deque[Callable[[], Block]]()
     samples, clipped, power = len(block), set(block.clipped), _power(longest)
-    meter.process(block)
     # The limit in time is for a simulator that this computer cannot keep up with.
     deadline = time.monotonic() + 2 * duration_s + 1
     while block.stop < stop and time.monotonic() < deadline:
         report.context.checkpoint()
-        began_s, last = time.thread_time(), block
-        block = next_block(source)
-        meter.process(block, time.thread_time() - began_s)
+        last, block = block, meter.process()
         samples += len(block)
         clipped.update(block.clipped)
         faults += [note for note in block.notes if note.code != "rate_wrong"]
@@ -143,10 +99,7 @@ def check_stream(source: Source, plan: Plan, duration_s: float, report: CheckRep
     if silent and setup.station.radios:
         text = f"no signal at all in {name_channels(silent)}. Raise the gain."
         report.add("levels", warning("no_signal", text, channels=silent))
-    work = (
-        "adds the workers' sums" if source.info.links else "reads the samples and forms the beams"
-    )
-    meter.add_to(report, f"it {work}")
+    cost = meter.finish()
     check_workers(source, report)
 
     several = source.info.channels - len(source.info.unconnected) > 1
@@ -154,13 +107,20 @@ def check_stream(source: Source, plan: Plan, duration_s: float, report: CheckRep
         noise = _check_noise_source(source, setup, _noise_floor(longest), report)
         report.add("noise source", noise)
         if several and noise.level is not Level.ERROR:
-            _check_drift(source, setup.station.calibration, duration_s, report)
+            found = _check_drift(source, setup.station.calibration, duration_s, report)
+            if found is not None:
+                cost = calibrated_cost(cost, source, plan, found, duration_s, report.context)
     elif several and setup.station.radios:
         text = (
             "not measured, as no source has a noise_switch. Add one, or feed all channels one "
             "signal and run `luneburg calibrate`, and then again with --verify."
         )
         report.add("coherence", warning("no_noise_switch", text))
+    work = (
+        "adds the workers' sums" if source.info.links else "reads the samples and forms the beams"
+    )
+    add_cost(cost, f"it {work}", report)
+    add_run_cost(cost, report)
     # This comes last, because it takes a while for a large radio, and nothing reads meanwhile.
     report.add("connectors", *check_connectors(longest, setup.channel_map))
 
@@ -277,18 +237,20 @@ def _add_drift(drift: Mapping[int, ChannelChange], interval_s: float, report: Ch
 
 def _check_drift(
     source: Source, settings: CalibrationSettings, pause_s: float, report: CheckReport
-) -> None:
-    """Calibrate twice on the noise source, and compare."""
+) -> Calibration | None:
+    """Calibrate twice on the noise source, and compare. Returns the second calibration."""
     try:
         first, second = _measure_twice(source, settings, pause_s, report.context)
     except (InputError, RunError) as fault:
         report.add("coherence", explain(fault))
-        return
+        return None
     report.add("coherence", *(second if second.failed else first).causes)
-    if second.reference is not None:
-        then, now = first.as_calibration(), second.as_calibration()
-        if len(set(then.measured) & set(now.measured)) > 1:
-            _add_drift(changes(then, now), (now.time_ns - then.time_ns) / 1e9, report)
+    if second.reference is None:
+        return None
+    then, now = first.as_calibration(), second.as_calibration()
+    if len(set(then.measured) & set(now.measured)) > 1:
+        _add_drift(changes(then, now), (now.time_ns - then.time_ns) / 1e9, report)
+    return now
 
 
 def _shared_noise(iq: Iq) -> Floats:

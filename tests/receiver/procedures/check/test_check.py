@@ -67,6 +67,8 @@ def test_a_kraken_shows_its_coherence_and_the_build_that_it_lacks(luneburg, dong
     assert [row["channel"] for row in report["drift"]] == [1, 3, 4, 5, 7]
     assert max(abs(row["phase_deg"]) for row in report["drift"]) < 0.1
     assert report["drift_interval_s"] > 0.2
+    assert 0 < report["radios_cores"] < report["cores"]
+    assert report["memory_bytes"] > 5 * 2.4e6 * 2 * 3  # the dongles' 3 s of buffer
     ((topic, text),) = findings(outcome, "warning")
     assert (topic, "install github.com/krakenrf/librtlsdr" in text) == ("source", True)
     assert not dongles.noise_on

@@ -43,7 +43,7 @@ _BLOCK_S, _BLOCK_LIMIT_BYTES = 0.025, 24 << 20
 _MANY_RADIOS = 16
 _RING_S, _RING_SHARE_OF_MEMORY, _RING_MIN_BLOCKS = 3.0, 0.25, 8
 # Blocks that the program may hold in place at once. Any more are copied out of the ring.
-_RING_SPARE_BLOCKS, _RING_SPARE_S = 16, 0.4
+_RING_SPARE_BLOCKS = 16
 _STREAM_FORMAT = attrgetter("rates_hz", "dtype", "full_scale")
 
 
@@ -202,6 +202,7 @@ class RadioGroup:
         self.noise_on = False
         self._gain_db: float | None = None
         self._run = 0
+        self._padding: tuple[tuple[int, str], ...] = ()
         self.ring: RingReader | None = None
         self._ring_file = os.fdopen(anonymous_file(), "rb", 0)
         self._launcher = _launcher(sources)
@@ -273,12 +274,16 @@ class RadioGroup:
     @property
     def _layout(self) -> RingLayout:
         blocks = self.ring_samples // self.block_samples
-        spares = math.ceil(_RING_SPARE_S * self.rate_hz / self.block_samples)
-        spares = min(spares, _RING_SPARE_BLOCKS, blocks // 2)
-        return RingLayout(self.block_samples, blocks, spares, self._formats)
+        spares = min(_RING_SPARE_BLOCKS, blocks // 2)
+        return RingLayout(self.block_samples, blocks, spares, self._formats + self._padding)
 
-    def allocate(self) -> None:
+    def allocate(self, channels: int) -> None:
         """Have the radios take their memory while the program gets ready. `start` waits for it."""
+        rows, dtype = [row for radio in self.radios for row in radio.rows], self._formats[0][1]
+        unserved = channels - len(rows)
+        # Rows of zeros for the last few channels let blocks be lent, and save a copy of each.
+        if 0 < unserved <= 2 + channels // 16 and rows == [*range(len(rows))] and dtype != "int8":
+            self._padding = ((unserved, dtype),)
         layout = self._layout
         for number, radio in enumerate(self.radios):
             radio.ask("allocate", layout, number)

@@ -65,7 +65,8 @@ class Merger:
         self._full_scale = full_scale or 1.0
         self._dtype = "float32" if full_scale is None else "int16"
         # Whether the ring's rows are the station's channels just as a block has them.
-        self._in_place = rows == [*range(channels)] and all(
+        in_order = rows == [*range(len(rows))] and ring.channels == channels
+        self._in_place = in_order and all(
             (each.dtype, each.full_scale) == (self._dtype, full_scale or 1)
             for each in (radio.description for radio in radios)
         )

@@ -12,6 +12,7 @@ own slot comes back a lap after the last array that shows it is gone.
 
 import mmap
 import os
+import sys
 import tempfile
 import weakref
 from collections import deque
@@ -28,6 +29,7 @@ from dsp.arrays import Samples
 _ROW_PADDING_SAMPLES = 272
 # A lent block that is still in use this many blocks later is replaced with a spare.
 _HELD_BLOCKS = 2
+_MADV_POPULATE_READ = 22
 
 
 def anonymous_file() -> int:
@@ -47,7 +49,7 @@ class RingLayout:
     blocks: int
     spares: int
     radios: tuple[tuple[int, str], ...]
-    """The channels of each radio, and the type of its I and Q."""
+    """The channels of each radio, and the type of its I and Q. Rows without a writer hold zeros."""
 
     @property
     def capacity(self) -> int:
@@ -66,9 +68,24 @@ class RingLayout:
 
 
 def _map(file: int, start: int, stop: int) -> mmap.mmap:
-    # Touch every page now: page faults during the first lap could overflow the radio.
-    flags = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
-    return mmap.mmap(file, stop - start, flags=flags, offset=start)
+    return mmap.mmap(file, stop - start, offset=start)
+
+
+def _touch(memory: mmap.mmap, start: int, size: int) -> None:
+    """Take these pages now, since page faults while it streams could overflow a radio."""
+    first = start - start % mmap.PAGESIZE
+    with suppress(OSError):  # Linux has this since 5.14
+        if sys.platform == "linux":
+            memory.madvise(_MADV_POPULATE_READ, first, start + size - first)
+            return
+    np.frombuffer(memory, np.uint8)[first : start + size : mmap.PAGESIZE].max()
+
+
+def _touch_rows(memory: mmap.mmap, offset: int, rows: Samples, column: int, count: int) -> None:
+    """`rows` begin at this offset of the memory."""
+    row, sample, _ = rows.strides
+    for channel in range(len(rows)):
+        _touch(memory, offset + channel * row + column * sample, count * sample)
 
 
 def _rows(memory: mmap.mmap, offset: int, layout: RingLayout, channels: int, dtype: str) -> Samples:
@@ -97,6 +114,7 @@ class RingWriter(_Header):
         within = edges[radio] % mmap.ALLOCATIONGRANULARITY
         memory = _map(file, edges[radio] - within, edges[radio + 1])
         self.samples = _rows(memory, within, layout, *layout.radios[radio])
+        _touch_rows(memory, within, self.samples, 0, layout.capacity)
 
     @property
     def released(self) -> int:
@@ -139,7 +157,11 @@ class RingReader(_Header):
             _rows(self._memory, edge, layout, *radio)
             for edge, radio in zip(self._edges, layout.radios, strict=False)
         ]
-        self._channels = sum(channels for channels, _ in layout.radios)
+        for edge, rows in zip(self._edges, self._samples, strict=False):
+            _touch_rows(self._memory, edge, rows, 0, layout.capacity)
+        self._untouched = set(self._free)
+        """The spares that have not been needed, and so take no memory."""
+        self.channels = sum(channels for channels, _ in layout.radios)
         self.reset()
 
     def reset(self) -> None:
@@ -173,6 +195,10 @@ class RingReader(_Header):
             weakref.finalize(owner, self._free.add, self._slots[place])
         self._slots[place] = slot = place if place in self._free else max(self._free.copy())
         self._free.remove(slot)
+        if slot in self._untouched:
+            self._untouched.remove(slot)
+            size = self.layout.block_samples
+            _touch_rows(self._memory, self._edges[0], self.merged(), slot * size, size)
 
     def copy(self, radio: int, channel: int, index: int, row: Samples) -> None:
         """Fill `row`, which is (sample, I/Q), from one channel within one block."""
@@ -188,7 +214,7 @@ class RingReader(_Header):
     def merged(self) -> Samples:
         """The rows of all radios as one (channel, column, I/Q). They must have one type."""
         dtype = self.layout.radios[0][1]
-        return _rows(self._memory, self._edges[0], self.layout, self._channels, dtype)
+        return _rows(self._memory, self._edges[0], self.layout, self.channels, dtype)
 
     def lend(self, index: int) -> Samples | None:
         """The block that begins at `index` in place, or None if no slot is spare.

@@ -157,7 +157,7 @@ class RadioSource(Source):
             part, rows, channels = None, channel_map(sources, geometry), geometry.channels
         converter = Converter(tuning.center_hz, converter_lo_hz, inverted)
         self._group = RadioGroup(sources, rows, tuning, converter, self._closing, part)
-        self._group.allocate()
+        self._group.allocate(channels)
         self._info = _stream_info(self._group, channels)
         self._sequencer = Sequencer(self._group, self._info)
 

@@ -63,6 +63,8 @@ class ReadLoop:
         self._capacity, description = ring.layout.capacity, radio.description
         # A whole buffer of the driver is taken in one read, even if it spans several blocks.
         self._buffer = round(description.latency_s * description.rates_hz[0])
+        self._patience_s = 1.5 * description.latency_s
+        """After a longer silence, part of a block is sent. A read may time out before that."""
         self._unchecked = round(_CHECK_S * description.rates_hz[0]) + self._buffer
         # The samples that are in the ring but not yet sent, and the gaps before them.
         self._index, self._unsent, self._gaps = start.index, 0, 0
@@ -118,7 +120,7 @@ class ReadLoop:
         read = self._read_plainly(shift, indexer.next + room)
         column = indexer.next + shift
         expected, notices = indexer.next, len(indexer.notices)
-        index = indexer.place(read, time.monotonic())
+        index = indexer.place(read, now_s := time.monotonic())
         if index != expected:
             self._flush(self._unsent, notices)
             if self._room(index) < read.samples:
@@ -130,7 +132,8 @@ class ReadLoop:
         self._unsent += read.samples
         if indexer.confirmed:
             # Chunks end at the same indices in every radio, so that merging does not split them.
-            self._flush(self._unsent - (indexer.next % block if read.samples else 0))
+            silent = not read.samples and now_s - indexer.arrived_s > self._patience_s
+            self._flush(self._unsent - (0 if silent else indexer.next % block))
 
     def _read_plainly(self, shift: int, end: int) -> Read:
         """Read and send for as long as nothing happens. Returns the last read, still to be placed.
@@ -145,8 +148,8 @@ class ReadLoop:
             index = indexer.next
             wanted = block - index % block
             limit = wanted if wanted > buffer else buffer
-            if limit + block > end - index:
-                return read_into(samples, index + shift, min(limit, end - index))
+            if limit >= end - index:
+                return read_into(samples, index + shift, end - index)
             read = read_into(samples, index + shift, limit)
             if stopping() or not indexer.follows(read):
                 return read

@@ -69,6 +69,16 @@ def test_many_radios_with_long_buffers_keep_every_sample_and_flag_only_what_clip
     assert {block.marks for block in blocks} == {Mark.NONE, Mark.CLIPPED}
 
 
+def test_a_buffer_that_outlasts_a_read_s_timeout_splits_no_block(radios, soapy_args):
+    source = radios(*devices(soapy_args, {"mtu": 131_072}, {"mtu": 120_001}), rate_hz=4e5)
+    blocks = read_samples(source, 300_000)
+
+    assert (gaps(blocks), {len(block) for block in blocks}) == ([], {9984})
+    assert_counts([replace(block, samples=block.samples[:2]) for block in blocks])
+    assert not any(block.samples[2].any() for block in blocks)
+    assert not blocks[0].samples.flags.c_contiguous  # it lies in the ring
+
+
 def test_channels_follow_the_map_and_the_rest_carry_zeros(radios, soapy_args):
     args = soapy_args("a", channels=4)
     mapped = SoapySettings(

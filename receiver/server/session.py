@@ -12,7 +12,7 @@ from typing import Any
 
 from dsp.errors import explain
 from dsp.kernel.delay_and_sum import needs_compiling
-from dsp.notices import Notice, Report
+from dsp.notices import Notice, Report, info
 from receiver.beams.plan import make_plan
 from receiver.observation.observation import Observation, open_station
 from receiver.products.options import ProductOptions
@@ -159,6 +159,8 @@ class Session:
                 self.inputs += observation.inputs
                 prepare()
                 observation.deliver(run.products)
+                if (out := run.products.out) and run.products.integrate_s:
+                    self.tell(info("recording_begun", f"Recording to {out}.", str(out)))
                 run.compiling = needs_compiling()
                 writes = run.products != ProductOptions()
                 run.sampler, run.observation = Sampler(observation, writes), observation

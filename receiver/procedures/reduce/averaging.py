@@ -116,7 +116,11 @@ def _shifted(values: Floats, shifts: NDArray[np.int64]) -> Floats:
 def _time_cells(scan: Scan) -> NDArray[np.int64]:
     """The row of the waterfall that each of the scan's rows falls in."""
     since_s = (scan.middle_ns - scan.middle_ns.min()) / 1e9
-    step_s = max(np.median(scan.rows["DURATION"]), since_s.max() / (WATERFALL_SHAPE[0] - 1))
+    # Where the clock jumps, rows lie further apart than they are long.
+    apart_s = np.median(np.diff(since_s)) if len(since_s) > 1 else 0
+    step_s = max(
+        np.median(scan.rows["DURATION"]), apart_s, since_s.max() / (WATERFALL_SHAPE[0] - 1)
+    )
     return np.asarray(np.rint(since_s / step_s), np.int64)
 
 

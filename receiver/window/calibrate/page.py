@@ -249,6 +249,8 @@ class CalibratePage(Page):
         self.survey.offer(["angles"], replay)
         self.survey.offer(["rotator", "wait", "step_deg", "settle_s", "restart"], not replay)
         self.sky.offer(["restart"], not replay)
+        whole = "the whole capture" if replay else _TARGET["duration_s"]
+        self.sky.fields["duration_s"].setPlaceholderText(whole)
         if setup is None:
             return
         steps = _SKY_IN_A_REPLAY if replay else _SKY + _SKY_AT_EACH_START * fleeting

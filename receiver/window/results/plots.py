@@ -40,12 +40,12 @@ def _figures(beam: dict[str, Any]) -> Iterator[tuple[str, str, str]]:
                 number(line[f"{key}_km_s"], " km/s", 2),
                 f"± {line[f'{key}_sigma_km_s']:.2g} km/s",
             )
-        area = (
-            f"{scale * line['area']:,.0f}"
-            if abs(scale * line["area"]) >= 100
-            else f"{scale * line['area']:.3g}"
+        area, sigma = scale * line["area"], scale * line["area_sigma"]
+        yield (
+            f"Area ({unit.strip()} km/s)",
+            f"{area:,.0f}" if abs(area) >= 100 else f"{area:.3g}",
+            f"± {sigma:,.0f}" if sigma >= 10 else f"± {sigma:.2g}",
         )
-        yield f"Area ({unit.strip()} km/s)", area, f"± {scale * line['area_sigma']:.2g}"
     else:
         limit = beam["upper_limit"]
         yield "Line", "none", f"under {scale * limit['peak']:.2g}{unit} (3σ)" if limit else ""

@@ -35,10 +35,11 @@ def test_the_fringes_are_shown_fitted_and_started_again(show, until, qtbot, monk
 
     page = window.pages["Results"]
     show_tab(qtbot, window.bar.pages, "Results")
-    type_into(qtbot, page.fields["folder"], "r")
+    assert window.pages["Map"].runs.item(0).text() == page.fields["folder"].value() == "r"
     type_into(qtbot, page.fields["target"], "sun")
     qtbot.mouseClick(page.reduce, LEFT)
     until(lambda: not page.runner.busy)
+    assert np.isfinite(page.waterfall.image.image).any(axis=1).tolist() == [True] * 12
     qtbot.mouseClick(page.as_fringes, LEFT)
     lengths_m = np.array(re.findall(r"(\S+) ±", page.fringes.figures.text()), float)
     assert (page.fringes.isVisible(), lengths_m) == (True, pytest.approx([2.2, 5.5, 3.3], abs=0.1))

@@ -319,7 +319,9 @@ def test_a_click_on_the_slider_jumps_there_and_redraws_while_paused(show, until,
 
 def test_the_window_says_what_it_waits_for(show, until, monkeypatch):
     opened, compiled, open_station = threading.Event(), threading.Event(), sessions.open_station
-    monkeypatch.setattr(sessions, "open_station", lambda *a: opened.wait(60) and open_station(*a))
+    monkeypatch.setattr(
+        sessions, "open_station", lambda *a, **k: opened.wait(60) and open_station(*a, **k)
+    )
     monkeypatch.setattr(sessions, "needs_compiling", lambda: True)
     monkeypatch.setattr("receiver.engine.engine.Engine.warm_up", lambda *_: compiled.wait(60))
     window = show({}, wait=False)

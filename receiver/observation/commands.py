@@ -224,4 +224,4 @@ def parse_command(text: bytes) -> Command:
     except ValueError as error:
         cause = f"request: Invalid JSON: {error}"
     example = 'Send one JSON object, such as {"command": "status"}.'
-    raise InputError(f"{cause}. {example}", code="bad_request")
+    raise InputError(f"{cause.rstrip('.')}. {example}", code="bad_request")

@@ -267,8 +267,9 @@ private:
         long long lose;
         if (!(std::ifstream(path("fault")) >> kind >> lose)) return 0;
         unlink(path("fault").c_str());
-        // Without timestamps, nothing could show a short gap that the driver does not report.
+        // Without timestamps, nothing could show these faults, which the driver does not report.
         if (kind == "gap" && (frozen || text("clock") == "none")) kind = "overflow";
+        if (kind == "junk" && frozen) kind = "error";
         return fault(kind, lose);
     }
     int fault(Text kind, long long lose) {

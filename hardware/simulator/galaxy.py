@@ -1,4 +1,4 @@
-"""The Milky Way's hydrogen: a thin disc in circular rotation, as the feeds receive it.
+"""The Milky Way as the feeds receive it: a thin disc of hydrogen in rotation, and a continuum.
 
 Gas at the radius R from the centre, which circles at V(R), has in the LSRK the velocity
 
@@ -13,12 +13,12 @@ from functools import lru_cache
 
 import numpy as np
 from erfa import ufunc as erfa
-from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from dsp.arrays import Complexes, Floats, Iq, Singles
+from dsp.arrays import Complexes, Floats, Ints, Iq, Singles
 from dsp.errors import InputError
 from dsp.geometry import LENSES, SPEED_OF_LIGHT_M_S, angles_deg
+from dsp.jit import compiled
 from dsp.manifold.lens import IdealLens
 from dsp.manifold.response import feed_width_deg
 from dsp.sky.coordinates import HYDROGEN_HZ
@@ -37,6 +37,8 @@ _HEIGHT_KPC = 0.15  # RMS
 _HOLE_KPC, _EDGE_KPC = 2.5, 15.0
 _DEPTH_KM_S_KPC = 8.0  # the optical depth, summed over velocity, of 1 kpc in the plane
 _ARM_PITCH = math.tan(math.radians(12))
+_GLOW_KPC, _GLOW_HEIGHT_KPC = 4.0, 0.3  # in which the continuum's emission falls to 1/e
+_SPECTRAL_INDEX = -2.7
 _HELD_S = 10  # in which the sky turns by 0.04°
 
 
@@ -79,8 +81,20 @@ def brightness(galaxy: Galaxy) -> tuple[Floats, Floats, Singles, Floats]:
     )
 
 
+def continuum_k(galaxy: Galaxy, directions: Floats) -> Singles:
+    """The brightness of a thicker, exponential disc at the line's frequency, in the ICRS."""
+    if not galaxy.continuum_k:
+        return np.zeros(len(directions), np.float32)
+    towards = np.vstack([erfa.s2c(*erfa.icrs2g(*erfa.c2s(directions))), [1, 0, 0]])
+    ends_kpc = np.r_[0:2:0.1, 2:25:0.5]
+    x, y, z = towards.T[..., None] * (ends_kpc[1:] + ends_kpc[:-1]) / 2
+    emission = np.exp(-np.hypot(x - galaxy.sun_kpc, y) / _GLOW_KPC - np.abs(z) / _GLOW_HEIGHT_KPC)
+    sums = emission @ np.diff(ends_kpc)
+    return np.asarray(galaxy.continuum_k * sums[:-1] / sums[-1], np.float32)
+
+
 class GalaxyNoise:
-    """It is made of short frames of random spectra, which overlap by half under a sine window."""
+    """It is made of short frames of random spectra, each of which fades into the next."""
 
     def __init__(self, scene: Scene, antenna: Antenna) -> None:
         assert scene.galaxy is not None
@@ -98,6 +112,7 @@ class GalaxyNoise:
         self._level = 10 ** ((scene.noise_dbfs or 0) / 20) / math.sqrt(scene.receiver_k or 1)
         self._seed = scene.seed, 26
         directions, areas, *_ = self._sky
+        self._continuum_k = continuum_k(scene.galaxy, directions)
         powers = np.abs(self._voltages(directions)) ** 2
         self._own = np.sqrt(areas @ powers) + 1e-150
         """The root of each feed's own integral over the sphere."""
@@ -108,10 +123,10 @@ class GalaxyNoise:
         antenna = self._antenna
         return antenna.lens.voltages(antenna.geometry, azimuth_deg, HYDROGEN_HZ, tilt_deg)
 
-    def _mixing_at(self, tuning: Tuning, length: int, utc_s: float) -> tuple[NDArray[np.intp], Iq]:
-        """The bins of a frame that hold hydrogen, and for each a root of the feeds' covariance.
+    def _mixing_at(self, tuning: Tuning, length: int, utc_s: float) -> tuple[Ints, Iq | Singles]:
+        """The bins of a frame that hold any of it, and for each a root of the feeds' covariance.
 
-        The roots are (lens, bin, feed, feed).
+        The roots are (lens or 1, bin, feed, feed).
         """
         (directions, areas, kelvin, km_s), geometry = self._sky, self._antenna.geometry
         axes, motion_m_s = array_frame(self._site, utc_s)
@@ -121,28 +136,35 @@ class GalaxyNoise:
         cycles = np.fft.fftfreq(length)
         sky_hz = tuning.center_hz + tuning.sample_rate_hz * cycles
         observed_km_s = SPEED_OF_LIGHT_M_S / 1e3 * (1 - sky_hz / HYDROGEN_HZ)
-        bins = np.flatnonzero(np.abs(observed_km_s) < km_s[-1] + 50)
+        heard = np.abs(observed_km_s) < km_s[-1] + 50
+        bins = np.flatnonzero(heard | (self._continuum_k.any() & (sky_hz > 0)))
         at = observed_km_s[bins, None] + directions[seen] @ motion_m_s / 1e3
         at = np.clip((at - km_s[0]) / _STEP_KM_S, 0, len(km_s) - 1.001).astype(np.float32)
         below = at.astype(np.intp)
         low, high = (kelvin.take(below + len(km_s) * seen + step) for step in (0, 1))
-        spectra = (low + (at - below) * (high - low)).astype(np.float32)
+        spectra = low + (at - np.floor(at)) * (high - low)
+        falling = (sky_hz[bins, None] / HYDROGEN_HZ) ** _SPECTRAL_INDEX
+        spectra += falling.astype(np.float32) * self._continuum_k[seen]
 
         voltages = self._voltages(local[seen, :3]) / self._own * np.sqrt(areas[seen, None])
         lenses = voltages.astype(np.complex64).reshape(len(seen), LENSES, geometry.feeds)
         alike = bool((lenses == lenses[:, :1]).all())
+        lenses = lenses if lenses.imag.any() else lenses.real  # half the work
         roots = []
         for own in lenses.swapaxes(0, 1)[: 1 if alike else LENSES]:
             pairs = (own[:, :, None] * own.conj()[:, None]).reshape(len(own), geometry.feeds**2)
-            covariance = (spectra @ pairs.view(np.float32)).view(np.complex64)
+            covariance = (spectra @ pairs.view(np.float32)).view(pairs.dtype)
             covariance = covariance.reshape(len(bins), geometry.feeds, geometry.feeds)
             loading = 1e-5 * np.trace(covariance, axis1=1, axis2=2).real + 1e-12
             roots.append(
                 np.linalg.cholesky(covariance + loading[:, None, None] * np.eye(geometry.feeds))
             )
+        root = np.array(roots)
         fraction = self._antenna.error_samples - np.rint(self._antenna.error_samples)
-        late = np.exp(-2j * np.pi * cycles[bins, None] * fraction.reshape(LENSES, 1, -1))
-        return bins, (np.array(roots) * late[..., None]).astype(np.complex64)
+        if fraction.any():
+            late = np.exp(-2j * np.pi * cycles[bins, None] * fraction.reshape(LENSES, 1, -1))
+            return bins, (root * late[..., None]).astype(np.complex64)
+        return bins, root.astype(np.complex64 if np.iscomplexobj(root) else np.float32)
 
     def add(self, out: Iq, start: int, tuning: Tuning, gain: Complexes, utc_s: float) -> None:
         """Add it to `out` (channel, sample), through each channel's gain and planted delay."""
@@ -151,24 +173,42 @@ class GalaxyNoise:
         bins, roots = self._mixing(tuning, length, (utc_s // _HELD_S + 0.5) * _HELD_S)
         if not len(bins):
             return
-        (channels, count), hop = out.shape, length // 2
+        (channels, count), fade = out.shape, length // 8
+        hop, feeds = length - fade, channels // LENSES
         starts = start - np.rint(self._antenna.error_samples).astype(int)
         # Frames are drawn in pairs. Each bin of each channel has its own stream of noise.
         first = (int(starts.min()) // hop - 1) // 2 * 2
         frames = ((int(starts.max()) + count - 1) // hop + 2 - first) // 2 * 2
-        shape = LENSES, length, channels // LENSES
+        shape = LENSES, length, feeds
         keys = np.random.default_rng(self._seed).integers(0, 1 << 64, shape, np.uint64)[:, bins]
-        white = np.empty((keys.size, frames), np.complex64)
-        quantiles = frontend.normal_quantiles()
-        frontend.fill_with_noise(white, first, keys.ravel(), np.ones(keys.size), quantiles)
-        scale = (self._level * gain).astype(np.complex64).reshape(LENSES, 1, -1, 1)
-        spectra = (scale * roots) @ white.reshape(*keys.shape, frames)
-        if len(bins) < length:
-            held, spectra = spectra, np.zeros((*shape, frames), np.complex64)
-            spectra[:, bins] = held
-        waves = fft.ifft(spectra, axis=1, norm="ortho", overwrite_x=True)
-        window = np.sin(np.pi * (np.arange(length) + 0.5) / length).astype(np.float32)
-        waves.view(np.float32)[:] *= window[:, None, None]
-        for channel, at in enumerate(starts - (first + 1) * hop):
-            own = waves[channel // shape[2], :, channel % shape[2]]
-            out[channel] += (own[:hop, 1:] + own[hop:, :-1]).T.ravel()[at : at + count]
+        rising = np.sin(np.pi / 2 * (np.arange(fade) + 0.5) / fade).astype(np.float32)
+        white = np.empty((len(bins), feeds, frames), np.complex64)
+        flat, quantiles = white.reshape(-1, frames), frontend.normal_quantiles()
+        for lens, root in enumerate(np.broadcast_to(roots, (LENSES, *roots.shape[1:]))):
+            frontend.fill_with_noise(flat, first, keys[lens].ravel(), np.ones(len(flat)), quantiles)
+            spectra = (root @ white.view(root.dtype)).view(np.complex64)
+            if len(bins) < length:
+                held, spectra = spectra, np.zeros((length, feeds, frames), np.complex64)
+                spectra[bins] = held
+            waves = fft.ifft(spectra, axis=0, norm="ortho", overwrite_x=True)
+            own = slice(lens * feeds, (lens + 1) * feeds)
+            scale = (self._level * gain[own]).astype(np.complex64)
+            _add_frames(out[own], waves, starts[own] - first * hop, rising, scale)
+
+
+@compiled
+def _add_frames(out: Iq, waves: Iq, skips: Ints, rising: Singles, gains: Iq) -> None:
+    """Join `waves` (sample, channel, frame) with fades, and add them from `skips` on to `out`."""
+    fade = len(rising)
+    hop = len(waves) - fade
+    for channel in range(len(out)):
+        frame, sample = divmod(skips[channel], hop)
+        for index in range(out.shape[1]):
+            value = waves[sample, channel, frame]
+            if sample < fade:
+                before = waves[hop + sample, channel, frame - 1]
+                value = value * rising[sample] + before * rising[fade - 1 - sample]
+            out[channel, index] += gains[channel] * value
+            sample += 1
+            if sample == hop:
+                frame, sample = frame + 1, 0

@@ -230,6 +230,8 @@ class Galaxy(Settings):
     """The Sun's distance from the centre."""
     spin_k: _Kelvin = 125.0
     """The brightness of the gas where it is opaque."""
+    continuum_k: _Kelvin = 0.0
+    """The brightness of the continuum towards the centre, at the line's frequency."""
 
     @model_validator(mode="after")
     def _one_curve(self) -> Self:

@@ -6,7 +6,7 @@ from astropy.time import Time
 
 from dsp.geometry import Geometry
 from dsp.manifold.lens import ApertureLens
-from hardware.simulator.galaxy import brightness
+from hardware.simulator.galaxy import brightness, continuum_k
 from hardware.simulator.scene import Galaxy, Scene
 from hardware.simulator.source import Simulator
 from hardware.site import Site
@@ -52,3 +52,23 @@ def test_a_feed_gets_the_sky_that_astropy_puts_in_its_beam():
     assert kelvin[near].sum() * abs(km_s[1] - km_s[0]) == pytest.approx(3 * true_k.sum(), rel=0.06)
     mean_km_s = np.average(km_s[near], weights=kelvin[near])
     assert mean_km_s == pytest.approx(np.average(true_km_s, weights=true_k), abs=0.3)
+
+
+@pytest.mark.slow
+def test_the_continuum_is_brightest_towards_the_centre_and_falls_with_frequency():
+    galaxy = FLAT.model_copy(update={"continuum_k": 20})
+    places = SkyCoord([0, 90, 180, 0], [0, 0, 0, 90], unit="deg", frame="galactic")
+    kelvin = continuum_k(galaxy, places.icrs.cartesian.xyz.value.T)
+    assert kelvin[0] == pytest.approx(20)
+    # Outwards, the disc holds e^(−8.5/4) of its central emission for 4 kpc; inwards, twice 4 kpc.
+    assert kelvin[2] == pytest.approx(20 / (2 * np.exp(8.5 / 4) - 1), rel=0.03)
+    assert kelvin[0] > kelvin[1] > kelvin[2] > 10 * kelvin[3]
+
+    def power(center_hz):
+        keys = {"noise_dbfs": -40, "receiver_k": 1e-3, "ground_k": 0, "start_utc": TIME.datetime}
+        scene = Scene(kind="simulated", paced=False, galaxy=galaxy, **keys)
+        site = Site(**SITE | {"heading_deg": 180, "elevation_deg": 40})
+        array = Geometry((2.2, 3.3), (0.0,)), ApertureLens(2.0), Tuning(center_hz, 1e6)
+        return np.mean(np.abs(Simulator(scene, *array, site).read().iq()) ** 2)
+
+    assert power(1000e6) / power(1300e6) == pytest.approx(1.3**2.7, rel=0.02)

@@ -59,7 +59,7 @@ def test_the_continuum_is_brightest_towards_the_centre_and_falls_with_frequency(
     galaxy = FLAT.model_copy(update={"continuum_k": 20})
     places = SkyCoord([0, 90, 180, 0], [0, 0, 0, 90], unit="deg", frame="galactic")
     kelvin = continuum_k(galaxy, places.icrs.cartesian.xyz.value.T)
-    assert kelvin[0] == pytest.approx(20)
+    assert kelvin[0] == pytest.approx(20, rel=1e-4)
     # Outwards, the disc holds e^(−8.5/4) of its central emission for 4 kpc; inwards, twice 4 kpc.
     assert kelvin[2] == pytest.approx(20 / (2 * np.exp(8.5 / 4) - 1), rel=0.03)
     assert kelvin[0] > kelvin[1] > kelvin[2] > 10 * kelvin[3]

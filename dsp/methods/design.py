@@ -89,11 +89,12 @@ def design(
     If `advise`, a refusal names changes that work, which takes many more trials.
     """
     check_received(wanted_voltages(geometry, lens, request), request)
-    loss_db = request.max_snr_loss_db
+    posed, loss_db, least_db = problem(geometry, lens, request), request.max_snr_loss_db, 0.0
     if loss_db is None:
         loss_db = SMOOTH_LOSS_DB if request.smooth else FRINGES_LOSS_DB
-    posed = problem(geometry, lens, request)
-    weight = posed.lowest_sidelobes(loss_db)
+        if (least_db := posed.least_loss_db(quick=True)) < loss_db:
+            loss_db = max(loss_db, least_db + MARGIN_DB)
+    weight = posed.lowest_sidelobes(loss_db) if least_db < loss_db else None
     if weight is None:
         least_db = posed.least_loss_db()
         if request.max_snr_loss_db is None and least_db + MARGIN_DB <= LARGEST_LOSS_DB:

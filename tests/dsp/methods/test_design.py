@@ -15,7 +15,7 @@ from dsp.manifold.figures import (
 from dsp.manifold.lens import ApertureLens, IdealLens
 from dsp.manifold.response import resolving_step_deg, response
 from dsp.manifold.wave_lens import WaveLens
-from dsp.methods.design import design
+from dsp.methods.design import design, problem
 from dsp.methods.design_request import DesignRequest
 from tests.dsp.refusals import refused
 from tests.dsp.scenes import (
@@ -70,6 +70,17 @@ def test_more_loss_buys_lower_sidelobes_and_the_limit_is_kept():
             highest_sidelobe_db(AZIMUTH_DEG, steering_vector(AZIMUTH_DEG) @ factors, 10)
         )
     assert levels_db[1] < levels_db[0] - 1
+
+
+@pytest.mark.slow
+def test_a_beam_that_needs_nearly_the_usual_loss_still_gets_its_margin():
+    geometry, lens = Geometry((2.2, 3.3), tuple(range(-15, 16, 5))), WaveLens(2.0)
+    request = DesignRequest(1420.3e6, 480e3, 10, smooth=False)
+    least_db = problem(geometry, lens, request).least_loss_db()
+    assert 0.9 < least_db < 1
+    wanted = lens.voltages(geometry, np.zeros(1), 1420.3e6)[0]
+    cost_db = noise_cost_db(design(geometry, lens, request).weight, wanted)
+    assert 1.05 < cost_db < least_db + 0.501
 
 
 def test_uneven_feeds():

@@ -161,10 +161,12 @@ class GalaxyNoise:
             )
         root = np.array(roots)
         fraction = self._antenna.error_samples - np.rint(self._antenna.error_samples)
+        if not (fraction.any() or np.iscomplexobj(root)):
+            return bins, root.astype(np.float32)
         if fraction.any():
             late = np.exp(-2j * np.pi * cycles[bins, None] * fraction.reshape(LENSES, 1, -1))
-            return bins, (root * late[..., None]).astype(np.complex64)
-        return bins, root.astype(np.complex64 if np.iscomplexobj(root) else np.float32)
+            root = root * late[..., None]
+        return bins, root.astype(np.complex64)
 
     def add(self, out: Iq, start: int, tuning: Tuning, gain: Complexes, utc_s: float) -> None:
         """Add it to `out` (channel, sample), through each channel's gain and planted delay."""

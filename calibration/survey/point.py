@@ -135,22 +135,21 @@ def shared_signal(covariance: Covariance) -> Signal | None:
     matrix = covariance.products / covariance.samples
     if (voltages := shared_voltages(matrix, covariance.samples)) is None:
         return None
-    between, moments = _between_lenses(covariance.products), _between_lenses(covariance.moments)
+    moments, own = covariance.moments / covariance.samples, np.outer(voltages, voltages.conj())
 
-    def frequency_hz(vector: Complexes) -> float:
-        return float(
-            np.vdot(vector, moments @ vector).real / np.vdot(vector, between @ vector).real
-        )
+    def frequency_hz(vector: Complexes, moments: Complexes, products: Complexes) -> float:
+        above, below = (np.vdot(vector, _between_lenses(x) @ vector) for x in (moments, products))
+        return float(above.real / below.real)
 
     powers = matrix.diagonal().real
     noise = float(np.median(np.maximum(powers - np.abs(voltages) ** 2, 1e-7 * powers)[powers > 0]))
     # Each lens is compared with the other two.
     reference = float(np.vdot(voltages, voltages).real) * (LENSES - 1) / LENSES
     variance = noise / covariance.samples * (1 + noise / reference)
-    values, vectors = np.linalg.eigh(_between_lenses(matrix - np.outer(voltages, voltages.conj())))
+    values, vectors = np.linalg.eigh(_between_lenses(matrix - own))
     chance = (2 * math.sqrt(len(powers)) + _CLEAR) * powers.max() / math.sqrt(covariance.samples)
-    signal = Signal(voltages, math.sqrt(variance), frequency_hz(voltages))
+    signal = Signal(voltages, math.sqrt(variance), frequency_hz(voltages, moments, matrix))
     if values[-1] < chance:
         return signal
-    ratio, second_hz = values[-1] / reference, frequency_hz(vectors[:, -1])
-    return replace(signal, second_ratio=float(ratio), second_hz=second_hz)
+    second_hz = frequency_hz(vectors[:, -1], moments - signal.frequency_hz * own, matrix - own)
+    return replace(signal, second_ratio=float(values[-1] / reference), second_hz=second_hz)

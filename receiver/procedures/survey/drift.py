@@ -139,6 +139,8 @@ class DriftSurvey:
             text = f"Resuming {journal.path}: {len(journal.points)} points are done. {AFRESH}"
             context.tell(info("resuming", text))
             context.saved = journal.saved
+        if journal.basis is not None and journal.basis.time_utc is not None:
+            context.tell(*journal.basis.notices(setup.calibration))
         if journal.closed:
             with suppress(InputError):
                 usable_points(self._readings, self._options, self._scale, journal.basis)
@@ -156,8 +158,7 @@ class DriftSurvey:
                 if setup.calibration is not None:
                     context.tell(*setup.calibration.differences(observation.source.info))
                 self._reader.listen_to(observation.source.info)
-                count = _BATCH_VALUES // setup.geometry.channels
-                count = min(count, math.ceil(self._step_ns / 4e9 * setup.tuning.sample_rate_hz))
+                count = self._batch_samples()
                 pieces = self._timed(p for _ in itertools.count() for p in sampler.take(count))
                 first = next(pieces)
                 self._follow(itertools.chain([first], pieces), self._plan(first[0]), keep)
@@ -172,6 +173,13 @@ class DriftSurvey:
             if journal.points:
                 journal.add("closing", journal.points[-1])
         return self._in_plane()
+
+    def _batch_samples(self) -> int:
+        """So many are taken at a time. No batch is much longer than one step of the drift."""
+        setup, scene = self._setup, self._setup.station.scene
+        longest_s = min(self._step_ns / 4e9, (scene and scene.jump_every_s) or math.inf)
+        most = max(round(longest_s * setup.tuning.sample_rate_hz), 1)
+        return min(_BATCH_VALUES // setup.geometry.channels, most)
 
     def _counts(self, time_ns: ArrayLike) -> Mask:
         azimuth_deg, tilt_deg = self._transit.place_deg(time_ns)
@@ -197,8 +205,8 @@ class DriftSurvey:
                 require_coverage(
                     np.sort([*azimuth_deg[rows], *done_deg]), self._options, self._scale
                 )
-            except InputError as error:  # It may only be too late for this pass.
-                refusal = error
+            except InputError:  # It may only be too late for this pass.
+                refusal = self._too_short(azimuth_deg[rows])
                 continue
             first, last = (format_utc(int(times_ns[n]), 0) for n in rows[[0, -1]])
             text = (
@@ -236,24 +244,22 @@ class DriftSurvey:
             self._transit.radius_deg + self._step_deg / 2
         )
         blur = 0.02 + turn**2 * sum(scale.geometry.spacing_m) * scale.diameter_m / 8
-        for time_ns, piece in pieces:
-            over = time_ns >= last_ns or len(self._readings) >= MOST_POINTS
-            if over or abs(time_ns - began_ns) >= self._step_ns:
+        try:
+            for time_ns, piece in pieces:
+                if time_ns >= last_ns or len(self._readings) >= MOST_POINTS - 1:
+                    break
+                if abs(time_ns - began_ns) >= self._step_ns:
+                    ended, point, began_ns = point, None, time_ns
+                    self._finish(ended, keep)
+                    apart_deg = self._from_done_deg(self._transit.place_deg(time_ns)[0])
+                    if apart_deg > self._step_deg / 8 and self._counts(time_ns):
+                        point = _Point(self._reader, time_ns, blur)
                 if point:
-                    self._finish(point, keep)
-                if over:
-                    return
-                began_ns, azimuth_deg = time_ns, self._transit.place_deg(time_ns)[0]
-                new = self._from_done_deg(azimuth_deg) > self._step_deg / 8
-                point = (
-                    _Point(self._reader, time_ns, blur) if new and self._counts(time_ns) else None
-                )
-            if point:
-                point.add(piece)
-                if self._has_enough(point):
-                    self._finish(point, keep)
-                    point = None
-        if point:
+                    point.add(piece)
+                    if self._has_enough(point):
+                        ended, point = point, None
+                        self._finish(ended, keep)
+        finally:  # An interruption keeps the point that was under way.
             self._finish(point, keep)
 
     def _has_enough(self, point: _Point) -> bool:
@@ -266,7 +272,9 @@ class DriftSurvey:
     def _placed(self, reading: Reading) -> Reading:
         return replace(reading, position_deg=float(self._transit.place_deg(reading.time_ns)[0]))
 
-    def _finish(self, point: _Point, keep: Callable[[Reading], None]) -> None:
+    def _finish(self, point: _Point | None, keep: Callable[[Reading], None]) -> None:
+        if point is None or not point.samples:
+            return
         self._readings.append(reading := self._placed(point.finish()))
         if reading.signal and reading.fault is None:
             self._loudest = max(self._loudest, reading.signal.level)
@@ -277,6 +285,15 @@ class DriftSurvey:
         done = min(round(crossed_deg / self._step_deg) + 1, total)
         self._context.progress(
             done, total, *progress_of(reading, azimuth_deg, self._scale.geometry)
+        )
+
+    def _too_short(self, azimuth_deg: Floats) -> InputError:
+        return InputError(
+            f"{self._name} stays near the feeds' plane only from {azimuth_deg[0]:z.1f}° to "
+            f"{azimuth_deg[-1]:z.1f}°, and a survey needs {self._scale.width_deg:.0f}° to either "
+            "side of a feed. Turn the array so that it drifts along the plane, with the lenses "
+            "from east to west. Check ‹duration_s›, ‹from_deg› and ‹to_deg› too.",
+            code="survey_coverage",
         )
 
     def _nothing_seen(self, time_ns: int) -> InputError:

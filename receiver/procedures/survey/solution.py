@@ -57,6 +57,11 @@ def cause_of(readings: Sequence[Reading], basis: SurveyCalibration | None) -> st
             "the samples are lost, flagged or too few. `luneburg info` lists the flags. Record the "
             "sweep again, more slowly and with no calibration on the way."
         )
+    if fault == "unheard" and readings[0].time_ns:
+        return (
+            "the source is not heard above the noise. Check the clock and [site]. For a weak "
+            "source, use a wide band, leave out ‹samples›, and record more of the drift."
+        )
     if fault == "unheard":
         return (
             "the transmitter is not heard above the noise. Check that it is on and within the "

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from calibration.survey.point import strongest_signal
+from calibration.survey.point import shared_signal, strongest_signal
 from dsp.directions.covariance import Covariance
 from tests.calibration.signals import noise
 
@@ -49,3 +49,26 @@ def test_a_real_second_signal_is_found_at_its_level(first):
 
 def test_unequal_noise_alone_is_no_signal():
     assert found(0, np.zeros(9), noise_rms=[1, 3, 1, 10, 0.3, 1, 1, 1, 1]) is None
+
+
+def test_what_the_lenses_share_is_free_of_the_noise_that_neighbours_share():
+    wave, other = noise(np.random.default_rng(3), 2, 9).astype(complex) * [[1], [0.3]]
+    shared = np.kron(np.eye(3), [[9, 4, 1], [4, 20, 4], [1, 4, 9]])
+
+    def heard(*signals):
+        products = [(1e9, shared), *((hz, np.outer(v, v.conj())) for hz, v in signals)]
+        sums = sum(p for _, p in products), sum(hz * p for hz, p in products)
+        return shared_signal(Covariance(1e8 * sums[0], 1e8 * sums[1], 1e8))
+
+    assert heard() is None
+    for wanted in (wave, wave * np.repeat([0, 1, 1], 3)):  # with a dead lens too
+        signal = heard((1e9, wanted))
+        found = np.outer(signal.voltages, signal.voltages.conj())
+        np.testing.assert_allclose(
+            found[:6, 6:], np.outer(wanted, wanted.conj())[:6, 6:], atol=1e-6
+        )
+        assert signal.second_ratio == 0
+    assert heard((1e9, wave)).level == pytest.approx(np.linalg.norm(wave))
+    disturbed = heard((1e9, wave), (1e9 + 1e5, other))
+    assert disturbed.second_ratio > 0.03
+    assert disturbed.second_hz == pytest.approx(1e9 + 1e5, abs=3e4)

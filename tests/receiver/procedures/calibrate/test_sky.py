@@ -91,3 +91,31 @@ def test_a_source_that_lights_no_feed_is_refused_with_its_next_pass(luneburg):
     assert luneburg(*SKY, 0, "--duration", 5).notice("bad_option").key == "duration_s"
     assert luneburg("calibrate", "bench", "--beacon", "sun").notice("site_missing")
     assert not Path("c.json").exists()
+
+
+def test_a_resolved_disc_is_allowed_for(luneburg):
+    array = {"spacing_m": [2.2, 9], "feeds": 3, "span_deg": [-6, 6]}
+    planted = sun_station(tables={"array": array}, feeds=3, emitter=[SUN | {"temperature_k": 4000}])
+    assert luneburg(*SKY, "sun").notice("sun_resolved").level == "info"
+    assert_right(planted, range(9))
+
+
+def test_noise_that_neighbours_share_does_not_bias_a_weak_source(luneburg):
+    planted = sun_station(3, receiver_k=10, sky_k=90, emitter=[SUN | {"temperature_k": 200}])
+    assert luneburg(*SKY, "sun", "--samples", 131_072).code == 0
+    assert_right(planted, range(9))
+
+
+@pytest.mark.parametrize("fast_s", [0, 120])
+def test_a_drift_shows_a_wrong_clock(luneburg, monkeypatch, fast_s):
+    read = Simulator.read
+
+    def with_a_fast_clock(simulator):
+        block = read(simulator)
+        return replace(block, time_ns=block.time_ns + fast_s * 10**9)
+
+    monkeypatch.setattr(Simulator, "read", with_a_fast_clock)
+    sun_station(3, **DRIFT | {"jump_every_s": 0.01, "jump_s": 200})
+    done = luneburg(*SKY, "sun", "--samples", 4096, "--duration", 2400)
+    assert "clock_unchecked" not in done.codes
+    assert ("drift_mistimed" in done.codes) == bool(fast_s)

@@ -1,18 +1,23 @@
 """`luneburg survey --target sun`. benchmarks/sun.py measures the sidelobes."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pytest
 
+from dsp.errors import RunError
 from dsp.manifold.response import manifold
 from hardware.simulator.errors import true_lens
+from hardware.simulator.source import Simulator
 from receiver.station.setup import load_setup
-from tests.sun import sun_station
+from tests.sun import SUN, sun_station
 
 LENS = {"model": "wave", "diameter_m": 2.0}
 ARRAY = {"diameter_m": 2.0, "feed_error_deg": 0.3, "coupling_db": -26, "cable_phase_deg": 20}
 DRIFT = {"start_utc": "2026-03-20T09:16:00Z", "jump_every_s": 0.01, "jump_s": 240, "errors": {}}
-ASKED = "survey", "s.toml", "--target", "sun", "--out", "v.json", "--samples", 6000, "--json"
+NORTH_TO_SOUTH = {"heading_deg": 90, "elevation_deg": 90}
+ASKED = "survey", "s.toml", "--target", "sun", "--out", "v.json", "--json"
 
 
 def test_a_drift_beside_the_plane_shows_the_array_as_it_was_built(luneburg):
@@ -41,3 +46,45 @@ def test_a_source_far_from_the_plane_is_refused(luneburg):
     assert "target_unseen" in luneburg(*ASKED, "--duration", 600).codes
     assert luneburg(*ASKED, "--step", 1).notice("bad_option").key == "target"
     assert not Path("v.json").exists()
+
+
+@pytest.mark.parametrize(
+    ("tables", "code"),
+    [
+        ({"site": {"latitude_deg": 0, "longitude_deg": 26} | NORTH_TO_SOUTH}, "survey_coverage"),
+        ({"array": {"spacing_m": [2.2, 30], "feeds": 1}}, "sun_resolved"),
+    ],
+)
+def test_a_hopeless_drift_is_refused_before_the_wait(luneburg, tables, code):
+    sun_station(3, tables=tables)  # whose clock does not jump
+    assert luneburg(*ASKED).notice(code).level == "error"
+
+
+def test_an_interrupted_drift_resumes_and_a_refused_one_is_kept(luneburg, monkeypatch):
+    read, last = Simulator.read, [10 * 1200]
+
+    def with_a_slow_clock(simulator):
+        block = read(simulator)
+        if block.start >= last[0]:
+            raise RunError("Unplugged.")
+        return replace(block, time_ns=block.time_ns - 360 * 10**9)
+
+    monkeypatch.setattr(Simulator, "read", with_a_slow_clock)
+    scene = {"start_utc": "2026-03-20T09:40:00Z", "jump_every_s": 0.002, "emitter": [SUN]}
+    sun_station(3, **DRIFT | scene)
+    asked, journal = (*ASKED, "--to", 10), Path("v.json.partial")
+    assert luneburg(*asked).code == 1
+    kept = journal.read_text()
+    assert len(kept.splitlines()) == 1 + 10
+    assert luneburg(*asked, "--target", "cyg-a").notice("cannot_resume")
+
+    last[0] = np.inf
+    assert luneburg(*asked).notice("angles_offset").level == "error"
+    assert journal.read_text().startswith(kept)
+
+    last[0] = 0
+    done = luneburg(*asked, "--accept")
+    assert done.json["points"] == 23
+    assert done.json["offset_deg"] == pytest.approx(1.5, abs=0.15)
+    assert "points_noisy" in done.codes
+    assert not journal.exists()

@@ -8,15 +8,16 @@
 #include <thread>
 #include <vector>
 
-static void read(SoapySDR::Device *radio, double rateHz) {
-    double fullScale;
-    const std::string format = radio->getNativeStreamFormat(SOAPY_SDR_RX, 0, fullScale);
-    SoapySDR::Stream *stream = radio->setupStream(SOAPY_SDR_RX, format, {0});
-    const size_t size = format == "CS8" ? 2 : 4, mtu = radio->getStreamMTU(stream), length = 3 * rateHz;
-    std::vector<char> ring(size * (length + mtu));
+struct Reader {
+    SoapySDR::Device *radio;
+    SoapySDR::Stream *stream;
+    size_t size, mtu, length;
+    std::vector<char> ring;
+};
+
+static void read(Reader &reader) {
+    auto &[radio, stream, size, mtu, length, ring] = reader;
     radio->activateStream(stream);
-    std::puts("streaming");
-    std::fflush(stdout);
     for (size_t at = 0;; at %= length) {
         void *buffer = &ring[size * at];
         int flags;
@@ -31,11 +32,19 @@ static void read(SoapySDR::Device *radio, double rateHz) {
 }
 
 extern "C" void read_radios(const char *const *args, int count, double rateHz) {
-    std::vector<std::thread> threads;
+    std::vector<Reader> readers;
     for (int n = 0; n < count; n++) {
         SoapySDR::Device *radio = SoapySDR::Device::make(args[n]);
         radio->setSampleRate(SOAPY_SDR_RX, 0, rateHz);
-        threads.emplace_back(read, radio, rateHz);
+        double fullScale;
+        const std::string format = radio->getNativeStreamFormat(SOAPY_SDR_RX, 0, fullScale);
+        SoapySDR::Stream *stream = radio->setupStream(SOAPY_SDR_RX, format, {0});
+        const size_t size = format == "CS8" ? 2 : 4, mtu = radio->getStreamMTU(stream), length = 3 * rateHz;
+        readers.push_back({radio, stream, size, mtu, length, std::vector<char>(size * (length + mtu))});
     }
+    std::vector<std::thread> threads;
+    for (Reader &reader : readers) threads.emplace_back(read, std::ref(reader));
+    for (int n = 0; n < count; n++) std::puts("streaming");
+    std::fflush(stdout);
     for (std::thread &thread : threads) thread.join();
 }

@@ -53,9 +53,9 @@ class SoapyRig(ExitStack):
                 soapy.write_table(folder / f"{serial}.{n}.iq", tables[n, rows]) for n in (0, 1)
             )
             own = {"channels": len(rows), "first": rows[0], "table": sky, "noise_table": noise}
-            args = soapy.args(
-                serial, soak=1, folder=folder, mtu=1024, buffer_ms=2000, **own | options
-            )
+            # The second radio's buffers span several blocks.
+            own["mtu"] = 3500 if serial == "r1" else 1024
+            args = soapy.args(serial, soak=1, folder=folder, buffer_ms=2000, **own | options)
             channels = list(range(len(rows)))
             self.sources.append({"kind": "soapy", "args": args, "channels": channels} | keys)
         self.sources[0]["noise_switch"] = {"setting": "noise", "settle_s": 0}

@@ -5,13 +5,12 @@ rare notices and ends of runs are pickled.
 """
 
 import pickle
-import socket
 import struct
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from dsp.notices import Notice
+from hardware.runtime.link import Link
 
 
 class Chunk(NamedTuple):
@@ -52,41 +51,17 @@ def encoded(report: Chunk | RunEnd) -> bytes:
     return RECORD.pack(0, 0, 0, 0, 0, False, 0, len(pickled)) + pickled
 
 
-class Reports:
-    """The program's end."""
-
-    def __init__(self, end: socket.socket) -> None:
-        self._socket, self._unread = end, b""
+class Reports(Link):
+    """The program's end, which only receives."""
 
     def arrived(self) -> list[Chunk | RunEnd]:
-        """Those at hand, without waiting. Raises EOFError if the other end is gone."""
-        try:
-            data = self._socket.recv(1 << 16, socket.MSG_DONTWAIT)
-        except BlockingIOError:
-            return []
-        except OSError:
-            data = b""
-        if not data:
-            raise EOFError
-        data, at = self._unread + data, 0
+        self._take_in()
         reports: list[Chunk | RunEnd] = []
-        while (end := at + RECORD.size) <= len(data):
-            *fields, size = RECORD.unpack_from(data, at)
-            if end + size > len(data):
+        unread = self._unread
+        while len(unread) >= RECORD.size:
+            *fields, size = RECORD.unpack_from(unread)
+            if len(unread) < (end := RECORD.size + size):
                 break
-            at = end + size
-            reports.append(pickle.loads(data[end:at]) if size else Chunk(*fields))
-        self._unread = data[at:]
+            reports.append(pickle.loads(unread[RECORD.size : end]) if size else Chunk(*fields))
+            del unread[:end]
         return reports
-
-    def fileno(self) -> int:
-        return self._socket.fileno()
-
-    def hang_up(self) -> None:
-        """Release the threads that wait at either end. What has arrived can still be read."""
-        with suppress(OSError):
-            self._socket.shutdown(socket.SHUT_RDWR)
-
-    def close(self) -> None:
-        self.hang_up()
-        self._socket.close()

@@ -29,7 +29,7 @@ from hardware.radios.soapy.library import library
 from hardware.runtime.child import answer_questions
 from hardware.runtime.link import Link
 
-# The rate of the samples is checked at least this often.
+# The rate of the samples is checked about this often.
 _CHECK_S = 0.5
 _LIGHTEN = "Use fewer beams or channels, or a lower sample rate."
 
@@ -65,7 +65,7 @@ class ReadLoop:
         self._buffer = round(description.latency_s * description.rates_hz[0])
         self._patience_s = 1.5 * description.latency_s
         """After a longer silence, part of a block is sent. A read may time out before that."""
-        self._unchecked = round(_CHECK_S * description.rates_hz[0]) + self._buffer
+        self._unchecked = round(_CHECK_S * description.rates_hz[0])
         # The samples that are in the ring but not yet sent, and the gaps before them.
         self._index, self._unsent, self._gaps = start.index, 0, 0
         self._dropped = 0
@@ -115,7 +115,8 @@ class ReadLoop:
             indexer.notices.append(warning("fell_behind", text))
             self._dropped = 0
 
-        column, room = ring.stretch(indexer.next, min(room, wanted + self._unchecked))
+        room = min(room, self._unchecked + 2 * (block + self._buffer))
+        column, room = ring.stretch(indexer.next, room)
         shift = column - indexer.next
         read = self._read_plainly(shift, indexer.next + room)
         column = indexer.next + shift
@@ -144,6 +145,7 @@ class ReadLoop:
         block, buffer, stopping = self._start.block_samples, self._buffer, self.stopping.is_set
         if indexer.next == self._start.index:
             buffer = 0  # the first read is held back until the second bears out its timestamp
+        check = indexer.next + self._unchecked
         while True:
             index = indexer.next
             wanted = block - index % block
@@ -151,7 +153,7 @@ class ReadLoop:
             if limit >= end - index:
                 return read_into(samples, index + shift, end - index)
             read = read_into(samples, index + shift, limit)
-            if stopping() or not indexer.follows(read):
+            if index >= check or stopping() or not indexer.follows(read):
                 return read
             if not self._unsent:
                 self._index, self._gaps = index, indexer.gaps

@@ -8,12 +8,9 @@ import struct
 import threading
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-
-if TYPE_CHECKING:
-    from _typeshed import HasFileno
 
 # A message has this head, the size of each part, and then the parts: its pickle and its arrays.
 _HEAD = struct.Struct("<QQ")  # the bytes after the head, and the number of parts
@@ -82,22 +79,28 @@ class Link:
         return message
 
     def arrived(self) -> list[Any]:
-        """The messages at hand, without waiting. Raises EOFError if the other end is gone."""
-        try:
-            data = self._socket.recv(1 << 18, socket.MSG_DONTWAIT)
-        except BlockingIOError:
-            return []
-        except OSError:
-            data = b""
-        if not data:
-            raise EOFError
-        self._unread += data
+        """The messages at hand, without waiting. Raises EOFError if the other end is gone.
+
+        It calls the system once for all of them, since each call lets go of the GIL.
+        """
+        self._take_in()
         messages, unread = [], self._unread
         while (
             len(unread) >= _HEAD.size and len(unread) >= _HEAD.size + _HEAD.unpack_from(unread)[0]
         ):
             messages.append(self._load())
         return [message for message in messages if not isinstance(message, _Shared)]
+
+    def _take_in(self) -> None:
+        try:
+            data = self._socket.recv(1 << 16, socket.MSG_DONTWAIT)
+        except BlockingIOError:
+            return
+        except OSError:
+            data = b""
+        if not data:
+            raise EOFError
+        self._unread += data
 
     def _load(self) -> Any:
         _, count = _HEAD.unpack(self._read(_HEAD.size))
@@ -129,14 +132,17 @@ class Link:
     def fileno(self) -> int:
         return self._socket.fileno()
 
-    def close(self) -> None:
-        """This also releases the threads that wait at either end."""
+    def hang_up(self) -> None:
+        """Release the threads that wait at either end. What has arrived can still be read."""
         with suppress(OSError):
             self._socket.shutdown(socket.SHUT_RDWR)
+
+    def close(self) -> None:
+        self.hang_up()
         self._socket.close()
 
 
-def wait_for_any(links: Iterable["HasFileno"], timeout_s: float) -> None:
+def wait_for_any(links: Iterable[Link], timeout_s: float) -> None:
     """Wait until more arrives on one of the links, or one is hung up."""
     poll = select.poll()
     for link in links:

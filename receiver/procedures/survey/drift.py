@@ -38,7 +38,7 @@ from receiver.station.setup import Setup
 
 # A point takes samples until its noise is this far below the strongest point so far, where more
 # no longer lower a beam's sidelobes, or else until the source has moved on.
-_ENOUGH_DB = 75.0
+ENOUGH_DB = 75.0
 _BATCH_VALUES = 1 << 21
 _USABLE = Selection(tolerates=Mark.CLIPPED)
 # In widths of a feed: how far beyond the outer feeds, and how far out of their plane, points count.
@@ -267,7 +267,7 @@ class DriftSurvey:
             return point.samples >= self._options.samples
         if (signal := point.reading.signal) is None:
             return False
-        return bool(signal.noise < max(signal.level, self._loudest) * 10 ** (-_ENOUGH_DB / 20))
+        return bool(signal.noise < max(signal.level, self._loudest) * 10 ** (-ENOUGH_DB / 20))
 
     def _placed(self, reading: Reading) -> Reading:
         return replace(reading, position_deg=float(self._transit.place_deg(reading.time_ns)[0]))

@@ -8,6 +8,8 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+import psutil
+
 from tests.waiting import wait_until
 
 
@@ -39,12 +41,16 @@ class DaskCluster:
     def log_file(self, name):
         return self._folder / f"{name}.log"
 
-    def start(self, name, host="127.0.0.1", **how):
-        """`prefix` goes before the command, and `env` adds to its environment."""
+    def start(self, name, host="127.0.0.1", nanny=False, **how):
+        """`prefix` goes before the command, and `env` adds to its environment.
+
+        With a `nanny`, as by Dask's default, the worker is a child of the process that is started.
+        """
         self._run(
             name,
             "distributed.cli.dask_worker",
-            *(self.address, "--name", name, "--host", host, "--nthreads", 1, "--no-nanny"),
+            *(self.address, "--name", name, "--host", host, "--nthreads", 1),
+            "--nanny" if nanny else "--no-nanny",
             *("--no-dashboard", "--dashboard-address", f"{host}:0"),
             **how,
         )
@@ -58,7 +64,21 @@ class DaskCluster:
         if number == signal.SIGKILL:
             self.processes[name].wait()
 
+    def family(self, name):
+        """Its process and all below it."""
+        try:
+            first = psutil.Process(self.processes[name].pid)
+            return [first, *first.children(True)] if self.processes[name].poll() is None else []
+        except psutil.NoSuchProcess:
+            return []
+
+    def kill(self, name):
+        """As a power cut would, with its nanny and its radios."""
+        for process in self.family(name):
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
+        self.processes[name].wait()
+
     def close(self):
         for name in self.processes:
-            with suppress(ProcessLookupError):
-                self.signal(name, signal.SIGKILL)
+            self.kill(name)

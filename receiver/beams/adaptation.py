@@ -57,7 +57,7 @@ class AdaptiveBeam:
         self._length = round(SEGMENT_SAMPLES / share) + spread
         interval_s = beam.adapt_s or max(USUAL_INTERVAL_S, rest_s(channels))
         self._stride = math.ceil(interval_s * rate_hz / self._length)
-        self._begun = False
+        self._begun = self._remote = self._late = False
         self._selector = SlotSelector(
             self._length, lambda slot: not self._begun or slot % self._stride == 0, start
         )
@@ -70,6 +70,7 @@ class AdaptiveBeam:
         return CovarianceEstimator.of(self.setup, self.tuning, self._band_hz, delay_s)
 
     def take(self, block: Block) -> None:
+        self._remote = block.fetcher is not None
         # A slot at a time, since the first whole segment changes which slots are wanted.
         step = len(block) if self._begun else self._length
         for start in range(block.start, block.stop, step):
@@ -128,7 +129,10 @@ class AdaptiveBeam:
             # Only when they fall due: a worker that stays behind must not slow every block.
             adapted = self._steering and self._steering.weights
             timeout_s = _LIVE_TIMEOUT_S if adapted else _FIRST_TIMEOUT_S
-            if self._live and not wait([job], timeout_s * (due == index)).done:
+            if self._live and due == index:
+                # A link that made the last update late would hold the stream up at every one.
+                self._late = not wait([job], timeout_s * (not (self._remote and self._late))).done
+            if self._live and not job.done():
                 return
             self._steering = job.result()
             self._pending.popleft()

@@ -4,10 +4,13 @@ One thread reads the radios and reports each block, without its samples. Another
 command's orders in turn, and hands the slow ones, such as a retune, to a third.
 """
 
+import ctypes
 import math
+import os
 import threading
 import time
 import uuid
+from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
@@ -33,7 +36,10 @@ from receiver.hosts.radios import AgentRadios, settings_of
 from receiver.hosts.wire import Message, Outlet, Ticket, decode, new_socket, packed, unpacked
 
 LEASE_S = 30.0
-"""An agent that hears nothing for this long releases its radios. A shorter cut keeps the phases."""
+"""An agent that hears nothing for this long releases its radios.
+
+A cut of up to 25 s keeps the phases. After a longer one, TCP's next attempt comes too late.
+"""
 # The system closes the connections of a command that is killed, which a cut link does not.
 _HUNG_UP_S = 1.5
 _RELEASE_S = 8.0
@@ -41,7 +47,18 @@ _STATUS_S = 0.1
 _REPLY_S = 10.0
 _LONGEST_ORDER_BYTES = 1 << 28
 _SHARE_OF_MEMORY = 0.25
+# Runs of channels that wait for a slow link may take as much as the backlog, and at least this.
+_WAITING_BYTES = 1 << 28
 _CONTROLS = ("set", "settled", "clock", "find_pulse", "start")
+
+
+def _reuse_freed_memory() -> None:
+    """Dask's nanny has glibc return each array to the system, whose next use then faults it in."""
+    if "MALLOC_TRIM_THRESHOLD_" in os.environ:
+        with suppress(AttributeError):  # another C library
+            trim_threshold, mmap_threshold, mallopt = -1, -3, ctypes.CDLL(None).mallopt
+            mallopt(mmap_threshold, 32 << 20)  # as far as glibc would raise both by itself
+            mallopt(trim_threshold, 64 << 20)
 
 
 class _OnlyKey:
@@ -84,6 +101,8 @@ class Agent:
         """Both are replaced once the radios are open."""
         self._taken: Block | None = None
         self._notes: list[Notice] = []
+        self._waiting, self._most_waiting_bytes = deque[tuple[int, int]](), _WAITING_BYTES
+        """The order's number and the bytes of each run that the command has not yet received."""
 
     def listen(self, host: str | None = None, client_key: bytes = b"") -> Ticket:
         """Serve the holder of this key at an address of this computer, or else this process."""
@@ -218,18 +237,20 @@ class Agent:
                     code="radios_in_use",
                 )
         self._claimed, self._lease_s = wanted, max(LEASE_S, 3 * order["timeout_s"])
+        _reuse_freed_memory()
         Kernel(np.zeros((1, 1)), np.ones((1, 1), complex)).warm_up()
         radios = AgentRadios(order)
         info = radios.source.info
         affordable = _SHARE_OF_MEMORY * available_memory_bytes() / (8 * info.channels)
         # The command waits for the slowest worker before it orders anything of this one.
         wanted_samples = (order["timeout_s"] + 3) * info.tuning.sample_rate_hz
-        self._backlog = Backlog(round(min(wanted_samples, affordable)))
+        self._backlog = Backlog(kept := round(min(wanted_samples, affordable)))
+        self._most_waiting_bytes = max(_WAITING_BYTES, 4 * info.channels * kept)
         corrector = DcCorrector(info, lambda n: self._notes.append(n)) if info.dc_channels else None
         self._sums = PartialSums(corrector, order["kept_samples"])
         self._radios = radios
         threading.Thread(target=self._read, args=[radios], name="reader", daemon=True).start()
-        return radios.describe()
+        return radios.describe() | {"backlog_samples": kept}
 
     def _read(self, radios: AgentRadios) -> None:
         try:
@@ -256,6 +277,8 @@ class Agent:
     def _on_alive(self, order: Message) -> None:
         if order["position"] is not None:
             self._backlog.release(order["position"])
+        while self._waiting and self._waiting[0][0] <= order["received"]:
+            self._waiting.popleft()
 
     def _on_end(self, order: Message) -> None:
         self.end()
@@ -307,7 +330,10 @@ class Agent:
             kept, zero = (self._backlog, order["zero"]) if order["raw"] else (self._sums.feeds, 0)
             if not (parts := kept.between(order["start"] + zero, order["stop"] + zero)):
                 raise RunError("it no longer has these samples.", code="samples_gone")
+            if sum(size for _, size in self._waiting) > self._most_waiting_bytes:
+                raise RunError("its link is too far behind.", code="link_too_slow")
             block = joined(parts, order["rows"])
+            self._waiting.append((order["sequence"], block.samples.nbytes))
             return {"samples": block.samples, "scale": block.scale, "marks": block.marks.value}
 
         self._answer(order, run, self._runs)

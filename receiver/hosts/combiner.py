@@ -29,7 +29,10 @@ from receiver.hosts.wire import Message, packed
 # Enough for the window's scan and for a few frames of the bearings' channeliser.
 _RUN_SAMPLES = 1 << 14
 # No more runs are asked for while one has taken this long, and after the second time it is lost.
-_RUN_LATE_S, _RUN_LOST_S = 2.0, 30.0
+# The sums of its time are kept until then.
+_RUN_LATE_S, _RUN_LOST_S = 2.0, 10.0
+# Nor are any asked for while a link's sums are late by this share of its timeout: they come first.
+_SUMS_LATE = 0.25
 
 
 @dataclass(eq=False)
@@ -148,6 +151,10 @@ class Combiner(Engine):
         share = 1.0 if whole else self._source.links.share(len(sums.plan.beams))
         oldest = next((run for *_, run in self._runs if run), None)
         behind = oldest is not None and time.monotonic() - oldest.asked_s > _RUN_LATE_S
+        behind |= any(
+            host.connection.overdue_s > host.round_trip_s + _SUMS_LATE * host.timeout_s
+            for host in self._source.present
+        )
         if whole and behind and not self._behind:
             text = (
                 f"From sample {block.start:,}, the links do not carry every channel in time, so "
@@ -188,11 +195,14 @@ class Combiner(Engine):
                 part = connection.sums.popleft()
                 if part.get("wave"):
                     self._wave_seen[host] = part["wave"][0]
+                reach = part["start"] + part["samples"].shape[1] if "samples" in part else None
                 for sums in (s for s in self._sums if s.awaited.get(host) is connection):
-                    if "samples" in part:
+                    if reach is not None and reach > sums.block.start:
                         sums.add(host, part)
-                    elif part["through"] >= sums.block.stop:
+                    elif reach is None and part["through"] >= sums.block.stop:
                         del sums.awaited[host]
+                    else:
+                        break
             for sums in self._sums:
                 if not host.present or sums.awaited.get(host) is not connection:
                     sums.awaited.pop(host, None)

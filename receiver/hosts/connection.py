@@ -64,6 +64,8 @@ class Connection:
         self._defined: dict[str, object] = {}
         self._replies: dict[int, Future[Message]] = {}
         self._undone = deque[tuple[int, float]]()
+        self._received = 0
+        """The number of the latest order for a run whose answer has come."""
         sockets = [new_socket(context, kind) for kind in (zmq.PUSH, zmq.PULL, zmq.PULL)]
         for socket, address in zip(sockets, ticket[:3], strict=True):
             if ticket.public_key is not None:
@@ -80,10 +82,12 @@ class Connection:
         return time.monotonic() - self._heard_s > max(self._timeout_s, opening * _OPENING_SILENCE_S)
 
     @property
-    def late(self) -> bool:
-        """An order for a sum has gone unanswered for too long."""
-        oldest = next(iter(list(self._undone)), None)
-        return oldest is not None and time.monotonic() - oldest[1] > self._timeout_s
+    def overdue_s(self) -> float:
+        """How long the oldest order for a sum has gone unanswered."""
+        try:
+            return time.monotonic() - self._undone[0][1]
+        except IndexError:
+            return 0.0
 
     def order(self, kind: str, **fields: Any) -> None:
         with self._lock:
@@ -148,10 +152,13 @@ class Connection:
         try:
             while not self._closed:
                 for socket, _ in poller.poll(round(500 * _ALIVE_S)):
-                    self._sort(decode(socket.recv_multipart(copy=False)))
+                    message = decode(socket.recv_multipart(copy=False))
+                    if socket is sockets[-1]:
+                        self._received = message["sequence"]
+                    self._sort(message)
                 if time.monotonic() - told_s >= _ALIVE_S:
                     told_s = time.monotonic()
-                    self.order("alive", position=self.position)
+                    self.order("alive", position=self.position, received=self._received)
         except (ValueError, LookupError, TypeError) as error:
             text = f"{self.name} sent something that is no report ({error})."
             self.fault = RunError(text, code="worker_garbled", key="worker")

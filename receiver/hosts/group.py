@@ -64,8 +64,9 @@ class HostGroup:
         self.offset_ns = time.time_ns() - time.monotonic_ns()
         """The time scale less this computer's monotonic clock."""
         self._pulse_ns: int | None = None
-        self._cluster, self._context = Cluster(scheduler), zmq.Context()
         workers = dict.fromkeys(radio.worker for radio in radios)
+        # ZeroMQ's own threads decrypt, and one alone would limit the sums of all workers.
+        self._cluster, self._context = Cluster(scheduler), zmq.Context(len(workers))
         shared = setup, self._cluster, self._context, self.arrived
         self.hosts = [Host(worker, *shared) for worker in workers]
         try:
@@ -203,8 +204,9 @@ class HostGroup:
             try:
                 self._bring_back(host)
             except Exception as error:  # the group may be closing, or else it is tried again
-                pause_s = min(2 * pause_s, _LONGEST_RETRY_S)
                 fault = explain(error)
+                cheap = fault.code == "worker_absent"  # only the scheduler was asked
+                pause_s = min(2 * pause_s, 1.0 if cheap else _LONGEST_RETRY_S)
                 text = f"The beams stay incomplete, as {host.name} cannot return yet. {fault}"
                 host.absence = warning(fault.code, text, host.worker, host.rows)
 
@@ -243,7 +245,7 @@ def cause_to_drop(host: Host) -> str | None:
         return str(connection.fault)
     if connection.silent:
         return f"It has been silent for {host.timeout_s:g} s. Check its link, and `dask worker`."
-    if connection.late:
+    if connection.overdue_s > host.timeout_s:
         return (
             f"Its sums are over {host.timeout_s:g} s late. Check its link and its load, or use "
             "fewer beams."

@@ -51,6 +51,8 @@ class Host:
         self.described: Message = {}
         """Its radios, as last read back."""
         self.link_bytes_per_s, self.round_trip_s = math.inf, 0.0
+        self.backlog_samples = 0
+        """How many its agent keeps while it waits for orders."""
         self.ready = self.present = self.started = False
         self.good_from = 0
         """The index from which its samples have the settings in force."""
@@ -102,6 +104,7 @@ class Host:
         opening = self.connection.ask("open", **self._opening())
         timeout_s = _OPEN_S + _RADIO_OPEN_S * len(self.indices)
         self.described = self.connection.answer(opening, timeout_s)
+        self.backlog_samples = self.described["backlog_samples"]
         return True
 
     def _opening(self) -> Message:

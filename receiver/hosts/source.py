@@ -20,7 +20,7 @@ from dsp.errors import InputError, RunError
 from dsp.notices import Notice, info, warning
 from hardware.radios.merge import Changes
 from hardware.source import Block, Mark, Source, StreamInfo
-from receiver.hosts.connection import Head
+from receiver.hosts.connection import Connection, Head
 from receiver.hosts.group import HostGroup, cause_to_drop
 from receiver.hosts.host import Host, disconnected
 from receiver.hosts.links import HostLinks, RemoteRun
@@ -29,6 +29,10 @@ from receiver.station.setup import Setup
 _READ_S = 0.2
 _MOST_NOTICES = 20
 _FOLLOWED_BLOCKS = 200
+# No two clocks drift apart faster than this.
+_MOST_DRIFT = 2e-4
+# Orders have to reach a worker while it still has their samples.
+_USABLE_BACKLOG = 0.75
 
 
 class HostsSource(Source):
@@ -46,10 +50,12 @@ class HostsSource(Source):
         self.zero: int | None = None
         """The index on the time scale of the stream's first sample."""
         self._next, self._epoch, self._moved = 0, 0, False
-        self._epochs: dict[Host, object] = {}
+        self._epochs: dict[Host, tuple[Connection, int]] = {}
         self._notes: list[Notice] = []
         self._noted: dict[Host, Head] = {}
-        self._offsets_ns = deque[int](maxlen=_FOLLOWED_BLOCKS)
+        self._lost = Mark.NONE
+        """Is set by a loss that nobody could count, even in a block that is passed over."""
+        self._offsets_ns, self._followed_s = deque[int](maxlen=_FOLLOWED_BLOCKS), time.monotonic()
         self._started = self._idle = False
 
     def _stream_info(self) -> StreamInfo:
@@ -103,9 +109,22 @@ class HostsSource(Source):
             if not (present and all(host.connection.heads for host in present)):
                 return None
             heads = {host: host.connection.heads[0] for host in present}
-            if (start := max(head.start for head in heads.values())) <= self._next:
+            start = max(self._affordable_start(present), *(h.start for h in heads.values()))
+            if start <= self._next:
                 return self._merge(heads)
             self._next = start
+
+    def _affordable_start(self, present: list[Host]) -> int:
+        """A command that falls too far behind loses samples, as it would on one computer.
+
+        If it went on, it would order nothing but sums of samples that the workers no longer have.
+        """
+        newest = {host: host.connection.heads[-1] for host in present}
+        behind = any(
+            head.stop - host.connection.heads[0].stop > _USABLE_BACKLOG * host.backlog_samples
+            for host, head in newest.items()
+        )
+        return min(head.start for head in newest.values()) if behind else self._next
 
     def _pass_over(self, host: Host) -> None:
         """Drop the heads that the stream has passed, but keep what they tell."""
@@ -115,6 +134,7 @@ class HostsSource(Source):
         while connection.heads:
             if (head := connection.heads[0]) is not self._noted.get(host):
                 self._noted[host] = head
+                self._lost |= head.marks & Mark.LOST
                 self._notes += head.notes[: max(_MOST_NOTICES - len(self._notes), 0)]
             if head.stop > self._next:
                 return
@@ -155,12 +175,16 @@ class HostsSource(Source):
         if self.zero is None:
             self.zero, self._epoch = start, max(head.epoch for head in heads.values())
             self._notes = [note for note in self._notes if note.code != "worker_back"]
+        marks, self._lost = marks | self._lost, Mark.NONE
         for host, head in heads.items():
             marks |= head.marks
             if abs(head.center_hz - stream.tuning.center_hz) > 1e-3:
                 marks |= Mark.SETTLING
             epoch = host.connection, head.epoch
-            self._moved |= self._epochs.setdefault(host, epoch) != epoch
+            before = self._epochs.setdefault(host, epoch)
+            self._moved |= before != epoch
+            if before[0] is not host.connection and not host.described["pulsed"]:
+                marks |= Mark.LOST  # only the computers' clocks say where its new samples belong
             self._epochs[host] = epoch
             self._follow(head)
         self._moved |= bool(steps)
@@ -187,10 +211,15 @@ class HostsSource(Source):
         return self._group.origin_ns + round(index * 1e9 / self._info.tuning.sample_rate_hz)
 
     def _follow(self, head: Head) -> None:
-        """Keep the time scale with the radios' clock, for a worker that has to start again."""
+        """Keep the time scale with the radios' clock, for a worker that has to start again.
+
+        Heads that a link has held up make it seem earlier, so it moves back only as a clock can.
+        """
         self._offsets_ns.append(self._time_ns(head.stop) - round(head.came_s * 1e9))
         if len(self._offsets_ns) == _FOLLOWED_BLOCKS:
-            self._group.offset_ns = max(self._offsets_ns)
+            passed_s, self._followed_s = head.came_s - self._followed_s, head.came_s
+            least_ns = self._group.offset_ns - round(1e9 * _MOST_DRIFT * passed_s)
+            self._group.offset_ns = max(least_ns, *self._offsets_ns)
             self._offsets_ns.clear()
 
     def fetch(self, block: Block, rows: Sequence[int] | None, raw: bool) -> RemoteRun:

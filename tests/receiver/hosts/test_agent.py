@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import zmq
 
+from dsp.errors import RunError
 from dsp.kernel.beamformer import form_beams
 from dsp.kernel.delay_and_sum import Kernel
 from hardware.source import Block, Mark, Tuning
@@ -75,6 +76,21 @@ def blocks(*edges):
     pairs = np.random.default_rng(0).standard_normal((2, edges[-1], 2), np.float32)
     whole = Block(0, pairs.view(np.complex64)[..., 0], Tuning(1e9, 1e6))
     return whole, [whole.cut(*edge) for edge in pairwise(edges)]
+
+
+def test_runs_do_not_pile_up_before_a_slow_link(served):
+    agent, context, ticket, keys = served
+    agent._backlog.add(blocks(0, 100)[0])
+    agent._most_waiting_bytes, span = 1000, {"start": 0, "stop": 100, "zero": 0, "raw": True}
+    with closing(Connection("it", context, ticket, keys, 15, threading.Event())) as connection:
+        with connection._lock:  # so that nothing is acknowledged meanwhile
+            replies = [connection.ask("fetch", rows=[0], **span) for _ in range(3)]
+        assert connection.answer(replies[1])["samples"].nbytes == 800
+        with pytest.raises(RunError) as refusal:
+            connection.answer(replies[2])
+        assert refusal.value.code == "link_too_slow"
+        wait_until(lambda: not agent._waiting)
+        assert "samples" in connection.call("fetch", rows=[0], **span)
 
 
 def test_a_backlog_gives_all_of_a_span_or_nothing():

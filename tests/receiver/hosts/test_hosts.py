@@ -23,7 +23,7 @@ from hardware.captures import open_capture
 from hardware.site import Site
 from hardware.source import Mark
 from receiver.hosts import cluster as dask_side
-from receiver.hosts import links, wire
+from receiver.hosts import links, source, wire
 from receiver.observation import commands
 from receiver.observation.observation import open_station
 from receiver.products.options import ProductOptions
@@ -273,6 +273,24 @@ def test_workers_that_stall_or_die_give_flags_and_rejoin(cluster, station, tmp_p
     assert flagged >= summary["marked_samples"]["incomplete"] >= max(missed.values())
     assert (tmp_path / "run/feeds@east.part0002.sigmf-data").exists()
     assert radio_log(tmp_path, 2).count("open") >= 2
+
+
+def test_a_command_that_falls_behind_loses_samples_and_goes_on(cluster, station, monkeypatch):
+    monkeypatch.setattr(source, "_USABLE_BACKLOG", 0.02)
+    common = noise(5) + 0.01 * noise(6, 9)
+    path = station(noise(0, 9), switched=common, calibration={"samples": 8192})
+
+    with observing(path, cluster) as observation:
+        await_good(observation, 1000)
+        with observation.products.between_blocks:
+            connections = [host.connection for host in observation.source.hosts]
+            wait_until(lambda: all(len(each.heads) > 25 for each in connections))
+        wait_until(lambda: observation.status.lost_samples > RATE_HZ / 2)
+        await_good(observation, 1000)
+
+    indices, status = observation.beams.indices("main"), observation.status
+    assert indices[-1] - indices[0] + 1 - len(indices) == status.lost_samples
+    assert "incomplete" not in status.marked_samples
 
 
 def test_adaptive_beams_and_bearings_work_on_short_runs(cluster, station, tmp_path, monkeypatch):

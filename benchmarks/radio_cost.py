@@ -106,6 +106,10 @@ def run_cost(folder: Path, kind: str, args: list[str]) -> Cost:
         beam=[{"name": "main", "method": "cosine", "hpbw_deg": 30}],
         source=[{"kind": "soapy", "args": each, **KINDS[kind][1]} for each in args],
     )
+    return station_cost(station)
+
+
+def station_cost(station: Path) -> Cost:
     command, began_s = [*LUNEBURG, "run", station, "--json"], time.monotonic()
     with subprocess.Popen(command, stdout=PIPE, stderr=PIPE, text=True) as run:
         try:

@@ -109,8 +109,8 @@ def run_cost(folder: Path, kind: str, args: list[str]) -> Cost:
     return station_cost(station)
 
 
-def station_cost(station: Path) -> Cost:
-    command, began_s = [*LUNEBURG, "run", station, "--json"], time.monotonic()
+def station_cost(station: Path, *flags: str) -> Cost:
+    command, began_s = [*LUNEBURG, "run", station, "--json", *flags], time.monotonic()
     with subprocess.Popen(command, stdout=PIPE, stderr=PIPE, text=True) as run:
         try:
             log = ""

@@ -28,14 +28,35 @@ def pytest_collection():
         gc.enable()
 
 
-_SLOW_FIXTURES = {"luneburg", "qtbot", "soapy_args", "dongles", "iiod"}
+@pytest.fixture(scope="module", autouse=True)
+def _frozen_heap():
+    """What outlives a module's tests is libraries and caches, which no collection need visit."""
+    yield
+    gc.collect()
+    gc.freeze()
+
+
+_DRIVER_FIXTURES = {"soapy_args", "dongles", "iiod"}
+_SLOW_FIXTURES = {"luneburg", "qtbot", *_DRIVER_FIXTURES}
+
+
+def _waits(item):
+    return bool(
+        _DRIVER_FIXTURES.intersection(item.fixturenames) or item.get_closest_marker("waits")
+    )
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    """The tests that wait for streams in real time come first, and so fall to the first worker.
+
+    It then sleeps beside two others that compute. Left in their places, two or three such tests
+    would often run at once while a core stood idle, and a long one would hold up the end.
+    """
     for item in items:
         if _SLOW_FIXTURES.intersection(item.fixturenames):
             item.add_marker(pytest.mark.slow)
+    items.sort(key=lambda item: not _waits(item))
 
 
 @dataclass

@@ -59,10 +59,10 @@ class ApertureLens:
         # J2 = 2·J1/u − J0 is ten times quicker than scipy's jv, but cancels near the axis,
         # where the series take over.
         near = np.abs(u) < 0.02
-        safe = np.where(near, 1.0, u)
-        pedestal = np.where(near, 1 - u**2 / 8 + u**4 / 192, 2 * j1(safe) / safe)
+        safe, u2 = np.where(near, 1.0, u), u**2
+        pedestal = np.where(near, 1 - u2 / 8 + u2**2 / 192, 2 * j1(safe) / safe)
         parabola = np.where(
-            near, 1 / 2 - u**2 / 24 + u**4 / 768, 4 * (pedestal - j0(safe)) / safe**2
+            near, 1 / 2 - u2 / 24 + u2**2 / 768, 4 * (pedestal - j0(safe)) / safe**2
         )
         edge = 10 ** (-self.edge_taper_db / 20)
         field = (edge * pedestal + (1 - edge) * parabola) / (edge + (1 - edge) / 2)

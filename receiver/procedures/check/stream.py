@@ -66,6 +66,7 @@ def check_stream(source: Source, plan: Plan, duration_s: float, report: CheckRep
     apart = _EXCERPTS_APART_S * block.tuning.sample_rate_hz
     longest, coming = _excerpt(block)().iq(), deque[Callable[[], Block]]()
     samples, clipped, power = len(block), set(block.clipped), _power(longest)
+    served = np.setdiff1d(np.arange(len(power)), source.info.unconnected)
     # The limit in time is for a simulator that this computer cannot keep up with.
     deadline = time.monotonic() + 2 * duration_s + 1
     while block.stop < stop and time.monotonic() < deadline:
@@ -80,7 +81,9 @@ def check_stream(source: Source, plan: Plan, duration_s: float, report: CheckRep
         if not block.notes and (block.start > last.stop or Mark.LOST in block.marks):
             faults.append(f"samples were lost at {last.stop:,}.")
         # Other computers send few excerpts, and each has the time until the next to arrive.
-        if not block.fetcher or block.start // apart != last.start // apart:
+        # Here, one of every block would push the kernel's tables out of the cache that is timed.
+        lacking = longest.shape[1] < _LEVEL_SAMPLES or not power[served].all()
+        if (lacking and not block.fetcher) or block.start // apart != last.start // apart:
             coming.append(_excerpt(block))
         if len(coming) > bool(block.fetcher):
             excerpt = coming.popleft()().iq()

@@ -45,6 +45,7 @@ def error_db(reach_deg, frequency_hz=FREQUENCY_HZ):
     return surveys.error_db(*(manifold(GEOMETRY, x, azimuth_deg, frequency_hz) for x in lenses))
 
 
+@pytest.mark.waits
 def test_with_hamlibs_dummy_and_a_stream_in_real_time(luneburg, monkeypatch):
     monkeypatch.setattr(cli, "_LOG_INTERVAL_S", 0)
     station(source={"paced": True})

@@ -1,6 +1,9 @@
 """Numba compilation with a disk cache that can never stop a run."""
 
 import contextlib
+import fcntl
+import os
+import time
 import zlib
 from collections.abc import Callable
 from functools import partial
@@ -18,21 +21,47 @@ _INLINED = tuple(
     zlib.crc32(path.read_bytes())
     for path in (Path(__file__), *sorted(Path(__file__).with_name("kernel").glob("*.py")))
 )
+# A process that is stopped while it compiles holds up the others no longer than this.
+_TURN_S = 10.0
 
 
 class _ForgivingCache(FunctionCache):  # type: ignore[misc]
     """Numba's own cache raises when its files are damaged or its disk is full."""
 
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self._turn = contextlib.ExitStack()
+
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         return *super()._index_key(signature, codegen), _INLINED
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """Of several processes that lack the code, one compiles it and the others wait for that."""
+        if (found := self._load(signature, context)) is None:
+            self._await_turn()
+            if (found := self._load(signature, context)) is not None:
+                self._turn.close()
+        return found
+
+    def _load(self, signature: Any, context: Any) -> Any:
         try:
             return super().load_overload(signature, context)
         except Exception:
             with contextlib.suppress(OSError):
                 self.flush()
             return None
+
+    def _await_turn(self) -> None:
+        self._turn.close()
+        deadline_s = time.monotonic() + _TURN_S
+        with contextlib.suppress(OSError):
+            file = os.open(f"{self._cache_file._index_path}.lock", os.O_RDWR | os.O_CREAT, 0o666)
+            self._turn.callback(os.close, file)
+            while time.monotonic() < deadline_s:
+                with contextlib.suppress(BlockingIOError):
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                time.sleep(0.02)
 
     def holds_code(self, codegen: Any) -> bool:
         try:
@@ -42,7 +71,7 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
             return False
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(Exception):
+        with self._turn, contextlib.suppress(Exception):
             super().save_overload(signature, compiled)
 
 

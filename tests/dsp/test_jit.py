@@ -1,3 +1,5 @@
+import fcntl
+import itertools
 import runpy
 import sys
 import types
@@ -29,6 +31,21 @@ def test_a_damaged_cache_is_rebuilt(fresh, tmp_path, suffix, content):
     mended = fresh()
     assert mended(4) == 8
     assert sum(mended.stats.cache_hits.values()) == 1
+
+
+@pytest.mark.parametrize("finishes", [True, False])
+def test_it_waits_a_while_for_another_process_that_compiles(fresh, tmp_path, monkeypatch, finishes):
+    fresh()(2)
+    (index,), (lock,) = tmp_path.rglob("*.nbi"), tmp_path.rglob("*.lock")
+    unsaved = index.rename(index.with_suffix(".later"))
+    with lock.open() as other:
+        fcntl.flock(other, fcntl.LOCK_EX | fcntl.LOCK_NB)  # so the first one has let go
+        clock = types.SimpleNamespace(monotonic=itertools.count().__next__)
+        clock.sleep = lambda _: finishes and (unsaved.rename(index), other.close())
+        monkeypatch.setattr(jit, "time", clock)
+        waiting = fresh()
+        assert waiting(3) == 6
+    assert sum(waiting.stats.cache_hits.values()) == finishes
 
 
 def test_with_nowhere_to_cache_the_function_still_runs(fresh, tmp_path, monkeypatch):

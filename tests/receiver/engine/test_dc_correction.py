@@ -52,9 +52,8 @@ def test_a_new_gain_has_its_own_offset_and_settling_samples_do_not_count():
     assert abs((out + NOISE[:, :10_000])[:, 256:]).max() < 0.003
 
 
-@pytest.mark.slow
 def test_a_strong_wave_at_the_centre_passes_unless_the_correction_is_forced():
     wave, told = 0.3 * np.array([[1], [0.1j], [-1]]), []
-    assert corrected(NOISE + wave, told=told) == pytest.approx(NOISE + wave, abs=1e-6)
+    assert abs(corrected(NOISE + wave, told=told) - NOISE - wave).max() <= 1e-6
     assert [(notice.code, "-10 dBFS" in notice) for notice in told] == [("centre_wave", True)]
     assert abs(corrected(NOISE + wave, forced=True) - NOISE)[:, 256:].max() < 0.003

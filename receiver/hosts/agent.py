@@ -179,7 +179,9 @@ class Agent:
                 recv_monitor_message(self._hang_ups)
                 hung_up_s = now_s
             if self._orders in ready:
-                self._carry_out(decode(self._orders.recv_multipart()))
+                order = decode(self._orders.recv_multipart())
+                for each in (*order["before"], order):
+                    self._carry_out(each)
                 heard_s = time.monotonic()
                 self._busy_s += heard_s - now_s
             # Where orders have gone on coming, it was a stranger who hung up.

@@ -98,7 +98,7 @@ class Combiner(Engine):
         }
         for host in source.present:
             host.connection.define("offsets", plan.offsets[host.rows].tolist())
-            host.connection.order("take", **taken)
+            host.connection.order_with_next("take", **taken)
         self._announce(block, plan, label)
         feeds = replace(block, fetcher=partial(source.fetch, raw=False))
         for part, steered in self._align(feeds, plan):

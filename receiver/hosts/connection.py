@@ -62,6 +62,7 @@ class Connection:
         self._heard_s = time.monotonic()
         self._lock, self._sequence, self._closed = threading.RLock(), 0, False
         self._defined: dict[str, object] = {}
+        self._held: list[Message] = []
         self._replies: dict[int, Future[Message]] = {}
         self._undone = deque[tuple[int, float]]()
         self._received = 0
@@ -89,8 +90,15 @@ class Connection:
         except IndexError:
             return 0.0
 
+    def order_with_next(self, kind: str, **fields: Any) -> None:
+        """An order without arrays that is to travel with the next, since each message costs."""
+        with self._lock:
+            self._sequence += 1
+            self._held.append({"kind": kind, "sequence": self._sequence, **fields})
+
     def order(self, kind: str, **fields: Any) -> None:
         with self._lock:
+            fields["before"], self._held = self._held, []
             self._sequence += 1
             if kind in ("form", "flush"):
                 self._undone.append((self._sequence, time.monotonic()))

@@ -75,7 +75,8 @@ class Host:
         """Go on without it, until it has been made ready again."""
         self.ready = self.present = False
         self.connection.give_up()
-        text = f"The beams are flagged as incomplete until {self.name} is back. {cause}"
+        text = f"The beams are flagged as incomplete until {self.name} is back. "
+        text += cause[:1].upper() + cause[1:]
         self.absence = warning("worker_missing", text, self.worker, self.rows)
 
     def launch(self) -> bool:
@@ -154,21 +155,24 @@ class Host:
 def measure_links(hosts: Sequence[Host], enough: Sequence[float]) -> None:
     """Load all links at once, as a run does, with ever more bytes until that takes a while.
 
-    It ends early once every link is known to carry `enough` bytes a second.
+    It ends early once every link is known to carry `enough` bytes a second. Otherwise the longest
+    trial is made twice, since a computer that pauses for a moment would make its link seem slow.
     """
-    size = _FIRST_FILLER_BYTES
+    size, repeated = _FIRST_FILLER_BYTES, False
     while hosts:
         began_s = time.monotonic()
         # In pieces, so that encryption, the link and decryption work at the same time.
         asked = [[h.connection.ask("filler", bytes=size // 16) for _ in range(16)] for h in hosts]
         for host, replies in zip(hosts, asked, strict=True):
             taken_s = host.connection.answer(replies[-1])["came_s"] - began_s
-            host.link_bytes_per_s = size / max(taken_s - host.round_trip_s, taken_s / 2)
+            rate = size / max(taken_s - host.round_trip_s, taken_s / 2)
+            host.link_bytes_per_s = max(rate, host.link_bytes_per_s) if repeated else rate
         ample = all(h.link_bytes_per_s >= need for h, need in zip(hosts, enough, strict=True))
         slow = time.monotonic() - began_s > _FILLER_S + 8 * max(host.round_trip_s for host in hosts)
-        if (ample and size > _FIRST_FILLER_BYTES) or slow or size >= _LAST_FILLER_BYTES:
+        if (ample and size > _FIRST_FILLER_BYTES) or repeated:
             return
-        size *= 2
+        repeated = slow or size >= _LAST_FILLER_BYTES
+        size *= 1 if repeated else 2
 
 
 def disconnected(what: str, host: Host) -> RunError:

@@ -14,6 +14,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -24,6 +25,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.hosts_network import ADDRESSES, CENTRE, PAYLOAD_SHARE, WORKERS, Network
+from benchmarks.radios import spin
 from benchmarks.scoring import Score
 from dsp.errors import InputError, RunError
 from dsp.manifold.response import manifold
@@ -293,19 +295,60 @@ def killed(site: Site) -> None:
         _phases(site, run, kept=False)
 
 
+def overloaded(site: Site) -> None:
+    """On one computer that costs some of the samples. It must not cost all of them here."""
+    with running(site) as run:
+        run.settle()
+        end_s = time.monotonic() + 5 * site.options.duration
+        run.until(lambda: time.sleep(0.04) or time.monotonic() > end_s)
+        site.score.at_most("  flagged", 100 * run.counts["flagged"] / run.counts.total(), 1, "%")
+        site.score.at_least("  counted as lost", 100 * run.spoilt, 10, "%")
+        run.recover()
+        _phases(site, run, kept=True)
+
+
+def busy(site: Site) -> None:
+    """Each call that lets go of the GIL then costs the command a wait."""
+    done = threading.Event()
+    with running(site) as run, ExitStack() as cleanup:
+        run.settle()
+        cleanup.callback(done.set)
+        threading.Thread(target=spin, args=[done]).start()
+        run.receive(2 * site.options.duration)
+        site.score.at_most("  flagged or lost", 100 * run.spoilt, 0, "%")
+        site.score.at_most("  the beam comes after", time.time() - run.judge.good_at_s, 1, "s")
+
+
+def _emitter(site: Site) -> np.ndarray:
+    """What BENCH_ARRAY receives of one emitter, 40 dB over the noise."""
+    model = load_setup(write_station(site.folder / "model.toml", **BENCH_ARRAY))
+    vector = manifold(model.geometry, model.lens, np.array([EMITTER_DEG]), 1.42e9)[0]
+    return vector[:, None] / abs(vector).max() * noise(2, 1) + 0.01 * noise(3, 9)
+
+
+def crowded(site: Site) -> None:
+    """The links shrink until they have no room for the runs that the trial allowed."""
+    with running(site, _emitter(site), BENCH_ARRAY) as run:
+        run.observation.deliver(ProductOptions(bearings="music", integrate_s=1.0))
+        run.settle()
+        site.shape(1.5 * SUMS_BIT_S, 0)
+        run.receive(3 * site.options.duration)
+        site.score.at_most("  flagged or lost", 100 * run.spoilt, 0, "%")
+    print(f"  examined for bearings: {run.observation.summary()['bearings_examined']:.0%}")
+
+
 def short_runs(site: Site) -> None:
     """Two beams leave the links room for less than half of the channels' samples."""
     beams = [MAIN, {"name": "adapted", "method": "adaptive", "hpbw_deg": 14}]
-    model = load_setup(write_station(site.folder / "model.toml", **BENCH_ARRAY))
-    vector = manifold(model.geometry, model.lens, np.array([EMITTER_DEG]), 1.42e9)[0]
-    sky = vector[:, None] / abs(vector).max() * noise(2, 1) + 0.01 * noise(3, 9)
     site.shape(3.2 * SUMS_BIT_S, 20)
-    with running(site, sky, BENCH_ARRAY | {"beam": beams}) as run:
+    with running(site, _emitter(site), BENCH_ARRAY | {"beam": beams}) as run:
+        outcome = "accepted"
         try:
-            run.observation.deliver(ProductOptions(site.folder / "all", visibilities=True))
+            every_sample = ProductOptions(site.folder / "all", visibilities=True, integrate_s=1.0)
+            run.observation.deliver(every_sample)
         except InputError as error:
-            run.codes[error.code] += 1
-        site.score.at_least("  visibilities refused", run.codes["link_too_slow"], 1)
+            outcome = error.code
+        site.score.add("  visibilities", outcome, "link_too_slow", outcome == "link_too_slow")
         run.observation.deliver(ProductOptions(bearings="music", integrate_s=1.0))
         print(f"  started and calibrated in {run.settle():.1f} s")
         run.receive(site.options.duration)
@@ -345,6 +388,9 @@ CASES: dict[str, tuple[str, Callable[[Site], None]]] = {
     "short-cut": ("One link cut for 8 s", partial(cut, cut_s=8)),
     "long-cut": ("One link cut for 45 s", partial(cut, cut_s=45)),
     "killed": ("One worker killed", killed),
+    "overloaded": ("A command that is too slow", overloaded),
+    "busy": ("A command beside a busy Python thread", busy),
+    "crowded": ("Bearings, on links that shrink to 1.5 times the sums' rate", crowded),
     "short-runs": ("An adaptive beam and bearings, at 41 Mbit/s and 20 ms", short_runs),
     "trials": ("The trial of the links, against their throttles", trials),
 }

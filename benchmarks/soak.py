@@ -20,7 +20,7 @@ import tempfile
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
 from pathlib import Path
@@ -115,7 +115,8 @@ def _position(samples: np.ndarray) -> int:
     return int(np.argmax(2 * product - energy))
 
 
-def resources() -> dict[str, float]:
+def resources(workers: Sequence[psutil.Process]) -> dict[str, float]:
+    """Those of this process. Of the workers, whose heaps it cannot trim, all but the memory."""
     gc.collect()
     ctypes.CDLL(None).malloc_trim(0)
     process = psutil.Process()
@@ -123,8 +124,8 @@ def resources() -> dict[str, float]:
     # The kernel's pool has one thread a core at most, and starts each when it is first needed.
     pooled = sum(thread.name.startswith("kernel") for thread in threading.enumerate())
     return {
-        "threads": process.num_threads() - pooled,
-        "descriptors": process.num_fds(),
+        "threads": sum(each.num_threads() for each in (process, *workers)) - pooled,
+        "descriptors": sum(each.num_fds() for each in (process, *workers)),
         "processes": len(process.children(True)),
         "MB": (memory.rss - memory.shared) / 1e6,
     }
@@ -146,7 +147,7 @@ class Soak:
             source=[source | {"timeout_s": 0.5} for source in rig.sources],
             calibration={"samples": 2048},
         )
-        self.observation = open_station(load_setup(station), self._log)
+        self.observation = open_station(load_setup(station, scheduler=rig.scheduler), self._log)
         self.observation.deliver(ProductOptions(folder / "out", iq=False, integrate_s=1.0, bins=64))
         self.judge = Judge(soapy.CODE_STEP * isinstance(rig, SoapyRig), self._log)
         self.observation.products.attach(self.judge)
@@ -218,7 +219,7 @@ class Soak:
         readings = []
         for _ in range(3):
             self.settle()
-            readings.append(resources())
+            readings.append(resources(self._rig.workers))
         return {key: min(reading[key] for reading in readings) for key in readings[0]}
 
 
@@ -259,7 +260,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--faults", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--stations", type=int, default=12, help="how many run side by side")
+    parser.add_argument("--stations", type=int, default=len(RIGS), help="how many run side by side")
     parser.add_argument("--only", choices=RIGS, help="one kind of station")
     options = parser.parse_args()
     soapy.build()

@@ -1,6 +1,8 @@
 """The stations that soak.py runs, each with stand-in radios that fail on command."""
 
+import signal
 import threading
+import time
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -9,6 +11,7 @@ import numpy as np
 
 from tests.standins import soapy
 from tests.standins.iiod import Iiod
+from tests.standins.workers import DaskCluster
 
 PERIOD = 1 << 17
 LEVEL = 0.1
@@ -35,7 +38,7 @@ def _tables() -> np.ndarray:
 
 
 class SoapyRig(ExitStack):
-    rate_hz = 50e3
+    rate_hz, scheduler, workers = 50e3, None, ()
 
     def __init__(self, radios: list[list[int]], keys: dict, folder: Path, **options: object):
         super().__init__()
@@ -82,8 +85,42 @@ class SoapyRig(ExitStack):
         """The stand-in holds nothing in this process."""
 
 
+class WorkersRig(SoapyRig):
+    """Each radio is on a Dask worker of its own, which may also be stopped for a while."""
+
+    def __init__(self, keys: dict, folder: Path):
+        super().__init__([[0], [1], [2]], keys, folder)
+        self.weights["worker stalls"], self._thaw_s = 3, 0.0
+        cluster = DaskCluster(folder)
+        self.callback(cluster.close)
+        # As soak.py does in its own process.
+        preload = ["from hardware.radios import stream; stream._HEALTHY_S = 0.0\n"]
+        for serial, source in zip(self._serials, self.sources, strict=True):
+            cluster.start(serial, env={"DASK_DISTRIBUTED__WORKER__PRELOAD": repr(preload)})
+            source["worker"] = serial
+        cluster.await_workers(*self._serials)
+        self.scheduler = cluster.address
+        self.workers = [cluster.family(serial)[0] for serial in self._serials]
+
+    def inject(self, kind: str, rng: np.random.Generator) -> None:
+        if kind == "worker stalls":
+            self.workers[rng.integers(len(self.workers))].send_signal(signal.SIGSTOP)
+            self._thaw_s = time.monotonic() + rng.uniform(0.1, 1.5)
+        else:
+            super().inject(kind, rng)
+
+    @property
+    def pending(self) -> bool:
+        return super().pending or time.monotonic() < self._thaw_s
+
+    def reconnect(self) -> None:
+        super().reconnect()
+        for worker in self.workers:
+            worker.send_signal(signal.SIGCONT)
+
+
 class IioRig(ExitStack):
-    rate_hz = 521e3
+    rate_hz, scheduler, workers = 521e3, None, ()
 
     def __init__(self, folder: Path):
         super().__init__()
@@ -131,4 +168,6 @@ RIGS = {
     "two radios, no PPS": (partial(SoapyRig, [[0], [1, 2]], {}, format="CF32"), 5),
     "three radios, no timestamps": (partial(SoapyRig, [[0], [1], [2]], {}, clock="none"), 4),
     "an FMComms5": (IioRig, 3),
+    "three workers": (partial(WorkersRig, {}), 3),
+    "three workers on a PPS": (partial(WorkersRig, _PPS), 1),
 }

@@ -156,7 +156,7 @@ class Subspace:
 
     def whitened(self, vectors: Complexes) -> Complexes:
         """Steering vectors (azimuth, channel) on the same channels and scale."""
-        return np.asarray(vectors[:, self.live] / np.sqrt(self.noise))
+        return np.asarray(vectors[:, self.live] * self.noise**-0.5)
 
     def misfit(self, vectors: Complexes) -> Floats:
         """The share of each whitened steering vector's power outside the signal subspace."""

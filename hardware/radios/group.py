@@ -149,15 +149,15 @@ class Converter:
         return self.lo_hz - radio_hz if self.above_sky else self.lo_hz + radio_hz
 
 
-def _common_value(
-    radios: Sequence[RadioProcess], values: Sequence[Sequence[float]], tolerance: float, what: str
-) -> float:
+def common_value(names: Sequence[str], values: Sequence[Sequence[float]], what: str) -> float:
+    """The "frequency" or the "sample rate" that all these radios or computers have."""
     first = values[0][0]
-    for radio, own in zip(radios, values, strict=True):
+    tolerance = _SAME_FREQUENCY_HZ if what == "frequency" else _SAME_RATE * first
+    for name, own in zip(names, values, strict=True):
         for value in own:
             if not abs(value - first) <= tolerance:
                 raise InputError(
-                    f"{radio.name} has a {what} of {value:.15g} Hz and {radios[0].name} one of "
+                    f"{name} has a {what} of {value:.15g} Hz and {names[0]} one of "
                     f"{first:.15g} Hz, so their channels would drift apart. "
                     f"Choose a {what} that every radio reaches exactly.",
                     code="radios_disagree",
@@ -253,7 +253,7 @@ class RadioGroup:
         rates_hz = [radio.description.rates_hz for radio in self.radios]
         if not 0 < rates_hz[0][0] < math.inf:
             raise InputError(f"{self.radios[0].name} has no sample rate. Check sample_rate_hz.")
-        return _common_value(self.radios, rates_hz, _SAME_RATE * rates_hz[0][0], "sample rate")
+        return common_value([radio.name for radio in self.radios], rates_hz, "sample rate")
 
     @property
     def _formats(self) -> tuple[tuple[int, str], ...]:
@@ -306,7 +306,7 @@ class RadioGroup:
                     "Choose a center_hz within its range, or check converter_lo_hz.",
                     code="out_of_range",
                 )
-        return _common_value(radios, real_hz, _SAME_FREQUENCY_HZ, "frequency")
+        return common_value([radio.name for radio in radios], real_hz, "frequency")
 
     def _set_gains(self, gain_db: float | None) -> None:
         for radio in self.radios:

@@ -128,7 +128,45 @@ class _Restarts:
     """What cannot be retried. The next `read` raises it."""
 
 
-class RadioSource(Source):
+def change_notice(what: str, stream: StreamInfo | None) -> Notice:
+    """Of the "frequency" or the "gain", as the `stream` has it now, or as set back without one."""
+    if stream is None:
+        return warning("change_undone", f"the {what} could not be changed, and was set back.")
+    if what == "frequency":
+        return info("retuned", f"tuned to {stream.tuning.center_hz:.12g} Hz.")
+    gains = sorted({gain for gain in stream.gain_db if gain is not None})
+    return info("gain_changed", f"the gain is now {', '.join(f'{g:g}' for g in gains)} dB.")
+
+
+class ControlledRadios(Source):
+    """Checks the values of the controls, for radios on this computer or on several."""
+
+    def tune(self, center_hz: float) -> None:
+        if not 0 <= center_hz < math.inf:
+            raise InputError(f"center_hz is {center_hz}. Give a finite frequency, 0 or more.")
+        self._tune(float(center_hz))
+
+    def set_gain(self, gain_db: float) -> None:
+        if not math.isfinite(gain_db):
+            raise InputError(f"gain_db is {gain_db}. Give a finite number.")
+        self._set_gain(float(gain_db))
+
+    def switch_noise(self, on: bool) -> None:
+        if not self.has_noise_switch:
+            raise InputError("no source has a noise_switch. Add one to the station file.")
+        self._switch_noise(on)
+
+    def _tune(self, center_hz: float) -> None:
+        raise NotImplementedError
+
+    def _set_gain(self, gain_db: float) -> None:
+        raise NotImplementedError
+
+    def _switch_noise(self, on: bool) -> None:
+        raise NotImplementedError
+
+
+class RadioSource(ControlledRadios):
     """Its controls return when the radios have answered."""
 
     def __init__(
@@ -320,7 +358,7 @@ class RadioSource(Source):
         merger = self._merger
         return self._sequencer.next if merger is None else merger.taken_after(_SETTLE_S + delay_s)
 
-    def _change(self, what: str, apply: Callable[[], None], done: Callable[[], Notice]) -> None:
+    def _change(self, what: str, apply: Callable[[], None]) -> None:
         text = f"the {what} cannot be changed while a radio is disconnected. Wait for it."
         disconnected = RunError(text, code="radio_disconnected")
         # Reopening a radio can hold the controls for a long time.
@@ -329,11 +367,11 @@ class RadioSource(Source):
         with self._controlling(Mark.SETTLING):
             if self._group.broken:
                 raise disconnected
-            notice = warning("change_undone", f"the {what} could not be changed, and was set back.")
+            notice = change_notice(what, None)
             try:
                 apply()
                 self._info = _stream_info(self._group, self.info.channels)
-                notice = done()
+                notice = change_notice(what, self.info)
             finally:
                 with self._state:
                     index, changes = self._settled(0.0), self._sequencer.changes
@@ -345,29 +383,14 @@ class RadioSource(Source):
                     if not self._group.broken:
                         changes.end(Mark.SETTLING, index)
 
-    def tune(self, center_hz: float) -> None:
-        if not 0 <= center_hz < math.inf:
-            raise InputError(f"center_hz is {center_hz}. Give a finite frequency, 0 or more.")
+    def _tune(self, center_hz: float) -> None:
         self._group.converter.radio_hz(center_hz)  # refuses before any sample is flagged
+        self._change("frequency", lambda: self._group.tune(center_hz))
 
-        def done() -> Notice:
-            return info("retuned", f"tuned to {self.info.tuning.center_hz:.12g} Hz.")
+    def _set_gain(self, gain_db: float) -> None:
+        self._change("gain", lambda: self._group.set_gain(gain_db))
 
-        self._change("frequency", lambda: self._group.tune(center_hz), done)
-
-    def set_gain(self, gain_db: float) -> None:
-        if not math.isfinite(gain_db):
-            raise InputError(f"gain_db is {gain_db}. Give a finite number.")
-
-        def done() -> Notice:
-            gains = sorted({gain for gain in self.info.gain_db if gain is not None})
-            return info("gain_changed", f"the gain is now {', '.join(f'{g:g}' for g in gains)} dB.")
-
-        self._change("gain", lambda: self._group.set_gain(float(gain_db)), done)
-
-    def switch_noise(self, on: bool) -> None:
-        if not self.has_noise_switch:
-            raise InputError("no source has a noise_switch. Add one to the station file.")
+    def _switch_noise(self, on: bool) -> None:
         if on == self._group.noise_on:
             return
         with self._controlling(Mark.CALIBRATING | Mark.SETTLING):

@@ -11,6 +11,7 @@ import zmq
 
 from dsp.errors import InputError, RunError, explain
 from dsp.notices import Notice, warning
+from hardware.radios.group import common_value
 from hardware.radios.stream import unserved_notices
 from hardware.source import StreamInfo, Tuning
 from receiver.hosts.cluster import Cluster
@@ -19,8 +20,6 @@ from receiver.hosts.wire import Message, unpacked
 from receiver.station.setup import Setup
 
 _SECOND_NS = 10**9
-# As between the radios of one computer.
-_SAME_FREQUENCY_HZ, _SAME_RATE = 1e-4, 1e-12
 _RETRY_S, _LONGEST_RETRY_S = 0.25, 8.0
 
 T = TypeVar("T")
@@ -45,6 +44,14 @@ def for_all(hosts: Sequence[Host], work: Callable[[Host], T]) -> list[T]:
         if error is not None:
             raise error
     return [outcome.result() for outcome in outcomes]
+
+
+def _common_tuning(described: dict[str, Message]) -> Tuning:
+    def common(key: str, what: str) -> float:
+        return common_value(list(described), [[own[key]] for own in described.values()], what)
+
+    rate_hz = common("sample_rate_hz", "sample rate")
+    return Tuning(common("center_hz", "frequency"), rate_hz)
 
 
 class HostGroup:
@@ -72,33 +79,13 @@ class HostGroup:
         try:
             self._cluster.require([worker for worker in workers if worker is not None])
             for_all(self.hosts, Host.launch)
-            self.tuning = self._common_tuning()
+            self.tuning = _common_tuning({h.name: h.described for h in self.hosts})
             self._clocks_ns = for_all(self.hosts, Host.clock_offset_ns)
         except BaseException:
             self.close()
             raise
         for host in self.hosts:
             host.ready = host.present = True
-
-    def _common_tuning(self) -> Tuning:
-        first = self.hosts[0]
-        tuning = Tuning(first.described["center_hz"], first.described["sample_rate_hz"])
-        for host in self.hosts:
-            self._agree(host, tuning, first.name)
-        return tuning
-
-    def _agree(self, host: Host, tuning: Tuning, other: str) -> None:
-        for what, key, tolerance in (
-            ("sample rate", "sample_rate_hz", _SAME_RATE * tuning.sample_rate_hz),
-            ("frequency", "center_hz", _SAME_FREQUENCY_HZ),
-        ):
-            if abs((own := host.described[key]) - getattr(tuning, key)) > tolerance:
-                raise InputError(
-                    f"{host.name} has a {what} of {own:.15g} Hz and {other} one of "
-                    f"{getattr(tuning, key):.15g} Hz, so their channels would drift apart. "
-                    f"Choose a {what} that every radio reaches exactly.",
-                    code="radios_disagree",
-                )
 
     def info(self) -> StreamInfo:
         """What the same radios would give on one computer, so that a calibration holds on both."""
@@ -161,15 +148,15 @@ class HostGroup:
 
     def change(self, **settings: Any) -> None:
         """Give all ready hosts other settings, or after a failure the old ones again."""
-        before, tuning = self.settings, self.tuning
+        before = self.settings
         self.settings = before | settings
         try:
             for_all([host for host in self.hosts if host.ready], self._set)
             if "center_hz" in settings:
-                self.tuning = self._common_tuning()
+                self.tuning = _common_tuning({h.name: h.described for h in self.hosts})
         except (InputError, RunError):
-            self.settings, self.tuning = before | {"noise_on": False}, tuning
-            self.settings["noise_on"] = before["noise_on"] and "noise_on" not in settings
+            # A switch that has failed is left off.
+            self.settings = before | ({"noise_on": False} if "noise_on" in settings else {})
             for host in (host for host in self.hosts if host.ready):
                 try:
                     self._set(host)
@@ -221,7 +208,7 @@ class HostGroup:
         host.connection.call("clock")  # behind all that was queued, and without holding the lock
         with self.control:
             self._set(host)
-            self._agree(host, self.tuning, "the others")
+            _common_tuning({"the run": vars(self.tuning), host.name: host.described})
             host.good_from = self.settled(self.settle_s, host)
             host.ready = host.good_from > 0
 

@@ -173,8 +173,3 @@ def measure_links(hosts: Sequence[Host], enough: Sequence[float]) -> None:
             return
         repeated = slow or size >= _LAST_FILLER_BYTES
         size *= 1 if repeated else 2
-
-
-def disconnected(what: str, host: Host) -> RunError:
-    text = f"the {what} cannot be changed while {host.name} is missing. Wait for it."
-    return RunError(text, code="radio_disconnected", key=host.worker)

@@ -16,13 +16,14 @@ from typing import Any
 
 import numpy as np
 
-from dsp.errors import InputError, RunError
-from dsp.notices import Notice, info, warning
+from dsp.errors import RunError
+from dsp.notices import Notice, info
 from hardware.radios.merge import Changes
-from hardware.source import Block, Mark, Source, StreamInfo
+from hardware.radios.stream import ControlledRadios, change_notice
+from hardware.source import Block, Mark, StreamInfo
 from receiver.hosts.connection import Connection, Head
 from receiver.hosts.group import HostGroup, cause_to_drop
-from receiver.hosts.host import Host, disconnected
+from receiver.hosts.host import Host
 from receiver.hosts.links import HostLinks, RemoteRun
 from receiver.station.setup import Setup
 
@@ -35,7 +36,7 @@ _MOST_DRIFT = 2e-4
 _USABLE_BACKLOG = 0.75
 
 
-class HostsSource(Source):
+class HostsSource(ControlledRadios):
     def __init__(self, setup: Setup, scheduler: str) -> None:
         self._group = group = HostGroup(setup, scheduler)
         self.hosts = group.hosts
@@ -242,16 +243,17 @@ class HostsSource(Source):
     def _require_all(self, what: str) -> None:
         for host in self.hosts:
             if not host.present or host.trouble:
-                raise disconnected(what, host)
+                text = f"the {what} cannot be changed while {host.name} is missing. Wait for it."
+                raise RunError(text, code="radio_disconnected", key=host.worker)
 
     def _change(self, what: str, **settings: float) -> None:
         self._require_all(what)
         with self._controlling(Mark.SETTLING):
-            notice = warning("change_undone", f"the {what} could not be changed, and was set back.")
+            notice = change_notice(what, None)
             try:
                 self._require_all(what)
                 self._group.change(**settings)
-                notice = _changed(what, self._stream_info())
+                notice = change_notice(what, self._stream_info())
             finally:
                 self._info, index = self._stream_info(), self._settled(0.0)
                 with self._state:
@@ -264,25 +266,19 @@ class HostsSource(Source):
     def _settled(self, delay_s: float) -> int:
         return max(self._group.settled(delay_s), self._next) if self._started else 0
 
-    def tune(self, center_hz: float) -> None:
-        if not 0 <= center_hz < math.inf:
-            raise InputError(f"center_hz is {center_hz}. Give a finite frequency, 0 or more.")
-        self._change("frequency", center_hz=float(center_hz))
+    def _tune(self, center_hz: float) -> None:
+        self._change("frequency", center_hz=center_hz)
 
-    def set_gain(self, gain_db: float) -> None:
-        if not math.isfinite(gain_db):
-            raise InputError(f"gain_db is {gain_db}. Give a finite number.")
-        self._change("gain", gain_db=float(gain_db))
+    def _set_gain(self, gain_db: float) -> None:
+        self._change("gain", gain_db=gain_db)
 
     @property
     def has_noise_switch(self) -> bool:
         return self._has_switch
 
-    def switch_noise(self, on: bool) -> None:
+    def _switch_noise(self, on: bool) -> None:
         """A worker that is missing is switched off before its samples count again."""
         group = self._group
-        if not self._has_switch:
-            raise InputError("no source has a noise_switch. Add one to the station file.")
         if on == group.settings["noise_on"]:
             return
         if on:
@@ -302,10 +298,3 @@ class HostsSource(Source):
                 self.links.finish_recordings()
             finally:
                 self._group.close()
-
-
-def _changed(what: str, stream: StreamInfo) -> Notice:
-    if what == "frequency":
-        return info("retuned", f"tuned to {stream.tuning.center_hz:.12g} Hz.")
-    gains = sorted({gain for gain in stream.gain_db if gain is not None})
-    return info("gain_changed", f"the gain is now {', '.join(f'{g:g}' for g in gains)} dB.")

@@ -295,6 +295,21 @@ def killed(site: Site) -> None:
         _phases(site, run, kept=False)
 
 
+def without_scheduler(site: Site) -> None:
+    """Dask's workers end with it, and its client gives up after 15 s."""
+    with running(site) as run:
+        run.settle()
+        run.turn("east")
+        run.supervised = False
+        site.cluster.kill("scheduler")
+        run.receive(20)
+        site.cluster.start_scheduler()
+        run.supervised = True
+        print(f"  unflagged again {run.recover():.1f} s after the scheduler is back")
+        run.receive(2)
+        _phases(site, run, kept=False)
+
+
 def overloaded(site: Site) -> None:
     """On one computer that costs some of the samples. It must not cost all of them here."""
     with running(site) as run:
@@ -388,6 +403,7 @@ CASES: dict[str, tuple[str, Callable[[Site], None]]] = {
     "short-cut": ("One link cut for 8 s", partial(cut, cut_s=8)),
     "long-cut": ("One link cut for 45 s", partial(cut, cut_s=45)),
     "killed": ("One worker killed", killed),
+    "scheduler": ("The scheduler killed, and started again after 20 s", without_scheduler),
     "overloaded": ("A command that is too slow", overloaded),
     "busy": ("A command beside a busy Python thread", busy),
     "crowded": ("Bearings, on links that shrink to 1.5 times the sums' rate", crowded),

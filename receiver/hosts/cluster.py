@@ -6,6 +6,7 @@ An agent is no Dask task, so the scheduler can neither run it twice nor move it 
 import hashlib
 import importlib.metadata
 import socket
+import threading
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -90,12 +91,18 @@ def _numeric(host: str) -> str:
 class Cluster:
     def __init__(self, scheduler: str) -> None:
         self._scheduler, self._client = scheduler, connect(scheduler)
+        self._connecting, self._closed = threading.Lock(), False
 
     def _addresses(self) -> dict[str, str]:
+        with self._connecting:  # a client that has lost its scheduler gives up for good
+            if self._client.status == "closed" and not self._closed:
+                self._client = connect(self._scheduler)
+                if self._closed:
+                    self._client.close()
         try:
             workers = self._client.scheduler_info(n_workers=-1)["workers"]
-        except Exception as error:  # Dask has many
-            text = f"The scheduler at {self._scheduler} does not answer ({error!r}). Check it."
+        except Exception:  # Dask has many, and a client that has given up lists no workers
+            text = f"The scheduler at {self._scheduler} does not answer. Check it, and its link."
             raise RunError(text, code="scheduler_unreachable", key="scheduler") from None
         return {str(worker["name"]): address for address, worker in workers.items()}
 
@@ -132,4 +139,5 @@ class Cluster:
         )
 
     def close(self) -> None:
+        self._closed = True
         self._client.close()

@@ -18,15 +18,23 @@ class DaskCluster:
 
     def __init__(self, folder, host="127.0.0.1", protocol="tcp"):
         self._folder, self.processes = Path(folder), {}
-        file = self._folder / "scheduler.json"
+        self._host, self._protocol, self._port = host, protocol, 0
+        self.start_scheduler()
+
+    def start_scheduler(self):
+        """After the first time, at the same address."""
+        file, host = self._folder / "scheduler.json", self._host
+        file.unlink(missing_ok=True)
         self._run(
             "scheduler",
             "distributed.cli.dask_scheduler",
-            *("--host", host, "--port", 0, "--protocol", protocol, "--scheduler-file", file),
+            *("--host", host, "--port", self._port, "--protocol", self._protocol),
+            *("--scheduler-file", file),
             *("--no-dashboard", "--dashboard-address", f"{host}:0"),
         )
         wait_until(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
         self.address = json.loads(file.read_text())["address"]
+        self._port = self.address.rpartition(":")[2]
 
     def _run(self, name, module, *arguments, prefix=(), env=None):
         with self.log_file(name).open("w") as log:

@@ -48,6 +48,7 @@ def test_a_client_that_knows_the_agents_key_is_refused_for_its_own(served):
 def test_what_is_defined_before_a_lost_order_is_not_used_after_it(served, tmp_path):
     _, context, ticket, keys = served
     with closing(Connection("it", context, ticket, keys, 15, threading.Event())) as connection:
+        wait_until(lambda: "notes" in connection.status)  # the way back is open too
         connection.define("change/r", {"index": 0, "label": "", "keys": []})
         connection.define("recording/r", {"stem": str(tmp_path / "a/feeds"), "description": ""})
         with connection._lock:

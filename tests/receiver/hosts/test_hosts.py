@@ -253,6 +253,7 @@ def test_workers_that_stall_or_die_give_flags_and_rejoin(cluster, station, tmp_p
             cluster.signal("west", signal.SIGCONT)
         await_good(observation)
 
+        observation.source._group._cluster._client.close()  # as after a scheduler's restart
         cluster.signal("east", signal.SIGKILL)
         wait_until(lambda: "east" in missing())
         cluster.start("east")

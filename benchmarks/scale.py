@@ -62,12 +62,13 @@ CASES = [
 def by_the_manual(case: Case) -> tuple[float, float]:
     """Cores and megabytes, by the table of docs/scale.md."""
     values, eight_bit = case.radios * case.channels * case.rate_hz, case.kind == "rtl"
-    cores = 0.055 + case.radios * {"medium": 0.008, "small": 0.018}.get(case.kind, 0.002)
-    cores += values / 1.1e9 + eight_bit * values / 800e6 + bool(case.apart_s) * values / 700e6
-    cores += (case.beams > 1) * values * case.beams / 7e9 + case.equalised * values / 2e9
-    cores += case.spectra * case.beams * case.rate_hz / 200e6
+    fixed, each = {"medium": (0.04, 0.006), "small": (0.11, 0.017)}.get(case.kind, (0, 0.001))
+    cores = 0.05 + values / 1.1e9 + fixed + each * case.radios
+    cores += eight_bit * values / 400e6 + bool(case.apart_s) * values / 500e6
+    cores += (case.beams > 1) * values * case.beams / 6e9 + case.equalised * values / 900e6
+    cores += case.spectra * case.beams * case.rate_hz / 60e6
     memory = (6 if eight_bit else 12) * values + 2 * case.apart_s * values
-    return cores, 170 + 3 * case.radios + memory / 1e6
+    return cores, 250 + 3 * case.radios + memory / 1e6
 
 
 def write_case(folder: Path, case: Case) -> Path:

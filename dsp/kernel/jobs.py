@@ -7,6 +7,7 @@ pool claim chunks of a job atomically, outside the GIL, and sleep between jobs.
 
 import os
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
@@ -108,6 +109,25 @@ def scratch(size: int) -> int:
     if len(getattr(_local, "scratch", ())) < size + LINE:
         _local.scratch = np.zeros(size + LINE, np.uint8)
     return -(-int(_local.scratch.ctypes.data) // LINE) * LINE
+
+
+class Load:
+    """Tells whether the process has lately been busy enough to wake the workers.
+
+    Waking them for every block adds a sixth to the CPU time of a stream that one core can follow.
+    """
+
+    _BUSY_CORES, _WINDOW_S = 1 / 3, 0.25
+
+    def __init__(self) -> None:
+        self._since_s, self._cpu_s, self._busy = time.monotonic(), time.process_time(), True
+
+    def is_high(self) -> bool:
+        if (passed_s := time.monotonic() - self._since_s) > self._WINDOW_S:
+            cpu_s = time.process_time()
+            self._busy = cpu_s - self._cpu_s > self._BUSY_CORES * passed_s
+            self._since_s, self._cpu_s = self._since_s + passed_s, cpu_s
+        return self._busy
 
 
 @cache

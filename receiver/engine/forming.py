@@ -1,6 +1,5 @@
 """The engine's filters over a stream, with the flags that they carry: delay lines and kernels."""
 
-import time
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -14,6 +13,7 @@ from dsp.arrays import Ints
 from dsp.kernel.beamformer import Beamformer, KernelOutput
 from dsp.kernel.delay_and_sum import Kernel
 from dsp.kernel.delay_lines import DelayLines
+from dsp.kernel.jobs import Load
 from hardware.source import JUMP_NS, Block, Mark
 from receiver.engine.dc_correction import OffsetBlock, dc_of
 
@@ -103,25 +103,6 @@ def partition(start: int, stop: int, spans: Iterable[Span]) -> list[Span]:
     return parts
 
 
-class _Load:
-    """Tells whether the process has lately been busy enough to wake the kernel's workers.
-
-    Waking them for every block adds a sixth to the CPU time of a stream that one core can follow.
-    """
-
-    _BUSY_CORES, _WINDOW_S = 1 / 3, 0.25
-
-    def __init__(self) -> None:
-        self._since_s, self._cpu_s, self._busy = time.monotonic(), time.process_time(), True
-
-    def is_high(self) -> bool:
-        if (passed_s := time.monotonic() - self._since_s) > self._WINDOW_S:
-            cpu_s = time.process_time()
-            self._busy = cpu_s - self._cpu_s > self._BUSY_CORES * passed_s
-            self._since_s, self._cpu_s = self._since_s + passed_s, cpu_s
-        return self._busy
-
-
 class KernelRun(Generic[P]):
     """Unbroken samples of one tuning and gain, on their way through the kernel."""
 
@@ -134,7 +115,7 @@ class KernelRun(Generic[P]):
         """Of the samples that have entered."""
         self.flags.add(first.start, first.start, Mark.SETTLING)
         self._beamformer = Beamformer(kernel, len(first.samples), first.start, threads)
-        self._threads, self._load = threads, _Load()
+        self._threads, self._load = threads, Load()
         self._plans = deque([(first.start, plan)])
         """Those whose output is still inside the filters, each with its first sample."""
 

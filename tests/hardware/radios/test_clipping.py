@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from hardware.radios import clipping
 from hardware.radios.clipping import clipped_channels
 
 
@@ -25,3 +26,13 @@ def test_one_value_is_found_at_any_place_and_only_between_the_columns(
 def test_a_value_that_is_no_number_hides_no_clipping():
     samples = np.array([[[np.nan, 0]], [[np.nan, -1]]], np.float32)
     assert clipped_channels(samples, 0, 1, 1.0) == (1,)
+
+
+@pytest.mark.parametrize("part_bytes", [100, 1500])
+def test_workers_that_share_a_block_miss_no_channel(monkeypatch, part_bytes):
+    monkeypatch.setattr(clipping, "_PART_BYTES", part_bytes)
+    monkeypatch.setattr(clipping._load, "is_high", lambda: True)
+    for channel in range(19):
+        samples = np.zeros((19, 100, 2), np.int16)
+        samples[channel, 50] = 127
+        assert clipped_channels(samples, 0, 100, 128) == (channel,)

@@ -4,9 +4,7 @@ One thread reads the radios and reports each block, without its samples. Another
 command's orders in turn, and hands the slow ones, such as a retune, to a third.
 """
 
-import ctypes
 import math
-import os
 import threading
 import time
 import uuid
@@ -33,7 +31,16 @@ from receiver.engine.realtime import realtime_settings
 from receiver.hosts.disk import AgentRecordings
 from receiver.hosts.partial import Backlog, PartialSums, joined
 from receiver.hosts.radios import AgentRadios, settings_of
-from receiver.hosts.wire import Message, Outlet, Ticket, decode, new_socket, packed, unpacked
+from receiver.hosts.wire import (
+    Message,
+    Outlet,
+    Ticket,
+    decode,
+    new_socket,
+    packed,
+    reuse_freed_memory,
+    unpacked,
+)
 
 LEASE_S = 30.0
 """An agent that hears nothing for this long releases its radios.
@@ -50,15 +57,6 @@ _SHARE_OF_MEMORY = 0.25
 # Runs of channels that wait for a slow link may take as much as the backlog, and at least this.
 _WAITING_BYTES = 1 << 28
 _CONTROLS = ("set", "settled", "clock", "find_pulse", "start")
-
-
-def _reuse_freed_memory() -> None:
-    """Dask's nanny has glibc return each array to the system, whose next use then faults it in."""
-    if "MALLOC_TRIM_THRESHOLD_" in os.environ:
-        with suppress(AttributeError):  # another C library
-            trim_threshold, mmap_threshold, mallopt = -1, -3, ctypes.CDLL(None).mallopt
-            mallopt(mmap_threshold, 32 << 20)  # as far as glibc would raise both by itself
-            mallopt(trim_threshold, 64 << 20)
 
 
 class _OnlyKey:
@@ -239,7 +237,7 @@ class Agent:
                     code="radios_in_use",
                 )
         self._claimed, self._lease_s = wanted, max(LEASE_S, 3 * order["timeout_s"])
-        _reuse_freed_memory()
+        reuse_freed_memory()
         Kernel(np.zeros((1, 1)), np.ones((1, 1), complex)).warm_up()
         radios = AgentRadios(order)
         info = radios.source.info

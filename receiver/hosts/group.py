@@ -16,7 +16,7 @@ from hardware.radios.stream import unserved_notices
 from hardware.source import StreamInfo, Tuning
 from receiver.hosts.cluster import Cluster
 from receiver.hosts.host import Host
-from receiver.hosts.wire import Message, unpacked
+from receiver.hosts.wire import Message, reuse_freed_memory, unpacked
 from receiver.station.setup import Setup
 
 _SECOND_NS = 10**9
@@ -72,6 +72,7 @@ class HostGroup:
         """The time scale less this computer's monotonic clock."""
         self._pulse_ns: int | None = None
         workers = dict.fromkeys(radio.worker for radio in radios)
+        reuse_freed_memory()
         # ZeroMQ's own threads decrypt, and one alone would limit the sums of all workers.
         self._cluster, self._context = Cluster(scheduler), zmq.Context(len(workers))
         shared = setup, self._cluster, self._context, self.arrived

@@ -3,10 +3,12 @@
 Nothing on these connections is unpickled. PUSH sockets carry them, as those never drop silently.
 """
 
+import ctypes
 import json
 import threading
 import time
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,6 +59,17 @@ def packed(notices: Iterable[Notice]) -> list[Any]:
 
 def unpacked(notices: Iterable[Any]) -> tuple[Notice, ...]:
     return tuple(Notice(Level(level), *rest) for level, *rest in notices)
+
+
+def reuse_freed_memory() -> None:
+    """Keep glibc from returning each message's memory to the system, only to fault it in again.
+
+    That would cost more than the encryption. Dask's nanny asks for it, and threads' heaps do it.
+    """
+    trim_threshold, top_pad, mmap_threshold = -1, -2, -3
+    with suppress(AttributeError):  # another C library
+        for option, megabytes in ((trim_threshold, 128), (top_pad, 64), (mmap_threshold, 32)):
+            ctypes.CDLL(None).mallopt(option, megabytes << 20)
 
 
 def new_socket(context: zmq.Context[Any], kind: int) -> zmq.Socket[bytes]:

@@ -51,6 +51,7 @@ def ideal_feeds(station):
 @pytest.mark.parametrize("name", IMITATED)
 def test_a_station_of_radios_forms_the_right_beam_or_flags_it(name, bench, iiod, tmp_path, caplog):
     text = re.sub(r"addr=[\d.]+", "addr=127.0.0.1", FILES[name])
+    text = re.sub(r"(?m)^worker = .*", "", text)  # hosts/test_hosts.py has real workers
     station, serials, servers = tomllib.loads(text), [], []
     for number, source in enumerate(station["source"]):
         if source["kind"] == "iio":

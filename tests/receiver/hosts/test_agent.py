@@ -84,6 +84,7 @@ def test_runs_do_not_pile_up_before_a_slow_link(served):
     agent._backlog.add(blocks(0, 100)[0])
     agent._most_waiting_bytes, span = 1000, {"start": 0, "stop": 100, "zero": 0, "raw": True}
     with closing(Connection("it", context, ticket, keys, 15, threading.Event())) as connection:
+        connection.call("filler", bytes=8)  # as in a run, where this waits for the connection
         with connection._lock:  # so that nothing is acknowledged meanwhile
             replies = [connection.ask("fetch", rows=[0], **span) for _ in range(3)]
         assert connection.answer(replies[1])["samples"].nbytes == 800

@@ -16,7 +16,7 @@ from dsp.spectral.correlator import Correlator, lens_pairs
 from receiver.procedures.reduce.fringes import FringeReduction
 from receiver.products.visibilities.uvh5 import Uvh5Writer, read_fringes
 from receiver.station.setup import load_setup
-from tests.sun import sun_station
+from tests.sun import SUN, sun_station
 
 DRIFT = {"start_utc": "2026-03-20T10:04:00Z", "jump_every_s": 0.01, "jump_s": 100, "errors": {}}
 ASKED = "--out", "r", "--visibilities", "--integrate", 0.01, "--bins", 32
@@ -35,7 +35,7 @@ def test_the_correlator_equals_the_plain_products():
 
 
 def test_a_transit_has_the_phases_of_its_uvw_and_gives_the_lengths(luneburg):
-    sun_station(3, **DRIFT)
+    sun_station(3, **DRIFT, emitter=[SUN | {"diameter_deg": 0}])  # the closed form is a point's
     assert luneburg("run", "s.toml", *ASKED, "--duration", 0.24, "--record").code == 0
     with h5py.File("r/visibilities.uvh5") as file:
         header = file["Header"]

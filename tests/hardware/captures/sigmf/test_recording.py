@@ -208,8 +208,8 @@ def test_version_1_of_the_extension_still_reads():
     blocks = list(capture.blocks())
     assert [(b.start, b.marks, b.clipped, b.notes) for b in blocks] == [
         (10, Mark.NONE, (), ()),
-        (20, ~(Mark.INVALID | Mark.OFF_TARGET), (1,), ("overflow",)),
-        (22, ~(Mark.INVALID | Mark.OFF_TARGET), (1,), ()),
+        (20, ~(Mark.INVALID | Mark.OFF_TARGET | Mark.INCOMPLETE), (1,), ("overflow",)),
+        (22, ~(Mark.INVALID | Mark.OFF_TARGET | Mark.INCOMPLETE), (1,), ()),
     ]
     assert (blocks[0].time_ns, blocks[2].tuning.center_hz) == (NOON_NS, 2e6)
     assert blocks[2].iq()[1].tolist() == [(12 + 13j) / 2048, (14 + 15j) / 2048]

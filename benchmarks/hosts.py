@@ -449,6 +449,8 @@ def main() -> int:
         return play(Network(options.inside), options)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that the namespaces are removed
     with ExitStack() as cleanup:
+        # What runs inside may be killed before it can remove its own files.
+        os.environ["TMPDIR"] = cleanup.enter_context(tempfile.TemporaryDirectory())
         network = Network(f"luneburg{os.getpid()}")
         network.build(cleanup)
         again = [sys.executable, "-m", __spec__.name, *sys.argv[1:], "--inside", network.name]

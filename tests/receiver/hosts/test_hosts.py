@@ -365,6 +365,12 @@ def test_the_start_is_refused_by_name(cluster, station, luneburg, monkeypatch, t
     assert radio_log(tmp_path, 0)[-1] == "close"
 
 
+def test_workers_on_different_pulses_are_refused(cluster, station, luneburg):
+    path = station(noise(0, 9), PPS, [{"pulse_ms": 400}, {"pulse_ms": 400}, {"pulse_ms": 900}])
+    run = luneburg("run", path, "--duration", 0.1, "--scheduler", cluster.address)
+    assert (run.code, run.codes[-1]) == (1, "pulse_not_shared")
+
+
 def test_strangers_are_not_heard_and_a_killed_command_frees_the_radios(cluster, station, tmp_path):
     path, west = station(noise(0, 9)), psutil.Process(cluster.processes["west"].pid)
 

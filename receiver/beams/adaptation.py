@@ -25,7 +25,7 @@ from receiver.station.beam import Beam
 USUAL_INTERVAL_S = 0.1
 # The forgetting factor of the covariance at each update: a memory of four intervals.
 KEEP = 0.75
-_MOST_VALUES = 1 << 23
+MOST_SEGMENT_VALUES = 1 << 23
 _MOST_PENDING = 3
 # Half the usual interval, which the radios' buffers make up for.
 _LIVE_TIMEOUT_S = USUAL_INTERVAL_S / 2
@@ -47,7 +47,7 @@ class AdaptiveBeam:
         # A narrow band needs a longer segment for as many independent samples. Past the limit of
         # memory, the band is widened instead.
         low_hz, high_hz = beam.band_at(tuning)
-        share = max((high_hz - low_hz) / rate_hz, SEGMENT_SAMPLES * channels / _MOST_VALUES)
+        share = max((high_hz - low_hz) / rate_hz, SEGMENT_SAMPLES * channels / MOST_SEGMENT_VALUES)
         share = 1.0 if beam.bandwidth_hz is None else min(share, 1.0)
         middle_hz = tuning.center_hz if beam.bandwidth_hz is None else (low_hz + high_hz) / 2
         self._band_hz = middle_hz - share * rate_hz / 2, middle_hz + share * rate_hz / 2

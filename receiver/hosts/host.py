@@ -11,14 +11,15 @@ import zmq
 
 from dsp.errors import RunError
 from dsp.notices import Notice, warning
+from receiver.beams.adaptation import MOST_SEGMENT_VALUES
 from receiver.hosts.agent import Agent
 from receiver.hosts.cluster import Cluster
 from receiver.hosts.connection import Connection
 from receiver.hosts.wire import Message, Ticket, unpacked
 from receiver.station.setup import Setup
 
-# An adaptive beam fetches a segment once it has ended, and a segment has this many values at most.
-_KEPT_VALUES, _KEPT_SAMPLES = 1 << 23, 1 << 14
+# An adaptive beam fetches a segment once it has ended, so an agent keeps the longest and this more.
+_KEPT_SAMPLES = 1 << 14
 # Each radio may load an FPGA image, and a worker may have to compile its kernels first.
 _OPEN_S, _RADIO_OPEN_S = 300.0, 120.0
 _CLOCK_READINGS = 5
@@ -121,7 +122,7 @@ class Host:
             "converter_lo_hz": station.tuning.converter_lo_hz,
             "inverted": station.tuning.inverted,
             "timeout_s": max(radio.timeout_s for radio in radios),
-            "kept_samples": _KEPT_VALUES // self._setup.geometry.channels + _KEPT_SAMPLES,
+            "kept_samples": MOST_SEGMENT_VALUES // self._setup.geometry.channels + _KEPT_SAMPLES,
         }
 
     def clock_offset_ns(self) -> int:

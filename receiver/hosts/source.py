@@ -249,13 +249,14 @@ class HostsSource(ControlledRadios):
     def _change(self, what: str, **settings: float) -> None:
         self._require_all(what)
         with self._controlling(Mark.SETTLING):
-            notice = change_notice(what, None)
+            made = False
             try:
                 self._require_all(what)
                 self._group.change(**settings)
-                notice = change_notice(what, self._stream_info())
+                made = True
             finally:
                 self._info, index = self._stream_info(), self._settled(0.0)
+                notice = change_notice(what, self._info if made else None)
                 with self._state:
                     if self._started:
                         self._changes.steps.append((index, self._info, notice))
